@@ -1,0 +1,14 @@
+"""Array types shared by the subpackages."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+Names = NDArray[np.object_]
+
+# One row per qubit and one column per sample, so that kernels vectorize across samples.
+Bits = NDArray[np.uint8]
+
+Seed = int | np.random.Generator | None

@@ -1,0 +1,77 @@
+"""From arrays back to a ``MixedBinaryProgram``."""
+
+from collections.abc import Container
+from typing import Any
+
+import numpy as np
+from qiskit_optimization import INFINITY
+from scipy import sparse
+
+from .arrays import ProgramArrays
+from .mixed_binary_program import MixedBinaryProgram
+
+
+def assemble_program(arrays: ProgramArrays, name: str) -> MixedBinaryProgram:
+    """The program with these arrays. A row without a finite limit is left out."""
+    program = MixedBinaryProgram(name)
+    bounds = np.clip([arrays.lower, arrays.upper], -INFINITY, INFINITY).T.tolist()
+    for index, (label, (lower, upper)) in enumerate(zip(arrays.names, bounds, strict=True)):
+        if arrays.binary[index]:
+            variable = program.binary_var(label)
+            variable.lowerbound, variable.upperbound = int(lower), int(upper)
+        elif arrays.integral[index]:
+            program.integer_var(lower, upper, label)
+        else:
+            program.continuous_var(lower, upper, label)
+
+    used = np.flatnonzero(arrays.costs)
+    set_objective = program.minimize if arrays.sense == 1 else program.maximize
+    set_objective(
+        arrays.sense * arrays.constant + 0.0,
+        *_expressions(arrays, used, arrays.sense * arrays.costs[used]),
+    )
+    if arrays.functions is not None:
+        program._add_functions(arrays.functions)
+
+    taken: set[str] = set()
+    rows = arrays.rows
+    for row, label in enumerate(arrays.row_names):
+        entries = slice(rows.indptr[row], rows.indptr[row + 1])
+        linear, quadratic = _expressions(arrays, rows.indices[entries], rows.data[entries])
+        sides = _sides(float(arrays.row_lower[row]), float(arrays.row_upper[row]))
+        for suffix, sense, rhs in sides:
+            unique = unused_name(label + suffix if len(sides) > 1 else label, taken)
+            taken.add(unique)
+            if quadratic:
+                program.quadratic_constraint(linear, quadratic, sense, rhs, unique)
+            else:
+                program.linear_constraint(linear, sense, rhs, unique)
+    return program
+
+
+def unused_name(wanted: str, taken: Container[str]) -> str:
+    """``wanted``, with a number after it if it is taken."""
+    name, number = wanted, 1
+    while name in taken:
+        number += 1
+        name = f"{wanted}_{number}"
+    return name
+
+
+def _sides(lower: float, upper: float) -> list[tuple[str, str, float]]:
+    if lower == upper and np.isfinite(lower):
+        return [("", "==", lower)]
+    sides = [("_lower", ">=", lower)] if lower > -np.inf else []
+    return [*sides, ("_upper", "<=", upper)] if upper < np.inf else sides
+
+
+def _expressions(arrays: ProgramArrays, terms: Any, values: Any) -> tuple[Any, dict[Any, float]]:
+    size = arrays.num_variables
+    is_linear = terms < size
+    pairs = map(tuple, arrays.pairs[terms[~is_linear] - size].tolist())
+    quadratic = dict(zip(pairs, values[~is_linear].tolist(), strict=True))
+    terms, values = terms[is_linear], values[is_linear]
+    # Upstream copies a dict entry by entry, which only beats a sparse matrix when it is short.
+    if len(terms) < 12:
+        return dict(zip(terms.tolist(), values.tolist(), strict=True)), quadratic
+    return sparse.coo_matrix((values, (np.zeros_like(terms), terms)), shape=(1, size)), quadratic
