@@ -1,0 +1,130 @@
+"""Shots as plain arrays, and the shortest way from parameter values to them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import BaseSamplerV2, SamplerPubResult
+
+from ..exceptions import InputError
+from .ansatz_sampler import AnsatzSampler
+from .bits import unpack
+from .checks import whole_number
+from .exact import recognize
+
+MITIGATED = "mitigated_shots"
+"""The key in a result's metadata under which mitigation keeps its list of `Shots`."""
+
+_BUILTIN_RUN = AnsatzSampler.run
+
+
+@dataclass(frozen=True, eq=False)
+class Shots:
+    """What one circuit gave at one set of parameter values.
+
+    Attributes:
+        bits: A C-contiguous uint8 array (qubits, count). Row `i` is logical qubit `i`, and each
+            column is a string that was measured.
+        weights: `None` if each column is one shot. After readout mitigation, the probability
+            of each column, some of which may be 0.
+        num_shots: The shots that the sampler spent.
+    """
+
+    bits: np.ndarray
+    weights: np.ndarray | None
+    num_shots: int
+
+    @classmethod
+    def from_result(cls, pub_result: SamplerPubResult) -> list["Shots"]:
+        """Read a pub's result, with one entry for each parameter set. Row `i` is clbit `i`."""
+        if MITIGATED in pub_result.metadata:
+            return list(pub_result.metadata[MITIGATED])
+        registers = list(pub_result.data.values())
+        found = []
+        for index in np.ndindex(pub_result.data.shape):
+            bits = np.concatenate([unpack(register[index]) for register in registers])
+            found.append(cls(bits, None, bits.shape[1]))
+        return found
+
+
+Draw = Callable[[np.ndarray, int], list[Shots]]
+"""Takes `k` rows of values in the order of `circuit.parameters` and the shots for each row."""
+
+
+def prepare(sampler: BaseSamplerV2, circuit: QuantumCircuit, rng: np.random.Generator) -> Draw:
+    """Get ready to sample all qubits of `circuit` many times, one job for each call.
+
+    Args:
+        sampler: Runs the circuit. A plain `AnsatzSampler` is bypassed for its own simulators.
+        circuit: A circuit without measurements. It is not changed.
+        rng: The only source of randomness when the sampler is bypassed.
+
+    Example:
+        >>> from qiskit_mbo.sampling import ry_ansatz
+        >>> draw = prepare(AnsatzSampler(), ry_ansatz(2, reps=0), np.random.default_rng(1))
+        >>> draw(np.array([[np.pi, 0.0]]), 4)[0].bits
+        array([[1, 1, 1, 1],
+               [0, 0, 0, 0]], dtype=uint8)
+    """
+    direct = prepare_direct(circuit, rng) if is_plain_builtin(sampler) else None
+    return direct or prepare_jobs(sampler, circuit)
+
+
+def is_plain_builtin(sampler: BaseSamplerV2) -> bool:
+    """Whether `sampler` is an `AnsatzSampler` whose `run` nobody has replaced."""
+    return (
+        isinstance(sampler, AnsatzSampler)
+        and getattr(sampler.run, "__func__", None) is _BUILTIN_RUN
+    )
+
+
+def prepare_direct(circuit: QuantumCircuit, rng: np.random.Generator) -> Draw | None:
+    """Draw straight from a built-in simulator, if one knows the circuit."""
+    exact = recognize(circuit)
+    if exact is None:
+        return None
+    num_parameters = circuit.num_parameters
+
+    def draw(values: np.ndarray, shots: int) -> list[Shots]:
+        shots = whole_number("shots", shots, least=1)
+        rows = _rows(values, num_parameters)
+        return [Shots(exact.sample(row, shots, rng), None, shots) for row in rows]
+
+    return draw
+
+
+def prepare_jobs(sampler: BaseSamplerV2, circuit: QuantumCircuit) -> Draw:
+    """Draw through `sampler.run`."""
+    measured = with_measurements(circuit)
+
+    def draw(values: np.ndarray, shots: int) -> list[Shots]:
+        shots = whole_number("shots", shots, least=1)
+        rows = _rows(values, measured.num_parameters)
+        return Shots.from_result(sampler.run([(measured, rows)], shots=shots).result()[0])
+
+    return draw
+
+
+def with_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
+    """A copy of `circuit` that measures qubit `i` into clbit `i` of its only register."""
+    if "measure" in circuit.count_ops():
+        raise InputError(f"The circuit {circuit.name!r} must come without measurements.")
+    # This drops registers that nothing writes to, which would add rows of zeros.
+    measured = QuantumCircuit(circuit.num_qubits, name=circuit.name)
+    if circuit.num_clbits:
+        for item in circuit.data:
+            measured.append(item.operation, [circuit.find_bit(q).index for q in item.qubits])
+    else:
+        measured = circuit.copy()
+    measured.measure_all()
+    return measured
+
+
+def _rows(values: np.ndarray, num_parameters: int) -> np.ndarray:
+    rows = np.asarray(values, dtype=float)
+    if rows.ndim != 2 or rows.shape[1] != num_parameters:
+        raise InputError(
+            f"The circuit needs rows of {num_parameters} values, not an array of shape {rows.shape}."
+        )
+    return rows
