@@ -28,6 +28,8 @@ def to_docplex_mp(program: QuadraticProgram) -> Model:
             "A docplex model cannot hold the Python functions of a program made by from_functions."
         )
     model = Model(program.name)
+    # docplex would print a warning for each name that does not suit an LP file.
+    level, model.output_level = model.output_level, "ERROR"
     variables = [_variable(model, variable) for variable in program.variables]
 
     def expression(owner: Any) -> Any:
@@ -48,13 +50,8 @@ def to_docplex_mp(program: QuadraticProgram) -> Model:
     names = unique_names([constraint.name for constraint in constraints], "c")
     for constraint, name in zip(constraints, names, strict=True):
         compare = _COMPARISONS[constraint.sense.name]
-        comparison = compare(expression(constraint), float(constraint.rhs))
-        comparison.name = name
-        if comparison.is_linear():
-            # Unlike add_constraint, this prints nothing for a row without variables.
-            model.add_constraints([comparison])
-        else:
-            model.add_constraint(comparison)
+        model.add_constraint(compare(expression(constraint), float(constraint.rhs)), name)
+    model.output_level = level
     return model
 
 

@@ -1,0 +1,1 @@
+"""What it takes to get exact answers from HiGHS, which works to floating-point tolerances."""

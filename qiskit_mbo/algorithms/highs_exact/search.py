@@ -1,0 +1,270 @@
+"""Solve a relaxation, check its answer exactly, tighten what the answer breaks, and repeat."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._types import Floats
+from ...exceptions import UnboundedError
+from ...problems.arrays import ProgramArrays
+from ...problems.tolerances import ROUNDING
+from .completion import complete
+from .convex import solve_convex
+from .linearization import linearize, without_fixed
+from .relaxation import DIGIT, Relaxation, power_of_two
+from .runner import UNBOUNDED, Runner, Status
+from .whole_numbers import Units, WholeRow, exact_dot, in_units
+
+# With costs of more units than this, HiGHS can miss a difference of one.
+_WIDE_COSTS = 1e9
+# The relative gap that counts as none when the objective has continuous variables.
+_GAP = 1e-6
+# Settings of the binaries that are ruled out one by one before the proof is given up.
+_MOST_EXCLUSIONS = 64
+
+
+def search(
+    arrays: ProgramArrays, start: Floats | None, deadline: float, seed: int
+) -> tuple[Floats | None, float, str]:
+    """The best feasible point or ``None``, a lower bound on the cost, and the stop reason."""
+    runner = Runner(deadline, seed)
+    with runner.catching_interrupts():
+        state = _Search(arrays, runner)
+        reason = state.run(start)
+    if reason == "infeasible" and state.best is not None:
+        reason = "precision"
+    if reason == "optimal" and state.best is None:
+        reason = "precision"
+    bound = state.best_cost if reason in ("optimal", "infeasible") else state.bound
+    return state.best, min(bound, state.best_cost), reason
+
+
+class _Search:
+    def __init__(self, arrays: ProgramArrays, runner: Runner) -> None:
+        self.arrays = arrays
+        self.runner = runner
+        self.reduced = without_fixed(arrays)
+        self.convex = not self.reduced.binary[self.reduced.pairs].any(axis=1).all()
+        self.program = self.reduced if self.convex else linearize(self.reduced)
+        self.discrete = arrays.take_rows(~arrays.rows_with(arrays.terms_touching(~arrays.integral)))
+        self.best: Floats | None = None
+        self.best_cost = math.inf
+        self.bound = -math.inf
+        # The latest feasible point of the relaxation, over the variables of ``program``.
+        self.latest: Floats | None = None
+        self.exclusions = 0
+        self.made_exact: set[tuple[bytes, bytes, int]] = set()
+
+    def run(self, start: Floats | None) -> str:
+        arrays = self.arrays
+        unreachable = (arrays.row_lower == np.inf) | (arrays.row_upper == -np.inf)
+        if (arrays.lower > arrays.upper).any() or unreachable.any():
+            return "infeasible"
+        if start is not None and self._offer(start):
+            self.latest = self.reduced.terms(self._tidy(start))
+        self._offer(arrays.resting_point())
+        if not arrays.num_variables:
+            return "infeasible" if self.best is None else "optimal"
+        if self.convex:
+            point, reason = solve_convex(self.program, self.runner)
+            feasible = point is not None and self._offer(point)
+            return "precision" if reason == "optimal" and not feasible else reason
+
+        self.relaxation = Relaxation(self.program)
+        self.discrete_rows = self.program.take_rows(~self.program.rows_with(~self.program.integral))
+        costs = self.program.costs * self.relaxation.scale
+        units = in_units(costs)
+        counts = np.abs(units.counts[costs != 0])
+        spread = counts.max(initial=0) / (1 if units.decimal else max(counts.min(), 1))
+        whole = units.decimal and spread <= _WIDE_COSTS
+        unit = float(units.size if whole else power_of_two(np.abs(costs).max()) / 2**20)
+        reason = self._minimize(units.counts if whole else costs / unit, unit)
+        endless = np.isinf(self.program.upper - self.program.lower)
+        by_digits = not costs[~self.program.integral | endless].any() and spread > _WIDE_COSTS
+        return self._minimize_by_digits(units) if reason == "optimal" and by_digits else reason
+
+    def _minimize_by_digits(self, units: Units) -> str:
+        """Prove or improve the best point, taking the cost's digits from the highest down.
+
+        With cost ``step·(coarse @ x) + rest @ x`` and the least ``coarse @ x`` known, the optimum
+        lies only a few steps above it. That excess becomes a variable, and the cost gets smaller.
+        """
+        relaxation, counts, settled = self.relaxation, units.counts, 0
+        while counts.any():
+            step = 2 ** max(int(np.abs(counts).max() - 1).bit_length() - DIGIT.bit_length() + 1, 0)
+            rest = np.fmod(counts, step)
+            coarse = (counts - rest) // step
+            if (reason := self._minimize(coarse)) != "optimal":
+                return "precision" if reason == "infeasible" else reason
+            assert self.best is not None
+            columns = np.arange(len(counts))
+            least = exact_dot(coarse, self.solution[columns])
+            settled += step * least
+            ends = np.where(rest > 0, relaxation.lower[: len(rest)], relaxation.upper[: len(rest)])
+            room = exact_dot(units.counts, self.reduced.terms(self.best)) - settled
+            room -= exact_dot(rest[rest != 0], ends[rest != 0])
+            if room <= 0 or step == 1:
+                return "optimal" if room == 0 else "precision"
+            excess = relaxation.add_integer(0, room // step)
+            relaxation.add_row(np.r_[columns, excess], np.r_[coarse, -1], least)
+            counts = np.r_[rest, np.zeros(excess - len(rest), dtype=np.int64), step]
+        return "optimal"
+
+    def _minimize(self, costs: Any, unit: float | None = None) -> str:
+        """Minimize over the feasible points. With ``unit``, ``costs · unit`` is the true cost."""
+        doubt = math.inf
+        while not self.runner.stop_reason:
+            status, found, bound = self._solve_relaxation(costs)
+            if status in UNBOUNDED:
+                reason = self._minimize(0 * costs) if costs.any() else "infeasible"
+                if reason != "optimal":
+                    return reason
+                raise UnboundedError(
+                    "The problem is unbounded: the objective improves without limit."
+                )
+            if status == Status.kInfeasible:
+                if doubt < self.best_cost:
+                    return "precision"
+                return (
+                    "optimal"
+                    if unit and self.exclusions and self.best is not None
+                    else "infeasible"
+                )
+            bound = -math.inf if unit is None else bound * unit + self.program.constant
+            self.bound = max(self.bound, min(bound, doubt))
+            if status != Status.kOptimal:
+                rows_made_exact = len(self.made_exact)
+                for solution in reversed(found):
+                    if self._examine(solution) == "feasible":
+                        break
+                if len(self.made_exact) > rows_made_exact:
+                    continue
+                return "time_limit" if status == Status.kTimeLimit else self._unproven()
+
+            self.solution = found[-1]
+            verdict = self._examine(self.solution)
+            settled_by_integers = not self.program.costs[~self.program.integral].any()
+            closed = verdict == "feasible" and (
+                unit is None or settled_by_integers or self._offer(self._point(self.solution))
+            )
+            if closed or self._gap_is_closed(bound, settled_by_integers):
+                return "precision" if doubt < self.best_cost else "optimal"
+            if verdict == "unknown":
+                doubt = min(doubt, bound)
+            if verdict != "cut" and not self._exclude(self._point(self.solution)):
+                break
+        return self._unproven()
+
+    def _unproven(self) -> str:
+        return self.runner.stop_reason or "precision"
+
+    def _gap_is_closed(self, bound: float, exactly: bool) -> bool:
+        size = max(abs(bound - self.program.constant), min(1, np.abs(self.program.costs).max()))
+        return not exactly and self.best_cost - bound <= _GAP * size < math.inf
+
+    def _solve_relaxation(self, costs: Any) -> tuple[Any, list[Floats], float]:
+        """HiGHS's status, its solutions with the best last, and its bound."""
+        highs = self.runner.new_highs()
+        self.relaxation.load(highs, costs)
+        integers = np.flatnonzero(self.program.integral)
+        if self.latest is not None and len(integers):
+            highs.setSolution(len(integers), integers.astype(np.int32), self.latest[integers])
+        found: list[Floats] = []
+        broken: list[WholeRow] = []
+
+        def keep(values: Any) -> None:
+            found.append(np.where(self.relaxation.integral, np.round(values), values))
+
+        def check(event: Any) -> None:
+            keep(np.array(event.data_out.mip_solution))
+            broken[:] = self._new(self._broken(self.discrete_rows, self._point(found[-1])))
+
+        # Searching on from an infeasible point could use up the time and leave no answer.
+        highs.cbMipImprovingSolution.subscribe(check)
+        highs.cbMipInterrupt.subscribe(lambda event: broken and event.interrupt())
+        status = self.runner.run(highs)
+        info = highs.getInfo()
+        if highs.getSolution().value_valid:
+            keep(np.array(highs.getSolution().col_value))
+        if len(integers):
+            return status, found, info.mip_dual_bound
+        return status, found, highs.getObjectiveValue() if status == Status.kOptimal else -math.inf
+
+    def _point(self, solution: Floats) -> Floats:
+        return solution[: self.program.num_variables] * self.relaxation.scale
+
+    def _examine(self, solution: Floats) -> str:
+        """Find the solution's integers ``feasible``, ``infeasible``, now ``cut`` or ``unknown``."""
+        point = self._point(solution)
+        if broken := self._broken(self.discrete_rows, point):
+            return self._cut(broken)
+        candidates = [point]
+        if not self.program.integral.all():
+            completion = complete(self.program, point, self.runner)
+            if completion.point is not None:
+                candidates.insert(0, completion.point)
+            elif completion.infeasible and not self._offer(point):
+                return self._cut([completion.cut] if completion.cut else [])
+        for candidate in candidates:
+            if self._offer(candidate):
+                self.latest = candidate
+                return "feasible"
+        return "unknown"
+
+    def _cut(self, rows: list[WholeRow]) -> str:
+        new = self._new(rows)
+        for row in new:
+            self.made_exact.add(_key(row))
+            self.relaxation.add_in_digits(row)
+        return "cut" if new else "infeasible"
+
+    def _new(self, rows: list[WholeRow]) -> list[WholeRow]:
+        return [row for row in rows if _key(row) not in self.made_exact]
+
+    def _exclude(self, point: Floats) -> bool:
+        program = self.program
+        moving = np.flatnonzero(program.integral & (program.lower < program.upper))
+        if self.exclusions >= _MOST_EXCLUSIONS or not program.binary[moving].all():
+            return False
+        self.exclusions += 1
+        self.relaxation.exclude(moving, point)
+        self.latest = None
+        return True
+
+    @staticmethod
+    def _broken(discrete: ProgramArrays, point: Floats) -> list[WholeRow]:
+        """The sides of rows over integers that the point passes, by exact arithmetic."""
+        rows, terms = discrete.rows, discrete.terms(point)
+        activity, sizes = rows @ terms, abs(rows) @ np.abs(terms)
+        error = np.where(sizes < 2.0**52, 0.0, ROUNDING * sizes * np.diff(rows.indptr))
+        broken = []
+        for sign, limits in ((1, discrete.row_upper), (-1, discrete.row_lower)):
+            for row in np.flatnonzero(sign * (activity - limits) > -error):
+                entries = slice(*rows.indptr[row : row + 2])
+                values, tolerance = sign * rows.data[entries], discrete.row_tolerance[row]
+                side = WholeRow.of(rows.indices[entries], values, sign * limits[row], tolerance)
+                if not side.holds(terms):
+                    broken.append(side)
+        return broken
+
+    def _tidy(self, point: Floats) -> Floats:
+        arrays = self.arrays
+        point = point[: arrays.num_variables]
+        rounded = np.where(arrays.integral, np.round(point), point)
+        return np.clip(rounded, arrays.lower, arrays.upper) + 0.0
+
+    def _offer(self, point: Floats) -> bool:
+        """Keep the point if it is the best feasible one so far. Returns whether it is feasible."""
+        point = self._tidy(point)
+        if not self.arrays.is_feasible(point) or self._broken(self.discrete, point):
+            return False
+        # The difference is exact even where the two totals round to the same float.
+        terms, costs = self.arrays.terms, self.arrays.costs
+        if self.best is None or math.fsum(costs * (terms(point) - terms(self.best))) < 0:
+            self.best, self.best_cost = point, float(self.arrays.cost(point))
+        return True
+
+
+def _key(row: WholeRow) -> tuple[bytes, bytes, int]:
+    return row.columns.tobytes(), row.counts.tobytes(), row.limit
