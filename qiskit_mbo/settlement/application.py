@@ -1,0 +1,338 @@
+"""Transaction settlement as a Qiskit optimization application."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
+from qiskit_optimization.applications import OptimizationApplication
+
+from qiskit_mbo.exceptions import InputError, UnsupportedModelError
+from qiskit_mbo.problems import MixedBinaryProgram
+
+from . import reading, writing
+from .answers import AnswerSource, read_answer
+from .batch import Batch, assemble
+from .comparison import Comparison, compare
+from .exact import Number
+from .model import Model, build_model
+from .objective import Objective
+from .records import Account, Transaction
+from .report import SettlementReport
+from .rounding import round_down
+from .search import PROGRAM_NAME, Outcome, mend, search
+from .tables import FilePath
+
+if TYPE_CHECKING:
+    from docplex.mp.model import Model as DocplexModel
+    from matplotlib.figure import Figure
+
+_RANGE_OF_SOLVERS = 1e9
+_RANGE_OF_FLOATS = 2.0**53
+_SOLVER_TOLERANCE = 1e-6
+
+
+class TransactionSettlement(OptimizationApplication):
+    """Choose which transactions of a batch settle together.
+
+    Maximizes ``Σ wᵢxᵢ`` subject to ``b + Σ xᵢvᵢ ≥ l`` for every account, where ``b`` is its opening
+    balance, ``vᵢ`` what transaction ``i`` adds to it and ``l`` the lowest balance it may close at.
+
+    Args:
+        transactions: The batch.
+        accounts: The opening balances. Every party needs at least one account.
+        objective: ``"count"``, ``"value"``, ``"weight"`` or ``"blend"``.
+        rates: What a unit of each currency is worth in a common unit. Values in several
+            currencies need them. A security's rate values its free deliveries.
+        blend: The share of value in the objective ``"blend"``, from 0 to 1; a half by default.
+            A transaction then weighs ``(1 − blend) + blend × value / mean value``.
+        currency: The currency of records that name none, if the batch leaves that open.
+
+    Raises:
+        InputError: If the records or the settings do not fit together.
+
+    >>> batch = TransactionSettlement(
+    ...     [Transaction("T1", "A", "B", 5), Transaction("T2", "B", "A", 4)],
+    ...     [Account("A", balance=1), Account("B")],
+    ... )
+    >>> batch.verify(["T1", "T2"]).status, batch.verify(["T1"]).violations
+    ('SUCCESS', ('A cash closes at -4, 4 below 0',))
+    """
+
+    def __init__(
+        self,
+        transactions: Iterable[Transaction],
+        accounts: Iterable[Account],
+        objective: str = "count",
+        *,
+        rates: Mapping[str, Number] | None = None,
+        blend: Number | None = None,
+        currency: str | None = None,
+    ) -> None:
+        batch = assemble(
+            _records(transactions, Transaction), _records(accounts, Account), currency=currency
+        )
+        self._set_up(batch, Objective(batch, objective, rates, blend), ())
+
+    def _set_up(self, batch: Batch, objective: Objective, inputs: tuple[Path, ...]) -> None:
+        self._batch, self._objective, self._inputs = batch, objective, inputs
+
+    @classmethod
+    def from_files(
+        cls,
+        transactions: FilePath | Sequence[FilePath],
+        accounts: FilePath,
+        objective: str = "count",
+        *,
+        rates: Mapping[str, Number] | None = None,
+        blend: Number | None = None,
+        currency: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> Self:
+        """Read a batch from CSV or xlsx files.
+
+        Args:
+            transactions: One file, or several that make one batch in the order given.
+            accounts: The file of opening balances.
+            objective: As for the class, and so are ``rates``, ``blend`` and ``currency``.
+            columns: The header that holds a field, where it is not a common name for it:
+                ``{"payer": "Debit Party"}``.
+            decimal: ``"."`` or ``","``, where the files leave the decimal mark in doubt.
+            encoding: That of CSV files that are not in Unicode, such as ``"cp1252"``.
+
+        Raises:
+            InputError: With the file, row and column of each fault.
+        """
+        several = transactions if isinstance(transactions, Iterable) else [transactions]
+        paths = [transactions] if isinstance(transactions, str) else list(several)
+        options = reading.Options(columns or {}, decimal, encoding, currency)
+        batch = reading.read_files(paths, accounts, options)
+        settlement = cls.__new__(cls)
+        inputs = tuple(Path(path).absolute() for path in [*paths, accounts])
+        settlement._set_up(batch, Objective(batch, objective, rates, blend), inputs)
+        return settlement
+
+    @classmethod
+    def from_dataframes(
+        cls,
+        transactions: Any,
+        accounts: Any,
+        objective: str = "count",
+        *,
+        rates: Mapping[str, Number] | None = None,
+        blend: Number | None = None,
+        currency: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        decimal: str | None = None,
+    ) -> Self:
+        """Read a batch from pandas DataFrames, with the columns and options of :meth:`from_files`.
+
+        ``transactions`` is one frame or a list of them. A named index counts as a column.
+        """
+        frames = list(transactions) if isinstance(transactions, list | tuple) else [transactions]
+        options = reading.Options(columns or {}, decimal, None, currency)
+        batch = reading.read_frames(frames, accounts, options)
+        settlement = cls.__new__(cls)
+        settlement._set_up(batch, Objective(batch, objective, rates, blend), ())
+        return settlement
+
+    @property
+    def transactions(self) -> tuple[Transaction, ...]:
+        """The batch in order, each with its currency named."""
+        return self._batch.transactions
+
+    @property
+    def accounts(self) -> tuple[Account, ...]:
+        """The listed accounts, then those that open at 0 because a transaction needs them."""
+        return tuple(self._batch.accounts.values())
+
+    @property
+    def objective(self) -> str:
+        """What is maximized."""
+        return self._objective.name
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What looked doubtful in the input. Every report repeats these."""
+        return self._batch.warnings
+
+    def to_quadratic_program(self) -> MixedBinaryProgram:
+        """The program: a variable per transaction, in order, then the ``l`` of the facilities.
+
+        A transaction on hold is fixed at 0, and one that may settle in part is continuous. Each
+        row is scaled by the least power of ten that makes it whole. Priority classes become
+        weights, with a warning if these span more than solvers resolve.
+
+        Raises:
+            UnsupportedModelError: If floats cannot hold those weights. :meth:`solve` can.
+        """
+        weights, span = self._objective.ranked_weights()
+        if len(self._objective.classes) > 1 and span > _RANGE_OF_SOLVERS:
+            problem = (
+                f"ranking {len(self._objective.classes)} priority classes in one objective needs "
+                f"weights that span {span:.0e}"
+            )
+            cure = "TransactionSettlement.solve() takes the classes one at a time"
+            if span > _RANGE_OF_FLOATS:
+                raise UnsupportedModelError(f"{problem}, more than floats can hold. {cure}.")
+            warnings.warn(f"{problem}; a solver may overlook the lowest. {cure}.", stacklevel=2)
+        return build_model(self._batch, weights).arrays.to_program(PROGRAM_NAME)
+
+    def to_docplex(self) -> "DocplexModel":
+        """The same program as a docplex model."""
+        from qiskit_mbo.translators import to_docplex_mp
+
+        return to_docplex_mp(self.to_quadratic_program())
+
+    def solve(self, optimizer: OptimizationAlgorithm | None = None) -> SettlementReport:
+        """Search for the best answer, and report one that passes the audit.
+
+        Should the optimizer's answer fail it, transactions are cut until it passes, and the report
+        lists them under ``adjustments``.
+
+        Args:
+            optimizer: By default a ``DecompositionOptimizer``, which suits a batch of any size.
+        """
+        if optimizer is None:
+            from qiskit_mbo.algorithms import DecompositionOptimizer
+
+            optimizer = DecompositionOptimizer()
+        return self._report(search(self._batch, self._objective, optimizer))
+
+    def interpret(self, result: OptimizationResult | np.ndarray) -> SettlementReport:
+        """Audit a solution of the program, or an array with a value for each transaction.
+
+        Fractions are rounded to whole units, and mended if that alone breaks a limit. An answer
+        that was infeasible to begin with is reported as it stands.
+        """
+        shares = self._shares(result)
+        results = [result] if isinstance(result, OptimizationResult) else []
+        answer, adjustments = round_down(self._batch, shares), list[str]()
+        if any(shares[i] > 0 for i in self._batch.divisible) and self._nearly_feasible(shares):
+            why = "to pass the exact audit"
+            answer, adjustments = mend(self._batch, self._objective, shares, why)
+        return self._report(Outcome(answer, results, adjustments))
+
+    def verify(
+        self, answer: AnswerSource, *, decimal: str | None = None, encoding: str | None = None
+    ) -> SettlementReport:
+        """Audit anyone's answer, exactly as it is given.
+
+        Args:
+            answer: The ids that settle; a mapping from id to the :class:`Part` that settles; or a
+                file: a list of ids, a table with an id column, or a report in JSON.
+            decimal: As for :meth:`from_files`, and so is ``encoding``.
+        """
+        parts, doubts = read_answer(answer, self._batch, decimal=decimal, encoding=encoding)
+        return SettlementReport(self._batch, self._objective, Outcome(parts), doubts)
+
+    def compare(self, report: SettlementReport, *, time_limit: float | None = None) -> Comparison:
+        """Solve the batch with HiGHS, for up to ``time_limit`` seconds, and measure the gap."""
+        from qiskit_mbo.algorithms.highs import HighsOptimizer
+
+        self._check_own(report)
+        highs = HighsOptimizer(time_limit=time_limit)
+        outcome = search(self._batch, self._objective, highs, by_class=True)
+        return compare(report, self._report(outcome), outcome)
+
+    def check_output(self, folder: FilePath) -> None:
+        """Raise ``InputError`` now if :meth:`write_output` would refuse the folder later."""
+        writing.check_folder(Path(folder), writing.OUTPUT_FILES, self._inputs)
+
+    def write_output(self, report: SettlementReport, folder: FilePath) -> dict[str, Path]:
+        """Write ``settled.csv``, ``unsettled.csv`` and ``closing_accounts.csv``.
+
+        The last two are the input of the next batch. An input file is never replaced.
+
+        Returns:
+            The paths, under ``"settled"``, ``"unsettled"`` and ``"closing_accounts"``.
+        """
+        self._check_own(report)
+        if not report.feasible:
+            raise InputError(
+                f"an answer that fails the audit is not written: {report.violations[0]}"
+            )
+        files = writing.output_files(self._batch, report)
+        return writing.write_folder(Path(folder), files, self._inputs)
+
+    def to_files(self, folder: FilePath, *, overwrite: bool = False) -> dict[str, Path]:
+        """Write the batch as ``transactions.csv`` and ``accounts.csv``.
+
+        Returns:
+            The paths, under ``"transactions"`` and ``"accounts"``.
+        """
+        files = writing.batch_files(self._batch)
+        return writing.write_folder(Path(folder), files, self._inputs, overwrite=overwrite)
+
+    def draw(
+        self, result: SettlementReport | OptimizationResult | np.ndarray | None = None
+    ) -> "Figure":
+        """Draw the batch and, given an answer, what settles."""
+        if result is not None and not isinstance(result, SettlementReport):
+            result = self.interpret(result)
+        return import_module("qiskit_mbo.visualization").draw_batch(self, result)
+
+    def __repr__(self) -> str:
+        return (
+            f"<TransactionSettlement: {len(self.transactions)} transactions, "
+            f"{len(self._batch.accounts)} accounts, by {self.objective}>"
+        )
+
+    def _report(self, outcome: Outcome) -> SettlementReport:
+        return SettlementReport(self._batch, self._objective, outcome)
+
+    def _check_own(self, report: SettlementReport) -> None:
+        if report._objective is not self._objective:
+            raise InputError("the report belongs to another TransactionSettlement")
+
+    def _limits(self) -> Model:
+        return build_model(self._batch, [0.0] * len(self.transactions))
+
+    def _shares(self, result: OptimizationResult | np.ndarray) -> list[float]:
+        values = result.x if isinstance(result, OptimizationResult) else result
+        if values is None:
+            raise InputError("the result holds no solution")
+        count = len(self.transactions)
+        try:
+            point = np.asarray(values, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(
+                "expected a result or an array of numbers; verify() takes ids"
+            ) from None
+        if point.shape != (count,) and point.shape != (self._limits().arrays.num_variables,):
+            raise InputError(
+                f"expected a value for each of {count} transactions, not {point.shape}"
+            )
+        shares: list[float] = point[:count].tolist()
+        for position, share in enumerate(shares):
+            divisible = position in self._batch.divisible
+            nearest = min(max(share, 0.0), 1.0) if divisible else share > 0.5
+            if not abs(share - nearest) <= 10 * _SOLVER_TOLERANCE:
+                expected = "from 0 to 1" if divisible else "0 or 1"
+                id = self.transactions[position].id
+                raise InputError(f"the value for {id!r} must be {expected}, not {share}")
+        return shares
+
+    def _nearly_feasible(self, shares: list[float]) -> bool:
+        model = self._limits()
+        arrays, point = model.arrays, model.point_at(shares)
+        activity = arrays.rows @ point
+        allowed = _SOLVER_TOLERANCE * (1 + abs(arrays.rows) @ np.abs(point))
+        excess = np.maximum(arrays.row_lower - activity, activity - arrays.row_upper)
+        return bool((excess <= allowed).all() and (point <= arrays.upper + 1e-3).all())
+
+
+def _records(records: Iterable[Any], kind: type) -> list[Any]:
+    listed = list(records) if isinstance(records, Iterable) else [records]
+    for record in listed:
+        if not isinstance(record, kind):
+            raise InputError(
+                f"expected {kind.__name__} objects, not {type(record).__name__}; "
+                "from_files and from_dataframes read tables"
+            )
+    return listed

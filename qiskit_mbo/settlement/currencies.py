@@ -1,0 +1,45 @@
+"""Currency codes and signs, as they appear beside amounts."""
+
+_COMMON_CODES = """
+    AED ARS AUD BGN BHD BRL CAD CHF CLP CNH CNY COP CZK DKK EGP EUR GBP HKD HUF IDR ILS INR ISK
+    JOD JPY KES KRW KWD MXN MYR NGN NOK NZD OMR PEN PHP PKR PLN QAR RON RUB SAR SEK SGD THB TND
+    TRY TWD UAH USD VND ZAR
+"""
+CODES = frozenset(_COMMON_CODES.split())
+
+_SIGNS = {
+    "€": "EUR",
+    "£": "GBP EGP",
+    "¥": "JPY CNY CNH",
+    "￥": "JPY CNY CNH",
+    "円": "JPY",
+    "₹": "INR",
+    "₩": "KRW",
+    "₽": "RUB",
+    "₺": "TRY",
+    "₪": "ILS",
+    "฿": "THB",
+    "zł": "PLN",
+    "Kč": "CZK",
+    "kr": "DKK ISK NOK SEK",
+    "kr.": "DKK ISK NOK SEK",
+    "Fr.": "CHF",
+    "$": "ARS AUD BRL CAD CLP COP HKD MXN NZD SGD TWD USD",
+    "US$": "USD",
+    "A$": "AUD",
+    "C$": "CAD",
+    "HK$": "HKD",
+    "R$": "BRL",
+    "S$": "SGD",
+}
+
+CURRENCY_MARK = "|".join(
+    mark.replace("$", r"\$").replace(".", r"\.")
+    for mark in sorted([*CODES, *_SIGNS], key=lambda mark: (-len(mark), mark))
+)
+"""A regular expression for any code or sign."""
+
+
+def meanings_of(mark: str) -> frozenset[str]:
+    """The codes that a code or sign may stand for."""
+    return frozenset(_SIGNS.get(mark, mark).split())

@@ -1,0 +1,94 @@
+"""Exact decimal numbers: taking them in, computing without rounding, and writing them out."""
+
+import decimal
+import functools
+import numbers
+from collections.abc import Callable
+from decimal import Decimal
+from fractions import Fraction
+from typing import ParamSpec, TypeVar
+
+from qiskit_mbo.exceptions import InputError
+
+Number = Decimal | int | float | str
+
+ZERO = Decimal(0)
+ONE = Decimal(1)
+UNLIMITED = Decimal("Infinity")
+
+MAX_WHOLE_DIGITS = 20
+MAX_DECIMALS = 30
+
+# Wide enough for any sum of products of four accepted numbers; a rounding would raise.
+_EXACT = decimal.Context(
+    prec=400, traps=[decimal.Inexact, decimal.InvalidOperation, decimal.DivisionByZero]
+)
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+class FieldError(InputError):
+    """One field of a record is wrong. Readers turn ``field`` into a column of a file."""
+
+    def __init__(self, field: str, problem: str, record: str = "") -> None:
+        super().__init__(field, problem, record)
+        self.field, self.problem, self.record = field, problem, record
+
+    def __str__(self) -> str:
+        return f"{self.record}{': ' if self.record else ''}{self.field} {self.problem}"
+
+
+def exactly(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Run ``function`` without decimal rounding, whatever context the caller has set."""
+
+    @functools.wraps(function)
+    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        with decimal.localcontext(_EXACT):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def to_decimal(value: Number, field: str, *, signed: bool = False) -> Decimal:
+    """Read a finite number exactly. A float is the decimal that it prints as."""
+    if isinstance(value, Decimal):
+        number = value
+    elif isinstance(value, bool) or not isinstance(value, str | numbers.Real):
+        raise FieldError(field, f"must be a number, not {value!r}")
+    else:
+        try:
+            number = Decimal(str(value))
+        except decimal.InvalidOperation:
+            raise FieldError(field, f"must be a number, not {value!r}") from None
+    if not number.is_finite():
+        raise FieldError(field, f"must be a finite number, not {value}")
+    if not number:
+        return ZERO
+    if number.is_signed() and not signed:
+        raise FieldError(field, f"must not be negative, but is {value}")
+    if number.adjusted() >= MAX_WHOLE_DIGITS:
+        raise FieldError(field, f"must be below 10^{MAX_WHOLE_DIGITS}, but is {number:.3E}")
+    if int(number.as_tuple().exponent) < -MAX_DECIMALS:
+        raise FieldError(field, f"has more than {MAX_DECIMALS} decimals")
+    return number
+
+
+def decimals(number: Decimal) -> int:
+    """How many digits ``number`` needs after the point."""
+    return max(0, -int(number.normalize(_EXACT).as_tuple().exponent))
+
+
+def rounded(ratio: Fraction, places: int) -> Decimal:
+    """The nearest decimal with ``places`` digits after the point; a tie goes to the even one."""
+    return Decimal(round(ratio * 10**places)).scaleb(-places, _EXACT)
+
+
+def trimmed(number: Decimal) -> Decimal:
+    """The same number with no zeros trailing after the point."""
+    return number.quantize(ONE.scaleb(-decimals(number), _EXACT), context=_EXACT)
+
+
+def plain(number: Decimal) -> str:
+    """Write a number in full, with no exponent."""
+    return format(number, "f") if number.is_finite() else "unlimited"

@@ -1,0 +1,51 @@
+"""Collecting what is wrong with an input, so that the user hears of several faults at once."""
+
+from qiskit_mbo.exceptions import InputError
+
+MAX_LISTED = 20
+MAX_LINE = 600
+
+
+def printable(text: str, width: int | None = None) -> str:
+    r"""Spell out characters that a terminal would act on, and cut the text to ``width``.
+
+    >>> print(printable("red\x1b[31m"))
+    red\x1b[31m
+    """
+    if not text.isprintable():
+        text = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    return text if width is None or len(text) <= width else text[: width - 3] + "..."
+
+
+def some(names: list[str], limit: int = 5) -> str:
+    """List the first few names."""
+    listed = ", ".join(printable(name, 40) for name in names[:limit])
+    return listed if len(names) <= limit else f"{listed} and {len(names) - limit:,} more"
+
+
+class Faults:
+    """The errors and warnings found so far. Too many errors end the reading at once."""
+
+    def __init__(self) -> None:
+        self.errors: list[str] = []
+        self.warnings: list[str] = []
+
+    def error(self, place: str, problem: str) -> None:
+        message = printable(f"{place}: {problem}", MAX_LINE)
+        if message in self.errors:
+            return
+        if len(self.errors) == MAX_LISTED:
+            raise self._combined(f"More than {MAX_LISTED} problems in the input; the first are:")
+        self.errors.append(message)
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(printable(message, MAX_LINE))
+
+    def raise_errors(self) -> None:
+        if len(self.errors) == 1:
+            raise InputError(self.errors[0])
+        if self.errors:
+            raise self._combined(f"{len(self.errors)} problems in the input:")
+
+    def _combined(self, heading: str) -> InputError:
+        return InputError("\n  ".join([heading, *self.errors]))
