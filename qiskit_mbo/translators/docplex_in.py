@@ -25,7 +25,7 @@ _REFUSED_FUNCTIONS = {
 
 
 def from_docplex_mp(model: Model) -> MixedBinaryProgram:
-    """Translate a docplex model, keeping its meaning. The model is left as it is.
+    """Translate a docplex model, keeping its meaning.
 
     The program has the model's variables in order, then any auxiliary binaries. A missing name
     becomes ``x`` and the index; a repeated one gains ``_2``, ``_3`` and so on. Ranges, indicators,
@@ -39,10 +39,14 @@ def from_docplex_mp(model: Model) -> MixedBinaryProgram:
     >>> x, y = model.binary_var("x"), model.continuous_var(ub=4, name="y")
     >>> _ = model.add_indicator(x, y <= 1.5, name="cap")
     >>> print(from_docplex_mp(model).get_linear_constraint("cap"))
-    2.5*x + y <= 4 'cap'
+    2.5*x + y <= 4.0 'cap'
     """
     if not isinstance(model, Model):
         raise InputError(f"Expected a docplex.mp Model, not {type(model).__name__}.")
+    # Read first: here docplex makes the variables of a logical expression only when asked.
+    objective = model.objective_expr
+    objective_terms = collect(_entries(objective))
+    lazy_rows = [_row(constraint) for constraint in model.iter_lazy_constraints()]
     _refuse_unsupported(model)
     draft = Draft()
     for variable in model.iter_variables():
@@ -54,18 +58,18 @@ def from_docplex_mp(model: Model) -> MixedBinaryProgram:
         if variable.cplex_typecode in "SN":
             draft.allow_zero(variable.index)
 
-    for constraint in [*model.iter_constraints(), *model.iter_lazy_constraints()]:
+    for constraint in model.iter_constraints():
         if isinstance(constraint, IndicatorConstraint | EquivalenceConstraint):
             row = _row(constraint.linear_constraint)._replace(name=constraint.name)
             add = draft.add_equivalence if constraint.is_equivalence() else draft.add_indicator
             add(row, constraint.binary_var.index, int(constraint.active_value))
         else:
             draft.add_row(*_row(constraint))
+    draft.rows += lazy_rows
 
-    objective = model.objective_expr
     return draft.finish(
         model.name or "",
-        collect(_entries(objective)),
+        objective_terms,
         objective.get_constant(),
         maximize=not model.objective_sense.is_minimize(),
     )

@@ -28,8 +28,8 @@ def to_docplex_mp(program: QuadraticProgram) -> Model:
             "A docplex model cannot hold the Python functions of a program made by from_functions."
         )
     model = Model(program.name)
-    # docplex would print a warning for each name that does not suit an LP file.
-    level, model.output_level = model.output_level, "ERROR"
+    # docplex would print a warning for each empty row, and each name unfit for an LP file.
+    level, model.output_level = model.output_level, "FATAL"
     variables = [_variable(model, variable) for variable in program.variables]
 
     def expression(owner: Any) -> Any:

@@ -50,17 +50,16 @@ def unique_names(wanted: Sequence[str | None], prefix: str) -> list[str]:
     """A different name for each entry. The first to ask for a name keeps it."""
     reserved = set(wanted)
     last_number: dict[str, int] = {}
-    names = []
+    names: dict[str, None] = {}
     for index, given in enumerate(wanted):
         name = stem = given or f"{prefix}{index}"
-        if stem in last_number or (not given and stem in reserved):
+        if stem in names or (not given and stem in reserved):
             while name in reserved:
                 last_number[stem] = last_number.get(stem, 1) + 1
                 name = f"{stem}_{last_number[stem]}"
         reserved.add(name)
-        last_number.setdefault(stem, 1)
-        names.append(name)
-    return names
+        names[name] = None
+    return list(names)
 
 
 class Draft:

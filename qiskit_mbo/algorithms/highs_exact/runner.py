@@ -39,7 +39,7 @@ class Runner:
         )
 
     def run(self, highs: highspy.Highs, grace: float = 0.0) -> Any:
-        """Solve and return the status. A run with ``grace`` gets that many seconds whatever else."""
+        """Solve and return the status. ``grace`` seconds are granted even past the deadline."""
         highs.setOptionValue("time_limit", max(self._deadline - time.monotonic(), grace))
         if not grace:
             for event in (highs.cbMipInterrupt, highs.cbSimplexInterrupt, highs.cbIpmInterrupt):
