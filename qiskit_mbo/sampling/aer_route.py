@@ -1,23 +1,26 @@
 """Circuits that the built-in simulators do not know, run exactly on Aer."""
 
 import numpy as np
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit
 from qiskit.circuit import CONTROL_FLOW_OP_NAMES
-from qiskit.primitives import BackendSamplerV2, SamplerPubResult
+from qiskit.primitives import BitArray, DataBin
 from qiskit.primitives.containers.sampler_pub import SamplerPub
+from qiskit.transpiler import PassManager, generate_preset_pass_manager
 
+from ..exceptions import InputError
 from .angles import require_finite
+from .bits import as_data, empty_registers, pack, unpack
 from .checks import fits_in_memory, require_memory
 
 _CLIFFORD = frozenset({"id", "x", "y", "z", "h", "s", "sdg", "sx", "cx", "cy", "cz", "swap"})
 _NOT_GATES = frozenset({"measure", "reset", "barrier", "delay"})
 # Each is a sum of two product operators, so it can at most double a bond.
-_DOUBLING = frozenset({"cx", "cy", "cz", "cp", "rxx", "ryy", "rzz"})
-_BASIS = sorted(_CLIFFORD | _DOUBLING | {"u", "p", "rx", "ry", "rz", "t", "tdg"})
+_DOUBLING = frozenset({"cx", "cy", "cz", "cp", "ecr", "rxx", "ryy", "rzz"})
+_BASIS = sorted(_CLIFFORD | _DOUBLING - {"ecr"} | {"u", "p", "rx", "ry", "rz", "t", "tdg"})
 _ALWAYS_STATEVECTOR = 20
 
 
-def sample_on_aer(pub: SamplerPub, rng: np.random.Generator) -> SamplerPubResult:
+def sample_on_aer(pub: SamplerPub, rng: np.random.Generator) -> DataBin:
     """Run one pub without noise or truncation.
 
     Raises:
@@ -26,25 +29,46 @@ def sample_on_aer(pub: SamplerPub, rng: np.random.Generator) -> SamplerPubResult
     from qiskit_aer import AerSimulator
 
     require_finite(pub.parameter_values.as_array())
-    circuit = pub.circuit
-    flow = sorted(CONTROL_FLOW_OP_NAMES) if circuit.has_control_flow_op() else []
-    circuit = transpile(circuit, basis_gates=_BASIS + flow, optimization_level=0)
-    backend = AerSimulator(method=_method(circuit))
-    # Aer's own sampler packs each register on its own, and fails on one that nothing measures.
-    sampler = BackendSamplerV2(backend=backend, options={"seed_simulator": rng.integers(2**62)})
-    values = pub.parameter_values.as_array(circuit.parameters)
-    return sampler.run([(circuit, values, pub.shots)]).result()[0]
+    packed, unroll = empty_registers(pub), unroller()
+    # Some gates, such as the evolution under a matrix, can be unrolled only once they are bound.
+    for index, bound in np.ndenumerate(pub.parameter_values.bind_all(pub.circuit)):
+        circuit = unroll.run(bound)
+        job = AerSimulator(method=_method(circuit)).run(
+            circuit, shots=pub.shots, memory=True, seed_simulator=int(rng.integers(2**62))
+        )
+        result = job.result()
+        if not result.success:
+            raise InputError(f"Aer cannot run the circuit {circuit.name!r}: {result.status}")
+        memory = result.data(0).get("memory") or ["0x0"] * pub.shots
+        bits = unpack(BitArray.from_samples(memory, circuit.num_clbits))
+        for register in circuit.cregs:
+            rows = [circuit.find_bit(clbit).index for clbit in register]
+            pack(bits, rows, packed[register.name][index])
+    return as_data(packed, pub)
+
+
+def unroller() -> PassManager:
+    """A pass manager that does nothing but unroll gates to ones that all of Aer's methods know."""
+    return generate_preset_pass_manager(0, basis_gates=_BASIS + sorted(CONTROL_FLOW_OP_NAMES))
 
 
 def _method(circuit: QuantumCircuit) -> str:
+    if circuit.num_qubits <= _ALWAYS_STATEVECTOR:
+        return "statevector"
+    if set(circuit.count_ops()) <= _CLIFFORD | _NOT_GATES:
+        return "stabilizer"
+    return entangled_method(circuit)
+
+
+def entangled_method(circuit: QuantumCircuit) -> str:
+    """Choose between Aer's statevector and matrix product state by how entangling the gates are.
+
+    Raises:
+        InputError: If neither is sure to fit in memory.
+    """
     gates = [item for item in circuit.data if item.name not in ("barrier", "delay")]
     used = {qubit for item in gates for qubit in item.qubits}
-    width = len(used)  # Aer leaves idle qubits out.
-    if width <= _ALWAYS_STATEVECTOR:
-        return "statevector"
-    if {item.name for item in gates} <= _CLIFFORD | _NOT_GATES:
-        return "stabilizer"
-
+    width = max(1, len(used))  # Aer leaves idle qubits out.
     place = {qubit: k for k, qubit in enumerate(q for q in circuit.qubits if q in used)}
     doublings = np.zeros(width, dtype=np.int64)
     for item in gates:

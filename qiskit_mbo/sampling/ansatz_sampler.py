@@ -1,13 +1,13 @@
 """The built-in sampler."""
 
 import numpy as np
-from qiskit.primitives import BitArray, DataBin, SamplerPubResult
+from qiskit.primitives import DataBin, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from ..exceptions import InputError
 from .aer_route import sample_on_aer
-from .bits import pack
-from .checks import require_memory, whole_number
+from .bits import as_data, empty_registers, pack
+from .checks import whole_number
 from .exact import ExactCircuit, recognize
 from .jobs import BlockingSampler
 
@@ -64,13 +64,8 @@ class AnsatzSampler(BlockingSampler):
                 f"The circuit {circuit.name!r} has no classical register to hold its shots. "
                 "Call measure_all() on it."
             )
-        require_memory(
-            pub.size * shots * sum((len(register) + 7) // 8 for register in circuit.cregs),
-            f"Holding {pub.size * shots:,} shots",
-            "Ask for fewer shots or parameter sets.",
-        )
         exact = recognize(circuit)
-        data = sample_on_aer(pub, self._rng).data if exact is None else self._draw(exact, pub)
+        data = sample_on_aer(pub, self._rng) if exact is None else self._draw(exact, pub)
         return SamplerPubResult(data, {"shots": shots, "circuit_metadata": circuit.metadata})
 
     def _draw(self, exact: ExactCircuit, pub: SamplerPub) -> DataBin:
@@ -78,13 +73,9 @@ class AnsatzSampler(BlockingSampler):
         values = pub.parameter_values.as_array(circuit.parameters)
         source = {circuit.clbits[clbit]: qubit for clbit, qubit in exact.measured.items()}
         rows = {register.name: [source.get(bit) for bit in register] for register in circuit.cregs}
-        packed = {
-            name: np.empty((*pub.shape, pub.shots, (len(qubits) + 7) // 8), dtype=np.uint8)
-            for name, qubits in rows.items()
-        }
+        packed = empty_registers(pub)
         for index in np.ndindex(pub.shape):
             bits = exact.sample(values[index], pub.shots, self._rng)
             for name, qubits in rows.items():
                 pack(bits, qubits, packed[name][index])
-        arrays = {name: BitArray(packed[name], len(qubits)) for name, qubits in rows.items()}
-        return DataBin(**arrays, shape=pub.shape)
+        return as_data(packed, pub)

@@ -3,7 +3,28 @@
 from collections.abc import Sequence
 
 import numpy as np
-from qiskit.primitives import BitArray
+from qiskit.primitives import BitArray, DataBin
+from qiskit.primitives.containers.sampler_pub import SamplerPub
+
+from .checks import require_memory
+
+
+def empty_registers(pub: SamplerPub) -> dict[str, np.ndarray]:
+    """Room for the packed shots of each of the pub's registers."""
+    sizes = {register.name: (len(register) + 7) // 8 for register in pub.circuit.cregs}
+    shots = pub.size * pub.shots
+    require_memory(
+        shots * sum(sizes.values()),
+        f"Holding {shots:,} shots",
+        "Ask for fewer shots or parameter sets.",
+    )
+    return {name: np.empty((*pub.shape, pub.shots, size), np.uint8) for name, size in sizes.items()}
+
+
+def as_data(packed: dict[str, np.ndarray], pub: SamplerPub) -> DataBin:
+    """The data of the pub's result, from the packed shots of each register."""
+    arrays = {r.name: BitArray(packed[r.name], len(r)) for r in pub.circuit.cregs}
+    return DataBin(**arrays, shape=pub.shape)
 
 
 def pack(bits: np.ndarray, rows: Sequence[int | None], out: np.ndarray) -> None:

@@ -108,15 +108,14 @@ def prepare_jobs(sampler: BaseSamplerV2, circuit: QuantumCircuit) -> Draw:
 
 def with_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
     """A copy of `circuit` that measures qubit `i` into clbit `i` of its only register."""
-    if "measure" in circuit.count_ops():
-        raise InputError(f"The circuit {circuit.name!r} must come without measurements.")
-    # This drops registers that nothing writes to, which would add rows of zeros.
-    measured = QuantumCircuit(circuit.num_qubits, name=circuit.name)
+    measured = circuit.copy()
     if circuit.num_clbits:
+        # Registers that nothing writes to would add rows of zeros.
+        measured = QuantumCircuit(circuit.qubits, name=circuit.name)
         for item in circuit.data:
-            measured.append(item.operation, [circuit.find_bit(q).index for q in item.qubits])
-    else:
-        measured = circuit.copy()
+            if item.clbits:
+                raise InputError(f"The circuit {circuit.name!r} must come without measurements.")
+            measured.append(item)
     measured.measure_all()
     return measured
 
@@ -125,6 +124,6 @@ def _rows(values: np.ndarray, num_parameters: int) -> np.ndarray:
     rows = np.asarray(values, dtype=float)
     if rows.ndim != 2 or rows.shape[1] != num_parameters:
         raise InputError(
-            f"The circuit needs rows of {num_parameters} values, not an array of shape {rows.shape}."
+            f"The circuit needs rows of {num_parameters} values, not the shape {rows.shape}."
         )
     return rows

@@ -11,7 +11,9 @@ from .angles import AngleMap
 from .checks import fits_in_memory, require_memory
 from .gates import GateList, read_gates
 
-_MAX_STATEVECTOR_QUBITS = 34
+_MAX_REAL_QUBITS = 34
+# Past this, Aer is asked, as one of its other methods may need far less than a statevector.
+_MAX_PHASED_QUBITS = 26
 _TYPICAL_SHOTS = 2048
 
 
@@ -87,14 +89,16 @@ def _simulators(key: _ByStructure) -> list[Simulator]:
     """The simulators that can run these gates, fastest first."""
     # These bring in numba, which importing the package should not.
     from .mps import plan_mps
+    from .phased import PhasedSimulator
     from .statevector import RealSimulator
 
     gates = key.gates
-    is_narrow = gates.num_qubits <= _MAX_STATEVECTOR_QUBITS
     found: list[Simulator] = []
     if all(step.name in ("ry", "cz") for step in gates.steps):
-        if is_narrow:
+        if gates.num_qubits <= _MAX_REAL_QUBITS:
             found.append(RealSimulator(gates))
         if mps := plan_mps(gates):
             found.append(mps)
+    elif gates.num_qubits <= _MAX_PHASED_QUBITS:
+        found.append(PhasedSimulator(gates))
     return sorted(found, key=lambda simulator: simulator.work(_TYPICAL_SHOTS))

@@ -12,7 +12,8 @@ _ROTATIONS = frozenset({"rx", "ry", "rz", "rzz"})
 _FIXED = frozenset({"h", "x"})
 _IDLE = frozenset({"barrier", "delay", "id", "global_phase"})
 # Gates that are nothing but their definition. Asking others for one can start a costly synthesis.
-_WRAPPERS = (Gate, Instruction, PauliEvolutionGate)
+WRAPPERS = (Gate, Instruction, PauliEvolutionGate)
+_HUGE = 20_000
 
 
 class Step(NamedTuple):
@@ -55,6 +56,17 @@ def read_gates(circuit: QuantumCircuit) -> GateList | None:
     return reader.gates
 
 
+def _scan_if_huge(circuit: QuantumCircuit) -> np.ndarray | None:
+    if len(circuit.data) < _HUGE:
+        return None
+    counts = circuit.count_ops()
+    if counts.get("cz", 0) < _HUGE or not set(counts) <= {"ry", "cz", "barrier", "measure"}:
+        return None
+    from .native_scan import scan_cz
+
+    return scan_cz(circuit)
+
+
 class _Reader:
     def __init__(self, num_qubits: int) -> None:
         self.gates = GateList(num_qubits)
@@ -65,7 +77,19 @@ class _Reader:
         """Add the gates of a circuit that acts on these qubits and clbits of the whole."""
         place: dict[Any, int] = dict(zip(circuit.qubits, qubits, strict=True))
         place.update(zip(circuit.clbits, clbits, strict=True))
-        return self._read_each(circuit.data, place)
+        pairs = _scan_if_huge(circuit)
+        if pairs is None:
+            return self._read_each(circuit.data, place)
+        renumber = np.array(qubits, dtype=np.int32)
+        start = 0
+        for stop in [*np.flatnonzero(pairs[:, 0] < 0).tolist(), len(pairs)]:
+            if start < stop:
+                self.end_cz_run()
+                self.gates.steps.append(Step("cz", renumber[pairs[start:stop]]))
+            if not self._read_each(circuit.data[stop : stop + 1], place):
+                return False
+            start = stop + 1
+        return True
 
     def _read_each(self, instructions: Iterable[CircuitInstruction], place: dict[Any, int]) -> bool:
         cz_qubits = self._cz_qubits
@@ -85,7 +109,7 @@ class _Reader:
             return name in _IDLE or self._add_gate(name, qubits, instruction.params)
         operation = instruction.operation
         clbits = [place[clbit] for clbit in instruction.clbits]
-        if type(operation) in _WRAPPERS:
+        if type(operation) in WRAPPERS:
             definition = operation.definition
             return definition is not None and self.read(definition, qubits, clbits)
         if name == "measure":

@@ -70,3 +70,16 @@ class BlockingSampler(BaseSamplerV2):
     @abstractmethod
     def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
         """Run pubs that all have their number of shots."""
+
+
+class SamplerWrapper(BlockingSampler):
+    """A sampler that adds one service to `inner`."""
+
+    def __init__(self, inner: BaseSamplerV2, default_shots: int) -> None:
+        self.inner = inner
+        self._default_shots = default_shots
+
+    @property
+    def default_shots(self) -> int:
+        """The shots of a pub when neither it nor the call gives a number."""
+        return self._default_shots

@@ -1,0 +1,59 @@
+"""Counting shots and jobs against their caps."""
+
+from dataclasses import dataclass, field
+
+from .checks import whole_number
+
+
+class BudgetExhausted(RuntimeError):
+    """The next job would pass the cap on shots or jobs, so it was not submitted."""
+
+
+class SamplingFailed(RuntimeError):
+    """A job failed in a way that trying again cannot mend, or it failed at every try."""
+
+
+@dataclass
+class Ledger:
+    """What a run may spend, and what it has spent.
+
+    Attributes:
+        max_shots: The cap on shots, or `None`.
+        max_jobs: The cap on jobs, or `None`.
+        shots: The shots submitted so far, those of failed jobs and of calibration included.
+        jobs: The jobs submitted so far, counted in the same way.
+        job_ids: The ids of those jobs. The built-in sampler's have none.
+
+    Example:
+        >>> ledger = Ledger(max_shots=1500)
+        >>> ledger.charge(1024)
+        >>> ledger.jobs, ledger.shots
+        (1, 1024)
+    """
+
+    max_shots: int | None = None
+    max_jobs: int | None = None
+    shots: int = 0
+    jobs: int = 0
+    job_ids: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        for name, cap in (("max_shots", self.max_shots), ("max_jobs", self.max_jobs)):
+            if cap is not None:
+                whole_number(name, cap, least=0)
+
+    def charge(self, shots: int) -> None:
+        """Count one job of `shots` shots, before it is submitted.
+
+        Raises:
+            BudgetExhausted: If the job would pass a cap. Nothing is counted then.
+        """
+        if self.max_jobs is not None and self.jobs >= self.max_jobs:
+            raise BudgetExhausted(f"The cap of {self.max_jobs:,} jobs is reached.")
+        if self.max_shots is not None and self.shots + shots > self.max_shots:
+            raise BudgetExhausted(
+                f"A job of {shots:,} shots would pass the cap of {self.max_shots:,}, "
+                f"of which {self.shots:,} are spent."
+            )
+        self.jobs += 1
+        self.shots += shots
