@@ -112,6 +112,13 @@ class ProgramArrays:
     def columns(self) -> sparse.csc_array:
         return sparse.csc_array(self.rows)
 
+    @cached_property
+    def term_members(self) -> sparse.csr_array:
+        """A row for each term, marking the variables in it."""
+        size = self.num_variables
+        first, second = (selection(side, size).T for side in self.pairs.T)
+        return sparse.csr_array(sparse.vstack([sparse.eye_array(size), first + second]))
+
     def terms_within(self, variables: Mask) -> Mask:
         """Which terms are made of the marked variables alone."""
         return np.concatenate([variables, variables[self.pairs].all(axis=1)])

@@ -74,17 +74,21 @@ class FunctionTerm:
         return own[: self.num_binary], own[self.num_binary :]
 
     def value(self, point: Floats) -> float:
-        """The term at one point."""
-        x, y = self.arguments(point)
+        """The term at a point of the program."""
+        return self.value_at(*self.arguments(point))
+
+    def value_at(self, x: Floats, y: Floats) -> float:
+        """The term at the functions' own ``x`` and ``y``."""
         quadratic, linear, constant = self.coefficients(y)
         return float(x @ quadratic @ x + linear @ x + constant)
 
     def margins(self, point: Floats) -> Floats:
-        """The margins of all function constraints: negative where one is broken."""
-        if not self.constraints:
-            return np.zeros(0)
-        y = self.arguments(point)[1]
-        return np.concatenate([constraint.margins(y) for constraint in self.constraints])
+        """The margins of all function constraints at a point: negative where one is broken."""
+        return self.margins_at(self.arguments(point)[1])
+
+    def margins_at(self, y: Floats) -> Floats:
+        """The margins at the functions' own ``y``."""
+        return np.concatenate([[], *(constraint.margins(y) for constraint in self.constraints)])
 
     def substitute(self, matrix: sparse.csr_array, offset: Floats) -> "FunctionTerm":
         """The same term over ``u``, where the present variables are ``matrix @ u + offset``."""

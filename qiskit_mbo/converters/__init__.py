@@ -1,0 +1,5 @@
+"""Rewriting programs: the slack-penalty form, integers as bits, and presolve."""
+
+from .slack_penalty import InequalityToSlackPenalty
+
+__all__ = ["InequalityToSlackPenalty"]

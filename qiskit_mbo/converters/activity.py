@@ -1,0 +1,92 @@
+"""What the bounds of the variables alone say about the rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._types import Floats
+from ..problems import tolerances
+from ..problems.arrays import ProgramArrays, entry_rows
+
+
+def term_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
+    """The lowest and highest value of each term."""
+    ends = np.array([arrays.lower, arrays.upper])
+    first, second = arrays.pairs.T
+    with np.errstate(invalid="ignore"):
+        corners = (ends[:, None, first] * ends[None, :, second]).reshape(4, -1)
+    corners[np.isnan(corners)] = 0.0
+    lowest = np.where(first == second, np.maximum(corners.min(axis=0), 0), corners.min(axis=0))
+    return np.r_[arrays.lower, lowest], np.r_[arrays.upper, corners.max(axis=0)]
+
+
+def entry_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
+    """The least and the most that each stored entry adds to its row."""
+    ends = np.array(term_bounds(arrays))[:, arrays.rows.indices] * arrays.rows.data
+    return ends.min(axis=0), ends.max(axis=0)
+
+
+def activity_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
+    """The lowest and highest activity of each row."""
+    owner = entry_rows(arrays.rows)
+    least, most = entry_bounds(arrays)
+    return (
+        np.bincount(owner, least, arrays.num_rows).astype(float),
+        np.bincount(owner, most, arrays.num_rows).astype(float),
+    )
+
+
+def drop_idle_limits(arrays: ProgramArrays) -> ProgramArrays:
+    """Remove each limit that can never bind, and each row that has none left.
+
+    An equality keeps both of its limits or neither.
+    """
+    lowest, highest = activity_bounds(arrays)
+    floor_binds = lowest < arrays.row_lower - arrays.row_tolerance
+    ceiling_binds = highest > arrays.row_upper + arrays.row_tolerance
+    equal = arrays.row_lower == arrays.row_upper
+    return replace(
+        arrays,
+        row_lower=np.where(floor_binds | equal, arrays.row_lower, -np.inf),
+        row_upper=np.where(ceiling_binds | equal, arrays.row_upper, np.inf),
+    ).take_rows(floor_binds | ceiling_binds)
+
+
+def has_impossible_row(arrays: ProgramArrays) -> bool:
+    """Whether some row is out of reach within the bounds."""
+    lowest, highest = activity_bounds(arrays)
+    allowed = arrays.row_tolerance + _drift(arrays)
+    return bool(
+        ((lowest > arrays.row_upper + allowed) | (highest < arrays.row_lower - allowed)).any()
+    )
+
+
+def implied_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
+    """The bounds, with those of integral variables narrowed to what each row leaves room for."""
+    rows = arrays.rows
+    owner = entry_rows(rows)
+    least, most = entry_bounds(arrays)
+    allowed = (arrays.row_tolerance + _drift(arrays))[owner]
+
+    def others(own: Floats, infinity: float) -> Floats:
+        endless = np.isinf(own)
+        finite = np.where(endless, 0.0, own)
+        total = np.bincount(owner, finite, arrays.num_rows)[owner] - finite
+        return np.where(np.bincount(owner, endless)[owner] > endless, infinity, total)
+
+    with np.errstate(invalid="ignore"):
+        top = (arrays.row_upper[owner] - others(least, -np.inf) + allowed) / rows.data
+        bottom = (arrays.row_lower[owner] - others(most, np.inf) - allowed) / rows.data
+    top, bottom = np.where(rows.data > 0, [top, bottom], [bottom, top])
+    wanted = np.r_[arrays.integral, np.zeros(len(arrays.pairs), dtype=bool)][rows.indices]
+    lower, upper = arrays.lower.copy(), arrays.upper.copy()
+    np.fmax.at(lower, rows.indices[wanted], np.ceil(bottom[wanted]) + 0.0)
+    np.fmin.at(upper, rows.indices[wanted], np.floor(top[wanted]))
+    return lower, upper
+
+
+def _drift(arrays: ProgramArrays) -> Floats:
+    """The rounding error in sums of bounds that a row's own tolerance does not cover."""
+    ends = np.nan_to_num(np.abs(term_bounds(arrays)), posinf=0.0).max(axis=0)
+    ends[arrays.terms_within(arrays.binary)] = 0.0
+    return tolerances.ROUNDING * (abs(arrays.rows) @ ends)

@@ -1,0 +1,70 @@
+"""Deciding variables before the search, without losing the optimum."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..problems.arrays import ProgramArrays, entry_rows
+from .activity import drop_idle_limits, has_impossible_row, implied_bounds
+
+# A long chain of implications gives up one link per round; the search copes with the rest.
+_MAX_ROUNDS = 100
+
+
+def presolve(arrays: ProgramArrays) -> ProgramArrays | None:
+    """The program with forced and dominated variables fixed by their bounds.
+
+    Returns ``None`` when that shows the program to be infeasible.
+    """
+    for _ in range(_MAX_ROUNDS):
+        arrays = drop_idle_limits(arrays)
+        lower, upper = implied_bounds(arrays)
+        if (lower > upper).any() or has_impossible_row(arrays):
+            return None
+        narrowed = _fix_dominated(replace(arrays, lower=lower, upper=upper))
+        if (narrowed.lower == arrays.lower).all() and (narrowed.upper == arrays.upper).all():
+            break
+        arrays = narrowed
+    return arrays
+
+
+def bound_integers(arrays: ProgramArrays) -> ProgramArrays:
+    """Give integers that lack a bound the one that the rows imply, where they imply one."""
+    for _ in range(_MAX_ROUNDS):
+        lower, upper = implied_bounds(arrays)
+        gains_lower = np.isinf(arrays.lower) & np.isfinite(lower)
+        gains_upper = np.isinf(arrays.upper) & np.isfinite(upper)
+        if not (gains_lower | gains_upper).any():
+            break
+        # Crossed bounds mean no value is feasible; one is kept, for the least violating point.
+        lower = np.where(gains_lower, np.minimum(lower, arrays.upper), arrays.lower)
+        upper = np.where(gains_upper, np.maximum(upper, lower), arrays.upper)
+        arrays = replace(arrays, lower=lower, upper=upper)
+    return arrays
+
+
+def _fix_dominated(arrays: ProgramArrays) -> ProgramArrays:
+    """Fix each variable at a bound that neither the objective nor any row would move it from."""
+    if arrays.functions:
+        return arrays
+    size, rows = arrays.num_variables, arrays.rows
+    owner = entry_rows(rows)
+    has_floor, has_ceiling = np.isfinite([arrays.row_lower, arrays.row_upper])[:, owner]
+    rising_hurts, falling_hurts = (
+        np.bincount(rows.indices, hurts, len(arrays.costs)) > 0
+        for hurts in np.where(rows.data > 0, [has_ceiling, has_floor], [has_floor, has_ceiling])
+    )
+    rising_hurts |= arrays.costs > 0
+    falling_hurts |= arrays.costs < 0
+    # A product rises with each factor only if the other is never negative.
+    signed = (arrays.lower[arrays.pairs] < 0).any(axis=1)
+    rising_hurts[size:] |= signed
+    falling_hurts[size:] |= signed
+    members = arrays.term_members.T
+    down = (members @ falling_hurts.astype(float) == 0) & np.isfinite(arrays.lower)
+    up = (members @ rising_hurts.astype(float) == 0) & np.isfinite(arrays.upper) & ~down
+    return replace(
+        arrays,
+        lower=np.where(up, arrays.upper, arrays.lower),
+        upper=np.where(down, arrays.lower, arrays.upper),
+    )

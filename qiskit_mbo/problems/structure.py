@@ -1,0 +1,28 @@
+"""Which variables are tied together by rows and products."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._types import Indices
+from .arrays import ProgramArrays
+
+
+def ties(arrays: ProgramArrays) -> sparse.csr_array:
+    """A line for each row and then for each product, marking the variables in it."""
+    members = arrays.term_members
+    tied = sparse.vstack([abs(arrays.rows) @ members, members[arrays.num_variables :]])
+    return sparse.csr_array(tied)
+
+
+def independent_groups(arrays: ProgramArrays, variables: Indices) -> list[Indices]:
+    """Split ``variables`` into groups that do not affect each other while the rest stay fixed."""
+    if not len(variables):
+        return []
+    if arrays.functions:
+        return [variables]
+    tied = ties(arrays)[:, variables]
+    graph = sparse.block_array([[None, tied.T], [tied, None]])
+    labels = connected_components(graph)[1][: len(variables)]
+    order = np.argsort(labels, kind="stable")
+    return np.split(variables[order], np.flatnonzero(np.diff(labels[order])) + 1)
