@@ -1,0 +1,224 @@
+"""The optimizer for problems wider than the sampler."""
+
+import copy
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+from qiskit_optimization import QuadraticProgram
+from qiskit_optimization.algorithms import OptimizationAlgorithm
+
+from ..._types import Seed
+from ...converters.penalties import check_penalty
+from ...converters.reduction import count_bits, reduce_program
+from ...exceptions import InputError
+from ...problems.arrays import ProgramArrays
+from ...sampling.backends import resolve_backend
+from ...sampling.device import Device
+from ...sampling.ledger import Ledger
+from ..formulation import as_arrays, compatibility_message, read_solution
+from ..limits import Limits
+from ..planning import plan_run
+from ..records import RunPlan
+from ..reporting import slacks_at, violations_at
+from ..result import Details, MixedBinaryResult
+from ..run import Run, generator
+from ..settings import Callback, FilePath, Settings, stage_caps, stage_checkpoint
+from ..slack_cycling import SlackCyclingOptimizer, solve_with
+from .growth import Grower
+from .plan import Plan
+from .search import Search
+
+_DEFAULT_QUBITS = 128
+# QAOA is simulated as a whole statevector.
+_DEFAULT_QAOA_QUBITS = 14
+
+
+class DecompositionOptimizer(OptimizationAlgorithm):
+    """Solves a wide, sparse problem as a series of windows that each fit the sampler.
+
+    After presolve and a greedy start, it frees a window of related binaries, solves that from the
+    answer so far, and keeps the outcome if it is no worse. Once the answer is feasible it stays
+    so, and the search can be stopped at any time. A problem that fits the sampler goes straight to
+    ``SlackCyclingOptimizer``.
+
+    Args:
+        optimizer: Solves each window: any ``OptimizationAlgorithm``. The default is
+            :class:`~qiskit_mbo.SlackCyclingOptimizer`, whose ``max_shots`` and ``max_jobs`` then
+            cap the whole search.
+        max_qubits: The most binaries in a window. The default is 128, and a narrower device
+            lowers it.
+        time_limit: In seconds. With a limit, the search is also more patient.
+        executor: A ``concurrent.futures.Executor`` or a Dask client. By default windows run on
+            the local cores, or one by one if the optimizer holds objects of yours, such as a
+            sampler or a backend.
+        workers: How many windows run at once. The default is the number of local cores, or of a
+            Dask client's threads. A seed repeats a result for the same number.
+        presolve: Decide forced and dominated variables first.
+        greedy_start: Start from a greedy answer, and not from all zeros.
+        local_search: Improve the start, and the default optimizer's samples, by flipping bits.
+        checkpoint: A file to save the search in as it goes, and to resume from if it exists.
+        seed: Makes a simulated search repeatable, unless the time limit ends it.
+        callback: Called with a ``HistoryEntry`` after each window. Raising ``StopIteration`` ends
+            the search with the answer so far, as Ctrl-C does.
+    """
+
+    def __init__(
+        self,
+        optimizer: OptimizationAlgorithm | None = None,
+        *,
+        max_qubits: int | None = None,
+        time_limit: float | None = None,
+        executor: Executor | Any = None,
+        workers: int | None = None,
+        presolve: bool = True,
+        greedy_start: bool = True,
+        local_search: bool = True,
+        checkpoint: FilePath | None = None,
+        seed: Seed = None,
+        callback: Callback | None = None,
+    ) -> None:
+        inner: Any = SlackCyclingOptimizer() if optimizer is None else optimizer
+        if type(inner) is SlackCyclingOptimizer:
+            inner = inner._settings
+            presolve = presolve and inner.presolve is not False
+            local_search = local_search and inner.local_search is not False
+            checkpoint = inner.checkpoint if checkpoint is None else checkpoint
+            seed = inner.seed if seed is None else seed
+            inner = replace(
+                inner,
+                presolve=inner.presolve if presolve else False,
+                local_search=inner.local_search if local_search else False,
+                checkpoint=None,
+            )
+        if hasattr(executor, "get_executor"):
+            workers = workers or sum(executor.nthreads().values()) or None  # type: ignore[union-attr]
+            executor = executor.get_executor(pure=False)
+        self._plan = Plan(
+            inner,
+            max_qubits,
+            time_limit,
+            executor,
+            workers,
+            presolve,
+            greedy_start,
+            local_search,
+            checkpoint,
+            seed,
+            callback,
+        )
+
+    def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
+        """Name what stands in the way of solving ``problem``, or return an empty text."""
+        return compatibility_message(problem)
+
+    def solve(self, problem: QuadraticProgram, initial_solution: Any = None) -> MixedBinaryResult:
+        """Solve ``problem``, from ``initial_solution`` if that beats the greedy start.
+
+        After windows, the result's ``samples`` holds the answer alone, and it has no ``circuit``.
+        """
+        settings = self._plan.settings or Settings()
+        ledger = Ledger(max_shots=settings.max_shots, max_jobs=settings.max_jobs)
+        limits = Limits(self._plan.time_limit, ledger)
+        source = as_arrays(problem)
+        plan, max_qubits = _on_device(self._plan)
+        if plan.settings and plan.executor is None and count_bits(source) <= max_qubits:
+            return solve_with(_as_one_run(plan, plan.settings), problem, initial_solution)
+
+        check_penalty(settings.penalty, set(source.row_names))
+        start = None if initial_solution is None else read_solution(initial_solution, source)
+        reduction = reduce_program(source, decide=plan.presolve, substitute=True)
+        search = Search(plan, reduction, max_qubits, limits, ledger)
+        reason = search.run(start)
+        progress = search.progress
+        x = reduction.restore(progress.answer.point[:, None])[:, 0]
+        details = Details(
+            num_qubits=progress.num_qubits,
+            shots_used=ledger.shots,
+            jobs_used=ledger.jobs,
+            job_ids=ledger.job_ids,
+            sampler=progress.sampler,
+            stop_reason=reason,
+            found_by=progress.found_by,
+            contributions=progress.contributions,
+            history=progress.history,
+            seconds=limits.seconds,
+            slacks=slacks_at(source, x),
+            violations=violations_at(source, x),
+        )
+        return MixedBinaryResult(
+            x=x,
+            fval=float(source.objective(x)),
+            variables=problem.variables,
+            feasible=source.is_feasible(x),
+            details=details,
+        )
+
+    def dry_run(self, problem: QuadraticProgram) -> RunPlan:
+        """What :meth:`solve` would ask of the sampler, at most. Nothing is submitted.
+
+        For a wide problem, the circuit is that of a full window, and only the optimizer's caps
+        limit the jobs and shots.
+        """
+        plan, max_qubits = _on_device(self._plan)
+        if plan.settings is None:
+            raise InputError("dry_run needs SlackCyclingOptimizer as the inner optimizer.")
+        source = as_arrays(problem)
+        if plan.executor is None and count_bits(source) <= max_qubits:
+            return plan_run(Run(source, _as_one_run(plan, plan.settings)))
+        window = _widest_window(
+            reduce_program(source, decide=plan.presolve, substitute=True).arrays, max_qubits
+        )
+        one = plan_run(Run(window, replace(plan.settings, presolve=False, penalty=None)))
+        return replace(one, jobs=plan.settings.max_jobs, shots=plan.settings.max_shots)
+
+    def for_stage(self, index: int, count: int) -> "DecompositionOptimizer":
+        """A copy for one of ``count`` solves that share the time limit and the caps.
+
+        :meta private:
+        """
+        plan, stage = self._plan, copy.copy(self)
+        stage._plan = replace(
+            plan,
+            inner=stage_caps(plan.settings, count) if plan.settings else plan.inner,
+            time_limit=plan.time_limit and plan.time_limit / count,
+            checkpoint=stage_checkpoint(plan.checkpoint, index, count),
+        )
+        return stage
+
+
+def _on_device(plan: Plan) -> tuple[Plan, int]:
+    """The plan with its backend looked up once, and the width of a window."""
+    settings, width = plan.settings, plan.max_qubits or _DEFAULT_QUBITS
+    if settings is None:
+        return plan, width
+    if settings.backend is not None:
+        settings = replace(settings, backend=resolve_backend(settings.backend))
+    device = Device(sampler=settings.sampler, backend=settings.backend)
+    if settings.is_qaoa and plan.max_qubits is None and not device.is_device:
+        width = _DEFAULT_QAOA_QUBITS
+    return replace(plan, inner=settings), min(width, device.max_qubits or width)
+
+
+def _as_one_run(plan: Plan, settings: Settings) -> Settings:
+    limits = [limit for limit in (plan.time_limit, settings.time_limit) if limit]
+    callbacks = [callback for callback in (settings.callback, plan.callback) if callback]
+
+    def call_both(entry: Any) -> None:
+        for callback in callbacks:
+            callback(entry)
+
+    return replace(
+        settings,
+        time_limit=min(limits, default=None),
+        checkpoint=plan.checkpoint,
+        seed=plan.seed,
+        callback=call_both,
+    )
+
+
+def _widest_window(arrays: ProgramArrays, max_qubits: int) -> ProgramArrays:
+    point = arrays.resting_point()
+    return arrays.restrict(
+        Grower(arrays, arrays.integral).grow(point, max_qubits, generator(0)), point
+    )

@@ -1,0 +1,208 @@
+"""The main loop: a first answer, then window after window."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._types import Floats
+from ...converters.reduction import Reduction
+from ...sampling.ledger import Ledger
+from ..checkpoint import Checkpoint
+from ..cycles import STOP_REASONS, stop_reason
+from ..limits import Limits, OutOfTime
+from ..records import Contribution, HistoryEntry
+from ..run import generator
+from .plan import Plan
+from .pool import Pool, Ticket, WorkerLost
+from .start import greedy_starts, locally_improved, with_best_continuous
+from .state import Answer, Progress, Window
+from .windows import WindowMaker
+from .worker import Outcome
+
+# In sweeps, each of which has enough windows to cover the problem once.
+_PATIENCE = 20
+_PATIENCE_WITH_TIME_LIMIT = 80
+_MOST_SWEEPS = 100
+_FRUGAL_SWEEPS = (2, 5)
+_MOST_WINDOWS = 15_000
+# Below this, starting other processes takes longer than it saves.
+_LEAST_BITS_FOR_WORKERS = 400
+_MOST_LOST_IN_A_ROW = 8
+
+
+class Search:
+    """One decomposition.
+
+    Windows are merged in the order in which they were cut, and a new one is cut after each
+    merge. So the result depends on how many are out at once, but not on who finishes first.
+    """
+
+    def __init__(
+        self, plan: Plan, reduction: Reduction, max_qubits: int, limits: Limits, ledger: Ledger
+    ) -> None:
+        self._plan, self._reduction, self._limits, self._ledger = plan, reduction, limits, ledger
+        self._arrays = arrays = reduction.arrays
+        self._rng = generator(plan.seed)
+        self._workers = 1 if plan.is_serial else plan.workers or _cpu_count()
+        self._depth = 1 if plan.is_serial else 2 * max(self._workers, 2)
+        copies = 1 if plan.executor is None else self._workers
+        self._maker = WindowMaker(arrays, max_qubits, copies)
+        sweep = math.ceil(self._maker.num_open_bits / max_qubits)
+        patience, sweeps = _PATIENCE_WITH_TIME_LIMIT if plan.time_limit else _PATIENCE, _MOST_SWEEPS
+        if plan.is_serial and not (plan.settings and plan.settings.is_simulated):
+            patience, sweeps = _FRUGAL_SWEEPS
+        grown = min(sweeps * sweep, max(_MOST_WINDOWS, sweep))
+        self._patience = max(patience * sweep, 10)
+        self._planned = self._maker.num_closed + (math.inf if plan.time_limit and sweep else grown)
+        self._checkpoint = None
+        if plan.checkpoint is not None:
+            seed = None if isinstance(plan.seed, np.random.Generator) else plan.seed
+            identity = {"max_qubits": max_qubits, "variables": arrays.num_variables, "seed": seed}
+            self._checkpoint = Checkpoint(plan.checkpoint, reduction.source, identity)
+        self.progress = Progress(Answer.at(arrays, arrays.resting_point()))
+        self._resting: tuple[Progress, Any] | None = None
+
+    def run(self, start: Floats | None) -> str:
+        """Search until something stops it, and say what did."""
+        stored = self._checkpoint and self._checkpoint.load(Progress, self._rng, self._ledger)
+        try:
+            if stored:
+                self.progress = stored
+            else:
+                self._begin(start)
+            self._rest(force=True)
+            reason = self._improve()
+        except tuple(STOP_REASONS) as error:
+            reason = stop_reason(error)
+        finally:
+            self._save()
+        if reason != "interrupted":
+            self._offer(with_best_continuous(self._arrays, self.progress.answer.point), "windows")
+        return reason
+
+    def _offer(self, point: Floats, source: str) -> None:
+        self.progress.offer(Answer.at(self._arrays, point), source)
+
+    def _begin(self, start: Floats | None) -> None:
+        plan, progress, reduction = self._plan, self.progress, self._reduction
+        if plan.presolve:
+            before = Answer.at(reduction.source, reduction.source.resting_point())
+            comparable = not (before.violation or progress.answer.violation)
+            gain = max(0.0, before.cost - progress.answer.cost) if comparable else 0.0
+            progress.contributions["presolve"] = Contribution(
+                int(gain > 0), gain, reduction.qubits_saved
+            )
+        if start is not None:
+            self._offer(reduction.project(start), "initial_solution")
+        if plan.greedy_start:
+            progress.contributions["greedy_start"] = Contribution()
+            for tried, point in enumerate(greedy_starts(self._arrays), 1):
+                self._offer(point, "greedy_start")
+                if tried % 2 == 0 and self._arrays.is_feasible(point):
+                    break
+        if plan.local_search:
+            progress.contributions["local_search"] = Contribution()
+            if not progress.answer.violation:
+                self._offer(locally_improved(self._arrays, progress.answer.point), "local_search")
+        progress.contributions["windows"] = Contribution()
+
+    def _improve(self) -> str:
+        progress, plan = self.progress, self._plan
+        is_small = self._reduction.num_bits < _LEAST_BITS_FOR_WORKERS and not plan.workers
+        pool = Pool(None if plan.is_serial else plan.executor, 1 if is_small else self._workers)
+        tickets: list[Ticket] = []
+        lost = 0
+        try:
+            while True:
+                while len(progress.pending) < self._depth and self._wants_more():
+                    window = self._maker.make(progress.opened, progress.answer.point, self._rng)
+                    progress.pending.append(window)
+                    progress.opened += 1
+                if not progress.pending:
+                    is_capped = self._maker.num_closed < self._planned <= progress.opened
+                    return "maxiter" if is_capped else "converged"
+                if self._limits.jobs_left(1) < 1:
+                    return "budget"
+                tickets += [
+                    self._submit(pool, window) for window in progress.pending[len(tickets) :]
+                ]
+                try:
+                    outcome = pool.collect(tickets[0], self._seconds_left())
+                except WorkerLost as error:
+                    if (lost := lost + 1) > _MOST_LOST_IN_A_ROW:
+                        message = f"The workers failed, so the result is the best so far. {error}"
+                        warnings.warn(message, RuntimeWarning, stacklevel=2)
+                        return "workers_failed"
+                    tickets[0] = self._submit(pool, progress.pending[0])
+                    continue
+                del tickets[0]
+                lost = 0
+                self._merge(outcome)
+                if outcome.stop_reason in ("budget", "sampler_failed", "interrupted", "callback"):
+                    return outcome.stop_reason
+        finally:
+            pool.close(tickets)
+
+    def _wants_more(self) -> bool:
+        progress = self.progress
+        return progress.opened < self._planned and progress.fruitless < self._patience
+
+    def _seconds_left(self) -> float:
+        left = (self._plan.time_limit or math.inf) - self._limits.seconds
+        if left <= 0:
+            raise OutOfTime
+        return left
+
+    def _submit(self, pool: Pool, window: Window) -> Ticket:
+        inner, settings, ledger = self._plan.inner, self._plan.settings, self._ledger
+        if settings:
+            seconds = min(self._seconds_left(), settings.time_limit or math.inf)
+            inner = replace(
+                settings,
+                seed=window.seed,
+                time_limit=None if seconds == math.inf else seconds,
+                max_shots=ledger.max_shots and ledger.max_shots - ledger.shots,
+                max_jobs=ledger.max_jobs and ledger.max_jobs - ledger.jobs,
+            )
+        start = window.base[window.variables]
+        return pool.submit(inner, self._maker.cut(window), start, window.is_closed)
+
+    def _merge(self, outcome: Outcome) -> None:
+        progress, ledger = self.progress, self._ledger
+        ledger.shots += outcome.shots
+        ledger.jobs += outcome.jobs
+        ledger.job_ids += outcome.job_ids
+        window, before = progress.pending.pop(0), progress.answer
+        improved = progress.offer(self._maker.merged(before, window, outcome.values), "windows")
+        answer, sense = progress.answer, self._arrays.sense
+        if improved and outcome.found_by and not answer.violation:
+            progress.credit(f"windows/{outcome.found_by}", before, answer)
+        progress.fruitless = 0 if improved or window.is_closed else progress.fruitless + 1
+        if outcome.num_qubits > progress.num_qubits:
+            progress.num_qubits, progress.sampler = outcome.num_qubits, outcome.sampler
+        number, objective = len(progress.history) + 1, sense * answer.cost + 0.0
+        best = None if answer.violation else objective
+        progress.history.append(HistoryEntry(number, 1, 1, objective, best, number / self._planned))
+        self._rest(force=bool(outcome.job_ids))
+        if self._plan.callback:
+            self._plan.callback(progress.history[-1])
+
+    def _rest(self, *, force: bool) -> None:
+        """Keep a copy from which the search could resume, and save it if it is time."""
+        if self._checkpoint:
+            self._resting = self.progress.copy(), self._rng.bit_generator.state
+            if force or self._checkpoint.is_due:
+                self._save()
+
+    def _save(self) -> None:
+        if self._checkpoint and self._resting:
+            self._checkpoint.save(*self._resting, self._ledger)
+
+
+def _cpu_count() -> int:
+    from loky import cpu_count
+
+    return int(cpu_count())

@@ -1,0 +1,57 @@
+"""A first answer, found classically and fast."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from ..._types import Floats
+from ...problems.arrays import ProgramArrays, selection
+from ...problems.evaluation import Evaluator, require_bounded
+from ..local_search import ChainSearch
+
+
+def greedy_starts(arrays: ProgramArrays) -> Iterator[Floats]:
+    """Give every variable the value that the objective wants, then undo choices until all fits.
+
+    Where that fails, all low and then all high values are tried in the same way. A bounded
+    continuous variable counts as a choice between its bounds.
+    """
+    spans = arrays.upper - arrays.lower
+    chosen = np.flatnonzero(np.isfinite(spans))
+    matrix = sparse.csr_array(selection(chosen, arrays.num_variables) * spans[chosen])
+    offset = np.where(np.isfinite(spans), arrays.lower, arrays.resting_point())
+    zeros, ones = np.zeros(len(chosen)), np.ones(len(chosen))
+    choices = arrays.substitute(
+        matrix, offset, names=arrays.names[chosen], lower=zeros, upper=ones, integral=ones > 0
+    )
+    search = ChainSearch(choices) if ChainSearch.suits(choices) else None
+    for wanted in (choices.costs[: len(chosen)] < 0, zeros, ones):
+        bits = wanted.astype(np.uint8)
+        point = matrix @ (search.repair(bits) if search else bits) + offset
+        yield point
+        yield with_best_continuous(arrays, point)
+
+
+def locally_improved(arrays: ProgramArrays, point: Floats) -> Floats:
+    """A feasible ``point`` after local search over its bits."""
+    bits = np.flatnonzero(arrays.integral)
+    fixed = arrays.restrict(bits, point)
+    improved = point.copy()
+    if ChainSearch.suits(fixed):
+        improved[bits] = ChainSearch(fixed).improve(point[bits].astype(np.uint8))
+    return improved
+
+
+def with_best_continuous(arrays: ProgramArrays, point: Floats) -> Floats:
+    """``point`` with all continuous variables at their best for its bits."""
+    continuous = np.flatnonzero(~arrays.integral)
+    if not len(continuous):
+        return point
+    held = arrays.take_rows(arrays.rows_with(arrays.terms_touching(~arrays.integral)))
+    evaluator, no_bits = Evaluator(held.restrict(continuous, point)), np.zeros((0, 1), np.uint8)
+    best = point.copy()
+    best[continuous] = evaluator.complete(no_bits)[:, 0]
+    if arrays.is_feasible(best):
+        require_bounded(evaluator.evaluate(no_bits))
+    return best

@@ -1,0 +1,77 @@
+"""Everything that a decomposition needs to go on from where it stands.
+
+A checkpoint stores these fields by name: a change here is a new checkpoint version.
+"""
+
+from dataclasses import dataclass, field, replace
+
+from ..._types import Floats
+from ...problems.arrays import ProgramArrays
+from ..formulation import total_violation
+from ..incumbent import is_better
+from ..records import Contribution, HistoryEntry
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A point of the reduced program."""
+
+    point: Floats
+    violation: float
+    cost: float
+
+    @classmethod
+    def at(cls, arrays: ProgramArrays, point: Floats) -> "Answer":
+        return cls(point, float(total_violation(arrays, point)), float(arrays.cost(point)))
+
+    def beats(self, other: "Answer") -> bool:
+        return is_better(self.violation, self.cost, other.violation, other.cost)
+
+
+@dataclass(frozen=True)
+class Window:
+    """The variables to free, and the point at which the others are held."""
+
+    variables: list[int]
+    base: Floats
+    seed: int
+    is_closed: bool
+
+
+@dataclass
+class Progress:
+    """A decomposition. ``pending`` windows are out for solving, oldest first."""
+
+    answer: Answer
+    found_by: str = "presolve"
+    contributions: dict[str, Contribution] = field(default_factory=dict)
+    pending: list[Window] = field(default_factory=list)
+    opened: int = 0
+    fruitless: int = 0
+    num_qubits: int = 0
+    sampler: str = "none"
+    history: list[HistoryEntry] = field(default_factory=list)
+
+    def offer(self, answer: Answer, source: str) -> bool:
+        """Move to ``answer`` unless it is worse. Returns whether it is better."""
+        old = self.answer
+        improves = answer.beats(old)
+        if improves:
+            self.found_by = source
+            if not answer.violation:
+                self.credit(source, old, answer)
+        if improves or (answer.violation <= old.violation and answer.cost <= old.cost):
+            self.answer = answer
+        return improves
+
+    def credit(self, source: str, old: Answer, new: Answer) -> None:
+        gain = Contribution(1, 0.0 if old.violation else old.cost - new.cost)
+        self.contributions[source] = self.contributions.get(source, Contribution()) + gain
+
+    def copy(self) -> "Progress":
+        return replace(
+            self,
+            contributions=dict(self.contributions),
+            pending=list(self.pending),
+            history=list(self.history),
+        )

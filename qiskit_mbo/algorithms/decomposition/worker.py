@@ -1,0 +1,86 @@
+"""Solving one window. This is all that runs on a worker."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from qiskit_optimization.algorithms import OptimizationAlgorithm
+
+from ..._types import Floats
+from ...problems.arrays import ProgramArrays
+from ..cycles import execute
+from ..reporting import answer
+from ..run import Run
+from ..settings import Settings
+from .windows import with_broken_ties
+
+_WINDOW_SHOTS = 256
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A window's values, who found them, and what that cost."""
+
+    values: Floats
+    found_by: str
+    num_qubits: int
+    sampler: str
+    shots: int = 0
+    jobs: int = 0
+    job_ids: list[str] = field(default_factory=list)
+    stop_reason: str = "converged"
+
+
+def solve_window(
+    inner: Settings | OptimizationAlgorithm, arrays: ProgramArrays, start: Floats, is_closed: bool
+) -> Outcome:
+    """Solve from ``start``. A closed window is seen only once, so it gets the full effort."""
+    if not isinstance(inner, Settings):
+        return _solve_as_program(inner, arrays, start)
+    penalty = inner.penalty
+    if isinstance(penalty, Mapping):
+        penalty = {name: penalty[name] for name in arrays.row_names if name in penalty}
+    settings = replace(inner, cycles=inner.cycles or 0, penalty=penalty, is_window=True)
+    if not is_closed:
+        settings = _brief(settings)
+        arrays = with_broken_ties(arrays, np.random.default_rng(settings.seed))
+    run = Run(arrays, settings)
+    execute(run, start)
+    return Outcome(
+        answer(run),
+        run.state.best.found_by,
+        run.num_bits,
+        run.device.description if run.num_bits else "none",
+        run.ledger.shots,
+        run.ledger.jobs,
+        run.ledger.job_ids,
+        run.state.stop_reason,
+    )
+
+
+def _brief(settings: Settings) -> Settings:
+    return replace(
+        settings,
+        restarts=settings.restarts or 0,
+        shots=settings.shots or (_WINDOW_SHOTS if settings.is_simulated else None),
+        leaves_warm_start=True,
+    )
+
+
+def _solve_as_program(
+    inner: OptimizationAlgorithm, arrays: ProgramArrays, start: Floats
+) -> Outcome:
+    takes_start = "initial_solution" in inspect.signature(inner.solve).parameters
+    extra = {"initial_solution": start} if takes_start else {}
+    result = inner.solve(arrays.to_program("window"), **extra)
+    values = start if result.x is None else np.asarray(result.x, dtype=float)
+    return Outcome(
+        np.where(arrays.integral, np.round(values), values),
+        "",
+        getattr(result, "num_qubits", int(arrays.integral.sum())),
+        getattr(result, "sampler", type(inner).__name__),
+        getattr(result, "shots_used", 0),
+        getattr(result, "jobs_used", 0),
+        getattr(result, "job_ids", []),
+    )

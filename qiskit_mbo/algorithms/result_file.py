@@ -1,0 +1,68 @@
+"""A result as a file."""
+
+import base64
+import dataclasses
+import io
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit, qpy
+from qiskit_optimization import QuadraticProgram
+from qiskit_optimization.algorithms import OptimizationResultStatus, SolutionSample
+
+from .result import Details, MixedBinaryResult
+from .settings import FilePath
+from .storage import from_json, read_document, to_json, write_document
+
+_KIND = "result"
+# Every Qiskit 2 reads this version.
+_QPY_VERSION = 13
+
+
+def save_result(result: MixedBinaryResult, path: FilePath) -> None:
+    circuit = None
+    if result.circuit is not None:
+        buffer = io.BytesIO()
+        qpy.dump(result.circuit, buffer, version=_QPY_VERSION)
+        circuit = base64.b64encode(buffer.getvalue()).decode()
+    content = {
+        "status": result.status.name,
+        "objective": result.fval,
+        "variables": [
+            [v.name, v.vartype.name, v.lowerbound, v.upperbound] for v in result.variables
+        ],
+        "x": result.x,
+        "details": {item.name: getattr(result, item.name) for item in dataclasses.fields(Details)},
+        "samples": [[s.x, s.fval, s.probability, s.status.name] for s in result.samples],
+        "circuit": circuit,
+    }
+    write_document(path, _KIND, to_json(content))
+
+
+def load_result(path: FilePath) -> MixedBinaryResult:
+    return read_document(path, _KIND, _parse)
+
+
+def _parse(content: Any) -> MixedBinaryResult:
+    program = QuadraticProgram()
+    for name, kind, lower, upper in content["variables"]:
+        variable = program.continuous_var(float(lower), float(upper), name)
+        variable.vartype = variable.Type[kind]
+    samples = [
+        SolutionSample(np.array(x, dtype=float), float(fval), share, OptimizationResultStatus[name])
+        for x, fval, share, name in content["samples"]
+    ]
+    return MixedBinaryResult(
+        x=np.array(content["x"], dtype=float),
+        fval=float(content["objective"]),
+        variables=program.variables,
+        feasible=content["status"] == "SUCCESS",
+        details=from_json(Details, content["details"]),
+        samples=samples,
+        make_circuit=content["circuit"] and partial(_read_circuit, content["circuit"]),
+    )
+
+
+def _read_circuit(text: str) -> QuantumCircuit:
+    return qpy.load(io.BytesIO(base64.b64decode(text)))[0]  # type: ignore[return-value]
