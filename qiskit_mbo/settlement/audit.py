@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from .batch import Answer, Batch, Facility
-from .exact import ONE, ZERO, exactly, plain
+from .exact import ONE, ZERO, exactly, plain, tidied
 from .parts import minor_digits
 from .records import AccountKey, Part, Transaction
 
@@ -79,7 +79,7 @@ def _pool_value(batch: Batch, pool: Facility, balances: dict[AccountKey, Decimal
         if balance > 0:
             balance -= balance * account.haircut
         total += balance * (account.exchange_factor or ZERO)
-    return total
+    return tidied(total)
 
 
 def _broken_rules(batch: Batch, answer: Answer) -> Iterator[str]:

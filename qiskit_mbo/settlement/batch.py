@@ -1,7 +1,8 @@
 """A batch whose transactions and accounts have been checked against each other."""
 
+import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Iterable, Sequence, Set
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
@@ -100,6 +101,9 @@ def assemble(
         faults.warn(f"Payer and payee are the same party in {some(circular)}.")
     if idle := [a.party for a in listed if not a.facility and (a.haircut or a.exchange_factor)]:
         faults.warn(f"A haircut or exchange_factor outside a facility is not used: {some(idle)}.")
+    _warn_of_lookalikes("parties", (party for party, _ in by_key), faults)
+    _warn_of_lookalikes("assets", (asset for _, asset in by_key), faults)
+    _warn_of_lookalikes("groups", groups, faults)
     warnings = tuple(faults.warnings)
     return Batch(named, by_key, facilities, position, dict(groups), divisible, default, warnings)
 
@@ -200,7 +204,7 @@ def _open_unlisted_accounts(
     parties = {party for party, _ in accounts}.union(unread)
     similar_party = {_loosely(party): party for party in sorted(parties)}
     assets = {asset for _, asset in accounts}
-    similar_asset = {asset.casefold(): asset for asset in sorted(assets)}
+    similar_asset = {_loosely(asset): asset for asset in sorted(assets)}
     unheld: list[str] = []
     for index, item in enumerate(transactions):
         for field, party in (("payer", item.payer), ("payee", item.payee)):
@@ -215,7 +219,7 @@ def _open_unlisted_accounts(
             if asset not in assets:
                 assets.add(asset)
                 unheld.append(asset)
-                similar = similar_asset.setdefault(asset.casefold(), asset)
+                similar = similar_asset.setdefault(_loosely(asset), asset)
                 if similar != asset:
                     problem = f"{asset!r} is spelled {similar!r} elsewhere; use one spelling"
                     faults.error(at(index, field), problem)
@@ -227,5 +231,16 @@ def _open_unlisted_accounts(
 
 
 def _loosely(name: str) -> str:
-    """Drop what spreadsheets and typists change: case, spaces and leading zeros."""
-    return "".join(name.casefold().split()).lstrip("0")
+    """Drop what spreadsheets and typists change: case, spaces, leading zeros, a final point."""
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split()).lstrip("0").rstrip(".")
+
+
+def _warn_of_lookalikes(kind: str, names: Iterable[str], faults: Faults) -> None:
+    first: dict[str, str] = {}
+    pairs = [
+        f"{earlier!r} and {name!r}"
+        for name in dict.fromkeys(names)
+        if (earlier := first.setdefault(_loosely(name), name)) != name
+    ]
+    if pairs:
+        faults.warn(f"These {kind} look alike but are kept apart: {some(pairs)}.")

@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Literal
 
 from .batch import Answer, Batch, Facility
-from .exact import ZERO, exactly, plain
+from .exact import ZERO, exactly, tidied
 from .ledger import Ledger, Limit, Moves, moves_of, net_moves
 from .records import Part, Transaction
 
@@ -31,7 +31,7 @@ class Blocker:
     shortfall: Decimal | None = None
 
     def __str__(self) -> str:
-        missing = plain(self.shortfall or ZERO)
+        missing = f"{self.shortfall or ZERO:,f}"
         return {
             "account": f"{self.party} is short of {missing} {self.name}",
             "facility": f"facility {self.name} of {self.party} is short of {missing}",
@@ -97,7 +97,9 @@ def diagnose(batch: Batch, answer: Answer, weights: Sequence[Decimal]) -> Diagno
         for member in unit:
             if short and not items[member].hold:
                 touched = short if len(unit) == 1 else ledger.effects(moves_of(items[member]))
-                found[member] += [Blocker(*_name(at), short[at]) for at in touched if at in short]
+                found[member] += [
+                    Blocker(*_name(at), tidied(short[at])) for at in touched if at in short
+                ]
         blocked = short or any(found[member] for member in unit)
         for member in unit:
             if not found[member]:
@@ -146,4 +148,4 @@ def _release(
     amount = -allowed - ledger.level[limit]
     for moves in booked:
         ledger.unbook(moves)
-    return released, amount
+    return released, tidied(amount)

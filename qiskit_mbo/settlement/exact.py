@@ -89,6 +89,13 @@ def trimmed(number: Decimal) -> Decimal:
     return number.quantize(ONE.scaleb(-decimals(number), _EXACT), context=_EXACT)
 
 
+def tidied(number: Decimal) -> Decimal:
+    """The same number, without the zeros past the cents that products leave behind."""
+    if int(number.as_tuple().exponent) >= -2:
+        return number
+    return number.quantize(ONE.scaleb(-max(2, decimals(number)), _EXACT), context=_EXACT)
+
+
 def plain(number: Decimal) -> str:
     """Write a number in full, with no exponent."""
     return format(number, "f") if number.is_finite() else "unlimited"

@@ -1,5 +1,6 @@
 """Collecting what is wrong with an input, so that the user hears of several faults at once."""
 
+from qiskit_mbo import _text
 from qiskit_mbo.exceptions import InputError
 
 MAX_LISTED = 20
@@ -7,13 +8,8 @@ MAX_LINE = 600
 
 
 def printable(text: str, width: int | None = None) -> str:
-    r"""Spell out characters that a terminal would act on, and cut the text to ``width``.
-
-    >>> print(printable("red\x1b[31m"))
-    red\x1b[31m
-    """
-    if not text.isprintable():
-        text = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    """Spell out characters that a terminal would act on, and cut the text to ``width``."""
+    text = _text.printable(text)
     return text if width is None or len(text) <= width else text[: width - 3] + "..."
 
 

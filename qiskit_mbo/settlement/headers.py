@@ -70,8 +70,10 @@ class Vocabulary:
 
     def score(self, cells: Sequence[Cell], chosen: Mapping[str, str]) -> int:
         found = (self.meaning(cell.strip(), chosen) for cell in cells if isinstance(cell, str))
-        fields = {meaning[0] for meaning in found if meaning}
-        return len(fields) + 2 * len(fields.intersection(self.required))
+        ranks = dict(sorted((meaning for meaning in found if meaning), reverse=True))
+        # Required fields count extra, the more so by their usual names: the "id" and "amount" of
+        # a table of transactions could otherwise pass for a party and a balance.
+        return len(ranks) + sum(3 if ranks[f] < 2 else 1 for f in self.required if f in ranks)
 
 
 _IDS = "transactionid txid txnid | tradeid paymentid instructionid | reference ref | tradereference"

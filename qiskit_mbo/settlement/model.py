@@ -24,6 +24,7 @@ Terms = Mapping[int, Decimal]
 
 # Floats hold whole numbers of this many digits exactly, and HiGHS accepts no larger coefficient.
 _MAX_DIGITS = 15
+_TIGHT = Decimal("1e-6")
 
 
 @dataclass(frozen=True)
@@ -172,40 +173,48 @@ class _Builder:
         ledger = self._ledger
         if pool.pool_limit.is_infinite():
             return []
+        worth = {key: ledger.worth(key, ledger.level[key]) for key in pool.accounts}
+        # In floats, large balances that only just meet the limit could seem to miss it even if
+        # nothing settles. Counting each l from its opening value takes them out of the row.
+        relative = -ledger.shortfall(pool) < _TIGHT * sum(map(abs, worth.values()))
         pooled, terms, least = [], {}, ledger.floor[pool]
         for key in pool.accounts:
-            if key in self._terms and self._batch.accounts[key].exchange_factor:
+            moves = key in self._terms and self._batch.accounts[key].exchange_factor
+            if moves:
                 pooled.append(key)
-                variable, factor = self._add_pooled_account(key)
+                variable, factor = self._add_pooled_account(key, relative)
                 terms[variable] = factor
-            else:
-                least -= ledger.worth(key, ledger.level[key])
+            if relative or not moves:
+                least -= worth[key]
         if terms:
             self.add_row(f"pool_{pool.party}_{pool.name}", terms, least, _scale(terms, least))
         return pooled
 
-    def _add_pooled_account(self, key: AccountKey) -> tuple[int, Decimal]:
+    def _add_pooled_account(self, key: AccountKey, relative: bool) -> tuple[int, Decimal]:
         """Add an ``l``, in its row's own scale. Returns it and its factor in the pool."""
         account, floor = self._batch.accounts[key], self._ledger.floor[key]
         factor, kept = account.exchange_factor or ZERO, 1 - account.haircut
         if floor.is_infinite():
             floor = min(ZERO, self._worst(key))
-        sides = {"balance": (self._terms[key], -self._ledger.level[key])}
+        ceilings = {"balance": (self._terms[key], self._ledger.level[key])}
         if floor == 0:
             factor *= kept
         elif kept != 1:
             # A haircut trims collateral but never debt: l ≤ min(balance, kept × balance).
             cut = {position: kept * change for position, change in self._terms[key].items()}
-            sides["haircut"] = (cut, -kept * self._ledger.level[key])
-        sizes = [*(v for terms, least in sides.values() for v in (*terms.values(), least))]
-        scale = _scale(dict(enumerate(sizes)), floor)
+            ceilings["haircut"] = (cut, kept * self._ledger.level[key])
+        origin = min(opening for _, opening in ceilings.values()) if relative else ZERO
+        rows = {kind: (terms, origin - opening) for kind, (terms, opening) in ceilings.items()}
+        sizes = [value for terms, least in rows.values() for value in (*terms.values(), least)]
+        scale = _scale(dict(enumerate(sizes)), floor - origin)
         label = f"{key[0]}_{key[1]}"
-        variable = self._add_variable(f"l_{label}", float(floor.scaleb(scale)) + 0.0, np.inf)
+        lowest = float((floor - origin).scaleb(scale)) + 0.0
+        variable = self._add_variable(f"l_{label}", lowest, np.inf)
         unit = ONE.scaleb(-scale)
         self._limit_rows.append(
             tuple(
                 self.add_row(f"{kind}_{label}", {**terms, variable: -unit}, least, scale)
-                for kind, (terms, least) in sides.items()
+                for kind, (terms, least) in rows.items()
             )
         )
         return variable, factor * unit

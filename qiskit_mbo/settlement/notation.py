@@ -21,7 +21,9 @@ _DECORATED = re.compile(
     r"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?(?:[eE][-+]?[0-9]{1,3})?)(?P<last_sign>-)?"
     rf" ?(?P<after>{CURRENCY_MARK}|%)?(?(open)\))"
 )
-_PLAIN_CHARACTERS = str.maketrans("\xa0\u202f\u2009’−–", "   '--")
+_PLAIN_CHARACTERS = str.maketrans(
+    "\xa0\u202f\u2009’−–０１２３４５６７８９．，", "   '--0123456789.,"
+)
 
 
 def _digits_pattern(mark: str, other: str) -> re.Pattern[str]:

@@ -14,7 +14,7 @@ from . import headers
 from .batch import Batch, assemble
 from .currencies import CODES, meanings_of
 from .exact import FieldError, exactly, to_decimal
-from .faults import Faults
+from .faults import Faults, some
 from .fields import FieldReader, text_of
 from .headers import ACCOUNTS, TRANSACTIONS, Vocabulary
 from .notation import BLANK_TEXTS
@@ -143,7 +143,7 @@ class _Reading:
             for _, cells in reader.table.rows
         }
         numbers = count(1)
-        transactions, origins = [], []
+        transactions, origins, unpaid = [], [], []
         for reader in readers:
             extra = _extra_columns(reader)
             for number, cells, values in self._rows(reader, "payee", "currency"):
@@ -165,9 +165,16 @@ class _Reading:
                     _price_to_amount(values)
                     transactions.append(Transaction(**(_NO_SIDES | values)))
                     origins.append((reader, number))
+                    if "currency" in values and "amount" not in values:
+                        unpaid.append(values["id"])
                 except FieldError as error:
                     self._reject(reader, number, error)
                     self._unsound_ids.add(values["id"])
+        if unpaid:
+            self.faults.warn(
+                f"A currency but no amount is given for {some(unpaid)}: read as free delivery. "
+                "An amount of 0 confirms that."
+            )
         return transactions, origins
 
     def _accounts(self, reader: FieldReader) -> tuple[list[Account], list[Origin]]:
@@ -183,6 +190,11 @@ class _Reading:
             except FieldError as error:
                 self._reject(reader, number, error)
             self._unsound_parties.add(text_of(cells[reader.columns["party"]]))
+        if len(accounts) > 2 and _TOTAL.fullmatch(accounts[-1].party):
+            *others, last = accounts
+            if last.balance == sum(account.balance for account in others):
+                self._warn_of_total(*origins.pop())
+                accounts.pop()
         return accounts, origins
 
     def _rows(
@@ -190,7 +202,7 @@ class _Reading:
     ) -> Iterator[tuple[int, Sequence[Cell], dict[str, Any] | None]]:
         rows = reader.table.rows
         if rows and _is_total(rows[-1][1], reader.columns.get(absent_in_total)):
-            self.faults.warn(f"{reader.table.place(rows[-1][0])} is a total, and is left out.")
+            self._warn_of_total(reader, rows[-1][0])
             rows = rows[:-1]
         for number, cells in rows:
             values = reader.read(number, cells)
@@ -199,6 +211,9 @@ class _Reading:
                     if (values.get(currency), mark) not in self._marks:
                         self._marks[values.get(currency), mark] = reader.place(number, field)
             yield number, cells, values
+
+    def _warn_of_total(self, reader: FieldReader, number: int) -> None:
+        self.faults.warn(f"{reader.table.place(number)} is a total, and is left out.")
 
     def _reject(self, reader: FieldReader, number: int, error: FieldError) -> None:
         self.faults.error(reader.place(number, error.field), f"{error.field} {error.problem}")

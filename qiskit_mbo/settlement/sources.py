@@ -74,11 +74,23 @@ def decode(name: str, content: bytes, encoding: str | None, faults: Faults) -> s
     except UnicodeDecodeError as error:
         if marked:
             raise InputError(f"{name}: byte {error.start:,} is not valid {marked}") from None
+        if not encoding and _is_mostly_utf8(content):
+            row = content.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{name}, row {row}: a character is not UTF-8, though the rest of the file is; "
+                "type it again, or set the encoding option"
+            ) from None
         text = _decode_code_page(name, content, encoding, faults)
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{name}: not a text file; save it as CSV or xlsx")
     # Files joined end to end carry a mark each, and old programs end a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\0\x1a")
+
+
+def _is_mostly_utf8(content: bytes) -> bool:
+    text = content.decode("utf-8", "replace")
+    foreign = len(text) - len(text.encode("ascii", "ignore"))
+    return 4 * text.count("\ufffd") < foreign
 
 
 def _decode_code_page(name: str, content: bytes, encoding: str | None, faults: Faults) -> str:
