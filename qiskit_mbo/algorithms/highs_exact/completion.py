@@ -38,7 +38,7 @@ def complete(program: ProgramArrays, point: Floats, runner: Runner) -> Completio
     point = np.where(free, 0.0, point)
     # Each later pass solves for the small step that mends the rounding of the one before.
     for _ in range(_REFINEMENTS):
-        highs = runner.new_highs(presolve="off", dual_feasibility_tolerance=1e-9)
+        highs: Any = runner.new_highs(presolve="off", dual_feasibility_tolerance=1e-9)
         activity = part.rows @ point
         pass_model(
             highs,

@@ -58,7 +58,8 @@ def obstacle(arrays: ProgramArrays) -> str:
 def hessian(arrays: ProgramArrays) -> Any:
     """The symmetric Q with quadratic cost xᵀQx/2."""
     size = arrays.num_variables
-    half = sparse.csc_array((arrays.costs[size:], tuple(arrays.pairs.T)), shape=(size, size))
+    first, second = arrays.pairs.T
+    half = sparse.csc_array((arrays.costs[size:], (first, second)), shape=(size, size))
     return half + half.T
 
 

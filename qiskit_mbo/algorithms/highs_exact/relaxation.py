@@ -40,6 +40,7 @@ class Relaxation:
     def __init__(self, program: ProgramArrays) -> None:
         wide = _wide_rows(program)
         self.scale = _column_scales(program, wide)
+        self.loosens_continuous = bool((wide & program.rows_with(~program.integral)).any())
         self.lower: list[float] = (program.lower / self.scale).tolist()
         self.upper: list[float] = (program.upper / self.scale).tolist()
         self.integral: list[bool] = program.integral.tolist()

@@ -8,13 +8,12 @@ import numpy as np
 from ..._types import Floats
 from ...exceptions import UnboundedError
 from ...problems.arrays import ProgramArrays
-from ...problems.tolerances import ROUNDING
 from .completion import complete
 from .convex import solve_convex
 from .linearization import linearize, without_fixed
 from .relaxation import DIGIT, Relaxation, power_of_two
 from .runner import UNBOUNDED, Runner, Status
-from .whole_numbers import Units, WholeRow, exact_dot, in_units
+from .whole_numbers import Units, WholeRow, broken_rows, exact_dot, in_units
 
 # With costs of more units than this, HiGHS can miss a difference of one.
 _WIDE_COSTS = 1e9
@@ -54,6 +53,8 @@ class _Search:
         # The latest feasible point of the relaxation, over the variables of ``program``.
         self.latest: Floats | None = None
         self.exclusions = 0
+        # The optimum of the latest relaxation, over all its columns.
+        self.solution: Floats = np.zeros(0)
         self.made_exact: set[tuple[bytes, bytes, int]] = set()
 
     def run(self, start: Floats | None) -> str:
@@ -134,11 +135,10 @@ class _Search:
             bound = -math.inf if unit is None else bound * unit + self.program.constant
             self.bound = max(self.bound, min(bound, doubt))
             if status != Status.kOptimal:
-                rows_made_exact = len(self.made_exact)
                 for solution in reversed(found):
                     if self._examine(solution) == "feasible":
                         break
-                if len(self.made_exact) > rows_made_exact:
+                if status == Status.kInterrupt:
                     continue
                 return "time_limit" if status == Status.kTimeLimit else self._unproven()
 
@@ -178,15 +178,26 @@ class _Search:
 
         def check(event: Any) -> None:
             keep(np.array(event.data_out.mip_solution))
-            broken[:] = self._new(self._broken(self.discrete_rows, self._point(found[-1])))
+            point = self._point(found[-1])
+            rows = broken_rows(self.discrete_rows, point)
+            if not rows and self.relaxation.loosens_continuous:
+                completion = complete(self.program, point, self.runner)
+                rows = [completion.cut] if completion.cut else []
+            broken.extend(row for row in rows if row.key not in self.made_exact)
 
-        # Searching on from an infeasible point could use up the time and leave no answer.
+        def stop_if_broken(event: Any) -> None:
+            # Searching on from an infeasible point could use up the time and leave no answer.
+            if broken:
+                event.interrupt()
+
         highs.cbMipImprovingSolution.subscribe(check)
-        highs.cbMipInterrupt.subscribe(lambda event: broken and event.interrupt())
+        highs.cbMipInterrupt.subscribe(stop_if_broken)
         status = self.runner.run(highs)
         info = highs.getInfo()
         if highs.getSolution().value_valid:
             keep(np.array(highs.getSolution().col_value))
+        if status == Status.kInterrupt:
+            self._cut(broken)
         if len(integers):
             return status, found, info.mip_dual_bound
         return status, found, highs.getObjectiveValue() if status == Status.kOptimal else -math.inf
@@ -197,7 +208,7 @@ class _Search:
     def _examine(self, solution: Floats) -> str:
         """Find the solution's integers ``feasible``, ``infeasible``, now ``cut`` or ``unknown``."""
         point = self._point(solution)
-        if broken := self._broken(self.discrete_rows, point):
+        if broken := broken_rows(self.discrete_rows, point):
             return self._cut(broken)
         candidates = [point]
         if not self.program.integral.all():
@@ -213,14 +224,11 @@ class _Search:
         return "unknown"
 
     def _cut(self, rows: list[WholeRow]) -> str:
-        new = self._new(rows)
-        for row in new:
-            self.made_exact.add(_key(row))
+        new = {row.key: row for row in rows if row.key not in self.made_exact}
+        self.made_exact.update(new)
+        for row in new.values():
             self.relaxation.add_in_digits(row)
         return "cut" if new else "infeasible"
-
-    def _new(self, rows: list[WholeRow]) -> list[WholeRow]:
-        return [row for row in rows if _key(row) not in self.made_exact]
 
     def _exclude(self, point: Floats) -> bool:
         program = self.program
@@ -232,22 +240,6 @@ class _Search:
         self.latest = None
         return True
 
-    @staticmethod
-    def _broken(discrete: ProgramArrays, point: Floats) -> list[WholeRow]:
-        """The sides of rows over integers that the point passes, by exact arithmetic."""
-        rows, terms = discrete.rows, discrete.terms(point)
-        activity, sizes = rows @ terms, abs(rows) @ np.abs(terms)
-        error = np.where(sizes < 2.0**52, 0.0, ROUNDING * sizes * np.diff(rows.indptr))
-        broken = []
-        for sign, limits in ((1, discrete.row_upper), (-1, discrete.row_lower)):
-            for row in np.flatnonzero(sign * (activity - limits) > -error):
-                entries = slice(*rows.indptr[row : row + 2])
-                values, tolerance = sign * rows.data[entries], discrete.row_tolerance[row]
-                side = WholeRow.of(rows.indices[entries], values, sign * limits[row], tolerance)
-                if not side.holds(terms):
-                    broken.append(side)
-        return broken
-
     def _tidy(self, point: Floats) -> Floats:
         arrays = self.arrays
         point = point[: arrays.num_variables]
@@ -257,14 +249,10 @@ class _Search:
     def _offer(self, point: Floats) -> bool:
         """Keep the point if it is the best feasible one so far. Returns whether it is feasible."""
         point = self._tidy(point)
-        if not self.arrays.is_feasible(point) or self._broken(self.discrete, point):
+        if not self.arrays.is_feasible(point) or broken_rows(self.discrete, point):
             return False
         # The difference is exact even where the two totals round to the same float.
         terms, costs = self.arrays.terms, self.arrays.costs
         if self.best is None or math.fsum(costs * (terms(point) - terms(self.best))) < 0:
             self.best, self.best_cost = point, float(self.arrays.cost(point))
         return True
-
-
-def _key(row: WholeRow) -> tuple[bytes, bytes, int]:
-    return row.columns.tobytes(), row.counts.tobytes(), row.limit

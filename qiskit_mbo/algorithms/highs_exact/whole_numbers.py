@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._types import Floats, Indices
+from ..._types import Floats
+from ...problems.arrays import ProgramArrays
 from ...problems.tolerances import DISCRETE, EXACT_BELOW, ROUNDING
 
 _MOST_DECIMALS = 8
@@ -43,12 +44,12 @@ def exact_dot(counts: Any, values: Floats) -> int:
 class WholeRow(NamedTuple):
     """The row ``counts @ x[columns] ≤ limit``."""
 
-    columns: Indices
+    columns: Any
     counts: Any
     limit: int
 
     @classmethod
-    def of(cls, columns: Indices, values: Floats, limit: float, tolerance: float) -> "WholeRow":
+    def of(cls, columns: Any, values: Floats, limit: float, tolerance: float) -> "WholeRow":
         """From ``values @ x[columns] ≤ limit``. The tolerance serves only where floats round."""
         units = in_units(values)
         if units.decimal:
@@ -59,5 +60,25 @@ class WholeRow(NamedTuple):
         room = Fraction(limit) + Fraction(tolerance)
         return cls(columns, units.counts, math.floor(room / units.size))
 
+    @property
+    def key(self) -> tuple[bytes, bytes, int]:
+        return self.columns.tobytes(), self.counts.tobytes(), self.limit
+
     def holds(self, point: Floats) -> bool:
         return exact_dot(self.counts, point[self.columns]) <= self.limit
+
+
+def broken_rows(discrete: ProgramArrays, point: Floats) -> list[WholeRow]:
+    """The sides of rows over integers that the point passes, by exact arithmetic."""
+    rows, terms = discrete.rows, discrete.terms(point)
+    activity, sizes = rows @ terms, abs(rows) @ np.abs(terms)
+    error = np.where(sizes < 2.0**52, 0.0, ROUNDING * sizes * np.diff(rows.indptr))
+    broken = []
+    for sign, limits in ((1, discrete.row_upper), (-1, discrete.row_lower)):
+        for row in np.flatnonzero(sign * (activity - limits) > -error):
+            entries = slice(*rows.indptr[row : row + 2])
+            values, tolerance = sign * rows.data[entries], discrete.row_tolerance[row]
+            side = WholeRow.of(rows.indices[entries], values, sign * limits[row], tolerance)
+            if not side.holds(terms):
+                broken.append(side)
+    return broken
