@@ -251,3 +251,23 @@ def test_bad_settings():
     for start in ([1], [0, float("nan")], "ab"):
         with pytest.raises(InputError, match="2 finite numbers"):
             HighsOptimizer().solve(binaries(2)[0], start)
+
+
+def test_a_huge_cost_out_of_reach_does_not_hide_small_ones():
+    program, _ = binaries(3)
+    program.continuous_var(0, 1)
+    program.linear_constraint([10**14, 1, 2, 1], "<=", 3)
+    program.maximize(linear=[10**14, 3, 4, 2])
+    assert HighsOptimizer().solve(program).fval == pytest.approx(7)
+
+
+def test_a_model_whose_optimum_highs_presolve_loses():
+    program, _ = binaries(5)
+    program.continuous_var(0, 1)
+    program.linear_constraint([10178, 0, 0, -30327, 0, 0], "<=", 0)
+    program.linear_constraint([0, 0, -14128, 0, -66098, 48355], "<=", 0)
+    program.linear_constraint([0, -25259, 0, 30327, 66098, 0], "<=", 5068)
+    program.linear_constraint([-10178, 25259, 14128, 0, 0, -48355], "<=", 15081)
+    program.maximize(linear=[23204, 49812, 34618, 80724, 68812, 69373])
+    expected = 23204 + 49812 + 34618 + 80724 + 69373 * 14128 / 48355
+    assert HighsOptimizer().solve(program).fval == pytest.approx(expected)

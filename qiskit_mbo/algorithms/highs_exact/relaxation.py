@@ -14,7 +14,7 @@ from .whole_numbers import WholeRow
 DIGIT = 2**13
 # A row with larger coefficients, or a larger ratio between them, is wide.
 _WIDE = 1e5
-_WIDE_WITH_CONTINUOUS = 1e7
+_WIDE_WITH_CONTINUOUS = 1e6
 # For wide rows, scaled so that the largest coefficient is near 1.
 _MARGIN = 1e-5
 _NEGLIGIBLE = 1e-5

@@ -15,8 +15,12 @@ from .relaxation import DIGIT, Relaxation, power_of_two
 from .runner import UNBOUNDED, Runner, Status
 from .whole_numbers import Units, WholeRow, broken_rows, exact_dot, in_units
 
-# With costs of more units than this, HiGHS can miss a difference of one.
-_WIDE_COSTS = 1e9
+# HiGHS can miss a small cost when whole costs total more than this, or others differ by this ratio.
+_WIDE_TOTAL = 5e11
+_WIDE_RATIO = 1e9
+_LARGEST_COST = 2**20
+# HiGHS's presolve now and then loses the optimum, and programs this small do not need it.
+_PRESOLVE_ABOVE = 32
 # The relative gap that counts as none when the objective has continuous variables.
 _GAP = 1e-6
 # Settings of the binaries that are ruled out one by one before the proof is given up.
@@ -74,16 +78,26 @@ class _Search:
 
         self.relaxation = Relaxation(self.program)
         self.discrete_rows = self.program.take_rows(~self.program.rows_with(~self.program.integral))
-        costs = self.program.costs * self.relaxation.scale
-        units = in_units(costs)
-        counts = np.abs(units.counts[costs != 0])
-        spread = counts.max(initial=0) / (1 if units.decimal else max(counts.min(), 1))
-        whole = units.decimal and spread <= _WIDE_COSTS
-        unit = float(units.size if whole else power_of_two(np.abs(costs).max()) / 2**20)
-        reason = self._minimize(units.counts if whole else costs / unit, unit)
-        endless = np.isinf(self.program.upper - self.program.lower)
-        by_digits = not costs[~self.program.integral | endless].any() and spread > _WIDE_COSTS
-        return self._minimize_by_digits(units) if reason == "optimal" and by_digits else reason
+        return self._minimize_cost()
+
+    def _minimize_cost(self) -> str:
+        program = self.program
+        costs = program.costs * self.relaxation.scale
+        units, sizes = in_units(costs), np.abs(costs[costs != 0])
+        if units.decimal and sizes.sum() <= _WIDE_TOTAL * units.size:
+            return self._minimize(units.counts, float(units.size))
+        unit = float(power_of_two(sizes.max())) / _LARGEST_COST
+        if (reason := self._minimize(costs / unit, unit)) != "optimal":
+            return reason
+        if not costs[~program.integral | np.isinf(program.upper - program.lower)].any():
+            is_wide = units.decimal or sizes.max() > _WIDE_RATIO * sizes.min()
+            return self._minimize_by_digits(units) if is_wide else reason
+        # If the largest costs play no part in the optimum, they hid the ones that do.
+        reached = max(abs(self.best_cost - program.constant), sizes.min())
+        if reached >= 2**10 * unit:
+            return reason
+        self.bound, unit = -math.inf, float(power_of_two(max(reached / 16, unit / 2**32)))
+        return self._minimize(costs / unit, unit)
 
     def _minimize_by_digits(self, units: Units) -> str:
         """Prove or improve the best point, taking the cost's digits from the highest down.
@@ -165,7 +179,10 @@ class _Search:
 
     def _solve_relaxation(self, costs: Any) -> tuple[Any, list[Floats], float]:
         """HiGHS's status, its solutions with the best last, and its bound."""
-        highs = self.runner.new_highs()
+        is_large = self.arrays.num_variables > _PRESOLVE_ABOVE
+        highs = self.runner.new_highs(
+            presolve="choose" if is_large else "off", mip_heuristic_run_feasibility_jump=is_large
+        )
         self.relaxation.load(highs, costs)
         integers = np.flatnonzero(self.program.integral)
         if self.latest is not None and len(integers):
