@@ -57,7 +57,9 @@ class Comparison:
     def __str__(self) -> str:
         where = "" if self.priority is None else f" in priority {self.priority}"
         proof = "proven optimal" if self.proven_optimal else "not proven optimal"
-        bound = "none" if self.bound is None else f"{self.bound:,.2f}, gap {self.gap_to_bound:.2%}"
+        bound = "none"
+        if self.bound is not None:
+            bound = f"{self.bound:,.4f}".rstrip("0").rstrip(".") + f", gap {self.gap_to_bound:.2%}"
         return (
             f"Compared with HiGHS{where}\n"
             f"  This answer: {short_figure(self.objective)}\n"

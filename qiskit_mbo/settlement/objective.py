@@ -18,6 +18,7 @@ OBJECTIVES = ("count", "value", "weight", "blend")
 
 _BLEND_DECIMALS = 6
 _SHARE_DECIMALS = 12
+_LARGEST_FACTOR = 1e100
 
 
 class Objective:
@@ -83,6 +84,10 @@ class Objective:
             totals[item.priority] += worth
         return totals
 
+    def rank(self, answer: Answer) -> list[Decimal]:
+        """A key by which the better of two answers is the greater."""
+        return list(self.by_class(answer).values())
+
     @exactly
     def ranked_weights(self) -> tuple[list[float], float]:
         """Weights under which the least gain in a class exceeds all of the classes below.
@@ -100,11 +105,12 @@ class Objective:
                 continue
             finest = finest or step
             factor = below // step + 2 if below else 1.0
+            if factor > _LARGEST_FACTOR:
+                return ranked, math.inf
             for position in positions:
-                ranked[position] = factor * float(self.weights[position])
+                ranked[position] = float(Decimal(factor) * self.weights[position])
                 below += ranked[position]
-            if math.isinf(below):
-                break
+
         return ranked, below / finest if finest else 1.0
 
     def _least_gain(self, positions: list[int]) -> float:

@@ -1,6 +1,7 @@
 """Running an optimizer on a batch, in one program or class by class."""
 
 import inspect
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -14,12 +15,18 @@ from .batch import Answer, Batch
 from .exact import ZERO, exactly
 from .model import Model, Terms, build_model
 from .objective import Objective
+from .parts import share_of
 from .rounding import add_what_fits, describe_changes, repair, round_down
+from .whole_units import best_shares
 
 PROGRAM_NAME = "transaction_settlement"
 
 # Past this range of weights, a solver's tolerances may hide the lowest class.
 RESOLVED_RANGE = 1e6
+
+# Rounding that takes more than this share off a part is worth a second look.
+_LOSS = 1e-9
+_MAX_FREE_PARTS = 200
 
 
 @dataclass
@@ -81,7 +88,34 @@ def _answer_from(
     if result.status.name != "SUCCESS":
         why = "as the optimizer found no feasible answer"
     shares = np.asarray(result.x, dtype=float)[: len(batch.transactions)].tolist()
-    return mend(batch, objective, shares, why)
+    answer, adjustments = mend(batch, objective, shares, why)
+    best = _refit_parts(batch, objective, shares, answer) if batch.divisible else answer
+    if best is not answer:
+        why = "to fit the parts into whole units"
+        adjustments = describe_changes(batch, round_down(batch, shares), best, why)
+    return best, adjustments
+
+
+def _refit_parts(
+    batch: Batch, objective: Objective, shares: Sequence[float], answer: Answer
+) -> Answer:
+    """Win back what rounding ``shares`` to ``answer`` lost, if other whole units do better."""
+    lost = [
+        position
+        for position in sorted(batch.divisible)
+        if shares[position] - share_of(batch.transactions[position], answer.get(position)) > _LOSS
+    ]
+    rounded = round_down(batch, shares)
+    if not lost and rounded == answer:
+        return answer
+    free = sorted(batch.divisible) if len(batch.divisible) <= _MAX_FREE_PARTS else lost
+    weights, span = objective.ranked_weights()
+    candidates = [answer]
+    # The optimizer's own decisions first; what the repair left of them is the fallback.
+    for decisions in [rounded] if rounded == answer else [rounded, answer]:
+        if math.isfinite(span) and (refit := best_shares(batch, weights, decisions, free)):
+            candidates.append(mend(batch, objective, refit, "")[0])
+    return max(candidates, key=objective.rank)
 
 
 def _search_by_class(batch: Batch, objective: Objective, optimizer: Any) -> Outcome:
@@ -99,8 +133,7 @@ def _search_by_class(batch: Batch, objective: Objective, optimizer: Any) -> Outc
         outcome.results.append(result)
         outcome.result_of_class[stage.priority] = result
         answer, adjustments = _answer_from(result, batch, objective)
-        new, old = (list(objective.by_class(one).values()) for one in (answer, outcome.answer))
-        if new >= old:
+        if objective.rank(answer) >= objective.rank(outcome.answer):
             outcome.answer, outcome.adjustments = answer, adjustments
         elif not (index and stages[index - 1].priority == stage.priority):
             why = f"as it fits, and the search in priority {stage.priority} found nothing better"

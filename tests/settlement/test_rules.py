@@ -145,6 +145,20 @@ def test_rounding_that_would_overdraw_is_mended_and_named():
     assert batch.interpret(np.array([0.9, 0.2])).status == "INFEASIBLE"
 
 
+def test_parts_are_refitted_when_rounding_each_down_loses():
+    trades = [
+        Transaction("T1", "A", "B", 60, "EUR", "S", 2, partial=True),
+        Transaction("T2", "A", "B", 50, "EUR", "S", 2, partial=True),
+    ]
+    batch = TransactionSettlement(trades, [Account("A", "EUR", 60), Account("B", "S", 4)], "count")
+    relaxed = HighsOptimizer().solve(batch.to_quadratic_program())
+    assert batch.interpret(relaxed).settled == ("T2",)
+    by_weight = [replace(item, weight=w) for item, w in zip(trades, (11, 10), strict=True)]
+    report = solved(TransactionSettlement(by_weight, batch.accounts, "weight"))
+    assert (report.settled, report.objective) == (("T1",), 11)
+    assert "whole units" in report.adjustments[0]
+
+
 def test_a_part_is_rounded_up_to_save_a_transaction_that_needs_it():
     batch = TransactionSettlement(
         [
