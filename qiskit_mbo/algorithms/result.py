@@ -65,7 +65,7 @@ class MixedBinaryResult(OptimizationResult):
     #: What ran the circuits.
     sampler: str
     #: ``converged``, ``maxiter``, ``no_qubits``, ``time_limit``, ``budget``, ``interrupted``,
-    #: ``callback`` or ``sampler_failed``.
+    #: ``callback``, ``sampler_failed`` or ``workers_failed``.
     stop_reason: str
     #: The key in ``contributions`` of the part that first reached ``x``.
     found_by: str
@@ -129,24 +129,10 @@ class MixedBinaryResult(OptimizationResult):
             lines.append(("variables", _listed(values)))
         if self.violations:
             lines.append(("violations", _listed(list(self.violations.items()))))
-        work = f"{self.num_qubits} qubits, {self.shots_used:,} shots, {self.sampler}"
-        lines.append(("sampling", printable(work) if self.num_qubits else "none needed"))
-        lines.append(("stopped", f"{self.stop_reason} after {self.seconds:.2f} s"))
-        for name, contribution in self.contributions.items():
-            found = "; found the answer" if name == self.found_by and self.num_qubits else ""
-            lines.append((name.replace("_", " "), f"{contribution}{found}"))
-        return lines
+        return lines + search_summary(self)
 
     def __str__(self) -> str:
-        lines = self._summary()
-        width = max(len(label) for label, _ in lines) + 2
-        return "\n".join(
-            textwrap.fill(
-                text, 100, initial_indent=label.ljust(width), subsequent_indent=" " * width
-            )
-            or label
-            for label, text in lines
-        )
+        return labelled_lines(self._summary())
 
     def __repr__(self) -> str:
         return (
@@ -161,6 +147,31 @@ class MixedBinaryResult(OptimizationResult):
             for label, text in self._summary()
         )
         return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
+
+
+def search_summary(result: MixedBinaryResult) -> list[tuple[str, str]]:
+    """What ran, why it stopped, and what each part gained."""
+    work = f"{result.num_qubits} qubits, {result.shots_used:,} shots, {result.sampler}"
+    lines = [
+        ("sampling", printable(work) if result.num_qubits else "none needed"),
+        ("stopped", f"{result.stop_reason} after {result.seconds:.2f} s"),
+    ]
+    for name, contribution in result.contributions.items():
+        found = "; found the answer" if name == result.found_by and result.num_qubits else ""
+        lines.append((name.replace("_", " "), f"{contribution}{found}"))
+    return lines
+
+
+def labelled_lines(lines: list[tuple[str, str]], indent: str = "") -> str:
+    """Labels in one column, and their texts wrapped in a second."""
+    width = max(len(label) for label, _ in lines) + len(indent) + 2
+    return "\n".join(
+        textwrap.fill(
+            text, 100, initial_indent=(indent + label).ljust(width), subsequent_indent=" " * width
+        )
+        or indent + label
+        for label, text in lines
+    )
 
 
 def status_of(feasible: Any) -> OptimizationResultStatus:

@@ -145,7 +145,7 @@ def _search_by_class(batch: Batch, objective: Objective, optimizer: Any) -> Outc
 
 
 def _ended_early(result: OptimizationResult) -> bool:
-    return getattr(result, "stop_reason", None) == "interrupted"
+    return getattr(result, "stop_reason", None) in ("interrupted", "callback", "sampler_failed")
 
 
 def _stages(batch: Batch, objective: Objective) -> Iterator[_Stage]:

@@ -1,0 +1,200 @@
+"""The commands and their flags. Nothing heavy is imported here."""
+
+import math
+from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+
+_EXIT_STATUS = "Exit status: 0 for a feasible answer, 1 for none, 2 for bad input."
+
+
+def build_parser() -> ArgumentParser:
+    """The parser of the whole command line."""
+    # An abbreviated flag would stop working once a later release adds one that starts alike.
+    parser = ArgumentParser(
+        prog="qiskit-mbo",
+        description="Mixed binary optimization and securities settlement, one qubit per binary.",
+        epilog=_EXIT_STATUS,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, *parts: Callable[[ArgumentParser], None]) -> None:
+        own = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            allow_abbrev=False,
+        )
+        for add in parts:
+            add(own)
+
+    settling = _batch, _out, _rows, _search, _plot, _output, _circuits, _scale
+    solving = _model, _rows, _search, _plot, _output, _circuits, _scale
+    command("demo", "settle the three cases of the paper", _demo, _plot, _output)
+    command("settle", "choose which transactions of a batch settle", *settling)
+    command("solve", "solve an LP or MPS file", *solving)
+    command("verify", "audit anyone's answer to a batch", _batch, _answer, _rows, _json)
+    command("generate", "make up a batch", _generate)
+    return parser
+
+
+def _demo(parser: ArgumentParser) -> None:
+    _seed(parser, default=0)
+    _backend(parser)
+
+
+def _model(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="an LP or MPS file, gzipped or not")
+
+
+def _answer(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "answer", metavar="ANSWER", help="a list of ids, a settled.csv, or the output of --json"
+    )
+
+
+def _batch(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "transactions",
+        metavar="TRANSACTIONS",
+        nargs="+",
+        help="CSV or xlsx; several make one batch",
+    )
+    parser.add_argument("accounts", metavar="ACCOUNTS", help="the opening balances, CSV or xlsx")
+    add = parser.add_argument_group("batch").add_argument
+    objectives = "count", "value", "weight", "blend"
+    add("--objective", choices=objectives, default="count", help="what to maximize (count)")
+    add("--blend", metavar="SHARE", help="the share of value in the objective blend (0.5)")
+    pairs: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
+    add("--rate", metavar="ASSET=RATE", help="an asset's worth in a common unit; repeat", **pairs)
+    add("--column", metavar="FIELD=HEADER", help="the header that holds a field; repeat", **pairs)
+    add("--currency", metavar="CODE", help="the currency of rows that name none")
+    add("--decimal", metavar="MARK", choices=(".", ","), help="'.' or ',', if files leave doubt")
+    add("--encoding", metavar="NAME", help="that of CSV files not in Unicode, such as cp1252")
+
+
+def _out(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", metavar="DIR", help="write settled.csv, unsettled.csv and closing_accounts.csv"
+    )
+
+
+def _rows(parser: ArgumentParser) -> None:
+    parser.add_argument("--all-rows", action="store_true", help="do not cut tables at 20 rows")
+
+
+def _plot(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--plot",
+        metavar="PATH",
+        type=Path,
+        help="a .png, .svg or .pdf file for the main picture, or a folder for all pictures",
+    )
+
+
+def _json(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _output(parser: ArgumentParser) -> None:
+    _json(parser)
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def _seed(parser: Any, default: int | None = None) -> None:
+    text = "makes the outcome repeatable" + ("" if default is None else f" ({default})")
+    parser.add_argument("--seed", metavar="N", type=_whole, default=default, help=text)
+
+
+def _search(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("search")
+    add = group.add_argument
+    add(
+        "--solver",
+        choices=("quantum", "highs"),
+        default="quantum",
+        help="sampled circuits (the default), or the exact classical solver",
+    )
+    _seed(group)
+    add("--time-limit", metavar="SECONDS", type=_seconds, help="counted from the command's start")
+    add("--compare", action="store_true", help="then run HiGHS, and show the gap to its answer")
+    add("--checkpoint", metavar="FILE", help="save the run as it goes; resume if the file exists")
+    for aid in ("presolve", "repair", "local-search", "greedy-start"):
+        add(f"--no-{aid}", action="store_true", help=f"switch off {aid.replace('-', ' ')}")
+
+
+def _backend(parser: Any) -> None:
+    parser.add_argument(
+        "--backend",
+        metavar="NAME",
+        help="aer, a fake backend such as fake_valencia, or a device of your saved IBM account",
+    )
+    parser.add_argument(
+        "--mitigate-readout", action="store_true", help="correct readout errors with mthree"
+    )
+
+
+def _circuits(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("circuits")
+    add = group.add_argument
+    _backend(group)
+    add("--ansatz", choices=("ry", "qaoa"), help="the circuit family (ry)")
+    add("--slack", choices=("per_sample", "joint"), help="joint is the paper's step 1")
+    add("--reps", metavar="N", type=_whole, help="entangling layers, or QAOA layers")
+    add("--alpha", metavar="SHARE", type=float, help="the share of best samples that CVaR averages")
+    add("--shots", metavar="N", type=_positive, help="shots per evaluation")
+    add("--sets-per-job", metavar="N", type=_positive, help="parameter sets that share a job")
+    add("--max-shots", metavar="N", type=_positive, help="a cap on all shots")
+    add("--max-jobs", metavar="N", type=_positive, help="a cap on all jobs")
+    add("--dry-run", action="store_true", help="print qubits, depth, gates, jobs and shots; stop")
+
+
+def _scale(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("large problems").add_argument
+    add("--max-qubits", metavar="N", type=_positive, help="solve wider problems in windows (128)")
+    add("--workers", metavar="N", type=_positive, help="windows solved at once (all cores)")
+    add("--scheduler", metavar="ADDRESS", help="solve windows on this Dask cluster")
+
+
+def _generate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("size", metavar="SIZE", type=_whole, help="the number of transactions")
+    add("--out", metavar="DIR", default="batch", help="for transactions.csv, accounts.csv (batch)")
+    _seed(parser, default=0)
+    add("--rules", action="store_true", help="add facilities, links, priorities, holds and parts")
+    add("--liquidity", metavar="FACTOR", type=float, default=1.0, help="scales all balances (1)")
+    add("--overwrite", action="store_true", help="replace files that exist")
+
+
+def _whole(text: str, least: int = 0) -> int:
+    try:
+        if (number := int(text)) >= least:
+            return number
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"expected a whole number from {least}, not {text!r}")
+
+
+_positive = partial(_whole, least=1)
+
+
+def _seconds(text: str) -> float:
+    try:
+        if 0 < (seconds := float(text)) < math.inf:
+            return seconds
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"expected a positive number of seconds, not {text!r}")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not (name.strip() and value.strip()):
+        raise ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return name.strip(), value.strip()

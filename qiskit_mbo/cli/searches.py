@@ -1,0 +1,37 @@
+"""Saying how an answer was found."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+from ..algorithms import HighsResult, MixedBinaryResult
+from ..algorithms.result import labelled_lines, search_summary
+
+Result = MixedBinaryResult | HighsResult
+
+
+def search_text(result: Result) -> str:
+    if isinstance(result, MixedBinaryResult):
+        lines = search_summary(result)
+    else:
+        lines = [
+            ("solver", "HiGHS, classical"),
+            ("stopped", f"{result.stop_reason} after {result.seconds:.2f} s"),
+        ]
+        if math.isfinite(result.bound) and not result.proven_optimal:
+            lines.append(("bound", f"{result.bound:.15g}"))
+    return labelled_lines(lines, indent="  ")
+
+
+def search_dict(result: Result) -> dict[str, Any]:
+    shared = {"stop_reason": result.stop_reason, "seconds": result.seconds}
+    if isinstance(result, HighsResult):
+        bound = result.bound if math.isfinite(result.bound) else None
+        return {"solver": "highs", **shared, "bound": bound}
+    names = "sampler", "num_qubits", "shots_used", "jobs_used", "job_ids", "found_by"
+    return {
+        "solver": "quantum",
+        **shared,
+        **{name: getattr(result, name) for name in names},
+        "contributions": {name: asdict(part) for name, part in result.contributions.items()},
+    }

@@ -1,0 +1,116 @@
+"""The optimizer that the flags ask for."""
+
+import copy
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+from qiskit_optimization import QuadraticProgram
+from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
+
+from ..algorithms import DecompositionOptimizer, HighsOptimizer, SlackCyclingOptimizer
+from ..exceptions import InputError
+from .progress import Report, progress
+from .terminal import note
+
+# Flags that are passed to SlackCyclingOptimizer under their own names.
+_CIRCUIT_FLAGS = (
+    *("backend", "mitigate_readout", "ansatz", "slack", "reps", "alpha"),
+    *("shots", "sets_per_job", "max_shots", "max_jobs"),
+)
+_QUANTUM_FLAGS = (*_CIRCUIT_FLAGS, "checkpoint", "max_qubits", "workers", "scheduler")
+_COMPARISON_SECONDS = 60.0
+_CONNECTION_SECONDS = 10
+# Auditing and printing take about this share of the time that starting and reading took.
+_CLOSING_SHARE = 0.75
+
+
+def check_flags(arguments: Namespace) -> None:
+    """Refuse bad settings before any file is read, and name those that will have no effect."""
+    if arguments.solver == "quantum":
+        quantum_optimizer(arguments)
+        return
+    if arguments.dry_run:
+        raise InputError("--dry-run counts circuits, and --solver highs runs none.")
+    for name in _QUANTUM_FLAGS:
+        if getattr(arguments, name):
+            note(f"warning: --{name.replace('_', '-')} has no effect with --solver highs.")
+
+
+def quantum_optimizer(arguments: Namespace, **controls: Any) -> DecompositionOptimizer:
+    """It hands a problem that fits the sampler straight to ``SlackCyclingOptimizer``."""
+    given = {name: getattr(arguments, name) for name in _CIRCUIT_FLAGS}
+    inner = SlackCyclingOptimizer(
+        **{name: value for name, value in given.items() if value is not None},
+        repair=False if arguments.no_repair else None,
+    )
+    settings = {
+        "max_qubits": arguments.max_qubits,
+        "workers": arguments.workers,
+        "presolve": not arguments.no_presolve,
+        "greedy_start": not arguments.no_greedy_start,
+        "local_search": not arguments.no_local_search,
+        "checkpoint": arguments.checkpoint,
+        "seed": arguments.seed,
+    }
+    return DecompositionOptimizer(inner, **settings | controls)
+
+
+def comparison_seconds(arguments: Namespace) -> float:
+    """The time that HiGHS gets for ``--compare``."""
+    return arguments.time_limit or _COMPARISON_SECONDS
+
+
+@contextmanager
+def solver(arguments: Namespace, task: str) -> Iterator[OptimizationAlgorithm]:
+    """The optimizer, with its progress on show and its cluster connected."""
+    uses_cluster = arguments.scheduler and arguments.solver == "quantum"
+    with (
+        _connect(arguments.scheduler) if uses_cluster else nullcontext() as client,
+        progress(task, arguments.time_limit, quiet=arguments.quiet) as report,
+    ):
+        yield _OnTheClock(arguments, client, report)
+
+
+class _OnTheClock(OptimizationAlgorithm):
+    """Makes the optimizer only when the problem is ready, with the time that is left by then."""
+
+    def __init__(self, arguments: Namespace, client: Any, report: Report | None) -> None:
+        self._arguments, self._client, self._report = arguments, client, report
+        self._closing = _CLOSING_SHARE * (time.monotonic() - arguments.started)
+        self._index, self._count = 0, 1
+
+    def for_stage(self, index: int, count: int) -> "_OnTheClock":
+        stage = copy.copy(self)
+        stage._index, stage._count = index, count
+        return stage
+
+    def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
+        return self._optimizer().get_compatibility_msg(problem)
+
+    def solve(self, problem: QuadraticProgram, initial_solution: Any = None) -> OptimizationResult:
+        return self._optimizer().solve(problem, initial_solution)
+
+    def _optimizer(self) -> DecompositionOptimizer | HighsOptimizer:
+        arguments, limit = self._arguments, self._arguments.time_limit
+        if limit:
+            left = limit - (time.monotonic() - arguments.started) - self._closing
+            # for_stage takes an equal share of this. Time that earlier stages left is passed on.
+            limit = max(left / (self._count - self._index) * self._count, limit / 2)
+        if arguments.solver == "highs":
+            return HighsOptimizer(limit, arguments.seed).for_stage(self._index, self._count)
+        controls = {"time_limit": limit, "executor": self._client, "callback": self._report}
+        return quantum_optimizer(arguments, **controls).for_stage(self._index, self._count)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask: install qiskit-mbo's extra 'dask'.") from None
+    try:
+        return Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"--scheduler: no Dask scheduler answers at {address}. {error}") from None
