@@ -1,0 +1,88 @@
+"""A party's card in the diagram: its name, balances and facilities."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
+from matplotlib.patches import FancyBboxPatch
+from matplotlib.textpath import text_to_path
+
+from .._types import Floats
+from ..settlement import Account, SettlementReport
+from .labels import label, money
+from .style import BLUE, GREY, INK, PAPER
+
+FONT_SIZE = 8.5
+LINE = 0.165
+_PAD = 0.08
+_MAX_ROWS = 9
+
+
+@dataclass(frozen=True)
+class Card:
+    """A name over rows, each with a left text, a right text and a colour."""
+
+    name: str
+    rows: list[tuple[str, str, str]]
+
+    @property
+    def size(self) -> tuple[float, float]:
+        widths = [width_of(left) + width_of(right) + 0.15 for left, right, _ in self.rows]
+        width = max(1.3 * width_of(self.name), *widths)
+        return width + 2 * _PAD, (len(self.rows) + 1.2) * LINE + 2 * _PAD
+
+    def draw(self, axes: Axes, centre: Floats) -> None:
+        size = np.array(self.size)
+        (left, bottom), (right, top) = centre - size / 2, centre + size / 2
+        shape = "round,pad=0,rounding_size=0.07"
+        axes.add_patch(FancyBboxPatch((left, bottom), *size, shape, fc=PAPER, ec=INK, lw=0.9))
+        y = top - _PAD - LINE / 2
+        axes.text(centre[0], y, self.name, ha="center", va="center", weight="bold", size=9.5)
+        for row, (name, value, colour) in enumerate(self.rows):
+            for x, text, side in ((left + _PAD, name, "left"), (right - _PAD, value, "right")):
+                height = y - (row + 1.5) * LINE
+                axes.text(x, height, text, ha=side, color=colour, size=FONT_SIZE)
+
+
+def card_of(party: str, accounts: Sequence[Account], report: SettlementReport | None) -> Card:
+    """The accounts outside any facility, then each facility with its own."""
+    positions = {(f.party, f.name): f for f in report.facilities} if report else {}
+    rows = []
+    for facility in sorted({account.facility or "" for account in accounts}):
+        members = [account for account in accounts if (account.facility or "") == facility]
+        if facility:
+            at = positions.get((party, facility))
+            value = _change(at.opening, at.closing) if at else ""
+            rows.append((f"facility {label(facility, 12)}", value, BLUE))
+            if pool := max(account.pool_limit or 0 for account in members):
+                rows.append(("   pool limit", _limit(Decimal(pool)), BLUE))
+        for account in members:
+            asset, indent = str(account.asset), "   " if facility else ""
+            factor = f" ×{money(account.exchange_factor or Decimal(0))}" if facility else ""
+            closing = report.closing_balances[party, asset] if report else None
+            balance = _change(account.balance, closing)
+            rows.append((indent + label(asset, 14) + factor, balance, BLUE if facility else INK))
+            if account.credit_limit:
+                rows.append((f"{indent}   credit limit", _limit(account.credit_limit), GREY))
+    if len(rows) > _MAX_ROWS:
+        rows[_MAX_ROWS - 1 :] = [(f"and {len(rows) - _MAX_ROWS + 1:,} more lines", "", GREY)]
+    return Card(label(party), rows)
+
+
+def width_of(text: str) -> float:
+    """The width of the longest line, in inches."""
+    font = FontProperties(size=FONT_SIZE)
+    measure = text_to_path.get_text_width_height_descent
+    # Hinting makes drawn text a little wider than its outline.
+    return 1.04 * max(measure(line, font, False)[0] for line in text.split("\n")) / 72
+
+
+def _change(opening: Decimal, closing: Decimal | None) -> str:
+    return money(opening) if closing is None else f"{money(opening)} → {money(closing)}"
+
+
+def _limit(limit: Decimal) -> str:
+    return money(limit) if limit.is_finite() else "unlimited"
