@@ -9,9 +9,22 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Function) -> Function:
-    """Compile ``function`` on first use, and keep the result on disk where that is possible."""
+    """Compile ``function`` on first use, and keep the result on disk where that is possible.
+
+    Arithmetic is strict IEEE, so a cost is the same to the last bit on every processor.
+    """
+    return _compiled(function, fastmath=False)
+
+
+def fused_kernel(function: Function) -> Function:
+    """Like :func:`kernel`, but ``a * b + c`` may be one instruction, which rounds only once."""
+    return _compiled(function, fastmath={"contract"})
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    options |= {"nogil": True, "error_model": "numpy"}
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+        return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         # Neither the package's folder nor the user's cache folder can be written.
-        return cast(Function, numba.njit(nogil=True, error_model="numpy")(function))
+        return cast(Function, numba.njit(**options)(function))

@@ -13,20 +13,26 @@ def plan_run(run: Run) -> RunPlan:
         return RunPlan("none", 0, 0, 0, 0, 0)
     settings, effort = run.settings, run.effort
     cost = run.device.estimate(run.ansatz.circuit)
-    # The final sampling, and the one that a wrapped solver adds to each step 3.
-    evaluations = run.planned_evaluations + 1 + (effort.cycles if settings.solver else 0)
+    # A wrapped solver ends each step 3 with a sampling of its own. It also brings its own
+    # circuit, which may be placed on qubits that are not calibrated yet.
+    solver_runs = effort.cycles if settings.solver else 0
+    evaluations = run.planned_evaluations + solver_runs + 1
+    calibrations = 1 + solver_runs if cost.calibration_shots else 0
+    calibration_shots = calibrations * cost.calibration_shots
     each = run.device.billed_shots(effort.shots)
     jobs = shots = math.inf
     if run.planned_evaluations < UNLIMITED:
-        jobs = evaluations + cost.calibration_jobs
-        shots = evaluations * each + cost.calibration_shots
+        jobs = evaluations + calibrations
+        shots = evaluations * each + calibration_shots
     if settings.max_jobs:
         jobs = min(jobs, settings.max_jobs)
-        if settings.follows_tail or settings.sets_per_job == 1:
-            shots = min(shots, jobs * each * settings.sets_per_job + cost.calibration_shots)
+        # The user's own optimizer decides for itself how many points it asks for at once.
+        if settings.optimizer is None:
+            sets = settings.sets_per_job if settings.follows_tail else 1
+            shots = min(shots, jobs * sets * each + calibration_shots)
     if settings.max_shots:
         shots = min(shots, settings.max_shots)
-        jobs = min(jobs, shots // each + cost.calibration_jobs)
+        jobs = min(jobs, shots // each + calibrations)
     return RunPlan(
         run.device.description,
         run.num_bits,

@@ -11,6 +11,7 @@ from ..exceptions import InputError
 from .angles import require_finite
 from .bits import as_data, empty_registers, pack, unpack
 from .checks import fits_in_memory, require_memory
+from .jobs import shots_of
 
 _CLIFFORD = frozenset({"id", "x", "y", "z", "h", "s", "sdg", "sx", "cx", "cy", "cz", "swap"})
 _NOT_GATES = frozenset({"measure", "reset", "barrier", "delay"})
@@ -39,7 +40,7 @@ def sample_on_aer(pub: SamplerPub, rng: np.random.Generator) -> DataBin:
         result = job.result()
         if not result.success:
             raise InputError(f"Aer cannot run the circuit {circuit.name!r}: {result.status}")
-        memory = result.data(0).get("memory") or ["0x0"] * pub.shots
+        memory = result.data(0).get("memory") or ["0x0"] * shots_of(pub)
         bits = unpack(BitArray.from_samples(memory, circuit.num_clbits))
         for register in circuit.cregs:
             rows = [circuit.find_bit(clbit).index for clbit in register]

@@ -1,6 +1,6 @@
 """From the values of a circuit's parameters to the angle of each of its gates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..exceptions import InputError
 class AngleMap:
     """Evaluates gate angles, be they numbers, parameters or expressions, without binding."""
 
-    def __init__(self, angles: Sequence[Any], parameters: Sequence[Parameter]) -> None:
+    def __init__(self, angles: Sequence[Any], parameters: Iterable[Parameter]) -> None:
         column = {parameter: index for index, parameter in enumerate(parameters)}
         self._constants = np.zeros(len(angles))
         self._expressions = []

@@ -9,7 +9,7 @@ from .aer_route import sample_on_aer
 from .bits import as_data, empty_registers, pack
 from .checks import whole_number
 from .exact import ExactCircuit, recognize
-from .jobs import BlockingSampler
+from .jobs import BlockingSampler, shots_of
 
 
 class AnsatzSampler(BlockingSampler):
@@ -75,7 +75,7 @@ class AnsatzSampler(BlockingSampler):
         rows = {register.name: [source.get(bit) for bit in register] for register in circuit.cregs}
         packed = empty_registers(pub)
         for index in np.ndindex(pub.shape):
-            bits = exact.sample(values[index], pub.shots, self._rng)
+            bits = exact.sample(values[index], shots_of(pub), self._rng)
             for name, qubits in rows.items():
                 pack(bits, qubits, packed[name][index])
         return as_data(packed, pub)

@@ -72,7 +72,7 @@ def describe(backend: BackendV2) -> str:
     """A few words on `backend` that do not pass a simulation off as hardware."""
     if is_simulated(backend):
         return f"{backend.name} ({'ideal simulation' if is_ideal(backend) else 'simulated noise'})"
-    return f"{backend.name} (IBM Quantum device)" if is_remote(backend) else backend.name
+    return f"{backend.name} (IBM Quantum device)" if is_remote(backend) else str(backend.name)
 
 
 def _plain(name: str) -> str:

@@ -1,5 +1,6 @@
 """Between Qiskit's packed `BitArray` and arrays with one row per bit."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,18 +8,20 @@ from qiskit.primitives import BitArray, DataBin
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from .checks import require_memory
+from .jobs import shots_of
 
 
 def empty_registers(pub: SamplerPub) -> dict[str, np.ndarray]:
     """Room for the packed shots of each of the pub's registers."""
     sizes = {register.name: (len(register) + 7) // 8 for register in pub.circuit.cregs}
-    shots = pub.size * pub.shots
+    shape = (*pub.shape, shots_of(pub))
+    shots = math.prod(shape)
     require_memory(
         shots * sum(sizes.values()),
         f"Holding {shots:,} shots",
         "Ask for fewer shots or parameter sets.",
     )
-    return {name: np.empty((*pub.shape, pub.shots, size), np.uint8) for name, size in sizes.items()}
+    return {name: np.empty((*shape, size), np.uint8) for name, size in sizes.items()}
 
 
 def as_data(packed: dict[str, np.ndarray], pub: SamplerPub) -> DataBin:

@@ -35,17 +35,13 @@ class CircuitCost:
     """What a circuit comes to once it is transpiled.
 
     Attributes:
-        num_qubits: The physical qubits it touches.
         depth: Its depth, measurements included.
         two_qubit_gates: Its two-qubit gates, those of routing included.
-        calibration_jobs: The jobs that readout mitigation adds before its first run.
-        calibration_shots: The shots of those jobs.
+        calibration_shots: The shots of one job that calibrates its readout, or 0 if none is run.
     """
 
-    num_qubits: int
     depth: int
     two_qubit_gates: int
-    calibration_jobs: int
     calibration_shots: int
 
 
@@ -54,14 +50,12 @@ class Device:
 
     Args:
         sampler: The user's sampler. With neither it nor `backend`, the built-in one is used.
-        backend: What `resolve_backend` takes. Beside a sampler, it is only transpiled for.
+        backend: What `resolve_backend` takes, in place of a sampler.
         pass_manager: Anything with `run(circuit)`. By default one is made for the backend.
         mitigate_readout: Whether to correct readout errors. The built-in sampler has none.
         retries: How often a failed job may be tried again.
         ledger: Holds the caps, and counts what is spent.
         rng: Seeds the built-in sampler and the simulators behind `backend`.
-        shots: The shots of calls to `Device.sampler` that give no number, as the stock solvers'
-            calls do. By default those of the user's sampler, or 1,024.
 
     Attributes:
         sampler: The whole stack, which takes logical circuits with measurements.
@@ -87,9 +81,9 @@ class Device:
         retries: int = 2,
         ledger: Ledger | None = None,
         rng: np.random.Generator | None = None,
-        shots: int | None = None,
     ) -> None:
-        _check_parts(sampler, pass_manager)
+        if pass_manager is not None and not callable(getattr(pass_manager, "run", None)):
+            raise InputError(f"pass_manager needs a run method, which {pass_manager!r} lacks.")
         retries = whole_number("retries", retries, least=0)
         if mitigate_readout:
             require_mthree()
@@ -99,10 +93,11 @@ class Device:
         self._layouts: dict[int, list[int]] = {}
         self._entanglements: dict[int, list[Pair]] = {}
         self.default_shots = _default_shots(sampler)
-        shots = self.default_shots or _FALLBACK_SHOTS if shots is None else shots
 
         is_exact = backend is None if sampler is None else is_plain_builtin(sampler)
-        self._backend = _agreed_backend(None if is_exact else sampler, backend)
+        self._backend: Any = None if backend is None else resolve_backend(backend)
+        if sampler is not None:
+            self._backend = backend_of(sampler)
         self.max_qubits = None if self._backend is None else self._backend.num_qubits
         self.is_device = not (is_exact or self._backend is None or is_ideal(self._backend))
         if is_exact:
@@ -113,7 +108,7 @@ class Device:
             self.description = describe(self._backend)
         else:
             runner = with_fresh_noise(sampler)
-            own = backend_of(sampler)
+            own = self._backend
             self.description = type(sampler).__name__ if own is None else describe(own)
             if is_aer_sampler(sampler) and self._placement is None:
                 # It takes any width its method can, and its noise may be on the gates as written.
@@ -124,13 +119,14 @@ class Device:
             runner,
             self.ledger,
             retries=retries,
-            default_shots=whole_number("shots", shots, least=1),
+            default_shots=self.default_shots or _FALLBACK_SHOTS,
             pause=_REMOTE_RETRY_PAUSE if is_far else 0.0,
         )
         self.sampler: BlockingSampler = self._meter
-        self._mitigator = self._transpiler = None
-        if mitigate_readout and not is_exact:
-            self.sampler = self._mitigator = MitigatingSampler(self.sampler, self._translate)
+        self._transpiler = None
+        self._mitigates = mitigate_readout and not is_exact
+        if self._mitigates:
+            self.sampler = MitigatingSampler(self._meter, self._translate)
         if self._backend is not None or pass_manager is not None:
             self.sampler = self._transpiler = TranspilingSampler(self.sampler, self._transpile)
         self.is_builtin = is_exact and self._transpiler is None
@@ -173,13 +169,11 @@ class Device:
         """Transpile a circuit without measurements and count its parts. Nothing is submitted."""
         physical = self._physical(circuit)
         gates = [item for item in physical.data if item.name not in ("barrier", "delay")]
-        jobs = int(self._mitigator is not None and bool(self._mitigator.uncalibrated([physical])))
+        calibration = CALIBRATION_CIRCUITS * self.billed_shots(CALIBRATION_SHOTS)
         return CircuitCost(
-            num_qubits=len({qubit for item in gates for qubit in item.qubits}),
             depth=physical.depth(),
             two_qubit_gates=sum(len(item.qubits) == 2 for item in gates),
-            calibration_jobs=jobs,
-            calibration_shots=jobs * CALIBRATION_CIRCUITS * self.billed_shots(CALIBRATION_SHOTS),
+            calibration_shots=calibration if self._mitigates else 0,
         )
 
     def billed_shots(self, shots: int) -> int:
@@ -204,7 +198,7 @@ class Device:
         self._check_width(circuit.num_qubits)
         if self._pass_manager is not None:
             return self._pass_manager.run(circuit)
-        layout = self._layouts.get(circuit.num_qubits)
+        layout: Any = self._layouts.get(circuit.num_qubits)
         if layout is not None and not _pairs_in(circuit) <= set(self._entanglements[len(layout)]):
             layout = None
         # A fixed seed makes the dry run's circuit the one that runs.
@@ -227,22 +221,6 @@ class Device:
                 f"The circuit needs {num_qubits} qubits, but {self.description} has "
                 f"{self.max_qubits}."
             )
-
-
-def _check_parts(sampler: Any, pass_manager: Any) -> None:
-    if sampler is not None and not isinstance(sampler, BaseSamplerV2):
-        advice = " Pass a backend as backend=." if isinstance(sampler, BackendV2 | str) else ""
-        raise InputError(f"sampler must be a BaseSamplerV2, not {type(sampler).__name__}.{advice}")
-    if pass_manager is not None and not callable(getattr(pass_manager, "run", None)):
-        raise InputError(f"pass_manager needs a run method, which {pass_manager!r} lacks.")
-
-
-def _agreed_backend(sampler: BaseSamplerV2 | None, backend: BackendV2 | str | None) -> Any:
-    own = None if sampler is None else backend_of(sampler)
-    given = None if backend is None else resolve_backend(backend)
-    if own is not None and given is not None and own.name != given.name:
-        raise InputError(f"The sampler runs on {own.name}, but backend is {given.name}. Give one.")
-    return given if own is None else own
 
 
 def _sampler_on(backend: Any, rng: np.random.Generator) -> BaseSamplerV2:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -52,25 +53,6 @@ Draw = Callable[[np.ndarray, int], list[Shots]]
 """Takes `k` rows of values in the order of `circuit.parameters` and the shots for each row."""
 
 
-def prepare(sampler: BaseSamplerV2, circuit: QuantumCircuit, rng: np.random.Generator) -> Draw:
-    """Get ready to sample all qubits of `circuit` many times, one job for each call.
-
-    Args:
-        sampler: Runs the circuit. A plain `AnsatzSampler` is bypassed for its own simulators.
-        circuit: A circuit without measurements. It is not changed.
-        rng: The only source of randomness when the sampler is bypassed.
-
-    Example:
-        >>> from qiskit_mbo.sampling import ry_ansatz
-        >>> draw = prepare(AnsatzSampler(), ry_ansatz(2, reps=0), np.random.default_rng(1))
-        >>> draw(np.array([[np.pi, 0.0]]), 4)[0].bits
-        array([[1, 1, 1, 1],
-               [0, 0, 0, 0]], dtype=uint8)
-    """
-    direct = prepare_direct(circuit, rng) if is_plain_builtin(sampler) else None
-    return direct or prepare_jobs(sampler, circuit)
-
-
 def is_plain_builtin(sampler: BaseSamplerV2) -> bool:
     """Whether `sampler` is an `AnsatzSampler` whose `run` nobody has replaced."""
     return (
@@ -80,7 +62,15 @@ def is_plain_builtin(sampler: BaseSamplerV2) -> bool:
 
 
 def prepare_direct(circuit: QuantumCircuit, rng: np.random.Generator) -> Draw | None:
-    """Draw straight from a built-in simulator, if one knows the circuit."""
+    """Draw all qubits of `circuit` straight from a built-in simulator, if one knows it.
+
+    Example:
+        >>> from qiskit_mbo.sampling import ry_ansatz
+        >>> draw = prepare_direct(ry_ansatz(2, reps=0), np.random.default_rng(1))
+        >>> draw(np.array([[np.pi, 0.0]]), 4)[0].bits
+        array([[1, 1, 1, 1],
+               [0, 0, 0, 0]], dtype=uint8)
+    """
     exact = recognize(circuit)
     if exact is None:
         return None
@@ -95,13 +85,13 @@ def prepare_direct(circuit: QuantumCircuit, rng: np.random.Generator) -> Draw | 
 
 
 def prepare_jobs(sampler: BaseSamplerV2, circuit: QuantumCircuit) -> Draw:
-    """Draw through `sampler.run`."""
+    """Draw all qubits of `circuit` through `sampler.run`, one job for each call."""
     measured = with_measurements(circuit)
 
     def draw(values: np.ndarray, shots: int) -> list[Shots]:
         shots = whole_number("shots", shots, least=1)
-        rows = _rows(values, measured.num_parameters)
-        return Shots.from_result(sampler.run([(measured, rows)], shots=shots).result()[0])
+        pub: Any = measured, _rows(values, measured.num_parameters)
+        return Shots.from_result(sampler.run([pub], shots=shots).result()[0])
 
     return draw
 

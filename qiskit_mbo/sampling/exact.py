@@ -1,6 +1,6 @@
 """Choosing a built-in simulator for a circuit, and drawing from it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Protocol
 
@@ -40,7 +40,7 @@ class ExactCircuit:
     """
 
     def __init__(
-        self, gates: GateList, parameters: Sequence[Parameter], simulator: Simulator
+        self, gates: GateList, parameters: Iterable[Parameter], simulator: Simulator
     ) -> None:
         self.simulator = simulator
         self.measured = gates.measured

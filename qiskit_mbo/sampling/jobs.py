@@ -3,10 +3,16 @@
 import uuid
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
+from typing import cast
 
 from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2, PrimitiveResult, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.providers import JobStatus
+
+
+def shots_of(pub: SamplerPub) -> int:
+    """The shots of a pub that `BlockingSampler.run` has completed."""
+    return cast(int, pub.shots)
 
 
 class FinishedJob(BasePrimitiveJob):

@@ -48,12 +48,17 @@ class Ledger:
         Raises:
             BudgetExhausted: If the job would pass a cap. Nothing is counted then.
         """
-        if self.max_jobs is not None and self.jobs >= self.max_jobs:
-            raise BudgetExhausted(f"The cap of {self.max_jobs:,} jobs is reached.")
-        if self.max_shots is not None and self.shots + shots > self.max_shots:
-            raise BudgetExhausted(
-                f"A job of {shots:,} shots would pass the cap of {self.max_shots:,}, "
-                f"of which {self.shots:,} are spent."
-            )
+        self.require_room(1, shots)
         self.jobs += 1
         self.shots += shots
+
+    def require_room(self, jobs: int, shots: int) -> None:
+        """Raise `BudgetExhausted` if this many more jobs or shots would pass a cap."""
+        for unit, wanted, spent, cap in (
+            ("jobs", jobs, self.jobs, self.max_jobs),
+            ("shots", shots, self.shots, self.max_shots),
+        ):
+            if cap is not None and spent + wanted > cap:
+                raise BudgetExhausted(
+                    f"That would take the {unit} to {spent + wanted:,}, but max_{unit} is {cap:,}."
+                )

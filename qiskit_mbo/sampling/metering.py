@@ -10,7 +10,7 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from ..exceptions import InputError
 from .failures import may_pass, may_still_deliver
-from .jobs import FinishedJob, SamplerWrapper
+from .jobs import FinishedJob, SamplerWrapper, shots_of
 from .ledger import Ledger, SamplingFailed
 
 _LONGEST_PAUSE = 60.0
@@ -58,10 +58,17 @@ class MeteredSampler(SamplerWrapper):
             each = max(64, math.ceil(shots / 32))
         return each * (rounds if isinstance(rounds, int) else math.ceil(shots / each))
 
+    def require_room(self, *jobs: list[SamplerPub]) -> None:
+        """Raise `BudgetExhausted` unless the caps allow all of these jobs."""
+        self._ledger.require_room(len(jobs), sum(map(self._bill, jobs)))
+
+    def _bill(self, pubs: list[SamplerPub]) -> int:
+        return sum(pub.size * self.billed_shots(shots_of(pub)) for pub in pubs)
+
     def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
         if not pubs:
             return []
-        billed = sum(pub.size * self.billed_shots(pub.shots) for pub in pubs)
+        billed = self._bill(pubs)
         try:
             results = self._try_until_done(pubs, billed)
         except BaseException:  # Ctrl-C too: a job that nobody waits for would still cost money.

@@ -11,7 +11,8 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from ..exceptions import InputError
 from .bits import as_data
 from .drawing import MITIGATED, Shots
-from .jobs import BlockingSampler, SamplerWrapper
+from .jobs import SamplerWrapper
+from .metering import MeteredSampler
 
 CALIBRATION_SHOTS = 4096
 """The shots of each calibration circuit."""
@@ -35,33 +36,40 @@ class MitigatingSampler(SamplerWrapper):
     """
 
     def __init__(
-        self, inner: BlockingSampler, translate: Callable[[QuantumCircuit], QuantumCircuit]
+        self, inner: MeteredSampler, translate: Callable[[QuantumCircuit], QuantumCircuit]
     ) -> None:
-        require_mthree()
         super().__init__(inner, inner.default_shots)
-        self._translate = translate
+        self._require_room, self._translate = inner.require_room, translate
         # Column j of a qubit's matrix is what is read when j was prepared.
         self._matrices: dict[int, np.ndarray] = {}
 
-    def uncalibrated(self, circuits: Sequence[QuantumCircuit]) -> list[int]:
+    def _uncalibrated(self, circuits: Sequence[QuantumCircuit]) -> list[int]:
         """The physical qubits that have to be calibrated before `circuits` can run."""
         measured = {qubit for circuit in circuits for qubit in _measured_qubits(circuit)}
         return sorted(q for q in measured if q is not None and q not in self._matrices)
 
     def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
-        if qubits := self.uncalibrated([pub.circuit for pub in pubs]):
-            self._calibrate(qubits, max(pub.circuit.num_qubits for pub in pubs))
+        if qubits := self._uncalibrated([pub.circuit for pub in pubs]):
+            calibration = self._calibration(qubits, max(pub.circuit.num_qubits for pub in pubs))
+            # A calibration that no job can follow would be paid for in vain.
+            self._require_room(calibration, pubs)
+            self._calibrate(qubits, calibration)
         results = self.inner.run(pubs).result()
         return [self._mitigate(pub, result) for pub, result in zip(pubs, results, strict=True)]
 
-    def _calibrate(self, qubits: list[int], width: int) -> None:
+    def _calibration(self, qubits: list[int], width: int) -> list[SamplerPub]:
         zeros = QuantumCircuit(QuantumRegister(width, "q"), ClassicalRegister(len(qubits), "meas"))
         ones = zeros.copy()
         ones.x(qubits)
         for circuit in zeros, ones:
             circuit.barrier(qubits)
             circuit.measure(qubits, range(len(qubits)))
-        results = self.inner.run([zeros, self._translate(ones)], shots=CALIBRATION_SHOTS).result()
+        return [
+            SamplerPub(each, shots=CALIBRATION_SHOTS) for each in (zeros, self._translate(ones))
+        ]
+
+    def _calibrate(self, qubits: list[int], calibration: list[SamplerPub]) -> None:
+        results = self.inner.run(calibration).result()
         read_one = np.array([Shots.from_result(result)[0].bits.mean(axis=1) for result in results])
         for qubit, rates in zip(qubits, read_one.T, strict=True):
             is_usable = rates[1] - rates[0] >= _LEAST_CONTRAST

@@ -6,7 +6,8 @@ Site `k` is stored at `offsets[k]` as a (2 · dims[k + 1], dims[k]) matrix, whos
 
 import numpy as np
 
-from .compiling import kernel, uniform
+from .._compile import fused_kernel
+from .random_stream import uniform
 
 # Rows start at length 1 or less, so what orthogonalizing leaves below this is rounding error.
 _ROUNDING = 1e-14
@@ -17,7 +18,7 @@ _BLOCK = 256
 _RESCALE_EVERY = 16
 
 
-@kernel
+@fused_kernel
 def build_sites(
     angles: np.ndarray,
     starts: np.ndarray,
@@ -94,7 +95,7 @@ def build_sites(
                 sites[offsets[site] + j * left + a] = rows[a, j]
 
 
-@kernel
+@fused_kernel
 def draw_bond_two(sites: np.ndarray, order: np.ndarray, seed: int, bits: np.ndarray) -> None:
     """Fill `bits` (qubits, shots) when every bond has dimension 2, with all terms in registers."""
     shots = bits.shape[1]
@@ -122,7 +123,7 @@ def draw_bond_two(sites: np.ndarray, order: np.ndarray, seed: int, bits: np.ndar
                 second[shot] *= scale
 
 
-@kernel
+@fused_kernel
 def draw_any_bond(
     sites: np.ndarray,
     dims: np.ndarray,

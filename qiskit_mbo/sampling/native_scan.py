@@ -14,7 +14,7 @@ import numpy as np
 from numba.extending import intrinsic
 from qiskit import QuantumCircuit
 
-from .compiling import kernel
+from .._compile import kernel
 
 _NAME, _QUBITS, _NAME_LENGTH = 0, 1, 4
 _WORDS = {"name": _NAME, "qubits": _QUBITS, "name_len": _NAME_LENGTH}
@@ -32,7 +32,7 @@ def scan_cz(circuit: QuantumCircuit) -> np.ndarray | None:
     pairs = np.empty((len(circuit.data), 2), dtype=np.int32)
     # The documentation of qk_circuit_borrow_from_python asks for this very attribute.
     data = circuit._data
-    address = ctypes.cast(capi.qk_circuit_borrow_from_python(data), ctypes.c_void_p).value
+    address: Any = ctypes.cast(capi.qk_circuit_borrow_from_python(data), ctypes.c_void_p).value
     view = np.zeros(ctypes.sizeof(capi.QkCircuitInstructionView) // 8 + 1, dtype=np.uint64)
     _scan(ctypes.cast(capi.qk_circuit_view_instruction, _View), address, view, pairs)
     return pairs
@@ -43,7 +43,7 @@ def _interface() -> Any:
         from qiskit import capi
 
         view = capi.QkCircuitInstructionView
-        fields = dict(view._fields_)
+        fields = {field[0]: field[1] for field in view._fields_}
         circuit = ctypes.POINTER(capi.QkCircuit)
         as_expected = (
             all(
@@ -61,12 +61,14 @@ def _interface() -> Any:
     return capi if as_expected else None
 
 
-@intrinsic
-def _pointer(typing_context: Any, address: Any) -> Any:
+def _pointer_from_address(typing_context: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(numba.types.voidptr))
 
     return numba.types.voidptr(address), generate
+
+
+_pointer: Any = intrinsic(_pointer_from_address)
 
 
 @kernel

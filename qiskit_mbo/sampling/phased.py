@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .compiling import kernel
+from .._compile import fused_kernel
 from .gates import GateList
 from .statevector import draw_states
 
@@ -120,7 +120,7 @@ def _rotate_highest(matrix: np.ndarray, state: np.ndarray, out: np.ndarray) -> n
     return out
 
 
-@kernel
+@fused_kernel
 def _apply_diagonal(phases: np.ndarray, real: np.ndarray, imag: np.ndarray) -> None:
     """Multiply amplitude `x` by `exp(i·xᵀΦx)`, with sines and cosines for few of the `x`."""
     num_qubits = len(phases)

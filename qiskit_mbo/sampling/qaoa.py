@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
 from qiskit.circuit.library import evolved_operator_ansatz
-from qiskit.quantum_info import Pauli, SparsePauliOp
+from qiskit.quantum_info.operators.symplectic import Pauli, SparsePauliOp
 
 from ..exceptions import InputError
 from .checks import qubit_pairs, whole_number

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .compiling import kernel, uniform
+from .._compile import fused_kernel
 from .gates import GateList
+from .random_stream import uniform
 
 
 class RealSimulator:
@@ -28,7 +29,7 @@ class RealSimulator:
         draw_states(np.square(state, out=state), seed, bits)
 
 
-@kernel
+@fused_kernel
 def _evolve(gates: np.ndarray, angles: np.ndarray, state: np.ndarray) -> None:
     rotations = 0
     for gate in range(len(gates)):
@@ -47,7 +48,7 @@ def _evolve(gates: np.ndarray, angles: np.ndarray, state: np.ndarray) -> None:
                 state[index + stride] = sin * zero + cos * one
 
 
-@kernel
+@fused_kernel
 def draw_states(probabilities: np.ndarray, seed: int, bits: np.ndarray) -> None:
     """Fill `bits` (qubits, shots) with draws from `probabilities`, which it overwrites."""
     total = 0.0

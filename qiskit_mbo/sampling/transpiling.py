@@ -54,7 +54,7 @@ class TranspilingSampler(SamplerWrapper):
         return physical, AngleMap(angles, circuit.parameters)
 
     def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
-        translated = []
+        translated: list[Any] = []
         for pub in pubs:
             physical, angles = self.physical(pub.circuit)
             given = pub.parameter_values.as_array(pub.circuit.parameters)
