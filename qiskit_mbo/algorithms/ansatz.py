@@ -1,5 +1,7 @@
 """The circuit families, each as one parameterized circuit that is built once."""
 
+from functools import lru_cache
+
 import numpy as np
 from qiskit import QuantumCircuit
 
@@ -14,6 +16,9 @@ from .settings import Settings
 # Small inner angles keep each bit's mean a rising function of its last angle.
 _INNER_SPREAD = 0.1
 _INNER_LIMIT = 0.4
+
+# Windows ask for the same few circuits again and again, and nothing here changes one.
+_window_ansatz = lru_cache(maxsize=128)(ry_ansatz)
 
 
 class Ansatz:
@@ -105,7 +110,8 @@ def build_ansatz(
     if entanglement is None:
         is_papers = settings.is_joint and not device.is_device
         entanglement = "full" if is_papers else device.entanglement(num_bits)
-    return RyAnsatz(ry_ansatz(num_bits, default_reps(settings), entanglement))
+    build = _window_ansatz if settings.is_window and isinstance(entanglement, str) else ry_ansatz
+    return RyAnsatz(build(num_bits, default_reps(settings), entanglement))
 
 
 def leaning(bits: Bits, doubt: float | Floats) -> Floats:

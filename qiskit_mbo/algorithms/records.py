@@ -31,7 +31,7 @@ class Contribution:
     Attributes:
         improvements: How often it gave a better feasible point than any before, the first included.
         gain: By how much those points raised the objective over the best before them, in total.
-        qubits_saved: How many binaries it decided.
+        qubits_saved: How many binaries it decided or made unnecessary.
     """
 
     improvements: int = 0
@@ -46,8 +46,10 @@ class Contribution:
         )
 
     def __str__(self) -> str:
-        parts = [f"{self.qubits_saved:,} binaries decided"] if self.qubits_saved else []
-        if self.improvements:
+        parts = [f"{self.qubits_saved:,} qubits saved"] if self.qubits_saved else []
+        if self.improvements == 1 and not self.gain:
+            parts.append("first feasible point")
+        elif self.improvements:
             plural = "" if self.improvements == 1 else "s"
             parts.append(f"{self.improvements:,} improvement{plural}, gain {self.gain:,.10g}")
         return "; ".join(parts) or "no gain"

@@ -11,6 +11,8 @@ from ..problems.arrays import ProgramArrays, entry_rows
 
 def term_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
     """The lowest and highest value of each term."""
+    if not len(arrays.pairs):
+        return arrays.lower, arrays.upper
     ends = np.array([arrays.lower, arrays.upper])
     first, second = arrays.pairs.T
     with np.errstate(invalid="ignore"):
@@ -87,6 +89,8 @@ def implied_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
 
 def _drift(arrays: ProgramArrays) -> Floats:
     """The rounding error in sums of bounds that a row's own tolerance does not cover."""
+    if arrays.binary.all():
+        return np.zeros(arrays.num_rows)
     ends = np.nan_to_num(np.abs(term_bounds(arrays)), posinf=0.0).max(axis=0)
     ends[arrays.terms_within(arrays.binary)] = 0.0
     return tolerances.ROUNDING * (abs(arrays.rows) @ ends)

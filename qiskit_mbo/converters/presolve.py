@@ -60,9 +60,10 @@ def _fix_dominated(arrays: ProgramArrays) -> ProgramArrays:
     signed = (arrays.lower[arrays.pairs] < 0).any(axis=1)
     rising_hurts[size:] |= signed
     falling_hurts[size:] |= signed
-    members = arrays.term_members.T
-    down = (members @ falling_hurts.astype(float) == 0) & np.isfinite(arrays.lower)
-    up = (members @ rising_hurts.astype(float) == 0) & np.isfinite(arrays.upper) & ~down
+    for hurts in (rising_hurts, falling_hurts):
+        hurts[arrays.pairs[hurts[size:]]] = True
+    down = ~falling_hurts[:size] & np.isfinite(arrays.lower)
+    up = ~rising_hurts[:size] & np.isfinite(arrays.upper) & ~down
     return replace(
         arrays,
         lower=np.where(up, arrays.upper, arrays.lower),

@@ -8,9 +8,12 @@ from .._types import Floats
 from ..exceptions import UnsupportedModelError
 from ..problems.arrays import ProgramArrays
 from .activity import drop_idle_limits
+from .bundling import Bundling, bundle
 from .elimination import Elimination, eliminate
 from .encoding import MAX_INTEGER_SPAN, Encoding, encode
 from .presolve import bound_integers, presolve
+
+Step = Encoding | Elimination | Bundling
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class Reduction:
 
     source: ProgramArrays
     arrays: ProgramArrays
-    steps: tuple[Encoding | Elimination, ...]
+    steps: tuple[Step, ...]
     qubits_saved: int
 
     @property
@@ -39,18 +42,21 @@ class Reduction:
         return point
 
 
-def reduce_program(source: ProgramArrays, *, decide: bool, substitute: bool) -> Reduction:
+def reduce_program(
+    source: ProgramArrays, *, decide: bool, substitute: bool, count_alike: bool = False
+) -> Reduction:
     """Encode integers and drop fixed variables and idle rows.
 
     Args:
         source: The program.
         decide: Also fix the variables that presolve can decide.
         substitute: Also remove the continuous variables that are a formula of the bits.
+        count_alike: Also replace each set of interchangeable bits by the bits of its count.
     """
     bounded = bound_integers(source)
     if message := unsupported_integers(bounded):
         raise UnsupportedModelError(message)
-    steps: list[Encoding | Elimination] = [encode(bounded)]
+    steps: list[Step] = [encode(bounded)]
     num_bits = int(steps[0].arrays.integral.sum())
     if decide:
         # An infeasible program stays whole, so that the search finds its least violating point.
@@ -59,6 +65,8 @@ def reduce_program(source: ProgramArrays, *, decide: bool, substitute: bool) -> 
         steps.append(eliminate(drop_idle_limits(steps[-1].arrays)))
         if decide and (decided := presolve(steps[-1].arrays)):
             steps.append(encode(decided))
+    if count_alike and (counted := bundle(drop_idle_limits(steps[-1].arrays))):
+        steps += [counted, encode(counted.arrays)]
     arrays = drop_idle_limits(steps[-1].arrays)
     return Reduction(source, arrays, tuple(steps), num_bits - int(arrays.integral.sum()))
 

@@ -5,21 +5,23 @@ from scipy import sparse
 
 from ..._compile import kernel
 from ..._types import Floats, Indices, Mask
+from ...converters.penalties import objective_scale
 from ...problems.arrays import ProgramArrays
 from ...problems.structure import ties
 from ..sparse_lists import SparseLists
 
-# How many bits join for each row that blocks a flip, and for each row that it frees.
-_HELPERS = 6
-_FOLLOWERS = 3
-_ROOTS = 256
+# How many bits join for each row that blocks a flip, and for each row that it frees. The first is
+# drawn anew for each window: few helpers follow long chains, and many re-pack one row.
+_HELPERS = (6, 24)
+_FOLLOWERS = 4
 
 
 class Grower:
     """Chooses bits that have to move together. ``allowed`` marks those that windows may take."""
 
     def __init__(self, arrays: ProgramArrays, allowed: Mask) -> None:
-        self._arrays, self._allowed = arrays, allowed
+        self._arrays, self._candidates = arrays, np.flatnonzero(allowed)
+        self._floor = 0.01 * objective_scale(arrays)
         size = arrays.num_variables
         linear = arrays.rows[:, :size]
         # Products and their rows tie bits with no direction: they always count as blocking.
@@ -42,12 +44,12 @@ class Grower:
         wanted = directions * arrays.costs[: len(point)] < 0
         broken = np.minimum(room_below, room_above) < 0
         focus = self._magnitudes @ broken.astype(float) > 0 if broken.any() else wanted
-        roots = np.concatenate(
-            [
-                rng.choice(candidates, min(len(candidates), _ROOTS + size), replace=False)
-                for candidates in map(np.flatnonzero, (focus & self._allowed, self._allowed))
-            ]
+        appeal = np.where(
+            focus, np.abs(arrays.costs[: len(point)]) + self._floor, 1e-3 * self._floor
         )
+        race = rng.standard_exponential(len(self._candidates)) / appeal[self._candidates]
+        first = np.argpartition(race, min(size, len(race)) - 1)[:size]
+        roots = self._candidates[first[np.argsort(race[first])]]
         grown = _grow(
             self._lines,
             self._columns,
@@ -57,7 +59,8 @@ class Grower:
             wanted,
             roots,
             size,
-            int(rng.integers(2**31)),
+            int(rng.integers(*_HELPERS)),
+            rng,
         )
         return np.sort(grown)
 
@@ -72,7 +75,8 @@ def _grow(
     wanted: Mask,
     roots: Indices,
     size: int,
-    seed: int,
+    helpers: int,
+    rng: np.random.Generator,
 ) -> Indices:
     taken = np.zeros(len(directions), dtype=np.bool_)
     window = np.empty(size, dtype=np.intp)
@@ -89,24 +93,24 @@ def _grow(
         expanded += 1
         for entry in range(columns.starts[bit], columns.starts[bit + 1]):
             line, move = columns.others[entry], directions[bit] * columns.values[entry]
-            is_curved = line >= len(room_below)
-            blocks = is_curved or not -room_below[line] <= move <= room_above[line]
-            quota = _HELPERS if blocks else _FOLLOWERS
-            first, length = lines.starts[line], lines.starts[line + 1] - lines.starts[line]
-            # A random start and a prime stride visit the line in a scattered order.
-            seed = (seed * 1103515245 + 12345) % 2**31
-            place, stride = (seed >> 4) % length, (1_000_003 + 30 * (seed % 2)) % length
-            for _ in range(length):
-                place = (place + stride) % length
-                other = lines.others[first + place]
-                if taken[other] or quota == 0 or count == size:
-                    continue
-                if not is_curved:
-                    counter = directions[other] * lines.values[first + place]
-                    is_stuck = not -room_below[line] <= counter <= room_above[line]
-                    if counter * move > 0 or not (blocks or (wanted[other] and is_stuck)):
-                        continue
-                window[count], taken[other] = other, True
+            span = np.arange(lines.starts[line], lines.starts[line + 1])
+            others = lines.others[span]
+            sizes = np.where(taken[others], 0.0, 1.0)
+            quota = helpers
+            if line < len(room_below):
+                low, high = -room_below[line], room_above[line]
+                counters = directions[others] * lines.values[span]
+                sizes *= np.where(counters * move < 0, np.minimum(np.abs(counters), abs(move)), 0.0)
+                if low <= move <= high:
+                    sizes *= wanted[others] & ((counters < low) | (counters > high))
+                    quota = _FOLLOWERS
+            # An exponential race draws without replacement, in proportion to size.
+            race = sizes / rng.standard_exponential(len(sizes))
+            for _ in range(min(quota, size - count)):
+                winner = race.argmax()
+                if race[winner] <= 0:
+                    break
+                race[winner] = 0.0
+                window[count], taken[others[winner]] = others[winner], True
                 count += 1
-                quota -= 1
     return window[:count]

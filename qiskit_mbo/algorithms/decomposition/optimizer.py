@@ -10,7 +10,7 @@ from qiskit_optimization.algorithms import OptimizationAlgorithm
 
 from ..._types import Seed
 from ...converters.penalties import check_penalty
-from ...converters.reduction import count_bits, reduce_program
+from ...converters.reduction import Reduction, count_bits, reduce_program
 from ...exceptions import InputError
 from ...problems.arrays import ProgramArrays
 from ...sampling.backends import resolve_backend
@@ -54,7 +54,7 @@ class DecompositionOptimizer(OptimizationAlgorithm):
             sampler or a backend.
         workers: How many windows run at once. The default is the number of local cores, or of a
             Dask client's threads. A seed repeats a result for the same number.
-        presolve: Decide forced and dominated variables first.
+        presolve: Decide forced and dominated variables first, and count interchangeable ones.
         greedy_start: Start from a greedy answer, and not from all zeros.
         local_search: Improve the start, and the default optimizer's samples, by flipping bits.
         checkpoint: A file to save the search in as it goes, and to resume from if it exists.
@@ -127,7 +127,7 @@ class DecompositionOptimizer(OptimizationAlgorithm):
 
         check_penalty(settings.penalty, set(source.row_names))
         start = None if initial_solution is None else read_solution(initial_solution, source)
-        reduction = reduce_program(source, decide=plan.presolve, substitute=True)
+        reduction = _reduce(source, plan)
         search = Search(plan, reduction, max_qubits, limits, ledger)
         reason = search.run(start)
         progress = search.progress
@@ -166,9 +166,7 @@ class DecompositionOptimizer(OptimizationAlgorithm):
         source = as_arrays(problem)
         if plan.executor is None and count_bits(source) <= max_qubits:
             return plan_run(Run(source, _as_one_run(plan, plan.settings)))
-        window = _widest_window(
-            reduce_program(source, decide=plan.presolve, substitute=True).arrays, max_qubits
-        )
+        window = _widest_window(_reduce(source, plan).arrays, max_qubits)
         one = plan_run(Run(window, replace(plan.settings, presolve=False, penalty=None)))
         return replace(one, jobs=plan.settings.max_jobs, shots=plan.settings.max_shots)
 
@@ -185,6 +183,10 @@ class DecompositionOptimizer(OptimizationAlgorithm):
             checkpoint=stage_checkpoint(plan.checkpoint, index, count),
         )
         return stage
+
+
+def _reduce(source: ProgramArrays, plan: Plan) -> Reduction:
+    return reduce_program(source, decide=plan.presolve, substitute=True, count_alike=plan.presolve)
 
 
 def _on_device(plan: Plan) -> tuple[Plan, int]:

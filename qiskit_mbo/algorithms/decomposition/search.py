@@ -27,7 +27,9 @@ _PATIENCE = 20
 _PATIENCE_WITH_TIME_LIMIT = 80
 _MOST_SWEEPS = 100
 _FRUGAL_SWEEPS = (2, 5)
-_MOST_WINDOWS = 15_000
+# Without a time limit, large problems get fewer sweeps: this many windows, within these bounds.
+_USUAL_SWEEPS = 15
+_WINDOWS = (3_000, 15_000)
 # Below this, starting other processes takes longer than it saves.
 _LEAST_BITS_FOR_WORKERS = 400
 _MOST_LOST_IN_A_ROW = 8
@@ -54,7 +56,7 @@ class Search:
         patience, sweeps = _PATIENCE_WITH_TIME_LIMIT if plan.time_limit else _PATIENCE, _MOST_SWEEPS
         if plan.is_serial and not (plan.settings and plan.settings.is_simulated):
             patience, sweeps = _FRUGAL_SWEEPS
-        grown = min(sweeps * sweep, max(_MOST_WINDOWS, sweep))
+        grown = min(sweeps * sweep, max(int(np.clip(_USUAL_SWEEPS * sweep, *_WINDOWS)), sweep))
         self._patience = max(patience * sweep, 10)
         self._planned = self._maker.num_closed + (math.inf if plan.time_limit and sweep else grown)
         self._checkpoint = None

@@ -47,9 +47,11 @@ def solve_window(
         arrays = with_broken_ties(arrays, np.random.default_rng(settings.seed))
     run = Run(arrays, settings)
     execute(run, start)
+    found_by = run.state.best.found_by
     return Outcome(
         answer(run),
-        run.state.best.found_by,
+        # What makes the window's own start better than the answer so far is its presolve.
+        "presolve" if found_by == "initial_solution" else found_by,
         run.num_bits,
         run.device.description if run.num_bits else "none",
         run.ledger.shots,

@@ -123,10 +123,7 @@ def _finish(run: Run, chain: Chain, tail: tuple[Bits, Floats] | None) -> None:
 def _means(shots: Shots, tail: Indices, shares: Floats, doubt: float) -> tuple[Floats, Floats]:
     """Each bit's mean over all samples, and over the tail but kept away from 0 and 1."""
     bits = shots.bits
-    if shots.weights is None:
-        overall = _count_ones(bits) / bits.shape[1]
-    else:
-        overall = bits @ shots.weights
+    overall = _count_ones(bits) / bits.shape[1] if shots.weights is None else bits @ shots.weights
     margin = doubt / max(len(bits), 6)
     return overall, np.minimum(np.maximum(_tail_means(bits, tail, shares), margin), 1 - margin)
 
