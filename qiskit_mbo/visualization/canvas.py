@@ -44,7 +44,7 @@ class Picture(Figure):
 
 
 @contextmanager
-def canvas(width: float, height: float, layout: str = "constrained") -> Iterator[Figure]:
+def canvas(width: float, height: float, layout: Any = "constrained") -> Iterator[Figure]:
     """A new figure, in inches. What is drawn inside the block takes the common look."""
     with rc_context(_SETTINGS):
         figure = Picture(figsize=(width, height), layout=layout)

@@ -6,16 +6,13 @@ from decimal import Decimal
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.font_manager import FontProperties
 from matplotlib.patches import FancyBboxPatch
-from matplotlib.textpath import text_to_path
 
 from .._types import Floats
 from ..settlement import Account, SettlementReport
-from .labels import label, money
-from .style import BLUE, GREY, INK, PAPER
+from .labels import label, money, width_of
+from .style import BLUE, FONT_SIZE, GREY, INK, PAPER
 
-FONT_SIZE = 8.5
 LINE = 0.165
 _PAD = 0.08
 _MAX_ROWS = 9
@@ -38,7 +35,8 @@ class Card:
         size = np.array(self.size)
         (left, bottom), (right, top) = centre - size / 2, centre + size / 2
         shape = "round,pad=0,rounding_size=0.07"
-        axes.add_patch(FancyBboxPatch((left, bottom), *size, shape, fc=PAPER, ec=INK, lw=0.9))
+        box = FancyBboxPatch((left, bottom), size[0], size[1], shape, fc=PAPER, ec=INK, lw=0.9)
+        axes.add_patch(box)
         y = top - _PAD - LINE / 2
         axes.text(centre[0], y, self.name, ha="center", va="center", weight="bold", size=9.5)
         for row, (name, value, colour) in enumerate(self.rows):
@@ -70,14 +68,6 @@ def card_of(party: str, accounts: Sequence[Account], report: SettlementReport | 
     if len(rows) > _MAX_ROWS:
         rows[_MAX_ROWS - 1 :] = [(f"and {len(rows) - _MAX_ROWS + 1:,} more lines", "", GREY)]
     return Card(label(party), rows)
-
-
-def width_of(text: str) -> float:
-    """The width of the longest line, in inches."""
-    font = FontProperties(size=FONT_SIZE)
-    measure = text_to_path.get_text_width_height_descent
-    # Hinting makes drawn text a little wider than its outline.
-    return 1.04 * max(measure(line, font, False)[0] for line in text.split("\n")) / 72
 
 
 def _change(opening: Decimal, closing: Decimal | None) -> str:

@@ -46,7 +46,7 @@ def plot_convergence(result: MixedBinaryResult, *, title: str | None = None) -> 
     has_steps = bool(history and result.qubit_names)
     unit = "evaluation" if has_steps or not history else "window"
     outcome = "objective" if result.status.name == "SUCCESS" else "infeasible, at"
-    default = f"{counted(len(history), unit)}: {outcome} {number(result.fval)}"
+    default = f"{counted(len(history), unit)}: {outcome} {number(result.fval or 0)}"
 
     with canvas(7.5, 4.8 if has_steps else 3.4 if history else 1.2) as figure:
         figure.suptitle(heading(title, default))

@@ -9,10 +9,10 @@ from matplotlib.patches import Polygon
 from .._types import Floats
 from ..settlement import SettlementReport, Transaction, TransactionSettlement
 from .canvas import canvas
-from .cards import FONT_SIZE, LINE, card_of, width_of
-from .labels import label, money
+from .cards import LINE, card_of
+from .labels import label, money, width_of
 from .layout import ladder, ring
-from .style import GREY, PALE, STATUSES, Status
+from .style import FONT_SIZE, GREY, PALE, STATUSES, Status
 
 _MAX_TRANSACTIONS = 24
 _MAX_PARTIES = 8

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._text import printable
 from ..exceptions import InputError
+from .style import FONT_SIZE
 
 
 def label(text: str, limit: int = 18) -> str:
@@ -38,6 +39,17 @@ def number(value: float, digits: int = 6) -> str:
     is_long = 10 ** (digits - 1) <= abs(value) < 1e12
     text = f"{value:,.0f}" if is_long else f"{value + 0.0:,.{digits}g}"
     return text.replace("-", "−")
+
+
+def width_of(text: str) -> float:
+    """The width of the longest line, in inches."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font = FontProperties(size=FONT_SIZE)
+    measure = text_to_path.get_text_width_height_descent
+    # Hinting makes drawn text a little wider than its outline.
+    return 1.04 * max(measure(line, font, False)[0] for line in text.split("\n")) / 72
 
 
 def counted(count: int, noun: str) -> str:

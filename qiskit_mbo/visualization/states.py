@@ -1,8 +1,8 @@
 """The histogram of a result's most frequent states."""
 
 import numbers
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from qiskit_optimization.algorithms import OptimizationResult, SolutionSample
@@ -10,15 +10,15 @@ from qiskit_optimization.problems import Variable
 
 from .._types import Floats
 from ..exceptions import InputError
-from .labels import counted, heading, label, number
-from .style import GREEN, GREY, PALE
+from .labels import counted, heading, label, number, width_of
+from .style import FONT_SIZE, GREEN, GREY, PALE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_STATES = 100
 _MAX_LABEL = 44
-_LOOKS = {
+_LOOKS: dict[str, dict[str, Any]] = {
     "feasible": {"facecolor": GREEN, "edgecolor": GREEN},
     "infeasible": {"facecolor": PALE, "edgecolor": GREY, "hatch": "////"},
 }
@@ -62,24 +62,21 @@ def plot_states(
             if (some := groups == group).any():
                 bars = axes.barh(rows[some], probabilities[some], 0.72, label=group, **look)
                 axes.bar_label(bars, [_percent(p) for p in probabilities[some]], padding=3, size=8)
-        axes.set(xlim=(0, 1.18 * probabilities.max() or 1), ylim=(rows[-1] + 0.7, -0.7))
+        axes.set(xlim=(0, 1.18 * probabilities.max() or 1), ylim=(rows[-1] + 0.7, -1.4))
         axes.set_xlabel("probability")
         axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
-        axes.set_yticks(rows, names)
-        values = axes.secondary_yaxis("right")
-        values.set_yticks(rows, [number(sample.fval) for sample in samples])
-        values.spines["right"].set_visible(False)
-        for side, text, x, align in ((axes, meaning, 0, "right"), (values, "objective", 1, "left")):
-            side.tick_params(axis="y", length=0, pad=5)
-            axes.annotate(
-                text,
-                (x, 1),
-                (10 * x - 5, 3),
-                xycoords="axes fraction",
-                textcoords="offset points",
-                ha=align,
-                weight="bold",
-            )
+        objectives = [number(sample.fval) for sample in samples]
+        right = axes.secondary_yaxis("right")
+        right.spines["right"].set_visible(False)
+        # Flush left, so that the bits of all states line up.
+        indent = 72 * max(1.15 * width_of(meaning), *map(width_of, names)) + 6
+        for side, head, texts, pad in (
+            (axes, meaning, names, indent),
+            (right, "objective", objectives, 5),
+        ):
+            side.set_yticks([-1, *rows], [head, *texts], ha="left", size=FONT_SIZE)
+            side.tick_params(axis="y", length=0, pad=pad)
+            side.get_yticklabels()[0].set_fontweight("bold")
         figure.legend(loc="outside lower center", ncols=2)
         figure.suptitle(heading(title, default))
     return figure
@@ -104,9 +101,9 @@ def _group(sample: SolutionSample) -> str:
 
 def _sense(result: OptimizationResult) -> int:
     """1 to minimize, -1 to maximize. A loaded result has lost its problem, so data comes first."""
-    feasible = [sample.fval for sample in result.samples if _group(sample) == "feasible"]
-    if feasible and feasible[-1] != feasible[0]:
-        return 1 if feasible[-1] > feasible[0] else -1
+    for sample in reversed(result.samples):
+        if _group(sample) == "feasible" and not np.isclose(sample.fval, best := result.fval or 0):
+            return 1 if sample.fval > best else -1
     variables = result.variables
     return variables[0].quadratic_program.objective.sense.value if variables else 1
 
@@ -117,7 +114,7 @@ def _names(samples: Sequence[SolutionSample], result: OptimizationResult) -> tup
     is_bit = np.array([v.vartype == Variable.Type.BINARY for v in variables], dtype=bool)
     bits, others = np.flatnonzero(is_bit), np.flatnonzero(~is_bit)
 
-    def assigned(x: Floats, indices: np.ndarray) -> list[str]:
+    def assigned(x: Floats, indices: Iterable[int]) -> list[str]:
         return [f"{label(variables[i].name, 20)}={number(x[i])}" for i in indices]
 
     if len(bits) + 5 * len(others) <= _MAX_LABEL:
@@ -129,9 +126,9 @@ def _names(samples: Sequence[SolutionSample], result: OptimizationResult) -> tup
             first = f", {label(variables[bits[0]].name, 14)} first" if len(bits) > 1 else ""
             return names, f"state{first}"
 
-    names, order = [], np.concatenate([bits, others])
+    names, order, answer = [], np.concatenate([bits, others]), np.asarray(result.x)
     for sample in samples:
-        changed = order[~np.isclose(sample.x, result.x, rtol=1e-9, atol=1e-9)[order]]
+        changed = order[~np.isclose(sample.x, answer, rtol=1e-9, atol=1e-9)[order]]
         shown = assigned(sample.x, changed[:4])
         while len(shown) > 1 and len(", ".join(shown)) > _MAX_LABEL - 14:
             shown.pop()

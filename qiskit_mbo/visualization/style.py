@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+FONT_SIZE = 8.5
+
 INK = "#222222"
 GREY = "#767676"
 PALE = "#E4E4E4"

@@ -49,7 +49,8 @@ def draw(
         shares[f"value in {label(currency, 10)}"] = value
 
     with canvas(9, 4.8 + 0.3 * len(shares)) as figure:
-        top, body = figure.subfigures(2, 1, height_ratios=[0.6 + 0.3 * len(shares), 3.5])
+        grid = figure.add_gridspec(2, height_ratios=[0.6 + 0.3 * len(shares), 3.5])
+        top, body = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
         _draw_shares(top.subplots(), shares)
         panels = body.subplots(1, 1 + bool(currencies), squeeze=False)[0]
         if currencies:
