@@ -13,11 +13,11 @@ def plan_run(run: Run) -> RunPlan:
         return RunPlan("none", 0, 0, 0, 0, 0)
     settings, effort = run.settings, run.effort
     cost = run.device.estimate(run.ansatz.circuit)
-    # A wrapped solver ends each step 3 with a sampling of its own. It also brings its own
-    # circuit, which may be placed on qubits that are not calibrated yet.
+    # A wrapped solver ends each step 3 with a sampling of its own. It also brings up to two
+    # circuits of its own, which may be placed on qubits that are not calibrated yet.
     solver_runs = effort.cycles if settings.solver else 0
     evaluations = run.planned_evaluations + solver_runs + 1
-    calibrations = 1 + solver_runs if cost.calibration_shots else 0
+    calibrations = 1 + 2 * solver_runs if cost.calibration_shots else 0
     calibration_shots = calibrations * cost.calibration_shots
     each = run.device.billed_shots(effort.shots)
     jobs = shots = math.inf

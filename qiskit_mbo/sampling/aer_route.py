@@ -61,7 +61,7 @@ def _method(circuit: QuantumCircuit) -> str:
     return entangled_method(circuit)
 
 
-def entangled_method(circuit: QuantumCircuit) -> str:
+def entangled_method(circuit: QuantumCircuit, *, is_noisy: bool = False) -> str:
     """Choose between Aer's statevector and matrix product state by how entangling the gates are.
 
     Raises:
@@ -86,6 +86,7 @@ def entangled_method(circuit: QuantumCircuit) -> str:
         "Use fewer qubits, fewer layers or Ry and CZ gates alone, or run it on a device.",
     )
     # A gate costs the cube of the bond dimension in a chain, and the length of a statevector.
-    if fits_in_memory(vector_bytes) and width <= 3 * rank + 6:
+    # Without noise a statevector also has the edge of drawing all shots from one pass.
+    if fits_in_memory(vector_bytes) and width <= 3 * rank + (0 if is_noisy else 6):
         return "statevector"
     return "matrix_product_state" if fits_in_memory(chain_bytes) else "statevector"

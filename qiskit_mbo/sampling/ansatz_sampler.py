@@ -1,7 +1,7 @@
 """The built-in sampler."""
 
 import numpy as np
-from qiskit.primitives import DataBin, SamplerPubResult
+from qiskit.primitives import DataBin, SamplerPubResult, StatevectorSampler
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from ..exceptions import InputError
@@ -12,7 +12,8 @@ from .exact import ExactCircuit, recognize
 from .jobs import BlockingSampler, shots_of
 
 
-class AnsatzSampler(BlockingSampler):
+# qiskit-optimization takes any other class for hardware, and warns that it needs a pass manager.
+class AnsatzSampler(BlockingSampler, StatevectorSampler):  # type: ignore[misc]
     """An exact, noise-free `BaseSamplerV2` that is fast on variational circuits.
 
     It looks at the gates. Ry/CZ circuits run as a real statevector when narrow and as an exact
@@ -41,18 +42,8 @@ class AnsatzSampler(BlockingSampler):
         self._default_shots = whole_number("default_shots", default_shots, least=1)
         if seed is not None and not isinstance(seed, np.random.Generator):
             whole_number("seed", seed, least=0)
-        self._seed = seed
+        super().__init__(default_shots=self._default_shots, seed=seed)
         self._rng = np.random.default_rng(seed)
-
-    @property
-    def default_shots(self) -> int:
-        """The shots of a pub when neither it nor the call gives a number."""
-        return self._default_shots
-
-    @property
-    def seed(self) -> int | np.random.Generator | None:
-        """The seed that the sampler was given."""
-        return self._seed
 
     def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
         return [self._sample_pub(pub) for pub in pubs]

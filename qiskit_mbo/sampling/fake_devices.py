@@ -2,18 +2,21 @@
 
 A fake backend hands Aer its whole noise model with every job, which on a large device takes longer
 than a small circuit does. Runtime's sampler builds that model anew for each job, and averages the
-two readout errors of a qubit.
+two readout errors of a qubit. Here the qubits in use are also renumbered so that coupled ones are
+close, which spares a matrix product state most of its swaps.
 """
 
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.circuit import Gate, Reset
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.transpiler import Target
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..exceptions import InputError
 from .aer_route import entangled_method
@@ -46,15 +49,20 @@ class FakeDeviceSampler(BaseSamplerV2):
             # The backend itself knows the noise of waiting qubits and of gates inside blocks.
             options = {"seed_simulator": seed}
             return BackendSamplerV2(backend=self._backend, options=options).run(coerced)
+        place = _chain_order(uses)
         if uses not in self._simulators:
-            self._simulators[uses] = self._simulator(uses)
-        run_options = {"method": _method(circuits)}
+            self._simulators[uses] = self._simulator(uses, place)
+        compact = [
+            SamplerPub(_renumbered(pub.circuit, place), pub.parameter_values, pub.shots)
+            for pub in coerced
+        ]
+        run_options = {"method": _method([pub.circuit for pub in compact])}
         sampler = SamplerV2.from_backend(
             self._simulators[uses], seed=seed, options={"run_options": run_options}
         )
-        return sampler.run(coerced)
+        return sampler.run(compact)
 
-    def _simulator(self, uses: frozenset[Use]) -> Any:
+    def _simulator(self, uses: frozenset[Use], place: dict[int, int]) -> Any:
         from qiskit_aer import AerSimulator
         from qiskit_aer.noise import NoiseModel
         from qiskit_aer.noise.device import basic_device_gate_errors, basic_device_readout_errors
@@ -74,10 +82,10 @@ class FakeDeviceSampler(BaseSamplerV2):
                 part.add_instruction(operation, {qubits: whole[name][qubits] for qubits in places})
         noise = NoiseModel(basis_gates=list(part.operation_names))
         for name, qubits, error in basic_device_gate_errors(target=part):
-            noise.add_quantum_error(error, name, qubits)
+            noise.add_quantum_error(error, name, [place[qubit] for qubit in qubits])
         for qubits, error in basic_device_readout_errors(self._backend.properties()):
             if ("measure", tuple(qubits)) in uses:
-                noise.add_readout_error(error, qubits)
+                noise.add_readout_error(error, [place[qubit] for qubit in qubits])
         return AerSimulator(noise_model=noise)
 
 
@@ -87,8 +95,32 @@ def _uses(circuit: QuantumCircuit) -> set[Use]:
     return {(item.name, tuple(place[qubit] for qubit in item.qubits)) for item in gates}
 
 
+def _chain_order(uses: frozenset[Use]) -> dict[int, int]:
+    """A new number for each physical qubit in use, with coupled qubits close to each other."""
+    used = sorted({qubit for _, qubits in uses for qubit in qubits})
+    coupled = np.zeros((len(used), len(used)), dtype=np.int8)
+    for _, qubits in uses:
+        sites = np.searchsorted(used, qubits)
+        coupled[np.ix_(sites, sites)] = 1
+    order = reverse_cuthill_mckee(csr_array(coupled), symmetric_mode=True)
+    return {used[site]: number for number, site in enumerate(order)}
+
+
+def _renumbered(circuit: QuantumCircuit, place: dict[int, int]) -> QuantumCircuit:
+    compact = QuantumCircuit(
+        QuantumRegister(len(place)),
+        circuit.clbits,
+        *circuit.cregs,
+        global_phase=circuit.global_phase,
+    )
+    for item in circuit.data:
+        if item.name != "barrier":
+            qubits = [place[circuit.find_bit(qubit).index] for qubit in item.qubits]
+            compact.append(item.operation, qubits, item.clbits, copy=False)
+    return compact
+
+
 def _method(circuits: list[QuantumCircuit]) -> str:
-    widths = [len({q for _, qubits in _uses(circuit) for q in qubits}) for circuit in circuits]
-    if max(widths) <= _MAX_DENSITY_MATRIX_QUBITS:
+    if circuits[0].num_qubits <= _MAX_DENSITY_MATRIX_QUBITS:
         return "density_matrix"
-    return entangled_method(circuits[int(np.argmax(widths))])
+    return entangled_method(max(circuits, key=QuantumCircuit.num_nonlocal_gates), is_noisy=True)

@@ -53,10 +53,12 @@ class FinishedJob(BasePrimitiveJob):
 class BlockingSampler(BaseSamplerV2):
     """A sampler whose `run` returns when the work is done."""
 
+    _default_shots: int
+
     @property
-    @abstractmethod
     def default_shots(self) -> int:
         """The shots of a pub when neither it nor the call gives a number."""
+        return self._default_shots
 
     def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> FinishedJob:
         """Sample each pub.
@@ -84,8 +86,3 @@ class SamplerWrapper(BlockingSampler):
     def __init__(self, inner: BaseSamplerV2, default_shots: int) -> None:
         self.inner = inner
         self._default_shots = default_shots
-
-    @property
-    def default_shots(self) -> int:
-        """The shots of a pub when neither it nor the call gives a number."""
-        return self._default_shots
