@@ -26,6 +26,7 @@ from .worker import Outcome
 _PATIENCE = 20
 _PATIENCE_WITH_TIME_LIMIT = 80
 _MOST_SWEEPS = 100
+_LEAST_SWEEP = 4
 _FRUGAL_SWEEPS = (2, 5)
 # Without a time limit, large problems get fewer sweeps: this many windows, within these bounds.
 _USUAL_SWEEPS = 15
@@ -56,6 +57,8 @@ class Search:
         patience, sweeps = _PATIENCE_WITH_TIME_LIMIT if plan.time_limit else _PATIENCE, _MOST_SWEEPS
         if plan.is_serial and not (plan.settings and plan.settings.is_simulated):
             patience, sweeps = _FRUGAL_SWEEPS
+        elif sweep:
+            sweep = max(sweep, _LEAST_SWEEP)
         grown = min(sweeps * sweep, max(int(np.clip(_USUAL_SWEEPS * sweep, *_WINDOWS)), sweep))
         self._patience = max(patience * sweep, 10)
         self._planned = self._maker.num_closed + (math.inf if plan.time_limit and sweep else grown)

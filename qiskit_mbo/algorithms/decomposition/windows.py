@@ -19,6 +19,8 @@ _PACKED_BITS = 24
 _MIXED_BITS = 16
 _MIXED_EVERY = 16
 _CONTINUOUS_RANGE = (16, 2000)
+# Continuous variables that share no row have a closed form, so every other window frees those.
+_LONE_BITS = 64
 
 
 class WindowMaker:
@@ -27,6 +29,7 @@ class WindowMaker:
     def __init__(self, arrays: ProgramArrays, max_bits: int, copies: int) -> None:
         self._arrays, self._max_bits = arrays, max_bits
         self._ties = ties(arrays)
+        self._ties_by_variable = self._ties.T.tocsr()
         is_open = np.ones(arrays.num_variables, dtype=bool)
         closed: list[list[Indices]] = []
         packed = 0
@@ -59,6 +62,9 @@ class WindowMaker:
         ):
             bits = self._grower.grow(point, min(self._max_bits, _MIXED_BITS), rng)
             variables = np.r_[bits, self._continuous_near(bits, rng)]
+        elif self._per_bit and index % 2:
+            bits = self._grower.grow(point, min(self._max_bits, _LONE_BITS), rng)
+            variables = np.r_[bits, self._lone_continuous_near(bits, rng)]
         else:
             variables = self._grower.grow(point, self._max_bits, rng)
         return Window(variables.tolist(), point, int(rng.integers(2**63)), is_closed)
@@ -80,6 +86,18 @@ class WindowMaker:
             chosen[added] = 1
             room -= len(added)
         return np.flatnonzero(continuous & (chosen > 0))
+
+    def _lone_continuous_near(self, bits: Indices, rng: np.random.Generator) -> Indices:
+        """Continuous variables in the rows of ``bits``, no two of which share a row."""
+        ties = self._ties_by_variable
+        near = np.unique(self._ties[np.unique(ties[bits].indices)].indices)
+        chosen, used = [], set[int]()
+        for variable in rng.permutation(near[~self._arrays.integral[near]])[: 4 * len(bits)]:
+            lines = ties.indices[ties.indptr[variable] : ties.indptr[variable + 1]].tolist()
+            if used.isdisjoint(lines):
+                used.update(lines)
+                chosen.append(variable)
+        return np.sort(np.array(chosen, dtype=np.intp))
 
     def cut(self, window: Window) -> ProgramArrays:
         """The window as a program of its own, which holds nothing else of the whole."""
