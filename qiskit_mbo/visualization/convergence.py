@@ -139,6 +139,8 @@ def _draw_best(axes: "Axes", history: Sequence[HistoryEntry], *, show_infeasible
         ticks = MaxNLocator(5, steps=_ROUND_STEPS, integer=is_whole, min_n_ticks=1)
         axes.yaxis.set_major_locator(ticks)
         axes.margins(y=0.15)
+        if not (np.ptp(found[:, 1]) or (show_infeasible and len(early))):
+            axes.set_yticks(found[:1, 1])
     elif not show_infeasible:
         axes.text(0.5, 0.5, "no feasible point", transform=axes.transAxes, ha="center", color=GREY)
         axes.set_yticks([])
