@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info.operators.symplectic import SparsePauliOp
 from scipy import sparse
 
 from .._types import Bits, Floats, Indices, Mask
@@ -69,7 +69,7 @@ class Hamiltonian:
         fixed, lines, constants, is_linear = self._residual_lines(y, slacks)
         for row in np.flatnonzero(~is_linear):
             part = Ising.from_qubo(constants[row], lines[[row]].toarray()[0], fixed.pairs)
-            residual = part.operator() + SparsePauliOp("I" * fixed.num_variables, part.offset)
+            residual = part.operator() + part.offset * SparsePauliOp("I" * fixed.num_variables)
             operator = (operator + self.weights[row] * (residual @ residual)).simplify(0, 0)
         return operator, ising.offset
 

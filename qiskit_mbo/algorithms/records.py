@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from .._text import counted
+
 
 @dataclass(frozen=True, slots=True)
 class HistoryEntry:
@@ -46,12 +48,11 @@ class Contribution:
         )
 
     def __str__(self) -> str:
-        parts = [f"{self.qubits_saved:,} qubits saved"] if self.qubits_saved else []
+        parts = [f"{counted(self.qubits_saved, 'qubit')} saved"] if self.qubits_saved else []
         if self.improvements == 1 and not self.gain:
             parts.append("first feasible point")
         elif self.improvements:
-            plural = "" if self.improvements == 1 else "s"
-            parts.append(f"{self.improvements:,} improvement{plural}, gain {self.gain:,.10g}")
+            parts.append(f"{counted(self.improvements, 'improvement')}, gain {self.gain:,.10g}")
         return "; ".join(parts) or "no gain"
 
 

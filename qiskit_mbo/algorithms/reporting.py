@@ -122,4 +122,4 @@ def _samples(run: Run) -> list[SolutionSample] | None:
 
 
 def _bound(circuit: QuantumCircuit, values: Floats) -> QuantumCircuit:
-    return circuit.assign_parameters(values, inplace=False)  # type: ignore[call-overload]
+    return circuit.assign_parameters(values, inplace=False)

@@ -16,7 +16,7 @@ from qiskit_optimization.algorithms import (
 )
 from qiskit_optimization.problems import Variable
 
-from .._text import printable
+from .._text import counted, printable
 from .._types import Floats
 from .records import Contribution, HistoryEntry
 from .settings import FilePath
@@ -151,7 +151,7 @@ class MixedBinaryResult(OptimizationResult):
 
 def search_summary(result: MixedBinaryResult) -> list[tuple[str, str]]:
     """What ran, why it stopped, and what each part gained."""
-    work = f"{result.num_qubits} qubits, {result.shots_used:,} shots, {result.sampler}"
+    work = f"{counted(result.num_qubits, 'qubit')}, {result.shots_used:,} shots, {result.sampler}"
     lines = [
         ("sampling", printable(work) if result.num_qubits else "none needed"),
         ("stopped", f"{result.stop_reason} after {result.seconds:.2f} s"),

@@ -29,6 +29,9 @@ def save_result(result: MixedBinaryResult, path: FilePath) -> None:
     content = {
         "status": result.status.name,
         "objective": result.fval,
+        "maximize": any(
+            v.quadratic_program.objective.sense.value < 0 for v in result.variables[:1]
+        ),
         "variables": [
             [v.name, v.vartype.name, v.lowerbound, v.upperbound] for v in result.variables
         ],
@@ -49,6 +52,8 @@ def _parse(content: Any) -> MixedBinaryResult:
     for name, kind, lower, upper in content["variables"]:
         variable = program.continuous_var(float(lower), float(upper), name)
         variable.vartype = variable.Type[kind]
+    if content["maximize"]:
+        program.maximize()
     samples = [
         SolutionSample(np.array(x, dtype=float), float(fval), share, OptimizationResultStatus[name])
         for x, fval, share, name in content["samples"]
@@ -65,4 +70,4 @@ def _parse(content: Any) -> MixedBinaryResult:
 
 
 def _read_circuit(text: str) -> QuantumCircuit:
-    return qpy.load(io.BytesIO(base64.b64decode(text)))[0]  # type: ignore[return-value]
+    return qpy.load(io.BytesIO(base64.b64decode(text)))[0]

@@ -66,7 +66,7 @@ def to_json(value: Any) -> Any:
         return value
     if isinstance(value, np.ndarray):
         if value.dtype == np.uint8:
-            packed = base64.b64encode(np.packbits(value)).decode()
+            packed = base64.b64encode(np.packbits(value).tobytes()).decode()
             return {"shape": list(value.shape), "bits": packed}
         return value.tolist() if np.isfinite(value).all() else to_json(value.tolist())
     if isinstance(value, np.generic):
@@ -74,7 +74,7 @@ def to_json(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: to_json(item) for key, item in value.items()}
     if dataclasses.is_dataclass(value):
-        return {name: to_json(getattr(value, name)) for name in _hints(type(value))}
+        return {part.name: to_json(getattr(value, part.name)) for part in dataclasses.fields(value)}
     return [to_json(item) for item in value]
 
 

@@ -4,6 +4,7 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
+from .._text import counted
 from ..algorithms import DecompositionOptimizer, SlackCyclingOptimizer
 from ..exceptions import InputError
 from ..settlement import (
@@ -14,7 +15,7 @@ from ..settlement import (
     paper_case,
 )
 from .dry_run import dry_run
-from .pictures import check_plot_path, save_pictures, search_pictures
+from .pictures import Pictures, check_plot_path, save_pictures, search_pictures
 from .progress import progress
 from .searches import search_dict, search_text
 from .solvers import check_flags, comparison_seconds, solver
@@ -35,7 +36,9 @@ def settle(arguments: Namespace) -> int:
         return dry_run(arguments, batch.solve)
     if arguments.out is not None:
         batch.check_output(arguments.out)
-    with solver(arguments, f"Settling {len(batch.transactions):,} transactions") as optimizer:
+    with solver(
+        arguments, f"Settling {counted(len(batch.transactions), 'transaction')}"
+    ) as optimizer:
         report = batch.solve(optimizer)
     comparison = None
     try:
@@ -140,7 +143,10 @@ def _plot(
     arguments: Namespace, batch: TransactionSettlement, report: SettlementReport, case: str = ""
 ) -> None:
     if arguments.plot is not None:
-        pictures = {"batch": partial(batch.draw, report), **search_pictures(report.result)}
+        pictures: Pictures = {
+            "batch": partial(batch.draw, report),
+            **search_pictures(report.result),
+        }
         save_pictures(arguments.plot, pictures, case)
 
 

@@ -2,11 +2,11 @@
 
 import math
 from argparse import Namespace
-from typing import Any
+from typing import Any, cast
 
 from qiskit_optimization import QuadraticProgram
 
-from .._text import printable
+from .._text import counted, printable
 from ..algorithms import HighsOptimizer, HighsResult
 from ..algorithms.result import labelled_lines
 from ..exceptions import InputError
@@ -32,8 +32,10 @@ def solve(arguments: Namespace) -> int:
     highs = HighsOptimizer(comparison_seconds(arguments))
     if arguments.compare and (obstacle := highs.get_compatibility_msg(program)):
         raise InputError(f"--compare: {obstacle}")
-    with solver(arguments, f"Solving for {program.get_num_vars():,} variables") as optimizer:
-        result = optimizer.solve(program)
+    with solver(
+        arguments, f"Solving for {counted(program.get_num_vars(), 'variable')}"
+    ) as optimizer:
+        result = cast(Result, optimizer.solve(program))
     comparison = None
     try:
         if arguments.compare:

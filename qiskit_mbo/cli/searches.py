@@ -10,7 +10,7 @@ from ..algorithms.result import labelled_lines, search_summary
 Result = MixedBinaryResult | HighsResult
 
 
-def search_text(result: Result) -> str:
+def search_text(result: Any) -> str:
     if isinstance(result, MixedBinaryResult):
         lines = search_summary(result)
     else:
@@ -23,7 +23,7 @@ def search_text(result: Result) -> str:
     return labelled_lines(lines, indent="  ")
 
 
-def search_dict(result: Result) -> dict[str, Any]:
+def search_dict(result: Any) -> dict[str, Any]:
     shared = {"stop_reason": result.stop_reason, "seconds": result.seconds}
     if isinstance(result, HighsResult):
         bound = result.bound if math.isfinite(result.bound) else None

@@ -103,7 +103,7 @@ def eliminate(arrays: ProgramArrays) -> Elimination:
             continue
         columns = arrays.columns
         held = [columns.indices[columns.indptr[j] : columns.indptr[j + 1]] for j in group]
-        touched = np.unique(np.concatenate(held))
+        touched = np.unique(np.concatenate(held)).astype(np.intp)
         objective = _Row({int(j): float(costs[j]) for j in group if costs[j]}, 0.0)
         outcome = _eliminate_group(group.tolist(), _read_rows(arrays, touched, group), objective)
         if outcome:

@@ -17,9 +17,10 @@ from .tolerances import DISCRETE
 def extract_arrays(program: QuadraticProgram) -> ProgramArrays:
     """The arrays of ``program``. Limits of ±1e20 and beyond become infinite."""
     size = program.get_num_vars()
-    objective, functions = program.objective, None
+    objective: Any = program.objective
+    functions = None
     if isinstance(objective, FunctionObjective):
-        objective, functions = objective.explicit_part, objective.term.widened(size)
+        functions, objective = objective.term.widened(size), objective.explicit_part
     constraints = [*program.linear_constraints, *program.quadratic_constraints]
     matrix, pairs = _coefficients([objective, *constraints], size)
     rhs = np.array([constraint.rhs for constraint in constraints], dtype=float)

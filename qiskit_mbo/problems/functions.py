@@ -110,7 +110,7 @@ def _call(name: str, function: FunctionOfY | None, y: Floats, shape: tuple[int, 
     if function is None:
         return np.zeros(shape)
     given = function(y.copy())
-    value = np.asarray(given.toarray() if sparse.issparse(given) else given, dtype=float)
+    value = np.asarray(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
     if shape == () and value.size == 1:
         value = value.reshape(())
     if value.shape != shape:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info.operators.symplectic import SparsePauliOp
 from scipy import sparse
 
 from .._types import Floats, Indices

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info.operators.symplectic import SparsePauliOp
 from qiskit_optimization import INFINITY, QiskitOptimizationError, QuadraticProgram
 from scipy import sparse
 

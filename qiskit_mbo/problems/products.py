@@ -1,5 +1,7 @@
 """Products of variables under an affine change of variables."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -45,8 +47,8 @@ def row_products(
     counts = np.diff(left.indptr) * right_counts
     owner = np.repeat(np.arange(len(counts)), counts)
     within = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
-    at_left = left.indptr[owner] + within // right_counts[owner]
-    at_right = right.indptr[owner] + within % right_counts[owner]
+    at_left: Any = left.indptr[owner] + within // right_counts[owner]
+    at_right: Any = right.indptr[owner] + within % right_counts[owner]
     return (
         owner,
         left.indices[at_left].astype(np.intp),

@@ -1,5 +1,7 @@
 """Which variables are tied together by rows and products."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -22,7 +24,7 @@ def independent_groups(arrays: ProgramArrays, variables: Indices) -> list[Indice
     if arrays.functions:
         return [variables]
     tied = ties(arrays)[:, variables]
-    graph = sparse.block_array([[None, tied.T], [tied, None]])
-    labels = connected_components(graph)[1][: len(variables)]
+    blocks: Any = [[None, tied.T], [tied, None]]
+    labels = connected_components(sparse.block_array(blocks))[1][: len(variables)]
     order = np.argsort(labels, kind="stable")
     return np.split(variables[order], np.flatnonzero(np.diff(labels[order])) + 1)

@@ -10,6 +10,7 @@ import numpy as np
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
 from qiskit_optimization.applications import OptimizationApplication
 
+from qiskit_mbo._text import counted
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
 
@@ -279,8 +280,8 @@ class TransactionSettlement(OptimizationApplication):
 
     def __repr__(self) -> str:
         return (
-            f"<TransactionSettlement: {len(self.transactions)} transactions, "
-            f"{len(self._batch.accounts)} accounts, by {self.objective}>"
+            f"<TransactionSettlement: {counted(len(self.transactions), 'transaction')}, "
+            f"{counted(len(self._batch.accounts), 'account')}, by {self.objective}>"
         )
 
     def _report(self, outcome: Outcome) -> SettlementReport:

@@ -135,7 +135,7 @@ def _default_currency(
         faults.error(
             place,
             f"no currency is named, and it could be any of {some(sorted(candidates))}. "
-            "Name it there, or set the currency option",
+            "Name it there, or set the currency option (--currency)",
         )
         faults.raise_errors()
     return min(candidates, default=UNNAMED_CURRENCY)

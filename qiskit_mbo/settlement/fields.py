@@ -106,7 +106,7 @@ class FieldReader:
             self._warned = True
             self._faults.warn(
                 f"{self.table.name}: the point in {cell!r} is read as a decimal mark. "
-                "If it separates thousands, set the decimal option to ','."
+                "If it separates thousands, set the decimal option (--decimal) to ','."
             )
 
 

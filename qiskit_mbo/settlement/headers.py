@@ -153,7 +153,7 @@ def find_columns(
             faults.error(
                 table.name,
                 f"columns {some(rivals)} could each be the {field}; "
-                f"rename one, or choose with the column mapping {field}=HEADER",
+                f"rename one, or choose with the column mapping {field}=HEADER (--column)",
             )
     for field in vocabulary.required:
         if field not in found:
@@ -164,7 +164,7 @@ def find_columns(
 def missing_column(table: Table, field: str) -> str:
     return (
         f"no {field} column among {some([repr(name) for name in table.header], 12)}; "
-        f"name one {field!r}, or give the column mapping {field}=HEADER"
+        f"name one {field!r}, or give the column mapping {field}=HEADER (--column)"
     )
 
 
@@ -181,7 +181,7 @@ def check_direction(
         faults.error(
             table.name,
             f"{first!r} is ambiguous in a file with securities: it could send the cash or the "
-            f"securities. If it sends the cash, give the column mapping payer={first}; "
+            f"securities. If it sends the cash, give the column mapping payer={first} (--column); "
             f"if the securities, payee={first} and payer={second}",
         )
 
@@ -202,5 +202,5 @@ def warn_of_unused(
         if suspect and any(cells[column] != "" for _, cells in table.rows):
             faults.warn(
                 f"{table.name}: column {printable(header, 60)!r} looks like a rule but is not "
-                "used. If it is one, rename it or give a column mapping."
+                "used. If it is one, rename it or give a column mapping (--column)."
             )

@@ -112,7 +112,7 @@ class NumberReader:
             return readings["."]
         raise NotationError(
             f"{text!r} is ambiguous: it could be {values[0]} or {values[1]}, and no other number "
-            "shows the decimal mark. Set the decimal option to '.' or ','"
+            "shows the decimal mark. Set the decimal option (--decimal) to '.' or ','"
         )
 
 

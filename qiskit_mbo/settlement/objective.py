@@ -51,7 +51,7 @@ class Objective:
             raise InputError(
                 f"amounts in {some(currencies)} cannot be added without rates, and there is no "
                 f"rate for {some(unrated)}. Give each currency's worth in one common unit, "
-                "with 1 for that unit itself"
+                "with 1 for that unit itself (--rate)"
             )
         self.weights = self._weights(blend)
         classes = defaultdict(list)

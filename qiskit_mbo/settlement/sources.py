@@ -78,7 +78,7 @@ def decode(name: str, content: bytes, encoding: str | None, faults: Faults) -> s
             row = content.count(b"\n", 0, error.start) + 1
             raise InputError(
                 f"{name}, row {row}: a character is not UTF-8, though the rest of the file is; "
-                "type it again, or set the encoding option"
+                "type it again, or set the encoding option (--encoding)"
             ) from None
         text = _decode_code_page(name, content, encoding, faults)
     if "\0" in text.rstrip("\0"):
@@ -99,14 +99,14 @@ def _decode_code_page(name: str, content: bytes, encoding: str | None, faults: F
         text = content.decode(chosen)
     except UnicodeError:
         raise InputError(
-            f"{name}: the text is neither UTF-8 nor {chosen}; set the encoding option, "
-            "or save it as CSV in UTF-8"
+            f"{name}: the text is neither UTF-8 nor {chosen}; set the encoding option "
+            "(--encoding), or save it as CSV in UTF-8"
         ) from None
     if not encoding:
         line = next((line for line in text.splitlines() if not line.isascii()), "")
         faults.warn(
             f"{name} is not UTF-8 and was read as {chosen}, which gives {line[:80]!r}. "
-            "If that is wrong, set the encoding option."
+            "If that is wrong, set the encoding option (--encoding)."
         )
     return text
 

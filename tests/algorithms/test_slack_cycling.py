@@ -97,7 +97,7 @@ def test_a_seed_repeats_a_run_and_each_evaluation_has_fresh_noise():
         return [entry.cost for entry in result.history]
 
     def stand_still(fun, x0, jac=None, bounds=None):
-        return scipy.optimize.OptimizeResult(x=x0, fun=[fun(x0) for _ in range(5)][0])
+        return scipy.optimize.OptimizeResult(x=x0, fun=min(fun(x0) for _ in range(5)))
 
     assert costs(seed=1) == costs(seed=1) != costs(seed=2)
     for sampler in (None, StatevectorSampler(seed=3)):

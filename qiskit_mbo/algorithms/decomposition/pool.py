@@ -23,33 +23,43 @@ Ticket = Future[Outcome] | Callable[[], Outcome]
 
 
 class Pool:
-    """With no executor and one worker, a window runs here when its result is asked for."""
+    """With no executor and one worker, a window runs here when its result is asked for.
+
+    So it does in the seconds that local workers take to start.
+    """
 
     def __init__(self, executor: Any, workers: int) -> None:
         self._owned = executor is None and workers > 1
         self._workers = workers
+        self._started: list[Future[None]] = []
         self._executor = self._local_cores() if self._owned else executor
 
     def _local_cores(self) -> Any:
         # Unlike the standard pool, loky needs no `if __name__ == "__main__"` in the user's script.
         from loky import ProcessPoolExecutor
 
-        return ProcessPoolExecutor(
+        executor = ProcessPoolExecutor(
             self._workers,
             timeout=_IDLE_SECONDS,
             initializer=_leave_ctrl_c_to_parent,
             env=_ONE_THREAD,
         )
+        self._started = [executor.submit(_leave_ctrl_c_to_parent)]
+        return executor
+
+    @property
+    def is_starting(self) -> bool:
+        return not all(future.done() for future in self._started)
 
     def submit(self, *arguments: Any) -> Ticket:
-        if self._executor is None:
+        if self._executor is None or self.is_starting:
             return partial(solve_window, *arguments)
         try:
             return self._executor.submit(solve_window, *arguments)
         except BrokenExecutor as error:
             if self._owned:
                 self._executor = self._local_cores()
-                return self._executor.submit(solve_window, *arguments)
+                return partial(solve_window, *arguments)
             failed: Future[Outcome] = Future()
             failed.set_exception(error)
             return failed

@@ -69,12 +69,16 @@ def minimize(run: Run, objective: Objective, start: Floats, domain: Domain, limi
     def function(flat: Floats) -> Any:
         nonlocal asked, best
         points = np.array(flat, dtype=float).reshape(-1, len(start))
+        if not asked and len(points) > limit:
+            function(points[:limit])
+            state.stop_reason = "maxiter"
+            raise _StepOver
         digests = [zlib.crc32(point.tobytes()) for point in points]
         known = step.tape[asked : asked + len(points)]
         if [digest for digest, _ in known] == digests:
             values = [value for _, value in known]
         else:
-            if step.evaluations + len(points) > limit and step.evaluations:
+            if step.evaluations + len(points) > limit:
                 state.stop_reason = "maxiter"
                 raise _StepOver
             if run.must_end_step():

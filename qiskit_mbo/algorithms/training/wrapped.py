@@ -101,7 +101,7 @@ class _Watcher(BaseSamplerV2):
     def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Any:
         run = self._run
         coerced = [SamplerPub.coerce(pub, shots or run.effort.shots) for pub in pubs]
-        job = run.device.sampler.run(coerced)
+        job: Any = run.device.sampler.run(coerced)
         for result in job.result():
             for drawn in Shots.from_result(result):
                 # qiskit-algorithms measures twice, into a second register.

@@ -34,7 +34,7 @@ class ClosedForm:
             (self._slopes @ factors)[order],
             (block.row_lower[:, None] - activities)[order],
             (block.row_upper[:, None] - activities)[order],
-            self._costs @ factors,
+            np.asarray(self._costs @ factors),
             self._curvature,
             block.lower,
             block.upper,

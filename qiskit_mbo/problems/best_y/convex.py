@@ -33,7 +33,7 @@ class _Program:
         self._rows = self._costs = None
 
     def solve(self, costs: Any, rows: Any, floors: Floats, ceilings: Floats) -> tuple[Any, Floats]:
-        highs = self._highs
+        highs: Any = self._highs
         if rows is not self._rows:
             pass_model(
                 highs,

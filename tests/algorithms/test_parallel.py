@@ -1,0 +1,98 @@
+"""Windows on other threads, other processes and a Dask cluster on loopback."""
+
+import os
+import signal
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+
+from qiskit_mbo import DecompositionOptimizer
+from qiskit_mbo.algorithms.decomposition.pool import Pool
+from qiskit_mbo.cli import main
+from qiskit_mbo.settlement import generate_batch
+
+WINDOWS = 24
+
+
+@pytest.fixture(scope="module")
+def program():
+    return generate_batch(300, seed=2, objective="value").to_quadratic_program()
+
+
+def solve(program, midway=lambda: None, **options):
+    def callback(entry):
+        if entry.evaluation == 5:
+            midway()
+        if entry.evaluation == WINDOWS:
+            raise StopIteration
+
+    options |= {"max_qubits": 48, "local_search": False, "seed": 0, "callback": callback}
+    return DecompositionOptimizer(**options).solve(program)
+
+
+@pytest.fixture(scope="module")
+def expected(program):
+    """Windows are merged in a fixed order, so who solves them makes no difference."""
+    result = solve(program, workers=1)
+    assert program.is_feasible(result.x)
+    assert result.history[-1].best > result.history[0].best
+    return result.history
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+    quiet = {"dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(**options, **quiet) as cluster, Client(cluster, set_as_default=False) as own:
+        yield own
+
+
+def test_threads(program, expected):
+    with ThreadPoolExecutor(2) as executor:
+        assert solve(program, executor=executor, workers=2).history == expected
+
+
+def test_local_cores_with_a_worker_killed(program, expected, monkeypatch):
+    # Otherwise this process would solve so few windows by itself before any worker is up.
+    monkeypatch.setattr(Pool, "is_starting", False)
+    others = set(psutil.Process().children())
+
+    def workers():
+        children = set(psutil.Process().children()) - others
+        return [child for child in children if "LokyProcess" in " ".join(child.cmdline())]
+
+    assert solve(program, lambda: workers()[0].kill(), workers=2).history == expected
+    assert not workers()
+
+
+def test_local_cores_that_are_still_starting(program, expected):
+    assert solve(program, workers=2).history == expected
+
+
+def test_dask_with_a_worker_killed(program, expected, client):
+    victim = min(client.run(os.getpid).values())
+    result = solve(program, lambda: os.kill(victim, signal.SIGTERM), executor=client)
+    assert result.history == expected
+    client.wait_for_workers(2)
+    assert victim not in client.run(os.getpid).values()
+
+
+def test_the_command_line_reaches_a_scheduler(client, tmp_path, capsys):
+    files = generate_batch(40, seed=0).to_files(tmp_path)
+    before = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+    flags = ["--scheduler", client.scheduler.address, "--max-qubits", "24", "--shots", "32"]
+    assert main(["settle", *map(str, files.values()), *flags]) == 0
+    assert "Exact audit: passed" in capsys.readouterr().out
+    assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before
+
+
+def test_an_executor_that_stays_broken_leaves_the_answer_so_far(program):
+    class Broken:
+        def submit(self, *arguments):
+            raise BrokenExecutor("no workers")
+
+    with pytest.warns(RuntimeWarning, match="workers failed"):
+        result = solve(program, executor=Broken())
+    assert (result.stop_reason, program.is_feasible(result.x)) == ("workers_failed", True)
