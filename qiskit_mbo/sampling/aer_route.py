@@ -9,7 +9,7 @@ from qiskit.transpiler import PassManager, generate_preset_pass_manager
 
 from ..exceptions import InputError
 from .angles import require_finite
-from .bits import as_data, empty_registers, pack, unpack
+from .bits import as_data, empty_registers, pack_clbits, unpack
 from .checks import fits_in_memory, require_memory
 from .jobs import shots_of
 
@@ -42,9 +42,7 @@ def sample_on_aer(pub: SamplerPub, rng: np.random.Generator) -> DataBin:
             raise InputError(f"Aer cannot run the circuit {circuit.name!r}: {result.status}")
         memory = result.data(0).get("memory") or ["0x0"] * shots_of(pub)
         bits = unpack(BitArray.from_samples(memory, circuit.num_clbits))
-        for register in circuit.cregs:
-            rows = [circuit.find_bit(clbit).index for clbit in register]
-            pack(bits, rows, packed[register.name][index])
+        pack_clbits(bits, circuit, packed, index)
     return as_data(packed, pub)
 
 

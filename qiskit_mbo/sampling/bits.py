@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, DataBin
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
@@ -39,6 +40,18 @@ def pack(bits: np.ndarray, rows: Sequence[int | None], out: np.ndarray) -> None:
             targets, sources = np.array(filled).T
             packed[targets] |= bits[sources] * np.uint8(1 << offset)
     out[...] = packed.T
+
+
+def pack_clbits(
+    clbits: np.ndarray,
+    circuit: QuantumCircuit,
+    packed: dict[str, np.ndarray],
+    index: tuple[int, ...],
+) -> None:
+    """Write one parameter set of all registers, from a row for each clbit of `circuit`."""
+    for register in circuit.cregs:
+        rows = [circuit.find_bit(clbit).index for clbit in register]
+        pack(clbits, rows, packed[register.name][index])
 
 
 def unpack(array: BitArray) -> np.ndarray:

@@ -9,8 +9,9 @@ from qiskit.primitives import BaseSamplerV2, BitArray, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from ..exceptions import InputError
+from .ansatz_sampler import AnsatzSampler
 from .failures import may_pass, may_still_deliver
-from .jobs import FinishedJob, SamplerWrapper, shots_of
+from .jobs import SamplerWrapper, shots_of
 from .ledger import Ledger, SamplingFailed
 
 _LONGEST_PAUSE = 60.0
@@ -104,7 +105,7 @@ class MeteredSampler(SamplerWrapper):
 
     def _submit(self, pubs: list[SamplerPub]) -> Any:
         job = self._pending = self.inner.run(pubs)
-        if not isinstance(job, FinishedJob) and hasattr(job, "job_id"):
+        if not isinstance(self.inner, AnsatzSampler) and hasattr(job, "job_id"):
             self._ledger.job_ids.append(str(job.job_id()))
         return job
 

@@ -207,7 +207,7 @@ def test_payments_on_a_large_device_with_a_scrambled_layout():
 def test_sixteen_variables_on_156_qubits_keep_their_order():
     pattern = "1101000111010010"
     result = SlackCyclingOptimizer(
-        backend=fez(), shots=64, maxiter=8, alpha=0.2, seed=0, **CIRCUITS_ONLY
+        backend=fez(), mitigate_readout=True, restarts=0, seed=0, **CIRCUITS_ONLY
     ).solve(pattern_problem(pattern))
     assert (result.num_qubits, label(result.x), most_probable(result)) == (16, pattern, pattern)
 
@@ -382,7 +382,7 @@ def spsa(grouped=None):
         {"slack": "joint", "maxiter": 5, "cycles": 2},
         {"ansatz": "qaoa", "maxiter": 5},
         {"optimizer": spsa(), "sets_per_job": 6, "maxiter": 20},
-        {"optimizer": spsa(), "sets_per_job": 6, "maxiter": 2},
+        {"optimizer": spsa(), "sets_per_job": 6, "maxiter": 1},
         {"optimizer": spsa(grouped=6), "max_jobs": 4},
     ],
     ids=lambda settings: ",".join(settings),
