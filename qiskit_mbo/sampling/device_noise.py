@@ -62,7 +62,8 @@ class DeviceNoise:
         from qiskit_aer import AerSimulator
         from qiskit_aer.noise import NoiseModel
 
-        model = NoiseModel(basis_gates=list(self._target.operation_names))
+        # A calibration circuit may have no gates, and Aer logs a warning at an empty basis.
+        model = NoiseModel(basis_gates=["id", *self._target.operation_names])
         for (name, qubits), error in self._gate_errors.items():
             model.add_quantum_error(error, name, qubits)
         for qubit, error in self._readout_errors.items():

@@ -6,6 +6,7 @@ import threading
 import warnings
 from contextlib import nullcontext
 from functools import cache
+from logging import WARNING
 
 import numpy as np
 import pytest
@@ -50,6 +51,12 @@ def offline(monkeypatch):
 
     monkeypatch.setattr(socket.socket, "connect", refuse)
     monkeypatch.setattr(qiskit_ibm_runtime.QiskitRuntimeService, "__init__", refuse)
+
+
+@pytest.fixture(autouse=True)
+def nothing_is_logged(caplog):
+    yield
+    assert not [record for record in caplog.get_records("call") if record.levelno >= WARNING]
 
 
 def case(name):
