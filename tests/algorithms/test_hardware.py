@@ -251,21 +251,23 @@ def test_a_circuit_is_transpiled_once(settings, monkeypatch):
 
 @PACKAGES
 @pytest.mark.parametrize("level", [2, 3])
-def test_a_wrapped_solver_is_spared_the_upstream_layout_fault(package, level):
+# Any other layout moves the 1 of at least one of these.
+@pytest.mark.parametrize("pattern", ["100", "010", "001"])
+def test_a_wrapped_solver_is_spared_the_upstream_layout_fault(package, level, pattern):
     manager = pass_manager(valencia(), level)
     placed = manager.run(ry_ansatz(3, 1).measure_all(inplace=False)).layout.final_index_layout()
     assert placed != [0, 1, 2]
     # The circuit starts at the optimum, where only the right bit order gives the best cost.
-    start = [0, 0, 0, np.pi, np.pi, 0]
+    start = [0, 0, 0, *(np.pi * int(bit) for bit in pattern)]
     solver, beside = wrapped_solver(
         package, "VQE", AerSampler(seed=0), manager, initial_point=start
     )
     result = SlackCyclingOptimizer(
         solver, maxiter=3, shots=128, seed=0, **beside, **CIRCUITS_ONLY
-    ).solve(pattern_problem("110"))
+    ).solve(pattern_problem(pattern))
     first_costs = {entry.step: entry.cost for entry in reversed(result.history)}
-    assert first_costs == pytest.approx({1: 2, 3: 2})
-    assert most_probable(result) == "110"
+    assert first_costs == pytest.approx({1: 1, 3: 1})
+    assert most_probable(result) == pattern
     assert not solver.ansatz.num_clbits
 
 
