@@ -1,4 +1,4 @@
-"""The speed and memory of `AnsatzSampler`, beside Aer's. Run this file to print the tables."""
+"""The speed and memory of `AnsatzSampler`, beside Aer's."""
 
 import time
 import tracemalloc
@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from itertools import combinations
 
 import numpy as np
+from common import table
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 from qiskit_aer.primitives import SamplerV2 as AerSampler
@@ -122,9 +123,4 @@ def _ms(seconds: float, digits: int | None = None) -> str:
 
 
 def _table(caption: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---:"] * len(header), *rows]
-    return f"{caption}\n\n" + "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
-
-
-if __name__ == "__main__":
-    print(run(), end="")
+    return f"{caption}\n\n{table(header, rows)}"

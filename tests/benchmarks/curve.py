@@ -1,0 +1,66 @@
+"""Quality against time on 10,000 transactions, beside HiGHS."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+from common import batch_files, optima
+from matplotlib.figure import Figure
+
+from qiskit_mbo import DecompositionOptimizer
+from qiskit_mbo.problems.arrays import ProgramArrays
+from qiskit_mbo.problems.highs_model import pass_model, silent_highs
+from qiskit_mbo.settlement import TransactionSettlement
+
+BATCH = "n10000_0"
+SECONDS = 45
+PICTURE = Path(__file__).parents[2] / "docs" / "images" / "quality-against-time.png"
+
+
+def run(instances: Path) -> str:
+    folder = instances / "batches" / "made"
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    cases = [row for row in optima(folder) if row[0] == BATCH]
+    for axes, (_, objective, best, _) in zip(
+        figure.subplots(1, 2, sharey=True), cases, strict=True
+    ):
+        batch = TransactionSettlement.from_files(*batch_files(folder / BATCH), objective)
+        program = batch.to_quadratic_program()
+        for label, points, style in (
+            ("DecompositionOptimizer", _ours(program), {"color": "#0072B2"}),
+            ("HiGHS", _highs(program), {"color": "#D55E00", "linestyle": "--"}),
+        ):
+            seconds, values = np.array([(0, 0), *points, (SECONDS, points[-1][1])]).T
+            axes.step(seconds, 100 * values / float(best), where="post", label=label, **style)
+        axes.set(title=f"10,000 transactions by {objective}", xlabel="seconds", xlim=(0, SECONDS))
+        axes.set(ylim=(95, 100.1), ylabel="% of the best known")
+        axes.label_outer()
+        axes.grid(alpha=0.3)
+    axes.legend(loc="lower right")
+    figure.savefig(PICTURE, dpi=110)
+    return f"![Quality against time, beside HiGHS](../images/{PICTURE.name})"
+
+
+def _ours(program) -> list[tuple[float, float]]:
+    points, began = [], time.perf_counter()
+
+    def note(entry) -> None:
+        points.append((time.perf_counter() - began, entry.best))
+
+    DecompositionOptimizer(time_limit=SECONDS, seed=0, callback=note).solve(program)
+    return points
+
+
+def _highs(program) -> list[tuple[float, float]]:
+    points, began = [], time.perf_counter()
+    arrays = ProgramArrays.from_program(program)
+    highs = silent_highs(time_limit=float(SECONDS), mip_rel_gap=0.0)
+    parts = ("costs", "lower", "upper", "rows", "row_lower", "row_upper", "integral")
+    pass_model(highs, **{name: getattr(arrays, name) for name in parts})
+    highs.cbMipImprovingSolution.subscribe(
+        lambda event: points.append(
+            (time.perf_counter() - began, -event.data_out.objective_function_value)
+        )
+    )
+    highs.run()
+    return points
