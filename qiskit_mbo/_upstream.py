@@ -20,6 +20,11 @@ def pass_manager_of(solver: Any) -> Any:
     return _Transpiler(transpiler, options) if options else transpiler
 
 
+def native_data(circuit: Any) -> Any:
+    """The object that the documentation of ``qk_circuit_borrow_from_python`` asks for."""
+    return circuit._data
+
+
 def remove_pass_manager(solver: Any) -> None:
     """Stop ``solver`` from transpiling: with a layout, it would cost the wrong qubits."""
     for name in ("pass_manager", "_transpiler"):

@@ -109,7 +109,9 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask: install qiskit-mbo's extra 'dask'.") from None
+        raise InputError(
+            "--scheduler needs Dask. Install it with: pip install distributed"
+        ) from None
     try:
         return Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:

@@ -96,9 +96,7 @@ class MitigatingSampler(SamplerWrapper):
 def require_mthree() -> None:
     """Refuse to go on, before any job is paid for, if mthree is not installed."""
     if find_spec("mthree") is None:
-        raise InputError(
-            "Readout mitigation needs mthree. Install it with: pip install 'qiskit-mbo[mitigation]'"
-        )
+        raise InputError("Readout mitigation needs mthree. Install it with: pip install mthree")
 
 
 def _measured_qubits(circuit: QuantumCircuit) -> list[int | None]:

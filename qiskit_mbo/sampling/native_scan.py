@@ -15,6 +15,7 @@ from numba.extending import intrinsic
 from qiskit import QuantumCircuit
 
 from .._compile import kernel
+from .._upstream import native_data
 
 _NAME, _QUBITS, _NAME_LENGTH = 0, 1, 4
 _WORDS = {"name": _NAME, "qubits": _QUBITS, "name_len": _NAME_LENGTH}
@@ -30,8 +31,7 @@ def scan_cz(circuit: QuantumCircuit) -> np.ndarray | None:
     if capi is None:
         return None
     pairs = np.empty((len(circuit.data), 2), dtype=np.int32)
-    # The documentation of qk_circuit_borrow_from_python asks for this very attribute.
-    data = circuit._data
+    data = native_data(circuit)
     address: Any = ctypes.cast(capi.qk_circuit_borrow_from_python(data), ctypes.c_void_p).value
     view = np.zeros(ctypes.sizeof(capi.QkCircuitInstructionView) // 8 + 1, dtype=np.uint64)
     _scan(ctypes.cast(capi.qk_circuit_view_instruction, _View), address, view, pairs)

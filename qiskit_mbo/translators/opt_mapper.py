@@ -21,7 +21,7 @@ def from_opt_mapper(problem: Any) -> MixedBinaryProgram:
     try:
         from qiskit_addon_opt_mapper.problems import OptimizationProblem
     except ImportError as error:
-        raise ImportError("from_opt_mapper needs: pip install 'qiskit-mbo[opt-mapper]'") from error
+        raise ImportError("from_opt_mapper needs: pip install qiskit-addon-opt-mapper") from error
     if not isinstance(problem, OptimizationProblem):
         raise InputError(f"Expected an OptimizationProblem, not {type(problem).__name__}.")
 
