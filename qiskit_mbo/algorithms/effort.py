@@ -70,7 +70,7 @@ def choose_effort(
         evaluations = 20_000 * 128 // max(num_bits, 128)
     elif device.is_builtin:
         rate, patience = 0.4, min(4 + num_bits // 2, 25)
-        restart_patience, evaluations = min(2 + num_bits // 2, 10), 800
+        restart_patience, evaluations = min(2 + num_bits // 2, 16), 800
     else:
         rate, patience = 0.5, min(4 + num_bits, 40)
         restart_patience, evaluations = min(1 + num_bits // 4, 4), min(20 + 5 * num_bits, 300)

@@ -64,7 +64,7 @@ def has_impossible_row(arrays: ProgramArrays) -> bool:
 
 
 def implied_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
-    """The bounds, with those of integral variables narrowed to what each row leaves room for."""
+    """The bounds, narrowed to what each row leaves room for."""
     rows = arrays.rows
     owner = entry_rows(rows)
     least, most = entry_bounds(arrays)
@@ -80,11 +80,12 @@ def implied_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
         top = (arrays.row_upper[owner] - others(least, -np.inf) + allowed) / rows.data
         bottom = (arrays.row_lower[owner] - others(most, np.inf) - allowed) / rows.data
     top, bottom = np.where(rows.data > 0, [top, bottom], [bottom, top])
-    wanted = np.r_[arrays.integral, np.zeros(len(arrays.pairs), dtype=bool)][rows.indices]
+    wanted = rows.indices < arrays.num_variables
     lower, upper = arrays.lower.copy(), arrays.upper.copy()
-    np.fmax.at(lower, rows.indices[wanted], np.ceil(bottom[wanted]) + 0.0)
-    np.fmin.at(upper, rows.indices[wanted], np.floor(top[wanted]))
-    return lower, upper
+    np.fmax.at(lower, rows.indices[wanted], bottom[wanted])
+    np.fmin.at(upper, rows.indices[wanted], top[wanted])
+    whole = arrays.integral
+    return np.where(whole, np.ceil(lower) + 0.0, lower), np.where(whole, np.floor(upper), upper)
 
 
 def _drift(arrays: ProgramArrays) -> Floats:

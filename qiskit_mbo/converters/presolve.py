@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._types import Floats
 from ..problems.arrays import ProgramArrays, entry_rows
 from .activity import drop_idle_limits, has_impossible_row, implied_bounds
 
 # A long chain of implications gives up one link per round; the search copes with the rest.
 _MAX_ROUNDS = 100
+_CONTINUOUS_ROUNDS = 12
 
 
 def presolve(arrays: ProgramArrays) -> ProgramArrays | None:
@@ -18,7 +20,7 @@ def presolve(arrays: ProgramArrays) -> ProgramArrays | None:
     """
     for _ in range(_MAX_ROUNDS):
         arrays = drop_idle_limits(arrays)
-        lower, upper = implied_bounds(arrays)
+        lower, upper = _integer_bounds(arrays)
         if (lower > upper).any() or has_impossible_row(arrays):
             return None
         narrowed = _fix_dominated(replace(arrays, lower=lower, upper=upper))
@@ -31,7 +33,9 @@ def presolve(arrays: ProgramArrays) -> ProgramArrays | None:
 def bound_integers(arrays: ProgramArrays) -> ProgramArrays:
     """Give integers that lack a bound the one that the rows imply, where they imply one."""
     for _ in range(_MAX_ROUNDS):
-        lower, upper = implied_bounds(arrays)
+        if np.isfinite(arrays.upper - arrays.lower)[arrays.integral].all():
+            break
+        lower, upper = _integer_bounds(arrays)
         gains_lower = np.isinf(arrays.lower) & np.isfinite(lower)
         gains_upper = np.isinf(arrays.upper) & np.isfinite(upper)
         if not (gains_lower | gains_upper).any():
@@ -41,6 +45,23 @@ def bound_integers(arrays: ProgramArrays) -> ProgramArrays:
         upper = np.where(gains_upper, np.maximum(upper, lower), arrays.upper)
         arrays = replace(arrays, lower=lower, upper=upper)
     return arrays
+
+
+def _integer_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
+    """The bounds, with those of integral variables narrowed to what the rows imply.
+
+    Implications pass through continuous variables too. Those keep their own bounds, since an
+    implied one is loose by the rows' tolerances.
+    """
+    whole, narrowed = arrays.integral, arrays
+    for _ in range(1 if whole.all() else _CONTINUOUS_ROUNDS):
+        lower, upper = implied_bounds(narrowed)
+        if (lower > upper).any() or np.array_equal(
+            [lower, upper], [narrowed.lower, narrowed.upper]
+        ):
+            break
+        narrowed = replace(arrays, lower=lower, upper=upper)
+    return np.where(whole, lower, arrays.lower), np.where(whole, upper, arrays.upper)
 
 
 def _fix_dominated(arrays: ProgramArrays) -> ProgramArrays:

@@ -14,6 +14,9 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_mbo import AnsatzSampler, SlackCyclingOptimizer
 from support.models import enumerated_optimum, knapsack
 
+# qiskit-algorithms builds its QAOA circuit with classes that Qiskit has deprecated.
+pytestmark = pytest.mark.filterwarnings("ignore:The class .*(NLocal|Blueprint):DeprecationWarning")
+
 
 @pytest.fixture(params=["optimization", "algorithms"])
 def package(request):

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from qiskit_optimization import QuadraticProgram
 
 from qiskit_mbo import HighsOptimizer
+from qiskit_mbo.converters.presolve import presolve
 from qiskit_mbo.converters.reduction import reduce_program
 from qiskit_mbo.problems.arrays import ProgramArrays
 from qiskit_mbo.settlement import generate_batch
@@ -64,3 +65,16 @@ def test_interchangeable_bits_are_counted_and_the_earliest_are_set():
     scattered = np.r_[np.arange(1000) % 2, 0.0]
     restored = reduction.restore(reduction.project(scattered)[:, None])[:, 0]
     assert restored.tolist() == [1] * 500 + [0] * 501
+
+
+def test_a_demand_forces_the_binaries_upstream_of_it():
+    program = QuadraticProgram()
+    program.binary_var_list(["a", "b"], "open_")
+    program.continuous_var_list(["a", "b"], name="flow_")
+    program.minimize(linear=[1, 1, 0.5, 0.5])
+    program.linear_constraint({"flow_b": 1}, ">=", 2.5)
+    program.linear_constraint({"flow_a": 1, "flow_b": -1}, "==", 0)
+    for arc in "ab":
+        program.linear_constraint({f"flow_{arc}": 1, f"open_{arc}": -100}, "<=", 0)
+    decided = presolve(ProgramArrays.from_program(program))
+    assert decided.lower.tolist() == [1, 1, 0, 0]

@@ -183,5 +183,5 @@ def test_a_qubit_that_reads_at_random_is_left_uncorrected():
 
 def test_a_missing_mthree_is_named_before_any_job(monkeypatch):
     monkeypatch.setattr(mitigation, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"qiskit-mbo\[mitigation\]"):
+    with pytest.raises(InputError, match="pip install mthree"):
         Device(backend="aer", mitigate_readout=True)

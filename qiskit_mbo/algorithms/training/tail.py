@@ -24,6 +24,8 @@ _FINAL_DOUBT = 0.1
 # A start near the answer reopens a share of the bits drawn from this range.
 _REOPENED = (0.2, 0.6)
 _FRESH_SHARE = 0.3
+# Learned penalties lead each start into the same basin, so this share draws its own.
+_REWEIGHED_SHARE = 0.5
 
 
 def search(run: Run) -> None:
@@ -76,6 +78,8 @@ def _start(run: Run) -> Chain:
     weights = (step.leader.weights if step.leader else state.weights).copy()
     if step.starts == 1 and len(state.angles):
         return Chain(state.angles, weights)
+    if step.starts > 1 and rng.random() < _REWEIGHED_SHARE:
+        weights = rng.lognormal(size=len(weights))
     means = np.full(size, 0.5)
     if best is not None and state.best.is_feasible and rng.random() >= _FRESH_SHARE:
         reopened = rng.random(size) < rng.uniform(*_REOPENED)
@@ -94,6 +98,9 @@ def _advance(run: Run, chain: Chain, shots: Shots) -> float:
     tail, shares = lower_tail(ranks, shots.weights, effort.alpha)  # type: ignore[arg-type]
     column = best_column(evaluation.violation, evaluation.cost)
     standing = float(evaluation.violation[column]), float(evaluation.cost[column])
+    if chain.best.bits is None and run.state.within.starts > 1:
+        # A new start's first samples are the most varied that repair and local search will see.
+        polish(run, shots.bits[:, tail], costs[tail])
     improved = chain.best.offer(shots.bits[:, column], *standing, "circuits")
     chain.stalled = 0 if improved else chain.stalled + 1
     if chain.stalled < effort.patience:
