@@ -144,7 +144,7 @@ def test_placement_avoids_a_broken_coupler():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_mitigation_undoes_asymmetric_readout_on_the_measured_qubits(seed):
-    backend = misreading_backend([(0.02, 0.25), (0, 0), (0.15, 0.01), (0, 0), (0.01, 0.1)])
+    backend = misreading_backend([(0.02, 0.25), (0.2, 0.03), (0.15, 0.01), (0, 0.2), (0.01, 0.1)])
     manager = placed_on([4, 0, 2], FakeValenciaV2())
     raw, corrected = (
         distribution(Device(backend=backend, pass_manager=manager, mitigate_readout=on, rng=seed))
