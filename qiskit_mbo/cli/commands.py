@@ -1,5 +1,6 @@
 """From a parsed command line to its command, and from its errors to an exit status."""
 
+import time
 from argparse import Namespace
 
 from ..exceptions import InputError
@@ -17,6 +18,7 @@ _COMMANDS = {
 
 
 def run_command(arguments: Namespace) -> int:
+    arguments.loaded = time.monotonic()
     try:
         return _COMMANDS[arguments.command](arguments)
     except (InputError, SamplingFailed) as error:

@@ -23,8 +23,9 @@ _CIRCUIT_FLAGS = (
 _QUANTUM_FLAGS = (*_CIRCUIT_FLAGS, "checkpoint", "max_qubits", "workers", "scheduler")
 _COMPARISON_SECONDS = 60.0
 _CONNECTION_SECONDS = 10
-# Auditing and printing take about this share of the time that starting and reading took.
-_CLOSING_SHARE = 0.75
+# Auditing and printing take about this many times as long as reading did, and exiting a moment.
+_CLOSING_FACTOR = 1.5
+_EXIT_SECONDS = 1.0
 
 
 def check_flags(arguments: Namespace) -> None:
@@ -79,7 +80,7 @@ class _OnTheClock(OptimizationAlgorithm):
 
     def __init__(self, arguments: Namespace, client: Any, report: Report | None) -> None:
         self._arguments, self._client, self._report = arguments, client, report
-        self._closing = _CLOSING_SHARE * (time.monotonic() - arguments.started)
+        self._closing = _EXIT_SECONDS + _CLOSING_FACTOR * (time.monotonic() - arguments.loaded)
         self._index, self._count = 0, 1
 
     def for_stage(self, index: int, count: int) -> "_OnTheClock":

@@ -201,3 +201,14 @@ def test_a_result_loads_whole(optimizer, tmp_path):
     assert [v.as_tuple() for v in loaded.variables] == [v.as_tuple() for v in result.variables]
     with pytest.raises(InputError, match="not a checkpoint"):
         SlackCyclingOptimizer(checkpoint=path).solve(knapsack(3))
+
+
+def test_a_decomposition_interrupted_within_a_window_resumes(tmp_path):
+    def solve(callback, **options):
+        inner = SlackCyclingOptimizer(callback=callback, local_search=False)
+        return DecompositionOptimizer(inner, max_qubits=12, seed=1, **options).solve(knapsack(40))
+
+    path = tmp_path / "run.json"
+    assert solve(stop_after(3, KeyboardInterrupt), checkpoint=path).stop_reason == "interrupted"
+    resumed, whole = solve(id, checkpoint=path), solve(id)
+    assert (resumed.x.tolist(), resumed.history) == (whole.x.tolist(), whole.history)

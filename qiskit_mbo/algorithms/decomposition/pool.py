@@ -1,73 +1,88 @@
 """Where windows run: in this process, on local cores, or on the user's executor."""
 
 import signal
-from collections.abc import Callable
+from collections import deque
 from concurrent.futures import BrokenExecutor, CancelledError, Future
-from functools import partial
 from typing import Any
 
 from ..limits import OutOfTime
 from .worker import Outcome, solve_window
+
+#: How many windows are out for each worker, so that none waits for its next.
+WINDOWS_PER_WORKER = 3
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 # Workers whose parent was killed leave after this long.
 _IDLE_SECONDS = 30
 _LONGEST_WAIT = 1e6
 
+Ticket = Future[Outcome]
+
 
 class WorkerLost(Exception):
     """The worker died, or the executor can take no more work."""
 
 
-Ticket = Future[Outcome] | Callable[[], Outcome]
-
-
 class Pool:
-    """With no executor and one worker, a window runs here when its result is asked for.
+    """Without the user's executor, this process is one of the workers.
 
-    So it does in the seconds that local workers take to start.
+    That saves a copy of Qiskit in memory, and gets work done while the others start. It solves its
+    share while it waits for a result.
     """
 
     def __init__(self, executor: Any, workers: int) -> None:
-        self._owned = executor is None and workers > 1
-        self._workers = workers
-        self._started: list[Future[None]] = []
-        self._executor = self._local_cores() if self._owned else executor
+        self._others = workers - 1 if executor is None else 0
+        self._own_share: deque[tuple[Ticket, tuple[Any, ...]]] = deque()
+        self._sent: list[Future[Any]] = []
+        self._executor = executor
+        if self._others:
+            self._start_others()
 
-    def _local_cores(self) -> Any:
+    def _start_others(self) -> None:
         # Unlike the standard pool, loky needs no `if __name__ == "__main__"` in the user's script.
         from loky import ProcessPoolExecutor
 
-        executor = ProcessPoolExecutor(
-            self._workers,
+        self._executor = ProcessPoolExecutor(
+            self._others,
             timeout=_IDLE_SECONDS,
             initializer=_leave_ctrl_c_to_parent,
             env=_ONE_THREAD,
         )
-        self._started = [executor.submit(_leave_ctrl_c_to_parent)]
-        return executor
+        self._started = self._executor.submit(_leave_ctrl_c_to_parent)
 
     @property
     def is_starting(self) -> bool:
-        return not all(future.done() for future in self._started)
+        return not self._started.done()
+
+    def _has_room(self) -> bool:
+        if not self._others:
+            return self._executor is not None
+        self._sent = [ticket for ticket in self._sent if not ticket.done()]
+        return not self.is_starting and len(self._sent) < WINDOWS_PER_WORKER * self._others
 
     def submit(self, *arguments: Any) -> Ticket:
-        if self._executor is None or self.is_starting:
-            return partial(solve_window, *arguments)
+        ticket: Ticket = Future()
         try:
-            return self._executor.submit(solve_window, *arguments)
+            if self._has_room():
+                ticket = self._executor.submit(solve_window, *arguments)
+                if self._others:
+                    self._sent.append(ticket)
+                return ticket
         except BrokenExecutor as error:
-            if self._owned:
-                self._executor = self._local_cores()
-                return partial(solve_window, *arguments)
-            failed: Future[Outcome] = Future()
-            failed.set_exception(error)
-            return failed
+            if not self._others:
+                ticket.set_exception(error)
+                return ticket
+            self._start_others()
+        self._own_share.append((ticket, arguments))
+        return ticket
 
     def collect(self, ticket: Ticket, seconds: float) -> Outcome:
         """Wait for a window, for at most ``seconds``."""
-        if callable(ticket):
-            return ticket()
+        while self._own_share and not ticket.done():
+            own, arguments = self._own_share.popleft()
+            own.set_result(solve_window(*arguments))
+            if own is not ticket and own.result().stop_reason == "interrupted":
+                raise KeyboardInterrupt
         try:
             return ticket.result(timeout=min(seconds, _LONGEST_WAIT))
         except TimeoutError:
@@ -80,12 +95,11 @@ class Pool:
 
     def close(self, tickets: list[Ticket]) -> None:
         """Drop the windows that are still out. The user's executor stays open."""
-        if self._owned:
+        if self._others:
             self._executor.shutdown(kill_workers=True)
             return
         for ticket in tickets:
-            if not callable(ticket):
-                ticket.cancel()
+            ticket.cancel()
 
 
 def _leave_ctrl_c_to_parent() -> None:

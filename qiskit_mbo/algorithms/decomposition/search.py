@@ -16,7 +16,7 @@ from ..limits import Limits, OutOfTime
 from ..records import Contribution, HistoryEntry
 from ..run import generator
 from .plan import Plan
-from .pool import Pool, Ticket, WorkerLost
+from .pool import WINDOWS_PER_WORKER, Pool, Ticket, WorkerLost
 from .start import greedy_starts, locally_improved, with_best_continuous
 from .state import Answer, Progress, Window
 from .windows import WindowMaker
@@ -34,6 +34,7 @@ _WINDOWS = (3_000, 15_000)
 # Below this, starting other processes takes longer than it saves.
 _LEAST_BITS_FOR_WORKERS = 400
 _MOST_LOST_IN_A_ROW = 8
+_ENDS_SEARCH = ("budget", "sampler_failed", "interrupted", "callback")
 
 
 class Search:
@@ -50,7 +51,7 @@ class Search:
         self._arrays = arrays = reduction.arrays
         self._rng = generator(plan.seed)
         self._workers = 1 if plan.is_serial else plan.workers or _cpu_count()
-        self._depth = 1 if plan.is_serial else 2 * max(self._workers, 2)
+        self._depth = 1 if plan.is_serial else WINDOWS_PER_WORKER * max(self._workers, 2)
         copies = 1 if plan.executor is None else self._workers
         self._maker = WindowMaker(arrays, max_qubits, copies)
         sweep = math.ceil(self._maker.num_open_bits / max_qubits)
@@ -146,7 +147,7 @@ class Search:
                 del tickets[0]
                 lost = 0
                 self._merge(outcome)
-                if outcome.stop_reason in ("budget", "sampler_failed", "interrupted", "callback"):
+                if outcome.stop_reason in _ENDS_SEARCH:
                     return outcome.stop_reason
         finally:
             pool.close(tickets)
@@ -191,7 +192,9 @@ class Search:
         number, objective = len(progress.history) + 1, sense * answer.cost + 0.0
         best = None if answer.violation else objective
         progress.history.append(HistoryEntry(number, 1, 1, objective, best, number / self._planned))
-        self._rest(force=bool(outcome.job_ids))
+        # A window that was cut short is solved again, in full, when the search resumes.
+        if outcome.stop_reason not in _ENDS_SEARCH:
+            self._rest(force=bool(outcome.job_ids))
         if self._plan.callback:
             self._plan.callback(progress.history[-1])
 
