@@ -15,9 +15,11 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from . import mps_kernels
 from .gates import GateList
+from .statevector import draw_states
 
 MAX_RANK = 10
 MAX_SEGMENTS = 16
+_HEAD_NUMBERS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,27 @@ class MpsSimulator:
         if len(sites) == 8 * len(self.order):
             mps_kernels.draw_bond_two(sites, self.order, seed, bits)
         else:
-            mps_kernels.draw_any_bond(sites, self.dims, self.offsets, self.order, seed, bits)
+            head = self._draw_head(sites, seed, bits)
+            mps_kernels.draw_any_bond(sites, self.dims, self.offsets, self.order, *head, seed, bits)
+
+    def _draw_head(
+        self, sites: np.ndarray, seed: int, bits: np.ndarray
+    ) -> tuple[int, np.ndarray, np.ndarray]:
+        """Draw the first sites together, for as long as they have fewer outcomes than shots.
+
+        Returns how many those are, the bond vector of each outcome, and each shot's outcome.
+        """
+        shots = bits.shape[1]
+        most_outcomes = min(shots // 2, _HEAD_NUMBERS // int(self.dims.max()))
+        count = min(len(self.order), max(1, most_outcomes).bit_length() - 1)
+        bonds = np.array([[1.0, 0.0]])
+        for site in range(count):
+            matrix = sites[self.offsets[site] : self.offsets[site + 1]].reshape(-1, self.dims[site])
+            bonds = (bonds @ matrix.T).reshape(-1, self.dims[site + 1])
+        head = np.empty((count, shots), dtype=np.uint8)
+        drawn = draw_states(np.einsum("ij,ij->i", bonds, bonds), seed, head)
+        bits[self.order[:count]] = head[::-1]
+        return count, bonds, drawn
 
 
 def plan_mps(gates: GateList) -> MpsSimulator | None:

@@ -129,10 +129,16 @@ def draw_any_bond(
     dims: np.ndarray,
     offsets: np.ndarray,
     order: np.ndarray,
+    first_site: int,
+    bonds: np.ndarray,
+    drawn: np.ndarray,
     seed: int,
     bits: np.ndarray,
 ) -> None:
-    """Fill `bits` (qubits, shots), with one matrix product per site and block of shots."""
+    """Fill `bits` (qubits, shots) from `first_site` on, by a matrix product per site and block.
+
+    Shot `s` arrives there with the bond vector `bonds[drawn[s]]`.
+    """
     shots = bits.shape[1]
     widest = 2
     for dim in dims:
@@ -142,8 +148,10 @@ def draw_any_bond(
     chosen = np.empty(_BLOCK, np.uint8)
     for start in range(0, shots, _BLOCK):
         for shot in range(_BLOCK):
-            state[0, shot], state[1, shot] = 1.0, 0.0
-        for site in range(len(order)):
+            bond = bonds[drawn[min(start + shot, shots - 1)]]
+            for b in range(len(bond)):
+                state[b, shot] = bond[b]
+        for site in range(first_site, len(order)):
             left, right = dims[site], dims[site + 1]
             matrix = sites[offsets[site] : offsets[site + 1]].reshape(2 * right, left)
             np.dot(matrix, state[:left], branches[: 2 * right])

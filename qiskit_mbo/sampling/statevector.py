@@ -49,8 +49,11 @@ def _evolve(gates: np.ndarray, angles: np.ndarray, state: np.ndarray) -> None:
 
 
 @fused_kernel
-def draw_states(probabilities: np.ndarray, seed: int, bits: np.ndarray) -> None:
-    """Fill `bits` (qubits, shots) with draws from `probabilities`, which it overwrites."""
+def draw_states(probabilities: np.ndarray, seed: int, bits: np.ndarray) -> np.ndarray:
+    """Fill `bits` (qubits, shots) with draws from `probabilities`, which it overwrites.
+
+    Returns the index that each shot drew.
+    """
     total = 0.0
     for index in range(len(probabilities)):
         total += probabilities[index]
@@ -66,3 +69,4 @@ def draw_states(probabilities: np.ndarray, seed: int, bits: np.ndarray) -> None:
             bit = probabilities[np.uint64(found[shot] + half - 1)] <= targets[shot]
             found[shot] += half * bit
             bits[qubit, shot] = bit
+    return found

@@ -117,6 +117,17 @@ def test_wrapped_gates_are_opened_on_their_own_qubits():
     assert_same_state(sample(circuit), circuit)
 
 
+@pytest.mark.parametrize("shots", [1, 9, 40])
+def test_a_table_of_the_first_qubits_hands_over_to_the_rest(shots):
+    circuit = ry_ansatz(6, 2)
+    values, rng = random_angles(circuit), np.random.default_rng(0)
+    chain = plan_mps(read_gates(circuit))
+    draws = np.empty((4000, 6, shots), dtype=np.uint8)
+    for bits in draws:
+        chain.sample(values, int(rng.integers(2**63)), bits)
+    assert_same_state(np.hstack(draws), circuit.assign_parameters(values))
+
+
 def aer_parities(circuit, groups):
     """The exact chance that each group of qubits has an odd number of ones."""
     circuit = circuit.copy()
