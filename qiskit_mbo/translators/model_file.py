@@ -10,6 +10,7 @@ from typing import Any
 import highspy
 from scipy import sparse
 
+from .._text import printable
 from ..exceptions import InputError, UnsupportedModelError
 from ..problems import MixedBinaryProgram
 from ..problems.highs_model import silent_highs
@@ -43,8 +44,7 @@ def read_model(path: str | os.PathLike[str]) -> MixedBinaryProgram:
         screened = screen_mps(text) if suffix == ".mps" else screen_lp(text)
         return _program(_read_with_highs(screened, suffix), screened, plain.stem)
     except InputError as error:
-        message = "".join(c if c.isprintable() else repr(c)[1:-1] for c in f"{file}: {error}")
-        raise type(error)(message) from None
+        raise type(error)(printable(f"{file}: {error}")) from None
 
 
 def _format(suffix: str, text: str) -> str:

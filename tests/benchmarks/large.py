@@ -66,20 +66,23 @@ def growth() -> str:
 
 
 def workers() -> str:
-    """Windows per second, once the workers are up."""
-    program, rates = generate_batch(10_000, seed=0).to_quadratic_program(), []
-    for count in (1, 2):
-        times = []
+    """Windows per second once the workers are up, in rounds that take turns."""
+    program = generate_batch(10_000, seed=0).to_quadratic_program()
+    rounds = [[_rate(program, count) for count in (1, 2)] for _ in range(3)]
+    rows = [[f"{one:.0f}", f"{two:.0f}", f"{two / one:.2f}×"] for one, two in rounds]
+    return table(["Windows per second, one worker", "Two workers", "Ratio"], rows)
 
-        def note(entry, times=times) -> None:
-            times.append(time.perf_counter())
-            if entry.evaluation == 1200:
-                raise StopIteration
 
-        DecompositionOptimizer(workers=count, seed=0, callback=note).solve(program)
-        rates.append(800 / (times[-1] - times[-801]))
-    row = [f"{rates[0]:.1f}", f"{rates[1]:.1f}", f"{rates[1] / rates[0]:.2f}×"]
-    return table(["Windows per second, one worker", "Two workers", "Ratio"], [row])
+def _rate(program, count: int) -> float:
+    times = []
+
+    def note(entry) -> None:
+        times.append(time.perf_counter())
+        if entry.evaluation == 1000:
+            raise StopIteration
+
+    DecompositionOptimizer(workers=count, seed=0, callback=note).solve(program)
+    return 600 / (times[-1] - times[-601])
 
 
 def _both(paths: Sequence[Path], objective: str) -> tuple[Outcome, Outcome]:
