@@ -104,6 +104,7 @@ def assemble(
     _warn_of_lookalikes("parties", (party for party, _ in by_key), faults)
     _warn_of_lookalikes("assets", (asset for _, asset in by_key), faults)
     _warn_of_lookalikes("groups", groups, faults)
+    _warn_of_lookalikes("facilities", (f"{f.name} of {f.party}" for f in facilities), faults)
     warnings = tuple(faults.warnings)
     return Batch(named, by_key, facilities, position, dict(groups), divisible, default, warnings)
 

@@ -186,6 +186,19 @@ def test_a_haircut_trims_collateral_but_not_debt(amount, settles, cash_haircut):
         assert report.blockers["T1"] == (Blocker("facility", "A", "F", Decimal("0.01")),)
 
 
+@pytest.mark.parametrize(
+    ("party", "name", "warned"),
+    [("A", "pool 1", True), ("A", "Pool2", False), ("B", "pool 1", False)],
+)
+def test_one_partys_facilities_that_look_alike_get_a_warning(party, name, warned):
+    accounts = [
+        Account("A", "EUR", facility="Pool1", exchange_factor=1),
+        Account(party, "S", 10, facility=name, exchange_factor=1),
+    ]
+    warning = "These facilities look alike but are kept apart: 'Pool1 of A' and 'pool 1 of A'."
+    assert TransactionSettlement([], accounts).warnings == ((warning,) if warned else ())
+
+
 def test_a_party_has_several_facilities_that_do_not_help_each_other():
     accounts = [Account("B", "EUR")]
     for name, currency, security, held in (("F", "EUR", "S", 100), ("G", "USD", "U", 1)):
