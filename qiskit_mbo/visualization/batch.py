@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from .._text import counted
 from ..exceptions import InputError
-from .labels import counted
 from .style import HELD, PARTIAL, PENDING, SETTLED, STATUSES, UNSETTLED, Status
 
 if TYPE_CHECKING:

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._text import counted
 from .._types import Floats
 from ..algorithms.records import HistoryEntry
 from ..algorithms.result import MixedBinaryResult
 from ..exceptions import InputError
-from .labels import counted, heading, number
+from .labels import heading, number
 from .style import BLUE, GREEN, GREY, PALE, VERMILION
 
 if TYPE_CHECKING:

@@ -52,10 +52,6 @@ def width_of(text: str) -> float:
     return 1.04 * max(measure(line, font, False)[0] for line in text.split("\n")) / 72
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _cut(text: str, limit: int) -> str:
     # Long names tend to differ at the end, so the middle goes.
     tail = limit // 3

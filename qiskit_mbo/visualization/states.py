@@ -8,9 +8,10 @@ import numpy as np
 from qiskit_optimization.algorithms import OptimizationResult, SolutionSample
 from qiskit_optimization.problems import Variable
 
+from .._text import counted
 from .._types import Floats
 from ..exceptions import InputError
-from .labels import counted, heading, label, number, width_of
+from .labels import heading, label, number, width_of
 from .style import FONT_SIZE, GREEN, GREY, PALE
 
 if TYPE_CHECKING:
@@ -100,10 +101,7 @@ def _group(sample: SolutionSample) -> str:
 
 
 def _sense(result: OptimizationResult) -> int:
-    """1 to minimize, -1 to maximize. A loaded result has lost its problem, so data comes first."""
-    for sample in reversed(result.samples):
-        if _group(sample) == "feasible" and not np.isclose(sample.fval, best := result.fval or 0):
-            return 1 if sample.fval > best else -1
+    """1 to minimize, -1 to maximize."""
     variables = result.variables
     return variables[0].quadratic_program.objective.sense.value if variables else 1
 
