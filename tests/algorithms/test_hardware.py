@@ -32,11 +32,11 @@ from qiskit_mbo import AnsatzSampler, DecompositionOptimizer, InputError, SlackC
 from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.ledger import SamplingFailed
 from qiskit_mbo.settlement import paper_case
+from support.controls import CIRCUITS_ONLY
+from support.paper import OPTIMA, bits_of, most_probable
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
-CIRCUITS_ONLY = {"presolve": False, "repair": False, "local_search": False}
-PAYMENT_OPTIMA = {"0110011", "1000111", "1001011"}
 PACKAGES = pytest.mark.parametrize(
     "package", [minimum_eigensolvers, qiskit_algorithms], ids=["optimization", "algorithms"]
 )
@@ -61,14 +61,6 @@ def nothing_is_logged(caplog):
 
 def case(name):
     return paper_case(name).to_quadratic_program()
-
-
-def label(x, width=None):
-    return "".join(str(round(value)) for value in x[:width])
-
-
-def most_probable(result):
-    return label(max(result.samples, key=lambda sample: sample.probability).x, result.num_qubits)
 
 
 def pattern_problem(pattern):
@@ -161,7 +153,7 @@ def test_the_papers_cases_on_valencia_with_mitigation(name):
     ]
     assert sum(most_probable(result) == "011" for result in results) >= 4
     for result in results:
-        assert (label(result.x, 3), result.num_qubits) == ("011", 3)
+        assert (bits_of(result.x, 3), result.num_qubits) == ("011", 3)
         assert result.sampler == "fake_valencia (simulated noise)"
         assert sum(sample.probability for sample in result.samples) == pytest.approx(1)
 
@@ -176,7 +168,7 @@ def test_the_papers_joint_method_runs_on_valencia():
         shots=512,
         seed=0,
     ).solve(case("facility"))
-    assert (label(result.x, 3), result.found_by) == ("011", "circuits")
+    assert (bits_of(result.x, 3), result.found_by) == ("011", "circuits")
     assert {entry.step for entry in result.history} == {1, 3}
 
 
@@ -208,7 +200,7 @@ def test_payments_on_a_large_device_with_a_scrambled_layout():
     assert physical.num_qubits == 156
     assert layout == physical.layout.initial_index_layout(True)
     assert layout != physical.layout.final_index_layout()
-    assert label(result.x) == most_probable(result) and label(result.x) in PAYMENT_OPTIMA
+    assert bits_of(result.x) == most_probable(result) and bits_of(result.x) in OPTIMA["payments"]
 
 
 def test_sixteen_variables_on_156_qubits_keep_their_order():
@@ -216,7 +208,7 @@ def test_sixteen_variables_on_156_qubits_keep_their_order():
     result = SlackCyclingOptimizer(
         backend=fez(), mitigate_readout=True, restarts=0, seed=0, **CIRCUITS_ONLY
     ).solve(pattern_problem(pattern))
-    assert (result.num_qubits, label(result.x), most_probable(result)) == (16, pattern, pattern)
+    assert (result.num_qubits, bits_of(result.x), most_probable(result)) == (16, pattern, pattern)
 
 
 @pytest.mark.parametrize(("backend", "width"), [(valencia, 5), (fez, 16), (fez, 100)])
@@ -284,7 +276,7 @@ def test_a_runtime_sampler_in_each_mode(mode):
     result = SlackCyclingOptimizer(
         sampler=sampler, pass_manager=manager, maxiter=2, seed=0, **CIRCUITS_ONLY
     ).solve(case("dvp"))
-    assert label(result.x) == most_probable(result) == "011"
+    assert bits_of(result.x) == most_probable(result) == "011"
     assert (result.jobs_used, len(set(result.job_ids)), result.shots_used) == (5, 5, 1000)
     assert sampler.options.simulator.seed_simulator == 1
 
@@ -333,7 +325,10 @@ def test_the_answer_was_measured(seed):
         sampler=sampler, mitigate_readout=True, maxiter=2, shots=8, seed=seed, **CIRCUITS_ONLY
     ).solve(problem)
     del sampler.jobs[0]  # The calibration.
-    assert {label(result.x), *(label(sample.x) for sample in result.samples)} <= sampler.measured()
+    assert {
+        bits_of(result.x),
+        *(bits_of(sample.x) for sample in result.samples),
+    } <= sampler.measured()
     assert result.fval == max(
         problem.objective.evaluate([*map(int, s)]) for s in sampler.measured()
     )
@@ -433,7 +428,7 @@ def test_several_parameter_sets_share_a_job():
         sampler=sampler, sets_per_job=4, maxiter=12, cycles=0, restarts=3, seed=0
     ).solve(case("payments"))
     assert [job.pubs[0].size for job in sampler.jobs] == [4, 4, 4, 1]
-    assert len(result.history) == 12 and label(result.x) in PAYMENT_OPTIMA
+    assert len(result.history) == 12 and bits_of(result.x) in OPTIMA["payments"]
 
 
 # Failing jobs
@@ -500,7 +495,7 @@ def test_a_stop_inside_a_wrapped_solver_leaves_the_best_so_far(package, ending):
     optimizer = SlackCyclingOptimizer(solver, maxiter=2, retries=5, max_jobs=cap, seed=0)
     with nullcontext() if cap else pytest.warns(RuntimeWarning, match="failed 6 times"):
         result = optimizer.solve(case("dvp"))
-    assert (result.stop_reason, result.history[-1].step, label(result.x)) == (ending, 3, "011")
+    assert (result.stop_reason, result.history[-1].step, bits_of(result.x)) == (ending, 3, "011")
     assert len(sampler.jobs) == (cap or 9)
 
 
@@ -524,7 +519,7 @@ def test_ctrl_c_reaches_the_job_of_a_wrapped_solver(package):
         result = SlackCyclingOptimizer(solver, maxiter=2, seed=0).solve(case("dvp"))
     finally:
         signal.signal(signal.SIGINT, before)
-    assert (result.stop_reason, label(result.x)) == ("interrupted", "011")
+    assert (result.stop_reason, bits_of(result.x)) == ("interrupted", "011")
     assert [job.cancelled.is_set() for job in sampler.jobs] == [False, False, False, True]
 
 
@@ -539,7 +534,7 @@ def test_a_problem_too_wide_for_the_device_is_named():
 def test_decomposition_on_five_qubits():
     inner = SlackCyclingOptimizer(backend="fake_valencia", shots=128, maxiter=2, **CIRCUITS_ONLY)
     result = DecompositionOptimizer(inner, greedy_start=False, seed=0).solve(case("payments"))
-    assert result.num_qubits == 5 and label(result.x) in PAYMENT_OPTIMA
+    assert result.num_qubits == 5 and bits_of(result.x) in OPTIMA["payments"]
     assert result.found_by == "windows" and len(set(result.job_ids)) == result.jobs_used > 0
 
 

@@ -15,9 +15,8 @@ from qiskit_mbo import (
     UnsupportedModelError,
     from_docplex_mp,
 )
+from support.controls import CIRCUITS_ONLY
 from support.models import enumerated_optimum, knapsack, random_model
-
-BARE = {"presolve": False, "repair": False, "local_search": False}
 
 
 def solve(problem, **options):
@@ -39,7 +38,7 @@ def test_200_random_models_match_enumeration():
     assert matched >= 198
 
 
-@pytest.mark.parametrize("options", [{}, BARE, {"slack": "joint", "maxiter": 30}])
+@pytest.mark.parametrize("options", [{}, CIRCUITS_ONLY, {"slack": "joint", "maxiter": 30}])
 def test_an_equality_with_a_continuous_variable(options):
     model = Model()
     v, w, u = model.binary_var("v"), model.binary_var("w"), model.continuous_var(name="u")
@@ -73,7 +72,7 @@ def test_rows_that_always_hold_or_have_no_room_take_no_qubit():
     program = knapsack(4)
     program.linear_constraint({0: 32}, ">=", 0, "idle")
     program.linear_constraint({1: 1, 2: 1}, "<=", 0, "tight")
-    result = solve(program, **BARE)
+    result = solve(program, **CIRCUITS_ONLY)
     assert (result.num_qubits, result.fval) == (4, enumerated_optimum(program))
     assert set(result.slacks) == {"limit0", "limit1"}
 

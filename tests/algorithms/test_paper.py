@@ -16,7 +16,7 @@ def test_defaults_give_an_optimum_for_every_seed(case, qubits):
         result = SlackCyclingOptimizer(seed=seed).solve(program)
         assert result.num_qubits == qubits
         assert bits_of(result.x, qubits) in OPTIMA[case]
-        assert most_probable(result)[0] in OPTIMA[case]
+        assert most_probable(result) in OPTIMA[case]
 
 
 def test_facility_settles_nothing_without_its_credit():
@@ -32,7 +32,7 @@ def test_one_cycle_beats_joint_optimization_on_payments():
         optimizers = (
             SlackCyclingOptimizer(**PAPER_SETTINGS, **steps, reps=3, seed=s) for s in range(20)
         )
-        return sum(most_probable(o.solve(program))[0] in OPTIMA["payments"] for o in optimizers)
+        return sum(most_probable(o.solve(program)) in OPTIMA["payments"] for o in optimizers)
 
     cycled = successes(cycles=1, maxiter=100)
     assert cycled >= 16

@@ -15,9 +15,8 @@ from qiskit_optimization.optimizers import COBYLA, SPSA
 from qiskit_mbo import AnsatzSampler, HighsOptimizer, InputError, SlackCyclingOptimizer
 from qiskit_mbo.algorithms.cvar import cvar
 from qiskit_mbo.settlement import generate_batch
+from support.controls import CIRCUITS_ONLY, stop_after
 from support.models import enumerated_optimum, knapsack
-
-BARE = {"presolve": False, "repair": False, "local_search": False}
 
 
 class Recorder(AnsatzSampler):
@@ -56,7 +55,7 @@ def test_the_result_describes_the_run():
 
 def test_samples_are_the_final_circuits_distribution_best_first():
     program = knapsack(6)
-    result = SlackCyclingOptimizer(seed=0, shots=20_000, **BARE).solve(program)
+    result = SlackCyclingOptimizer(seed=0, shots=20_000, **CIRCUITS_ONLY).solve(program)
     exact = Statevector(result.circuit).probabilities()
     assert sum(sample.probability for sample in result.samples) == pytest.approx(1)
     for sample in result.samples:
@@ -73,7 +72,9 @@ def test_samples_are_the_final_circuits_distribution_best_first():
 @pytest.mark.parametrize("slack", ["per_sample", "joint"])
 def test_without_aids_the_answer_is_the_best_string_measured_in_the_whole_run(slack):
     program, sampler = knapsack(14), Recorder()
-    optimizer = SlackCyclingOptimizer(sampler=sampler, slack=slack, shots=8, maxiter=6, **BARE)
+    optimizer = SlackCyclingOptimizer(
+        sampler=sampler, slack=slack, shots=8, maxiter=6, **CIRCUITS_ONLY
+    )
     result = optimizer.solve(program)
     measured = [np.array(list(text), dtype=float) for job in sampler.jobs for text in job]
     values = [program.objective.evaluate(x) for x in measured if program.is_feasible(x)]
@@ -85,7 +86,7 @@ def test_training_alone_comes_near_the_optimum_where_guessing_cannot():
     shares = []
     for seed in range(3):
         program = generate_batch(100, seed=seed).to_quadratic_program()
-        result = SlackCyclingOptimizer(seed=seed, restarts=2, **BARE).solve(program)
+        result = SlackCyclingOptimizer(seed=seed, restarts=2, **CIRCUITS_ONLY).solve(program)
         assert result.status.name == "SUCCESS"
         shares.append(result.fval / HighsOptimizer().solve(program).fval)
     assert np.mean(shares) > 0.97
@@ -143,7 +144,7 @@ def test_the_users_circuit_is_used_and_left_alone():
 def test_qaoa_lowers_the_cost_and_its_circuit_is_the_one_sampled(slack):
     program = knapsack(6)
     optimizer = SlackCyclingOptimizer(
-        ansatz="qaoa", slack=slack, shots=8192, maxiter=40, seed=0, **BARE
+        ansatz="qaoa", slack=slack, shots=8192, maxiter=40, seed=0, **CIRCUITS_ONLY
     )
     result = optimizer.solve(program)
     exact = Statevector(result.circuit).probabilities()
@@ -165,7 +166,7 @@ def test_penalties_by_name_are_used_and_reported():
 def test_a_warm_start_is_never_lost():
     program = knapsack(60)
     best = HighsOptimizer().solve(program)
-    optimizer = SlackCyclingOptimizer(maxiter=1, shots=2, seed=0, **BARE)
+    optimizer = SlackCyclingOptimizer(maxiter=1, shots=2, seed=0, **CIRCUITS_ONLY)
     assert optimizer.solve(program).fval != best.fval
     for start in (best, best.x, best.variables_dict):
         result = optimizer.solve(program, initial_solution=start)
@@ -176,11 +177,7 @@ def test_a_warm_start_is_never_lost():
     ("error", "reason"), [(KeyboardInterrupt, "interrupted"), (StopIteration, "callback")]
 )
 def test_stopping_leaves_the_best_so_far(error, reason):
-    def stop(entry):
-        if entry.evaluation == 3:
-            raise error
-
-    result = SlackCyclingOptimizer(callback=stop, seed=0).solve(knapsack(30))
+    result = SlackCyclingOptimizer(callback=stop_after(3, error), seed=0).solve(knapsack(30))
     assert (result.stop_reason, len(result.history)) == (reason, 3)
     assert result.fval == result.history[-1].best
 

@@ -34,7 +34,7 @@ def _row(case: str, label: str, steps: tuple[int, int, int] | None, seen: str) -
     def is_optimum(point) -> bool:
         return bits_of(point.x, results[0].num_qubits) in OPTIMA[case]
 
-    leading = sum(most_probable(result)[0] in OPTIMA[case] for result in results)
+    leading = sum(most_probable(result) in OPTIMA[case] for result in results)
     weights = [sum(s.probability for s in result.samples if is_optimum(s)) for result in results]
     counts = [f"{count} of {len(SEEDS)}" for count in (leading, sum(map(is_optimum, results)))]
     return [f"`{case}`", label, seen, counts[0], f"{median(weights):.0%}", counts[1]]

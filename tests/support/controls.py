@@ -1,4 +1,6 @@
-"""Callbacks that end a run."""
+"""Settings and callbacks that steer a run."""
+
+CIRCUITS_ONLY = {"presolve": False, "repair": False, "local_search": False}
 
 
 def stop_after(count, error=StopIteration):
