@@ -4,17 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .algorithms import (
+    from qiskit_mbo.algorithms import (
         DecompositionOptimizer,
         HighsOptimizer,
         MixedBinaryResult,
         SlackCyclingOptimizer,
+        TailFollowingVQE,
     )
-    from .converters import InequalityToSlackPenalty
-    from .exceptions import InputError, UnboundedError, UnsupportedModelError
-    from .problems import MixedBinaryProgram
-    from .sampling import AnsatzSampler
-    from .translators import (
+    from qiskit_mbo.converters import InequalityToSlackPenalty
+    from qiskit_mbo.exceptions import InputError, UnboundedError, UnsupportedModelError
+    from qiskit_mbo.problems import MixedBinaryProgram
+    from qiskit_mbo.sampling import AnsatzSampler
+    from qiskit_mbo.translators import (
         from_docplex_mp,
         from_opt_mapper,
         read_model,
@@ -33,6 +34,7 @@ __all__ = [
     "MixedBinaryProgram",
     "MixedBinaryResult",
     "SlackCyclingOptimizer",
+    "TailFollowingVQE",
     "UnboundedError",
     "UnsupportedModelError",
     "from_docplex_mp",

@@ -5,8 +5,10 @@ import secrets
 import shutil
 from pathlib import Path
 
+from qiskit_mbo._types import FilePath
 
-def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+
+def write_atomically(path: FilePath, content: bytes) -> None:
     """Replace the file at ``path`` in one step, keeping its permissions."""
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")

@@ -1,5 +1,7 @@
 """Showing users' text."""
 
+from decimal import Decimal
+
 
 def counted(number: int, noun: str) -> str:
     """``number`` with ``noun``, in the plural unless it is 1."""
@@ -11,3 +13,22 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def figure(number: Decimal) -> str:
+    """An amount in full."""
+    return f"{number:,f}" if number.is_finite() else "unlimited"
+
+
+def short_figure(number: Decimal | float) -> str:
+    """An objective: a float to twelve digits, and a decimal to four places at most."""
+    if not isinstance(number, Decimal):
+        return f"{number:,.12g}"
+    return f"{number:,.4f}" if len(f"{number:f}".partition(".")[2]) > 4 else figure(number)
+
+
+def json_number(number: Decimal | float | None) -> float | None:
+    """A decimal as JSON holds it."""
+    if not isinstance(number, Decimal):
+        return number
+    return int(number) if number == int(number) else float(number)

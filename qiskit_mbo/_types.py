@@ -1,4 +1,6 @@
-"""Array types shared by the subpackages."""
+"""Types shared by the subpackages."""
+
+import os
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,3 +14,4 @@ Names = NDArray[np.object_]
 Bits = NDArray[np.uint8]
 
 Seed = int | np.random.Generator | None
+FilePath = str | os.PathLike[str]

@@ -1,14 +1,8 @@
 """The only place that touches protected names of the packages underneath."""
 
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
-
-
-class _Transpiler:
-    def __init__(self, transpiler: Any, options: dict[str, Any]) -> None:
-        self._transpiler, self._options = transpiler, options
-
-    def run(self, circuits: Any) -> Any:
-        return self._transpiler.run(circuits, **self._options)
 
 
 def pass_manager_of(solver: Any) -> Any:
@@ -17,12 +11,7 @@ def pass_manager_of(solver: Any) -> Any:
     if transpiler is None:
         return getattr(solver, "pass_manager", None)
     options = solver._transpiler_options
-    return _Transpiler(transpiler, options) if options else transpiler
-
-
-def native_data(circuit: Any) -> Any:
-    """The object that the documentation of ``qk_circuit_borrow_from_python`` asks for."""
-    return circuit._data
+    return SimpleNamespace(run=partial(transpiler.run, **options)) if options else transpiler
 
 
 def remove_pass_manager(solver: Any) -> None:

@@ -1,10 +1,11 @@
 """The optimizers and their results."""
 
-from .decomposition import DecompositionOptimizer
-from .highs import HighsOptimizer, HighsResult
-from .records import Contribution, HistoryEntry, RunPlan
-from .result import MixedBinaryResult
-from .slack_cycling import SlackCyclingOptimizer
+from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
+from qiskit_mbo.algorithms.decomposition import DecompositionOptimizer
+from qiskit_mbo.algorithms.exact.highs import HighsOptimizer, HighsResult
+from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry, RunPlan
+from qiskit_mbo.algorithms.results.result import MixedBinaryResult
+from qiskit_mbo.algorithms.trainers.vqe import TailFollowingVQE
 
 __all__ = [
     "Contribution",
@@ -15,4 +16,5 @@ __all__ = [
     "MixedBinaryResult",
     "RunPlan",
     "SlackCyclingOptimizer",
+    "TailFollowingVQE",
 ]

@@ -2,9 +2,16 @@
 
 import time
 from collections.abc import Sequence
+from pkgutil import resolve_name
 
-from .arguments import build_parser
-from .terminal import EXIT_INTERRUPTED, EXIT_NO_ANSWER, drop_output, note, plain_streams
+from qiskit_mbo.cli.arguments import build_parser
+from qiskit_mbo.cli.terminal import (
+    EXIT_INTERRUPTED,
+    EXIT_NO_ANSWER,
+    drop_output,
+    note,
+    plain_streams,
+)
 
 __all__ = ["main"]
 
@@ -16,10 +23,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments.started = started
     try:
         with plain_streams():
-            # Qiskit is imported only now, so that --help answers at once.
-            from .commands import run_command
-
-            return run_command(arguments)
+            # The commands bring in Qiskit, which --help must not wait for.
+            return resolve_name("qiskit_mbo.cli.commands:run_command")(arguments)
     except KeyboardInterrupt:
         note("Interrupted before there was an answer.")
         return EXIT_INTERRUPTED

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .. import __version__
+from qiskit_mbo import __version__
 
 _EXIT_STATUS = "Exit status: 0 for a feasible answer, 1 for none, 2 for bad input."
 

@@ -4,22 +4,23 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
-from .._text import counted
-from ..algorithms import DecompositionOptimizer, SlackCyclingOptimizer
-from ..exceptions import InputError
-from ..settlement import (
+from qiskit_mbo._text import counted
+from qiskit_mbo.algorithms import DecompositionOptimizer, SlackCyclingOptimizer
+from qiskit_mbo.cli.comparing import show_answer
+from qiskit_mbo.cli.dry_run import dry_run
+from qiskit_mbo.cli.pictures import Pictures, check_plot_path, save_pictures, search_pictures
+from qiskit_mbo.cli.progress import progress
+from qiskit_mbo.cli.searches import search_dict, search_text
+from qiskit_mbo.cli.solvers import check_flags, solver
+from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER, note, show, show_json
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.settlement import (
     PAPER_CASES,
     SettlementReport,
     TransactionSettlement,
     generate_batch,
     paper_case,
 )
-from .dry_run import dry_run
-from .pictures import Pictures, check_plot_path, save_pictures, search_pictures
-from .progress import progress
-from .searches import search_dict, search_text
-from .solvers import check_flags, comparison_seconds, solver
-from .terminal import EXIT_ANSWER, EXIT_NO_ANSWER, note, show, show_json
 
 _STORIES = {
     "dvp": "delivery versus payment, where the first trade would block the other two",
@@ -40,19 +41,18 @@ def settle(arguments: Namespace) -> int:
         arguments, f"Settling {counted(len(batch.transactions), 'transaction')}"
     ) as optimizer:
         report = batch.solve(optimizer)
-    comparison = None
-    try:
+
+    def write() -> None:
         if arguments.out is not None:
             note("Wrote " + ", ".join(map(str, batch.write_output(report, arguments.out).values())))
-        if arguments.compare:
-            with progress("Comparing with HiGHS", None, quiet=arguments.quiet):
-                comparison = batch.compare(report, time_limit=comparison_seconds(arguments))
-    finally:
-        # Whatever fails after the search, its answer is not lost.
-        if arguments.json:
-            show_json(_as_dict(report) | {"comparison": comparison and comparison.to_dict()})
-        else:
-            show(_as_text(report, arguments.all_rows), str(comparison or ""))
+
+    show_answer(
+        arguments,
+        partial(_as_dict, report),
+        partial(_as_text, report, arguments.all_rows),
+        lambda seconds: batch.compare(report, time_limit=seconds),
+        first=write,
+    )
     _plot(arguments, batch, report)
     return _exit_status(report)
 

@@ -3,10 +3,10 @@
 import time
 from argparse import Namespace
 
-from ..exceptions import InputError
-from ..sampling.ledger import SamplingFailed
-from . import batches, models
-from .terminal import EXIT_BAD_INPUT, EXIT_NO_ANSWER, note
+from qiskit_mbo.cli import batches, models
+from qiskit_mbo.cli.terminal import EXIT_BAD_INPUT, EXIT_NO_ANSWER, note
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.sampling.devices.ledger import SamplingFailed
 
 _COMMANDS = {
     "demo": batches.demo,

@@ -12,9 +12,9 @@ from qiskit_optimization.algorithms import (
     OptimizationResultStatus,
 )
 
-from ..algorithms import RunPlan
-from .solvers import quantum_optimizer
-from .terminal import EXIT_ANSWER, show, show_json
+from qiskit_mbo.algorithms import RunPlan
+from qiskit_mbo.cli.solvers import quantum_optimizer
+from qiskit_mbo.cli.terminal import EXIT_ANSWER, show, show_json
 
 
 def dry_run(arguments: Namespace, task: Callable[[OptimizationAlgorithm], Any]) -> int:

@@ -1,22 +1,23 @@
 """The command on LP and MPS files."""
 
-import math
 from argparse import Namespace
+from functools import partial
 from typing import Any, cast
 
 from qiskit_optimization import QuadraticProgram
 
-from .._text import counted, printable
-from ..algorithms import HighsOptimizer, HighsResult
-from ..algorithms.result import labelled_lines
-from ..exceptions import InputError
-from ..translators import read_model
-from .dry_run import dry_run
-from .pictures import check_plot_path, save_pictures, search_pictures
-from .progress import progress
-from .searches import Result, search_dict, search_text
-from .solvers import check_flags, comparison_seconds, solver
-from .terminal import EXIT_ANSWER, EXIT_NO_ANSWER, show, show_json
+from qiskit_mbo._text import counted, printable
+from qiskit_mbo.algorithms import HighsOptimizer
+from qiskit_mbo.algorithms.exact.comparison import Gap, known
+from qiskit_mbo.algorithms.results.result import labelled_lines
+from qiskit_mbo.cli.comparing import show_answer
+from qiskit_mbo.cli.dry_run import dry_run
+from qiskit_mbo.cli.pictures import check_plot_path, save_pictures, search_pictures
+from qiskit_mbo.cli.searches import Result, search_dict, search_text
+from qiskit_mbo.cli.solvers import check_flags, solver
+from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.translators import read_model
 
 _MAX_ROWS = 20
 
@@ -29,23 +30,18 @@ def solve(arguments: Namespace) -> int:
     program = read_model(arguments.model)
     if arguments.dry_run:
         return dry_run(arguments, lambda planner: planner.solve(program))
-    highs = HighsOptimizer(comparison_seconds(arguments))
-    if arguments.compare and (obstacle := highs.get_compatibility_msg(program)):
+    if arguments.compare and (obstacle := HighsOptimizer().get_compatibility_msg(program)):
         raise InputError(f"--compare: {obstacle}")
     with solver(
         arguments, f"Solving for {counted(program.get_num_vars(), 'variable')}"
     ) as optimizer:
         result = cast(Result, optimizer.solve(program))
-    comparison = None
-    try:
-        if arguments.compare:
-            with progress("Comparing with HiGHS", None, quiet=arguments.quiet):
-                comparison = _comparison(program, result, highs.solve(program))
-    finally:
-        if arguments.json:
-            show_json(_as_dict(result) | {"comparison": comparison})
-        else:
-            show(_as_text(result, arguments.all_rows), _comparison_text(comparison))
+    show_answer(
+        arguments,
+        partial(_as_dict, result),
+        partial(_as_text, result, arguments.all_rows),
+        partial(_compare, program, result),
+    )
     if arguments.plot is not None:
         save_pictures(arguments.plot, search_pictures(result))
     return EXIT_ANSWER if result.status.name == "SUCCESS" else EXIT_NO_ANSWER
@@ -93,38 +89,8 @@ def _table(title: str, values: dict[str, float], all_rows: bool) -> str:
     return f"{title}\n{labelled_lines(lines, indent='  ')}{more}" if lines else ""
 
 
-def _comparison(program: QuadraticProgram, ours: Result, highs: HighsResult) -> dict[str, Any]:
+def _compare(program: QuadraticProgram, ours: Result, seconds: float) -> Gap:
+    highs = HighsOptimizer(seconds).solve(program)
     objective = ours.fval if ours.status.name == "SUCCESS" else None
-    bound = highs.bound if math.isfinite(highs.bound) else None
-
-    def gap(other: float | None) -> float | None:
-        if objective is None or other is None:
-            return None
-        shortfall = program.objective.sense.value * (objective - other)
-        return float(shortfall / (max(abs(objective), abs(other)) or 1.0)) + 0.0
-
-    return {
-        "objective": objective,
-        "highs_objective": highs.fval,
-        "bound": bound,
-        "gap": gap(highs.fval),
-        "gap_to_bound": gap(bound),
-        "proven_optimal": highs.proven_optimal,
-    }
-
-
-def _comparison_text(comparison: dict[str, Any] | None) -> str:
-    if comparison is None:
-        return ""
-
-    def figure(value: float | None, gap: float | None = None) -> str:
-        text = "none" if value is None else f"{value:.12g}"
-        return text if gap is None else f"{text}, gap {round(gap, 4) + 0.0:.2%}"
-
-    proof = " (proven optimal)" if comparison["proven_optimal"] else ""
-    lines = [
-        ("this answer", figure(comparison["objective"])),
-        ("HiGHS", figure(comparison["highs_objective"], comparison["gap"]) + proof),
-        ("bound", figure(comparison["bound"], comparison["gap_to_bound"])),
-    ]
-    return f"Compared with HiGHS\n{labelled_lines(lines, indent='  ')}"
+    maximizes = program.objective.sense.value < 0
+    return Gap(objective, highs.fval, known(highs.bound), highs.proven_optimal, maximizes=maximizes)

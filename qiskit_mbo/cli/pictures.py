@@ -5,12 +5,15 @@ import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from .._atomic import write_atomically
-from ..algorithms import MixedBinaryResult
-from ..exceptions import InputError
-from .terminal import note
+from qiskit_optimization.algorithms import OptimizationResult
+
+from qiskit_mbo import visualization
+from qiskit_mbo._atomic import write_atomically
+from qiskit_mbo.algorithms import MixedBinaryResult
+from qiskit_mbo.cli.terminal import note
+from qiskit_mbo.exceptions import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,10 +37,8 @@ def check_plot_path(path: Path | None, inputs: Sequence[str] = ()) -> None:
         raise InputError(f"--plot: cannot write to {nearest}.")
 
 
-def search_pictures(result: Any) -> Pictures:
+def search_pictures(result: OptimizationResult | None) -> Pictures:
     """The pictures that ``result`` has the data for."""
-    from .. import visualization
-
     pictures: Pictures = {}
     if isinstance(result, MixedBinaryResult):
         pictures["convergence"] = partial(visualization.plot_convergence, result)

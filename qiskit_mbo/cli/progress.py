@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from ..algorithms import HistoryEntry
-from .terminal import note
+from qiskit_mbo.algorithms import HistoryEntry
+from qiskit_mbo.cli.terminal import note
 
 _SECONDS_BETWEEN_LINES = 10
 

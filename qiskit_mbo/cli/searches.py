@@ -4,8 +4,9 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-from ..algorithms import HighsResult, MixedBinaryResult
-from ..algorithms.result import labelled_lines, search_summary
+from qiskit_mbo.algorithms import HighsResult, MixedBinaryResult
+from qiskit_mbo.algorithms.exact.comparison import known
+from qiskit_mbo.algorithms.results.result import labelled_lines, search_summary
 
 Result = MixedBinaryResult | HighsResult
 
@@ -26,8 +27,7 @@ def search_text(result: Any) -> str:
 def search_dict(result: Any) -> dict[str, Any]:
     shared = {"stop_reason": result.stop_reason, "seconds": result.seconds}
     if isinstance(result, HighsResult):
-        bound = result.bound if math.isfinite(result.bound) else None
-        return {"solver": "highs", **shared, "bound": bound}
+        return {"solver": "highs", **shared, "bound": known(result.bound)}
     names = "sampler", "num_qubits", "shots_used", "jobs_used", "job_ids", "found_by"
     return {
         "solver": "quantum",

@@ -10,10 +10,10 @@ from typing import Any
 from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
 
-from ..algorithms import DecompositionOptimizer, HighsOptimizer, SlackCyclingOptimizer
-from ..exceptions import InputError
-from .progress import Report, progress
-from .terminal import note
+from qiskit_mbo.algorithms import DecompositionOptimizer, HighsOptimizer, SlackCyclingOptimizer
+from qiskit_mbo.cli.progress import Report, progress
+from qiskit_mbo.cli.terminal import note
+from qiskit_mbo.exceptions import InputError
 
 # Flags that are passed to SlackCyclingOptimizer under their own names.
 _CIRCUIT_FLAGS = (
@@ -21,7 +21,6 @@ _CIRCUIT_FLAGS = (
     *("shots", "sets_per_job", "max_shots", "max_jobs"),
 )
 _QUANTUM_FLAGS = (*_CIRCUIT_FLAGS, "checkpoint", "max_qubits", "workers", "scheduler")
-_COMPARISON_SECONDS = 60.0
 _CONNECTION_SECONDS = 10
 # Auditing and printing take about this many times as long as reading did, and exiting a moment.
 _CLOSING_FACTOR = 1.5
@@ -57,11 +56,6 @@ def quantum_optimizer(arguments: Namespace, **controls: Any) -> DecompositionOpt
         "seed": arguments.seed,
     }
     return DecompositionOptimizer(inner, **settings | controls)
-
-
-def comparison_seconds(arguments: Namespace) -> float:
-    """The time that HiGHS gets for ``--compare``."""
-    return arguments.time_limit or _COMPARISON_SECONDS
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .._text import printable
+from qiskit_mbo._text import printable
 
 EXIT_ANSWER = 0
 EXIT_NO_ANSWER = 1

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._types import Floats
-from ..problems import tolerances
-from ..problems.arrays import ProgramArrays, entry_rows
+from qiskit_mbo._types import Floats
+from qiskit_mbo.problems.form import tolerances
+from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
 
 
 def term_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._types import Floats, Indices
-from ..problems.arrays import ProgramArrays
+from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 # The bits of a count move together, which makes searching harder. Small sets are not worth that.
 _LEAST_SIZE = 8

@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._types import Floats, Indices
-from ..problems import tolerances
-from ..problems.arrays import ProgramArrays, selection
-from ..problems.structure import independent_groups
+from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo.problems.form.arrays import ProgramArrays, selection
+from qiskit_mbo.problems.form.structure import independent_groups
 
 _MAX_GROUP = 64
 _EXTRA_ROWS = 2
@@ -197,5 +196,5 @@ def _with_rows(arrays: ProgramArrays, rows: list[_Row]) -> ProgramArrays:
         row_upper=np.r_[arrays.row_upper, ceilings],
         row_names=np.r_[arrays.row_names, np.array([row.name for row in rows], dtype=object)],
     )
-    fresh = tolerances.fixed_part(joined)[arrays.num_rows :]
+    fresh = joined.fixed_tolerances()[arrays.num_rows :]
     return replace(joined, row_tolerance=np.r_[arrays.row_tolerance, fresh])

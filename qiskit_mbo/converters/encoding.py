@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._types import Floats, Indices
-from ..problems.arrays import ProgramArrays
+from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 # Beyond this a float no longer holds every whole number.
 MAX_INTEGER_SPAN = 2.0**53

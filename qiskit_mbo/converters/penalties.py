@@ -5,10 +5,10 @@ from numbers import Real
 
 import numpy as np
 
-from .._types import Floats
-from ..exceptions import InputError
-from ..problems.arrays import ProgramArrays, entry_rows
-from .activity import term_bounds
+from qiskit_mbo._types import Floats
+from qiskit_mbo.converters.activity import term_bounds
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
 
 Penalty = float | Mapping[str, float] | None
 

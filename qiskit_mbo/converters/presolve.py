@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._types import Floats
-from ..problems.arrays import ProgramArrays, entry_rows
-from .activity import drop_idle_limits, has_impossible_row, implied_bounds
+from qiskit_mbo._types import Floats
+from qiskit_mbo.converters.activity import drop_idle_limits, has_impossible_row, implied_bounds
+from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
 
 # A long chain of implications gives up one link per round; the search copes with the rest.
 _MAX_ROUNDS = 100

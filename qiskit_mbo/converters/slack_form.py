@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._types import Floats, Indices, Mask
-from ..problems.arrays import ProgramArrays
-from ..problems.ising import add_to_objective
-from ..problems.products import merge_pairs
-from .activity import activity_bounds
+from qiskit_mbo._types import Floats, Indices, Mask
+from qiskit_mbo.converters.activity import activity_bounds
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.ising import add_to_objective
+from qiskit_mbo.problems.form.products import merge_pairs
 
 
 @dataclass(frozen=True)

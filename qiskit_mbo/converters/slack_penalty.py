@@ -6,14 +6,21 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.converters import QuadraticProgramConverter
 from scipy import sparse
 
-from .._types import Floats
-from ..exceptions import InputError, UnsupportedModelError
-from ..problems import MixedBinaryProgram
-from ..problems.arrays import ProgramArrays, selection
-from ..problems.assembly import unused_name
-from .activity import drop_idle_limits
-from .penalties import Penalty, check_penalty, dominant_penalties, given_penalties
-from .slack_form import SlackForm, add_squares
+from qiskit_mbo._types import Floats
+from qiskit_mbo.converters.activity import drop_idle_limits
+from qiskit_mbo.converters.penalties import (
+    Penalty,
+    check_penalty,
+    dominant_penalties,
+    given_penalties,
+)
+from qiskit_mbo.converters.slack_form import SlackForm, add_squares
+from qiskit_mbo.exceptions import InputError, UnsupportedModelError
+from qiskit_mbo.problems import MixedBinaryProgram
+from qiskit_mbo.problems.assembly import unused_name
+from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.form.arrays import ProgramArrays, selection
+from qiskit_mbo.problems.mixed_binary_program import to_program
 
 
 class InequalityToSlackPenalty(QuadraticProgramConverter):
@@ -47,7 +54,7 @@ class InequalityToSlackPenalty(QuadraticProgramConverter):
 
     def convert(self, problem: QuadraticProgram) -> MixedBinaryProgram:
         """The program in penalty form."""
-        source = ProgramArrays.from_program(problem)
+        source = to_arrays(problem)
         check_penalty(self.penalty, set(source.row_names))
         arrays = drop_idle_limits(source)
         form = SlackForm.of(arrays)
@@ -68,7 +75,7 @@ class InequalityToSlackPenalty(QuadraticProgramConverter):
         widened = _with_slacks(kept, penalized.row_names[slack_rows], form.room[slack_rows])
         self.penalties = dict(zip(penalized.row_names, weights.tolist(), strict=True))
         self._sizes = size, widened.num_variables
-        return add_squares(widened, lines, -form.target, weights).to_program(problem.name)
+        return to_program(add_squares(widened, lines, -form.target, weights), problem.name)
 
     def interpret(self, x: ArrayLike) -> Floats:
         """The values of the original variables, from those of the converted program."""

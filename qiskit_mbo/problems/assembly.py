@@ -1,19 +1,19 @@
-"""From arrays back to a ``MixedBinaryProgram``."""
+"""From arrays back to a ``QuadraticProgram``."""
 
 from collections.abc import Container
 from typing import Any
 
 import numpy as np
-from qiskit_optimization import INFINITY
+from numpy.typing import NDArray
+from qiskit_optimization import INFINITY, QuadraticProgram
 from scipy import sparse
 
-from .arrays import ProgramArrays
-from .mixed_binary_program import MixedBinaryProgram
+from qiskit_mbo._types import Floats
+from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 
-def assemble_program(arrays: ProgramArrays, name: str) -> MixedBinaryProgram:
-    """The program with these arrays. A row without a finite limit is left out."""
-    program = MixedBinaryProgram(name)
+def fill_program(program: QuadraticProgram, arrays: ProgramArrays) -> None:
+    """Write the arrays into an empty program. A row without a finite limit is left out."""
     bounds = np.clip([arrays.lower, arrays.upper], -INFINITY, INFINITY).T.tolist()
     for index, (label, (lower, upper)) in enumerate(zip(arrays.names, bounds, strict=True)):
         if arrays.binary[index]:
@@ -30,8 +30,6 @@ def assemble_program(arrays: ProgramArrays, name: str) -> MixedBinaryProgram:
         arrays.sense * arrays.constant + 0.0,
         *_expressions(arrays, used, arrays.sense * arrays.costs[used]),
     )
-    if arrays.functions is not None:
-        program._add_functions(arrays.functions)
 
     taken: set[str] = set()
     rows = arrays.rows
@@ -46,7 +44,6 @@ def assemble_program(arrays: ProgramArrays, name: str) -> MixedBinaryProgram:
                 program.quadratic_constraint(linear, quadratic, sense, rhs, unique)
             else:
                 program.linear_constraint(linear, sense, rhs, unique)
-    return program
 
 
 def unused_name(wanted: str, taken: Container[str]) -> str:
@@ -65,7 +62,9 @@ def _sides(lower: float, upper: float) -> list[tuple[str, str, float]]:
     return [*sides, ("_upper", "<=", upper)] if upper < np.inf else sides
 
 
-def _expressions(arrays: ProgramArrays, terms: Any, values: Any) -> tuple[Any, dict[Any, float]]:
+def _expressions(
+    arrays: ProgramArrays, terms: NDArray[Any], values: Floats
+) -> tuple[Any, dict[Any, float]]:
     size = arrays.num_variables
     is_linear = terms < size
     pairs = map(tuple, arrays.pairs[terms[~is_linear] - size].tolist())

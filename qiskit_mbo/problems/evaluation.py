@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._compile import kernel
-from .._types import Bits, Floats, Indices, Mask
-from ..exceptions import UnboundedError
-from . import tolerances
-from .arrays import ProgramArrays
-from .best_y import BestY
-from .bit_strings import distinct_columns
+from qiskit_mbo._compile import kernel
+from qiskit_mbo._types import Bits, Floats, Indices, Mask
+from qiskit_mbo.exceptions import UnboundedError
+from qiskit_mbo.problems.best_y import BestY
+from qiskit_mbo.problems.form import tolerances
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.bit_strings import distinct_columns
 
 FUNCTION_ROW = "constraints"
 

@@ -8,14 +8,15 @@ from qiskit_optimization import INFINITY, QuadraticProgram
 from qiskit_optimization.problems import Constraint, Variable
 from scipy import sparse
 
-from ..exceptions import InputError
-from .arrays import ProgramArrays
-from .function_objective import FunctionObjective
-from .tolerances import DISCRETE
+from qiskit_mbo._types import Floats
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.tolerances import DISCRETE
+from qiskit_mbo.problems.function_objective import FunctionObjective
 
 
-def extract_arrays(program: QuadraticProgram) -> ProgramArrays:
-    """The arrays of ``program``. Limits of ±1e20 and beyond become infinite."""
+def to_arrays(program: QuadraticProgram) -> ProgramArrays:
+    """Linear constraints come first, then quadratic ones. Limits from ±1e20 become infinite."""
     size = program.get_num_vars()
     objective: Any = program.objective
     functions = None
@@ -69,7 +70,7 @@ def _coefficients(owners: list[Any], size: int) -> tuple[sparse.csr_array, list[
     return sparse.csr_array(stored, shape=(len(owners), size + len(pairs))), list(pairs)
 
 
-def _with_infinities(limits: Any) -> Any:
+def _with_infinities(limits: list[float] | Floats) -> Floats:
     values = np.array(limits, dtype=float)
     return np.where(np.abs(values) >= INFINITY, np.copysign(np.inf, values), values)
 
@@ -77,9 +78,9 @@ def _with_infinities(limits: Any) -> Any:
 def _require_numbers(
     program: QuadraticProgram,
     matrix: sparse.csr_array,
-    rhs: Any,
+    rhs: Floats,
     constant: float,
-    constraints: list[Any],
+    constraints: list[Constraint],
 ) -> None:
     broken = np.isnan(np.r_[constant * 0, rhs])
     entries = np.flatnonzero(~np.isfinite(matrix.data))

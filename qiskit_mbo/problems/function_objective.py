@@ -5,8 +5,8 @@ from typing import Any, NoReturn
 import numpy as np
 from qiskit_optimization.problems import QuadraticObjective
 
-from ..exceptions import UnsupportedModelError
-from .functions import FunctionTerm
+from qiskit_mbo.exceptions import UnsupportedModelError
+from qiskit_mbo.problems.form.functions import FunctionTerm
 
 
 def refuse(*_: Any) -> NoReturn:

@@ -1,21 +1,31 @@
 """The problem class."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
+from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit.quantum_info.operators.symplectic import SparsePauliOp
 from qiskit_optimization import INFINITY, QiskitOptimizationError, QuadraticProgram
+from qiskit_optimization.problems import Constraint, QuadraticObjective, Variable
 from scipy import sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from .._types import Floats
-from ..exceptions import InputError, UnsupportedModelError
-from . import tolerances
-from .arrays import ProgramArrays
-from .function_objective import FunctionObjective, refuse
-from .functions import FunctionConstraint, FunctionOfY, FunctionTerm
-from .ising import Ising, fix_continuous
+from qiskit_mbo._types import Floats
+from qiskit_mbo.exceptions import InputError, UnsupportedModelError
+from qiskit_mbo.problems.assembly import fill_program
+from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.functions import FunctionConstraint, FunctionOfY, FunctionTerm
+from qiskit_mbo.problems.form.ising import Ising, fix_continuous
+from qiskit_mbo.problems.function_objective import FunctionObjective, refuse
+
+Linear = Floats | sparse.spmatrix | list[float] | dict[int | str, float] | None
+Quadratic = (
+    Floats | sparse.spmatrix | list[list[float]] | dict[tuple[int | str, int | str], float] | None
+)
+ConditionOnY = FunctionOfY | Mapping[str, object] | LinearConstraint | NonlinearConstraint
 
 
 class MixedBinaryProgram(QuadraticProgram):
@@ -43,7 +53,7 @@ class MixedBinaryProgram(QuadraticProgram):
         linear: FunctionOfY | None = None,
         constant: FunctionOfY | None = None,
         *,
-        constraints: Any = (),
+        constraints: ConditionOnY | Sequence[ConditionOnY] = (),
         name: str = "",
     ) -> "MixedBinaryProgram":
         """Minimize xᵀA(y)x + b(y)ᵀx + c(y), where A, b and c are any functions.
@@ -99,9 +109,9 @@ class MixedBinaryProgram(QuadraticProgram):
         return self._function_objective.term if self._function_objective else None
 
     @property
-    def objective(self) -> Any:
+    def objective(self) -> QuadraticObjective:
         """The objective. With functions in it, it offers only ``sense`` and ``evaluate``."""
-        return self._function_objective or super().objective
+        return cast(QuadraticObjective, self._function_objective or super().objective)
 
     def qubo_at(self, y: ArrayLike) -> QuadraticProgram:
         """The problem over the binaries that is left when the continuous variables are ``y``.
@@ -109,7 +119,7 @@ class MixedBinaryProgram(QuadraticProgram):
         It keeps the sense. It is a QUBO unless constraints hold binaries: those stay as
         constraints, and :class:`~qiskit_mbo.InequalityToSlackPenalty` turns them into penalties.
         """
-        return self._arrays_at(y).to_program(self.name)
+        return to_program(self._arrays_at(y), self.name)
 
     def ising_at(self, y: ArrayLike) -> tuple[SparsePauliOp, float]:
         """The operator H(y) and its offset, by xᵢ = (1 − Zᵢ)/2. Qubit i is the i-th binary.
@@ -126,7 +136,7 @@ class MixedBinaryProgram(QuadraticProgram):
         return ising.operator(), ising.offset
 
     def _arrays_at(self, y: ArrayLike) -> ProgramArrays:
-        arrays = ProgramArrays.from_program(self)
+        arrays = to_arrays(self)
         for name in arrays.names[arrays.integral & ~arrays.binary]:
             raise UnsupportedModelError(
                 f"Variable {name!r} is an integer. Encode it first, with IntegerToBinary."
@@ -140,19 +150,19 @@ class MixedBinaryProgram(QuadraticProgram):
 
     def violations(self, x: ArrayLike) -> dict[str, float]:
         """By how much each broken constraint is passed, by name. Tolerances apply."""
-        arrays = ProgramArrays.from_program(self)
+        arrays = to_arrays(self)
         amounts = arrays.violations(self._point(x))
         return {arrays.row_names[row]: float(amounts[row]) for row in np.flatnonzero(amounts)}
 
-    def get_feasibility_info(self, x: Any) -> tuple[bool, list[Any], list[Any]]:
+    def get_feasibility_info(self, x: ArrayLike) -> tuple[bool, list[Variable], list[Constraint]]:
         """Whether ``x`` is feasible, and the variables and constraints that it breaks.
 
         Unlike the base class this allows for rounding, checks integrality and refuses NaN.
         """
-        arrays, point = ProgramArrays.from_program(self), self._point(x)
+        arrays, point = to_arrays(self), self._point(x)
         constraints = [*self.linear_constraints, *self.quadratic_constraints]
         with np.errstate(invalid="ignore"):
-            variables = np.flatnonzero(tolerances.broken_variables(arrays, point))
+            variables = np.flatnonzero(arrays.broken_variables(point))
             rows = np.flatnonzero(arrays.violations(point))
         return (
             arrays.is_feasible(point),
@@ -168,19 +178,23 @@ class MixedBinaryProgram(QuadraticProgram):
             )
         return point
 
-    def minimize(self, constant: float = 0.0, linear: Any = None, quadratic: Any = None) -> None:
+    def minimize(
+        self, constant: float = 0.0, linear: Linear = None, quadratic: Quadratic = None
+    ) -> None:
         """Set the objective to minimize. A program with functions keeps its own."""
         if self._function_objective:
             refuse()
         super().minimize(constant, linear, quadratic)
 
-    def maximize(self, constant: float = 0.0, linear: Any = None, quadratic: Any = None) -> None:
+    def maximize(
+        self, constant: float = 0.0, linear: Linear = None, quadratic: Quadratic = None
+    ) -> None:
         """Set the objective to maximize. A program with functions keeps its own."""
         if self._function_objective:
             refuse()
         super().maximize(constant, linear, quadratic)
 
-    def from_ising(self, qubit_op: Any, offset: float = 0.0, linear: bool = False) -> None:
+    def from_ising(self, qubit_op: BaseOperator, offset: float = 0.0, linear: bool = False) -> None:
         """Become the QUBO of an Ising operator. A program with functions refuses."""
         if self._function_objective:
             refuse()
@@ -195,6 +209,15 @@ class MixedBinaryProgram(QuadraticProgram):
         if self._function_objective:
             return f"<{type(self).__name__}: {self}>"
         return str(super().__repr__())
+
+
+def to_program(arrays: ProgramArrays, name: str = "") -> MixedBinaryProgram:
+    """The program with these arrays. A ranged row becomes two constraints."""
+    program = MixedBinaryProgram(name)
+    fill_program(program, arrays)
+    if arrays.functions is not None:
+        program._add_functions(arrays.functions)
+    return program
 
 
 def _read_bounds(index: int, pair: Any) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """Circuits and the samplers that run them."""
 
-from .ansatz_sampler import AnsatzSampler
-from .circuits import ry_ansatz
+from qiskit_mbo.sampling.circuits.ry import ry_ansatz
+from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
 
 __all__ = ["AnsatzSampler", "ry_ansatz"]

@@ -8,8 +8,8 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, DataBin
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
-from .checks import require_memory
-from .jobs import shots_of
+from qiskit_mbo.sampling.checks import require_memory
+from qiskit_mbo.sampling.jobs import shots_of
 
 
 def empty_registers(pub: SamplerPub) -> dict[str, np.ndarray]:

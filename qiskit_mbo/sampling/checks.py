@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from ..exceptions import InputError
+from qiskit_mbo.exceptions import InputError
 
 _ALWAYS_AFFORDABLE = 2**26
 

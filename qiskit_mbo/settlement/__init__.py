@@ -1,14 +1,15 @@
 """Transaction settlement: batches, their model, their files, and exactly audited reports."""
 
-from .application import TransactionSettlement
-from .audit import FacilityPosition
-from .cases import PAPER_CASES, paper_case
-from .comparison import Comparison
-from .diagnosis import Blocker, TopUp
-from .generator import generate_batch
-from .objective import OBJECTIVES
-from .records import Account, Part, Transaction
-from .report import SettlementRate, SettlementReport
+from qiskit_mbo.settlement.application import TransactionSettlement
+from qiskit_mbo.settlement.audit.check import FacilityPosition
+from qiskit_mbo.settlement.batch.objective import OBJECTIVES
+from qiskit_mbo.settlement.batch.records import Account, Part, Transaction
+from qiskit_mbo.settlement.cases import PAPER_CASES, paper_case
+from qiskit_mbo.settlement.generator import generate_batch
+from qiskit_mbo.settlement.report.comparison import Comparison
+from qiskit_mbo.settlement.report.diagnosis import Blocker, TopUp
+from qiskit_mbo.settlement.report.findings import SettlementRate
+from qiskit_mbo.settlement.report.report import SettlementReport
 
 __all__ = [
     "OBJECTIVES",

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,25 +10,29 @@ from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationRe
 from qiskit_optimization.applications import OptimizationApplication
 
 from qiskit_mbo._text import counted
+from qiskit_mbo.algorithms import DecompositionOptimizer, HighsOptimizer
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
-
-from . import reading, writing
-from .answers import AnswerSource, read_answer
-from .batch import Batch, assemble
-from .comparison import Comparison, compare
-from .exact import Number
-from .model import Model, build_model
-from .objective import Objective
-from .records import Account, Transaction
-from .report import SettlementReport
-from .rounding import round_down
-from .search import PROGRAM_NAME, Outcome, mend, search
-from .tables import FilePath
+from qiskit_mbo.problems.mixed_binary_program import to_program
+from qiskit_mbo.settlement.batch.assembly import Batch, assemble
+from qiskit_mbo.settlement.batch.exact import Number
+from qiskit_mbo.settlement.batch.objective import Objective
+from qiskit_mbo.settlement.batch.records import Account, Transaction
+from qiskit_mbo.settlement.files import reading, writing
+from qiskit_mbo.settlement.files.answers import AnswerSource, read_answer
+from qiskit_mbo.settlement.files.tables import FilePath
+from qiskit_mbo.settlement.model.program import Model, build_model
+from qiskit_mbo.settlement.model.rounding import round_down
+from qiskit_mbo.settlement.model.search import PROGRAM_NAME, Outcome, mend, search
+from qiskit_mbo.settlement.pictures.overview import draw_overview
+from qiskit_mbo.settlement.report.comparison import Comparison, compare
+from qiskit_mbo.settlement.report.report import SettlementReport
+from qiskit_mbo.translators import to_docplex_mp
 
 if TYPE_CHECKING:
     from docplex.mp.model import Model as DocplexModel
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 _RANGE_OF_SOLVERS = 1e9
 _RANGE_OF_FLOATS = 2.0**53
@@ -121,8 +124,8 @@ class TransactionSettlement(OptimizationApplication):
     @classmethod
     def from_dataframes(
         cls,
-        transactions: Any,
-        accounts: Any,
+        transactions: "DataFrame | Sequence[DataFrame]",
+        accounts: "DataFrame",
         objective: str = "count",
         *,
         rates: Mapping[str, Number] | None = None,
@@ -182,12 +185,10 @@ class TransactionSettlement(OptimizationApplication):
             if span > _RANGE_OF_FLOATS:
                 raise UnsupportedModelError(f"{problem}, more than floats can hold. {cure}.")
             warnings.warn(f"{problem}; a solver may overlook the lowest. {cure}.", stacklevel=2)
-        return build_model(self._batch, weights).arrays.to_program(PROGRAM_NAME)
+        return to_program(build_model(self._batch, weights).arrays, PROGRAM_NAME)
 
     def to_docplex(self) -> "DocplexModel":
         """The same program as a docplex model."""
-        from qiskit_mbo.translators import to_docplex_mp
-
         return to_docplex_mp(self.to_quadratic_program())
 
     def solve(self, optimizer: OptimizationAlgorithm | None = None) -> SettlementReport:
@@ -200,8 +201,6 @@ class TransactionSettlement(OptimizationApplication):
             optimizer: By default a ``DecompositionOptimizer``, which suits a batch of any size.
         """
         if optimizer is None:
-            from qiskit_mbo.algorithms import DecompositionOptimizer
-
             optimizer = DecompositionOptimizer()
         return self._report(search(self._batch, self._objective, optimizer))
 
@@ -234,8 +233,6 @@ class TransactionSettlement(OptimizationApplication):
 
     def compare(self, report: SettlementReport, *, time_limit: float | None = None) -> Comparison:
         """Solve the batch with HiGHS, for up to ``time_limit`` seconds, and measure the gap."""
-        from qiskit_mbo.algorithms.highs import HighsOptimizer
-
         self._check_own(report)
         highs = HighsOptimizer(time_limit=time_limit)
         outcome = search(self._batch, self._objective, highs, by_class=True)
@@ -276,7 +273,9 @@ class TransactionSettlement(OptimizationApplication):
         """Draw the batch and, given an answer, what settles."""
         if result is not None and not isinstance(result, SettlementReport):
             result = self.interpret(result)
-        return import_module("qiskit_mbo.visualization").draw_batch(self, result)
+        if result is not None:
+            self._check_own(result)
+        return draw_overview(self._batch, result)
 
     def __repr__(self) -> str:
         return (

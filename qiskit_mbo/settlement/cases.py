@@ -1,9 +1,8 @@
 """The three cases of Braine, Egger, Glick and Woerner, IEEE TQE 2 (2021)."""
 
 from qiskit_mbo.exceptions import InputError
-
-from .application import TransactionSettlement
-from .records import Account, Transaction
+from qiskit_mbo.settlement.application import TransactionSettlement
+from qiskit_mbo.settlement.batch.records import Account, Transaction
 
 PAPER_CASES = ("dvp", "facility", "payments")
 

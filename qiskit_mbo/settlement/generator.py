@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from qiskit_mbo.exceptions import InputError
-
-from .application import TransactionSettlement
-from .exact import Number, exactly
-from .records import Account, AccountKey, Transaction
-from .tables import MAX_ROWS
+from qiskit_mbo.settlement.application import TransactionSettlement
+from qiskit_mbo.settlement.batch.exact import Number, exactly
+from qiskit_mbo.settlement.batch.records import Account, AccountKey, Transaction
+from qiskit_mbo.settlement.files.tables import MAX_ROWS
 
 _CURRENCY = "EUR"
 _SHARE_OF_PAYMENTS = 0.25

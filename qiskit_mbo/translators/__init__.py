@@ -1,9 +1,9 @@
 """Models in and out: docplex, LP and MPS files, and qiskit-addon-opt-mapper."""
 
-from .docplex_in import from_docplex_mp
-from .docplex_out import to_docplex_mp, to_docplex_solution
-from .model_file import read_model
-from .opt_mapper import from_opt_mapper
+from qiskit_mbo.translators.docplex_in import from_docplex_mp
+from qiskit_mbo.translators.docplex_out import to_docplex_mp, to_docplex_solution
+from qiskit_mbo.translators.files.model_file import read_model
+from qiskit_mbo.translators.opt_mapper import from_opt_mapper
 
 __all__ = [
     "from_docplex_mp",

@@ -12,9 +12,9 @@ from docplex.mp.constr import (
 from docplex.mp.functional import AbsExpr, MaximumExpr, MinimumExpr, PwlExpr
 from docplex.mp.model import Model
 
-from ..exceptions import InputError, UnsupportedModelError
-from ..problems import MixedBinaryProgram
-from .draft import Draft, Row, collect, limits
+from qiskit_mbo.exceptions import InputError, UnsupportedModelError
+from qiskit_mbo.problems import MixedBinaryProgram
+from qiskit_mbo.translators.draft import Draft, Row, collect, limits
 
 _REFUSED_FUNCTIONS = {
     AbsExpr: "abs()",

@@ -8,10 +8,11 @@ from typing import NamedTuple
 from qiskit_optimization import INFINITY
 from scipy import sparse
 
-from ..exceptions import InputError, UnsupportedModelError
-from ..problems import MixedBinaryProgram
-from ..problems.arrays import ProgramArrays
-from ..problems.tolerances import DISCRETE
+from qiskit_mbo.exceptions import InputError, UnsupportedModelError
+from qiskit_mbo.problems import MixedBinaryProgram
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.tolerances import DISCRETE
+from qiskit_mbo.problems.mixed_binary_program import to_program
 
 # A coefficient by the indices of the variables it multiplies: one index, or two in rising order.
 Terms = dict[tuple[int, ...], float]
@@ -188,7 +189,7 @@ class Draft:
             (values, indices, starts), shape=(len(rows), size + len(pairs)), dtype=float
         )
         sense = -1 if maximize else 1
-        return ProgramArrays.build(
+        arrays = ProgramArrays.build(
             names=unique_names([column.name for column in self.columns], "x"),
             lower=[column.lower for column in self.columns],
             upper=[column.upper for column in self.columns],
@@ -201,7 +202,8 @@ class Draft:
             row_lower=[row.lower for row in rows[1:]],
             row_upper=[row.upper for row in rows[1:]],
             row_names=row_names,
-        ).to_program(name)
+        )
+        return to_program(arrays, name)
 
     def _fixed_binary_rows(self) -> list[Row]:
         # The stock converters and optimizers ignore a binary's bounds, but not a row.

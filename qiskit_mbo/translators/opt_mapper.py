@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from ..exceptions import InputError, UnsupportedModelError
-from ..problems import MixedBinaryProgram
-from .draft import Draft, Terms, collect, limits
+from qiskit_mbo.exceptions import InputError, UnsupportedModelError
+from qiskit_mbo.problems import MixedBinaryProgram
+from qiskit_mbo.translators.draft import Draft, Terms, collect, limits
 
 
 def from_opt_mapper(problem: Any) -> MixedBinaryProgram:

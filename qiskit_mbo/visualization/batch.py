@@ -2,18 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from .._text import counted
-from ..exceptions import InputError
-from .style import HELD, PARTIAL, PENDING, SETTLED, STATUSES, UNSETTLED, Status
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.settlement import SettlementReport, TransactionSettlement
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..settlement import SettlementReport, TransactionSettlement
-
 
 def draw_batch(
-    settlement: "TransactionSettlement", report: "SettlementReport | None" = None
+    settlement: TransactionSettlement, report: SettlementReport | None = None
 ) -> "Figure":
     """Draw a batch and, given a report, what settles.
 
@@ -32,37 +29,11 @@ def draw_batch(
     >>> draw_batch(batch, batch.verify(["T2", "T3"])).get_suptitle()
     '3 transactions: 2 settled, 1 unsettled'
     """
-    from ..settlement import SettlementReport, TransactionSettlement
-    from . import diagram, summary
-
     if not isinstance(settlement, TransactionSettlement):
         raise InputError(f"expected a TransactionSettlement, not {type(settlement).__name__}")
-    if report is not None:
-        if not isinstance(report, SettlementReport):
-            raise InputError(
-                f"expected a SettlementReport, not {type(report).__name__}; "
-                "settlement.draw() also takes a result"
-            )
-        settlement._check_own(report)
-    statuses = _statuses(settlement, report)
-    draw = diagram.draw if diagram.fits(settlement) else summary.draw
-    return draw(settlement, report, statuses, _title(report, statuses))
-
-
-def _statuses(
-    settlement: "TransactionSettlement", report: "SettlementReport | None"
-) -> list[Status]:
-    moved: dict[str, Status] = {}
-    if report is not None:
-        moved = dict.fromkeys(report.settled, SETTLED) | dict.fromkeys(report.partial, PARTIAL)
-    rest = PENDING if report is None else UNSETTLED
-    return [moved.get(item.id, HELD if item.hold else rest) for item in settlement.transactions]
-
-
-def _title(report: "SettlementReport | None", statuses: list[Status]) -> str:
-    counts = [(statuses.count(status), status.name) for status in STATUSES if status != PENDING]
-    parts = ", ".join(f"{count:,} {name}" for count, name in counts if count)
-    title = counted(len(statuses), "transaction") + (parts and f": {parts}")
-    if report is not None and not report.feasible:
-        title += f"\nThis answer fails the audit: {counted(len(report.violations), 'violation')}"
-    return title
+    if not isinstance(report, SettlementReport | None):
+        raise InputError(
+            f"expected a SettlementReport, not {type(report).__name__}; "
+            "settlement.draw() also takes a result"
+        )
+    return settlement.draw(report)

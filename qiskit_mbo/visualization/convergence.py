@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._text import counted
-from .._types import Floats
-from ..algorithms.records import HistoryEntry
-from ..algorithms.result import MixedBinaryResult
-from ..exceptions import InputError
-from .labels import heading, number
-from .style import BLUE, GREEN, GREY, PALE, VERMILION
+from qiskit_mbo._drawing.canvas import canvas
+from qiskit_mbo._drawing.labels import heading, number
+from qiskit_mbo._drawing.style import BLUE, GREEN, GREY, PALE, VERMILION
+from qiskit_mbo._text import counted
+from qiskit_mbo._types import Floats
+from qiskit_mbo.algorithms.results.records import HistoryEntry
+from qiskit_mbo.algorithms.results.result import MixedBinaryResult
+from qiskit_mbo.exceptions import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,8 +38,6 @@ def plot_convergence(result: MixedBinaryResult, *, title: str | None = None) -> 
         InputError: If ``result`` is of another kind.
     """
     from matplotlib.ticker import FuncFormatter
-
-    from .canvas import canvas
 
     if not isinstance(result, MixedBinaryResult):
         hint = "; pass report.result" if hasattr(result, "results") else ""

@@ -8,11 +8,12 @@ import numpy as np
 from qiskit_optimization.algorithms import OptimizationResult, SolutionSample
 from qiskit_optimization.problems import Variable
 
-from .._text import counted
-from .._types import Floats
-from ..exceptions import InputError
-from .labels import heading, label, number, width_of
-from .style import FONT_SIZE, GREEN, GREY, PALE
+from qiskit_mbo._drawing.canvas import canvas
+from qiskit_mbo._drawing.labels import heading, label, number, width_of
+from qiskit_mbo._drawing.style import FONT_SIZE, GREEN, GREY, PALE
+from qiskit_mbo._text import counted
+from qiskit_mbo._types import Floats
+from qiskit_mbo.exceptions import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,8 +43,6 @@ def plot_states(
     Raises:
         InputError: If ``result`` holds no samples, or an option is wrong.
     """
-    from .canvas import canvas
-
     _check(result, max_states)
     samples = sorted(result.samples, key=lambda sample: -sample.probability)[:max_states]
     sense = _sense(result)

@@ -8,8 +8,8 @@ from common import batch_files, optima
 from matplotlib.figure import Figure
 
 from qiskit_mbo import DecompositionOptimizer
-from qiskit_mbo.problems.arrays import ProgramArrays
-from qiskit_mbo.problems.highs_model import pass_model, silent_highs
+from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.form.highs_model import pass_model, silent_highs
 from qiskit_mbo.settlement import TransactionSettlement
 
 BATCH = "n10000_0"
@@ -53,7 +53,7 @@ def _ours(program) -> list[tuple[float, float]]:
 
 def _highs(program) -> list[tuple[float, float]]:
     points, began = [], time.perf_counter()
-    arrays = ProgramArrays.from_program(program)
+    arrays = to_arrays(program)
     highs = silent_highs(time_limit=float(SECONDS), mip_rel_gap=0.0)
     parts = ("costs", "lower", "upper", "rows", "row_lower", "row_upper", "integral")
     pass_model(highs, **{name: getattr(arrays, name) for name in parts})

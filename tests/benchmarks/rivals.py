@@ -14,8 +14,9 @@ from qiskit_optimization.converters import InequalityToEquality, IntegerToBinary
 from qiskit_optimization.minimum_eigensolvers import NumPyMinimumEigensolver
 
 from qiskit_mbo import MixedBinaryResult, SlackCyclingOptimizer
-from qiskit_mbo.algorithms.ansatz import RyAnsatz
-from qiskit_mbo.problems.arrays import ProgramArrays
+from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz
+from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 # What passing a row by its mean coefficient costs, in mean objective terms. Each gets equal time.
 _STRENGTHS = (1, 4, 16, 64, 256)
@@ -54,7 +55,7 @@ def stock_qubits(program: QuadraticProgram) -> int | None:
 
 def annealed(program: QuadraticProgram, seconds: float) -> float | None:
     """The best feasible read of simulated annealing on the slack-bit QUBO of ``rows @ x ≥ b``."""
-    arrays = ProgramArrays.from_program(program)
+    arrays = to_arrays(program)
     size, best = arrays.num_variables, None
     models = [_slack_bit_qubo(arrays, strength) for strength in _STRENGTHS]
     deadline = time.perf_counter() + seconds

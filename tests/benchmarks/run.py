@@ -13,6 +13,7 @@ PAGE = ROOT / "docs" / "reference" / "benchmarks.md"
 SECTIONS = {
     "paper": ("paper", "run", False),
     "sampler": ("sampler", "run", False),
+    "vqe": ("vqe", "run", False),
     "batches": ("batches", "run", True),
     "models": ("models", "run", True),
     "large": ("large", "targets", True),

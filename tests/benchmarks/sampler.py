@@ -12,14 +12,11 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
 from qiskit_mbo.sampling import AnsatzSampler, ry_ansatz
-from qiskit_mbo.sampling.qaoa import QaoaAnsatz
+from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
 
 SHOTS = 8192
 DEPTH = 3
 QAOA_DEPTH = 2
-# The least speed-up that is aimed for, by number of qubits.
-RY_TARGETS = {7: 15, 16: 30, 20: 100, 40: 100}
-QAOA_TARGETS = {16: 5, 20: 5}
 WIDE = (250, 500, 1000)
 
 _WIDEST_STATEVECTOR = 24
@@ -34,17 +31,17 @@ def run() -> str:
 
 def _ry_table() -> str:
     rows = []
-    for width, target in RY_TARGETS.items():
+    for width in (7, 16, 20, 40):
         circuit = _measured(ry_ansatz(width, DEPTH))
         ours = _seconds(AnsatzSampler(seed=0), circuit)
         chain = _seconds(_aer("matrix_product_state"), circuit)
         vector = _seconds(_aer("statevector"), circuit) if width <= _WIDEST_STATEVECTOR else None
         fastest = min(chain, vector or chain)
         times = [_ms(ours), _ms(vector) if vector else "too large", _ms(chain)]
-        rows.append([width, *times, f"{fastest / ours:,.0f}×", f"{target}×"])
+        rows.append([width, *times, f"{fastest / ours:,.0f}×"])
     return _table(
         f"All-pairs Ry/CZ circuit, d={DEPTH}, {SHOTS:,} shots; median time of one `run`:",
-        ["Qubits", "`AnsatzSampler`", "Aer statevector", "Aer MPS", "Speed-up", "Target"],
+        ["Qubits", "`AnsatzSampler`", "Aer statevector", "Aer MPS", "Speed-up"],
         rows,
     )
 
@@ -62,8 +59,7 @@ def _width_table() -> str:
         peak = _peak_bytes(sampler, circuit)
         rows.append([width, _ms(first), _ms(later), _ms(later / width, 2), f"{peak / 1e6:.0f} MB"])
     return _table(
-        "The same circuit, wider. Memory is what a first call allocates, beside the circuit. "
-        "The target at 1,000 qubits is 500 ms and 500 MB:",
+        "The same circuit, wider. Memory is what a first call allocates, beside the circuit:",
         ["Qubits", "First call", "Later calls", "Per qubit", "Peak memory"],
         rows,
     )
@@ -71,15 +67,15 @@ def _width_table() -> str:
 
 def _qaoa_table() -> str:
     rows = []
-    for width, target in QAOA_TARGETS.items():
+    for width in (16, 20):
         ansatz = QaoaAnsatz(width, list(combinations(range(width), 2)), QAOA_DEPTH)
         circuit = _measured(ansatz.circuit)
         ours = _seconds(AnsatzSampler(seed=0), circuit)
         vector = _seconds(_aer("statevector"), circuit)
-        rows.append([width, _ms(ours), _ms(vector), f"{vector / ours:,.0f}×", f"{target}×"])
+        rows.append([width, _ms(ours), _ms(vector), f"{vector / ours:,.0f}×"])
     return _table(
         f"QAOA with all pairs coupled, p={QAOA_DEPTH}, {SHOTS:,} shots:",
-        ["Qubits", "`AnsatzSampler`", "Aer statevector", "Speed-up", "Target"],
+        ["Qubits", "`AnsatzSampler`", "Aer statevector", "Speed-up"],
         rows,
     )
 

@@ -7,15 +7,16 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_mbo import HighsOptimizer
 from qiskit_mbo.converters.presolve import presolve
 from qiskit_mbo.converters.reduction import reduce_program
-from qiskit_mbo.problems.arrays import ProgramArrays
+from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.settlement import generate_batch
 from support.models import random_model
 
 
 def check_reduction(program, expected):
-    source = ProgramArrays.from_program(program)
+    source = to_arrays(program)
     reduction = reduce_program(source, decide=True, substitute=True, count_alike=True)
-    found = HighsOptimizer().solve(reduction.arrays.to_program())
+    found = HighsOptimizer().solve(to_program(reduction.arrays))
     if expected is None:
         assert found.x is None
         return reduction
@@ -46,7 +47,7 @@ def test_presolve_keeps_the_optimum_that_highs_finds_for_a_batch(seed, rules, ob
 def test_the_bits_of_an_integer_reach_its_values_and_no_others(lower, span):
     program = QuadraticProgram()
     program.integer_var(lower, lower + span)
-    reduction = reduce_program(ProgramArrays.from_program(program), decide=False, substitute=True)
+    reduction = reduce_program(to_arrays(program), decide=False, substitute=True)
     width = reduction.num_bits
     strings = (np.arange(2**width) >> np.arange(width)[:, None]) & 1
     assert width == span.bit_length()
@@ -76,5 +77,5 @@ def test_a_demand_forces_the_binaries_upstream_of_it():
     program.linear_constraint({"flow_a": 1, "flow_b": -1}, "==", 0)
     for arc in "ab":
         program.linear_constraint({f"flow_{arc}": 1, f"open_{arc}": -100}, "<=", 0)
-    decided = presolve(ProgramArrays.from_program(program))
+    decided = presolve(to_arrays(program))
     assert decided.lower.tolist() == [1, 1, 0, 0]

@@ -8,8 +8,9 @@ from qiskit.quantum_info import Statevector
 from qiskit_optimization import QuadraticProgram
 
 from qiskit_mbo import InputError, MixedBinaryProgram, UnsupportedModelError
-from qiskit_mbo.problems.arrays import ProgramArrays
 from qiskit_mbo.problems.evaluation import Evaluator
+from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.mixed_binary_program import to_program
 from support.models import random_model, random_point
 
 seeds = st.integers(0, 10**6)
@@ -19,8 +20,8 @@ seeds = st.integers(0, 10**6)
 def test_the_array_form_agrees_with_the_model(seed):
     model = random_model(seed)
     point = random_point(model, seed)
-    first = ProgramArrays.from_program(model.program())
-    for arrays in (first, ProgramArrays.from_program(first.to_program())):
+    first = to_arrays(model.program())
+    for arrays in (first, to_arrays(to_program(first))):
         assert arrays.objective(point) == pytest.approx(model.value(point))
         assert arrays.violations(point) == pytest.approx(model.excess(point), abs=2e-6)
 
@@ -54,7 +55,7 @@ def test_ising_at_has_binary_i_on_qubit_i(seed):
 def test_each_sample_gets_its_best_y(seed):
     model = random_model(seed, max_binary=3)
     strings = np.array(list(product((0, 1), repeat=model.num_binary)), dtype=np.uint8).T
-    evaluation = Evaluator(ProgramArrays.from_program(model.program())).evaluate(strings)
+    evaluation = Evaluator(to_arrays(model.program())).evaluate(strings)
     for bits, cost, violation in zip(strings.T, evaluation.cost, evaluation.violation, strict=True):
         best = model.best_at(bits)
         assert (violation > 0) == (best is None)
@@ -68,7 +69,7 @@ def test_a_sample_with_no_feasible_y_is_costed_by_its_least_violation():
     program.continuous_var_list(2, 0, 1)
     program.minimize(linear=[0, 1, 1])
     program.linear_constraint([-5, 1, 1], ">=", 0)
-    evaluator = Evaluator(ProgramArrays.from_program(program))
+    evaluator = Evaluator(to_arrays(program))
     assert evaluator.evaluate(np.array([[0, 1]], dtype=np.uint8)).violation == pytest.approx([0, 3])
 
 

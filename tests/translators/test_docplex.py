@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from qiskit_optimization import QuadraticProgram
 
 from qiskit_mbo import HighsOptimizer, InputError, MixedBinaryProgram, UnsupportedModelError
-from qiskit_mbo.problems.arrays import ProgramArrays
+from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.translators import from_docplex_mp, read_model, to_docplex_mp, to_docplex_solution
 
 
@@ -54,7 +54,7 @@ def random_model(seed):
 
 def objective_if_allowed(program, names, points):
     """For each point, its objective, or NaN if no setting of the auxiliaries makes it feasible."""
-    arrays = ProgramArrays.from_program(program)
+    arrays = to_arrays(program)
     own = [program.variables_index[name] for name in names]
     others = np.setdiff1d(np.arange(arrays.num_variables), own)
     full = np.zeros((arrays.num_variables, len(points)))
@@ -125,7 +125,7 @@ def test_infinite_bounds_are_infinite():
     model = Model()
     model.continuous_var(-model.infinity, model.infinity)
     model.integer_var(0, float("inf"))
-    arrays = ProgramArrays.from_program(from_docplex_mp(model))
+    arrays = to_arrays(from_docplex_mp(model))
     assert (arrays.lower.tolist(), arrays.upper.tolist()) == ([-np.inf, 0], [np.inf, np.inf])
 
 

@@ -12,7 +12,7 @@ from qiskit_optimization.algorithms import (
 )
 
 from qiskit_mbo import DecompositionOptimizer, HighsOptimizer, InputError, SlackCyclingOptimizer
-from qiskit_mbo.algorithms.records import HistoryEntry
+from qiskit_mbo.algorithms.results.records import HistoryEntry
 from qiskit_mbo.settlement import generate_batch, paper_case
 from qiskit_mbo.visualization import plot_convergence, plot_states
 

@@ -1,5 +1,5 @@
 """Solving a wide problem window by window."""
 
-from .optimizer import DecompositionOptimizer
+from qiskit_mbo.algorithms.decomposition.optimizer import DecompositionOptimizer
 
 __all__ = ["DecompositionOptimizer"]

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from ..._compile import kernel
-from ..._types import Floats, Indices, Mask
-from ...converters.penalties import objective_scale
-from ...problems.arrays import ProgramArrays
-from ...problems.structure import ties
-from ..sparse_lists import SparseLists
+from qiskit_mbo._compile import kernel
+from qiskit_mbo._types import Floats, Indices, Mask
+from qiskit_mbo.algorithms.aids.sparse_lists import SparseLists
+from qiskit_mbo.converters.penalties import objective_scale
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.structure import ties
 
 # How many bits join for each row that blocks a flip, and for each row that it frees. The first is
 # drawn anew for each window: few helpers follow long chains, and many re-pack one row.

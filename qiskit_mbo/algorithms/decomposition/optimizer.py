@@ -3,31 +3,44 @@
 import copy
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationAlgorithm
 
-from ..._types import Seed
-from ...converters.penalties import check_penalty
-from ...converters.reduction import Reduction, count_bits, reduce_program
-from ...exceptions import InputError
-from ...problems.arrays import ProgramArrays
-from ...sampling.backends import resolve_backend
-from ...sampling.device import Device
-from ...sampling.ledger import Ledger
-from ..formulation import as_arrays, compatibility_message, read_solution
-from ..limits import Limits
-from ..planning import plan_run
-from ..records import RunPlan
-from ..reporting import slacks_at, violations_at
-from ..result import Details, MixedBinaryResult
-from ..run import Run, generator
-from ..settings import Callback, FilePath, Settings, stage_caps, stage_checkpoint
-from ..slack_cycling import SlackCyclingOptimizer, solve_with
-from .growth import Grower
-from .plan import Plan
-from .search import Search
+from qiskit_mbo._types import FilePath, Seed
+from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
+from qiskit_mbo.algorithms.cycling.reporting import build_result
+from qiskit_mbo.algorithms.cycling.run import Run
+from qiskit_mbo.algorithms.decomposition.growth import Grower
+from qiskit_mbo.algorithms.decomposition.plan import Plan
+from qiskit_mbo.algorithms.decomposition.search import Search
+from qiskit_mbo.algorithms.results.records import Details, HistoryEntry, RunPlan
+from qiskit_mbo.algorithms.results.result import MixedBinaryResult
+from qiskit_mbo.algorithms.search.formulation import (
+    Solution,
+    as_arrays,
+    compatibility_message,
+    read_solution,
+)
+from qiskit_mbo.algorithms.search.limits import Limits
+from qiskit_mbo.algorithms.search.settings import (
+    Callback,
+    Settings,
+    generator,
+    stage_caps,
+    stage_checkpoint,
+)
+from qiskit_mbo.converters.penalties import check_penalty
+from qiskit_mbo.converters.reduction import Reduction, count_bits, reduce_program
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.sampling.devices.backends import resolve_backend
+from qiskit_mbo.sampling.devices.device import Device
+from qiskit_mbo.sampling.devices.ledger import Ledger
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _DEFAULT_QUBITS = 128
 # QAOA is simulated as a whole statevector.
@@ -69,7 +82,7 @@ class DecompositionOptimizer(OptimizationAlgorithm):
         *,
         max_qubits: int | None = None,
         time_limit: float | None = None,
-        executor: Executor | Any = None,
+        executor: "Executor | Client | None" = None,
         workers: int | None = None,
         presolve: bool = True,
         greedy_start: bool = True,
@@ -91,7 +104,7 @@ class DecompositionOptimizer(OptimizationAlgorithm):
                 local_search=inner.local_search if local_search else False,
                 checkpoint=None,
             )
-        if hasattr(executor, "get_executor"):
+        if executor is not None and hasattr(executor, "get_executor"):
             workers = workers or sum(executor.nthreads().values()) or None  # type: ignore[union-attr]
             executor = executor.get_executor(pure=False)
         self._plan = Plan(
@@ -112,7 +125,9 @@ class DecompositionOptimizer(OptimizationAlgorithm):
         """Name what stands in the way of solving ``problem``, or return an empty text."""
         return compatibility_message(problem)
 
-    def solve(self, problem: QuadraticProgram, initial_solution: Any = None) -> MixedBinaryResult:
+    def solve(
+        self, problem: QuadraticProgram, initial_solution: Solution | None = None
+    ) -> MixedBinaryResult:
         """Solve ``problem``, from ``initial_solution`` if that beats the greedy start.
 
         After windows, the result's ``samples`` holds the answer alone, and it has no ``circuit``.
@@ -123,7 +138,11 @@ class DecompositionOptimizer(OptimizationAlgorithm):
         source = as_arrays(problem)
         plan, max_qubits = _on_device(self._plan)
         if plan.settings and plan.executor is None and count_bits(source) <= max_qubits:
-            return solve_with(_as_one_run(plan, plan.settings), problem, initial_solution)
+            return (
+                Run(problem, _as_one_run(plan, plan.settings))
+                .execute(initial_solution)
+                .result(problem)
+            )
 
         check_penalty(settings.penalty, set(source.row_names))
         start = None if initial_solution is None else read_solution(initial_solution, source)
@@ -143,16 +162,8 @@ class DecompositionOptimizer(OptimizationAlgorithm):
             contributions=progress.contributions,
             history=progress.history,
             seconds=limits.seconds,
-            slacks=slacks_at(source, x),
-            violations=violations_at(source, x),
         )
-        return MixedBinaryResult(
-            x=x,
-            fval=float(source.objective(x)),
-            variables=problem.variables,
-            feasible=source.is_feasible(x),
-            details=details,
-        )
+        return build_result(problem, source, x, details)
 
     def dry_run(self, problem: QuadraticProgram) -> RunPlan:
         """What :meth:`solve` would ask of the sampler, at most. Nothing is submitted.
@@ -165,9 +176,9 @@ class DecompositionOptimizer(OptimizationAlgorithm):
             raise InputError("dry_run needs SlackCyclingOptimizer as the inner optimizer.")
         source = as_arrays(problem)
         if plan.executor is None and count_bits(source) <= max_qubits:
-            return plan_run(Run(source, _as_one_run(plan, plan.settings)))
+            return Run(source, _as_one_run(plan, plan.settings)).plan()
         window = _widest_window(_reduce(source, plan).arrays, max_qubits)
-        one = plan_run(Run(window, replace(plan.settings, presolve=False, penalty=None)))
+        one = Run(window, replace(plan.settings, presolve=False, penalty=None)).plan()
         return replace(one, jobs=plan.settings.max_jobs, shots=plan.settings.max_shots)
 
     def for_stage(self, index: int, count: int) -> "DecompositionOptimizer":
@@ -197,7 +208,7 @@ def _on_device(plan: Plan) -> tuple[Plan, int]:
     if settings.backend is not None:
         settings = replace(settings, backend=resolve_backend(settings.backend))
     device = Device(sampler=settings.sampler, backend=settings.backend)
-    if settings.is_qaoa and plan.max_qubits is None and not device.is_device:
+    if settings.family == "qaoa" and plan.max_qubits is None and not device.is_device:
         width = _DEFAULT_QAOA_QUBITS
     return replace(plan, inner=settings), min(width, device.max_qubits or width)
 
@@ -206,7 +217,7 @@ def _as_one_run(plan: Plan, settings: Settings) -> Settings:
     limits = [limit for limit in (plan.time_limit, settings.time_limit) if limit]
     callbacks = [callback for callback in (settings.callback, plan.callback) if callback]
 
-    def call_both(entry: Any) -> None:
+    def call_both(entry: HistoryEntry) -> None:
         for callback in callbacks:
             callback(entry)
 

@@ -5,9 +5,14 @@ from typing import Any
 
 from qiskit_optimization.algorithms import OptimizationAlgorithm
 
-from ..._types import Seed
-from ...exceptions import InputError
-from ..settings import Callback, FilePath, Settings, check_count, check_run_controls
+from qiskit_mbo._types import FilePath, Seed
+from qiskit_mbo.algorithms.search.settings import (
+    Callback,
+    Settings,
+    check_count,
+    check_run_controls,
+)
+from qiskit_mbo.exceptions import InputError
 
 
 @dataclass(frozen=True)

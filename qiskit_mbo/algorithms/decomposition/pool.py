@@ -5,8 +5,8 @@ from collections import deque
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from typing import Any
 
-from ..limits import OutOfTime
-from .worker import Outcome, solve_window
+from qiskit_mbo.algorithms.decomposition.worker import Outcome, solve_window
+from qiskit_mbo.algorithms.search.limits import OutOfTime
 
 #: How many windows are out for each worker, so that none waits for its next.
 WINDOWS_PER_WORKER = 3

@@ -3,24 +3,26 @@
 import math
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ..._types import Floats
-from ...converters.reduction import Reduction
-from ...sampling.ledger import Ledger
-from ..checkpoint import Checkpoint
-from ..cycles import STOP_REASONS, stop_reason
-from ..limits import Limits, OutOfTime
-from ..records import Contribution, HistoryEntry
-from ..run import generator
-from .plan import Plan
-from .pool import WINDOWS_PER_WORKER, Pool, Ticket, WorkerLost
-from .start import greedy_starts, locally_improved, with_best_continuous
-from .state import Answer, Progress, Window
-from .windows import WindowMaker
-from .worker import Outcome
+from qiskit_mbo._types import Floats
+from qiskit_mbo.algorithms.decomposition.plan import Plan
+from qiskit_mbo.algorithms.decomposition.pool import WINDOWS_PER_WORKER, Pool, Ticket, WorkerLost
+from qiskit_mbo.algorithms.decomposition.start import (
+    greedy_starts,
+    locally_improved,
+    with_best_continuous,
+)
+from qiskit_mbo.algorithms.decomposition.state import Answer, Progress, Window
+from qiskit_mbo.algorithms.decomposition.windows import WindowMaker
+from qiskit_mbo.algorithms.decomposition.worker import Outcome, is_simulated
+from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry
+from qiskit_mbo.algorithms.search.checkpoint import Checkpoint, CheckpointFile
+from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Limits, OutOfTime, stop_reason
+from qiskit_mbo.algorithms.search.settings import generator
+from qiskit_mbo.converters.reduction import Reduction
+from qiskit_mbo.sampling.devices.ledger import Ledger
 
 # In sweeps, each of which has enough windows to cover the problem once.
 _PATIENCE = 20
@@ -56,24 +58,25 @@ class Search:
         self._maker = WindowMaker(arrays, max_qubits, copies)
         sweep = math.ceil(self._maker.num_open_bits / max_qubits)
         patience, sweeps = _PATIENCE_WITH_TIME_LIMIT if plan.time_limit else _PATIENCE, _MOST_SWEEPS
-        if plan.is_serial and not (plan.settings and plan.settings.is_simulated):
+        if plan.is_serial and not (plan.settings and is_simulated(plan.settings)):
             patience, sweeps = _FRUGAL_SWEEPS
         elif sweep:
             sweep = max(sweep, _LEAST_SWEEP)
         grown = min(sweeps * sweep, max(int(np.clip(_USUAL_SWEEPS * sweep, *_WINDOWS)), sweep))
         self._patience = max(patience * sweep, 10)
         self._planned = self._maker.num_closed + (math.inf if plan.time_limit and sweep else grown)
-        self._checkpoint = None
+        self._checkpoint = Checkpoint()
         if plan.checkpoint is not None:
             seed = None if isinstance(plan.seed, np.random.Generator) else plan.seed
             identity = {"max_qubits": max_qubits, "variables": arrays.num_variables, "seed": seed}
-            self._checkpoint = Checkpoint(plan.checkpoint, reduction.source, identity)
+            self._checkpoint = CheckpointFile(
+                plan.checkpoint, reduction.source, identity, self._rng, ledger
+            )
         self.progress = Progress(Answer.at(arrays, arrays.resting_point()))
-        self._resting: tuple[Progress, Any] | None = None
 
     def run(self, start: Floats | None) -> str:
         """Search until something stops it, and say what did."""
-        stored = self._checkpoint and self._checkpoint.load(Progress, self._rng, self._ledger)
+        stored = self._checkpoint.load(Progress)
         try:
             if stored:
                 self.progress = stored
@@ -84,7 +87,7 @@ class Search:
         except tuple(STOP_REASONS) as error:
             reason = stop_reason(error)
         finally:
-            self._save()
+            self._checkpoint.save()
         if reason != "interrupted":
             self._offer(with_best_continuous(self._arrays, self.progress.answer.point), "windows")
         return reason
@@ -199,15 +202,8 @@ class Search:
             self._plan.callback(progress.history[-1])
 
     def _rest(self, *, force: bool) -> None:
-        """Keep a copy from which the search could resume, and save it if it is time."""
-        if self._checkpoint:
-            self._resting = self.progress.copy(), self._rng.bit_generator.state
-            if force or self._checkpoint.is_due:
-                self._save()
-
-    def _save(self) -> None:
-        if self._checkpoint and self._resting:
-            self._checkpoint.save(*self._resting, self._ledger)
+        if self._plan.checkpoint is not None:
+            self._checkpoint.rest(self.progress.copy(), force=force)
 
 
 def _cpu_count() -> int:

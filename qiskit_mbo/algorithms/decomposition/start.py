@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from ..._types import Floats
-from ...problems.arrays import ProgramArrays, selection
-from ...problems.evaluation import Evaluator, require_bounded
-from ..local_search import ChainSearch
+from qiskit_mbo._types import Floats
+from qiskit_mbo.algorithms.aids.chains import ChainSearch
+from qiskit_mbo.problems.evaluation import Evaluator, require_bounded
+from qiskit_mbo.problems.form.arrays import ProgramArrays, selection
 
 
 def greedy_starts(arrays: ProgramArrays) -> Iterator[Floats]:

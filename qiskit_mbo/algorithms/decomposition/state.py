@@ -5,11 +5,11 @@ A checkpoint stores these fields by name: a change here is a new checkpoint vers
 
 from dataclasses import dataclass, field, replace
 
-from ..._types import Floats
-from ...problems.arrays import ProgramArrays
-from ..formulation import total_violation
-from ..incumbent import is_better
-from ..records import Contribution, HistoryEntry
+from qiskit_mbo._types import Floats
+from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry
+from qiskit_mbo.algorithms.search.formulation import total_violation
+from qiskit_mbo.algorithms.search.incumbent import is_better
+from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._types import Floats, Indices
-from ...converters.activity import drop_idle_limits
-from ...converters.penalties import common_step
-from ...problems.arrays import ProgramArrays
-from ...problems.structure import independent_groups, ties
-from .growth import Grower
-from .state import Answer, Window
+from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo.algorithms.decomposition.growth import Grower
+from qiskit_mbo.algorithms.decomposition.state import Answer, Window
+from qiskit_mbo.converters.activity import drop_idle_limits
+from qiskit_mbo.converters.penalties import common_step
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.structure import independent_groups, ties
 
 # Small independent parts share a circuit up to this width.
 _PACKED_BITS = 24

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from qiskit_optimization.algorithms import OptimizationAlgorithm
 
-from ..._types import Floats
-from ...problems.arrays import ProgramArrays
-from ..cycles import execute
-from ..reporting import answer
-from ..run import Run
-from ..settings import Settings
-from .windows import with_broken_ties
+from qiskit_mbo._types import Floats
+from qiskit_mbo.algorithms.cycling.run import Run
+from qiskit_mbo.algorithms.decomposition.windows import with_broken_ties
+from qiskit_mbo.algorithms.search.settings import Settings
+from qiskit_mbo.algorithms.trainers.choice import TailTrainer, choose_trainer
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.mixed_binary_program import to_program
 
 _WINDOW_SHOTS = 256
 
@@ -45,27 +45,24 @@ def solve_window(
     if not is_closed:
         settings = _brief(settings)
         arrays = with_broken_ties(arrays, np.random.default_rng(settings.seed))
-    run = Run(arrays, settings)
-    execute(run, start)
-    found_by = run.state.best.found_by
-    return Outcome(
-        answer(run),
-        # What makes the window's own start better than the answer so far is its presolve.
-        "presolve" if found_by == "initial_solution" else found_by,
-        run.num_bits,
-        run.device.description if run.num_bits else "none",
-        run.ledger.shots,
-        run.ledger.jobs,
-        run.ledger.job_ids,
-        run.state.stop_reason,
-    )
+    values, run = Run(arrays, settings).execute(start).answer()
+    # What makes the window's own start better than the answer so far is its presolve.
+    found_by = "presolve" if run.found_by == "initial_solution" else run.found_by
+    spent = run.shots_used, run.jobs_used, run.job_ids
+    return Outcome(values, found_by, run.num_qubits, run.sampler, *spent, run.stop_reason)
+
+
+def is_simulated(settings: Settings) -> bool:
+    """Whether the built-in trainer runs on the default sampler, where shots are cheap."""
+    is_default = settings.sampler is None and settings.backend is None
+    return is_default and choose_trainer(settings) is TailTrainer
 
 
 def _brief(settings: Settings) -> Settings:
     return replace(
         settings,
         restarts=settings.restarts or 0,
-        shots=settings.shots or (_WINDOW_SHOTS if settings.is_simulated else None),
+        shots=settings.shots or (_WINDOW_SHOTS if is_simulated(settings) else None),
         leaves_warm_start=True,
     )
 
@@ -75,7 +72,7 @@ def _solve_as_program(
 ) -> Outcome:
     takes_start = "initial_solution" in inspect.signature(inner.solve).parameters
     extra = {"initial_solution": start} if takes_start else {}
-    result = inner.solve(arrays.to_program("window"), **extra)
+    result = inner.solve(to_program(arrays, "window"), **extra)
     values = start if result.x is None else np.asarray(result.x, dtype=float)
     return Outcome(
         np.where(arrays.integral, np.round(values), values),

@@ -8,13 +8,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._types import Bits, Floats, Mask
-from ..arrays import ProgramArrays
-from .blocks import Block, split_blocks
-from .cache import CachedBlock
-from .closed_form import ClosedForm
-from .convex import ConvexSolver
-from .local import LocalSolver
+from qiskit_mbo._types import Bits, Floats, Mask
+from qiskit_mbo.problems.best_y.blocks import Block, split_blocks
+from qiskit_mbo.problems.best_y.cache import CachedBlock
+from qiskit_mbo.problems.best_y.closed_form import ClosedForm
+from qiskit_mbo.problems.best_y.convex import ConvexSolver
+from qiskit_mbo.problems.best_y.local import LocalSolver
+from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 # With so few deciding bits, a block's cache soon holds every case.
 _FEW_BITS = 8

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..._types import Floats, Indices
-from ..arrays import ProgramArrays
-from ..structure import independent_groups
+from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.structure import independent_groups
 
 
 class Block:

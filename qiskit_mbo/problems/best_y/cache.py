@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._types import Bits, Floats, Mask
-from ..bit_strings import distinct_columns
-from .blocks import Block
+from qiskit_mbo._types import Bits, Floats, Mask
+from qiskit_mbo.problems.best_y.blocks import Block
+from qiskit_mbo.problems.form.bit_strings import distinct_columns
 
 _CACHE_BYTES = 2**28
 _ENTRY_OVERHEAD = 400

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from ..._compile import kernel
-from ..._types import Bits, Floats, Indices, Mask
-from .blocks import Block
+from qiskit_mbo._compile import kernel
+from qiskit_mbo._types import Bits, Floats, Indices, Mask
+from qiskit_mbo.problems.best_y.blocks import Block
 
 
 class ClosedForm:

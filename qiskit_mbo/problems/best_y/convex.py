@@ -7,10 +7,10 @@ import numpy as np
 from highspy import HighsModelStatus as Status
 from scipy import sparse
 
-from ..._types import Floats
-from ..highs_model import pass_model, silent_highs
-from .blocks import Block
-from .local import LocalSolver
+from qiskit_mbo._types import Floats
+from qiskit_mbo.problems.best_y.blocks import Block
+from qiskit_mbo.problems.best_y.local import LocalSolver
+from qiskit_mbo.problems.form.highs_model import pass_model, silent_highs
 
 # Against costs of at most 1, this makes the least violation come first.
 _VIOLATION_COST = 1e4

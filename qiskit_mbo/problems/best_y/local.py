@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from ..._types import Floats
-from .. import tolerances
-from .blocks import Block
+from qiskit_mbo._types import Floats
+from qiskit_mbo.problems.best_y.blocks import Block
+from qiskit_mbo.problems.form import tolerances
 
 _SCREENED_POINTS = 96
 _STARTS = 4

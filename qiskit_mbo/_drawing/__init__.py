@@ -1,0 +1,1 @@
+"""The canvas, labels and style that all pictures share."""

@@ -1,0 +1,1 @@
+"""Classical repair and local search, which start from sampled bit strings."""

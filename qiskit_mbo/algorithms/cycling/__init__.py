@@ -1,0 +1,1 @@
+"""The paper's loop, and the optimizer around it."""

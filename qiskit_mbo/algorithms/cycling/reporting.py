@@ -1,0 +1,80 @@
+"""From a finished run to its result."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from qiskit_optimization import QuadraticProgram
+from qiskit_optimization.algorithms import SolutionSample
+
+from qiskit_mbo._types import Floats
+from qiskit_mbo.algorithms.results.records import Details
+from qiskit_mbo.algorithms.results.result import MixedBinaryResult, status_of
+from qiskit_mbo.algorithms.search.formulation import Formulation, total_violation
+from qiskit_mbo.algorithms.search.state import Sampled
+from qiskit_mbo.converters.activity import drop_idle_limits
+from qiskit_mbo.converters.penalties import Penalty, given_penalties
+from qiskit_mbo.converters.slack_form import SlackForm
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.bit_strings import distinct_columns
+
+
+def build_result(
+    problem: QuadraticProgram, arrays: ProgramArrays, x: Floats, details: Details, **rest: Any
+) -> MixedBinaryResult:
+    """The result, with its status checked afresh against the user's own problem."""
+    return MixedBinaryResult(
+        x=x,
+        fval=float(arrays.objective(x)),
+        variables=problem.variables,
+        feasible=arrays.is_feasible(x),
+        details=replace(details, slacks=_slacks(arrays, x), violations=_violations(arrays, x)),
+        **rest,
+    )
+
+
+def _slacks(arrays: ProgramArrays, x: Floats) -> dict[str, float]:
+    arrays = drop_idle_limits(arrays)
+    form = SlackForm.of(arrays)
+    names, slacks = arrays.row_names[form.rows], form.best_slacks(arrays.activities(x))
+    return dict(zip(names[form.has_slack], slacks[form.has_slack].tolist(), strict=True))
+
+
+def _violations(arrays: ProgramArrays, x: Floats) -> dict[str, float]:
+    amounts = arrays.violations(x)
+    return dict(zip(arrays.row_names[amounts > 0], amounts[amounts > 0].tolist(), strict=True))
+
+
+def penalties(
+    source: ProgramArrays, penalty: Penalty, used: Iterable[tuple[str, float]]
+) -> dict[str, float]:
+    """The weight on each constraint that can bind."""
+    source = drop_idle_limits(source)
+    names = list(source.row_names[SlackForm.of(source).rows])
+    weights = dict(zip(names, np.nan_to_num(given_penalties(penalty, names)).tolist(), strict=True))
+    # Substituting a continuous variable can turn one constraint into several rows.
+    for name, weight in used:
+        weights[name] = max(weights.get(name, 0.0), float(weight))
+    return weights
+
+
+def samples(last: Sampled, formulation: Formulation) -> list[SolutionSample]:
+    """The distribution in the user's variables, best first."""
+    original = formulation.original
+    first, place = distinct_columns(last.bits)
+    masses = np.bincount(place, last.weights)
+    points = formulation.restore(last.bits[:, first[masses > 0]])
+    # Different bits can stand for the same integer.
+    distinct, place = np.unique(points.T, axis=0, return_inverse=True)
+    probabilities = np.bincount(place.ravel(), masses[masses > 0]) / masses.sum()
+    violation, cost = total_violation(original, distinct.T), original.cost(distinct.T)
+    return [
+        SolutionSample(
+            distinct[index],
+            float(original.sense * cost[index]) + 0.0,
+            float(probabilities[index]),
+            status_of(violation[index] == 0),
+        )
+        for index in np.lexsort((-probabilities, cost, violation))
+    ]

@@ -1,0 +1,247 @@
+"""One solve, put together: every choice of mode is made here, before the loop starts."""
+
+from dataclasses import replace
+from functools import cached_property, lru_cache, partial
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit_optimization import QuadraticProgram
+
+from qiskit_mbo._types import Bits, Floats
+from qiskit_mbo.algorithms.aids.polish import Polisher
+from qiskit_mbo.algorithms.cycling import reporting
+from qiskit_mbo.algorithms.cycling.loop import cycle
+from qiskit_mbo.algorithms.cycling.planning import plan_run
+from qiskit_mbo.algorithms.results.records import Contribution, Details, RunPlan
+from qiskit_mbo.algorithms.results.result import MixedBinaryResult
+from qiskit_mbo.algorithms.search.checkpoint import Checkpoint, CheckpointFile
+from qiskit_mbo.algorithms.search.effort import Effort, Size, either
+from qiskit_mbo.algorithms.search.experiment import Experiment
+from qiskit_mbo.algorithms.search.formulation import Formulation, Solution, reduce_to_fit
+from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
+from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Limits, stop_reason
+from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
+from qiskit_mbo.algorithms.search.settings import Settings, generator
+from qiskit_mbo.algorithms.search.state import State, Step
+from qiskit_mbo.algorithms.trainers.ansatz import Ansatz, QaoaFamily, RyAnsatz, own_copy
+from qiskit_mbo.algorithms.trainers.choice import choose_trainer
+from qiskit_mbo.algorithms.trainers.interface import Trainer
+from qiskit_mbo.algorithms.trainers.minimizers import Minimizer
+from qiskit_mbo.algorithms.trainers.wrapped import SolverTrainer
+from qiskit_mbo.converters.penalties import check_penalty
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.problems.evaluation import FUNCTION_ROW
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.sampling import ry_ansatz
+from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
+from qiskit_mbo.sampling.devices.device import Device
+from qiskit_mbo.sampling.devices.ledger import BudgetExhausted, Ledger
+
+_AIDS = ("presolve", "repair", "local_search")
+_COSTLY_SHOTS = 128
+# Windows ask for the same few circuits again and again, and nothing here changes one.
+_window_ansatz = lru_cache(maxsize=128)(ry_ansatz)
+
+
+class Run:
+    """Builds the parts of a solve from its settings. No part sees this object."""
+
+    def __init__(self, problem: QuadraticProgram | ProgramArrays, settings: Settings) -> None:
+        self._settings, self._kind = settings, choose_trainer(settings)
+        self._aids = [aid for aid in _AIDS if either(getattr(settings, aid), self._kind.has_aids)]
+        self._ledger = Ledger(max_shots=settings.max_shots, max_jobs=settings.max_jobs)
+        self._limits = Limits(settings.time_limit, self._ledger)
+        self._rng = generator(either(settings.seed, settings.sampler_seed))
+        reduce = partial(
+            reduce_to_fit,
+            decide="presolve" in self._aids,
+            substitute=self._kind.eliminates_y,
+            widths=settings.widths,
+            is_whole=settings.names_qubits,
+        )
+        self._form = form = Formulation(
+            problem, settings.converters, reduce, self._limits.check_time
+        )
+        source = form.reduction.source
+        names = {*form.original.row_names, *source.row_names}
+        check_penalty(settings.penalty, names | {FUNCTION_ROW} if source.functions else names)
+        self._cost = PenalizedCost.of(form.evaluator, settings.penalty)
+        self._hamiltonian = Hamiltonian(
+            form.arrays, settings.penalty, dominant=self._kind.only_ranks
+        )
+        y, slacks = (
+            form.arrays.resting_point()[form.num_bits :],
+            np.zeros(len(self._hamiltonian.weights)),
+        )
+        self._state = State(np.zeros(0), y, slacks, np.ones(len(self._cost.row_names)))
+        self._trainer: Trainer | None = None
+
+    @cached_property
+    def _device(self) -> Device:
+        names = "sampler", "backend", "pass_manager", "mitigate_readout", "retries"
+        given = {name: getattr(self._settings, name) for name in names}
+        return Device(**given, ledger=self._ledger, rng=self._rng)
+
+    @cached_property
+    def _ansatz(self) -> Ansatz:
+        settings, device, width = self._settings, self._device, self._form.num_bits
+        if device.max_qubits is not None and width > device.max_qubits:
+            raise InputError(
+                f"The problem needs {width} qubits, but {device.description} has "
+                f"{device.max_qubits}. DecompositionOptimizer solves it in parts."
+            )
+        if isinstance(settings.ansatz, QuantumCircuit):
+            return self._kind.family_of(own_copy(settings.ansatz, width))
+        reps = either(settings.reps, self._kind.reps)
+        if settings.family == "qaoa":
+            parts = self._hamiltonian.pairs, reps, settings.mixer, settings.initial_state
+            return QaoaFamily(QaoaAnsatz(width, *parts), reps, self._hamiltonian)
+        pairs = settings.entanglement
+        if pairs is None:
+            usual = None if device.is_device else self._kind.entanglement
+            pairs = usual or device.entanglement(width)
+        build = _window_ansatz if settings.is_window and isinstance(pairs, str) else ry_ansatz
+        return RyAnsatz(build(width, reps, pairs))
+
+    @cached_property
+    def _effort(self) -> Effort:
+        device, is_costly = self._device, self._form.evaluator.is_costly
+        continuous = len(self._state.y) + int(self._hamiltonian.form.has_slack.sum())
+        size = Size(
+            self._form.num_bits, self._ansatz.num_angles, continuous, is_costly, device.is_builtin
+        )
+        usual = _COSTLY_SHOTS if is_costly else self._kind.shots
+        return self._kind.effort(
+            self._settings, self._settings.shots or device.default_shots or usual, size
+        )
+
+    def plan(self) -> RunPlan:
+        """The size of the circuit, and the most jobs and shots that the run could use."""
+        if not self._form.num_bits:
+            return RunPlan("none", 0, 0, 0, 0, 0)
+        settings, effort = self._settings, self._effort
+        solver_runs = effort.cycles if issubclass(self._kind, SolverTrainer) else 0
+        # The user's own optimizer decides for itself how many points it asks for at once.
+        sets = None if settings.optimizer else effort.sets_per_job if self._kind.only_ranks else 1
+        return plan_run(self._ansatz.circuit, self._device, effort, solver_runs, sets)
+
+    def execute(self, initial_solution: Solution | None = None) -> "Run":
+        """Run to the end, or as far as time, budget, the sampler and the user allow."""
+        checkpoint = self._checkpoint()
+        stored = checkpoint.load(State)
+        self._state = state = stored or self._state
+        self._limits.is_enforced = state.last is not None
+        try:
+            start = None if initial_solution is None else self._form.bits_of(initial_solution)
+            if self._form.num_bits:
+                self._train(checkpoint, start, is_new=not stored)
+            elif not stored:
+                nothing = np.zeros((0, 1), dtype=np.uint8)
+                standing = self._form.best_of(nothing, self._form.evaluate(nothing))[1:]
+                state.best.offer(nothing[:, 0], *standing, "presolve")
+                state.step, state.stop_reason = Step.DONE, "no_qubits"
+                checkpoint.rest(state)
+        except tuple(STOP_REASONS) as error:
+            checkpoint.save()
+            checkpoint.stir()
+            if state.best.bits is None:
+                if isinstance(error, BudgetExhausted):
+                    raise InputError(
+                        f"The budget is too small for the first job. {error}"
+                    ) from error
+                raise
+            state.stop_reason = stop_reason(error)
+        finally:
+            checkpoint.save()
+        self._limits.is_enforced = False
+        return self
+
+    def _train(self, checkpoint: Checkpoint, start: Bits | None, *, is_new: bool) -> None:
+        settings, form, state = self._settings, self._form, self._state
+        experiment = Experiment(
+            *(state, self._device, self._ansatz.circuit, form, self._effort, self._limits),
+            checkpoint=checkpoint,
+            senses=(form.arrays.sense, form.original.sense),
+            callback=settings.callback,
+            solver_callback=getattr(settings.solver, "callback", None),
+        )
+        self._trainer = trainer = self._kind(
+            *(experiment, self._ansatz, self._hamiltonian, self._cost),
+            polish=Polisher(form.evaluator, experiment.offer, self._aids),
+            rng=self._rng,
+            solver=settings.solver,
+            minimizer=Minimizer(settings.optimizer, settings.aggregation),
+        )
+        if is_new:
+            if start is not None:
+                experiment.offer(start[:, None], "initial_solution")
+                state.y, state.slacks = self._best_y(start)
+            if settings.initial_point is not None:
+                state.angles = self._ansatz.checked(settings.initial_point)
+            trainer.begin(
+                state, None if settings.leaves_warm_start and trainer.only_ranks else start
+            )
+            # Saving now finds an unwritable path before any job is paid for.
+            checkpoint.rest(state)
+        cycle(state, trainer, self._best_y, self._effort.cycles, experiment)
+
+    def _best_y(self, bits: Bits) -> tuple[Floats, Floats]:
+        return self._hamiltonian.best_y(self._form.evaluator.complete(bits[:, None])[:, 0])
+
+    def _checkpoint(self) -> Checkpoint:
+        settings, width = self._settings, self._form.num_bits
+        if settings.checkpoint is None:
+            return Checkpoint()
+        identity = {
+            "slack": settings.slack,
+            "ansatz": settings.family,
+            "trainer": self._kind.name,
+            "qubits": width,
+            "continuous": len(self._state.y),
+            "rows": len(self._state.weights),
+            "angles": self._ansatz.num_angles if width else 0,
+            "converters": [type(converter).__name__ for converter in settings.converters],
+            "seed": None if isinstance(settings.seed, np.random.Generator) else settings.seed,
+        } | {name: getattr(settings, name) for name in ("alpha", "shots", "penalty", "cycles")}
+        parts = self._form.original, identity, self._rng, self._ledger
+        is_paid = bool(width) and not self._device.is_builtin
+        return CheckpointFile(settings.checkpoint, *parts, is_paid=is_paid)
+
+    def answer(self) -> tuple[Floats, Details]:
+        """The best point in the user's variables, and how it was found."""
+        state, form, ledger = self._state, self._form, self._ledger
+        assert state.best.bits is not None
+        saved = Contribution(qubits_saved=form.reduction.qubits_saved)
+        contributions = {"presolve": saved} if "presolve" in self._aids else {}
+        for name in ("circuits", *self._aids):
+            contributions.setdefault(name, Contribution())
+        for name, earned in state.best.contributions.items():
+            contributions[name] = contributions.get(name, Contribution()) + earned
+        return form.restore(state.best.bits[:, None])[:, 0], Details(
+            num_qubits=form.num_bits,
+            shots_used=ledger.shots,
+            jobs_used=ledger.jobs,
+            job_ids=list(ledger.job_ids),
+            sampler=self._device.description if form.num_bits else "none",
+            stop_reason=state.stop_reason,
+            found_by=state.best.found_by,
+            contributions=contributions,
+            history=state.history,
+            seconds=self._limits.seconds,
+            angles=state.last.angles if state.last else state.angles,
+            qubit_names=list(form.arrays.names[: form.num_bits]),
+        )
+
+    def result(self, problem: QuadraticProgram) -> MixedBinaryResult:
+        (x, details), form, last = self.answer(), self._form, self._state.last
+        used = self._kind.penalties(self._state, self._cost, self._hamiltonian)
+        penalties = reporting.penalties(form.reduction.source, self._settings.penalty, used)
+        return reporting.build_result(
+            problem,
+            form.original,
+            x,
+            replace(details, penalties=penalties),
+            samples=last and reporting.samples(last, form),
+            make_circuit=last and partial(self._ansatz.circuit.assign_parameters, last.values),
+            min_eigen_solver_result=self._trainer and self._trainer.result,
+        )

@@ -1,0 +1,1 @@
+"""Results, their history, and how they are stored."""

@@ -1,0 +1,111 @@
+"""Small facts about a run."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qiskit_mbo._text import counted
+from qiskit_mbo._types import Floats
+
+
+@dataclass(frozen=True, slots=True)
+class HistoryEntry:
+    """One evaluation of a circuit, or one window of a decomposition.
+
+    Attributes:
+        evaluation: Its number in the run, from 1.
+        cycle: Its cycle, from 1.
+        step: 1 or 3, the step of the cycle. Step 2 runs no circuit.
+        cost: What the trainer saw, such as the CVaR, penalties included, in the problem's sense.
+        best: The best feasible objective so far, or ``None``.
+        progress: The share of the planned work that is done. A run may stop well short of 1.
+    """
+
+    evaluation: int
+    cycle: int
+    step: int
+    cost: float
+    best: float | None
+    progress: float
+
+
+@dataclass(frozen=True)
+class Contribution:
+    """What one part of the method added.
+
+    Attributes:
+        improvements: How often it gave a better feasible point than any before, the first included.
+        gain: By how much those points raised the objective over the best before them, in total.
+        qubits_saved: How many binaries it decided or made unnecessary.
+    """
+
+    improvements: int = 0
+    gain: float = 0.0
+    qubits_saved: int = 0
+
+    def __add__(self, other: "Contribution") -> "Contribution":
+        return Contribution(
+            self.improvements + other.improvements,
+            self.gain + other.gain,
+            self.qubits_saved + other.qubits_saved,
+        )
+
+    def __str__(self) -> str:
+        parts = [f"{counted(self.qubits_saved, 'qubit')} saved"] if self.qubits_saved else []
+        if self.improvements == 1 and not self.gain:
+            parts.append("first feasible point")
+        elif self.improvements:
+            parts.append(f"{counted(self.improvements, 'improvement')}, gain {self.gain:,.10g}")
+        return "; ".join(parts) or "no gain"
+
+
+@dataclass(frozen=True)
+class RunPlan:
+    """What a run would ask of its sampler, at most.
+
+    Attributes:
+        sampler: What would run the circuits.
+        num_qubits: The width of the circuit.
+        depth: Its depth, after transpiling.
+        two_qubit_gates: Its two-qubit gates, after transpiling.
+        jobs: The most jobs, calibration included and retries not; ``None`` if only time limits it.
+        shots: The most shots, likewise.
+    """
+
+    sampler: str
+    num_qubits: int
+    depth: int
+    two_qubit_gates: int
+    jobs: int | None
+    shots: int | None
+
+    def __str__(self) -> str:
+        def at_most(count: int | None) -> str:
+            return "no fixed limit" if count is None else f"at most {count:,}"
+
+        return (
+            f"sampler: {self.sampler}\nqubits: {self.num_qubits}\ndepth: {self.depth}\n"
+            f"two-qubit gates: {self.two_qubit_gates}\n"
+            f"jobs: {at_most(self.jobs)}\nshots: {at_most(self.shots)}"
+        )
+
+
+@dataclass(frozen=True)
+class Details:
+    """A result's own attributes. Files store them by name: a change here is a new version."""
+
+    num_qubits: int
+    shots_used: int
+    jobs_used: int
+    job_ids: list[str]
+    sampler: str
+    stop_reason: str
+    found_by: str
+    contributions: dict[str, Contribution]
+    history: list[HistoryEntry]
+    seconds: float
+    slacks: dict[str, float] = field(default_factory=dict)
+    penalties: dict[str, float] = field(default_factory=dict)
+    violations: dict[str, float] = field(default_factory=dict)
+    angles: Floats = field(default_factory=lambda: np.zeros(0))
+    qubit_names: list[str] = field(default_factory=list)

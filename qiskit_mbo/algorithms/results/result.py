@@ -1,0 +1,160 @@
+"""The result of a run."""
+
+import html
+import textwrap
+from collections.abc import Callable
+from functools import cached_property
+
+from qiskit import QuantumCircuit
+from qiskit_optimization.algorithms import (
+    OptimizationResult,
+    OptimizationResultStatus,
+    SolutionSample,
+)
+from qiskit_optimization.minimum_eigensolvers import SamplingVQEResult
+from qiskit_optimization.problems import Variable
+
+from qiskit_mbo._text import counted, printable
+from qiskit_mbo._types import FilePath, Floats
+from qiskit_mbo.algorithms.results.records import Contribution, Details, HistoryEntry
+from qiskit_mbo.algorithms.results.result_file import load_result, save_result
+
+_SHOWN_VARIABLES = 24
+
+
+class MixedBinaryResult(OptimizationResult):
+    """What an optimizer of this package found, in the problem's own variables and sense.
+
+    ``x`` is the best feasible point of the whole run. If there was none, it is the least violating
+    and ``status`` is ``INFEASIBLE``, which does not prove that no feasible point exists.
+    ``samples`` is the distribution of the final circuit, best first. Results are made by ``solve``
+    and :meth:`load`.
+    """
+
+    #: The width of the circuit, or of the widest window.
+    num_qubits: int
+    #: The shots spent, calibration and retries included.
+    shots_used: int
+    #: The jobs submitted, likewise.
+    jobs_used: int
+    #: The ids of the jobs. The built-in sampler has none.
+    job_ids: list[str]
+    #: What ran the circuits.
+    sampler: str
+    #: ``converged``, ``maxiter``, ``no_qubits``, ``time_limit``, ``budget``, ``interrupted``,
+    #: ``callback``, ``sampler_failed`` or ``workers_failed``.
+    stop_reason: str
+    #: The key in ``contributions`` of the part that first reached ``x``.
+    found_by: str
+    #: What the circuits, and each classical aid that was switched on, added.
+    contributions: dict[str, Contribution]
+    #: An entry for each evaluation.
+    history: list[HistoryEntry]
+    #: The time taken.
+    seconds: float
+    #: The room left at ``x`` in each inequality that can bind, by constraint name.
+    slacks: dict[str, float]
+    #: The weight on each constraint that can bind; 0 if presolve left nothing to penalize.
+    penalties: dict[str, float]
+    #: How far ``x`` passes each constraint that it breaks.
+    violations: dict[str, float]
+    #: The angles of the final circuit.
+    angles: Floats
+    #: The variable on each qubit. Bit k of an integer ``n`` is ``n@k``.
+    qubit_names: list[str]
+    #: The solver's result of the last step 3, or ``None`` if none ran. Files do not store it.
+    min_eigen_solver_result: SamplingVQEResult | None
+
+    def __init__(
+        self,
+        *,
+        x: Floats,
+        fval: float,
+        variables: list[Variable],
+        feasible: bool,
+        details: Details,
+        samples: list[SolutionSample] | None = None,
+        make_circuit: Callable[[], QuantumCircuit] | None = None,
+        min_eigen_solver_result: SamplingVQEResult | None = None,
+    ) -> None:
+        super().__init__(x, fval, variables, status_of(feasible), samples=samples)
+        vars(self).update(vars(details))
+        self._make_circuit = make_circuit
+        self.min_eigen_solver_result = min_eigen_solver_result
+
+    @cached_property
+    def circuit(self) -> QuantumCircuit | None:
+        """The final circuit with its angles bound and no measurements, if there was one."""
+        return self._make_circuit() if self._make_circuit else None
+
+    def save(self, path: FilePath) -> None:
+        """Write the result as a versioned JSON file, in one step."""
+        save_result(self, self.circuit, path)
+
+    @staticmethod
+    def load(path: FilePath) -> "MixedBinaryResult":
+        """Read what :meth:`save` wrote. A damaged file raises ``InputError``."""
+        return load_result(path, MixedBinaryResult)
+
+    def _summary(self) -> list[tuple[str, str]]:
+        values = list(self.variables_dict.items())
+        lines = [("status", self.status.name), ("objective", f"{self.fval:.15g}")]
+        if len(values) > _SHOWN_VARIABLES:
+            nonzero = [pair for pair in values if pair[1]]
+            lines.append((f"{len(nonzero):,} of {len(values):,} not 0", _listed(nonzero)))
+        else:
+            lines.append(("variables", _listed(values)))
+        if self.violations:
+            lines.append(("violations", _listed(list(self.violations.items()))))
+        return lines + search_summary(self)
+
+    def __str__(self) -> str:
+        return labelled_lines(self._summary())
+
+    def __repr__(self) -> str:
+        return (
+            f"<MixedBinaryResult: fval={self.fval:.15g}, status={self.status.name}, "
+            f"{len(self.variables)} variables, {self.num_qubits} qubits>"
+        )
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align:left"'
+        rows = (
+            f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
+            for label, text in self._summary()
+        )
+        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
+
+
+def search_summary(result: MixedBinaryResult) -> list[tuple[str, str]]:
+    """What ran, why it stopped, and what each part gained."""
+    work = f"{counted(result.num_qubits, 'qubit')}, {result.shots_used:,} shots, {result.sampler}"
+    lines = [
+        ("sampling", printable(work) if result.num_qubits else "none needed"),
+        ("stopped", f"{result.stop_reason} after {result.seconds:.2f} s"),
+    ]
+    for name, contribution in result.contributions.items():
+        found = "; found the answer" if name == result.found_by and result.num_qubits else ""
+        lines.append((name.replace("_", " "), f"{contribution}{found}"))
+    return lines
+
+
+def labelled_lines(lines: list[tuple[str, str]], indent: str = "") -> str:
+    """Labels in one column, and their texts wrapped in a second."""
+    width = max(len(label) for label, _ in lines) + len(indent) + 2
+    return "\n".join(
+        textwrap.fill(
+            text, 100, initial_indent=(indent + label).ljust(width), subsequent_indent=" " * width
+        )
+        or indent + label
+        for label, text in lines
+    )
+
+
+def status_of(feasible: bool) -> OptimizationResultStatus:
+    return OptimizationResultStatus.SUCCESS if feasible else OptimizationResultStatus.INFEASIBLE
+
+
+def _listed(pairs: list[tuple[str, float]]) -> str:
+    shown = [f"{printable(name)}={value:.10g}" for name, value in pairs[:_SHOWN_VARIABLES]]
+    return ", ".join(shown + ["…"] * (len(pairs) > _SHOWN_VARIABLES))

@@ -1,0 +1,1 @@
+"""What every search works with: settings, costs, the best point so far, and limits."""

@@ -1,0 +1,113 @@
+"""A circuit on its sampler, with the limits, the checkpoint and the callbacks around each job."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+from qiskit import QuantumCircuit
+
+from qiskit_mbo._types import Bits, Floats
+from qiskit_mbo.algorithms.results.records import HistoryEntry
+from qiskit_mbo.algorithms.search.checkpoint import Checkpoint
+from qiskit_mbo.algorithms.search.effort import Effort
+from qiskit_mbo.algorithms.search.limits import Limits
+from qiskit_mbo.algorithms.search.settings import Callback
+from qiskit_mbo.algorithms.search.state import Sampled, State, Step
+from qiskit_mbo.problems.evaluation import Evaluation
+from qiskit_mbo.sampling.devices.device import Device
+from qiskit_mbo.sampling.devices.drawing import Draw, Shots
+
+SolverCallback = Callable[[int, Floats, float, dict[str, int]], None]
+
+
+class Judge(Protocol):
+    """Says what strings are worth."""
+
+    def evaluate(self, bits: Bits) -> Evaluation:
+        """Cost each column of ``bits``."""
+
+    def best_of(self, bits: Bits, evaluation: Evaluation) -> tuple[int, float, float]:
+        """The best sample: its column, violation and cost."""
+
+
+@dataclass
+class Experiment:
+    """All that a trainer sees of the world. ``senses`` are those of the cost and of the best."""
+
+    state: State
+    device: Device
+    circuit: QuantumCircuit
+    judge: Judge
+    effort: Effort
+    limits: Limits
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    senses: tuple[int, int] = (1, 1)
+    callback: Callback | None = None
+    solver_callback: SolverCallback | None = None
+    is_cut_short: bool = False
+    _observed: list[tuple[Floats, int]] = field(default_factory=list)
+
+    @cached_property
+    def _sample(self) -> Draw:
+        return self.device.prepare(self.circuit)
+
+    def draw(self, values: Floats) -> list[Shots]:
+        """Run one job, with a row of parameter values for each circuit."""
+        return self._sample(values, self.effort.shots)
+
+    def observe(self, shots: Shots, angles: Floats, values: Floats) -> Evaluation:
+        """Cost a circuit's samples, and keep them as the latest."""
+        evaluation = self.offer(shots.bits, "circuits")
+        self.state.last = Sampled(angles, values, shots.bits, shots.weights)
+        self.limits.is_enforced = True
+        self._observed.append((angles, shots.num_shots))
+        return evaluation
+
+    def offer(self, bits: Bits, source: str) -> Evaluation:
+        """Cost strings, and keep the best if it beats the answer so far."""
+        self.checkpoint.stir()
+        evaluation = self.judge.evaluate(bits)
+        column, violation, cost = self.judge.best_of(bits, evaluation)
+        self.state.best.offer(bits[:, column], violation, cost, source)
+        return evaluation
+
+    def record(self, costs: list[float]) -> None:
+        """Close a job whose evaluations are all in the state: log them, save, and call back."""
+        state, observed, self._observed = self.state, self._observed, []
+        best = self.senses[1] * state.best.cost + 0.0 if state.best.is_feasible else None
+        for cost in costs:
+            number = len(state.history) + 1
+            share = min(1.0, number / self.effort.planned_evaluations)
+            seen = self.senses[0] * cost + 0.0
+            state.history.append(
+                HistoryEntry(number, state.cycle, int(state.step), seen, best, share)
+            )
+        first = state.within.evaluations + 1
+        state.within.evaluations += len(costs)
+        self.checkpoint.rest(state)
+        if self.solver_callback:
+            for index, (angles, shots) in enumerate(observed):
+                self.solver_callback(first + index, angles, costs[index], {"shots": shots})
+        if self.callback:
+            for entry in state.history[-len(costs) :]:
+                self.callback(entry)
+
+    def enter(self, step: Step) -> None:
+        self.state.enter(step)
+        self.checkpoint.rest(self.state)
+
+    def must_end_step(self) -> bool:
+        """Whether time or budget leave no room for another job in this step."""
+        state, effort = self.state, self.effort
+        if state.last is None:
+            return False
+        polishes = state.step is Step.FREE_Y and effort.cycles > 0
+        reason = self.limits.nearly_reached(
+            effort.shots * effort.sets_per_job, 1 + polishes * effort.polish_evaluations
+        )
+        if reason:
+            # What follows is a short cut, so a resumed run must go on from here.
+            self.checkpoint.freeze()
+            self.is_cut_short, state.stop_reason = True, reason
+        return bool(reason)

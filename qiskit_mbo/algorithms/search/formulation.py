@@ -1,0 +1,146 @@
+"""The user's problem as bits to search, and the way back to the user's variables."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qiskit_optimization import QiskitOptimizationError, QuadraticProgram
+from qiskit_optimization.algorithms import OptimizationResult
+from qiskit_optimization.converters import QuadraticProgramConverter
+
+from qiskit_mbo._types import Bits, Floats
+from qiskit_mbo.algorithms.search.incumbent import best_column
+from qiskit_mbo.converters.presolve import bound_integers
+from qiskit_mbo.converters.reduction import Reduction, reduce_program, unsupported_integers
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.problems.evaluation import Evaluation, Evaluator, require_bounded
+from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.bit_strings import distinct_columns
+from qiskit_mbo.problems.mixed_binary_program import to_program
+
+Solution = ArrayLike | Mapping[str, float] | OptimizationResult
+
+# Converters interpret one point at a time, so only a batch's most promising are taken back.
+_INTERPRETED_PER_BATCH = 32
+
+
+class Formulation:
+    """A problem after the user's converters, presolve and the encoding of integers."""
+
+    def __init__(
+        self,
+        problem: QuadraticProgram | ProgramArrays,
+        converters: Sequence[QuadraticProgramConverter],
+        reduce: Callable[[ProgramArrays], Reduction],
+        pause: Callable[[], None],
+    ) -> None:
+        self.original = source = as_arrays(problem)
+        self._converters = [copy.deepcopy(converter) for converter in converters]
+        if self._converters:
+            program = to_program(problem) if isinstance(problem, ProgramArrays) else problem
+            for converter in self._converters:
+                program = converter.convert(program)
+            source = to_arrays(program)
+        self.reduction = reduce(source)
+        self.arrays = self.reduction.arrays
+        self.evaluator = Evaluator(self.arrays, pause)
+        self.num_bits = self.evaluator.num_bits
+        self.evaluate = self.evaluator.evaluate
+
+    def restore(self, bits: Bits) -> Floats:
+        """The samples in the user's own variables, one per column."""
+        points = self.reduction.restore(self.evaluator.complete(bits))
+        for converter in reversed(self._converters):
+            points = np.array([converter.interpret(point) for point in points.T], dtype=float).T
+        return points
+
+    def bits_of(self, solution: Solution) -> Bits:
+        """The bits nearest to a solution in the user's variables."""
+        point = read_solution(solution, self.original)
+        source = self.reduction.source
+        if self._converters:
+            values = dict(zip(self.original.names, point, strict=True))
+            point = np.array([values.get(name, 0.0) for name in source.names])
+        return self.reduction.project(point)[: self.num_bits].astype(np.uint8)
+
+    def best_of(self, bits: Bits, evaluation: Evaluation) -> tuple[int, float, float]:
+        """The best sample by the user's own problem: its column, violation and cost."""
+        violation, cost = evaluation.violation, evaluation.cost
+        require_bounded(evaluation)
+        if not self._converters:
+            column = best_column(violation, cost)
+            return column, float(violation[column]), float(cost[column])
+        distinct = distinct_columns(bits)[0]
+        chosen = distinct[np.lexsort((cost[distinct], violation[distinct]))]
+        chosen = chosen[:_INTERPRETED_PER_BATCH]
+        points = self.restore(bits[:, chosen])
+        violation, cost = total_violation(self.original, points), self.original.cost(points)
+        column = best_column(violation, cost)
+        return int(chosen[column]), float(violation[column]), float(cost[column])
+
+
+def total_violation(arrays: ProgramArrays, points: Floats) -> Floats:
+    """The sum of each point's violations, which is 0 exactly when it is feasible."""
+    total = arrays.violations(points).sum(axis=0)
+    return np.where(arrays.is_feasible(points), 0.0, np.maximum(total, np.finfo(float).tiny))
+
+
+def as_arrays(problem: QuadraticProgram | ProgramArrays) -> ProgramArrays:
+    if isinstance(problem, ProgramArrays):
+        return problem
+    if not isinstance(problem, QuadraticProgram):
+        raise InputError(
+            f"The problem must be a QuadraticProgram, not {type(problem).__name__}. "
+            "from_docplex_mp, from_opt_mapper and read_model make one."
+        )
+    return to_arrays(problem)
+
+
+def compatibility_message(
+    problem: QuadraticProgram, converters: Sequence[QuadraticProgramConverter] = ()
+) -> str:
+    """What stands in the way of writing ``problem`` with bits, or an empty text."""
+    try:
+        for converter in converters:
+            problem = copy.deepcopy(converter).convert(problem)
+        return unsupported_integers(bound_integers(as_arrays(problem)))
+    except (InputError, QiskitOptimizationError) as error:
+        return str(error)
+
+
+def read_solution(solution: Solution, arrays: ProgramArrays) -> Floats:
+    """A starting point from a value per variable, values by name, or an earlier result."""
+    solution = getattr(solution, "x", solution)
+    if isinstance(solution, Mapping):
+        for name in solution.keys() - set(arrays.names):
+            raise InputError(f"initial_solution names {name!r}, which is not a variable.")
+        rest = zip(arrays.names, arrays.resting_point(), strict=True)
+        solution = [solution.get(name, default) for name, default in rest]
+    try:
+        point = np.array(solution, dtype=float)
+    except (TypeError, ValueError):
+        point = np.full(1, np.nan)
+    if point.shape != (arrays.num_variables,) or not np.isfinite(point).all():
+        raise InputError(
+            f"initial_solution must hold a finite number for each of the "
+            f"{arrays.num_variables} variables."
+        )
+    return point
+
+
+def reduce_to_fit(
+    source: ProgramArrays, *, decide: bool, substitute: bool, widths: dict[str, int], is_whole: bool
+) -> Reduction:
+    """Presolve, unless the user's circuits (``widths``) or angles are for the whole problem."""
+    reduction = reduce_program(source, decide=decide, substitute=substitute)
+    if reduction.qubits_saved and (is_whole or set(widths.values()) - {reduction.num_bits}):
+        reduction = reduce_program(source, decide=False, substitute=substitute)
+    for name, width in widths.items():
+        if width != reduction.num_bits and reduction.num_bits:
+            raise InputError(
+                f"The {name} has {width} qubits, but the problem needs {reduction.num_bits}: "
+                "one for each binary that is not fixed, and the bits of each integer."
+            )
+    return reduction

@@ -1,0 +1,109 @@
+"""H(y): the cost of the bits once the continuous variables and the slacks are fixed."""
+
+from functools import cached_property
+
+import numpy as np
+from qiskit.quantum_info.operators.symplectic import SparsePauliOp
+from scipy import sparse
+
+from qiskit_mbo._types import Bits, Floats, Indices, Mask
+from qiskit_mbo.converters.penalties import (
+    Penalty,
+    dominant_penalties,
+    given_penalties,
+    objective_scale,
+    row_scales,
+)
+from qiskit_mbo.converters.slack_form import SlackForm, add_squares
+from qiskit_mbo.problems.evaluation import Evaluator
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.ising import Ising, fix_continuous
+from qiskit_mbo.problems.form.structure import ties
+
+# A row passed by its mean coefficient costs this many mean objective terms.
+_SCALED_STRENGTH = 4.0
+
+
+class Hamiltonian:
+    """objective(x, y) + Σ λ·(activity(x, y) ± s − target)², to be minimized over ``x``.
+
+    Where the user gave no λ, it follows the scale of the row. With ``dominant`` it is so large
+    that no violation pays, which suits a trainer that only ranks its samples.
+    """
+
+    def __init__(self, arrays: ProgramArrays, penalty: Penalty, *, dominant: bool) -> None:
+        self.arrays, self.is_automatic = arrays, penalty is None
+        self.form = SlackForm.of(arrays)
+        automatic = (
+            dominant_penalties(arrays)
+            if dominant
+            else _SCALED_STRENGTH * objective_scale(arrays) / row_scales(arrays) ** 2
+        )
+        given = given_penalties(penalty, list(arrays.row_names))
+        self.row_weights = np.where(np.isnan(given), automatic, given)
+        self.weights = self.row_weights[self.form.rows]
+        self._fixed: tuple[Floats, Evaluator] | None = None
+
+    def _at(self, y: Floats) -> Evaluator:
+        if self._fixed is None or not np.array_equal(y, self._fixed[0]):
+            self._fixed = y.copy(), Evaluator(fix_continuous(self.arrays, y))
+        return self._fixed[1]
+
+    def energies(self, bits: Bits, y: Floats, slacks: Floats) -> Floats:
+        """H(y) at each sample, from the rows' sums and not from its many Pauli terms."""
+        cost, activities = self._at(y).sums(bits)
+        residuals = activities[self.form.rows] + self._constants(y, slacks)[:, None]
+        return cost + self.weights @ residuals**2
+
+    def best_y(self, point: Floats) -> tuple[Floats, Floats]:
+        """The continuous values of a whole point, and its best slacks."""
+        return point[~self.arrays.integral], self.form.best_slacks(self.arrays.activities(point))
+
+    def ising(self, y: Floats, slacks: Floats) -> Ising:
+        """H(y) without the rows that hold products of bits, whose squares are not quadratic."""
+        fixed, lines, constants, is_linear = self._residual_lines(y, slacks)
+        linear_lines = lines[is_linear][:, : fixed.num_variables]
+        qubo = add_squares(fixed, linear_lines, constants[is_linear], self.weights[is_linear])
+        return Ising.from_qubo(qubo.constant, qubo.costs, qubo.pairs)
+
+    def operator(self, y: Floats, slacks: Floats) -> tuple[SparsePauliOp, float]:
+        """The whole of H(y), and its offset."""
+        ising = self.ising(y, slacks)
+        operator = ising.operator()
+        fixed, lines, constants, is_linear = self._residual_lines(y, slacks)
+        for row in np.flatnonzero(~is_linear):
+            part = Ising.from_qubo(constants[row], lines[[row]].toarray()[0], fixed.pairs)
+            residual = part.operator() + part.offset * SparsePauliOp("I" * fixed.num_variables)
+            operator = (operator + self.weights[row] * (residual @ residual)).simplify(0, 0)
+        return operator, ising.offset
+
+    def _residual_lines(
+        self, y: Floats, slacks: Floats
+    ) -> tuple[ProgramArrays, sparse.csr_array, Floats, Mask]:
+        fixed = self._at(y).arrays
+        lines = fixed.rows[self.form.rows]
+        is_linear = np.diff(lines[:, fixed.num_variables :].indptr) == 0
+        return fixed, lines, self._constants(y, slacks), is_linear
+
+    def _constants(self, y: Floats, slacks: Floats) -> Floats:
+        """The residuals when all bits are 0."""
+        point = np.r_[np.zeros(self.arrays.num_variables - len(y)), y]
+        return self.form.residuals(self.arrays.activities(point), slacks)
+
+    @cached_property
+    def pairs(self) -> Indices:
+        """Every pair of bits that can be coupled, whatever ``y`` is."""
+        size, functions = int(self.arrays.integral.sum()), self.arrays.functions
+        if functions and functions.quadratic:
+            return np.column_stack(np.triu_indices(size, 1))
+        tied = ties(self.arrays)[:, :size]
+        return np.column_stack(sparse.triu(tied.T @ tied, 1, format="csr").nonzero()).astype(
+            np.intp
+        )
+
+    def coefficients(self, y: Floats, slacks: Floats) -> tuple[Floats, Floats]:
+        """The fields, and the coupling of each of ``pairs``."""
+        ising = self.ising(y, slacks)
+        couplings = np.zeros((len(ising.fields),) * 2)
+        couplings[tuple(ising.pairs.T)] = ising.couplings
+        return ising.fields, couplings[tuple(self.pairs.T)]

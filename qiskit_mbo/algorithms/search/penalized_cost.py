@@ -1,0 +1,70 @@
+"""The cost of a sample at its own best slack, with a penalty on each row that it breaks."""
+
+import numpy as np
+
+from qiskit_mbo._compile import kernel
+from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo.converters.penalties import Penalty, given_penalties, objective_scale, row_scales
+from qiskit_mbo.problems.evaluation import Evaluation, Evaluator
+
+# Breaking a row at all costs as much as passing it by this share of its mean coefficient.
+_STEP = 0.3
+# A weight settles where this share of the tail breaks its row.
+_TOLERATED_SHARE = 0.1
+_ADAPTION = 0.15
+_WEIGHT_RANGE = (1e-4, 1e12)
+
+
+class PenalizedCost:
+    """cost + Σ μ·(v + 0.3·[v > 0]) over the violations v, or λ·v² where the user gave a λ.
+
+    The objective is measured in its mean term and each row in its mean coefficient, so a weight
+    μ of 1 suits any scale.
+    """
+
+    def __init__(
+        self, row_names: list[str], unit: float, scales: Floats, given: Floats, *, is_exact: bool
+    ) -> None:
+        self.row_names, self._scales, self._squared = row_names, scales, np.nan_to_num(given)
+        self._adaptive = unit * np.isnan(given)
+        # The last digits of a numerical solve depend on earlier ones, and must not break ties.
+        self._precision = np.float64 if is_exact else np.float32
+
+    @classmethod
+    def of(cls, evaluator: Evaluator, penalty: Penalty) -> "PenalizedCost":
+        arrays, names = evaluator.arrays, evaluator.row_names
+        scales = np.r_[row_scales(arrays), np.ones(len(names) - arrays.num_rows)]
+        given = given_penalties(penalty, names)
+        return cls(names, objective_scale(arrays), scales, given, is_exact=evaluator.is_pure)
+
+    def ranks(self, costs: Floats) -> Floats:
+        """What orders the samples."""
+        return costs.astype(self._precision, copy=False)
+
+    def __call__(self, evaluation: Evaluation, weights: Floats) -> Floats:
+        costs = evaluation.cost.copy()
+        prices = weights * self._adaptive
+        _add_penalties(evaluation.violations, prices, self._scales, self._squared, costs)
+        return costs
+
+    def adapted(
+        self, weights: Floats, evaluation: Evaluation, tail: Indices, shares: Floats
+    ) -> Floats:
+        """Raise the weight of each row that the tail breaks too often, and lower the others."""
+        broken = (evaluation.violations[:, tail] > 0) @ shares
+        return np.clip(weights * np.exp(_ADAPTION * (broken - _TOLERATED_SHARE)), *_WEIGHT_RANGE)
+
+    def in_own_units(self, weights: Floats) -> Floats:
+        """Each row's λ, or its μ as objective per unit of violation."""
+        return self._squared + weights * self._adaptive / self._scales
+
+
+@kernel
+def _add_penalties(
+    violations: Floats, prices: Floats, scales: Floats, squared: Floats, costs: Floats
+) -> None:
+    for row in range(violations.shape[0]):
+        line, step = violations[row], _STEP * prices[row]
+        slope, curve = prices[row] / scales[row], squared[row]
+        for s in range(len(costs)):
+            costs[s] += line[s] * (slope + curve * line[s]) + (step if line[s] > 0 else 0.0)

@@ -1,0 +1,170 @@
+"""The settings of a run as the user gave them, checked."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qiskit import QuantumCircuit
+from qiskit.passmanager import BasePassManager
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2
+from qiskit_optimization.converters import QuadraticProgramConverter
+from qiskit_optimization.optimizers import Minimizer, Optimizer
+
+from qiskit_mbo._types import FilePath, Seed
+from qiskit_mbo.algorithms.results.records import HistoryEntry
+from qiskit_mbo.converters.penalties import Penalty, check_penalty
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.sampling.circuits.ry import Entanglement
+
+Aggregation = Callable[[list[tuple[float, float]]], complex]
+Callback = Callable[[HistoryEntry], None]
+Minimizing = Optimizer | Minimizer
+
+MAX_SHOTS_PER_EVALUATION = 10_000_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See ``SlackCyclingOptimizer``. ``None`` leaves the choice to ``effort.py``."""
+
+    slack: str = "per_sample"
+    cycles: int | None = None
+    maxiter: int | None = None
+    restarts: int | None = None
+    penalty: Penalty = None
+    ansatz: str | QuantumCircuit | None = None
+    reps: int | None = None
+    entanglement: Entanglement | None = None
+    alpha: float | None = None
+    shots: int | None = None
+    optimizer: Minimizing | None = None
+    initial_point: ArrayLike | None = None
+    sampler: BaseSamplerV2 | None = None
+    backend: BackendV2 | str | None = None
+    pass_manager: BasePassManager | None = None
+    mitigate_readout: bool = False
+    sets_per_job: int = 1
+    max_shots: int | None = None
+    max_jobs: int | None = None
+    retries: int = 2
+    presolve: bool | None = None
+    repair: bool | None = None
+    local_search: bool | None = None
+    converters: tuple[QuadraticProgramConverter, ...] = ()
+    time_limit: float | None = None
+    checkpoint: FilePath | None = None
+    seed: Seed = None
+    callback: Callback | None = None
+    # A window's time limit is only what the whole search has left.
+    is_window: bool = False
+    # A decomposition's warm start is already a local optimum, so training starts further out.
+    leaves_warm_start: bool = False
+    # These come only from a wrapped solver.
+    solver: Any = None
+    aggregation: Aggregation | None = None
+    mixer: Any = None
+    initial_state: QuantumCircuit | None = None
+
+    def __post_init__(self) -> None:
+        if self.slack not in ("per_sample", "joint"):
+            raise InputError(f"slack must be 'per_sample' or 'joint', not {self.slack!r}.")
+        if not isinstance(self.ansatz, QuantumCircuit) and self.ansatz not in (None, "ry", "qaoa"):
+            raise InputError(f"ansatz must be 'ry', 'qaoa' or a circuit, not {self.ansatz!r}.")
+        for name in ("cycles", "restarts", "retries"):
+            check_count(name, getattr(self, name), 0)
+        for name in ("maxiter", "shots", "sets_per_job", "max_shots", "max_jobs"):
+            check_count(name, getattr(self, name), 1)
+        check_count("reps", self.reps, 1 if self.family == "qaoa" else 0)
+        if (self.shots or 0) > MAX_SHOTS_PER_EVALUATION:
+            raise InputError(f"shots must be at most {MAX_SHOTS_PER_EVALUATION:,}.")
+        if self.alpha is not None and not (isinstance(self.alpha, Real) and 0 < self.alpha <= 1):
+            raise InputError(f"alpha must be in (0, 1], not {self.alpha!r}.")
+        check_penalty(self.penalty)
+        check_run_controls(self.time_limit, self.seed, self.callback)
+        self._check_objects()
+
+    def _check_objects(self) -> None:
+        if self.sampler is not None and not isinstance(self.sampler, BaseSamplerV2):
+            raise InputError(f"sampler must be a BaseSamplerV2, not {type(self.sampler).__name__}.")
+        if self.sampler is not None and self.backend is not None:
+            raise InputError("Give a sampler or a backend, not both.")
+        optimizer = self.optimizer
+        if not (optimizer is None or callable(optimizer) or hasattr(optimizer, "minimize")):
+            raise InputError(
+                f"optimizer must be a Qiskit optimizer or a minimizer function, not {optimizer!r}."
+            )
+        for converter in self.converters:
+            if not isinstance(converter, QuadraticProgramConverter):
+                raise InputError(f"converters holds {converter!r}, which is not a converter.")
+        if isinstance(self.ansatz, QuantumCircuit) and self.reps is not None:
+            raise InputError("reps does not apply to a circuit given as ansatz.")
+        if self.entanglement is not None and self.family != "ry":
+            raise InputError("entanglement applies only to ansatz='ry'.")
+
+    @property
+    def family(self) -> str:
+        """``"ry"``, ``"qaoa"``, or ``"circuit"`` for one of the user's own."""
+        return "circuit" if isinstance(self.ansatz, QuantumCircuit) else self.ansatz or "ry"
+
+    @property
+    def sampler_seed(self) -> int | None:
+        """Without a seed of its own, a run on a seeded sampler should still be repeatable."""
+        seed = getattr(self.sampler, "seed", None)
+        return seed if isinstance(seed, int) else None
+
+    @property
+    def widths(self) -> dict[str, int]:
+        """The qubits of each circuit or operator that the user gave."""
+        parts = {name: getattr(self, name) for name in ("ansatz", "mixer", "initial_state")}
+        widths = {name: getattr(part, "num_qubits", 0) for name, part in parts.items()}
+        return {name: width for name, width in widths.items() if width}
+
+    @property
+    def names_qubits(self) -> bool:
+        """Whether the angles or pairs of an Ry circuit were given for the whole problem."""
+        is_named = isinstance(self.entanglement, str | None)
+        return self.family == "ry" and not (self.initial_point is None and is_named)
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    """A stream of a run's own, which a checkpoint can store."""
+    if isinstance(seed, np.random.Generator):
+        return np.random.default_rng(seed.integers(2**63))
+    return np.random.default_rng(seed)
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    """Refuse anything but ``None`` or a whole number from ``least``."""
+    if value is not None and not (isinstance(value, Integral) and int(value) >= least):
+        raise InputError(f"{name} must be a whole number from {least}, not {value!r}.")
+
+
+def check_run_controls(time_limit: object, seed: object, callback: object = None) -> None:
+    """Check the settings that all optimizers here share."""
+    if time_limit is not None and not (isinstance(time_limit, Real) and float(time_limit) > 0):
+        raise InputError(f"time_limit must be a positive number of seconds, not {time_limit!r}.")
+    if not isinstance(seed, np.random.Generator):
+        check_count("seed", seed, 0)
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, not {callback!r}.")
+
+
+def stage_caps(settings: Settings, count: int) -> Settings:
+    """``settings`` with an equal share of the caps for each of ``count`` solves."""
+    return replace(
+        settings,
+        max_shots=settings.max_shots and settings.max_shots // count,
+        max_jobs=settings.max_jobs and settings.max_jobs // count,
+    )
+
+
+def stage_checkpoint(checkpoint: FilePath | None, index: int, count: int) -> FilePath | None:
+    """The checkpoint of one of several solves that make up one task."""
+    if checkpoint is None or count == 1:
+        return checkpoint
+    return f"{os.fspath(checkpoint)}.stage{index + 1}"

@@ -1,0 +1,67 @@
+"""The built-in trainer, and the one choice among all trainers."""
+
+from typing import cast
+
+from qiskit_mbo._types import Bits
+from qiskit_mbo.algorithms.search.effort import tail_effort
+from qiskit_mbo.algorithms.search.settings import Settings
+from qiskit_mbo.algorithms.search.state import State
+from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz
+from qiskit_mbo.algorithms.trainers.interface import Trainer
+from qiskit_mbo.algorithms.trainers.joint import JointTrainer
+from qiskit_mbo.algorithms.trainers.tail import TailSearch, angles_near
+from qiskit_mbo.algorithms.trainers.variational import OptimizerTrainer
+from qiskit_mbo.algorithms.trainers.vqe import TailFollowingVQE
+from qiskit_mbo.algorithms.trainers.wrapped import SolverTrainer
+
+
+class _FixedByTail(Trainer):
+    """Step 3 is a ``TailFollowingVQE`` on H(y), from the best sample."""
+
+    family_of = staticmethod(RyAnsatz.of)
+
+    def at_fixed_y(self, state: State) -> None:
+        ansatz, experiment = cast(RyAnsatz, self.ansatz), self.experiment
+        done = state.within.evaluations
+        if not done:
+            state.angles = angles_near(ansatz, self.best_sample(state), self.rng)
+        if done < experiment.effort.polish_evaluations and not experiment.must_end_step():
+            vqe = (self.solver or TailFollowingVQE())._within(experiment, ansatz)
+            self.result = vqe.compute_minimum_eigenvalue(self.operator(state))
+
+
+class TailTrainer(_FixedByTail):
+    """Follows the tail in both steps."""
+
+    name, reps, only_ranks = "built-in", 1, True
+    effort = staticmethod(tail_effort)
+
+    def begin(self, state: State, near: Bits | None) -> None:
+        if near is not None and not len(state.angles):
+            state.angles = self.ansatz.first_angles(self.rng, near)
+
+    def with_free_y(self, state: State) -> None:
+        ansatz = cast(RyAnsatz, self.ansatz)
+        TailSearch(self.experiment, ansatz, self.cost, self.polish, self.rng).run(state)
+
+
+class _JointThenTail(_FixedByTail, JointTrainer):
+    pass
+
+
+class _JointThenSolver(SolverTrainer, JointTrainer):
+    pass
+
+
+def choose_trainer(settings: Settings) -> type[Trainer]:
+    per_sample: type[Trainer]
+    joint: type[Trainer]
+    if isinstance(settings.solver, TailFollowingVQE):
+        per_sample, joint = TailTrainer, _JointThenTail
+    elif settings.solver is not None:
+        per_sample, joint = SolverTrainer, _JointThenSolver
+    elif settings.family == "ry" and settings.optimizer is None:
+        per_sample, joint = TailTrainer, JointTrainer
+    else:
+        per_sample, joint = OptimizerTrainer, JointTrainer
+    return joint if settings.slack == "joint" else per_sample

@@ -1,0 +1,93 @@
+"""What the loop asks of a trainer, and the defaults that go with each."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit_optimization.minimum_eigensolvers import SamplingVQEResult
+
+from qiskit_mbo._types import Bits
+from qiskit_mbo.algorithms.aids.polish import Polish
+from qiskit_mbo.algorithms.search.effort import Effort, Size
+from qiskit_mbo.algorithms.search.experiment import Experiment
+from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
+from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
+from qiskit_mbo.algorithms.search.settings import Settings
+from qiskit_mbo.algorithms.search.state import State
+from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
+from qiskit_mbo.algorithms.trainers.minimizers import Minimizer
+from qiskit_mbo.algorithms.trainers.operators import Diagonal
+
+
+@dataclass
+class Trainer(ABC):
+    """Trains a circuit in steps 1 and 3. ``result`` is that of the last step 3."""
+
+    #: Its name in a checkpoint.
+    name: ClassVar[str] = "optimizer"
+    reps: ClassVar[int] = 2
+    shots: ClassVar[int] = 1024
+    #: On a simulator. ``None`` leaves the choice to the device.
+    entanglement: ClassVar[str | None] = None
+    has_aids: ClassVar[bool] = True
+    eliminates_y: ClassVar[bool] = True
+    #: Whether it only ranks samples, so that penalties may be as large as they like.
+    only_ranks: ClassVar[bool] = False
+
+    experiment: Experiment
+    ansatz: Ansatz
+    hamiltonian: Hamiltonian
+    cost: PenalizedCost
+    polish: Polish
+    rng: np.random.Generator
+    #: The user's, if any.
+    solver: Any
+    minimizer: Minimizer
+    result: SamplingVQEResult | None = None
+
+    @staticmethod
+    def family_of(circuit: QuantumCircuit) -> Ansatz:
+        """What it makes of a circuit of the user's own."""
+        return Ansatz(circuit)
+
+    @staticmethod
+    @abstractmethod
+    def effort(settings: Settings, shots: int, size: Size) -> Effort:
+        """The numbers that steer it."""
+
+    @abstractmethod
+    def begin(self, state: State, near: Bits | None) -> None:
+        """Set the first weights and angles. ``near`` is a warm start."""
+
+    @abstractmethod
+    def with_free_y(self, state: State) -> None:
+        """Step 1: train while the continuous variables and the slacks are free."""
+
+    def best_sample(self, state: State) -> Bits:
+        """The string whose best ``y`` step 2 fixes."""
+        assert state.best.bits is not None
+        return state.best.bits
+
+    @abstractmethod
+    def at_fixed_y(self, state: State) -> None:
+        """Step 3: train on H(y)."""
+
+    def operator(self, state: State) -> Diagonal:
+        """H(y), with its offset."""
+        energies = partial(self.hamiltonian.energies, y=state.y, slacks=state.slacks)
+        return Diagonal(self.ansatz.circuit.num_qubits, energies)
+
+    def sample_final_circuit(self, state: State) -> None:
+        values = self.ansatz.values(state.angles, state.y, state.slacks)
+        self.experiment.observe(self.experiment.draw(values[None])[0], state.angles, values)
+
+    @staticmethod
+    def penalties(
+        state: State, cost: PenalizedCost, hamiltonian: Hamiltonian
+    ) -> Iterable[tuple[str, float]]:
+        """The weight that each row had."""
+        return zip(cost.row_names, cost.in_own_units(state.weights), strict=True)

@@ -1,0 +1,163 @@
+"""Tail-following: one circuit per evaluation, however many angles it has.
+
+Each evaluation turns the last layer so that the mean of every bit moves toward its mean over the
+best share α of the samples. It needs only the samples, so it runs on hardware as it stands.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from qiskit_mbo._compile import kernel
+from qiskit_mbo._types import Bits, Floats, Indices
+from qiskit_mbo.algorithms.aids.polish import Polish
+from qiskit_mbo.algorithms.search.cvar import lower_tail
+from qiskit_mbo.algorithms.search.experiment import Experiment
+from qiskit_mbo.algorithms.search.incumbent import best_column, is_better
+from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
+from qiskit_mbo.algorithms.search.state import Chain, State, StepState
+from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz, leaning
+from qiskit_mbo.sampling.devices.drawing import Shots
+
+# How many bits of a sample may still differ from the tail's choice: while searching, and at last.
+_SEARCH_DOUBT = 1.5
+_FINAL_DOUBT = 0.1
+# A start near the answer reopens a share of the bits drawn from this range.
+_REOPENED = (0.2, 0.6)
+_FRESH_SHARE = 0.3
+# Learned penalties lead each start into the same basin, so this share draws its own.
+_REWEIGHED_SHARE = 0.5
+
+
+@dataclass
+class TailSearch:
+    """Step 1: trains on each sample's own best slack, and starts again whenever that stalls."""
+
+    experiment: Experiment
+    ansatz: RyAnsatz
+    cost: PenalizedCost
+    polish: Polish
+    rng: np.random.Generator
+
+    def run(self, state: State) -> None:
+        experiment, effort, step = self.experiment, self.experiment.effort, state.within
+        while not experiment.must_end_step():
+            while (
+                len(step.chains) < effort.sets_per_job
+                and step.starts <= effort.restarts
+                and step.fruitless_starts < effort.restart_patience
+            ):
+                step.chains.append(self._start(state))
+            chains = step.chains[: effort.search_evaluations - step.evaluations]
+            if not chains:
+                state.stop_reason = "maxiter" if step.chains else "converged"
+                break
+            drawn = experiment.draw(np.array([chain.angles for chain in chains]))
+            experiment.record(
+                [self._advance(state, *pair) for pair in zip(chains, drawn, strict=True)]
+            )
+        for chain in list(step.chains):
+            self._finish(step, chain, None)
+        if step.leader:
+            state.angles, state.weights = step.leader.angles, step.leader.weights
+
+    def _start(self, state: State) -> Chain:
+        rng, size = self.rng, self.ansatz.circuit.num_qubits
+        step, best = state.within, state.best.bits
+        step.starts += 1
+        weights = (step.leader.weights if step.leader else state.weights).copy()
+        if step.starts == 1 and len(state.angles):
+            return Chain(state.angles, weights)
+        if step.starts > 1 and rng.random() < _REWEIGHED_SHARE:
+            weights = rng.lognormal(size=len(weights))
+        means = np.full(size, 0.5)
+        if best is not None and state.best.is_feasible and rng.random() >= _FRESH_SHARE:
+            reopened = rng.random(size) < rng.uniform(*_REOPENED)
+            means = leaning(best, np.where(reopened, 0.5, min(0.25, _SEARCH_DOUBT / size)))
+        return Chain(self.ansatz.angles_for(means, rng), weights)
+
+    def _advance(self, state: State, chain: Chain, shots: Shots) -> float:
+        """Learn from one evaluation, and return its CVaR."""
+        effort, best = self.experiment.effort, state.best
+        before = best.violation, best.cost
+        evaluation = self.experiment.observe(shots, chain.angles, chain.angles)
+        costs = self.cost(evaluation, chain.weights)
+        tail, shares = lower_tail(self.cost.ranks(costs), shots.weights, effort.alpha)
+        column = best_column(evaluation.violation, evaluation.cost)
+        standing = float(evaluation.violation[column]), float(evaluation.cost[column])
+        if chain.best.bits is None and state.within.starts > 1:
+            # A new start's first samples are the most varied that repair and local search will see.
+            self.polish(shots.bits[:, tail], costs[tail])
+        improved = chain.best.offer(shots.bits[:, column], *standing, "circuits")
+        chain.stalled = 0 if improved else chain.stalled + 1
+        if chain.stalled < effort.patience:
+            means = _means(shots, tail, shares, _SEARCH_DOUBT)
+            chain.angles = self.ansatz.moved(chain.angles, *means, effort.rate)
+            chain.weights = self.cost.adapted(chain.weights, evaluation, tail, shares)
+        else:
+            self._finish(state.within, chain, (shots.bits[:, tail], costs[tail]))
+        if is_better(best.violation, best.cost, *before):
+            state.within.fruitless_starts = 0
+        return float(costs[tail] @ shares)
+
+    def _finish(self, step: StepState, chain: Chain, tail: tuple[Bits, Floats] | None) -> None:
+        best, leader = chain.best, step.leader and step.leader.best
+        step.chains = [other for other in step.chains if other is not chain]
+        step.fruitless_starts += 1
+        if best.bits is None:
+            return
+        if not leader or is_better(best.violation, best.cost, leader.violation, leader.cost):
+            step.leader = chain
+        bits, costs = tail or (np.zeros((len(best.bits), 0), dtype=np.uint8), np.zeros(0))
+        self.polish(np.column_stack([best.bits, bits]), np.r_[-np.inf, costs])
+
+
+def concentrate(
+    state: State, experiment: Experiment, ansatz: RyAnsatz, energies_of: Callable[[Bits], Floats]
+) -> None:
+    """Step 3: train on fixed energies until most of the weight is on the lowest."""
+    effort = experiment.effort
+    while True:
+        (shots,) = experiment.draw(state.angles[None])
+        experiment.observe(shots, state.angles, state.angles)
+        energies = energies_of(shots.bits)
+        tail, shares = lower_tail(energies, shots.weights, effort.alpha)
+        means = _means(shots, tail, shares, _FINAL_DOUBT)
+        state.angles = ansatz.moved(state.angles, *means, rate=0.5)
+        experiment.record([float(energies[tail] @ shares)])
+        if state.within.evaluations >= effort.polish_evaluations or experiment.must_end_step():
+            return
+
+
+def angles_near(ansatz: RyAnsatz, bits: Bits, rng: np.random.Generator) -> Floats:
+    """Angles that put about half of the weight on ``bits``."""
+    return ansatz.angles_for(leaning(bits, min(0.25, 0.7 / len(bits))), rng)
+
+
+def _means(shots: Shots, tail: Indices, shares: Floats, doubt: float) -> tuple[Floats, Floats]:
+    """Each bit's mean over all samples, and over the tail but kept away from 0 and 1."""
+    bits = shots.bits
+    overall = _count_ones(bits) / bits.shape[1] if shots.weights is None else bits @ shots.weights
+    margin = doubt / max(len(bits), 6)
+    return overall, np.minimum(np.maximum(_tail_means(bits, tail, shares), margin), 1 - margin)
+
+
+@kernel
+def _count_ones(bits: Bits) -> Floats:
+    counts = np.empty(len(bits))
+    for qubit in range(len(bits)):
+        line, count = bits[qubit], 0
+        for s in range(len(line)):
+            count += line[s]
+        counts[qubit] = count
+    return counts
+
+
+@kernel
+def _tail_means(bits: Bits, tail: Indices, shares: Floats) -> Floats:
+    means = np.zeros(len(bits))
+    for index in range(len(tail)):
+        for qubit in range(len(bits)):
+            means[qubit] += shares[index] * bits[qubit, tail[index]]
+    return means

@@ -1,0 +1,1 @@
+"""A program as sparse arrays, and what follows from those alone."""

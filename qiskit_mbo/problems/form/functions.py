@@ -1,0 +1,120 @@
+"""The general objective xᵀA(y)x + b(y)ᵀx + c(y), where A, b and c are Python functions."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qiskit_mbo._types import Floats
+from qiskit_mbo.exceptions import InputError
+
+FunctionOfY = Callable[[Floats], Any]
+
+
+@dataclass(frozen=True)
+class FunctionConstraint:
+    """The condition ``lower ≤ function(y) ≤ upper``, element by element."""
+
+    function: FunctionOfY
+    lower: Any
+    upper: Any
+
+    @classmethod
+    def coerce(cls, given: Any) -> "FunctionConstraint":
+        """Read a function that must stay non-negative, or any of SciPy's constraint forms."""
+        if isinstance(given, Mapping) and given.get("type") in ("eq", "ineq") and "fun" in given:
+            upper = 0.0 if given["type"] == "eq" else np.inf
+            return cls(lambda y: given["fun"](y, *given.get("args", ())), 0.0, upper)
+        if hasattr(given, "lb") and hasattr(given, "fun"):
+            return cls(given.fun, given.lb, given.ub)
+        if hasattr(given, "lb") and hasattr(given, "A"):
+            return cls(lambda y: given.A @ y, given.lb, given.ub)
+        if callable(given):
+            return cls(given, 0.0, np.inf)
+        raise InputError(f"constraints: {given!r} is neither a function nor a SciPy constraint.")
+
+    def margins(self, y: Floats) -> Floats:
+        """The distance to each finite limit: negative where it is passed."""
+        value = np.atleast_1d(np.asarray(self.function(y), dtype=float))
+        lower, upper = (np.broadcast_to(limit, value.shape) for limit in (self.lower, self.upper))
+        above, below = (value - lower)[np.isfinite(lower)], (upper - value)[np.isfinite(upper)]
+        return np.nan_to_num(np.concatenate([above, below]), nan=-1e30)
+
+
+@dataclass(frozen=True)
+class FunctionTerm:
+    """The user's functions, as a term of a program's objective.
+
+    The functions see ``(x, y) = matrix @ point + offset``, so the term survives the fixing and
+    adding of variables.
+    """
+
+    num_binary: int
+    quadratic: FunctionOfY | None
+    linear: FunctionOfY | None
+    constant: FunctionOfY | None
+    constraints: tuple[FunctionConstraint, ...]
+    matrix: sparse.csr_array
+    offset: Floats
+
+    def coefficients(self, y: Floats) -> tuple[Floats, Floats, float]:
+        """``A(y)``, ``b(y)`` and ``c(y)``."""
+        size = self.num_binary
+        return (
+            _call("quadratic", self.quadratic, y, (size, size)),
+            _call("linear", self.linear, y, (size,)),
+            float(_call("constant", self.constant, y, ())),
+        )
+
+    def arguments(self, point: Floats) -> tuple[Floats, Floats]:
+        """The functions' own ``x`` and ``y`` at a point of the program."""
+        own = self.matrix @ point + self.offset
+        return own[: self.num_binary], own[self.num_binary :]
+
+    def value(self, point: Floats) -> float:
+        """The term at a point of the program."""
+        return self.value_at(*self.arguments(point))
+
+    def value_at(self, x: Floats, y: Floats) -> float:
+        """The term at the functions' own ``x`` and ``y``."""
+        quadratic, linear, constant = self.coefficients(y)
+        return float(x @ quadratic @ x + linear @ x + constant)
+
+    def margins(self, point: Floats) -> Floats:
+        """The margins of all function constraints at a point: negative where one is broken."""
+        return self.margins_at(self.arguments(point)[1])
+
+    def margins_at(self, y: Floats) -> Floats:
+        """The margins at the functions' own ``y``."""
+        return np.concatenate([[], *(constraint.margins(y) for constraint in self.constraints)])
+
+    def substitute(self, matrix: sparse.csr_array, offset: Floats) -> "FunctionTerm":
+        """The same term over ``u``, where the present variables are ``matrix @ u + offset``."""
+        return replace(
+            self,
+            matrix=sparse.csr_array(self.matrix @ matrix),
+            offset=self.matrix @ offset + self.offset,
+        )
+
+    def widened(self, num_variables: int) -> "FunctionTerm":
+        """The same term in a program that has gained variables at the end."""
+        known = self.matrix.shape[1]
+        return self.substitute(
+            sparse.csr_array(sparse.eye_array(known, num_variables)), np.zeros(known)
+        )
+
+
+def _call(name: str, function: FunctionOfY | None, y: Floats, shape: tuple[int, ...]) -> Floats:
+    if function is None:
+        return np.zeros(shape)
+    given = function(y.copy())
+    value = np.asarray(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
+    if shape == () and value.size == 1:
+        value = value.reshape(())
+    if value.shape != shape:
+        raise InputError(f"{name}(y) must have shape {shape}, but has shape {value.shape}.")
+    if not np.isfinite(value).all():
+        raise InputError(f"{name}(y) is not finite at y = {y.tolist()}. Narrow the bounds on y.")
+    return value

@@ -1,0 +1,1 @@
+"""The circuit families, and reading a circuit back as gates."""

@@ -1,0 +1,1 @@
+"""Backends, and the transpiling, mitigation, caps and retries around their samplers."""

@@ -1,0 +1,275 @@
+"""Everything between a logical circuit and its shots, for one solve."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit, transpile
+from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
+from qiskit.providers import BackendV2
+from qiskit.transpiler import generate_preset_pass_manager
+
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.sampling.checks import whole_number
+from qiskit_mbo.sampling.circuits.ry import ry_ansatz
+from qiskit_mbo.sampling.devices.backends import (
+    describe,
+    is_ideal,
+    is_remote,
+    is_simulated,
+    resolve_backend,
+)
+from qiskit_mbo.sampling.devices.drawing import (
+    Draw,
+    Shots,
+    is_plain_builtin,
+    prepare_direct,
+    prepare_jobs,
+    with_measurements,
+)
+from qiskit_mbo.sampling.devices.fake_devices import FakeDeviceSampler
+from qiskit_mbo.sampling.devices.ledger import Ledger
+from qiskit_mbo.sampling.devices.metering import MeteredSampler
+from qiskit_mbo.sampling.devices.mitigation import (
+    CALIBRATION_CIRCUITS,
+    CALIBRATION_SHOTS,
+    MitigatingSampler,
+    require_mthree,
+)
+from qiskit_mbo.sampling.devices.placement import Pair, Placement
+from qiskit_mbo.sampling.devices.reseeding import (
+    ReseedingSampler,
+    backend_of,
+    is_aer_sampler,
+    with_fresh_noise,
+)
+from qiskit_mbo.sampling.devices.transpiling import TranspilingSampler
+from qiskit_mbo.sampling.jobs import BlockingSampler
+from qiskit_mbo.sampling.simulators.aer_route import unroller
+from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
+
+_FALLBACK_SHOTS = 1024
+_REMOTE_RETRY_PAUSE = 2.0
+
+
+@dataclass(frozen=True)
+class CircuitCost:
+    """What a circuit comes to once it is transpiled.
+
+    Attributes:
+        depth: Its depth, measurements included.
+        two_qubit_gates: Its two-qubit gates, those of routing included.
+        calibration_shots: The shots of one job that calibrates its readout, or 0 if none is run.
+    """
+
+    depth: int
+    two_qubit_gates: int
+    calibration_shots: int
+
+
+class Device:
+    """A sampler with transpilation, readout mitigation, caps and retries around it.
+
+    Args:
+        sampler: The user's sampler. With neither it nor `backend`, the built-in one is used.
+        backend: What `resolve_backend` takes, in place of a sampler.
+        pass_manager: Anything with `run(circuit)`. By default one is made for the backend.
+        mitigate_readout: Whether to correct readout errors. The built-in sampler has none.
+        retries: How often a failed job may be tried again.
+        ledger: Holds the caps, and counts what is spent.
+        rng: Seeds the built-in sampler and the simulators behind `backend`.
+
+    Attributes:
+        sampler: The whole stack, which takes logical circuits with measurements.
+        ledger: What has been spent.
+        is_builtin: Whether `prepare` can go straight to the built-in simulators.
+        is_device: Whether it is real or fake hardware, and not an ideal simulator.
+        description: A few words on what runs the circuits.
+        max_qubits: The widest circuit it takes, or `None` if there is no set limit.
+        default_shots: The default of the user's sampler, or `None`.
+
+    Example:
+        >>> device = Device(backend="fake_valencia")
+        >>> device.description, device.max_qubits, len(device.entanglement(3))
+        ('fake_valencia (simulated noise)', 5, 2)
+    """
+
+    def __init__(
+        self,
+        sampler: BaseSamplerV2 | None = None,
+        backend: BackendV2 | str | None = None,
+        pass_manager: Any = None,
+        mitigate_readout: bool = False,
+        retries: int = 2,
+        ledger: Ledger | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> None:
+        if pass_manager is not None and not callable(getattr(pass_manager, "run", None)):
+            raise InputError(f"pass_manager needs a run method, which {pass_manager!r} lacks.")
+        retries = whole_number("retries", retries, least=0)
+        if mitigate_readout:
+            require_mthree()
+        self.ledger = Ledger() if ledger is None else ledger
+        self._rng = np.random.default_rng(rng)
+        self._pass_manager = pass_manager
+        self._layouts: dict[int, list[int]] = {}
+        self._entanglements: dict[int, list[Pair]] = {}
+        self.default_shots = _default_shots(sampler)
+
+        is_exact = backend is None if sampler is None else is_plain_builtin(sampler)
+        self._backend: Any = None if backend is None else resolve_backend(backend)
+        if sampler is not None:
+            self._backend = backend_of(sampler)
+        self.max_qubits = None if self._backend is None else self._backend.num_qubits
+        self.is_device = not (is_exact or self._backend is None or is_ideal(self._backend))
+        if is_exact:
+            runner: BaseSamplerV2 = AnsatzSampler(seed=self._rng)
+            self.description = "built-in exact simulator"
+        elif sampler is None:
+            runner = _sampler_on(self._backend, self._rng)
+            self.description = describe(self._backend)
+        else:
+            runner = with_fresh_noise(sampler)
+            own = self._backend
+            self.description = type(sampler).__name__ if own is None else describe(own)
+            if is_aer_sampler(sampler) and self._placement is None:
+                # It takes any width its method can, and its noise may be on the gates as written.
+                self._pass_manager, self.max_qubits = pass_manager or unroller(), None
+
+        is_far = self._backend is not None and is_remote(self._backend)
+        self._meter = MeteredSampler(
+            runner,
+            self.ledger,
+            retries=retries,
+            default_shots=self.default_shots or _FALLBACK_SHOTS,
+            pause=_REMOTE_RETRY_PAUSE if is_far else 0.0,
+        )
+        self.sampler: BlockingSampler = self._meter
+        self._transpiler = None
+        self._mitigates = mitigate_readout and not is_exact
+        if self._mitigates:
+            self.sampler = MitigatingSampler(self._meter, self._translate)
+        if self._backend is not None or pass_manager is not None:
+            self.sampler = self._transpiler = TranspilingSampler(self.sampler, self._transpile)
+        self.is_builtin = is_exact and self._transpiler is None
+
+    def prepare(self, circuit: QuantumCircuit) -> Draw:
+        """Get ready to sample a circuit without measurements. Each call is charged as one job."""
+        self._check_width(circuit.num_qubits)
+        direct = prepare_direct(circuit, self._rng) if self.is_builtin else None
+        if direct is None:
+            return prepare_jobs(self.sampler, circuit)
+
+        def draw(values: np.ndarray, shots: int) -> list[Shots]:
+            self.ledger.charge(len(values) * whole_number("shots", shots, least=1))
+            return direct(values, shots)
+
+        return draw
+
+    def entanglement(self, num_qubits: int) -> str | list[Pair]:
+        """The entanglement for `ry_ansatz` that needs no swaps.
+
+        That is `"linear"` without a coupling map. With one, it is a tree over good qubits, on
+        which circuits with those pairs are then placed. If the user's pass manager places them
+        elsewhere, it is the couplers among the qubits it chose, however few.
+        """
+        self._check_width(num_qubits)
+        if self._placement is None:
+            return "linear"
+        if num_qubits not in self._entanglements:
+            layout = self._layouts[num_qubits] = self._placement.best_qubits(num_qubits)
+            pairs = self._placement.pairs(layout)
+            if self._pass_manager is not None:
+                placed = self._physical(ry_ansatz(num_qubits, 1, pairs)).layout
+                layout = placed.initial_index_layout(True) if placed else list(range(num_qubits))
+                if not self._placement.couples(layout, pairs):
+                    pairs = self._placement.pairs(layout)
+            self._entanglements[num_qubits] = pairs
+        return list(self._entanglements[num_qubits])
+
+    def estimate(self, circuit: QuantumCircuit) -> CircuitCost:
+        """Transpile a circuit without measurements and count its parts. Nothing is submitted."""
+        physical = self._physical(circuit)
+        gates = [item for item in physical.data if item.name not in ("barrier", "delay")]
+        calibration = CALIBRATION_CIRCUITS * self.billed_shots(CALIBRATION_SHOTS)
+        return CircuitCost(
+            depth=physical.depth(),
+            two_qubit_gates=sum(len(item.qubits) == 2 for item in gates),
+            calibration_shots=calibration if self._mitigates else 0,
+        )
+
+    def billed_shots(self, shots: int) -> int:
+        """The shots that are charged when `shots` are asked for: twirling rounds up."""
+        return self._meter.billed_shots(shots)
+
+    def cancel(self) -> None:
+        """Cancel the job that another thread waits for. The stock solvers sample in threads."""
+        self._meter.cancel()
+
+    @cached_property
+    def _placement(self) -> Placement | None:
+        if self._backend is None or self._backend.target.build_coupling_map() is None:
+            return None
+        return Placement(self._backend.target)
+
+    def _physical(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        measured = with_measurements(circuit)
+        return measured if self._transpiler is None else self._transpiler.physical(measured)[0]
+
+    def _transpile(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        self._check_width(circuit.num_qubits)
+        if self._pass_manager is not None:
+            return self._pass_manager.run(circuit)
+        layout: Any = self._layouts.get(circuit.num_qubits)
+        if layout is not None and not _pairs_in(circuit) <= set(self._entanglements[len(layout)]):
+            layout = None
+        # A fixed seed makes the dry run's circuit the one that runs.
+        return generate_preset_pass_manager(
+            1 if self._placement is None else 2,
+            target=self._backend.target if self._backend else None,
+            initial_layout=layout,
+            seed_transpiler=0,
+        ).run(circuit)
+
+    def _translate(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        if self._backend is None or "x" in self._backend.operation_names:
+            return circuit
+        in_place = list(range(circuit.num_qubits))
+        return transpile(circuit, self._backend, initial_layout=in_place, optimization_level=0)
+
+    def _check_width(self, num_qubits: int) -> None:
+        if self.max_qubits is not None and num_qubits > self.max_qubits:
+            raise InputError(
+                f"The circuit needs {num_qubits} qubits, but {self.description} has "
+                f"{self.max_qubits}."
+            )
+
+
+def _sampler_on(backend: Any, rng: np.random.Generator) -> BaseSamplerV2:
+    import qiskit_ibm_runtime
+    from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+
+    if is_remote(backend):
+        return qiskit_ibm_runtime.SamplerV2(mode=backend)
+    if getattr(backend.run, "__func__", None) is FakeBackendV2.run:
+        return FakeDeviceSampler(backend, rng)
+    if not is_simulated(backend):
+        return BackendSamplerV2(backend=backend)
+    return ReseedingSampler(
+        lambda seed: BackendSamplerV2(backend=backend, options={"seed_simulator": seed}), rng
+    )
+
+
+def _default_shots(sampler: BaseSamplerV2 | None) -> int | None:
+    holders = sampler, getattr(sampler, "options", None)
+    defaults = (getattr(holder, "default_shots", None) for holder in holders)
+    return next((shots for shots in defaults if isinstance(shots, int)), None)
+
+
+def _pairs_in(circuit: QuantumCircuit) -> set[tuple[int, ...]]:
+    return {
+        tuple(sorted(circuit.find_bit(qubit).index for qubit in item.qubits))
+        for item in circuit.data
+        if len(item.qubits) > 1 and item.name != "barrier"
+    }

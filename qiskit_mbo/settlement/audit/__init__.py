@@ -1,0 +1,1 @@
+"""The exact audit, which shares no code with the search."""

@@ -1,0 +1,1 @@
+"""The records of a batch, its rules, and what an answer is worth."""

@@ -1,0 +1,215 @@
+"""The records of a batch: transactions, accounts, and the part of a transaction that settles."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from qiskit_mbo.settlement.batch.exact import UNLIMITED, ZERO, FieldError, Number, to_decimal
+
+AccountKey = tuple[str, str]
+"""A party and an asset."""
+
+
+class Part(NamedTuple):
+    """The cash and the securities that change hands when a transaction settles."""
+
+    amount: Decimal
+    quantity: Decimal
+
+
+@dataclass(frozen=True, slots=True, init=False)
+class Transaction:
+    """``payer`` pays ``amount`` to ``payee`` and receives ``quantity`` of ``security`` from them.
+
+    No security makes it a payment; no amount, a free delivery. Numbers are kept as exact decimals.
+
+    Args:
+        id: A name that is unique in the batch.
+        payer: The party that pays cash and receives the security.
+        payee: The party that receives cash and delivers the security.
+        amount: The cash paid.
+        currency: May be left out when the batch has one currency.
+        security: The security delivered.
+        quantity: The units delivered.
+        weight: What settling it is worth when the objective is ``"weight"``.
+        priority: Its class. A larger number outranks any amount of a smaller one.
+        after: Ids of transactions that it settles only together with.
+        group: Transactions of one group settle all or none.
+        hold: Leave it out of this batch.
+        partial: Let it settle in part.
+        details: Other columns, which are carried into the output files untouched.
+
+    >>> Transaction("T1", "Buyer", "Seller", 99.1, security="BOND", quantity=2).amount
+    Decimal('99.1')
+    """
+
+    id: str
+    payer: str
+    payee: str
+    amount: Decimal
+    currency: str | None
+    security: str | None
+    quantity: Decimal
+    weight: Decimal | None
+    priority: int
+    after: tuple[str, ...]
+    group: str | None
+    hold: bool
+    partial: bool
+    details: tuple[tuple[str, str], ...]
+
+    def __init__(
+        self,
+        id: str,
+        payer: str,
+        payee: str,
+        amount: Number | None = None,
+        currency: str | None = None,
+        security: str | None = None,
+        quantity: Number | None = None,
+        *,
+        weight: Number | None = None,
+        priority: int = 0,
+        after: str | Iterable[str] | None = (),
+        group: str | None = None,
+        hold: bool = False,
+        partial: bool = False,
+        details: Mapping[str, str] | Iterable[tuple[str, str]] = (),
+    ) -> None:
+        put = object.__setattr__
+        try:
+            put(self, "id", _name(id, "id"))
+            put(self, "payer", _name(payer, "payer"))
+            put(self, "payee", _name(payee, "payee"))
+            put(self, "amount", ZERO if amount is None else to_decimal(amount, "amount"))
+            put(self, "currency", _optional_name(currency, "currency"))
+            put(self, "security", _optional_name(security, "security"))
+            put(self, "quantity", ZERO if quantity is None else to_decimal(quantity, "quantity"))
+            put(self, "weight", None if weight is None else to_decimal(weight, "weight"))
+            put(self, "priority", _whole(priority, "priority"))
+            put(self, "after", _names(after, "after"))
+            put(self, "group", _optional_name(group, "group"))
+            put(self, "hold", _flag(hold, "hold"))
+            put(self, "partial", _flag(partial, "partial"))
+            put(self, "details", tuple(dict(details).items()) if details else ())
+            if self.security is None and self.quantity:
+                raise FieldError("security", f"is missing for a quantity of {self.quantity}")
+            if self.security is None and amount is None:
+                raise FieldError("amount", "is missing, and no security is delivered")
+            if self.security is not None and quantity is None:
+                raise FieldError("quantity", f"is missing for security {self.security!r}")
+        except FieldError as error:
+            raise FieldError(error.field, error.problem, f"transaction {id!r}") from None
+
+    @property
+    def whole(self) -> Part:
+        """What changes hands when it settles in full."""
+        return Part(self.amount, self.quantity)
+
+
+@dataclass(frozen=True, slots=True, init=False)
+class Account:
+    """What a party holds of one asset when the batch opens.
+
+    The accounts that one party puts in a ``facility`` must close with
+    ``Σ exchange_factor × balance ≥ −pool_limit``, where a positive balance counts less its haircut.
+
+    Args:
+        party: The holder.
+        asset: A currency or a security. ``None`` is the batch's only currency.
+        balance: The opening balance.
+        credit_limit: How far below zero it may close: a number or ``"unlimited"``.
+        facility: The name of the party's credit and collateral facility that it belongs to.
+        exchange_factor: What one unit counts for in the facility.
+        pool_limit: How far below zero the facility may close. Give it on any of its accounts;
+            it is 0 if none has it.
+        haircut: The share of a positive balance that the facility disregards, from 0 to 1.
+    """
+
+    party: str
+    asset: str | None
+    balance: Decimal
+    credit_limit: Decimal
+    facility: str | None
+    exchange_factor: Decimal | None
+    pool_limit: Decimal | None
+    haircut: Decimal
+
+    def __init__(
+        self,
+        party: str,
+        asset: str | None = None,
+        balance: Number = ZERO,
+        *,
+        credit_limit: Number = ZERO,
+        facility: str | None = None,
+        exchange_factor: Number | None = None,
+        pool_limit: Number | None = None,
+        haircut: Number = ZERO,
+    ) -> None:
+        put = object.__setattr__
+        try:
+            put(self, "party", _name(party, "party"))
+            put(self, "asset", _optional_name(asset, "asset"))
+            put(self, "balance", to_decimal(balance, "balance", signed=True))
+            put(self, "credit_limit", _limit(credit_limit, "credit_limit"))
+            put(self, "facility", _optional_name(facility, "facility"))
+            factor = exchange_factor
+            factor = None if factor is None else to_decimal(factor, "exchange_factor")
+            put(self, "exchange_factor", factor)
+            pool = None if pool_limit is None else _limit(pool_limit, "pool_limit")
+            put(self, "pool_limit", pool)
+            put(self, "haircut", to_decimal(haircut, "haircut"))
+            if self.haircut > 1:
+                raise FieldError("haircut", f"must be from 0 to 1 (5% is 0.05), but is {haircut}")
+            if self.facility is None and pool:
+                raise FieldError("facility", "is missing, so the pool_limit applies to nothing")
+            if self.facility is not None and factor is None:
+                raise FieldError("exchange_factor", f"is missing in facility {self.facility!r}")
+        except FieldError as error:
+            raise FieldError(error.field, error.problem, f"account of {party!r}") from None
+
+
+def _optional_name(value: Any, field: str) -> str | None:
+    if isinstance(value, str):
+        return value.strip() or None
+    if value is None:
+        return None
+    if isinstance(value, numbers.Integral):
+        return str(value)
+    raise FieldError(field, f"must be text, not {value!r}")
+
+
+def _name(value: Any, field: str) -> str:
+    name = _optional_name(value, field)
+    if name is None:
+        raise FieldError(field, "is missing")
+    return name
+
+
+def _names(values: Any, field: str) -> tuple[str, ...]:
+    if not values:
+        return ()
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        values = [values]
+    return tuple(dict.fromkeys(_name(value, field) for value in values))
+
+
+def _whole(value: Any, field: str) -> int:
+    if isinstance(value, int | numbers.Integral):
+        return int(value)
+    raise FieldError(field, f"must be a whole number, not {value!r}")
+
+
+def _flag(value: Any, field: str) -> bool:
+    if value in (True, False):
+        return bool(value)
+    raise FieldError(field, f"must be True or False, not {value!r}")
+
+
+def _limit(value: Number, field: str) -> Decimal:
+    if str(value).strip().lower() in ("unlimited", "inf", "infinity"):
+        return UNLIMITED
+    return to_decimal(value, field)

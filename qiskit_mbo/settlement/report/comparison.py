@@ -1,0 +1,56 @@
+"""An answer beside that of HiGHS, and the bound that HiGHS proves."""
+
+import math
+from dataclasses import dataclass
+from decimal import Decimal
+
+from qiskit_mbo.algorithms.exact.comparison import Gap, known
+from qiskit_mbo.settlement.model.search import Outcome
+from qiskit_mbo.settlement.report.report import SettlementReport
+
+
+@dataclass(frozen=True)
+class Comparison(Gap):
+    """How far an answer is from the classical solver's.
+
+    With priorities, the figures are those of the highest class in which the answers differ.
+
+    Attributes:
+        objective: The answer's objective.
+        highs_objective: That of HiGHS's audited answer.
+        gap: The share by which the answer falls short of that; negative when it is better.
+        gap_to_bound: The most by which it can fall short of the optimum, as a share.
+        bound: No answer can exceed it. ``None`` if HiGHS stopped before it had one.
+        proven_optimal: Whether HiGHS finished its proof.
+        priority: The class compared, or ``None`` if there is only one.
+        highs_report: The report of HiGHS's answer.
+    """
+
+    objective: Decimal
+    highs_objective: Decimal
+    priority: int | None
+    highs_report: SettlementReport
+
+    def to_dict(self) -> dict[str, object]:
+        """The figures in JSON's types."""
+        return super().to_dict() | {"priority": self.priority}
+
+    def __str__(self) -> str:
+        return self._text("" if self.priority is None else f" in priority {self.priority}")
+
+
+def compare(report: SettlementReport, highs: SettlementReport, outcome: Outcome) -> Comparison:
+    ours, theirs = report.objective_by_priority, highs.objective_by_priority
+    if not ours:
+        return Comparison(report.objective, highs.objective, 0.0, True, None, highs)
+    priority = next((p for p in ours if ours[p] != theirs[p]), min(ours))
+    bound = known(getattr(outcome.result_of_class.get(priority), "bound", math.inf))
+    proven = all(getattr(result, "proven_optimal", False) for result in outcome.results)
+    return Comparison(
+        ours[priority],
+        theirs[priority],
+        None if bound is None else max(bound, float(theirs[priority])),
+        proven and not outcome.adjustments,
+        priority if len(ours) > 1 else None,
+        highs,
+    )

@@ -1,0 +1,188 @@
+"""Backends by name, fake devices' noise, transpiling and readout mitigation."""
+
+import numpy as np
+import pytest
+import qiskit_ibm_runtime
+from qiskit import QuantumCircuit
+from qiskit.primitives import BackendSamplerV2
+from qiskit.providers.exceptions import QiskitBackendNotFoundError
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.quantum_info import Statevector
+from qiskit.transpiler import generate_preset_pass_manager
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit_ibm_runtime.accounts import AccountNotFoundError
+from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError
+from qiskit_ibm_runtime.fake_provider import FakeValenciaV2
+
+from qiskit_mbo import AnsatzSampler, InputError
+from qiskit_mbo.sampling import ry_ansatz
+from qiskit_mbo.sampling.devices import device as device_module
+from qiskit_mbo.sampling.devices import mitigation
+from qiskit_mbo.sampling.devices.backends import resolve_backend
+from qiskit_mbo.sampling.devices.device import Device
+from qiskit_mbo.sampling.devices.placement import Placement
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+CIRCUIT = ry_ansatz(3, 1)
+ANGLES = np.array([0.3, 2.6, 1.2, 0.2, -0.1, 0.5])
+TRUTH = Statevector(CIRCUIT.assign_parameters(ANGLES)).probabilities()
+
+
+@pytest.fixture(autouse=True)
+def account(monkeypatch):
+    """Stands in for the saved account: its devices, or the error that it raises, by name."""
+    devices = {}
+
+    class Service:
+        def backend(self, name):
+            if isinstance(devices[name], Exception):
+                raise devices[name]
+            return devices[name]
+
+    monkeypatch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", Service)
+    return devices
+
+
+def distribution(device, shots=20_000):
+    (drawn,) = device.prepare(CIRCUIT)(ANGLES[None], shots)
+    masses = np.bincount([1, 2, 4] @ drawn.bits, drawn.weights, minlength=8)
+    return masses / masses.sum()
+
+
+def distance(first, second):
+    return np.abs(first - second).sum() / 2
+
+
+def placed_on(layout, backend):
+    return generate_preset_pass_manager(1, backend, initial_layout=layout, seed_transpiler=0)
+
+
+def misreading_backend(errors):
+    """A simulator whose only noise is P(1 | 0) and P(0 | 1) on each qubit."""
+    noise = NoiseModel()
+    for qubit, (up, down) in enumerate(errors):
+        noise.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [qubit])
+    return AerSimulator(noise_model=noise)
+
+
+@pytest.mark.parametrize("name", ["fake_valencia", "FakeValenciaV2", "fake-valencia"])
+def test_a_fake_backend_is_found_in_any_usual_spelling(name):
+    assert isinstance(resolve_backend(name), FakeValenciaV2)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("fake_valensia", "Did you mean 'fake_valencia'"), (" ", "must be a"), (5, "must be a")],
+)
+def test_a_wrong_backend_name_is_explained(name, message):
+    with pytest.raises(InputError, match=message):
+        resolve_backend(name)
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [
+        (AccountNotFoundError("secret"), "save_account"),
+        (QiskitBackendNotFoundError("secret"), "no device named 'ibm_example'"),
+        (IBMNotAuthorizedError("token secret"), "IBMNotAuthorizedError"),
+    ],
+)
+def test_account_errors_are_explained_without_their_text(account, error, message):
+    account["ibm_example"] = error
+    with pytest.raises(InputError, match=message) as raised:
+        resolve_backend("ibm_example")
+    assert "secret" not in str(raised.value) and raised.value.__suppress_context__
+
+
+def test_a_device_of_the_account_runs_through_runtimes_sampler(account, monkeypatch):
+    backend = account["ibm_example"] = FakeValenciaV2()
+    monkeypatch.setattr(device_module, "is_remote", lambda given: given is backend)
+    modes, sampler = [], qiskit_ibm_runtime.SamplerV2
+
+    def seeded(mode):
+        modes.append(mode)
+        return sampler(mode, options={"simulator": {"seed_simulator": 1}})
+
+    monkeypatch.setattr(qiskit_ibm_runtime, "SamplerV2", seeded)
+    device = Device(backend="ibm_example")
+    assert distance(distribution(device, 2000), TRUTH) < 0.25
+    assert modes == [backend] and len(device.ledger.job_ids) == 1
+
+
+def test_a_fake_device_has_the_noise_of_the_backend_itself():
+    backend = FakeValenciaV2()
+    manager = placed_on([4, 0, 2], backend)
+    own = BackendSamplerV2(backend=backend, options={"seed_simulator": 0})
+    reference = distribution(Device(sampler=own, pass_manager=manager))
+    found = distribution(Device(backend=backend, pass_manager=manager, rng=0))
+    assert distance(found, reference) < 0.02 < 0.06 < distance(found, TRUTH)
+
+
+def test_a_pass_manager_for_another_backend_is_refused():
+    other = GenericBackendV2(5, basis_gates=["cz", "rz", "sx"], seed=0)
+    with pytest.raises(InputError, match="must be one for this backend"):
+        distribution(Device(backend="fake_valencia", pass_manager=placed_on([0, 1, 2], other)))
+
+
+@pytest.mark.parametrize("layout", [[0, 1, 2], [4, 0, 2], [2, 4, 3]], ids=str)
+def test_routing_keeps_the_distribution(layout):
+    manager = placed_on(layout, FakeValenciaV2())
+    device = Device(sampler=AnsatzSampler(), pass_manager=manager, rng=0)
+    assert device.estimate(CIRCUIT).two_qubit_gates > 3
+    assert distance(distribution(device), TRUTH) < 0.015
+
+
+def test_placement_avoids_a_broken_coupler():
+    backend = GenericBackendV2(6, coupling_map=[[k, k + 1] for k in range(5)], seed=0)
+    backend.target["cx"][1, 2].error = 1.0
+    placement = Placement(backend.target)
+    layout = placement.best_qubits(4)
+    pairs = {tuple(sorted((layout[a], layout[b]))) for a, b in placement.pairs(layout)}
+    assert pairs == {(2, 3), (3, 4), (4, 5)}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_mitigation_undoes_asymmetric_readout_on_the_measured_qubits(seed):
+    backend = misreading_backend([(0.02, 0.25), (0.2, 0.03), (0.15, 0.01), (0, 0.2), (0.01, 0.1)])
+    manager = placed_on([4, 0, 2], FakeValenciaV2())
+    raw, corrected = (
+        distribution(Device(backend=backend, pass_manager=manager, mitigate_readout=on, rng=seed))
+        for on in (False, True)
+    )
+    assert distance(corrected, TRUTH) < 0.025 and distance(raw, TRUTH) > 0.1
+    assert corrected.min() >= 0
+
+
+def test_mitigation_helps_on_valencia():
+    raw, corrected = (
+        distribution(Device(backend="fake_valencia", mitigate_readout=on, rng=0))
+        for on in (False, True)
+    )
+    assert distance(corrected, TRUTH) < distance(raw, TRUTH) / 1.5
+
+
+def test_mitigated_counts_are_whole_shots_and_calibration_runs_once():
+    device = Device(backend=misreading_backend([(0.02, 0.25)] * 3), mitigate_readout=True, rng=0)
+    pub = CIRCUIT.measure_all(inplace=False), [ANGLES, ANGLES]
+    for _ in range(2):
+        (result,) = device.sampler.run([pub], shots=5000).result()
+        counts = result.data.meas[1].get_int_counts()
+        assert distance(np.array([counts.get(k, 0) for k in range(8)]) / 5000, TRUTH) < 0.05
+    assert (device.ledger.jobs, device.ledger.shots) == (3, 8192 + 20_000)
+
+
+def test_a_qubit_that_reads_at_random_is_left_uncorrected():
+    backend = misreading_backend([(0.5, 0.5), (0.0, 0.3)])
+    circuit = QuantumCircuit(2)
+    circuit.x([0, 1])
+    draw = Device(backend=backend, mitigate_readout=True, rng=0).prepare(circuit)
+    (drawn,) = draw(np.zeros((1, 0)), 4000)
+    assert drawn.bits @ drawn.weights == pytest.approx([0.5, 1], abs=0.05)
+
+
+def test_a_missing_mthree_is_named_before_any_job(monkeypatch):
+    monkeypatch.setattr(mitigation, "find_spec", lambda name: None)
+    with pytest.raises(InputError, match="pip install mthree"):
+        Device(backend="aer", mitigate_readout=True)
