@@ -1,5 +1,6 @@
 """The commands and their flags. Nothing heavy is imported here."""
 
+import datetime
 import math
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
@@ -34,12 +35,12 @@ def build_parser() -> ArgumentParser:
         for add in parts:
             add(own)
 
-    settling = _batch, _out, _rows, _search, _plot, _output, _circuits, _scale
+    settling = _batch, _out, _report, _rows, _search, _plot, _output, _circuits, _scale
     solving = _model, _rows, _search, _plot, _output, _circuits, _scale
     command("demo", "settle the three cases of the paper", _demo, _plot, _output)
     command("settle", "choose which transactions of a batch settle", *settling)
     command("solve", "solve an LP or MPS file", *solving)
-    command("verify", "audit anyone's answer to a batch", _batch, _answer, _rows, _json)
+    command("verify", "audit anyone's answer to a batch", _batch, _answer, _report, _rows, _json)
     command("generate", "make up a batch", _generate)
     return parser
 
@@ -73,10 +74,29 @@ def _batch(parser: ArgumentParser) -> None:
     add("--blend", metavar="SHARE", help="the share of value in the objective blend (0.5)")
     pairs: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
     add("--rate", metavar="ASSET=RATE", help="an asset's worth in a common unit; repeat", **pairs)
+    add("--date", metavar="YYYY-MM-DD", type=_date, help="the business date; later trades wait")
+    add("--oldest-first", action="store_true", help="within a priority, older trades come first")
+    add("--highest-priority", choices=("largest", "smallest"), help="the top number (largest)")
+    add = parser.add_argument_group("reading the files").add_argument
+    names: dict[str, Any] = {"action": "append", "default": []}
     add("--column", metavar="FIELD=HEADER", help="the header that holds a field; repeat", **pairs)
+    add("--ignore-column", metavar="HEADER", help="a column to pass over; repeat", **names)
+    add("--sheet", metavar="NAME", help="a sheet to read, where several fit; repeat", **names)
     add("--currency", metavar="CODE", help="the currency of rows that name none")
     add("--decimal", metavar="MARK", choices=(".", ","), help="'.' or ',', if files leave doubt")
     add("--encoding", metavar="NAME", help="that of CSV files not in Unicode, such as cp1252")
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="that of dates, if files leave doubt")
+
+
+def _report(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--report",
+        metavar="FILE",
+        type=Path,
+        action="append",
+        default=[],
+        help="write a .html or .xlsx report; repeat",
+    )
 
 
 def _out(parser: ArgumentParser) -> None:
@@ -167,7 +187,8 @@ def _generate(parser: ArgumentParser) -> None:
     add("size", metavar="SIZE", type=_whole, help="the number of transactions")
     add("--out", metavar="DIR", default="batch", help="for transactions.csv, accounts.csv (batch)")
     _seed(parser, default=0)
-    add("--rules", action="store_true", help="add facilities, links, priorities, holds and parts")
+    add("--rules", action="store_true", help="add facilities, links, priorities, dates and parts")
+    add("--date", metavar="YYYY-MM-DD", type=_date, help="the dates lie around it (2026-03-17)")
     add("--liquidity", metavar="FACTOR", type=float, default=1.0, help="scales all balances (1)")
     add("--overwrite", action="store_true", help="replace files that exist")
 
@@ -191,6 +212,13 @@ def _seconds(text: str) -> float:
     except ValueError:
         pass
     raise ArgumentTypeError(f"expected a positive number of seconds, not {text!r}")
+
+
+def _date(text: str) -> datetime.date:
+    try:
+        return datetime.date.fromisoformat(text)
+    except ValueError:
+        raise ArgumentTypeError(f"expected a date as YYYY-MM-DD, not {text!r}") from None
 
 
 def _pair(text: str) -> tuple[str, str]:

@@ -10,6 +10,7 @@ from qiskit_mbo.cli.comparing import show_answer
 from qiskit_mbo.cli.dry_run import dry_run
 from qiskit_mbo.cli.pictures import Pictures, check_plot_path, save_pictures, search_pictures
 from qiskit_mbo.cli.progress import progress
+from qiskit_mbo.cli.reports import check_reports, stream_json, write_reports
 from qiskit_mbo.cli.searches import search_dict, search_text
 from qiskit_mbo.cli.solvers import check_flags, solver
 from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER, note, show, show_json
@@ -21,6 +22,7 @@ from qiskit_mbo.settlement import (
     generate_batch,
     paper_case,
 )
+from qiskit_mbo.settlement.files.tables.sources import sheets_among
 
 _STORIES = {
     "dvp": "delivery versus payment, where the first trade would block the other two",
@@ -32,19 +34,21 @@ _STORIES = {
 def settle(arguments: Namespace) -> int:
     check_flags(arguments)
     check_plot_path(arguments.plot, [*arguments.transactions, arguments.accounts])
-    batch = _read_batch(arguments)
+    check_reports(arguments.report, [*arguments.transactions, arguments.accounts])
+    batch = _read_batch(arguments, arguments.sheet)
     if arguments.dry_run:
         return dry_run(arguments, batch.solve)
     if arguments.out is not None:
         batch.check_output(arguments.out)
     with solver(
-        arguments, f"Settling {counted(len(batch.transactions), 'transaction')}"
+        arguments, f"Settling {counted(len(batch._batch.transactions), 'transaction')}"
     ) as optimizer:
         report = batch.solve(optimizer)
 
     def write() -> None:
         if arguments.out is not None:
             note("Wrote " + ", ".join(map(str, batch.write_output(report, arguments.out).values())))
+        write_reports(arguments.report, report)
 
     show_answer(
         arguments,
@@ -58,15 +62,35 @@ def settle(arguments: Namespace) -> int:
 
 
 def verify(arguments: Namespace) -> int:
-    batch = _read_batch(arguments)
-    report = batch.verify(arguments.answer, decimal=arguments.decimal, encoding=arguments.encoding)
-    show_json(report.to_dict()) if arguments.json else show(_as_text(report, arguments.all_rows))
+    files = [*arguments.transactions, arguments.accounts]
+    check_reports(arguments.report, [*files, arguments.answer])
+    own = sheets_among(arguments.sheet, [arguments.answer])
+    shared = sheets_among(own, files)
+    batch = _read_batch(arguments, [s for s in arguments.sheet if s in shared or s not in own])
+    report = batch.verify(
+        arguments.answer,
+        decimal=arguments.decimal,
+        encoding=arguments.encoding,
+        columns=_mapping("--column", arguments.column),
+        ignore_columns=arguments.ignore_column,
+        sheet=own,
+    )
+    for warning in report.warnings[len(batch.warnings) :]:
+        note(f"warning: {warning}")
+    try:
+        write_reports(arguments.report, report)
+    finally:
+        stream_json(report) if arguments.json else show(_as_text(report, arguments.all_rows))
     return _exit_status(report)
 
 
 def generate(arguments: Namespace) -> int:
     batch = generate_batch(
-        arguments.size, seed=arguments.seed, rules=arguments.rules, liquidity=arguments.liquidity
+        arguments.size,
+        seed=arguments.seed,
+        rules=arguments.rules,
+        liquidity=arguments.liquidity,
+        date=arguments.date,
     )
     show("\n".join(map(str, batch.to_files(arguments.out, overwrite=arguments.overwrite).values())))
     return EXIT_ANSWER
@@ -101,7 +125,7 @@ def _favourite(report: SettlementReport) -> str:
     return f"  The final circuit's most probable state is {bits}, at {sample.probability:.0%}."
 
 
-def _read_batch(arguments: Namespace) -> TransactionSettlement:
+def _read_batch(arguments: Namespace, sheets: list[str]) -> TransactionSettlement:
     batch = TransactionSettlement.from_files(
         arguments.transactions,
         arguments.accounts,
@@ -112,6 +136,12 @@ def _read_batch(arguments: Namespace) -> TransactionSettlement:
         columns=_mapping("--column", arguments.column),
         decimal=arguments.decimal,
         encoding=arguments.encoding,
+        ignore_columns=arguments.ignore_column,
+        sheet=sheets,
+        date_order=arguments.date_order,
+        date=arguments.date,
+        oldest_first=arguments.oldest_first,
+        highest_priority=arguments.highest_priority,
     )
     for warning in batch.warnings:
         note(f"warning: {warning}")

@@ -77,6 +77,10 @@ class _OnTheClock(OptimizationAlgorithm):
         self._closing = _EXIT_SECONDS + _CLOSING_FACTOR * (time.monotonic() - arguments.loaded)
         self._index, self._count = 0, 1
 
+    @property
+    def is_exact(self) -> bool:
+        return getattr(self._optimizer(), "is_exact", False)
+
     def for_stage(self, index: int, count: int) -> "_OnTheClock":
         stage = copy.copy(self)
         stage._index, stage._count = index, count

@@ -1,29 +1,34 @@
 """Transaction settlement as a Qiskit optimization application."""
 
+import datetime
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
 from qiskit_optimization.applications import OptimizationApplication
 
 from qiskit_mbo._text import counted
+from qiskit_mbo._types import FilePath
 from qiskit_mbo.algorithms import DecompositionOptimizer, HighsOptimizer
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.problems.mixed_binary_program import to_program
-from qiskit_mbo.settlement.batch.assembly import Batch, assemble
+from qiskit_mbo.settlement.batch.assembly import assemble
+from qiskit_mbo.settlement.batch.batch import Batch, Day
+from qiskit_mbo.settlement.batch.columns import Columns, Record
 from qiskit_mbo.settlement.batch.exact import Number
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.records import Account, Transaction
 from qiskit_mbo.settlement.files import reading, writing
-from qiskit_mbo.settlement.files.answers import AnswerSource, read_answer
-from qiskit_mbo.settlement.files.tables import FilePath
-from qiskit_mbo.settlement.model.program import Model, build_model
-from qiskit_mbo.settlement.model.rounding import round_down
-from qiskit_mbo.settlement.model.search import PROGRAM_NAME, Outcome, mend, search
+from qiskit_mbo.settlement.files.answers.forms import AnswerSource, read_answer
+from qiskit_mbo.settlement.files.columns.options import Options
+from qiskit_mbo.settlement.model.interpreting import interpret
+from qiskit_mbo.settlement.model.program import build_model
+from qiskit_mbo.settlement.model.search import PROGRAM_NAME, Outcome, search
 from qiskit_mbo.settlement.pictures.overview import draw_overview
 from qiskit_mbo.settlement.report.comparison import Comparison, compare
 from qiskit_mbo.settlement.report.report import SettlementReport
@@ -36,7 +41,6 @@ if TYPE_CHECKING:
 
 _RANGE_OF_SOLVERS = 1e9
 _RANGE_OF_FLOATS = 2.0**53
-_SOLVER_TOLERANCE = 1e-6
 
 
 class TransactionSettlement(OptimizationApplication):
@@ -54,6 +58,10 @@ class TransactionSettlement(OptimizationApplication):
         blend: The share of value in the objective ``"blend"``, from 0 to 1; a half by default.
             A transaction then weighs ``(1 − blend) + blend × value / mean value``.
         currency: The currency of records that name none, if the batch leaves that open.
+        date: The business date. A transaction whose own date is later is not due.
+        oldest_first: Within a priority, let older transactions outrank newer ones.
+        highest_priority: ``"largest"``, the default, or ``"smallest"``, which makes 1 outrank 2
+            and a transaction with no priority the lowest.
 
     Raises:
         InputError: If the records or the settings do not fit together.
@@ -75,14 +83,21 @@ class TransactionSettlement(OptimizationApplication):
         rates: Mapping[str, Number] | None = None,
         blend: Number | None = None,
         currency: str | None = None,
+        date: datetime.date | str | None = None,
+        oldest_first: bool = False,
+        highest_priority: str | None = None,
     ) -> None:
-        batch = assemble(
-            _records(transactions, Transaction), _records(accounts, Account), currency=currency
+        records = _columns(transactions, Transaction), _columns(accounts, Account)
+        self._batch = assemble(
+            *records, Day.of(date, oldest_first, highest_priority), currency=currency
         )
-        self._set_up(batch, Objective(batch, objective, rates, blend), ())
+        self._objective = Objective(self._batch, objective, rates, blend)
 
-    def _set_up(self, batch: Batch, objective: Objective, inputs: tuple[Path, ...]) -> None:
-        self._batch, self._objective, self._inputs = batch, objective, inputs
+    @classmethod
+    def _of(cls, batch: Batch, objective: Objective) -> Self:
+        settlement = cls.__new__(cls)
+        settlement._batch, settlement._objective = batch, objective
+        return settlement
 
     @classmethod
     def from_files(
@@ -97,29 +112,38 @@ class TransactionSettlement(OptimizationApplication):
         columns: Mapping[str, str] | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
+        ignore_columns: str | Iterable[str] | None = None,
+        sheet: str | Iterable[str] | None = None,
+        date_order: str | None = None,
+        date: datetime.date | str | None = None,
+        oldest_first: bool = False,
+        highest_priority: str | None = None,
     ) -> Self:
         """Read a batch from CSV or xlsx files.
 
         Args:
             transactions: One file, or several that make one batch in the order given.
             accounts: The file of opening balances.
-            objective: As for the class, and so are ``rates``, ``blend`` and ``currency``.
+            objective: As for the class, and so are its other keywords.
             columns: The header that holds a field, where it is not a common name for it:
                 ``{"payer": "Debit Party"}``.
             decimal: ``"."`` or ``","``, where the files leave the decimal mark in doubt.
             encoding: That of CSV files that are not in Unicode, such as ``"cp1252"``.
+            ignore_columns: Headers of columns to pass over, whatever they look like.
+            sheet: The sheet or sheets to read, where a workbook has several that fit.
+            date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, where the files leave that in doubt.
 
         Raises:
             InputError: With the file, row and column of each fault.
         """
         several = transactions if isinstance(transactions, Iterable) else [transactions]
         paths = [transactions] if isinstance(transactions, str) else list(several)
-        options = reading.Options(columns or {}, decimal, encoding, currency)
+        day = Day.of(date, oldest_first, highest_priority)
+        options = Options.of(
+            columns, ignore_columns, sheet, decimal, encoding, date_order, currency, day
+        )
         batch = reading.read_files(paths, accounts, options)
-        settlement = cls.__new__(cls)
-        inputs = tuple(Path(path).absolute() for path in [*paths, accounts])
-        settlement._set_up(batch, Objective(batch, objective, rates, blend), inputs)
-        return settlement
+        return cls._of(batch, Objective(batch, objective, rates, blend))
 
     @classmethod
     def from_dataframes(
@@ -133,27 +157,33 @@ class TransactionSettlement(OptimizationApplication):
         currency: str | None = None,
         columns: Mapping[str, str] | None = None,
         decimal: str | None = None,
+        ignore_columns: str | Iterable[str] | None = None,
+        date_order: str | None = None,
+        date: datetime.date | str | None = None,
+        oldest_first: bool = False,
+        highest_priority: str | None = None,
     ) -> Self:
         """Read a batch from pandas DataFrames, with the columns and options of :meth:`from_files`.
 
         ``transactions`` is one frame or a list of them. A named index counts as a column.
         """
         frames = list(transactions) if isinstance(transactions, list | tuple) else [transactions]
-        options = reading.Options(columns or {}, decimal, None, currency)
+        day = Day.of(date, oldest_first, highest_priority)
+        options = Options.of(
+            columns, ignore_columns, None, decimal, None, date_order, currency, day
+        )
         batch = reading.read_frames(frames, accounts, options)
-        settlement = cls.__new__(cls)
-        settlement._set_up(batch, Objective(batch, objective, rates, blend), ())
-        return settlement
+        return cls._of(batch, Objective(batch, objective, rates, blend))
 
-    @property
+    @cached_property
     def transactions(self) -> tuple[Transaction, ...]:
         """The batch in order, each with its currency named."""
-        return self._batch.transactions
+        return tuple(self._batch.transactions)
 
-    @property
+    @cached_property
     def accounts(self) -> tuple[Account, ...]:
         """The listed accounts, then those that open at 0 because a transaction needs them."""
-        return tuple(self._batch.accounts.values())
+        return tuple(self._batch.accounts)
 
     @property
     def objective(self) -> str:
@@ -168,14 +198,14 @@ class TransactionSettlement(OptimizationApplication):
     def to_quadratic_program(self) -> MixedBinaryProgram:
         """The program: a variable per transaction, in order, then the ``l`` of the facilities.
 
-        A transaction on hold is fixed at 0, and one that may settle in part is continuous. Each
+        One that is left out is fixed at 0, and one that may settle in part is continuous. Each
         row is scaled by the least power of ten that makes it whole. Priority classes become
         weights, with a warning if these span more than solvers resolve.
 
         Raises:
             UnsupportedModelError: If floats cannot hold those weights. :meth:`solve` can.
         """
-        weights, span = self._objective.ranked_weights()
+        weights, span = self._objective.ranked_weights
         if len(self._objective.classes) > 1 and span > _RANGE_OF_SOLVERS:
             problem = (
                 f"ranking {len(self._objective.classes)} priority classes in one objective needs "
@@ -185,7 +215,7 @@ class TransactionSettlement(OptimizationApplication):
             if span > _RANGE_OF_FLOATS:
                 raise UnsupportedModelError(f"{problem}, more than floats can hold. {cure}.")
             warnings.warn(f"{problem}; a solver may overlook the lowest. {cure}.", stacklevel=2)
-        return to_program(build_model(self._batch, weights).arrays, PROGRAM_NAME)
+        return to_program(build_model(self._batch, self._objective, weights).arrays, PROGRAM_NAME)
 
     def to_docplex(self) -> "DocplexModel":
         """The same program as a docplex model."""
@@ -210,26 +240,28 @@ class TransactionSettlement(OptimizationApplication):
         Fractions are rounded to whole units, and mended if that alone breaks a limit. An answer
         that was infeasible to begin with is reported as it stands.
         """
-        shares = self._shares(result)
-        results = [result] if isinstance(result, OptimizationResult) else []
-        answer, adjustments = round_down(self._batch, shares), list[str]()
-        if any(shares[i] > 0 for i in self._batch.divisible) and self._nearly_feasible(shares):
-            why = "to pass the exact audit"
-            answer, adjustments = mend(self._batch, self._objective, shares, why)
-        return self._report(Outcome(answer, results, adjustments))
+        return self._report(interpret(self._batch, self._objective, result))
 
     def verify(
-        self, answer: AnswerSource, *, decimal: str | None = None, encoding: str | None = None
+        self,
+        answer: AnswerSource,
+        *,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        ignore_columns: str | Iterable[str] | None = None,
+        sheet: str | Iterable[str] | None = None,
     ) -> SettlementReport:
         """Audit anyone's answer, exactly as it is given.
 
         Args:
             answer: The ids that settle; a mapping from id to the :class:`Part` that settles; or a
                 file: a list of ids, a table with an id column, or a report in JSON.
-            decimal: As for :meth:`from_files`, and so is ``encoding``.
+            decimal: As for :meth:`from_files`, and so are the other keywords.
         """
-        parts, doubts = read_answer(answer, self._batch, decimal=decimal, encoding=encoding)
-        return SettlementReport(self._batch, self._objective, Outcome(parts), doubts)
+        options = Options.of(columns, ignore_columns, sheet, decimal, encoding)
+        parts, remarks = read_answer(answer, self._batch, options)
+        return SettlementReport(self._batch, self._objective, Outcome(parts), remarks)
 
     def compare(self, report: SettlementReport, *, time_limit: float | None = None) -> Comparison:
         """Solve the batch with HiGHS, for up to ``time_limit`` seconds, and measure the gap."""
@@ -240,7 +272,7 @@ class TransactionSettlement(OptimizationApplication):
 
     def check_output(self, folder: FilePath) -> None:
         """Raise ``InputError`` now if :meth:`write_output` would refuse the folder later."""
-        writing.check_folder(Path(folder), writing.OUTPUT_FILES, self._inputs)
+        writing.check_folder(Path(folder), writing.OUTPUT_FILES, self._batch.inputs)
 
     def write_output(self, report: SettlementReport, folder: FilePath) -> dict[str, Path]:
         """Write ``settled.csv``, ``unsettled.csv`` and ``closing_accounts.csv``.
@@ -256,7 +288,7 @@ class TransactionSettlement(OptimizationApplication):
                 f"an answer that fails the audit is not written: {report.violations[0]}"
             )
         files = writing.output_files(self._batch, report)
-        return writing.write_folder(Path(folder), files, self._inputs)
+        return writing.write_folder(Path(folder), files, self._batch.inputs)
 
     def to_files(self, folder: FilePath, *, overwrite: bool = False) -> dict[str, Path]:
         """Write the batch as ``transactions.csv`` and ``accounts.csv``.
@@ -265,7 +297,7 @@ class TransactionSettlement(OptimizationApplication):
             The paths, under ``"transactions"`` and ``"accounts"``.
         """
         files = writing.batch_files(self._batch)
-        return writing.write_folder(Path(folder), files, self._inputs, overwrite=overwrite)
+        return writing.write_folder(Path(folder), files, self._batch.inputs, overwrite=overwrite)
 
     def draw(
         self, result: SettlementReport | OptimizationResult | np.ndarray | None = None
@@ -279,7 +311,7 @@ class TransactionSettlement(OptimizationApplication):
 
     def __repr__(self) -> str:
         return (
-            f"<TransactionSettlement: {counted(len(self.transactions), 'transaction')}, "
+            f"<TransactionSettlement: {counted(len(self._batch.transactions), 'transaction')}, "
             f"{counted(len(self._batch.accounts), 'account')}, by {self.objective}>"
         )
 
@@ -290,44 +322,8 @@ class TransactionSettlement(OptimizationApplication):
         if report._objective is not self._objective:
             raise InputError("the report belongs to another TransactionSettlement")
 
-    def _limits(self) -> Model:
-        return build_model(self._batch, [0.0] * len(self.transactions))
 
-    def _shares(self, result: OptimizationResult | np.ndarray) -> list[float]:
-        values = result.x if isinstance(result, OptimizationResult) else result
-        if values is None:
-            raise InputError("the result holds no solution")
-        count = len(self.transactions)
-        try:
-            point = np.asarray(values, dtype=float)
-        except (TypeError, ValueError):
-            raise InputError(
-                "expected a result or an array of numbers; verify() takes ids"
-            ) from None
-        if point.shape != (count,) and point.shape != (self._limits().arrays.num_variables,):
-            raise InputError(
-                f"expected a value for each of {count} transactions, not {point.shape}"
-            )
-        shares: list[float] = point[:count].tolist()
-        for position, share in enumerate(shares):
-            divisible = position in self._batch.divisible
-            nearest = min(max(share, 0.0), 1.0) if divisible else share > 0.5
-            if not abs(share - nearest) <= 10 * _SOLVER_TOLERANCE:
-                expected = "from 0 to 1" if divisible else "0 or 1"
-                id = self.transactions[position].id
-                raise InputError(f"the value for {id!r} must be {expected}, not {share}")
-        return shares
-
-    def _nearly_feasible(self, shares: list[float]) -> bool:
-        model = self._limits()
-        arrays, point = model.arrays, model.point_at(shares)
-        activity = arrays.rows @ point
-        allowed = _SOLVER_TOLERANCE * (1 + abs(arrays.rows) @ np.abs(point))
-        excess = np.maximum(arrays.row_lower - activity, activity - arrays.row_upper)
-        return bool((excess <= allowed).all() and (point <= arrays.upper + 1e-3).all())
-
-
-def _records(records: Iterable[Any], kind: type) -> list[Any]:
+def _columns(records: Iterable[Record], kind: type[Record]) -> Columns[Record]:
     listed = list(records) if isinstance(records, Iterable) else [records]
     for record in listed:
         if not isinstance(record, kind):
@@ -335,4 +331,4 @@ def _records(records: Iterable[Any], kind: type) -> list[Any]:
                 f"expected {kind.__name__} objects, not {type(record).__name__}; "
                 "from_files and from_dataframes read tables"
             )
-    return listed
+    return Columns.of(kind, listed)

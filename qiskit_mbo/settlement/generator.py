@@ -1,5 +1,6 @@
 """Made-up batches that look like a day's trades."""
 
+import datetime
 import math
 import numbers
 from dataclasses import replace
@@ -10,14 +11,22 @@ import numpy as np
 
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.settlement.application import TransactionSettlement
+from qiskit_mbo.settlement.batch.assembly import assemble
+from qiskit_mbo.settlement.batch.batch import Day
+from qiskit_mbo.settlement.batch.columns import Columns, filled, grouped, objects
 from qiskit_mbo.settlement.batch.exact import Number, exactly
-from qiskit_mbo.settlement.batch.records import Account, AccountKey, Transaction
-from qiskit_mbo.settlement.files.tables import MAX_ROWS
+from qiskit_mbo.settlement.batch.objective import Objective
+from qiskit_mbo.settlement.batch.records import Account, AccountKey, Transaction, to_date
+from qiskit_mbo.settlement.files.tables.splitting import MAX_ROWS
 
+_USUAL_DATE = datetime.date(2026, 3, 17)
 _CURRENCY = "EUR"
+# Days from the business date: most are due on it, some failed earlier, and some are tomorrow's.
+_DAYS = {0: 0.87, -1: 0.06, -4: 0.03, 1: 0.04}
 _SHARE_OF_PAYMENTS = 0.25
 _SHARE_WITH_EACH_RULE = 0.05
 _SHARE_WITH_FACILITY = 0.3
+_SHARE_WITH_LOTS = 0.4
 
 
 @exactly
@@ -29,6 +38,8 @@ def generate_batch(
     liquidity: float = 1.0,
     objective: str = "count",
     blend: Number | None = None,
+    date: datetime.date | str | None = None,
+    oldest_first: bool = False,
 ) -> TransactionSettlement:
     """Make up a batch in euros, of which about four in five transactions can settle.
 
@@ -38,9 +49,12 @@ def generate_batch(
     Args:
         size: The number of transactions.
         seed: The same seed gives the same batch.
-        rules: Add facilities with haircuts, links, priorities, holds and partial settlement.
+        rules: Add facilities with haircuts, links, priorities, holds, dates, and partial
+            settlement with lots and minimum parts.
         liquidity: Scales every opening balance. Less lets less settle.
-        objective: As for :class:`TransactionSettlement`, and so is ``blend``.
+        objective: As for :class:`TransactionSettlement`, and so are ``blend`` and ``oldest_first``.
+        date: The business date, around which the dates lie. Without it they lie around
+            2026-03-17, and all count as due.
 
     >>> len(generate_batch(40, seed=1).transactions)
     40
@@ -51,14 +65,18 @@ def generate_batch(
         raise InputError(f"liquidity must be from 0 to 1000, not {liquidity!r}")
     if isinstance(seed, int) and seed < 0:
         raise InputError(f"seed must not be negative, but is {seed}")
-    rng = np.random.default_rng(seed)
+    today, rng = to_date(date, "date"), np.random.default_rng(seed)
+    if today and not 1900 < today.year < 9999:
+        raise InputError(f"date must be in the years 1901 to 9998, not {today}")
     prices = rng.lognormal(3.4, 0.7, max(1, round(math.sqrt(size) / 3))).round(2).tolist()
     transactions = _trades(size, prices, rng)
     accounts = _accounts(transactions, liquidity, rng)
+    items = Columns.of(Transaction, _with_rules(transactions, rng) if rules else transactions)
     if rules:
-        transactions = _with_rules(transactions, rng)
         accounts = _with_facilities(accounts, prices, rng)
-    return TransactionSettlement(transactions, accounts, objective, blend=blend)
+        items = _with_dates_and_lots(items, today or _USUAL_DATE, rng)
+    batch = assemble(items, Columns.of(Account, accounts), Day(today, oldest_first))
+    return TransactionSettlement._of(batch, Objective(batch, objective, None, blend))
 
 
 def _cents(amount: float) -> Decimal:
@@ -125,6 +143,24 @@ def _with_rules(transactions: list[Transaction], rng: np.random.Generator) -> li
         elif kind == 5:
             ruled[index] = replace(item, partial=True)
     return ruled
+
+
+def _with_dates_and_lots(
+    items: Columns[Transaction], today: datetime.date, rng: np.random.Generator
+) -> Columns[Transaction]:
+    days = objects(today + datetime.timedelta(offset) for offset in _DAYS)
+    dates = days[rng.choice(len(days), len(items), p=list(_DAYS.values()))]
+    for name, members in grouped(items.group).items():
+        if name:
+            dates[members] = dates[members[0]]
+    lots, minimums = items.lot_size.copy(), items.minimum_part.copy()
+    for index in np.flatnonzero(filled(items.partial)):
+        # A round number, of which the transaction has from ten to a hundred.
+        size = items.quantity[index] or items.amount[index]
+        lot = Decimal(10 ** max(0, size.adjusted() - 1))
+        lots[index] = lot if rng.random() < _SHARE_WITH_LOTS else None
+        minimums[index] = 2 * lot if rng.random() < _SHARE_WITH_LOTS else None
+    return items.having(date=dates, lot_size=lots, minimum_part=minimums)
 
 
 def _with_facilities(

@@ -72,6 +72,8 @@ class HighsOptimizer(OptimizationAlgorithm):
     ([0.0, 1.0, 1.0], 6.0, True)
     """
 
+    is_exact = True
+
     def __init__(
         self, time_limit: float | None = None, seed: int | np.random.Generator | None = None
     ) -> None:

@@ -1,6 +1,6 @@
 """The exact audit of an answer.
 
-It works from the records alone, in decimals that are never rounded, and shares no arithmetic with
+It works from the batch alone, in decimals that are never rounded, and shares no arithmetic with
 the model, the rounding or the ledger: a fault there cannot hide itself here.
 """
 
@@ -8,10 +8,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 
-from qiskit_mbo.settlement.batch.assembly import Answer, Batch, Facility
+import numpy as np
+
+from qiskit_mbo.settlement.batch.answer import Answer
+from qiskit_mbo.settlement.batch.batch import LEFT_OUT, NO_ACCOUNT, Batch, Facility
+from qiskit_mbo.settlement.batch.columns import Objects
+from qiskit_mbo.settlement.batch.currencies import minor_unit
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO, exactly, plain, tidied
-from qiskit_mbo.settlement.batch.parts import minor_digits
-from qiskit_mbo.settlement.batch.records import AccountKey, Part, Transaction
+from qiskit_mbo.settlement.batch.records import Part, Transaction
 
 
 @dataclass(frozen=True)
@@ -25,11 +29,11 @@ class FacilityPosition:
     pool_limit: Decimal
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Audit:
-    """Where an answer leaves the accounts, and every limit and rule that it breaks."""
+    """Where an answer leaves each account, and every limit and rule that it breaks."""
 
-    closing: dict[AccountKey, Decimal]
+    closing: Objects
     facilities: tuple[FacilityPosition, ...]
     violations: tuple[str, ...]
     opened_below_limit: tuple[str, ...]
@@ -38,16 +42,13 @@ class Audit:
 @exactly
 def audit(batch: Batch, answer: Answer) -> Audit:
     """Book the answer and check every limit and rule."""
-    opening = {key: account.balance for key, account in batch.accounts.items()}
-    closing = dict(opening)
-    for position, (amount, quantity) in answer.items():
-        item = batch.transactions[position]
-        if item.currency is not None:
-            closing[item.payer, item.currency] -= amount
-            closing[item.payee, item.currency] += amount
-        if item.security is not None:
-            closing[item.payer, item.security] += quantity
-            closing[item.payee, item.security] -= quantity
+    accounts, moving = batch.accounts, answer.moving()
+    opening = accounts.balance
+    closing = opening.copy()
+    for sizes, (givers, takers) in zip(answer.sizes(), batch.legs.T.reshape(2, 2, -1), strict=True):
+        booked = moving & (givers != NO_ACCOUNT)
+        np.subtract.at(closing, givers[booked], sizes[booked])
+        np.add.at(closing, takers[booked], sizes[booked])
 
     violations, opened_below = [], []
 
@@ -61,8 +62,9 @@ def audit(batch: Batch, answer: Answer) -> Audit:
                 f"{name} closes at {plain(after)}, {plain(lowest - after)} below {plain(lowest)}"
             )
 
-    for key, account in batch.accounts.items():
-        check(f"{key[0]} {key[1]}", opening[key], closing[key], account.credit_limit)
+    parties, assets, limits = accounts.party, accounts.asset, accounts.credit_limit
+    for at in np.flatnonzero((opening < ZERO) | (closing < ZERO)).tolist():
+        check(f"{parties[at]} {assets[at]}", opening[at], closing[at], limits[at])
     positions = []
     for pool in batch.facilities:
         before, after = _pool_value(batch, pool, opening), _pool_value(batch, pool, closing)
@@ -72,39 +74,43 @@ def audit(batch: Batch, answer: Answer) -> Audit:
     return Audit(closing, tuple(positions), tuple(violations), tuple(opened_below))
 
 
-def _pool_value(batch: Batch, pool: Facility, balances: dict[AccountKey, Decimal]) -> Decimal:
-    total = ZERO
-    for key in pool.accounts:
-        account, balance = batch.accounts[key], balances[key]
+def _pool_value(batch: Batch, pool: Facility, balances: Objects) -> Decimal:
+    total, haircuts, factors = ZERO, batch.accounts.haircut, batch.accounts.exchange_factor
+    for account in pool.accounts:
+        balance = balances[account]
         if balance > 0:
-            balance -= balance * account.haircut
-        total += balance * (account.exchange_factor or ZERO)
+            balance -= balance * haircuts[account]
+        total += balance * factors[account]
     return tidied(total)
 
 
 def _broken_rules(batch: Batch, answer: Answer) -> Iterator[str]:
-    for position, part in answer.items():
-        item = batch.transactions[position]
-        if item.hold:
-            yield f"{item.id} settles but is on hold"
-        if part != item.whole and (problem := _fault_in_part(item, part)):
-            yield f"{item.id} {problem}"
-        for target in item.after:
-            other = batch.position[target]
-            if other not in answer:
-                yield f"{item.id} settles without {target}, which it comes after"
-                continue
-            done, size = _progress(item, part)
-            other_done, other_size = _progress(batch.transactions[other], answer[other])
-            if done * other_size > other_done * size:
-                yield f"{item.id} settles a larger share than {target}, which it comes after"
+    items, ids = batch.transactions, batch.transactions.id
+    whole, moving = answer.whole.tolist(), answer.moving()
+    for position in np.flatnonzero(moving & ~batch.live).tolist():
+        yield f"{ids[position]} settles but is {LEFT_OUT[batch.left_out[position]]}"
+    for position, part in sorted(answer.parts.items()):
+        if problem := _fault_in_part(items[position], part):
+            yield f"{ids[position]} {problem}"
+    for position, leaders in batch.leaders.items():
+        for leader in leaders if moving[position] else ():
+            if not moving[leader]:
+                yield f"{ids[position]} settles without {ids[leader]}, which it comes after"
+            elif not whole[leader]:
+                done, size = _progress(items[position], answer.parts.get(position))
+                other_done, other_size = _progress(items[leader], answer.parts[leader])
+                if done * other_size > other_done * size:
+                    larger = f"{ids[position]} settles a larger share than {ids[leader]}"
+                    yield f"{larger}, which it comes after"
     for name, members in batch.groups.items():
-        in_full = sum(answer.get(member) == batch.transactions[member].whole for member in members)
-        if 1 < len(members) != in_full and any(member in answer for member in members):
+        in_full = sum(whole[member] for member in members)
+        if in_full < len(members) and any(moving[member] for member in members):
             yield f"group {name} settles in part: {in_full} of {len(members)} in full"
 
 
-def _progress(item: Transaction, part: Part) -> tuple[Decimal, Decimal]:
+def _progress(item: Transaction, part: Part | None) -> tuple[Decimal, Decimal]:
+    if part is None:
+        return ONE, ONE
     if item.quantity:
         return part.quantity, item.quantity
     return (part.amount, item.amount) if item.amount else (ONE, ONE)
@@ -115,11 +121,18 @@ def _fault_in_part(item: Transaction, part: Part) -> str | None:
         return "settles more than its amount or quantity"
     if not item.partial:
         return "settles in part but is not marked partial"
-    minor_unit = ONE.scaleb(-minor_digits(item.currency))
-    if part.quantity % 1 or (part.amount % minor_unit and part.amount != item.amount):
+    unit = minor_unit(item.currency)
+    odd_quantity = part.quantity % 1 and not item.lot_size
+    if odd_quantity or (part.amount % unit and part.amount != item.amount):
         return "settles a part that is not in whole units and minor currency units"
     if item.quantity:
         error = abs(part.amount * item.quantity - item.amount * part.quantity)
-        if error >= minor_unit * item.quantity or part.quantity in (ZERO, item.quantity):
+        if error >= unit * item.quantity or part.quantity in (ZERO, item.quantity):
             return "settles cash and securities in different proportions"
+    done, size = _progress(item, part)
+    if item.lot_size and done % item.lot_size:
+        return f"settles {plain(done)}, which is not in lots of {plain(item.lot_size)}"
+    if item.minimum_part and min(done, size - done) < item.minimum_part:
+        split = f"settles {plain(done)} and leaves {plain(size - done)}"
+        return f"{split}, where the minimum part is {plain(item.minimum_part)}"
     return None

@@ -1,57 +1,31 @@
-"""A batch whose transactions and accounts have been checked against each other."""
+"""Checking transactions and accounts against each other."""
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence, Set
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Set
 from decimal import Decimal
+from itertools import chain
 
+import numpy as np
+from numpy.typing import NDArray
+
+from qiskit_mbo._types import Mask
+from qiskit_mbo.settlement.batch.batch import NO_ACCOUNT, Batch, Day, Facility
+from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, mapped, numbered
 from qiskit_mbo.settlement.batch.exact import ZERO
-from qiskit_mbo.settlement.batch.faults import Faults, some
-from qiskit_mbo.settlement.batch.parts import size_in_steps
-from qiskit_mbo.settlement.batch.records import Account, AccountKey, Part, Transaction
+from qiskit_mbo.settlement.batch.faults import MAX_LISTED, Faults, some
+from qiskit_mbo.settlement.batch.records import Account, Transaction
 
 UNNAMED_CURRENCY = "cash"
-
-Answer = dict[int, Part]
-"""What settles, by position in the batch. A transaction that is absent does not settle."""
 
 Locator = Callable[[int, str], str]
 """Says where a field of the record at a position came from."""
 
 
-@dataclass(frozen=True, eq=False)
-class Facility:
-    """The accounts that one party has pooled."""
-
-    party: str
-    name: str
-    accounts: tuple[AccountKey, ...]
-    pool_limit: Decimal
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Transactions and accounts, with every currency named and every touched account present."""
-
-    transactions: tuple[Transaction, ...]
-    accounts: dict[AccountKey, Account]
-    facilities: tuple[Facility, ...]
-    position: dict[str, int]
-    groups: dict[str, list[int]]
-    divisible: frozenset[int]
-    default_currency: str | None
-    warnings: tuple[str, ...]
-
-    def unit(self, position: int) -> list[int]:
-        """The transactions that stand or fall with this one, itself included."""
-        group = self.transactions[position].group
-        return [position] if group is None else self.groups[group]
-
-
 def assemble(
-    transactions: Sequence[Transaction],
-    accounts: Sequence[Account],
+    transactions: Columns[Transaction],
+    accounts: Columns[Account],
+    day: Day,
     *,
     currency: str | None = None,
     faults: Faults | None = None,
@@ -68,103 +42,103 @@ def assemble(
     Raises:
         InputError: Listing what is wrong, with the places that the locators give.
     """
-    faults = faults or Faults()
-    at_transaction = locate_transaction or (
-        lambda index, _: f"transaction {index + 1} ({transactions[index].id!r})"
-    )
+    faults, ids = faults or Faults(), transactions.id
+    at_transaction = locate_transaction or (lambda i, _: f"transaction {i + 1} ({ids[i]!r})")
     at_account = locate_account or (lambda index, _: f"account {index + 1}")
 
-    default = _default_currency(
-        transactions, accounts, currency, faults, at_transaction, at_account
-    )
-    named = tuple(
-        replace(item, currency=default) if item.currency is None and item.amount else item
-        for item in transactions
-    )
-    listed = [item if item.asset else replace(item, asset=default) for item in accounts]
-    by_key = _index_accounts(listed, faults, at_account)
-    facilities = _facilities(listed, faults, at_account)
-    position = _index_transactions(named, unread_ids, faults, at_transaction)
-    _open_unlisted_accounts(named, by_key, unread_parties, faults, at_transaction)
+    unnamed = filled(transactions.amount) & ~filled(transactions.currency)
+    unnamed_assets, default = ~filled(accounts.asset), None
+    if unnamed_assets.any():
+        place = at_account(int(unnamed_assets.argmax()), "asset")
+        default = currency or _only_currency(set(transactions.currency), place, faults)
+    elif unnamed.any():
+        held = set(accounts.asset) - set(transactions.security)
+        held = {UNNAMED_CURRENCY} if UNNAMED_CURRENCY in held else held
+        place = at_transaction(int(unnamed.argmax()), "currency")
+        default = currency or _only_currency(held.union(transactions.currency), place, faults)
+    if default:
+        name = np.array(default, dtype=object)
+        transactions = transactions.having(currency=np.where(unnamed, name, transactions.currency))
+        accounts = accounts.having(asset=np.where(unnamed_assets, name, accounts.asset))
+
+    legs, opened = _find_accounts(transactions, accounts, faults, at_account)
+    facilities = _facilities(accounts, faults, at_account)
+    position = _index(ids, faults, at_transaction)
+    leaders = _leaders(transactions, position, unread_ids, faults, at_transaction)
+    _check_parties(transactions, unread_parties | set(accounts.party), faults, at_transaction)
+    _check_assets(transactions, set(accounts.asset), faults, at_transaction)
     faults.raise_errors()
 
-    groups = defaultdict(list)
-    for index, item in enumerate(named):
-        if item.group is not None:
-            groups[item.group].append(index)
-    grouped = {index for members in groups.values() if len(members) > 1 for index in members}
-    partial = [index for index, item in enumerate(named) if item.partial and not item.hold]
-    divisible = frozenset(i for i in partial if i not in grouped and size_in_steps(named[i]) > 1)
-    if whole := [named[index].id for index in partial if index in grouped]:
-        faults.warn(f"A group settles all or none, so partial has no effect on {some(whole)}.")
-    if circular := [item.id for item in named if item.payer == item.payee]:
-        faults.warn(f"Payer and payee are the same party in {some(circular)}.")
-    if idle := [a.party for a in listed if not a.facility and (a.haircut or a.exchange_factor)]:
-        faults.warn(f"A haircut or exchange_factor outside a facility is not used: {some(idle)}.")
-    _warn_of_lookalikes("parties", (party for party, _ in by_key), faults)
-    _warn_of_lookalikes("assets", (asset for _, asset in by_key), faults)
-    _warn_of_lookalikes("groups", groups, faults)
+    accounts = accounts.followed_by(opened)
+    members = defaultdict(list)
+    for index in _marked(filled(transactions.group) & (transactions.status != "settled")):
+        members[transactions.group[index]].append(index)
+    groups = {name: positions for name, positions in members.items() if len(positions) > 1}
+    left_out = _left_out(transactions, day)
+    _warn_of_idle_rules(transactions, accounts, facilities, groups, faults)
+    _warn_of_dates(transactions, day, faults)
+    _warn_of_lookalikes("parties", accounts.party, faults)
+    _warn_of_lookalikes("assets", accounts.asset, faults)
+    _warn_of_lookalikes("groups", members, faults)
     _warn_of_lookalikes("facilities", (f"{f.name} of {f.party}" for f in facilities), faults)
+    rules = groups, leaders, left_out, day
     warnings = tuple(faults.warnings)
-    return Batch(named, by_key, facilities, position, dict(groups), divisible, default, warnings)
+    return Batch(transactions, accounts, legs, facilities, position, *rules, default, warnings)
 
 
-def _default_currency(
-    transactions: Sequence[Transaction],
-    accounts: Sequence[Account],
-    given: str | None,
-    faults: Faults,
-    at_transaction: Locator,
-    at_account: Locator,
-) -> str | None:
-    """The currency meant where none is named, if there is such a place."""
-    blank = next((i for i, t in enumerate(transactions) if t.amount and not t.currency), None)
-    blank_account = next((i for i, account in enumerate(accounts) if not account.asset), None)
-    candidates = {item.currency for item in transactions if item.currency}
-    if blank_account is not None:
-        place = at_account(blank_account, "asset")
-    elif blank is not None:
-        place = at_transaction(blank, "currency")
-        assets = {account.asset for account in accounts if account.asset}
-        assets -= {item.security for item in transactions}
-        candidates |= {UNNAMED_CURRENCY} if UNNAMED_CURRENCY in assets else assets
-    else:
-        return None
-    if given:
-        return given
+def _marked(mask: Mask) -> list[int]:
+    return np.flatnonzero(mask).tolist()
+
+
+def _only_currency(names: Set[str | None], place: str, faults: Faults) -> str:
+    candidates = sorted(filter(None, names))
     if len(candidates) > 1:
         faults.error(
             place,
-            f"no currency is named, and it could be any of {some(sorted(candidates))}. "
+            f"no currency is named, and it could be any of {some(candidates)}. "
             "Name it there, or set the currency option (--currency)",
         )
         faults.raise_errors()
     return min(candidates, default=UNNAMED_CURRENCY)
 
 
-def _index_accounts(
-    accounts: Sequence[Account], faults: Faults, at: Locator
-) -> dict[AccountKey, Account]:
-    first: dict[AccountKey, int] = {}
-    for index, account in enumerate(accounts):
-        key = (account.party, str(account.asset))
-        if first.setdefault(key, index) != index:
-            faults.error(
-                at(index, "party"),
-                f"duplicate account of {key[0]!r} in {key[1]!r}, first at {at(first[key], '')}",
-            )
-    return {key: accounts[index] for key, index in first.items()}
+def _find_accounts(
+    items: Columns[Transaction], listed: Columns[Account], faults: Faults, at: Locator
+) -> tuple[NDArray[np.int32], Columns[Account]]:
+    """The batch's ``legs``, and the accounts that open at 0 because a transaction needs them."""
+    parties = list(dict.fromkeys(chain(listed.party, items.payer, items.payee)))
+    assets = list(dict.fromkeys(chain([None], listed.asset, items.currency, items.security)))
+    party_number, asset_number = (
+        {name: number for number, name in enumerate(names)} for names in (parties, assets)
+    )
+    own = numbered(listed.asset, asset_number) * len(parties) + numbered(listed.party, party_number)
+    sides = [numbered(names, party_number) for names in (items.payer, items.payee)]
+    kinds = [numbered(names, asset_number) for names in (items.currency, items.security)]
+    wanted = np.column_stack([kind * len(parties) + side for kind in kinds for side in sides])
+    exists = wanted >= len(parties)
+    every = np.concatenate([own, wanted[exists]])
+    keys, first = np.unique(every, return_index=True)
+    earliest = first[np.searchsorted(keys, own)]
+    for index in _marked(earliest != np.arange(len(own)))[: MAX_LISTED + 1]:
+        faults.error(
+            at(index, "party"),
+            f"duplicate account of {listed.party[index]!r} in {listed.asset[index]!r}, "
+            f"first at {at(earliest[index], '')}",
+        )
+    legs = np.full(wanted.shape, NO_ACCOUNT, dtype=np.int32)
+    legs[exists] = first.argsort().argsort()[np.searchsorted(keys, every[len(own) :])]
+    asset, party = np.divmod(every[np.sort(first[first >= len(own)])], max(1, len(parties)))
+    names = {"party": np.array(parties, object)[party], "asset": np.array(assets, object)[asset]}
+    return legs[:, [0, 1, 3, 2]], Columns(Account, len(party), names)
 
 
-def _facilities(accounts: Sequence[Account], faults: Faults, at: Locator) -> tuple[Facility, ...]:
+def _facilities(accounts: Columns[Account], faults: Faults, at: Locator) -> tuple[Facility, ...]:
     members = defaultdict(list)
     limits: dict[tuple[str, str], Decimal] = {}
-    for index, account in enumerate(accounts):
-        if account.facility is None:
-            continue
-        pool = (account.party, account.facility)
-        members[pool].append((account.party, str(account.asset)))
-        limit = account.pool_limit
+    for index in _marked(filled(accounts.facility)):
+        pool = (accounts.party[index], accounts.facility[index])
+        members[pool].append(index)
+        limit = accounts.pool_limit[index]
         if limit is not None and limits.setdefault(pool, limit) != limit:
             faults.error(
                 at(index, "pool_limit"),
@@ -176,59 +150,124 @@ def _facilities(accounts: Sequence[Account], faults: Faults, at: Locator) -> tup
     )
 
 
-def _index_transactions(
-    transactions: Sequence[Transaction], unread: Set[str], faults: Faults, at: Locator
-) -> dict[str, int]:
-    position: dict[str, int] = {}
-    for index, item in enumerate(transactions):
-        if position.setdefault(item.id, index) != index:
-            first = at(position[item.id], "")
-            faults.error(at(index, "id"), f"duplicate id {item.id!r}, first at {first}")
-    for index, item in enumerate(transactions):
-        for target in item.after:
-            if target not in position and target not in unread:
+def _index(ids: Objects, faults: Faults, at: Locator) -> dict[str, int]:
+    position = dict(zip(ids[::-1], range(len(ids) - 1, -1, -1), strict=True))
+    if len(position) < len(ids):
+        for index, id in enumerate(ids):
+            if position[id] != index:
                 faults.error(
-                    at(index, "after"), f"after names {target!r}, which is not in the batch"
+                    at(index, "id"), f"duplicate id {id!r}, first at {at(position[id], '')}"
                 )
-            elif target == item.id:
-                faults.error(at(index, "after"), f"after names {target!r}, the transaction itself")
     return position
 
 
-def _open_unlisted_accounts(
-    transactions: Sequence[Transaction],
-    accounts: dict[AccountKey, Account],
+def _leaders(
+    items: Columns[Transaction],
+    position: dict[str, int],
     unread: Set[str],
     faults: Faults,
     at: Locator,
+) -> dict[int, list[int]]:
+    leaders: dict[int, list[int]] = {}
+    after, ids, status = items.after, items.id, items.status
+    for index in _marked(filled(after)):
+        for target in after[index]:
+            if target == ids[index]:
+                faults.error(at(index, "after"), f"after names {target!r}, the transaction itself")
+            elif target not in position:
+                if target not in unread:
+                    problem = f"after names {target!r}, which is not in the batch"
+                    faults.error(at(index, "after"), problem)
+            elif status[position[target]] != "settled":
+                leaders.setdefault(index, []).append(position[target])
+    return leaders
+
+
+def _first_uses(
+    items: Columns[Transaction], fields: tuple[str, str], known: Set[str | None]
+) -> list[tuple[int, str, str]]:
+    """The position and field at which each other name first appears, and the name."""
+    first: dict[str, tuple[int, str, str]] = {}
+    columns = [items.arrays[field] for field in fields]
+    if not known >= set(chain(*columns)):
+        for index, names in enumerate(zip(*columns, strict=True)):
+            for field, name in zip(fields, names, strict=True):
+                if name not in known and name not in first:
+                    first[name] = (index, field, name)
+    return list(first.values())
+
+
+def _check_parties(
+    items: Columns[Transaction], parties: Set[str], faults: Faults, at: Locator
 ) -> None:
-    parties = {party for party, _ in accounts}.union(unread)
-    similar_party = {_loosely(party): party for party in sorted(parties)}
-    assets = {asset for _, asset in accounts}
-    similar_asset = {_loosely(asset): asset for asset in sorted(assets)}
-    unheld: list[str] = []
-    for index, item in enumerate(transactions):
-        for field, party in (("payer", item.payer), ("payee", item.payee)):
-            if party not in parties:
-                parties.add(party)  # One message for each name, however often it is used.
-                similar = similar_party.get(_loosely(party))
-                cure = f"did you mean {similar!r}?" if similar else "list it in the accounts"
-                faults.error(at(index, field), f"unknown party {party!r}; {cure}")
-        for field, asset in (("currency", item.currency), ("security", item.security)):
-            if asset is None:
-                continue
-            if asset not in assets:
-                assets.add(asset)
-                unheld.append(asset)
-                similar = similar_asset.setdefault(_loosely(asset), asset)
-                if similar != asset:
-                    problem = f"{asset!r} is spelled {similar!r} elsewhere; use one spelling"
-                    faults.error(at(index, field), problem)
-            for party in (item.payer, item.payee):
-                if (party, asset) not in accounts:
-                    accounts[party, asset] = Account(party, asset)
-    if unheld:
-        faults.warn(f"No account is listed in {some(unheld)}, so every party opens with none.")
+    alike = {_loosely(party): party for party in sorted(parties)}
+    for index, field, party in _first_uses(items, ("payer", "payee"), parties):
+        similar = alike.get(_loosely(party))
+        cure = f"did you mean {similar!r}?" if similar else "list it in the accounts"
+        faults.error(at(index, field), f"unknown party {party!r}; {cure}")
+
+
+def _check_assets(
+    items: Columns[Transaction], assets: Set[str], faults: Faults, at: Locator
+) -> None:
+    alike = {_loosely(asset): asset for asset in sorted(assets)}
+    unheld = _first_uses(items, ("currency", "security"), {None, *assets})
+    for index, field, asset in unheld:
+        if (similar := alike.setdefault(_loosely(asset), asset)) != asset:
+            problem = f"{asset!r} is spelled {similar!r} elsewhere; use one spelling"
+            faults.error(at(index, field), problem)
+    if names := [asset for *_, asset in unheld]:
+        faults.warn(f"No account is listed in {some(names)}, so every party opens with none.")
+
+
+def _left_out(items: Columns[Transaction], day: Day) -> Objects:
+    reasons = np.full(len(items), None)
+    reasons[filled(items.hold)] = "hold"
+    if today := day.date:
+        reasons[filled(mapped(lambda due: due and due > today, items.date))] = "not_due"
+    return np.where(filled(items.status), items.status, reasons)
+
+
+def _warn_of_idle_rules(
+    items: Columns[Transaction],
+    accounts: Columns[Account],
+    facilities: tuple[Facility, ...],
+    groups: dict[str, list[int]],
+    faults: Faults,
+) -> None:
+    partial = filled(items.partial) & ~filled(items.hold)
+    if whole := [items.id[i] for i in sorted(chain(*groups.values())) if partial[i]]:
+        faults.warn(f"A group settles all or none, so partial has no effect on {some(whole)}.")
+    if not filled(items.partial).any() and (items.lot_size.any() or items.minimum_part.any()):
+        faults.warn("No transaction is marked partial, so lot_size and minimum_part do nothing.")
+    if circular := items.id[items.payer == items.payee].tolist():
+        faults.warn(f"Payer and payee are the same party in {some(circular)}.")
+    valued = filled(accounts.haircut) | filled(accounts.exchange_factor)
+    if idle := accounts.party[valued & ~filled(accounts.facility)].tolist():
+        faults.warn(f"A haircut or exchange_factor outside a facility is not used: {some(idle)}.")
+    trading = set(chain(items.payer, items.payee)) if facilities else set()
+    if barren := [
+        f"{pool.name} of {pool.party}"
+        for pool in facilities
+        if pool.party in trading and not any(accounts.credit_limit[list(pool.accounts)])
+    ]:
+        faults.warn(
+            f"No account in facility {some(barren)} has a credit_limit, so it lends nothing. "
+            "Give one, or 'unlimited', on the account that may be overdrawn."
+        )
+
+
+def _warn_of_dates(items: Columns[Transaction], day: Day, faults: Faults) -> None:
+    dates = sorted(filter(None, set(items.date)))
+    if len(dates) > 1 and not day.date:
+        faults.warn(
+            f"The settlement dates run from {dates[0]} to {dates[-1]}, and all count as due. "
+            "Give the business date (--date) to leave later ones for their day."
+        )
+    elif day.uses_dates and len(items) and not dates:
+        faults.warn("No transaction has a date, so all are due and none is older than another.")
+    elif day.uses_dates and (undated := items.id[~filled(items.date)].tolist()):
+        faults.warn(f"There is no date for {some(undated)}: read as due, and as the newest.")
 
 
 def _loosely(name: str) -> str:

@@ -1,4 +1,8 @@
-"""Currency codes and signs, as they appear beside amounts."""
+"""Currency codes and signs, as they appear beside amounts, and minor units."""
+
+from decimal import Decimal
+
+from iso4217 import Currency
 
 _COMMON_CODES = """
     AED ARS AUD BGN BHD BRL CAD CHF CLP CNH CNY COP CZK DKK EGP EUR GBP HKD HUF IDR ILS INR ISK
@@ -6,6 +10,10 @@ _COMMON_CODES = """
     TRY TWD UAH USD VND ZAR
 """
 CODES = frozenset(_COMMON_CODES.split())
+"""Those that are taken for a currency wherever they stand. Rarer ones are words too: ALL, TOP."""
+
+_MINOR_DIGITS = {currency.code: currency.exponent for currency in Currency}
+ALL_CODES = CODES.union(_MINOR_DIGITS)
 
 _SIGNS = {
     "€": "EUR",
@@ -43,3 +51,17 @@ CURRENCY_MARK = "|".join(
 def meanings_of(mark: str) -> frozenset[str]:
     """The codes that a code or sign may stand for."""
     return frozenset(_SIGNS.get(mark, mark).split())
+
+
+def is_currency(mark: str) -> bool:
+    return mark in ALL_CODES or mark in _SIGNS or mark.upper() in CODES
+
+
+def minor_digits(currency: str | None) -> int:
+    """The decimals of the currency's smallest unit: those of ISO 4217, and else two."""
+    digits = _MINOR_DIGITS.get((currency or "").upper())
+    return 2 if digits is None else digits
+
+
+def minor_unit(currency: str | None) -> Decimal:
+    return Decimal((0, (1,), -minor_digits(currency)))

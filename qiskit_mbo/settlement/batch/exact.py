@@ -23,6 +23,7 @@ MAX_DECIMALS = 30
 _EXACT = decimal.Context(
     prec=400, traps=[decimal.Inexact, decimal.InvalidOperation, decimal.DivisionByZero]
 )
+_FINE = decimal.Context(prec=200, rounding=decimal.ROUND_HALF_EVEN, traps=[])
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -84,6 +85,11 @@ def rounded(ratio: Fraction, places: int) -> Decimal:
     return Decimal(round(ratio * 10**places)).scaleb(-places, _EXACT)
 
 
+def quotient(dividend: Decimal, divisor: Decimal, places: int) -> Decimal:
+    """As :func:`rounded`, and quicker: the first rounding is too fine to make or mar a tie."""
+    return _FINE.divide(dividend, divisor).quantize(ONE.scaleb(-places), context=_FINE)
+
+
 def trimmed(number: Decimal) -> Decimal:
     """The same number with no zeros trailing after the point."""
     return number.quantize(ONE.scaleb(-decimals(number), _EXACT), context=_EXACT)
@@ -91,6 +97,8 @@ def trimmed(number: Decimal) -> Decimal:
 
 def tidied(number: Decimal) -> Decimal:
     """The same number, without the zeros past the cents that products leave behind."""
+    if "." not in (text := str(number))[:-3] and "-" not in text[1:]:
+        return number
     if int(number.as_tuple().exponent) >= -2:
         return number
     return number.quantize(ONE.scaleb(-max(2, decimals(number)), _EXACT), context=_EXACT)
@@ -98,4 +106,6 @@ def tidied(number: Decimal) -> Decimal:
 
 def plain(number: Decimal) -> str:
     """Write a number in full, with no exponent."""
+    if (text := str(number))[-1].isdigit() and "E" not in text and "e" not in text:
+        return text
     return format(number, "f") if number.is_finite() else "unlimited"

@@ -22,7 +22,8 @@ def some(names: list[str], limit: int = 5) -> str:
 class Faults:
     """The errors and warnings found so far. Too many errors end the reading at once."""
 
-    def __init__(self) -> None:
+    def __init__(self, limit: int | None = MAX_LISTED) -> None:
+        self._limit = limit
         self.errors: list[str] = []
         self.warnings: list[str] = []
 
@@ -30,8 +31,8 @@ class Faults:
         message = printable(f"{place}: {problem}", MAX_LINE)
         if message in self.errors:
             return
-        if len(self.errors) == MAX_LISTED:
-            raise self._combined(f"More than {MAX_LISTED} problems in the input; the first are:")
+        if len(self.errors) == self._limit:
+            raise self._combined(f"More than {self._limit} problems in the input; the first are:")
         self.errors.append(message)
 
     def warn(self, message: str) -> None:

@@ -1,5 +1,6 @@
 """The records of a batch: transactions, accounts, and the part of a transaction that settles."""
 
+import datetime
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -7,6 +8,9 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from qiskit_mbo.settlement.batch.exact import UNLIMITED, ZERO, FieldError, Number, to_decimal
+from qiskit_mbo.settlement.batch.priorities import BLANK_PRIORITY, NamedPriority
+
+STATUSES = ("unmatched", "settled", "cancelled")
 
 AccountKey = tuple[str, str]
 """A party and an asset."""
@@ -34,12 +38,18 @@ class Transaction:
         security: The security delivered.
         quantity: The units delivered.
         weight: What settling it is worth when the objective is ``"weight"``.
-        priority: Its class. A larger number outranks any amount of a smaller one.
+        priority: Its class. A larger number outranks any amount of a smaller one, unless the
+            batch has ``highest_priority="smallest"``.
         after: Ids of transactions that it settles only together with.
         group: Transactions of one group settle all or none.
         hold: Leave it out of this batch.
         partial: Let it settle in part.
         details: Other columns, which are carried into the output files untouched.
+        date: The intended settlement date: a ``datetime.date``, or text such as ``"2026-03-17"``.
+        lot_size: A part is a multiple of this quantity or, for a payment, this amount.
+        minimum_part: Neither a part nor what it leaves is below this quantity or amount.
+        status: ``"unmatched"``, ``"cancelled"`` or, for one that did so before this batch,
+            ``"settled"``. None of these settles, and only the first is carried over.
 
     >>> Transaction("T1", "Buyer", "Seller", 99.1, security="BOND", quantity=2).amount
     Decimal('99.1')
@@ -59,6 +69,10 @@ class Transaction:
     hold: bool
     partial: bool
     details: tuple[tuple[str, str], ...]
+    date: datetime.date | None
+    lot_size: Decimal | None
+    minimum_part: Decimal | None
+    status: str | None
 
     def __init__(
         self,
@@ -71,12 +85,16 @@ class Transaction:
         quantity: Number | None = None,
         *,
         weight: Number | None = None,
-        priority: int = 0,
+        priority: int = BLANK_PRIORITY,
         after: str | Iterable[str] | None = (),
         group: str | None = None,
         hold: bool = False,
         partial: bool = False,
         details: Mapping[str, str] | Iterable[tuple[str, str]] = (),
+        date: datetime.date | str | None = None,
+        lot_size: Number | None = None,
+        minimum_part: Number | None = None,
+        status: str | None = None,
     ) -> None:
         put = object.__setattr__
         try:
@@ -94,6 +112,12 @@ class Transaction:
             put(self, "hold", _flag(hold, "hold"))
             put(self, "partial", _flag(partial, "partial"))
             put(self, "details", tuple(dict(details).items()) if details else ())
+            put(self, "date", to_date(date, "date"))
+            put(self, "lot_size", _size(lot_size, "lot_size"))
+            put(self, "minimum_part", _size(minimum_part, "minimum_part"))
+            put(self, "status", status)
+            if status is not None and status not in STATUSES:
+                raise FieldError("status", f"must be one of {', '.join(STATUSES)}, not {status!r}")
             if self.security is None and self.quantity:
                 raise FieldError("security", f"is missing for a quantity of {self.quantity}")
             if self.security is None and amount is None:
@@ -172,6 +196,20 @@ class Account:
             raise FieldError(error.field, error.problem, f"account of {party!r}") from None
 
 
+def to_date(value: datetime.date | str | None, field: str) -> datetime.date | None:
+    if value is None:
+        return None
+    try:
+        day = datetime.datetime.fromisoformat(value.strip()) if isinstance(value, str) else value
+        return datetime.date(day.year, day.month, day.day)
+    except (AttributeError, TypeError, ValueError):
+        raise FieldError(field, f"must be a date, or text as YYYY-MM-DD, not {value!r}") from None
+
+
+def _size(value: Number | None, field: str) -> Decimal | None:
+    return None if value is None else to_decimal(value, field) or None
+
+
 def _optional_name(value: Any, field: str) -> str | None:
     if isinstance(value, str):
         return value.strip() or None
@@ -198,6 +236,8 @@ def _names(values: Any, field: str) -> tuple[str, ...]:
 
 
 def _whole(value: Any, field: str) -> int:
+    if isinstance(value, NamedPriority):
+        return value
     if isinstance(value, int | numbers.Integral):
         return int(value)
     raise FieldError(field, f"must be a whole number, not {value!r}")

@@ -1,271 +1,305 @@
 """From tables to a checked batch."""
 
-import csv
-import re
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from functools import partial, reduce
 from itertools import count
-from typing import Any
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
 
+import numpy as np
+
+from qiskit_mbo._types import FilePath, Mask
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.settlement.batch.assembly import Batch, assemble
-from qiskit_mbo.settlement.batch.currencies import CODES, meanings_of
-from qiskit_mbo.settlement.batch.exact import FieldError, exactly, to_decimal
+from qiskit_mbo.problems.assembly import unused_name
+from qiskit_mbo.settlement.batch.assembly import Locator, assemble
+from qiskit_mbo.settlement.batch.batch import Batch, Reading
+from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, grouped, objects, total
+from qiskit_mbo.settlement.batch.currencies import ALL_CODES, is_currency, meanings_of
+from qiskit_mbo.settlement.batch.exact import exactly
 from qiskit_mbo.settlement.batch.faults import Faults, some
-from qiskit_mbo.settlement.batch.records import Account, Transaction
-from qiskit_mbo.settlement.files import headers
-from qiskit_mbo.settlement.files.fields import FieldReader, text_of
-from qiskit_mbo.settlement.files.headers import ACCOUNTS, TRANSACTIONS, Vocabulary
-from qiskit_mbo.settlement.files.notation import BLANK_TEXTS
-from qiskit_mbo.settlement.files.sources import read_table
-from qiskit_mbo.settlement.files.tables import Cell, FilePath, HeaderScore, Table, frame_table
+from qiskit_mbo.settlement.batch.records import Transaction
+from qiskit_mbo.settlement.files import other_rows, records
+from qiskit_mbo.settlement.files.cells.numbers import possible_values
+from qiskit_mbo.settlement.files.cells.text import folded, text_of
+from qiskit_mbo.settlement.files.columns import layouts
+from qiskit_mbo.settlement.files.columns.accounts import find_assets, find_holders, judge_accounts
+from qiskit_mbo.settlement.files.columns.fields import FieldReader
+from qiskit_mbo.settlement.files.columns.headers import Vocabulary
+from qiskit_mbo.settlement.files.columns.options import Options
+from qiskit_mbo.settlement.files.columns.roles import Roles
+from qiskit_mbo.settlement.files.columns.transactions import judge_transactions
+from qiskit_mbo.settlement.files.columns.vocabularies import (
+    ACCOUNTS,
+    ANSWERS,
+    REASON_COLUMN,
+    TRANSACTIONS,
+    HeaderFinder,
+)
+from qiskit_mbo.settlement.files.tables import sources
+from qiskit_mbo.settlement.files.tables.frames import frame_tables
+from qiskit_mbo.settlement.files.tables.splitting import Headers
+from qiskit_mbo.settlement.files.tables.table import Table
 
-_TOTAL = re.compile(r"(grand |sub ?)?(totals?|sum)\s*:?", re.IGNORECASE)
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
-_NO_SIDES: dict[str, Any] = {"payer": "", "payee": ""}
-
-Opener = Callable[[HeaderScore, Faults], Table]
-Origin = tuple[FieldReader, int]
-
-
-@dataclass(frozen=True)
-class Options:
-    """What the user has said about the input."""
-
-    columns: Mapping[str, str]
-    decimal: str | None
-    encoding: str | None
-    currency: str | None
+_Source = tuple[Callable[[Headers, Faults], list[Table]], Path | None]
+"""What opens its tables, and its file."""
 
 
 def read_files(transactions: Sequence[FilePath], accounts: FilePath, options: Options) -> Batch:
-    def opener(path: FilePath) -> Opener:
-        return lambda score, faults: read_table(path, score, options.encoding, faults)
+    def source(path: FilePath) -> _Source:
+        tables = partial(sources.read_tables, path, options.encoding, options.sheets)
+        return tables, Path(path).absolute() if isinstance(path, str | PathLike) else None
 
     if repeated := [str(path) for i, path in enumerate(transactions) if path in transactions[:i]]:
         raise InputError(f"the transaction file {repeated[0]!r} is given twice")
-    return _read([opener(path) for path in transactions], opener(accounts), options)
+    sources.check_sheets([*transactions, accounts], options.sheets)
+    return _read([source(path) for path in transactions], source(accounts), options)
 
 
-def read_frames(transactions: Sequence[Any], accounts: Any, options: Options) -> Batch:
-    openers = [
-        partial(
-            frame_table, f"transactions[{i}]" if len(transactions) > 1 else "transactions", frame
-        )
-        for i, frame in enumerate(transactions)
+def read_frames(
+    transactions: Sequence["DataFrame"], accounts: "DataFrame", options: Options
+) -> Batch:
+    names = [f"transactions[{i}]" for i in range(len(transactions))]
+    frames: list[_Source] = [
+        (partial(frame_tables, name if len(names) > 1 else "transactions", frame), None)
+        for name, frame in zip(names, transactions, strict=True)
     ]
-    return _read(openers, partial(frame_table, "accounts", accounts), options)
+    return _read(frames, (partial(frame_tables, "accounts", accounts), None), options)
+
+
+@dataclass
+class _Part:
+    """One table on its way into the batch."""
+
+    roles: Roles
+    path: Path | None
+    is_last: bool
+    totals: list[other_rows.ControlTotal]
+
+    def set_aside(self, odd: Mask) -> None:
+        self.totals = other_rows.set_aside(self.roles, odd, is_last=self.is_last)
 
 
 @exactly
-def _read(transactions: Sequence[Opener], accounts: Opener, options: Options) -> Batch:
+@sources.within_memory()
+def _read(transactions: Sequence[_Source], accounts: _Source, options: Options) -> Batch:
     if not transactions:
         raise InputError("no transaction file is given")
-    reading = _Reading(options)
-    transaction_readers = [reading.open(opener, TRANSACTIONS) for opener in transactions]
-    account_reader = reading.open(accounts, ACCOUNTS)
-    reading.check_headers(transaction_readers, account_reader)
-    reading.faults.raise_errors()
-    return reading.batch(transaction_readers, account_reader)
+    faults = Faults()
+    trades = [p for source in transactions for p in _open(source, TRANSACTIONS, options, faults)]
+    holdings = _open(accounts, ACCOUNTS, options, faults)
+    _judge(trades, holdings, options, faults)
+
+    trade_readers, account_readers = ([FieldReader(p.roles) for p in x] for x in (trades, holdings))
+    listed = [
+        records.read_accounts(reader, part.totals)
+        for reader, part in zip(account_readers, holdings, strict=True)
+    ]
+    monies = list(filter(is_currency, _names(holdings, "asset")))
+    usual = options.currency or (monies[0] if len(monies) == 1 else None)
+    ids = _ids(trade_readers)
+    known = {id for own in ids for id in own} if any("after" in p.roles for p in trades) else ()
+    items = [
+        records.read_transactions(reader, own, known, part.totals, usual)
+        for reader, own, part in zip(trade_readers, ids, trades, strict=True)
+    ]
+    del known
+    _keep_carried_groups_apart(items, trades, faults)
+    batch = assemble(
+        reduce(Columns.followed_by, items),
+        reduce(Columns.followed_by, listed),
+        options.day,
+        currency=options.currency,
+        faults=faults,
+        locate_transaction=_locator(trade_readers),
+        locate_account=_locator(account_readers),
+        unread_ids={id for r, own in zip(trade_readers, ids, strict=True) for id in own[r.unsound]},
+        unread_parties={
+            text_of(reader.roles["party"][row])
+            for reader in account_readers
+            for row in np.flatnonzero(reader.unsound).tolist()
+        },
+    )
+    amounts = batch.transactions.currency, batch.transactions.amount
+    balances = batch.accounts.asset, batch.accounts.balance
+    possible: dict[str, tuple[frozenset[str], str]] = {}
+    readings = _accounts_of(batch, trades, trade_readers, *amounts, possible)
+    readings += _accounts_of(batch, holdings, account_readers, *balances, possible)
+    faults.raise_errors()
+    return replace(batch, readings=tuple(readings))
 
 
-class _Reading:
-    def __init__(self, options: Options) -> None:
-        self.faults = Faults()
-        self._options = options
-        self._chosen = headers.checked_choices(options.columns)
-        self._marks: dict[tuple[str | None, str], str] = {}
-        self._unsound_ids: set[str] = set()
-        self._unsound_parties: set[str] = set()
+def _open(source: _Source, vocabulary: Vocabulary, options: Options, faults: Faults) -> list[_Part]:
+    tables = source[0](HeaderFinder(vocabulary, options.columns), faults)
+    return [
+        _Part(Roles(table, vocabulary, options, faults), source[1], table is tables[-1], [])
+        for table in tables
+    ]
 
-    def open(self, opener: Opener, vocabulary: Vocabulary) -> FieldReader:
-        table = opener(partial(vocabulary.score, chosen=self._chosen), self.faults)
-        other = ACCOUNTS if vocabulary is TRANSACTIONS else TRANSACTIONS
-        if not _fits(table, vocabulary, self._chosen) and _fits(table, other, self._chosen):
-            kind = "accounts" if other is ACCOUNTS else "transactions"
-            raise InputError(f"{table.name!r} holds {kind}; give transactions first, then accounts")
-        found = headers.find_columns(table, vocabulary, self._chosen, self.faults)
-        headers.warn_of_unused(table, vocabulary, found, self.faults)
-        return FieldReader(table, found, self._options.decimal, self.faults)
 
-    def check_headers(self, transactions: list[FieldReader], accounts: FieldReader) -> None:
-        for reader in transactions:
-            table, found = reader.table, reader.columns
-            has_cash = "amount" in found or "price" in found
-            if "security" not in found:
-                if "amount" not in found:
-                    self.faults.error(table.name, headers.missing_column(table, "amount"))
-                continue
-            named = (text_of(cells[found["security"]]).lower() for _, cells in table.rows)
-            if {"payer", "payee"} <= found.keys() and any(
-                n and n not in BLANK_TEXTS for n in named
-            ):
-                headers.check_direction(table, found, self._chosen, self.faults)
-            if not has_cash:
-                self.faults.warn(f"{table.name} has no amount or price: all deliveries are free.")
-        for field, header in self._chosen.items():
-            readers = transactions if field in TRANSACTIONS.aliases else [accounts]
-            used = [r.table.header[r.columns[field]] for r in readers if field in r.columns]
-            if headers.simplified(header) not in map(headers.simplified, used):
-                self.faults.error(
-                    f"column mapping {field}={header}",
-                    f"{readers[-1].table.name} has no such column, or it is mapped twice",
-                )
+def _names(parts: Iterable[_Part], *fields: str) -> set[str]:
+    columns = (part.roles[field] for part in parts for field in fields if field in part.roles)
+    return {text_of(cell) for column in columns for cell in column.cells} - {""}
 
-    def batch(self, transaction_readers: list[FieldReader], account_reader: FieldReader) -> Batch:
-        transactions, transaction_origins = self._transactions(transaction_readers)
-        accounts, account_origins = self._accounts(account_reader)
 
-        def locator(origins: list[Origin]) -> Callable[[int, str], str]:
-            return lambda index, field: origins[index][0].place(origins[index][1], field)
-
-        batch = assemble(
-            transactions,
-            accounts,
-            currency=self._options.currency,
-            faults=self.faults,
-            locate_transaction=locator(transaction_origins),
-            locate_account=locator(account_origins),
-            unread_ids=self._unsound_ids,
-            unread_parties=self._unsound_parties,
-        )
-        self._check_marks(batch)
-        self.faults.raise_errors()
-        return batch
-
-    def _transactions(self, readers: list[FieldReader]) -> tuple[list[Transaction], list[Origin]]:
-        given = {
-            text_of(cells[reader.columns["id"]])
-            for reader in readers
-            if "id" in reader.columns
-            for _, cells in reader.table.rows
-        }
-        numbers = count(1)
-        transactions, origins, unpaid = [], [], []
-        for reader in readers:
-            extra = _extra_columns(reader)
-            for number, cells, values in self._rows(reader, "payee", "currency"):
-                fallback = f"T{next(numbers)}"
-                if values is None:
-                    id_column = reader.columns.get("id")
-                    id = fallback if id_column is None else text_of(cells[id_column])
-                    self._unsound_ids.add(id)
-                    continue
-                if "id" not in values:
-                    while fallback in given:
-                        fallback = f"T{next(numbers)}"
-                    values["id"] = fallback
-                if "after" in values:
-                    values["after"] = _split_ids(values["after"], given)
-                if extra:
-                    values["details"] = [(name, text_of(cells[i])) for name, i in extra.items()]
-                try:
-                    _price_to_amount(values)
-                    transactions.append(Transaction(**(_NO_SIDES | values)))
-                    origins.append((reader, number))
-                    if "currency" in values and "amount" not in values:
-                        unpaid.append(values["id"])
-                except FieldError as error:
-                    self._reject(reader, number, error)
-                    self._unsound_ids.add(values["id"])
-        if unpaid:
-            self.faults.warn(
-                f"A currency but no amount is given for {some(unpaid)}: read as free delivery. "
-                "An amount of 0 confirms that."
+def _judge(trades: list[_Part], holdings: list[_Part], options: Options, faults: Faults) -> None:
+    """Settle what each row and column is. Each kind of table helps to make sense of the other."""
+    for part in holdings:
+        find_holders(part.roles)
+    for part in trades:
+        layouts.find_sides(part.roles, _names(holdings, "party"))
+    faults.raise_errors()
+    trading: set[str] = set()
+    for part in trades:
+        one, other = fields = layouts.party_fields(part.roles)
+        part.set_aside(~(part.roles[one].filled & part.roles[other].filled))
+        trading |= _names([part], *fields)
+    for part in holdings:
+        part.set_aside(_odd_accounts(part.roles, trading))
+        find_assets(part.roles)
+    for part in trades:
+        judge_transactions(part.roles, _names(holdings, "asset"))
+    for part in holdings:
+        judge_accounts(part.roles, _names(trades, "currency", "security"))
+    parties = trading | _names(holdings, "party")
+    for part in [*trades, *holdings]:
+        other_rows.check_unread(part.roles, parties)
+    for field, header in options.columns.items():
+        parts = [p for p in [*trades, *holdings] if field in p.roles.vocabulary.fields]
+        if field not in ANSWERS.fields and not any(p.roles.is_chosen(field) for p in parts):
+            faults.error(
+                f"column mapping {field}={header}",
+                f"{parts[-1].roles.table.name} has no such column, or it is mapped twice",
             )
-        return transactions, origins
+    faults.raise_errors()
 
-    def _accounts(self, reader: FieldReader) -> tuple[list[Account], list[Origin]]:
-        accounts, origins = [], []
-        for number, cells, values in self._rows(reader, "asset", "asset"):
-            try:
-                if values is not None:
-                    if "balance" not in values:
-                        raise FieldError("balance", "is missing; write 0 for an empty account")
-                    accounts.append(Account(values.pop("party", ""), **values))
-                    origins.append((reader, number))
-                    continue
-            except FieldError as error:
-                self._reject(reader, number, error)
-            self._unsound_parties.add(text_of(cells[reader.columns["party"]]))
-        if len(accounts) > 2 and _TOTAL.fullmatch(accounts[-1].party):
-            *others, last = accounts
-            if last.balance == sum(account.balance for account in others):
-                self._warn_of_total(*origins.pop())
-                accounts.pop()
-        return accounts, origins
 
-    def _rows(
-        self, reader: FieldReader, absent_in_total: str, currency: str
-    ) -> Iterator[tuple[int, Sequence[Cell], dict[str, Any] | None]]:
-        rows = reader.table.rows
-        if rows and _is_total(rows[-1][1], reader.columns.get(absent_in_total)):
-            self._warn_of_total(reader, rows[-1][0])
-            rows = rows[:-1]
-        for number, cells in rows:
-            values = reader.read(number, cells)
-            if values is not None:
-                for field, mark in reader.marks.items():
-                    if (values.get(currency), mark) not in self._marks:
-                        self._marks[values.get(currency), mark] = reader.place(number, field)
-            yield number, cells, values
+def _odd_accounts(roles: Roles, trading: set[str]) -> Mask:
+    """The rows that may be no account. A party may be called Total, so that takes more."""
+    odd = ~(roles["party"].filled & roles["balance"].filled)
+    named = roles["party"].where(lambda c: other_rows.is_total(c) and text_of(c) not in trading)
+    for row in np.flatnonzero(named & ~odd).tolist():
+        kin = ~named & ~odd
+        if "asset" in roles:
+            kin &= roles["asset"].codes == roles["asset"].codes[row]
+        values = list(filter(None, roles["balance"].map(possible_values)[kin]))
+        sums = [sum(map(min, values)), sum(map(max, values))]
+        is_bare = folded(text_of(roles["party"][row])) in ("total", "totals", "sum", "grandtotal")
+        adds_up = kin.sum() > 1 and not possible_values(roles["balance"][row]).isdisjoint(sums)
+        if adds_up or ("asset" in roles and not roles["asset"].filled[row]):
+            odd[row] = True
+        elif is_bare:
+            roles.faults.warn(
+                f"{roles.table.place(row)} is read as a party: as a total it would give "
+                f"{text_of(roles['balance'][row])}, but the rows add up to {sums[0]}."
+            )
+    return odd
 
-    def _warn_of_total(self, reader: FieldReader, number: int) -> None:
-        self.faults.warn(f"{reader.table.place(number)} is a total, and is left out.")
 
-    def _reject(self, reader: FieldReader, number: int, error: FieldError) -> None:
-        self.faults.error(reader.place(number, error.field), f"{error.field} {error.problem}")
+def _ids(readers: list[FieldReader]) -> list[Objects]:
+    """A row that has no id gets ``T`` and its number in the batch, or the next that is free."""
+    ids = [reader.names("id") for reader in readers]
+    if all(filled(own).all() for own in ids):
+        return ids
+    taken, numbers = {id for own in ids for id in own}, count(1)
+    ids = [own.copy() for own in ids]
+    for own in ids:
+        for row, id in enumerate(own):
+            fallback = f"T{next(numbers)}"
+            while id is None and fallback in taken:
+                fallback = f"T{next(numbers)}"
+            own[row] = id or fallback
+    return ids
 
-    def _check_marks(self, batch: Batch) -> None:
-        """Signs are dropped from amounts, so they must not be all that tells currencies apart."""
-        possible: dict[str, tuple[frozenset[str], str]] = {}
-        for (named, mark), place in self._marks.items():
-            currency = named or batch.default_currency or ""
-            known = frozenset({currency}) if currency in CODES else CODES
+
+def _keep_carried_groups_apart(
+    items: list[Columns[Transaction]], parts: list[_Part], faults: Faults
+) -> None:
+    """A group that was carried over is complete, so its name in another file is a new group's."""
+    names = [set(own.group) - {None} for own in items] if len(items) > 1 else []
+    taken = set[str]().union(*names)
+    for index, own in enumerate(names):
+        table = parts[index].roles.table
+        others = set[str]().union(*names[:index], *names[index + 1 :])
+        if REASON_COLUMN in table.header and (shared := sorted(own & others)):
+            new = {}
+            for name in shared:
+                new[name] = unused_name(f"{name}_carried", taken)
+                taken.add(new[name])
+            groups = objects(new.get(name, name) for name in items[index].group)
+            items[index] = items[index].having(group=groups)
+            own -= new.keys()
+            faults.warn(
+                f"Group {some(shared)} of {table.name} is kept apart from the same name in "
+                f"another file, as {some(list(new.values()))}."
+            )
+    everywhere = [name for own in names for name in own]
+    if joined := sorted(name for name, at in grouped(everywhere).items() if len(at) > 1):
+        faults.warn(f"Group {some(joined)} is named in several tables, and settles as one.")
+
+
+def _locator(readers: list[FieldReader]) -> Locator:
+    def locate(index: int, field: str) -> str:
+        for reader in readers:
+            rows = np.flatnonzero(~reader.unsound)
+            if index < len(rows):
+                return reader.place(rows[index], field)
+            index -= len(rows)
+        raise IndexError(index)
+
+    return locate
+
+
+def _accounts_of(
+    batch: Batch,
+    parts: list[_Part],
+    readers: list[FieldReader],
+    assets: Objects,
+    sizes: Objects,
+    possible: dict[str, tuple[frozenset[str], str]],
+) -> list[Reading]:
+    readings, start = [], 0
+    for part, reader in zip(parts, readers, strict=True):
+        own = slice(start, start := start + len(part.roles.table))
+        _check_marks(reader, assets[own], batch.default_currency, possible)
+        totals: dict[str, Decimal] = {
+            asset: total(sizes[own][rows])
+            for asset, rows in grouped(assets[own]).items()
+            if asset
+            and (asset in batch.paying or asset == batch.default_currency or is_currency(asset))
+        }
+        readings.append(part.roles.account(part.path, totals))
+    return readings
+
+
+def _check_marks(
+    reader: FieldReader,
+    currencies: Objects,
+    default: str | None,
+    possible: dict[str, tuple[frozenset[str], str]],
+) -> None:
+    """Signs are dropped from amounts, so they must not be all that tells currencies apart.
+
+    Args:
+        possible: For each currency so far, the codes that it may be, and the last mark seen.
+    """
+    for field, marks in reader.marks.items():
+        for (named, mark), rows in grouped(list(zip(currencies, marks, strict=True))).items():
+            if mark is None:
+                continue
+            currency = named or default or ""
+            known = frozenset({currency}) if currency in ALL_CODES else ALL_CODES
             codes, earlier = possible.get(currency, (known, currency))
             if codes & meanings_of(mark):
                 possible[currency] = (codes & meanings_of(mark), mark)
             else:
-                self.faults.error(
-                    place,
+                reader.roles.faults.error(
+                    reader.place(rows[0], field),
                     f"marked {mark}, but it would be booked with {earlier}; "
                     "name each row's own currency in a currency column",
                 )
-
-
-def _fits(table: Table, vocabulary: Vocabulary, chosen: Mapping[str, str]) -> bool:
-    meanings = (vocabulary.meaning(header, chosen) for header in table.header)
-    found = {meaning[0]: meaning[1] for meaning in meanings if meaning}
-    # An id and an amount would pass for an account at a stretch, so those names do not count.
-    return found.keys() >= set(vocabulary.required) and found.get("balance", 0) < 2
-
-
-def _extra_columns(reader: FieldReader) -> dict[str, int]:
-    return {
-        text_of(name): column
-        for column, name in enumerate(reader.table.header)
-        if name and name != headers.REASON_COLUMN and column not in reader.columns.values()
-    }
-
-
-def _is_total(cells: Sequence[Cell], must_be_blank: int | None) -> bool:
-    if must_be_blank is None or text_of(cells[must_be_blank]):
-        return False
-    return any(_TOTAL.fullmatch(text_of(cell)) for cell in cells)
-
-
-def _price_to_amount(values: dict[str, Any]) -> None:
-    price = values.pop("price", None)
-    if price is not None and "amount" not in values and "quantity" in values:
-        values["amount"] = to_decimal(price, "price") * to_decimal(values["quantity"], "quantity")
-
-
-def _split_ids(text: str, known: Container[str]) -> list[str]:
-    if text in known:
-        return [text]
-    if ";" in text:
-        ids = next(csv.reader([text], delimiter=";", skipinitialspace=True))
-    else:
-        ids = re.split("[,|]" if re.search("[,|]", text) else r"\s", text)
-    return [id.strip() for id in ids if id.strip()]

@@ -1,30 +1,50 @@
 """Writing batches and results as CSV files that read back exactly."""
 
+import codecs
 import csv
 import io
-import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 from qiskit_mbo._atomic import write_atomically
-from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.settlement.batch.assembly import Batch
-from qiskit_mbo.settlement.batch.exact import MAX_DECIMALS, decimals, plain, rounded, trimmed
-from qiskit_mbo.settlement.batch.faults import printable
+from qiskit_mbo._types import Mask
+from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.columns import Columns, Objects, Record, filled, given, objects
+from qiskit_mbo.settlement.batch.exact import (
+    MAX_DECIMALS,
+    decimals,
+    exactly,
+    plain,
+    rounded,
+    trimmed,
+)
+from qiskit_mbo.settlement.batch.faults import Faults
 from qiskit_mbo.settlement.batch.parts import share_of
+from qiskit_mbo.settlement.batch.priorities import priority_text
 from qiskit_mbo.settlement.batch.records import Account, Part, Transaction
-from qiskit_mbo.settlement.files.headers import REASON_COLUMN, TRANSACTIONS
-from qiskit_mbo.settlement.files.notation import escape
-from qiskit_mbo.settlement.files.tables import join_ids
-from qiskit_mbo.settlement.report.diagnosis import remainder
-from qiskit_mbo.settlement.report.report import SettlementReport
+from qiskit_mbo.settlement.files.cells.text import Cell, escape, join_ids
+from qiskit_mbo.settlement.files.cells.words import STOPS, status_of
+from qiskit_mbo.settlement.files.columns.headers import LIKELY
+from qiskit_mbo.settlement.files.columns.options import Options
+from qiskit_mbo.settlement.files.columns.roles import Roles
+from qiskit_mbo.settlement.files.columns.transactions import judge_transactions
+from qiskit_mbo.settlement.files.columns.vocabularies import (
+    ANSWERS,
+    REASON_COLUMN,
+    SET_ASIDE,
+    TRANSACTIONS,
+)
+from qiskit_mbo.settlement.files.records import UNREAD_DATES
+from qiskit_mbo.settlement.files.tables.table import Column, Table
+from qiskit_mbo.settlement.findings.findings import Findings
+from qiskit_mbo.settlement.report.destination import obstacle, refusal
 
 OUTPUT_FILES = ("settled", "unsettled", "closing_accounts")
 
@@ -32,35 +52,23 @@ _ALWAYS_WRITTEN = {"id", "payer", "payee", "amount", "currency", "party", "asset
 _ZERO_IS_NOT_BLANK = {"amount", "balance", "weight", "exchange_factor", "pool_limit"}
 _LIKE_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 
+_Texts = dict[str, Objects]
+"""The cells of a file, by header."""
+
 
 def batch_files(batch: Batch) -> dict[str, bytes]:
-    return {
-        "transactions": _transactions_csv(batch, batch.transactions),
-        "accounts": _accounts_csv(batch.accounts.values()),
-    }
+    transactions = _transaction_texts(batch, batch.transactions, is_answer=False)
+    return {"transactions": _csv(transactions), "accounts": _accounts_csv(batch.accounts)}
 
 
-def output_files(batch: Batch, report: SettlementReport) -> dict[str, bytes]:
-    done = set(report.settled)
-    settled, unsettled, reasons = [], [], []
-    for item in batch.transactions:
-        part = report.partial.get(item.id)
-        if item.id in done or part:
-            settled.append(_resized(item, part) if part else item)
-        if item.id not in done:
-            rest = _resized(item, remainder(item, part)) if part else item
-            if done.intersection(item.after):
-                rest = replace(rest, after=tuple(id for id in item.after if id not in done))
-            unsettled.append(rest)
-            reasons.append("; ".join(map(str, report.blockers[item.id])))
-    closing = (
-        replace(account, balance=report.closing_balances[key])
-        for key, account in batch.accounts.items()
-    )
+@exactly
+def output_files(batch: Batch, report: Findings) -> dict[str, bytes]:
+    answer, items = report._answer, batch.transactions
+    settled = _resized(items, answer.parts).take(np.flatnonzero(answer.moving()))
     contents = (
-        _transactions_csv(batch, settled),
-        _transactions_csv(batch, unsettled, reasons),
-        _accounts_csv(closing),
+        _csv(_transaction_texts(batch, settled, is_answer=True)),
+        _csv(_carried_over(batch, report)),
+        _accounts_csv(batch.accounts.having(balance=report._closing)),
     )
     return dict(zip(OUTPUT_FILES, contents, strict=True))
 
@@ -69,27 +77,11 @@ def check_folder(
     folder: Path, names: Iterable[str], inputs: Sequence[Path], *, overwrite: bool = True
 ) -> None:
     """Raise ``InputError`` if the files cannot or must not be written. Creates nothing."""
-
-    def refusal(problem: str) -> InputError:
-        return InputError(printable(f"cannot write to {folder}: {problem}"))
-
-    try:
-        nearest = next(p for p in (folder, *folder.absolute().parents) if os.path.lexists(p))
-        if not nearest.is_dir():
-            raise refusal(f"{nearest} is not a folder")
-        if not os.access(nearest, os.W_OK | os.X_OK):
-            raise refusal(f"no permission for {nearest}")
-        for target in (folder.resolve() / f"{name}.csv" for name in names):
-            if not target.exists():
-                continue
-            if any(path.exists() and target.samefile(path) for path in inputs):
-                raise refusal(f"{target.name} is an input; choose another folder")
-            if target.is_dir():
-                raise refusal(f"{target.name} is a folder")
-            if not overwrite:
-                raise refusal(f"{target.name} exists already; choose another folder")
-    except OSError as error:
-        raise refusal(str(error.strerror)) from None
+    for target in (folder / f"{name}.csv" for name in names):
+        if problem := obstacle(target, inputs):
+            raise refusal(folder, problem)
+        if not overwrite and target.resolve().exists():
+            raise refusal(folder, f"{target.name} exists already; choose another folder")
 
 
 def write_folder(
@@ -112,65 +104,142 @@ def write_folder(
                     shutil.copymode(place / written.name, written)
                 written.replace(place / written.name)
     except OSError as error:
-        raise InputError(printable(f"cannot write to {folder}: {error.strerror}")) from None
+        raise refusal(folder, error.strerror) from None
     finally:
         shutil.rmtree(draft, ignore_errors=True)
     return {name: folder / f"{name}.csv" for name in files}
 
 
-def _resized(item: Transaction, part: Part) -> Transaction:
-    weight = item.weight
-    if weight:
-        places = min(MAX_DECIMALS, decimals(weight) + 6)
-        weight = trimmed(rounded(Fraction(weight) * share_of(item, part), places))
-    return replace(item, amount=part.amount, quantity=part.quantity, weight=weight)
+def _carried_over(batch: Batch, report: Findings) -> _Texts:
+    answer, items = report._answer, batch.transactions
+    cancelled = batch.left_out == "cancelled"
+    gone = answer.whole | cancelled | (batch.left_out == "settled")
+    left, orphans = np.flatnonzero(~gone), _tied_to(batch, cancelled)
+    rests = _resized(items, {position: answer.rest(position) for position in answer.parts})
+    after = items.after.copy()
+    for position in np.flatnonzero(filled(after) & ~gone).tolist():
+        after[position] = tuple(id for id in after[position] if not gone[batch.position[id]])
+    hold = (filled(items.hold) | orphans).astype(object)
+    carried = rests.having(after=after, hold=hold).take(left)
+    notes = ("", "; put on hold, as a transaction that it is tied to is cancelled")
+    blockers = report._diagnosis.blockers
+    reasons = ("; ".join(map(str, blockers[i])) + notes[bool(orphans[i])] for i in left.tolist())
+    texts = _transaction_texts(batch, carried, is_answer=False)
+    return texts | {REASON_COLUMN: objects(map(escape, reasons))}
 
 
-def _transactions_csv(
-    batch: Batch, items: Sequence[Transaction], reasons: Sequence[str] | None = None
-) -> bytes:
-    names = _columns_in_use(Transaction, batch.transactions)
-    if any(item.security for item in batch.transactions) and "quantity" not in names:
-        names.append("quantity")
-    extra = list({name: None for item in batch.transactions for name, _ in item.details})
-    # A column that lost to another when it was read must not win when it is read again.
-    header = names + [
-        f"original {name}" if TRANSACTIONS.meaning(name, {}) else name for name in extra
-    ]
-    rows = []
-    for index, item in enumerate(items):
-        row = [_text(name, getattr(item, name)) for name in names]
-        if item.security and not item.quantity:
-            row[names.index("quantity")] = "0"
-        if extra:
-            details = dict(item.details)
-            row += [escape(str(details.get(name, "")).strip()) for name in extra]
-        rows.append(row if reasons is None else [*row, escape(reasons[index])])
-    return _csv([*map(escape, header), *([] if reasons is None else [REASON_COLUMN])], rows)
+def _tied_to(batch: Batch, cancelled: Mask) -> Mask:
+    """Those that would be free to settle alone once the cancelled ones are dropped."""
+    tied = np.zeros(len(cancelled), dtype=bool)
+    for position in np.flatnonzero(cancelled).tolist():
+        tied[batch.followers.get(position, [])] = True
+    return tied
 
 
-def _accounts_csv(accounts: Iterable[Account]) -> bytes:
-    listed = list(accounts)
-    names = _columns_in_use(Account, listed)
-    return _csv(names, ([_text(name, getattr(item, name)) for name in names] for item in listed))
+def _resized(items: Columns[Transaction], parts: Mapping[int, Part]) -> Columns[Transaction]:
+    amounts, quantities, weights = items.amount.copy(), items.quantity.copy(), items.weight.copy()
+    for at, part in parts.items():
+        if weight := weights[at]:
+            share = share_of(Part(amounts[at], quantities[at]), part)
+            places = min(MAX_DECIMALS, decimals(weight) + 6)
+            weights[at] = trimmed(rounded(Fraction(weight) * share, places))
+        amounts[at], quantities[at] = part
+    return items.having(amount=amounts, quantity=quantities, weight=weights)
 
 
-def _columns_in_use(kind: type, records: Sequence[Any]) -> list[str]:
-    names = (field.name for field in fields(kind) if field.name != "details")
+def _transaction_texts(batch: Batch, items: Columns[Transaction], *, is_answer: bool) -> _Texts:
+    """The fields that the batch uses, then the details, under names that keep them details."""
+    every, delivers = batch.transactions, filled(items.security)
+    wanted = {
+        "quantity": any(every.security),
+        "hold": any(items.hold),
+        "priority": any(map(priority_text, every.priority)),
+    }
+    texts = _field_texts(items, [*_in_use(every), *(name for name in wanted if wanted[name])])
+    if delivers.any():
+        texts["quantity"] = np.where(delivers & ~filled(items.quantity), "0", texts["quantity"])
+    details = {
+        name: _texts(values, lambda text: "" if text is None else escape(str(text).strip()))
+        for name, values in items.details.items()
+    }
+    if UNREAD_DATES in details:
+        dates = details.pop(UNREAD_DATES)
+        texts["date"] = np.where(filled(dates), dates, texts.get("date", ""))
+    aside = _not_inert(batch, texts, details, is_answer) if details else set()
+    for name, values in details.items():
+        header = SET_ASIDE + name if name in aside else name
+        # Yesterday's column may be here already, under the same name, for other rows.
+        texts[header] = np.where(filled(values), values, texts.get(header, ""))
+    return texts
+
+
+def _not_inert(batch: Batch, fields: _Texts, details: _Texts, is_answer: bool) -> set[str]:
+    """The details that the reader would take for something, or refuse, under their own names."""
+    aside = {
+        name
+        for name in details
+        for meaning in [TRANSACTIONS.meaning(name, {})]
+        if name in fields
+        or (meaning and meaning.rank < LIKELY)
+        or (is_answer and ANSWERS.meaning(name, {}))
+    }
+    columns = [_column(name, texts) for name, texts in fields.items()]
+    others = [_column(name, texts) for name, texts in details.items()]
+    assets: Set[str] = set(batch.accounts.asset)
+    while True:
+        kept = columns + [column for column in others if column.header not in aside]
+        table = Table("", kept, np.arange(len(fields["id"])), point_is_usual=True)
+        roles = Roles(table, TRANSACTIONS, Options(day=batch.day), Faults(limit=None))
+        judge_transactions(roles, assets)
+        stopping = [
+            at
+            for at in roles.statuses
+            if is_answer or any(status_of(cell) in STOPS for cell in kept[at].cells)
+        ]
+        taken = {*roles.fields.values(), *roles.refused, *stopping}
+        if not (more := {kept[at].header for at in taken if at >= len(columns)}):
+            return aside
+        aside |= more
+
+
+def _column(header: str, texts: Objects) -> Column:
+    cells: dict[Cell, int] = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+    return Column(header, list(cells), np.fromiter(map(cells.__getitem__, texts), np.int32))
+
+
+def _accounts_csv(accounts: Columns[Account]) -> bytes:
+    return _csv(_field_texts(accounts, _in_use(accounts)))
+
+
+def _in_use(records: Columns[Record]) -> list[str]:
     return [
         name
-        for name in names
-        if name in _ALWAYS_WRITTEN or any(not _is_blank(name, getattr(r, name)) for r in records)
+        for name, values in records.arrays.items()
+        if name in _ALWAYS_WRITTEN
+        or (given if name in _ZERO_IS_NOT_BLANK else filled)(values).any()
     ]
 
 
-def _is_blank(name: str, value: Any) -> bool:
-    return value is None if name in _ZERO_IS_NOT_BLANK else not value
+def _field_texts(records: Columns[Record], names: list[str]) -> _Texts:
+    def texts(name: str, values: Objects) -> Objects:
+        if name == "priority":
+            return _texts(values, priority_text)
+        cells = np.full(len(values), "", dtype=object)
+        written = (given if name in _ZERO_IS_NOT_BLANK else filled)(values)
+        cells[written] = _texts(values[written], _text)
+        return cells
+
+    return {name: texts(name, values) for name, values in records.arrays.items() if name in names}
 
 
-def _text(name: str, value: Any) -> str:
-    if _is_blank(name, value):
-        return ""
+def _texts(values: Objects, text: Callable[..., str]) -> Objects:
+    """Each object is turned into text once. Equal decimals may differ in their zeros."""
+    distinct = dict(zip(map(id, values), values, strict=True))
+    texts = dict(zip(distinct, map(text, distinct.values()), strict=True))
+    return objects(map(texts.__getitem__, map(id, values)))
+
+
+def _text(value: object) -> str:
     if isinstance(value, str):
         return escape(value)
     if isinstance(value, Decimal):
@@ -181,11 +250,12 @@ def _text(name: str, value: Any) -> str:
     return "yes" if value is True else str(value)
 
 
-def _csv(header: list[str], rows: Iterable[list[str]]) -> bytes:
-    stream = io.StringIO(newline="")
+def _csv(texts: _Texts) -> bytes:
+    content = io.BytesIO()
+    stream = io.TextIOWrapper(content, "utf-8", newline="", write_through=True)
     writer = csv.writer(stream)
-    writer.writerow(header)
-    writer.writerows(rows)
-    text = stream.getvalue()
+    writer.writerow(map(escape, texts))
+    writer.writerows(zip(*texts.values(), strict=True))
+    data = content.getvalue()
     # Excel takes a file without the mark for a code page.
-    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+    return data if data.isascii() else codecs.BOM_UTF8 + data

@@ -3,37 +3,30 @@
 from collections.abc import Iterable
 from decimal import Decimal
 
-from qiskit_mbo.settlement.batch.assembly import Answer, Batch, Facility
+import numpy as np
+
+from qiskit_mbo._types import Indices
+from qiskit_mbo.settlement.batch.answer import Answer
+from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.columns import Objects, filled, mapped, objects
 from qiskit_mbo.settlement.batch.exact import ZERO
-from qiskit_mbo.settlement.batch.records import AccountKey, Part, Transaction
+from qiskit_mbo.settlement.batch.records import Part
 
-Limit = AccountKey | Facility
-Moves = dict[AccountKey, Decimal]
-
-
-def moves_of(item: Transaction, part: Part | None = None) -> Moves:
-    """What settling ``part`` of a transaction, by default all of it, adds to each account."""
-    amount, quantity = (item.amount, item.quantity) if part is None else part
-    moves: Moves = {}
-    if item.payer == item.payee:
-        return moves
-    if amount and item.currency is not None:
-        moves[item.payer, item.currency] = -amount
-        moves[item.payee, item.currency] = amount
-    if quantity and item.security is not None:
-        buyer, seller = (item.payer, item.security), (item.payee, item.security)
-        moves[buyer] = moves.get(buyer, ZERO) + quantity
-        moves[seller] = moves.get(seller, ZERO) - quantity
-    return moves
+Moves = dict[int, Decimal]
+"""What is added to each limit. The limits are numbered: the accounts, then the facilities."""
 
 
-def net_moves(items: Iterable[Transaction]) -> Moves:
-    """What settling all of these in full adds to each account."""
-    total: Moves = {}
-    for item in items:
-        for key, change in moves_of(item).items():
-            total[key] = total.get(key, ZERO) + change
-    return total
+def postings(
+    batch: Batch, positions: Indices, amounts: Objects, quantities: Objects
+) -> tuple[Indices, Indices, Objects]:
+    """What moving these sizes of these transactions does: index, account and change of each leg."""
+    legs, found = batch.legs[positions], []
+    for sizes, giver, taker in ((amounts, 0, 1), (quantities, 2, 3)):
+        moving = np.flatnonzero(filled(sizes) & (legs[:, giver] != legs[:, taker]))
+        found += [(moving, legs[moving, giver], -sizes[moving])]
+        found += [(moving, legs[moving, taker], sizes[moving])]
+    index, accounts, changes = map(np.concatenate, zip(*found, strict=True))
+    return index, accounts.astype(np.intp), changes
 
 
 class Ledger:
@@ -44,50 +37,97 @@ class Ledger:
     """
 
     def __init__(self, batch: Batch, answer: Answer | None = None) -> None:
-        self._accounts = batch.accounts
-        self.facility_of = {key: pool for pool in batch.facilities for key in pool.accounts}
-        self.level: dict[Limit, Decimal] = {}
-        self.floor: dict[Limit, Decimal] = {}
-        for key, account in batch.accounts.items():
-            self.level[key] = account.balance
-            self.floor[key] = min(-account.credit_limit, account.balance)
-        for pool in batch.facilities:
-            value = sum((self.worth(key, self.level[key]) for key in pool.accounts), ZERO)
-            self.level[pool] = value
-            self.floor[pool] = min(-pool.pool_limit, value)
-        for position, part in (answer or {}).items():
-            self.book(moves_of(batch.transactions[position], part))
+        accounts, self._batch = batch.accounts, batch
+        self._amounts, self._quantities = batch.transactions.amount, batch.transactions.quantity
+        self.facility_of: dict[int, int] = {}
+        self._factors: dict[int, tuple[Decimal, Decimal]] = {}
+        for number, pool in enumerate(batch.facilities, start=len(accounts)):
+            for account in pool.accounts:
+                factor = accounts.exchange_factor[account]
+                self.facility_of[account] = number
+                self._factors[account] = factor, factor * (1 - accounts.haircut[account])
+        self.level = self._with_facilities(accounts.balance)
+        limits = [*accounts.credit_limit, *(pool.pool_limit for pool in batch.facilities)]
+        self.allowed = mapped(Decimal.__neg__, limits)
+        self.floor: list[Decimal] = np.minimum(self.allowed, objects(self.level)).tolist()
+        if answer is not None:
+            balances = accounts.balance.copy()
+            sizes, moving = answer.sizes(), np.flatnonzero(answer.moving())
+            # A slice at a time, as every debit is a new decimal.
+            for some in np.array_split(moving, len(moving) // 50_000 + 1):
+                np.add.at(balances, *postings(batch, some, sizes[0][some], sizes[1][some])[1:])
+            self.level = self._with_facilities(balances)
 
-    def worth(self, key: AccountKey, balance: Decimal) -> Decimal:
+    def _with_facilities(self, balances: Objects) -> list[Decimal]:
+        return balances.tolist() + [
+            sum((self.worth(account, balances[account]) for account in pool.accounts), ZERO)
+            for pool in self._batch.facilities
+        ]
+
+    def worth(self, account: int, balance: Decimal) -> Decimal:
         """What a balance counts for in the account's facility."""
-        account = self._accounts[key]
-        return (account.exchange_factor or ZERO) * min(balance, balance * (1 - account.haircut))
+        return balance * self._factors[account][balance > ZERO]
 
-    def effects(self, moves: Moves) -> dict[Limit, Decimal]:
+    def moves(self, position: int, part: Part | None = None) -> Moves:
+        """What settling ``part`` of a transaction, by default all of it, adds to each account."""
+        payer, payee, seller, buyer = self._batch.legs[position].tolist()
+        amount, quantity = part or (self._amounts[position], self._quantities[position])
+        moves = {payer: -amount, payee: amount} if amount and payer != payee else {}
+        if quantity and buyer != seller:
+            moves[buyer] = moves[buyer] + quantity if buyer in moves else quantity
+            moves[seller] = moves[seller] - quantity if seller in moves else -quantity
+        return moves
+
+    def net_moves(self, positions: Iterable[int]) -> Moves:
+        """What settling all of these in full adds to each account."""
+        total: Moves = {}
+        for position in positions:
+            for account, change in self.moves(position).items():
+                total[account] = total.get(account, ZERO) + change
+        return total
+
+    def limits_of(self, moves: Moves) -> list[int]:
+        """The accounts that move, and their facilities."""
+        return [*moves, *(self.facility_of[at] for at in moves if at in self.facility_of)]
+
+    def effects(self, moves: Moves) -> Moves:
         """The moves, and what they add to each facility."""
-        effects: dict[Limit, Decimal] = dict(moves.items())
-        for key, change in moves.items():
-            if pool := self.facility_of.get(key):
-                before = self.level[key]
-                gain = self.worth(key, before + change) - self.worth(key, before)
+        if self._factors.keys().isdisjoint(moves):
+            return moves
+        effects = moves.copy()
+        for account, change in moves.items():
+            if pool := self.facility_of.get(account):
+                before = self.level[account]
+                gain = self.worth(account, before + change) - self.worth(account, before)
                 effects[pool] = effects.get(pool, ZERO) + gain
         return effects
 
-    def shortfall(self, limit: Limit) -> Decimal:
+    def overdrawn(self) -> list[int]:
+        """The accounts and facilities that stand below their floor."""
+        return np.flatnonzero(objects(self.level) < objects(self.floor)).tolist()
+
+    def shortfall(self, limit: int) -> Decimal:
         """How far an account or facility stands below its floor; negative when it has room."""
         return self.floor[limit] - self.level[limit]
 
-    def shortfalls(self, moves: Moves) -> dict[Limit, Decimal]:
+    def shortfalls(self, moves: Moves) -> Moves:
         """The accounts and facilities that the moves would take too low, and by how much."""
         return {
             limit: missing
             for limit, change in self.effects(moves).items()
-            if change < 0 and (missing := self.floor[limit] - self.level[limit] - change) > 0
+            if change < ZERO and (missing := self.floor[limit] - self.level[limit] - change) > ZERO
         }
+
+    def book_if_covered(self, moves: Moves, unlimited: int | None = None) -> bool:
+        """Book the moves unless they would take any limit too low, other than ``unlimited``."""
+        level, floor, effects = self.level, self.floor, self.effects(moves)
+        for limit, change in effects.items():
+            if change < ZERO and level[limit] + change < floor[limit] and limit != unlimited:
+                return False
+        for limit, change in effects.items():
+            level[limit] += change
+        return True
 
     def book(self, moves: Moves) -> None:
         for limit, change in self.effects(moves).items():
             self.level[limit] += change
-
-    def unbook(self, moves: Moves) -> None:
-        self.book({key: -change for key, change in moves.items()})

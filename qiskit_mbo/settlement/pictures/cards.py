@@ -11,7 +11,7 @@ from qiskit_mbo._drawing.labels import label, money, width_of
 from qiskit_mbo._drawing.style import BLUE, FONT_SIZE, GREY, INK, PAPER
 from qiskit_mbo._types import Floats
 from qiskit_mbo.settlement.batch.records import Account
-from qiskit_mbo.settlement.report.findings import Findings
+from qiskit_mbo.settlement.findings.findings import Findings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,13 +6,13 @@ import numpy as np
 
 from qiskit_mbo._drawing.canvas import canvas
 from qiskit_mbo._drawing.labels import label, money, width_of
-from qiskit_mbo._drawing.style import FONT_SIZE, GREY, PALE, STATUSES, Status
-from qiskit_mbo._types import Floats
-from qiskit_mbo.settlement.batch.assembly import Batch
+from qiskit_mbo._drawing.style import FONT_SIZE, GREY, PALE, Status
+from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.records import Transaction
+from qiskit_mbo.settlement.findings.findings import Findings
 from qiskit_mbo.settlement.pictures.cards import LINE, card_of
 from qiskit_mbo.settlement.pictures.layout import ladder, ring
-from qiskit_mbo.settlement.report.findings import Findings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,12 +33,14 @@ def fits(batch: Batch) -> bool:
 def draw(
     batch: Batch,
     report: Findings | None,
-    statuses: list[Status],
+    known: list[Status],
+    kinds: Indices,
     title: str,
 ) -> "Figure":
-    items, parties = batch.transactions, _parties(batch)
+    items, parties, accounts = list(batch.transactions), _parties(batch), batch.accounts
+    statuses = [known[kind] for kind in kinds]
     cards = [
-        card_of(party, [a for a in batch.accounts.values() if a.party == party], report)
+        card_of(party, list(accounts.take(np.flatnonzero(accounts.party == party))), report)
         for party in parties
     ]
     card_sizes = np.array([card.size for card in cards])
@@ -72,14 +74,14 @@ def draw(
             box = {"boxstyle": "square,pad=0.15", "facecolor": "white", "linewidth": 0}
             axes.text(x, y, text, ha="center", va="center", size=FONT_SIZE, bbox=box)
         figure.suptitle(title, y=1 - 0.12 / (top - bottom))
-        _explain(axes, statuses, _note(batch, report))
+        _explain(axes, [status for status in known if status in statuses], _note(batch, report))
     return figure
 
 
 def _parties(batch: Batch) -> list[str]:
     """Those that trade, in the order of the accounts."""
     trading = {party for item in batch.transactions for party in _ends(item)}
-    return list(dict.fromkeys(a.party for a in batch.accounts.values() if a.party in trading))
+    return list(dict.fromkeys(party for party in batch.accounts.party if party in trading))
 
 
 def _is_free(item: Transaction) -> bool:
@@ -132,8 +134,7 @@ def _explain(axes: "Axes", statuses: list[Status], note: str) -> None:
     axes.text(float(x), y + 0.1, note, ha="center", color=GREY, size=8)
     keys = [
         Line2D([], [], label=f"{status.mark} {status.name}".strip(), **status.line)
-        for status in STATUSES
-        if status in statuses
+        for status in statuses
     ]
     axes.legend(
         handles=keys,

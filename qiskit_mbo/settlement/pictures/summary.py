@@ -1,6 +1,6 @@
 """A large batch as three bar charts: by status, by amount and by party."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -9,10 +9,11 @@ import numpy as np
 from qiskit_mbo._drawing.canvas import canvas
 from qiskit_mbo._drawing.labels import label, number
 from qiskit_mbo._drawing.style import STATUSES, UNSETTLED, Status
-from qiskit_mbo._types import Floats
-from qiskit_mbo.settlement.batch.assembly import Batch
+from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.columns import Columns
 from qiskit_mbo.settlement.batch.records import Transaction
-from qiskit_mbo.settlement.report.findings import Findings
+from qiskit_mbo.settlement.findings.findings import Findings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,44 +27,41 @@ def draw(
     batch: Batch,
     report: Findings | None,
     statuses: list[Status],
+    kinds: Indices,
     title: str,
 ) -> "Figure":
     from matplotlib.patches import Patch
 
     items = batch.transactions
-    if not items:
+    if not len(items):
         with canvas(4, 0.6) as figure:
             figure.suptitle(title)
         return figure
-    place = {status: index for index, status in enumerate(STATUSES)}
-    kinds = np.array([place[status] for status in statuses])
-    paying = defaultdict(list)
-    for index, item in enumerate(items):
-        if item.amount:
-            paying[str(item.currency)].append(index)
+    paying = batch.paying
     currencies = sorted(paying, key=lambda name: -len(paying[name]))[:_MAX_CURRENCIES]
-    amounts = np.array([float(item.amount) for item in items])
-    parts = report.partial if report else {}
-    moved = np.array([float(parts.get(item.id, item).amount) for item in items])
+    amounts = items.amount.astype(float)
+    moved = amounts.copy()
+    for position, part in report._answer.parts.items() if report else ():
+        moved[position] = part.amount
 
     shares = {"count": _by_status(kinds)}
     for currency in currencies:
         rows = paying[currency]
         value = _by_status(kinds[rows], moved[rows])
-        value[place[UNSETTLED]] += (amounts - moved)[rows].sum()
+        value[STATUSES.index(UNSETTLED)] += (amounts - moved)[rows].sum()
         shares[f"value in {label(currency, 10)}"] = value
 
     with canvas(9, 4.8 + 0.3 * len(shares)) as figure:
         grid = figure.add_gridspec(2, height_ratios=[0.6 + 0.3 * len(shares), 3.5])
         top, body = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-        _draw_shares(top.subplots(), shares)
+        _draw_shares(top.subplots(), statuses, shares)
         panels = body.subplots(1, 1 + bool(currencies), squeeze=False)[0]
         if currencies:
             rows = paying[currencies[0]]
-            _draw_amounts(panels[0], amounts[rows], kinds[rows], currencies[0])
-        _draw_parties(panels[-1], items, kinds)
+            _draw_amounts(panels[0], statuses, amounts[rows], kinds[rows], currencies[0])
+        _draw_parties(panels[-1], statuses, items, kinds)
         drawn = sum(shares.values(), np.zeros(len(STATUSES))) > 0
-        keys = [Patch(label=s.name, **s.bar) for s in STATUSES if drawn[place[s]]]
+        keys = [Patch(label=s.name, **s.bar) for s, on in zip(statuses, drawn, strict=True) if on]
         figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
         figure.suptitle(title)
     return figure
@@ -73,10 +71,10 @@ def _by_status(kinds: np.ndarray, weights: Floats | None = None) -> Floats:
     return np.bincount(kinds, weights, len(STATUSES)).astype(float)
 
 
-def _stack(axes: "Axes", names: Sequence[str], table: Floats) -> None:
+def _stack(axes: "Axes", statuses: list[Status], names: Sequence[str], table: Floats) -> None:
     """A horizontal bar for each row of ``table``, whose columns are the statuses."""
     rows = np.arange(len(names))
-    for status, sizes, ends in zip(STATUSES, table.T, table.cumsum(axis=1).T, strict=True):
+    for status, sizes, ends in zip(statuses, table.T, table.cumsum(axis=1).T, strict=True):
         some = sizes > 0
         if some.any():
             left = (ends - sizes)[some]
@@ -85,21 +83,23 @@ def _stack(axes: "Axes", names: Sequence[str], table: Floats) -> None:
     axes.invert_yaxis()
 
 
-def _draw_shares(axes: "Axes", shares: dict[str, Floats]) -> None:
-    _stack(axes, list(shares), np.array([row / row.sum() for row in shares.values()]))
+def _draw_shares(axes: "Axes", statuses: list[Status], shares: dict[str, Floats]) -> None:
+    _stack(axes, statuses, list(shares), np.array([row / row.sum() for row in shares.values()]))
     axes.set_xlim(0, 1)
     axes.xaxis.set_major_formatter("{x:.0%}")
     axes.set_title("Share of the batch", loc="left")
 
 
-def _draw_amounts(axes: "Axes", amounts: Floats, kinds: np.ndarray, currency: str) -> None:
+def _draw_amounts(
+    axes: "Axes", statuses: list[Status], amounts: Floats, kinds: np.ndarray, currency: str
+) -> None:
     from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
     low, high = np.floor(np.log10(amounts.min())), np.floor(np.log10(amounts.max())) + 1
     per_decade = max(1, int(min(24, 2 * len(amounts) ** 0.5) / (high - low)))
     edges = np.logspace(low, high, int(high - low) * per_decade + 1)
     below = np.zeros(len(edges) - 1)
-    for index, status in enumerate(STATUSES):
+    for index, status in enumerate(statuses):
         counts = np.histogram(amounts[kinds == index].clip(edges[0], edges[-1]), edges)[0]
         some = counts > 0
         if some.any():
@@ -114,17 +114,19 @@ def _draw_amounts(axes: "Axes", amounts: Floats, kinds: np.ndarray, currency: st
     axes.set_title("By amount", loc="left")
 
 
-def _draw_parties(axes: "Axes", items: Sequence[Transaction], kinds: np.ndarray) -> None:
+def _draw_parties(
+    axes: "Axes", statuses: list[Status], items: Columns[Transaction], kinds: np.ndarray
+) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    counts = Counter(zip([item.payer for item in items], kinds.tolist(), strict=True))
-    counts.update(zip([item.payee for item in items], kinds.tolist(), strict=True))
+    counts = Counter(zip(items.payer, kinds.tolist(), strict=True))
+    counts.update(zip(items.payee, kinds.tolist(), strict=True))
     totals: Counter[str] = Counter()
     for (party, _), count in counts.items():
         totals[party] += count
     busiest = [party for party, _ in totals.most_common(_MAX_PARTIES)]
     table = [[counts[party, kind] for kind in range(len(STATUSES))] for party in busiest]
-    _stack(axes, [label(party) for party in busiest], np.array(table, dtype=float))
+    _stack(axes, statuses, [label(party) for party in busiest], np.array(table, dtype=float))
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
     axes.set_xlabel("transactions, as payer or payee")
     cut = f": the {len(busiest)} busiest of {len(totals):,}" if len(totals) > len(busiest) else ""

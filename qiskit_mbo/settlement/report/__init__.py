@@ -1,1 +1,1 @@
-"""The report of an answer: its figures, diagnosis and text."""
+"""An answer for people to read: in a terminal, a page or a workbook."""

@@ -1,13 +1,15 @@
 """The audited report of an answer."""
 
-from dataclasses import asdict
-from decimal import Decimal
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
-from qiskit_mbo._text import json_number
-from qiskit_mbo.settlement.batch.exact import ZERO, plain
-from qiskit_mbo.settlement.report import display
-from qiskit_mbo.settlement.report.findings import Findings
+from qiskit_mbo._types import FilePath
+from qiskit_mbo.settlement.findings.findings import Findings
+from qiskit_mbo.settlement.report import data, page, text, workbook
+from qiskit_mbo.settlement.report.destination import write_file
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class SettlementReport(Findings):
@@ -18,11 +20,10 @@ class SettlementReport(Findings):
     Attributes:
         settled: Ids of the transactions that settle in full, in the batch's order.
         partial: What settles of each transaction that settles in part, by id.
-        unsettled: Ids of those of which nothing settles, the ones on hold included.
+        unsettled: Ids of those of which nothing settles, the ones left out included.
         objective: The count, value, weight or blend settled, over all priority classes.
         objective_name: Which of those it is.
         objective_by_priority: The same for each class, the highest first.
-        closing_balances: By ``(party, asset)``.
         facilities: The opening and closing value of each facility.
         violations: Each limit or rule that the answer breaks. Empty when it is feasible.
         opened_below_limit: The accounts and facilities that opened below their limit.
@@ -33,44 +34,34 @@ class SettlementReport(Findings):
 
     def to_dict(self) -> dict[str, Any]:
         """The report in JSON's types. Objectives and rates are numbers; money is exact text."""
-        return {
-            "status": self.status,
-            "objective": json_number(self.objective),
-            "objective_name": self.objective_name,
-            "objective_by_priority": {
-                str(priority): json_number(worth)
-                for priority, worth in self.objective_by_priority.items()
-            },
-            "settled": list(self.settled),
-            "partial": [_json({"id": id, **part._asdict()}) for id, part in self.partial.items()],
-            "unsettled": list(self.unsettled),
-            "blockers": {
-                id: [_json(vars(blocker)) for blocker in blockers]
-                for id, blockers in self.blockers.items()
-            },
-            "top_ups": [_json(vars(top_up)) for top_up in self.top_ups],
-            "accounts": [
-                {
-                    "party": key[0],
-                    "asset": key[1],
-                    "opening": plain(self._batch.accounts[key].balance),
-                    "closing": plain(closing),
-                    "credit_used": plain(self.credit_used.get(key, ZERO)),
-                }
-                for key, closing in self.closing_balances.items()
-            ],
-            "facilities": [_json(vars(position)) for position in self.facilities],
-            "rate": asdict(self.rate),
-            "gross_rate": asdict(self.gross_rate),
-            "violations": list(self.violations),
-            "opened_below_limit": list(self.opened_below_limit),
-            "adjustments": list(self.adjustments),
-            "warnings": list(self.warnings),
-        }
+        return data.as_dict(self)
 
-    def to_text(self, max_rows: int | None = display.MAX_ROWS) -> str:
+    def to_text(self, max_rows: int | None = text.MAX_ROWS) -> str:
         """The report as tables, each cut to ``max_rows`` rows unless that is ``None``."""
-        return display.as_text(display.sections(self, self._batch, max_rows))
+        return text.as_text(self, max_rows)
+
+    def to_html(
+        self, path: FilePath | None = None, *, pictures: Iterable["Figure"] = ()
+    ) -> str | None:
+        """The report as a page that needs no other file, with up to 1,000 rows of each table.
+
+        Args:
+            path: The file to write. Without one, the page is returned.
+            pictures: Figures to show besides that of the batch.
+        """
+        content = page.as_page(self, pictures)
+        if path is None:
+            return content
+        write_file(path, content.encode(), self._inputs)
+        return None
+
+    def to_excel(self, path: FilePath | None = None) -> bytes | None:
+        """The report as an xlsx workbook with every row: written to ``path``, or else returned."""
+        content = workbook.as_workbook(self)
+        if path is None:
+            return content
+        write_file(path, content, self._inputs)
+        return None
 
     def __str__(self) -> str:
         return self.to_text()
@@ -82,12 +73,4 @@ class SettlementReport(Findings):
         )
 
     def _repr_html_(self) -> str:
-        return display.as_html(display.sections(self, self._batch, display.MAX_ROWS))
-
-
-def _json(fields: dict[str, Any]) -> dict[str, Any]:
-    converters: dict[type, Any] = {Decimal: plain, tuple: list}
-    return {
-        name: converters[type(value)](value) if type(value) in converters else value
-        for name, value in fields.items()
-    }
+        return page.as_summary(self)

@@ -1,12 +1,19 @@
 """Opening a file, whatever its format and encoding."""
 
 import codecs
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
+from qiskit_mbo._types import FilePath
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.settlement.batch.faults import Faults, printable
-from qiskit_mbo.settlement.files.tables import FilePath, HeaderScore, Table, csv_table
-from qiskit_mbo.settlement.files.workbooks import workbook_table
+from qiskit_mbo.settlement.batch.faults import Faults, printable, some
+from qiskit_mbo.settlement.files.cells.text import folded
+from qiskit_mbo.settlement.files.tables.delimited import csv_tables
+from qiskit_mbo.settlement.files.tables.splitting import Headers
+from qiskit_mbo.settlement.files.tables.table import Table
+from qiskit_mbo.settlement.files.tables.workbooks import sheet_names, workbook_tables
 
 MAX_FILE_BYTES = 500 * 10**6
 
@@ -22,6 +29,14 @@ _MARKS = (
 # Where the zero bytes lie when a file starts with two ASCII characters.
 _WIDE = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950", "mac_roman"]
+_MESSAGES = {
+    "an ISO 20022 message": r"""(?s)\A\s*[<{\[].*?(urn:(iso:std:iso:20022|swift:xsd)|AppHdr\b
+        |\b(Scties(Sttlm|Bal)|FIToFI|FICdtTrf|BkToCstmr|CstmrCdtTrf|GrpHdr))""",
+    "a SWIFT MT (ISO 15022) message": r"""(?m)^\W*\{1:[FAL]\d\d|^\{4:
+        |^\ *:(16R|20C?):.*\s+(.*\n){0,5}?\ *:\d\d[A-Z]?:""",
+    "a FIX message": r"\A\s*8=FIXT?\.",
+    "XML or HTML": r"(?i)\A\s*<(\?xml|!doctype|html|table|[\w:]+\ xmlns)",
+}
 
 
 def read_bytes(path: FilePath) -> bytes:
@@ -31,10 +46,14 @@ def read_bytes(path: FilePath) -> bytes:
         if file.is_dir():
             raise InputError(f"{name} is a folder; name a CSV or xlsx file")
         if file.stat().st_size <= MAX_FILE_BYTES:
+            # Block by block: a pipe has no size, and one read would reserve the whole limit.
+            blocks, size = [], 0
             with file.open("rb") as stream:
-                content = stream.read(MAX_FILE_BYTES + 1)
-            if len(content) <= MAX_FILE_BYTES:
-                return content
+                while size <= MAX_FILE_BYTES and (block := stream.read(2**20)):
+                    blocks.append(block)
+                    size += len(block)
+            if size <= MAX_FILE_BYTES:
+                return b"".join(blocks)
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror}") from None
     except TypeError:
@@ -46,12 +65,45 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith(_ZIP)
 
 
-def read_table(path: FilePath, score: HeaderScore, encoding: str | None, faults: Faults) -> Table:
+@contextmanager
+def within_memory() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise InputError("there is not enough memory to read the files; split the batch") from None
+
+
+def sheets_among(named: Sequence[str], paths: Sequence[FilePath]) -> list[str]:
+    """Those of the names that a sheet of one of the files has."""
+    found = set(map(folded, _sheets(paths))) if named else set()
+    return [name for name in named if folded(name) in found]
+
+
+def check_sheets(paths: Sequence[FilePath], named: Sequence[str]) -> None:
+    if absent := sorted(set(named) - set(sheets_among(named, paths))):
+        found = _sheets(paths)
+        there = f"the sheets are {some(found, 20)}" if found else "no input is a workbook"
+        raise InputError(f"there is no sheet {absent[0]!r}; {there}")
+
+
+def _sheets(paths: Sequence[FilePath]) -> list[str]:
+    # A pipe could not be read again.
+    contents = ((str(path), read_bytes(path)) for path in paths if not Path(path).is_fifo())
+    return [name for file in contents if is_workbook(file[1]) for name in sheet_names(*file)]
+
+
+def read_tables(
+    path: FilePath, encoding: str | None, sheets: Sequence[str], headers: Headers, faults: Faults
+) -> list[Table]:
     """Read a CSV or xlsx file. Its content decides which, not its name."""
-    content = read_bytes(path)
+    name, content = str(path), read_bytes(path)
     if is_workbook(content):
-        return workbook_table(str(path), content, score, faults)
-    return csv_table(str(path), decode(str(path), content, encoding, faults), score, faults)
+        return workbook_tables(name, content, headers, sheets, faults)
+    text = decode(name, content, encoding, faults)
+    del content
+    if re.match(r'\s*(\[\s*)?\{\s*"', text):
+        raise InputError(f"{printable(name)}: JSON, not a table; save it as CSV or xlsx")
+    return csv_tables(name, text, headers, faults)
 
 
 def decode(name: str, content: bytes, encoding: str | None, faults: Faults) -> str:
@@ -61,6 +113,8 @@ def decode(name: str, content: bytes, encoding: str | None, faults: Faults) -> s
         raise InputError(f"{name}: an old or password-protected workbook; save it as xlsx or CSV")
     if content.startswith(b"\x1f\x8b"):
         raise InputError(f"{name}: a compressed file; unpack it first")
+    if content.startswith(b"%PDF-"):
+        raise InputError(f"{name}: a PDF document; export the table as CSV or xlsx")
     marked = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
     marked = marked or _WIDE.get("".join("x" if byte else "0" for byte in content[:4]))
     try:
@@ -82,6 +136,12 @@ def decode(name: str, content: bytes, encoding: str | None, faults: Faults) -> s
         text = _decode_code_page(name, content, encoding, faults)
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{name}: not a text file; save it as CSV or xlsx")
+    for kind, pattern in _MESSAGES.items():
+        if re.search(pattern, text[:5000].lstrip("\ufeff"), re.VERBOSE):
+            raise InputError(
+                f"{name}: {kind}, which is not read. Export it as a CSV or xlsx table, with a row "
+                "for each instruction or balance"
+            )
     # Files joined end to end carry a mark each, and old programs end a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\0\x1a")
 

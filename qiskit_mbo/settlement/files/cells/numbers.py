@@ -1,20 +1,15 @@
-"""Numbers and text as people write them in cells."""
+"""Numbers as people write them in cells."""
 
 import re
 from collections import Counter
 from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
-from typing import NamedTuple
 
-from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.settlement.batch.currencies import CURRENCY_MARK
-from qiskit_mbo.settlement.files.tables import Table
+from qiskit_mbo.settlement.files.cells.text import Cell, Figure, NotationError, unescape
 
-BLANKS = frozenset({"-", "–", "—", "n/a", "null", "\\n"})
-BLANK_TEXTS = BLANKS | {"none", "nan", "<na>"}
-
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠", "#")
-_SIMPLE = re.compile(r"[0-9]+(\.[0-9]{1,2})?")
+# Once this many numbers have shown the decimal mark, any that disagree are faults.
+_ENOUGH_VOTES = 1000
 _DECORATED = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+])? ?(?P<before>{CURRENCY_MARK})? ?(?P<inner_sign>[-+])?"
     r"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?(?:[eE][-+]?[0-9]{1,3})?)(?P<last_sign>-)?"
@@ -33,67 +28,57 @@ def _digits_pattern(mark: str, other: str) -> re.Pattern[str]:
 
 
 _DIGITS = {".": _digits_pattern(".", ","), ",": _digits_pattern(",", ".")}
-
-
-class NotationError(ValueError):
-    """A cell cannot be read as what its column holds."""
-
-
-class Figure(NamedTuple):
-    """A number, and the currency mark or percent sign written with it."""
-
-    value: Decimal
-    unit: str | None
-
-
-def escape(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would run, or a reader take for a blank."""
-    return f"'{text}" if _needs_escape(text) else text
-
-
-def unescape(text: str) -> str:
-    """The inverse of :func:`escape`. Also unwraps ``="007"``, which protects leading zeros."""
-    if text.startswith("'") and _needs_escape(text):
-        return text[1:]
-    if text.startswith('="') and text.endswith('"') and text.count('"') == 2:
-        return text[2:-1]
-    return text
-
-
-def _needs_escape(text: str) -> bool:
-    bare = text.lstrip("'")
-    return bare.startswith(_FORMULA_STARTS) or bare.lower() in BLANK_TEXTS
+_USUAL = {
+    mark: re.compile(
+        rf"(?:[0-9]{{1,18}}|[1-9][0-9]{{0,2}}(?:[{other}][0-9]{{3}}){{1,5}})(?:[{mark}][0-9]{{1,20}})?"
+    )
+    for mark, other in (".,", ",.")
+}
 
 
 class NumberReader:
-    """Reads a table's numbers with the one decimal mark that the table shows itself to use."""
+    """Reads a table's numbers with the one decimal mark that the table shows itself to use.
 
-    def __init__(self, table: Table, columns: Iterable[int], given: str | None) -> None:
-        if given not in (None, ".", ","):
-            raise InputError(f"the decimal mark must be '.' or ',', not {given!r}")
-        self._point_is_usual = table.point_is_usual
+    Args:
+        cells: The table's numbers, each with the number of a row that holds it.
+        given: The decimal mark, if the user has said.
+        point_is_usual: Whether ``1.234`` is a fraction, short of a sign to the contrary.
+
+    Attributes:
+        assumed_point: The first number that was read on that assumption.
+    """
+
+    def __init__(
+        self, cells: Iterable[tuple[Cell, int]], given: str | None, point_is_usual: bool
+    ) -> None:
+        self._point_is_usual = point_is_usual
         self._mark, self._why = given, "the decimal option says"
         self.assumed_point: str | None = None
-        if given:
-            return
         votes: Counter[str] = Counter()
         first: dict[str, int] = {}
-        for column in columns:
-            for number, cells in table.rows:
-                cell = cells[column]
-                if isinstance(cell, str) and ("." in cell or "," in cell):
-                    marks = ["."] if _SIMPLE.fullmatch(cell) else list(_readings(cell.strip()))
-                    if len(marks) == 1:
-                        votes[marks[0]] += 1
-                        first.setdefault(marks[0], number)
+        for cell, row in () if given else cells:
+            if isinstance(cell, str) and ("." in cell or "," in cell):
+                if len(marks := list(_readings(cell))) == 1:
+                    votes[marks[0]] += 1
+                    first.setdefault(marks[0], row)
+                if votes.total() == _ENOUGH_VOTES:
+                    break
         if votes:
             self._mark = votes.most_common(1)[0][0]
             self._why = f"row {first[self._mark]} shows"
 
+    def usual(self, text: str) -> Decimal | None:
+        """The number if it is bare, not negative and of a modest size, as nearly all are."""
+        if self._mark is None:
+            return Decimal(text) if text.isascii() and text.isdigit() and len(text) < 19 else None
+        if not _USUAL[self._mark].fullmatch(text):
+            return None
+        if self._mark == ".":
+            return Decimal(text.replace(",", ""))
+        return Decimal(text.replace(".", "").replace(",", "."))
+
     def read(self, text: str) -> Figure:
         """Raises ``NotationError`` if the text is no number, or could be either of two."""
-        if self._mark != "," and _SIMPLE.fullmatch(text):
-            return Figure(Decimal(text), None)
         readings = _readings(text)
         if not readings:
             raise NotationError(f"{text[:60]!r} is not a number")
@@ -107,12 +92,20 @@ class NumberReader:
         if len(values) == 1:
             return next(iter(readings.values()))
         if self._point_is_usual and "," not in text:
-            self.assumed_point = text
+            self.assumed_point = self.assumed_point or text
             return readings["."]
         raise NotationError(
             f"{text!r} is ambiguous: it could be {values[0]} or {values[1]}, and no other number "
             "shows the decimal mark. Set the decimal option (--decimal) to '.' or ','"
         )
+
+
+def possible_values(cell: Cell) -> set[Decimal]:
+    """What a cell may stand for under either decimal mark: nothing, if it is no number."""
+    if isinstance(cell, str):
+        return {figure.value for figure in _readings(cell).values()}
+    value = cell.value if isinstance(cell, Figure) else cell
+    return {value} if value.is_finite() else set()
 
 
 def _readings(text: str) -> dict[str, Figure]:

@@ -1,0 +1,163 @@
+"""A batch whose transactions and accounts have been checked against each other."""
+
+import datetime
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qiskit_mbo._types import Indices, Mask
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, grouped
+from qiskit_mbo.settlement.batch.exact import exactly
+from qiskit_mbo.settlement.batch.parts import Division
+from qiskit_mbo.settlement.batch.records import Account, AccountKey, Transaction, to_date
+
+NO_ACCOUNT = -1
+
+LEFT_OUT = {
+    "hold": "on hold",
+    "not_due": "not yet due",
+    "unmatched": "unmatched",
+    "cancelled": "cancelled",
+    "settled": "already settled",
+}
+"""Why a transaction takes no part in a batch, and the words for that."""
+
+
+@dataclass(frozen=True)
+class Day:
+    """The rules of one run: its business date, and what outranks what."""
+
+    date: datetime.date | None = None
+    oldest_first: bool = False
+    highest_priority: str | None = None
+
+    @classmethod
+    def of(
+        cls, date: datetime.date | str | None, oldest_first: bool, highest_priority: str | None
+    ) -> Self:
+        """From the keywords as the user gave them."""
+        if highest_priority not in (None, "largest", "smallest"):
+            raise InputError(
+                f"highest_priority must be 'largest' or 'smallest', not {highest_priority!r}"
+            )
+        return cls(to_date(date, "date"), oldest_first, highest_priority)
+
+    @property
+    def uses_dates(self) -> bool:
+        return self.oldest_first or self.date is not None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What was made of one table.
+
+    Attributes:
+        name: The file, with its sheet or first row where it has several tables.
+        path: Where it is, so that no output replaces it.
+        holds: ``"transactions"``, ``"accounts"`` or ``"answer"``.
+        rows: How many were read.
+        totals: The amounts or cash balances, by currency.
+        used: What each column was read as, by header.
+        ignored: The other headers.
+        skipped: A sentence on each kind of row, and each sheet, that was left out.
+    """
+
+    name: str
+    path: Path | None
+    holds: str
+    rows: int
+    totals: dict[str, Decimal]
+    used: dict[str, str]
+    ignored: tuple[str, ...]
+    skipped: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Facility:
+    """The accounts, by position, that one party has pooled."""
+
+    party: str
+    name: str
+    accounts: tuple[int, ...]
+    pool_limit: Decimal
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Transactions and accounts, with every currency named and every touched account present.
+
+    Attributes:
+        legs: For each transaction, the positions of the accounts that give the cash, get it, give
+            the securities and get them; ``NO_ACCOUNT`` where it has no such leg.
+        position: Of each transaction, by id.
+        groups: The members of each group that has several.
+        leaders: For each transaction that has any, those that it comes after.
+        left_out: For each transaction, a key of ``LEFT_OUT`` or ``None``.
+    """
+
+    transactions: Columns[Transaction]
+    accounts: Columns[Account]
+    legs: NDArray[np.int32]
+    facilities: tuple[Facility, ...]
+    position: dict[str, int]
+    groups: dict[str, list[int]]
+    leaders: dict[int, list[int]]
+    left_out: Objects
+    day: Day
+    default_currency: str | None
+    warnings: tuple[str, ...]
+    readings: tuple[Reading, ...] = ()
+
+    @cached_property
+    def live(self) -> Mask:
+        """Which transactions are due and free to settle."""
+        return ~filled(self.left_out)
+
+    @cached_property
+    def units(self) -> dict[int, list[int]]:
+        """For each member of a group, all that stand or fall with it, itself included."""
+        return {member: members for members in self.groups.values() for member in members}
+
+    @cached_property
+    def followers(self) -> dict[int, list[int]]:
+        """For each transaction, those that settle no larger a share than it does."""
+        followers: dict[int, list[int]] = {}
+        for follower, leaders in self.leaders.items():
+            for leader in leaders:
+                followers.setdefault(leader, []).append(follower)
+        for members in self.groups.values():
+            # A ring passes one member's fall on to all the others.
+            for member, follower in zip(members, members[1:] + members[:1], strict=True):
+                followers.setdefault(member, []).append(follower)
+        return followers
+
+    @cached_property
+    @exactly
+    def divisible(self) -> dict[int, Division]:
+        """The transactions that can settle in part, in order."""
+        marked = np.flatnonzero(filled(self.transactions.partial) & self.live).tolist()
+        divisions = ((i, Division.of(self.transactions[i])) for i in marked if i not in self.units)
+        return {position: parts for position, parts in divisions if parts.least <= parts.most}
+
+    @cached_property
+    def is_divisible(self) -> Mask:
+        return np.isin(np.arange(len(self.transactions)), list(self.divisible))
+
+    @cached_property
+    def paying(self) -> dict[str, Indices]:
+        """The transactions that move cash, by currency."""
+        paid = np.flatnonzero(filled(self.transactions.amount))
+        return {name: paid[at] for name, at in grouped(self.transactions.currency[paid]).items()}
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [reading.path for reading in self.readings if reading.path]
+
+    def account_keys(self) -> list[AccountKey]:
+        return list(zip(self.accounts.party, self.accounts.asset, strict=True))

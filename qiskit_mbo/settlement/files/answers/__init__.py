@@ -1,0 +1,1 @@
+"""Reading the answer that is to be verified."""

@@ -1,0 +1,247 @@
+"""An answer as a table, all of whose statements are checked against the batch."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from qiskit_mbo._types import Indices, Mask
+from qiskit_mbo.settlement.batch.assembly import UNNAMED_CURRENCY
+from qiskit_mbo.settlement.batch.batch import Batch, Reading
+from qiskit_mbo.settlement.batch.columns import Objects, filled, given, grouped, mapped, total
+from qiskit_mbo.settlement.batch.currencies import ALL_CODES, meanings_of
+from qiskit_mbo.settlement.batch.faults import Faults
+from qiskit_mbo.settlement.files import other_rows, records
+from qiskit_mbo.settlement.files.answers.claims import Claims
+from qiskit_mbo.settlement.files.cells.text import Cell, NotationError, is_blank, text_of
+from qiskit_mbo.settlement.files.cells.words import (
+    FLAGS,
+    OUTCOMES,
+    PARTLY_SETTLED,
+    STOPS,
+    status_of,
+    word_of,
+)
+from qiskit_mbo.settlement.files.columns import hints, layouts
+from qiskit_mbo.settlement.files.columns.fields import FieldReader
+from qiskit_mbo.settlement.files.columns.options import Options
+from qiskit_mbo.settlement.files.columns.roles import Roles, Spare, is_unknown
+from qiskit_mbo.settlement.files.columns.statuses import judge_payment_type
+from qiskit_mbo.settlement.files.columns.transactions import adopt_columns
+from qiskit_mbo.settlement.files.columns.vocabularies import ANSWERS, TRANSACTIONS
+from qiskit_mbo.settlement.files.tables.table import Table
+
+_CHECKED = {"payer", "payee", "deliverer", "account", "counterparty", "side", "currency"}
+_CHECKED |= {"security", "amount", "quantity", "payment_type"}
+_FAILURE = hints.Hint("fail* error* reject* unsettled shortfall cancel* fehler*")
+
+
+def read_statement(table: Table, claims: Claims, options: Options) -> Reading:
+    batch, faults = claims.batch, claims.faults
+    roles = Roles(table, ANSWERS, options, faults)
+    ids = list(roles.spare("answer_id"))
+    roles.adopt("answer_id", [s for s in ids if s.content.names(batch.position)][:1] or ids)
+    roles.require("answer_id")
+    faults.raise_errors()
+    strange = roles["answer_id"].where(lambda cell: text_of(cell) not in batch.position)
+    totals = other_rows.set_aside(roles, strange)
+    _check_title(roles, batch)
+    _judge(roles, batch)
+    faults.raise_errors()
+
+    reader = FieldReader(roles)
+    names = reader.names("answer_id")
+    positions = claims.find(partial(reader.place, field="answer_id"), names)
+    faults.raise_errors()
+    pays = _check_names(reader, claims, positions)
+    sizes = {f: records.read_sizes(reader, f, pays) for f in ("amount", "quantity")}
+    sizes |= {f"settled_{f}": records.read_sizes(reader, f"settled_{f}", pays) for f in [*sizes]}
+    other_rows.check_totals(roles, totals, {field: [sizes[field]] for field in sizes})
+    if (free := records.read_free(reader, filled(batch.transactions.security[positions]))).any():
+        sizes["amount"] = np.where(free, np.array(None), sizes["amount"])
+    _check_marks(reader, claims, positions)
+    settles = _settling(reader, sizes)
+    faults.raise_errors()
+    _claim(reader, claims, positions, settles, sizes)
+    currencies, paid = batch.transactions.currency[positions], claims.answer.sizes()[0][positions]
+    moved = grouped(currencies[settles]).items()
+    sums = {currency: total(paid[settles][rows]) for currency, rows in moved if currency}
+    return roles.account(claims.path, sums)
+
+
+def _check_title(roles: Roles, batch: Batch) -> None:
+    table = roles.table
+    for name, rows in {table.name: table.title, **table.other_sheets}.items():
+        for number, cells in rows:
+            first = text_of(cells[0])
+            if first in batch.position and not first.isdigit():
+                problem = f"{first!r} stands under no header; give it one, or use --sheet"
+                roles.faults.error(f"{name}, row {number}", problem)
+
+
+def _judge(roles: Roles, batch: Batch) -> None:
+    """Find the columns that describe transactions, and all that say what became of them."""
+    for field in ("settled_amount", "settled_quantity"):
+        roles.adopt(field, [spare for spare in roles.spare(field) if spare.content.is_numbers])
+    # No column of a transaction is required here, so what their judge objects to does not count.
+    unused = tuple(roles.label(at) for at in roles.used())
+    options = replace(roles.options, ignored=roles.options.ignored + unused)
+    trades = Roles(roles.table, TRANSACTIONS, options, Faults(limit=None))
+    layouts.find_sides(trades, set(batch.accounts.party))
+    adopt_columns(trades, set(batch.accounts.asset))
+    for spare in trades.spare():
+        judge_payment_type(trades, spare)
+    roles.fields |= {
+        f: at for f, at in trades.fields.items() if f in _CHECKED and at not in roles.used()
+    }
+    if "settled" in roles:
+        roles.statuses.append(roles.fields.pop("settled"))
+    for spare in roles.spare():
+        is_rule = spare.at in trades.fields.values() and spare.at != trades.fields.get("cancelled")
+        if not is_rule:
+            _judge_outcome(roles, spare, is_echo=spare.header in batch.transactions.details)
+
+
+def _judge_outcome(roles: Roles, spare: Spare, is_echo: bool) -> None:
+    """``is_echo``: the batch has the same column, which an answer may just carry along."""
+    header, content = spare.header, spare.content
+    outcomes = [_outcome(cell) for cell in content.cells if word_of(cell) not in FLAGS]
+    is_status = spare.field == "settled" or hints.STATUS(header) or hints.MAYBE_STATUS(header)
+    is_decided = bool(roles.statuses) or roles.fields.keys() & {
+        "settled_amount",
+        "settled_quantity",
+    }
+    if (
+        is_status
+        and all(status_of(cell) == "sound" for cell in content.cells)
+        and True not in outcomes
+    ):
+        return
+    if spare.field == "settled" or (is_status and is_unknown(spare)):
+        roles.statuses.append(spare.at)
+    elif is_echo:
+        return
+    elif outcomes and None not in outcomes and not hints.KIND(header):
+        if not (hints.FREE_TEXT(header) and is_decided):
+            roles.statuses.append(spare.at)
+    elif is_decided or not (content.says_something or content.is_flags):
+        return
+    elif False in outcomes or _FAILURE(header) or (content.is_flags and is_unknown(spare)):
+        roles.refuse(spare, "it may say that some rows did not settle", "settled")
+    elif content.is_numbers and (hints.REMAINDERS(header) or hints.DONE(header)):
+        roles.refuse(spare, "it may say how much settled", "settled_amount")
+    elif content.varies and is_unknown(spare) and not content.is_numbers:
+        roles.warn(spare, "may say what became of each row")
+
+
+def _outcome(cell: Cell) -> bool | None:
+    if word_of(cell) in OUTCOMES:
+        return OUTCOMES[word_of(cell)]
+    status = status_of(cell)
+    if status is None and word_of(cell).startswith(("failed", "unsettled", "notsettled")):
+        return False
+    return status == "settled" if status in (*STOPS, "waiting") else None
+
+
+def _settling(reader: FieldReader, sizes: dict[str, Objects]) -> Mask:
+    """The rows of which something settles."""
+
+    def outcome(cell: Cell) -> bool | None:
+        if not is_blank(cell) and _outcome(cell) is None:
+            raise NotationError(f"it is not known whether {text_of(cell)[:60]!r} means settled")
+        return None if is_blank(cell) else _outcome(cell)
+
+    roles, moved = reader.roles, (sizes["settled_amount"], sizes["settled_quantity"])
+    stated, moves = given(moved[0]) | given(moved[1]), filled(moved[0]) | filled(moved[1])
+    if not roles.statuses:
+        if stated.any() and roles.fields.keys() & {"amount", "quantity"}:
+            reader.reject(~stated, "answer_id", "nothing says how much settled; write 0 for none")
+        return np.ones(len(stated), dtype=bool)
+    said = [reader.values("settled", outcome, at) for at in roles.statuses]
+    yes, no = (np.any([np.equal(words, way) for words in said], axis=0) for way in (True, False))
+    reader.reject(yes & no, "answer_id", "the row is marked both as settled and as not")
+    reader.reject(yes & stated & ~moves, "answer_id", "the row is settled, but with nothing")
+    # A transaction that settled in part is often still called pending.
+    return yes | moves
+
+
+def _check_names(reader: FieldReader, claims: Claims, positions: Indices) -> Mask | None:
+    """Returns the rows in which a blotter's own account pays."""
+    roles, items, pays = reader.roles, claims.batch.transactions, None
+    delivers = filled(items.security[positions])
+    own = {
+        field: items.arrays[field][positions]
+        for field in ("payer", "payee", "currency", "security")
+    }
+    stated = {field: reader.names(field) for field in own}
+    either_way = np.zeros(len(positions), dtype=bool)
+    if roles.fields.keys() >= {"account", "counterparty", "side"} or (
+        "deliverer" in roles and "payer" in roles
+    ):
+        stated["payer"], stated["payee"], pays = records.read_sides(reader, delivers)
+    elif "counterparty" in roles:
+        stated["payer"], stated["payee"] = reader.names("account"), reader.names("counterparty")
+        either_way[:] = True
+    elif all(side in roles and layouts.is_vague(roles, side) for side in ("payer", "payee")):
+        either_way = delivers
+    turned = either_way & ((stated["payer"] == own["payee"]) | (stated["payee"] == own["payer"]))
+    one, other = own["payer"], own["payee"]
+    own["payer"], own["payee"] = np.where(turned, other, one), np.where(turned, one, other)
+    for field, names in stated.items():
+        differs = given(names) & (names != own[field])
+        if field == "currency":
+            differs &= filled(items.amount[positions]) & (own[field] != UNNAMED_CURRENCY)
+        _contradict(claims, positions, differs, field, names, own[field])
+    return pays
+
+
+def _check_marks(reader: FieldReader, claims: Claims, positions: Indices) -> None:
+    own = claims.batch.transactions.currency[positions]
+    for marks in reader.marks.values():
+        pairs = zip(own, marks, strict=True)
+        differs = mapped(
+            lambda p: p[1] and p[0] in ALL_CODES and p[0] not in meanings_of(p[1]), pairs
+        )
+        _contradict(claims, positions, filled(differs), "currency", marks, own)
+
+
+def _contradict(
+    claims: Claims, positions: Indices, rows: Mask, field: str, stated: Objects, own: Objects
+) -> None:
+    claims.violations += [
+        f"{claims.batch.transactions.id[positions[row]]} has {field} {stated[row]} in the answer, "
+        f"but {own[row] or 'none'} in the batch"
+        for row in np.flatnonzero(rows).tolist()
+    ]
+
+
+def _claim(
+    reader: FieldReader,
+    claims: Claims,
+    positions: Indices,
+    settles: Mask,
+    sizes: dict[str, Objects],
+) -> None:
+    roles, items = reader.roles, claims.batch.transactions
+    has_own = given(sizes["settled_amount"]) | given(sizes["settled_quantity"])
+    in_full, moved = settles.copy(), []
+    for field in ("amount", "quantity"):
+        whole, instructed = items.arrays[field][positions], sizes[field]
+        moved.append(np.where(has_own, sizes[f"settled_{field}"], instructed))
+        in_full &= ~given(moved[-1]) | (moved[-1] == whole)
+        differs = has_own & given(instructed) & (instructed != whole) & (instructed != moved[-1])
+        _contradict(claims, positions, differs, field, instructed, whole)
+    for at in roles.statuses:
+        partly = roles.table.columns[at].where(lambda cell: word_of(cell) in PARTLY_SETTLED)
+        failed = roles.table.columns[at].where(lambda cell: _outcome(cell) is False)
+        problem = "it is marked as settled in part, but no smaller amount or quantity is given"
+        reader.reject(partly & in_full, "answer_id", problem)
+        reader.reject(
+            failed & in_full, "answer_id", "it is marked as not settled, but all of it moved"
+        )
+    rows, ids = np.flatnonzero(in_full), items.id[positions]
+    claims.add_whole(lambda index: reader.place(rows[index], "answer_id"), ids[rows])
+    for row in np.flatnonzero(settles & ~in_full).tolist():
+        claims.add(partial(reader.place, row, "answer_id"), ids[row], moved[0][row], moved[1][row])
+    twice = ~settles & claims.answer.whole[positions]
+    reader.reject(twice, "answer_id", lambda row: f"{ids[row]!r} is listed as settled too")

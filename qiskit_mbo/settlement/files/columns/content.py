@@ -1,0 +1,102 @@
+"""What the cells of a column look like."""
+
+import re
+from collections.abc import Container
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from itertools import filterfalse, islice
+
+import numpy as np
+
+from qiskit_mbo.settlement.batch.currencies import is_currency
+from qiskit_mbo.settlement.batch.faults import some
+from qiskit_mbo.settlement.files.cells import dates
+from qiskit_mbo.settlement.files.cells.numbers import possible_values
+from qiskit_mbo.settlement.files.cells.text import Cell, is_blank, text_of
+from qiskit_mbo.settlement.files.cells.words import FLAGS, word_of
+from qiskit_mbo.settlement.files.tables.table import Column
+
+# A column of codes has far fewer distinct cells than this, so all of them are seen.
+_SAMPLE = 500
+_ISIN = re.compile("[A-Z]{2}[A-Z0-9]{9}[0-9]")
+
+
+@dataclass(frozen=True, eq=False)
+class Content:
+    """A column, judged by its first distinct cells that are not blank."""
+
+    column: Column
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        return list(islice(filterfalse(is_blank, self.column.cells), _SAMPLE))
+
+    @cached_property
+    def texts(self) -> list[str]:
+        return list(dict.fromkeys(map(text_of, self.cells)))
+
+    @cached_property
+    def words(self) -> set[str]:
+        return set(map(word_of, self.cells))
+
+    def __str__(self) -> str:
+        return some(list(map(repr, self.texts[:3]))) + ", ..." * (len(self.texts) > 3)
+
+    def is_among(self, words: Container[str]) -> bool:
+        return bool(self.words) and all(word in words for word in self.words)
+
+    def names(self, known: Container[str]) -> bool:
+        """Whether at least half of the cells are among these names."""
+        return 2 * sum(text in known for text in self.texts) >= len(self.texts) > 0
+
+    @property
+    def varies(self) -> bool:
+        return len(self.words) + (not self.column.filled.all()) > 1
+
+    @property
+    def is_flags(self) -> bool:
+        return self.is_among(FLAGS)
+
+    @cached_property
+    def is_numbers(self) -> bool:
+        return 2 * sum(map(bool, map(possible_values, self.cells))) >= len(self.cells) > 0
+
+    @cached_property
+    def is_dates(self) -> bool:
+        return 2 * sum(map(bool, map(dates.readings, self.cells))) >= len(self.cells) > 0
+
+    @property
+    def is_currencies(self) -> bool:
+        return bool(self.texts) and all(map(is_currency, self.texts))
+
+    @property
+    def is_isins(self) -> bool:
+        """Whether the cells that name no currency have an ISIN's form, and most its check digit."""
+        codes = [text.upper() for text in self.texts if not is_currency(text)]
+        isins = [code for code in codes if _ISIN.fullmatch(code) and _checks_out(code)]
+        return 2 * len(isins) >= len(codes) > 0
+
+    @cached_property
+    def says_something(self) -> bool:
+        """Whether any cell is more than blank, zero or no."""
+        return any(
+            FLAGS.get(word_of(cell), True) and possible_values(cell) != {0} for cell in self.cells
+        )
+
+    def differs_from(self, other: Column) -> bool:
+        """Whether a cell that is not blank says something else than the other's, sign aside."""
+        for row in np.flatnonzero(self.column.filled).tolist():
+            one, two = self.column[row], other[row]
+            if one != two and not _meanings(one) & _meanings(two):
+                return True
+        return False
+
+
+def _meanings(cell: Cell) -> set[Decimal] | set[str]:
+    return {value.copy_abs() for value in possible_values(cell)} or {word_of(cell)}
+
+
+def _checks_out(isin: str) -> bool:
+    digits = [int(digit) for char in isin for digit in str(int(char, 36))][::-1]
+    return (sum(digits[::2]) + sum(sum(divmod(2 * digit, 10)) for digit in digits[1::2])) % 10 == 0

@@ -1,0 +1,1 @@
+"""Finding the tables in a CSV file, a workbook or a DataFrame."""

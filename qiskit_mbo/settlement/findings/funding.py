@@ -1,0 +1,75 @@
+"""The least extra cash and securities that would let everything due settle."""
+
+import math
+from decimal import Decimal
+from fractions import Fraction
+
+import numpy as np
+
+from qiskit_mbo._types import Mask
+from qiskit_mbo.settlement.batch.answer import Answer
+from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.currencies import is_currency, minor_unit
+from qiskit_mbo.settlement.batch.exact import ONE, ZERO, exactly, tidied
+from qiskit_mbo.settlement.batch.records import AccountKey
+from qiskit_mbo.settlement.model.ledger import Ledger, Moves
+
+
+@exactly
+def funding_needed(batch: Batch) -> dict[AccountKey, Decimal]:
+    """What to add to each opening balance: cash first, and in each asset the most first."""
+    ledger, accounts = Ledger(batch, Answer(batch.transactions, _fundable(batch))), batch.accounts
+    count, openings = len(accounts), Ledger(batch).level if batch.facilities else []
+    # Measured from the limit, not the floor: what opens too low must be made good first.
+    short = [account for account in ledger.overdrawn() if account < count]
+    needed = {account: ledger.allowed[account] - ledger.level[account] for account in short}
+    ledger.book(needed)
+    for number, pool in enumerate(batch.facilities, start=count):
+        added = {account: needed[account] for account in pool.accounts if account in needed}
+        opening = openings[number] + sum(
+            ledger.worth(at, openings[at] + more) - ledger.worth(at, openings[at])
+            for at, more in added.items()
+        )
+        if ledger.level[number] < min(ledger.allowed[number], opening):
+            for account, amount in _cover(batch, ledger, number).items():
+                needed[account] = needed.get(account, ZERO) + amount
+    parties, assets = accounts.party, accounts.asset
+    order = sorted(needed, key=lambda i: (assets[i] not in batch.paying, assets[i], -needed[i]))
+    return {(parties[i], assets[i]): tidied(needed[i]) for i in order}
+
+
+def _fundable(batch: Batch) -> Mask:
+    """The live transactions, less those tied to one that is left out: no funding helps them."""
+    fundable = batch.live.copy()
+    blocked = np.flatnonzero(~fundable).tolist()
+    while blocked:
+        for follower in batch.followers.get(blocked.pop(), ()):
+            if fundable[follower]:
+                fundable[follower] = False
+                blocked.append(follower)
+    return fundable
+
+
+def _cover(batch: Batch, ledger: Ledger, number: int) -> Moves:
+    """What makes up a facility's limit: in one account, and in cash, if that serves."""
+    missing = Fraction(ledger.allowed[number] - ledger.level[number])
+    members = batch.facilities[number - len(batch.accounts)].accounts
+    choices = []
+    for account in members:
+        asset, debt = batch.accounts.asset[account], Fraction(max(-ledger.level[account], ZERO))
+        # Repaying debt counts in full, and anything beyond it after the haircut.
+        full, cut = (Fraction(ledger.worth(account, size) / size) for size in (-ONE, ONE))
+        if full * debt >= missing:
+            size = missing / full
+        elif cut:
+            size = debt + (missing - full * debt) / cut
+        else:
+            continue
+        is_cash = asset in batch.paying or is_currency(asset)
+        unit = minor_unit(asset) if is_cash else ONE
+        amount = unit * math.ceil(size / Fraction(unit))
+        choices.append((not is_cash, Fraction(amount) * full, account, amount))
+    if choices:
+        return dict([min(choices)[2:]])
+    # Every haircut is total, so only repaying the debts helps.
+    return {account: -ledger.level[account] for account in members if ledger.level[account] < 0}
