@@ -4,12 +4,12 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Set
 from decimal import Decimal
-from itertools import chain
+from itertools import chain, product
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qiskit_mbo._types import Mask
+from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.settlement.batch.batch import NO_ACCOUNT, Batch, Day, Facility
 from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, mapped, numbered
 from qiskit_mbo.settlement.batch.exact import ZERO
@@ -63,8 +63,8 @@ def assemble(
 
     legs, opened = _find_accounts(transactions, accounts, faults, at_account)
     facilities = _facilities(accounts, faults, at_account)
-    position = _index(ids, faults, at_transaction)
-    leaders = _leaders(transactions, position, unread_ids, faults, at_transaction)
+    _check_ids(ids, faults, at_transaction)
+    leaders = _leaders(transactions, unread_ids, faults, at_transaction)
     _check_parties(transactions, unread_parties | set(accounts.party), faults, at_transaction)
     _check_assets(transactions, set(accounts.asset), faults, at_transaction)
     faults.raise_errors()
@@ -83,7 +83,7 @@ def assemble(
     _warn_of_lookalikes("facilities", (f"{f.name} of {f.party}" for f in facilities), faults)
     rules = groups, leaders, left_out, day
     warnings = tuple(faults.warnings)
-    return Batch(transactions, accounts, legs, facilities, position, *rules, default, warnings)
+    return Batch(transactions, accounts, legs, facilities, *rules, default, warnings)
 
 
 def _marked(mask: Mask) -> list[int]:
@@ -111,25 +111,32 @@ def _find_accounts(
     party_number, asset_number = (
         {name: number for number, name in enumerate(names)} for names in (parties, assets)
     )
-    own = numbered(listed.asset, asset_number) * len(parties) + numbered(listed.party, party_number)
-    sides = [numbered(names, party_number) for names in (items.payer, items.payee)]
-    kinds = [numbered(names, asset_number) for names in (items.currency, items.security)]
-    wanted = np.column_stack([kind * len(parties) + side for kind in kinds for side in sides])
-    exists = wanted >= len(parties)
-    every = np.concatenate([own, wanted[exists]])
-    keys, first = np.unique(every, return_index=True)
-    earliest = first[np.searchsorted(keys, own)]
-    for index in _marked(earliest != np.arange(len(own)))[: MAX_LISTED + 1]:
+
+    def keys(party: Objects, asset: Objects) -> Indices:
+        return numbered(asset, asset_number) * len(parties) + numbered(party, party_number)
+
+    own = keys(listed.party, listed.asset)
+    known, first, same = np.unique(own, return_index=True, return_inverse=True)
+    for index in _marked(first[same] != np.arange(len(own)))[: MAX_LISTED + 1]:
         faults.error(
             at(index, "party"),
             f"duplicate account of {listed.party[index]!r} in {listed.asset[index]!r}, "
-            f"first at {at(earliest[index], '')}",
+            f"first at {at(first[same[index]], '')}",
         )
-    legs = np.full(wanted.shape, NO_ACCOUNT, dtype=np.int32)
-    legs[exists] = first.argsort().argsort()[np.searchsorted(keys, every[len(own) :])]
-    asset, party = np.divmod(every[np.sort(first[first >= len(own)])], max(1, len(parties)))
+    # An account that is not listed is noted by its key, below the positions and NO_ACCOUNT.
+    legs = np.empty((len(items), 4), dtype=np.intp)
+    known, first = np.append(known, -1), np.append(first, NO_ACCOUNT)
+    for leg, (kind, side) in enumerate(product(("currency", "security"), ("payer", "payee"))):
+        wanted = keys(items.arrays[side], items.arrays[kind])
+        found = np.searchsorted(known[:-1], wanted)
+        unlisted = np.where(wanted < len(parties), NO_ACCOUNT, NO_ACCOUNT - wanted)
+        legs[:, leg] = np.where(known[found] == wanted, first[found], unlisted)
+    missing = legs < NO_ACCOUNT
+    new, first, same = np.unique(NO_ACCOUNT - legs[missing], return_index=True, return_inverse=True)
+    legs[missing] = len(listed) + first.argsort().argsort()[same]
+    asset, party = np.divmod(new[first.argsort()], max(1, len(parties)))
     names = {"party": np.array(parties, object)[party], "asset": np.array(assets, object)[asset]}
-    return legs[:, [0, 1, 3, 2]], Columns(Account, len(party), names)
+    return legs.astype(np.int32)[:, [0, 1, 3, 2]], Columns(Account, len(party), names)
 
 
 def _facilities(accounts: Columns[Account], faults: Faults, at: Locator) -> tuple[Facility, ...]:
@@ -150,26 +157,20 @@ def _facilities(accounts: Columns[Account], faults: Faults, at: Locator) -> tupl
     )
 
 
-def _index(ids: Objects, faults: Faults, at: Locator) -> dict[str, int]:
-    position = dict(zip(ids[::-1], range(len(ids) - 1, -1, -1), strict=True))
-    if len(position) < len(ids):
-        for index, id in enumerate(ids):
-            if position[id] != index:
-                faults.error(
-                    at(index, "id"), f"duplicate id {id!r}, first at {at(position[id], '')}"
-                )
-    return position
+def _check_ids(ids: Objects, faults: Faults, at: Locator) -> None:
+    first: dict[str, int] = {}
+    for index, id in enumerate(ids) if len(set(ids)) < len(ids) else ():
+        if first.setdefault(id, index) != index:
+            faults.error(at(index, "id"), f"duplicate id {id!r}, first at {at(first[id], '')}")
 
 
 def _leaders(
-    items: Columns[Transaction],
-    position: dict[str, int],
-    unread: Set[str],
-    faults: Faults,
-    at: Locator,
+    items: Columns[Transaction], unread: Set[str], faults: Faults, at: Locator
 ) -> dict[int, list[int]]:
     leaders: dict[int, list[int]] = {}
     after, ids, status = items.after, items.id, items.status
+    named = set(chain(*after[filled(after)]))
+    position = {id: index for index, id in enumerate(ids) if id in named} if named else {}
     for index in _marked(filled(after)):
         for target in after[index]:
             if target == ids[index]:

@@ -4,6 +4,7 @@ import datetime
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Self
 
@@ -95,7 +96,6 @@ class Batch:
     Attributes:
         legs: For each transaction, the positions of the accounts that give the cash, get it, give
             the securities and get them; ``NO_ACCOUNT`` where it has no such leg.
-        position: Of each transaction, by id.
         groups: The members of each group that has several.
         leaders: For each transaction that has any, those that it comes after.
         left_out: For each transaction, a key of ``LEFT_OUT`` or ``None``.
@@ -105,7 +105,6 @@ class Batch:
     accounts: Columns[Account]
     legs: NDArray[np.int32]
     facilities: tuple[Facility, ...]
-    position: dict[str, int]
     groups: dict[str, list[int]]
     leaders: dict[int, list[int]]
     left_out: Objects
@@ -124,18 +123,18 @@ class Batch:
         """For each member of a group, all that stand or fall with it, itself included."""
         return {member: members for members in self.groups.values() for member in members}
 
+    def followers(self, position: int) -> list[int]:
+        """The transactions that settle no larger a share than this one does."""
+        leaders, followers = self._links
+        return followers[slice(*leaders.searchsorted((position, position + 1)))].tolist()
+
     @cached_property
-    def followers(self) -> dict[int, list[int]]:
-        """For each transaction, those that settle no larger a share than it does."""
-        followers: dict[int, list[int]] = {}
-        for follower, leaders in self.leaders.items():
-            for leader in leaders:
-                followers.setdefault(leader, []).append(follower)
-        for members in self.groups.values():
-            # A ring passes one member's fall on to all the others.
-            for member, follower in zip(members, members[1:] + members[:1], strict=True):
-                followers.setdefault(member, []).append(follower)
-        return followers
+    def _links(self) -> Indices:
+        pairs = ((leader, own) for own, leaders in self.leaders.items() for leader in leaders)
+        # A ring passes one member's fall on to all the others.
+        rings = (pairwise([*members, members[0]]) for members in self.groups.values())
+        links = np.fromiter(chain(pairs, chain.from_iterable(rings)), (np.intp, 2))
+        return links[np.argsort(links[:, 0], kind="stable")].T.copy()
 
     @cached_property
     @exactly

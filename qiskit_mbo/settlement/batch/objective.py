@@ -99,6 +99,11 @@ class Objective:
         values[free] = items.quantity[free] * rates
         return values
 
+    @cached_property
+    def order(self) -> Indices:
+        """The live transactions, class by class and then as in the batch."""
+        return np.argsort(self.standing, kind="stable")[: self._batch.live.sum()]
+
     def value(self, position: int, part: Part) -> Decimal:
         """The same for a part."""
         items = self._batch.transactions

@@ -27,8 +27,8 @@ _COUNT = re.compile(
     rf"([\d,]+) {_THINGS}\(?s?\b|(?:^count|{_THINGS}s?(?: count)?)\W+([\d,]+)\W*$", re.IGNORECASE
 )
 _FOOTER = re.compile(
-    r"\W*(end\W*$|end of|eof\b|page \d|(report )?(generated|printed|exported|created|produced|run)\b"
-    r"|confidential|source:|copyright|©|ende\b|seite \d|erstellt|fin d[eu])",
+    r"\W*((report )?(generated|printed|exported|created|produced|run)\b|page \d|end\W*$|end of"
+    r"|eof\b|confidential|source:|copyright|©|ende\b|seite \d|erstellt|fin d[eu])",
     re.IGNORECASE,
 )
 _PARTY_FIELDS = "party", "payer", "payee", "deliverer", "account", "counterparty"

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import partial, reduce
-from itertools import count
+from itertools import chain, count
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -103,12 +103,13 @@ def _read(transactions: Sequence[_Source], accounts: _Source, options: Options) 
     monies = list(filter(is_currency, _names(holdings, "asset")))
     usual = options.currency or (monies[0] if len(monies) == 1 else None)
     ids = _ids(trade_readers)
-    known = {id for own in ids for id in own} if any("after" in p.roles for p in trades) else ()
+    # An id with a separator in it must not be taken for several.
+    known = _names(trades, "after")
+    known = known and known.intersection(chain(*ids))
     items = [
         records.read_transactions(reader, own, known, part.totals, usual)
         for reader, own, part in zip(trade_readers, ids, trades, strict=True)
     ]
-    del known
     _keep_carried_groups_apart(items, trades, faults)
     batch = assemble(
         reduce(Columns.followed_by, items),
@@ -186,7 +187,7 @@ def _odd_accounts(roles: Roles, trading: set[str]) -> Mask:
     for row in np.flatnonzero(named & ~odd).tolist():
         kin = ~named & ~odd
         if "asset" in roles:
-            kin &= roles["asset"].codes == roles["asset"].codes[row]
+            kin &= roles["asset"].map(text_of) == text_of(roles["asset"][row])
         values = list(filter(None, roles["balance"].map(possible_values)[kin]))
         sums = [sum(map(min, values)), sum(map(max, values))]
         is_bare = folded(text_of(roles["party"][row])) in ("total", "totals", "sum", "grandtotal")

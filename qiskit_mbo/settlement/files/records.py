@@ -52,7 +52,7 @@ def read_transactions(
     totals: list[ControlTotal],
     currency: str | None,
 ) -> Columns[Transaction]:
-    """The sound rows. ``known`` has the batch's ids; ``currency`` serves where none is named."""
+    """The sound rows. ``known`` has ids of the batch; ``currency`` serves where none is named."""
     roles, details = reader.roles, _details(reader.roles)
     values = {field: reader.names(field) for field in ("currency", "security", "group")}
     delivers = filled(values["security"])

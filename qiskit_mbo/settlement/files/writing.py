@@ -118,12 +118,12 @@ def _carried_over(batch: Batch, report: Findings) -> _Texts:
     rests = _resized(items, {position: answer.rest(position) for position in answer.parts})
     after = items.after.copy()
     for position in np.flatnonzero(filled(after) & ~gone).tolist():
-        after[position] = tuple(id for id in after[position] if not gone[batch.position[id]])
+        after[position] = tuple(items.id[i] for i in batch.leaders.get(position, ()) if not gone[i])
     hold = (filled(items.hold) | orphans).astype(object)
     carried = rests.having(after=after, hold=hold).take(left)
     notes = ("", "; put on hold, as a transaction that it is tied to is cancelled")
     blockers = report._diagnosis.blockers
-    reasons = ("; ".join(map(str, blockers[i])) + notes[bool(orphans[i])] for i in left.tolist())
+    reasons = ("; ".join(map(str, blockers(i))) + notes[bool(orphans[i])] for i in left.tolist())
     texts = _transaction_texts(batch, carried, is_answer=False)
     return texts | {REASON_COLUMN: objects(map(escape, reasons))}
 
@@ -132,7 +132,7 @@ def _tied_to(batch: Batch, cancelled: Mask) -> Mask:
     """Those that would be free to settle alone once the cancelled ones are dropped."""
     tied = np.zeros(len(cancelled), dtype=bool)
     for position in np.flatnonzero(cancelled).tolist():
-        tied[batch.followers.get(position, [])] = True
+        tied[batch.followers(position)] = True
     return tied
 
 
@@ -204,7 +204,7 @@ def _not_inert(batch: Batch, fields: _Texts, details: _Texts, is_answer: bool) -
 
 def _column(header: str, texts: Objects) -> Column:
     cells: dict[Cell, int] = {text: code for code, text in enumerate(dict.fromkeys(texts))}
-    return Column(header, list(cells), np.fromiter(map(cells.__getitem__, texts), np.int32))
+    return Column(header, objects(cells), np.fromiter(map(cells.__getitem__, texts), np.int32))
 
 
 def _accounts_csv(accounts: Columns[Account]) -> bytes:
@@ -234,9 +234,9 @@ def _field_texts(records: Columns[Record], names: list[str]) -> _Texts:
 
 def _texts(values: Objects, text: Callable[..., str]) -> Objects:
     """Each object is turned into text once. Equal decimals may differ in their zeros."""
-    distinct = dict(zip(map(id, values), values, strict=True))
-    texts = dict(zip(distinct, map(text, distinct.values()), strict=True))
-    return objects(map(texts.__getitem__, map(id, values)))
+    identities = np.fromiter(map(id, values), np.uintp, len(values))
+    _, first, same = np.unique(identities, return_index=True, return_inverse=True)
+    return objects(map(text, values[first]))[same]
 
 
 def _text(value: object) -> str:

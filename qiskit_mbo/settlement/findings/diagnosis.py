@@ -1,18 +1,22 @@
 """Why transactions did not settle, and which top-ups would release them."""
 
-from collections import defaultdict
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import groupby
+from operator import itemgetter
 from typing import Literal
 
 import numpy as np
 
+from qiskit_mbo._types import Indices
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import LEFT_OUT, Batch
 from qiskit_mbo.settlement.batch.columns import Objects
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly, tidied
-from qiskit_mbo.settlement.model.ledger import Ledger, Moves
+from qiskit_mbo.settlement.model.ledger import Entries, Ledger, joined, postings, slices
 
+_NO_FLOOR = Decimal("-Infinity")
 _SENTENCES = LEFT_OUT | {
     "account": "{party} is short of {shortfall:,f} {name}",
     "facility": "facility {name} of {party} is short of {shortfall:,f}",
@@ -68,72 +72,115 @@ class TopUp:
     released: tuple[str, ...]
 
 
-_LEFT_BY_SEARCH = (Blocker("search"),)
-
-
 class Diagnosis:
-    """Tries each unsettled transaction, group or remainder against the closing balances.
-
-    Attributes:
-        blockers: By position, for all that does not settle in full.
-        top_ups: Those that release the most of ``weights`` first.
-    """
+    """Tries each unsettled transaction, group or remainder against the closing balances."""
 
     @exactly
-    def __init__(self, batch: Batch, answer: Answer, weights: Objects) -> None:
-        self._batch, self._answer, self._ledger = batch, answer, Ledger(batch, answer)
+    def __init__(self, batch: Batch, answer: Answer, closing: Objects, weights: Objects) -> None:
+        self._batch, self._answer, self._ledger = batch, answer, Ledger(batch, closing)
         self._ids = batch.transactions.id
         self._holders = batch.accounts.party, batch.accounts.asset
-        self._waiting_on: dict[int, list[int]] = defaultdict(list)
-        self.blockers: dict[int, tuple[Blocker, ...]] = {}
-        for position in np.flatnonzero(~answer.whole).tolist():
-            if position not in self.blockers:
-                self._try(self._unit(position))
-        ranked = []
-        for limit, positions in self._waiting_on.items():
-            released, amount = self._release(limit, positions)
-            top_up = TopUp(*self._name(limit), amount, tuple(self._ids[i] for i in released))
-            ranked.append(((-sum(weights[i] for i in released), -len(released), amount), top_up))
-        ranked.sort(key=lambda entry: entry[0])
-        self.top_ups = tuple(top_up for _, top_up in ranked)
-        del self._ledger, self._waiting_on
+        count = len(self._ids)
+        # What is left of a group is tried together, under the position of its first member.
+        self._head = np.arange(count)
+        self._units: dict[int, list[int]] = {}
+        for members in batch.groups.values():
+            if left := [member for member in members if not answer.whole[member]]:
+                self._head[left], self._units[left[0]] = left[0], left
 
-    def _unit(self, position: int) -> list[int]:
-        """The unsettled transactions that stand or fall with this one."""
-        members = self._batch.units.get(position)
-        return [i for i in members if not self._answer.whole[i]] if members else [position]
+        heads, self._limits, self._missing = self._shortfalls()
+        self._starts = np.searchsorted(heads, np.arange(count + 1))
+        self._is_ruled = np.zeros(count, dtype=bool)
+        waiting = [position for position in batch.leaders if self._awaited(position)]
+        self._is_ruled[self._head[waiting]] = self._is_ruled[self._head[~batch.live]] = True
+        alone = (np.diff(self._starts)[heads] == 1) & ~self._is_ruled[heads]
+        self._lifted, self._amounts, self._released = self._lift(heads[alone], self._limits[alone])
+        counts = np.fromiter(map(len, self._released), np.intp)
+        gains = np.fromiter((sum(weights[i] for i in some) for some in self._released), float)
+        firsts = np.fromiter(map(itemgetter(0), self._released), np.intp)
+        self._ranking = np.lexsort((firsts, np.array(self._amounts, float), -counts, -gains))
+        self.num_top_ups = len(self._ranking)
 
-    def _moves(self, unit: list[int]) -> Moves:
-        if len(unit) > 1:
-            return self._ledger.net_moves(unit)
-        rest = self._answer.rest(unit[0]) if unit[0] in self._answer.parts else None
-        return self._ledger.moves(unit[0], rest)
+    def top_ups(self) -> Iterator[TopUp]:
+        """Those that release the most of the weights first."""
+        for index in self._ranking.tolist():
+            ids = tuple(self._ids[position] for position in self._released[index])
+            yield TopUp(*self._name(self._lifted[index]), tidied(self._amounts[index]), ids)
 
-    def _try(self, unit: list[int]) -> None:
-        ledger, members = self._ledger, set(unit)
-        short = ledger.shortfalls(self._moves(unit))
-        ruled = [self._rules_against(member, members) for member in unit]
-        if len(short) == 1 and not any(ruled):
-            self._waiting_on[next(iter(short))].append(unit[0])
-        blocked = short or any(ruled)
-        for member, found in zip(unit, ruled, strict=True):
-            if short and not self._batch.left_out[member]:
-                for at in short if len(unit) == 1 else ledger.effects(ledger.moves(member)):
-                    if at in short:
-                        found.append(Blocker(*self._name(at), tidied(short[at])))
-            if blocked and not found:
-                found.append(Blocker("group", name=self._batch.transactions.group[member]))
-            self.blockers[member] = tuple(found) or _LEFT_BY_SEARCH
-
-    def _rules_against(self, position: int, unit: set[int]) -> list[Blocker]:
-        batch, found = self._batch, []
+    def blockers(self, position: int) -> tuple[Blocker, ...]:
+        """What keeps a transaction, or the rest of it, from settling as well."""
+        batch, head, found = self._batch, self._head.item(position), []
         if reason := batch.left_out[position]:
             due = str(batch.transactions.date[position]) if reason == "not_due" else None
             found.append(Blocker(reason, name=due))
-        for leader in batch.leaders.get(position, ()):
-            if not self._answer.whole[leader] and leader not in unit:
-                found.append(Blocker("after", name=self._ids[leader]))
-        return found
+        if position in batch.leaders:
+            found += [Blocker("after", name=self._ids[other]) for other in self._awaited(position)]
+        entries = range(self._starts.item(head), self._starts.item(head + 1))
+        own = self._limits_of(position) if head in self._units else None
+        for entry in () if reason else entries:
+            limit = self._limits.item(entry)
+            if own is None or limit in own:
+                found.append(Blocker(*self._name(limit), tidied(self._missing[entry])))
+        if not found and (entries or self._is_ruled[head]):
+            return (Blocker("group", name=batch.transactions.group[position]),)
+        return tuple(found) or (Blocker("search"),)
+
+    @exactly
+    def _limits_of(self, position: int) -> Container[int]:
+        return self._ledger.effects(self._ledger.moves(position))
+
+    def _awaited(self, position: int) -> list[int]:
+        whole, head = self._answer.whole, self._head
+        leaders = () if whole[position] else self._batch.leaders[position]
+        return [other for other in leaders if not whole[other] and head[other] != head[position]]
+
+    def _shortfalls(self) -> Entries:
+        """The head, the limit and the size of each shortfall, in the order of the heads."""
+        items, found = self._batch.transactions, []
+        amounts, quantities = items.amount.copy(), items.quantity.copy()
+        for position in self._answer.parts:
+            amounts[position], quantities[position] = self._answer.rest(position)
+        left = np.flatnonzero(~self._answer.whole)
+        grouped = np.isin(self._head[left], list(self._units))
+        for some in [left[grouped], *slices(left[~grouped])]:
+            index, accounts, changes = postings(self._batch, some, amounts[some], quantities[some])
+            found.append(
+                self._ledger.shortfalls_of_each(self._head[some[index]], accounts, changes)
+            )
+        heads, limits, missing = joined(found)
+        order = np.argsort(heads, kind="stable")
+        return heads[order], limits[order], missing[order]
+
+    def _lift(
+        self, heads: Indices, limits: Indices
+    ) -> tuple[list[int], list[Decimal], list[tuple[int, ...]]]:
+        """Each limit, what it lacks, and what then fits together of all that it alone blocks."""
+        ledger, order = self._ledger, np.argsort(limits, kind="stable")
+        lifted, amounts, releases = [], [], []
+        closing, entries = (
+            ledger.level.copy(),
+            zip(limits[order].tolist(), ledger.steps(heads[order]), strict=True),
+        )
+        for limit, blocked in groupby(entries, itemgetter(0)):
+            floor, ledger.floor[limit] = ledger.floor[limit], _NO_FLOOR
+            released, touched = list[int](), list[int]()
+            for _, step in blocked:
+                if step[0] in self._units or step[0] in self._answer.parts:
+                    unit = self._units.get(step[0]) or [step[0]]
+                    moves = ledger.net_moves(unit, self._answer)
+                    released += unit * ledger.book_if_covered(moves)
+                    touched += moves
+                elif ledger.settle_if_covered(step):
+                    released.append(step[0])
+                    touched += step[3:7]
+            # Measured from the limit, not the floor: what opens too low must be made good first.
+            amounts.append(ledger.allowed[limit] - ledger.level[limit])
+            for at in [*touched, *filter(None, map(ledger.facility_of.get, touched))]:
+                ledger.level[at] = closing[at]
+            ledger.floor[limit] = floor
+            lifted.append(limit)
+            releases.append(tuple(released))
+        return lifted, amounts, releases
 
     def _name(self, limit: int) -> tuple[Literal["account", "facility"], str, str]:
         parties, assets = self._holders
@@ -141,18 +188,3 @@ class Diagnosis:
             return "account", parties[limit], assets[limit]
         pool = self._batch.facilities[limit - len(parties)]
         return "facility", pool.party, pool.name
-
-    def _release(self, limit: int, positions: list[int]) -> tuple[list[int], Decimal]:
-        """The units that fit together when only ``limit`` may be exceeded, and what it lacks."""
-        ledger, released, before = self._ledger, [], dict[int, Decimal]()
-        for unit in map(self._unit, positions):
-            moves = self._moves(unit)
-            for at in ledger.limits_of(moves):
-                before.setdefault(at, ledger.level[at])
-            if ledger.book_if_covered(moves, unlimited=limit):
-                released += unit
-        # Measured from the limit, not the floor: what opens too low must be made good first.
-        amount = ledger.allowed[limit] - ledger.level[limit]
-        for at, level in before.items():
-            ledger.level[at] = level
-        return released, tidied(amount)

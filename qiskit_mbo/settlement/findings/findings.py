@@ -1,6 +1,7 @@
 """The figures of an answer: its audit, rates and diagnosis."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
@@ -8,12 +9,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from qiskit_optimization.algorithms import OptimizationResult
 
 from qiskit_mbo.settlement.audit.check import FacilityPosition, audit
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch, Reading
-from qiskit_mbo.settlement.batch.columns import total
+from qiskit_mbo.settlement.batch.columns import Objects, total
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.records import AccountKey, Part
@@ -116,18 +118,27 @@ class Findings:
     @cached_property
     def blockers(self) -> dict[str, tuple[Blocker, ...]]:
         """By id, what keeps each unsettled transaction or remainder from settling as well."""
-        ids, found = self._batch.transactions.id, self._diagnosis.blockers
-        return {ids[position]: found[position] for position in sorted(found)}
+        return dict(self._blocked())
 
-    @property
+    def _blocked(self) -> Iterator[tuple[str, tuple[Blocker, ...]]]:
+        left = np.flatnonzero(~self._answer.whole)
+        blockers = map(self._diagnosis.blockers, left.tolist())
+        return zip(self._batch.transactions.id[left], blockers, strict=True)
+
+    @cached_property
     def top_ups(self) -> tuple[TopUp, ...]:
         """What topping up a single account or facility would release, the most first."""
-        return self._diagnosis.top_ups
+        return tuple(self._diagnosis.top_ups())
 
     @cached_property
     def funding_needed(self) -> dict[AccountKey, Decimal]:
         """The least to add to opening balances, by ``(party, asset)``, for all due to settle."""
-        return funding_needed(self._batch)
+        return {(party, asset): amount for party, asset, amount in zip(*self._funding, strict=True)}
+
+    @cached_property
+    def _funding(self) -> tuple[Objects, Objects, Objects]:
+        short, amounts = funding_needed(self._batch)
+        return self._batch.accounts.party[short], self._batch.accounts.asset[short], amounts
 
     @cached_property
     def rate(self) -> SettlementRate:
@@ -141,12 +152,12 @@ class Findings:
 
     @cached_property
     def _gross(self) -> Answer:
-        order = (i for members in self._objective.classes.values() for i in map(int, members))
-        return add_what_fits(self._batch, Answer.nothing(self._batch.transactions), order)
+        nothing = Answer.nothing(self._batch.transactions)
+        return add_what_fits(self._batch, nothing, self._objective.order)
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
-        return Diagnosis(self._batch, self._answer, self._objective.weights)
+        return Diagnosis(self._batch, self._answer, self._closing, self._objective.weights)
 
     @cached_property
     @exactly

@@ -1,41 +1,44 @@
 """The least extra cash and securities that would let everything due settle."""
 
 import math
-from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
 
-from qiskit_mbo._types import Mask
+from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.columns import Objects, numbered, objects
 from qiskit_mbo.settlement.batch.currencies import is_currency, minor_unit
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO, exactly, tidied
-from qiskit_mbo.settlement.batch.records import AccountKey
 from qiskit_mbo.settlement.model.ledger import Ledger, Moves
 
 
 @exactly
-def funding_needed(batch: Batch) -> dict[AccountKey, Decimal]:
-    """What to add to each opening balance: cash first, and in each asset the most first."""
-    ledger, accounts = Ledger(batch, Answer(batch.transactions, _fundable(batch))), batch.accounts
-    count, openings = len(accounts), Ledger(batch).level if batch.facilities else []
+def funding_needed(batch: Batch) -> tuple[Indices, Objects]:
+    """Accounts, and what to add to each: cash first, and in each asset the most first."""
+    ledger, accounts = (
+        Ledger.after(batch, Answer(batch.transactions, _fundable(batch))),
+        batch.accounts,
+    )
+    count, openings = len(accounts), accounts.balance
     # Measured from the limit, not the floor: what opens too low must be made good first.
-    short = [account for account in ledger.overdrawn() if account < count]
-    needed = {account: ledger.allowed[account] - ledger.level[account] for account in short}
-    ledger.book(needed)
+    needed = np.full(count, ZERO)
+    for account in ledger.overdrawn():
+        if account < count:
+            needed[account] = ledger.allowed[account] - ledger.level[account]
+    ledger.book({account: needed[account] for account in ledger.facility_of})
     for number, pool in enumerate(batch.facilities, start=count):
-        added = {account: needed[account] for account in pool.accounts if account in needed}
-        opening = openings[number] + sum(
-            ledger.worth(at, openings[at] + more) - ledger.worth(at, openings[at])
-            for at, more in added.items()
-        )
+        opening = sum(ledger.worth(at, openings[at] + needed[at]) for at in pool.accounts)
         if ledger.level[number] < min(ledger.allowed[number], opening):
             for account, amount in _cover(batch, ledger, number).items():
-                needed[account] = needed.get(account, ZERO) + amount
-    parties, assets = accounts.party, accounts.asset
-    order = sorted(needed, key=lambda i: (assets[i] not in batch.paying, assets[i], -needed[i]))
-    return {(parties[i], assets[i]): tidied(needed[i]) for i in order}
+                needed[account] += amount
+    short = np.flatnonzero(needed)
+    amounts = objects(map(tidied, needed[short]))
+    assets = sorted(set(accounts.asset[short]), key=lambda name: (name not in batch.paying, name))
+    places = numbered(accounts.asset[short], {name: place for place, name in enumerate(assets)})
+    order = np.lexsort((-amounts.astype(float), places))
+    return short[order], amounts[order]
 
 
 def _fundable(batch: Batch) -> Mask:
@@ -43,7 +46,7 @@ def _fundable(batch: Batch) -> Mask:
     fundable = batch.live.copy()
     blocked = np.flatnonzero(~fundable).tolist()
     while blocked:
-        for follower in batch.followers.get(blocked.pop(), ()):
+        for follower in batch.followers(blocked.pop()):
             if fundable[follower]:
                 fundable[follower] = False
                 blocked.append(follower)

@@ -13,6 +13,7 @@ from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.settlement.batch.columns import Objects, filled, mapped, objects
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO
 from qiskit_mbo.settlement.batch.faults import printable
+from qiskit_mbo.settlement.model.ledger import Entries, joined
 
 Terms = Mapping[int, Decimal | int]
 """A coefficient for each variable."""
@@ -50,7 +51,7 @@ class Draft:
         self._least: list[Decimal] = []
         self._equal: list[int] = []
         self._given_scales: dict[int, int] = {}
-        self._blocks: list[tuple[Indices, Indices, Objects]] = []
+        self._blocks: list[Entries] = []
         self._entries: list[tuple[int, int, Decimal]] = []
 
     @property
@@ -82,7 +83,7 @@ class Draft:
     def add_rows(
         self,
         names: Sequence[str],
-        entries: tuple[Indices, Indices, Objects],
+        entries: Entries,
         least: Sequence[Decimal] | Objects,
         scale: int | None = None,
     ) -> range:
@@ -98,9 +99,8 @@ class Draft:
     def finish(self, gains: Floats) -> ProgramArrays:
         """The program that maximizes ``gains @ x``, with every row scaled."""
         count, least = len(self._row_names), objects(self._least)
-        blocks = [*self._blocks, tuple(np.array(self._entries, dtype=object).reshape(-1, 3).T)]
-        rows, columns, values = map(np.concatenate, zip(*blocks, strict=True))
-        rows, columns = rows.astype(np.intp), columns.astype(np.intp)
+        rows, columns, values = np.array(self._entries, dtype=object).reshape(-1, 3).T
+        rows, columns, values = joined([*self._blocks, (rows, columns, values)])
         powers = scales(np.r_[rows, np.arange(count)], np.r_[values, least], count)
         powers[list(self._given_scales)] = list(self._given_scales.values())
         factors = mapped(ONE.scaleb, powers.tolist())

@@ -1,32 +1,40 @@
 """Running balances, for asking whether a change to an answer still fits the limits."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
+from typing import Self
 
 import numpy as np
 
 from qiskit_mbo._types import Indices
 from qiskit_mbo.settlement.batch.answer import Answer
-from qiskit_mbo.settlement.batch.batch import Batch
-from qiskit_mbo.settlement.batch.columns import Objects, filled, mapped, objects
+from qiskit_mbo.settlement.batch.batch import NO_ACCOUNT, Batch
+from qiskit_mbo.settlement.batch.columns import Objects, filled, mapped, numbered, objects
 from qiskit_mbo.settlement.batch.exact import ZERO
 from qiskit_mbo.settlement.batch.records import Part
 
 Moves = dict[int, Decimal]
 """What is added to each limit. The limits are numbered: the accounts, then the facilities."""
 
+Entries = tuple[Indices, Indices, Objects]
+"""Those of a sparse matrix of decimals."""
 
-def postings(
-    batch: Batch, positions: Indices, amounts: Objects, quantities: Objects
-) -> tuple[Indices, Indices, Objects]:
+Step = tuple[int, bool, bool, int, int, int, int, Decimal, Decimal]
+
+
+def postings(batch: Batch, positions: Indices, amounts: Objects, quantities: Objects) -> Entries:
     """What moving these sizes of these transactions does: index, account and change of each leg."""
     legs, found = batch.legs[positions], []
     for sizes, giver, taker in ((amounts, 0, 1), (quantities, 2, 3)):
         moving = np.flatnonzero(filled(sizes) & (legs[:, giver] != legs[:, taker]))
         found += [(moving, legs[moving, giver], -sizes[moving])]
         found += [(moving, legs[moving, taker], sizes[moving])]
-    index, accounts, changes = map(np.concatenate, zip(*found, strict=True))
-    return index, accounts.astype(np.intp), changes
+    return joined(found)
+
+
+def joined(parts: Sequence[Entries]) -> Entries:
+    first, second, values = map(np.concatenate, zip(*parts, strict=True))
+    return first.astype(np.intp), second.astype(np.intp), values
 
 
 class Ledger:
@@ -36,7 +44,7 @@ class Ledger:
     fits. Use a ledger inside a function marked ``@exactly``.
     """
 
-    def __init__(self, batch: Batch, answer: Answer | None = None) -> None:
+    def __init__(self, batch: Batch, balances: Objects) -> None:
         accounts, self._batch = batch.accounts, batch
         self._amounts, self._quantities = batch.transactions.amount, batch.transactions.quantity
         self.facility_of: dict[int, int] = {}
@@ -46,17 +54,20 @@ class Ledger:
                 factor = accounts.exchange_factor[account]
                 self.facility_of[account] = number
                 self._factors[account] = factor, factor * (1 - accounts.haircut[account])
-        self.level = self._with_facilities(accounts.balance)
+        # The last entry is that of NO_ACCOUNT.
+        self._is_pooled = np.isin(np.arange(len(accounts) + 1), list(self.facility_of))
         limits = [*accounts.credit_limit, *(pool.pool_limit for pool in batch.facilities)]
         self.allowed = mapped(Decimal.__neg__, limits)
-        self.floor: list[Decimal] = np.minimum(self.allowed, objects(self.level)).tolist()
-        if answer is not None:
-            balances = accounts.balance.copy()
-            sizes, moving = answer.sizes(), np.flatnonzero(answer.moving())
-            # A slice at a time, as every debit is a new decimal.
-            for some in np.array_split(moving, len(moving) // 50_000 + 1):
-                np.add.at(balances, *postings(batch, some, sizes[0][some], sizes[1][some])[1:])
-            self.level = self._with_facilities(balances)
+        opening = objects(self._with_facilities(accounts.balance))
+        self.floor: list[Decimal] = np.minimum(self.allowed, opening).tolist()
+        self.level = self._with_facilities(balances)
+
+    @classmethod
+    def after(cls, batch: Batch, answer: Answer) -> Self:
+        balances, (amounts, quantities) = batch.accounts.balance.copy(), answer.sizes()
+        for some in slices(np.flatnonzero(answer.moving())):
+            np.add.at(balances, *postings(batch, some, amounts[some], quantities[some])[1:])
+        return cls(batch, balances)
 
     def _with_facilities(self, balances: Objects) -> list[Decimal]:
         return balances.tolist() + [
@@ -78,17 +89,14 @@ class Ledger:
             moves[seller] = moves[seller] - quantity if seller in moves else -quantity
         return moves
 
-    def net_moves(self, positions: Iterable[int]) -> Moves:
-        """What settling all of these in full adds to each account."""
+    def net_moves(self, positions: Iterable[int], answer: Answer) -> Moves:
+        """What settling all that an answer leaves of these adds to each account."""
         total: Moves = {}
         for position in positions:
-            for account, change in self.moves(position).items():
+            rest = answer.rest(position) if position in answer.parts else None
+            for account, change in self.moves(position, rest).items():
                 total[account] = total.get(account, ZERO) + change
         return total
-
-    def limits_of(self, moves: Moves) -> list[int]:
-        """The accounts that move, and their facilities."""
-        return [*moves, *(self.facility_of[at] for at in moves if at in self.facility_of)]
 
     def effects(self, moves: Moves) -> Moves:
         """The moves, and what they add to each facility."""
@@ -118,16 +126,76 @@ class Ledger:
             if change < ZERO and (missing := self.floor[limit] - self.level[limit] - change) > ZERO
         }
 
-    def book_if_covered(self, moves: Moves, unlimited: int | None = None) -> bool:
-        """Book the moves unless they would take any limit too low, other than ``unlimited``."""
+    def steps(self, positions: Indices) -> Iterator[Step]:
+        """These transactions in full, in the form that :meth:`settle_if_covered` takes."""
+        for some in slices(positions):
+            legs = self._batch.legs[some]
+            # Where accounts coincide, a credit may cover a debit.
+            tangled = (legs[:, 0] == legs[:, 1]) & (legs[:, 0] != NO_ACCOUNT)
+            tangled |= (legs[:, 2] != NO_ACCOUNT) & (legs[:, [0, 1, 3]] == legs[:, [2]]).any(axis=1)
+            pooled = self._is_pooled[legs].any(axis=1)
+            columns = some, tangled, pooled, *legs.T, self._amounts[some], self._quantities[some]
+            yield from zip(*(column.tolist() for column in columns), strict=True)
+
+    def settle_if_covered(self, step: Step) -> bool:
+        """As :meth:`book_if_covered`, and several times as quick for a plain transaction."""
+        position, tangled, pooled, payer, payee, seller, buyer, amount, quantity = step
+        level, floor = self.level, self.floor
+        if not tangled and (
+            (amount and (cash := level[payer] - amount) < floor[payer])
+            or (quantity and (held := level[seller] - quantity) < floor[seller])
+        ):
+            return False
+        if tangled or pooled:
+            return self.book_if_covered(self.moves(position))
+        if amount:
+            level[payer] = cash
+            level[payee] += amount
+        if quantity:
+            level[seller] = held
+            level[buyer] += quantity
+        return True
+
+    def book_if_covered(self, moves: Moves) -> bool:
+        """Book the moves unless they would take an account or facility too low."""
         level, floor, effects = self.level, self.floor, self.effects(moves)
         for limit, change in effects.items():
-            if change < ZERO and level[limit] + change < floor[limit] and limit != unlimited:
+            if change < ZERO and level[limit] + change < floor[limit]:
                 return False
         for limit, change in effects.items():
             level[limit] += change
         return True
 
+    def shortfalls_of_each(self, trials: Indices, accounts: Indices, changes: Objects) -> Entries:
+        """:meth:`shortfalls` of many trials at once, as the trial, limit and size of each."""
+        level, floor, zero = objects(self.level), objects(self.floor), np.array(ZERO)
+        trials, accounts, changes = _netted(trials, accounts, changes)
+        pooled = self._is_pooled[accounts]
+        inside, before = accounts[pooled].tolist(), level[accounts[pooled]]
+        after = objects(map(self.worth, inside, before + changes[pooled]))
+        gains = after - mapped(lambda account: self.worth(account, level[account]), inside)
+        pools = _netted(trials[pooled], numbered(inside, self.facility_of), gains)
+        trials, limits, changes = joined([(trials, accounts, changes), pools])
+        debits = np.flatnonzero(changes < zero)
+        missing = floor[limits[debits]] - level[limits[debits]] - changes[debits]
+        short = missing > zero
+        return trials[debits[short]], limits[debits[short]], missing[short]
+
     def book(self, moves: Moves) -> None:
         for limit, change in self.effects(moves).items():
             self.level[limit] += change
+
+
+def slices(positions: Indices) -> list[Indices]:
+    """A few at a time, as working on them takes several times their memory."""
+    return np.array_split(positions, len(positions) // 50_000 + 1)
+
+
+def _netted(trials: Indices, limits: Indices, changes: Objects) -> Entries:
+    """One change for each pair of a trial and a limit, in the order of their first appearance."""
+    keys = trials * (limits.max(initial=0) + 1) + limits
+    _, first, same = np.unique(keys, return_index=True, return_inverse=True)
+    again = first[same] != np.arange(len(keys))
+    changes = changes.copy()
+    np.add.at(changes, first[same[again]], changes[again])
+    return trials[~again], limits[~again], changes[~again]

@@ -4,12 +4,11 @@ from decimal import Decimal
 
 import numpy as np
 
-from qiskit_mbo._types import Indices
 from qiskit_mbo.settlement.batch.batch import Batch, Facility
-from qiskit_mbo.settlement.batch.columns import Objects, objects
+from qiskit_mbo.settlement.batch.columns import objects
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO
 from qiskit_mbo.settlement.model.draft import Draft, scale_of
-from qiskit_mbo.settlement.model.ledger import Ledger
+from qiskit_mbo.settlement.model.ledger import Entries, Ledger
 
 _TIGHT = Decimal("1e-6")
 
@@ -25,9 +24,7 @@ class Limits:
         ceilings: For the ``l`` of each pooled account, the rows that bound it from above.
     """
 
-    def __init__(
-        self, draft: Draft, batch: Batch, ledger: Ledger, entries: tuple[Indices, Indices, Objects]
-    ) -> None:
+    def __init__(self, draft: Draft, batch: Batch, ledger: Ledger, entries: Entries) -> None:
         self._draft, self._accounts, self._ledger = draft, batch.accounts, ledger
         count = len(batch.accounts)
         order = np.argsort(entries[1], kind="stable")

@@ -107,7 +107,9 @@ def build_model(
         for column, first in enumerate((own, own, items.amount[own], items.quantity[own]))
     )
     index, accounts, changes = postings(batch, positions, amounts, quantities)
-    limits = Limits(draft, batch, Ledger(batch, standing), (variables[index], accounts, changes))
+    limits = Limits(
+        draft, batch, Ledger.after(batch, standing), (variables[index], accounts, changes)
+    )
     _add_links(draft, batch, encoded)
 
     worth = np.r_[objective.weights[own], _worth_of_parts(batch, objective, encoded)]

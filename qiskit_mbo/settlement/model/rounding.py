@@ -2,13 +2,13 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
 from decimal import Decimal
 from fractions import Fraction
+from itertools import chain
 
 import numpy as np
 
-from qiskit_mbo._types import Floats
+from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly, plain
@@ -49,21 +49,22 @@ def repair(batch: Batch, objective: Objective, answer: Answer, shares: Floats) -
 
 
 @exactly
-def add_what_fits(batch: Batch, answer: Answer, candidates: Iterable[int]) -> Answer:
+def add_what_fits(batch: Batch, answer: Answer, candidates: Indices) -> Answer:
     """Go through live candidates once, settling in full each one that fits at its turn."""
-    ledger, units, leaders = Ledger(batch, answer), batch.units, batch.leaders
+    ledger, units, leaders = Ledger.after(batch, answer), batch.units, batch.leaders
     whole, tried = answer.whole.tolist(), answer.moving().tolist()
-    for position in candidates:
-        if tried[position]:
+    for step in ledger.steps(candidates):
+        if tried[position := step[0]]:
             continue
-        tried[position] = True
         if position not in units and position not in leaders:
-            whole[position] = ledger.book_if_covered(ledger.moves(position))
+            whole[position] = ledger.settle_if_covered(step)
             continue
         unit = units.get(position) or [position]
         awaited = {leader for member in unit for leader in leaders.get(member, ())} - set(unit)
-        ready = all(whole[leader] for leader in awaited) and batch.live[unit].all()
-        fits = bool(ready) and ledger.book_if_covered(ledger.net_moves(unit))
+        ready = all(whole[leader] for leader in awaited) and not any(
+            batch.left_out[i] for i in unit
+        )
+        fits = ready and ledger.book_if_covered(ledger.net_moves(unit, answer))
         for member in unit:
             whole[member], tried[member] = fits, True
     return Answer(batch.transactions, np.array(whole, dtype=bool), dict(answer.parts))
@@ -95,7 +96,7 @@ class _Mender:
         self.answer = answer
         self._batch = batch
         self._objective = objective
-        self._ledger = ledger = Ledger(batch, answer)
+        self._ledger = ledger = Ledger.after(batch, answer)
         self._unchecked = deque(ledger.overdrawn())
         self._least_cut: dict[int, int] = {}
         givers = batch.legs[:, ::2].ravel()
@@ -116,7 +117,9 @@ class _Mender:
             self._set(position, larger)
 
     def cut_until_sound(self) -> None:
-        self._cut_followers(list(self._batch.followers))
+        self._cut_followers(
+            [*dict.fromkeys(chain(*self._batch.leaders.values(), self._batch.units))]
+        )
         debtors: dict[int, list[int]] = {}
         while self._unchecked:
             limit = self._unchecked.popleft()
@@ -157,7 +160,7 @@ class _Mender:
         answer = self.answer
         while leaders:
             leader = leaders.pop()
-            for follower in () if answer.whole[leader] else self._batch.followers.get(leader, ()):
+            for follower in () if answer.whole[leader] else self._batch.followers(leader):
                 if follower in answer and answer.share(follower) > answer.share(leader):
                     self._cut_to(follower, answer.share(leader))
                     leaders.append(follower)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
 
-from qiskit_mbo._types import Mask
+from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
@@ -70,7 +70,7 @@ def search(
             outcome.answer, outcome.adjustments = answer, adjustments
         elif stage.rank and stage.rank not in outcome.result_of_class:
             why = f"as it fits, and the search in {stage.rank} found nothing better"
-            _fill(outcome, batch, objective.classes[stage.rank].tolist(), why)
+            _fill(outcome, batch, objective.classes[stage.rank], why)
         if stage.rank or len(objective.classes) == 1:
             outcome.result_of_class[stage.rank or next(iter(objective.classes))] = result
         if index + 1 == len(stages) or stages[index + 1].rank != stage.rank:
@@ -83,8 +83,7 @@ def search(
             outcome.proven = False
             break
     # The objective gives an optimizer no reason to settle these, but their parties have one.
-    worthless = [i for at in objective.classes.values() for i in at[~filled(objective.weights[at])]]
-    if worthless:
+    if len(worthless := objective.order[~filled(objective.weights[objective.order])]):
         _fill(outcome, batch, worthless, "as it fits, though it adds nothing to the objective")
     _withdraw_claims([r for r in outcome.results if not (outcome.proven and r in proofs)])
     return outcome
@@ -168,7 +167,7 @@ def _ended_early(result: OptimizationResult) -> bool:
     return getattr(result, "stop_reason", None) in ("interrupted", "callback", "sampler_failed")
 
 
-def _fill(outcome: Outcome, batch: Batch, candidates: list[int], why: str) -> None:
+def _fill(outcome: Outcome, batch: Batch, candidates: Indices, why: str) -> None:
     fuller = add_what_fits(batch, outcome.answer, candidates)
     outcome.adjustments += describe_changes(outcome.answer, fuller, why)
     outcome.answer = fuller

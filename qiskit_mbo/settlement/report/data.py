@@ -7,7 +7,7 @@ from itertools import chain
 
 from qiskit_mbo._text import json_number
 from qiskit_mbo.settlement.batch.exact import plain
-from qiskit_mbo.settlement.findings.diagnosis import Blocker
+from qiskit_mbo.settlement.findings.diagnosis import Blocker, TopUp
 from qiskit_mbo.settlement.findings.findings import Findings
 
 
@@ -39,10 +39,10 @@ def entries(report: Findings) -> Iterator[tuple[str, object]]:
     yield "settled", iter(report.settled)
     yield "partial", (_json({"id": id, **part._asdict()}) for id, part in report.partial.items())
     yield "unsettled", iter(report.unsettled)
-    yield "blockers", Pairs((id, list(map(_blocker, some))) for id, some in report.blockers.items())
-    yield "top_ups", (_json(vars(top_up)) for top_up in report.top_ups)
-    needs = report.funding_needed.items()
-    yield "funding_needed", ({"party": p, "asset": a, "amount": plain(n)} for (p, a), n in needs)
+    yield "blockers", Pairs((id, list(map(_blocker, some))) for id, some in report._blocked())
+    yield "top_ups", map(_top_up, report._diagnosis.top_ups())
+    needs = zip(*report._funding, strict=True)
+    yield "funding_needed", ({"party": p, "asset": a, "amount": plain(n)} for p, a, n in needs)
     yield "accounts", (_account(*balance) for balance in balances)
     yield "facilities", [_json(vars(position)) for position in report.facilities]
     yield "rate", asdict(report.rate)
@@ -53,6 +53,10 @@ def entries(report: Findings) -> Iterator[tuple[str, object]]:
 
 def _blocker(blocker: Blocker) -> dict[str, object]:
     return vars(blocker) | {"shortfall": blocker.shortfall and plain(blocker.shortfall)}
+
+
+def _top_up(top_up: TopUp) -> dict[str, object]:
+    return vars(top_up) | {"amount": plain(top_up.amount), "released": list(top_up.released)}
 
 
 def _account(party: str, asset: str, opening: Decimal, closing: Decimal) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 import datetime
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import islice
@@ -69,7 +69,7 @@ def used_columns(rows: Sequence[Sequence[Cell]]) -> dict[int, bool]:
 def _table(
     title: str,
     header: tuple[str, ...],
-    entries: Sequence[_Entry],
+    entries: Collection[_Entry],
     row: Callable[[_Entry], Sequence[Cell]],
 ) -> Section:
     return Section(title, header, len(entries), lambda: map(row, entries))
@@ -136,7 +136,7 @@ class Sections:
         answer, blockers = self._answer, self._findings._diagnosis.blockers
 
         def row(position: int) -> list[Cell]:
-            why = "; ".join(map(str, blockers[position]))
+            why = "; ".join(map(str, blockers(position)))
             rest = "rest of a part: " if position in answer.parts else ""
             return [*self._trade(position, answer.rest(position)), rest + why]
 
@@ -162,19 +162,20 @@ class Sections:
             return [top_up.party, name, top_up.amount, *released]
 
         header = "party", "account", "add", "releases", "which"
-        return _table("Top-ups that release most", header, self._findings.top_ups, row)
+        diagnosis, title = self._findings._diagnosis, "Top-ups that release most"
+        return Section(title, header, diagnosis.num_top_ups, lambda: map(row, diagnosis.top_ups()))
 
     def funding(self) -> Section:
-        needs = list(self._findings.funding_needed.items())
+        needs = self._findings._funding
         title, header = "Least funding for everything due to settle", ("party", "asset", "add")
-        return _table(title, header, needs, lambda need: [*need[0], need[1]])
+        return Section(title, header, len(needs[0]), lambda: zip(*needs, strict=True))
 
     def accounts(self) -> Section:
         """The overdrawn first, then by party in the batch's order."""
         accounts, closing = self._batch.accounts, self._findings._closing
         parties, assets, opening = accounts.party, accounts.asset, accounts.balance
         place = {party: number for number, party in enumerate(dict.fromkeys(parties))}
-        order = np.lexsort((mapped(place.get, parties).astype(int), closing >= 0)).tolist()
+        order = np.lexsort((mapped(place.get, parties).astype(int), closing >= 0))
 
         def row(i: int) -> list[Cell]:
             credit = closing[i].copy_abs() if closing[i] < 0 else None
@@ -207,13 +208,13 @@ class Sections:
         return list(cells.values())
 
     @exactly
-    def _largest_first(self, positions: Indices, parts: dict[int, Part]) -> list[int]:
+    def _largest_first(self, positions: Indices, parts: dict[int, Part]) -> Indices:
         """By value, or where currencies have no rates by amount. What is left out comes last."""
         objective = self._findings._objective
         sizes = objective.values[positions].astype(float)
         for position, part in parts.items():
             sizes[np.searchsorted(positions, position)] = objective.value(position, part)
-        return positions[np.lexsort((-sizes, filled(self._batch.left_out[positions])))].tolist()
+        return positions[np.lexsort((-sizes, filled(self._batch.left_out[positions])))]
 
 
 def _account_of(reading: Reading) -> Iterator[str]:

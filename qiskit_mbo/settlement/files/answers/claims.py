@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from itertools import repeat
+from itertools import count, repeat
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,6 @@ from qiskit_mbo._types import Indices
 from qiskit_mbo.settlement.audit.check import audit
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch, Reading
-from qiskit_mbo.settlement.batch.columns import Objects
 from qiskit_mbo.settlement.batch.currencies import minor_digits
 from qiskit_mbo.settlement.batch.exact import ZERO, FieldError, Number, plain, rounded, to_decimal
 from qiskit_mbo.settlement.batch.faults import MAX_LISTED, Faults, some
@@ -20,6 +19,9 @@ from qiskit_mbo.settlement.files.cells.numbers import possible_values
 from qiskit_mbo.settlement.files.tables.frames import to_cell
 
 UNKNOWN = -1
+
+Place = Callable[[int], str]
+"""Says where a row of the answer is."""
 
 
 class Claims:
@@ -37,39 +39,45 @@ class Claims:
         self.path: Path | None = None
         self._listed = np.zeros(len(batch.transactions), dtype=bool)
 
-    def find(self, place: Callable[[int], str], ids: Sequence[str] | Objects) -> Indices:
+    def index(self) -> dict[str, int]:
+        """The position of each id. It is large, so it is not kept."""
+        return dict(zip(self.batch.transactions.id, count()))
+
+    def find(self, place: Place, ids: Sequence[str], index: Mapping[str, int]) -> Indices:
         """The position of each id, or ``UNKNOWN``, which is an error."""
-        positions = np.fromiter(map(self.batch.position.get, ids, repeat(UNKNOWN)), np.intp)
-        for index in np.flatnonzero(positions == UNKNOWN)[: MAX_LISTED + 1].tolist():
-            self.faults.error(
-                place(index), f"{ids[index] or ''!r} is not a transaction of the batch"
-            )
+        positions = np.fromiter(map(index.get, ids, repeat(UNKNOWN)), np.intp)
+        self.refuse_unknown(place, positions, ids.__getitem__)
         return positions
 
-    def add_whole(self, place: Callable[[int], str], ids: Sequence[str] | Objects) -> None:
-        positions = self.find(place, ids)
-        again = np.ones(len(positions), dtype=bool)
-        again[np.unique(positions, return_index=True)[1]] = False
-        known = positions != UNKNOWN
-        again[known] |= self._listed[positions[known]]
-        for index in np.flatnonzero(again & known)[: MAX_LISTED + 1].tolist():
-            self.faults.error(place(index), f"{ids[index]!r} is listed twice")
-        self._listed[positions[known]] = self.answer.whole[positions[known]] = True
+    def refuse_unknown(self, place: Place, positions: Indices, id: Callable[[int], str]) -> None:
+        for row in np.flatnonzero(positions == UNKNOWN)[: MAX_LISTED + 1].tolist():
+            self.faults.error(place(row), f"{id(row)!r} is not a transaction of the batch")
 
     def add(
-        self, place: Callable[[], str], id: str, amount: Number | None, quantity: Number | None
+        self,
+        place: Place,
+        positions: Indices,
+        parts: Mapping[int, tuple[Number | None, Number | None]] | None = None,
     ) -> None:
-        """What is not stated follows pro rata from what is."""
-        position = self.batch.position.get(id)
-        if position is None or self._listed[position]:
-            return self.add_whole(lambda _: place(), [id])
-        self._listed[position], item = True, self.batch.transactions[position]
-        try:
-            part = _part(item, amount, quantity)
-        except FieldError as error:
-            return self.faults.error(place(), f"{error} for {id!r}")
-        self.answer[position] = part if any(part) or not any(item.whole) else None
-        return None
+        """These settle: in full, but for the amount and quantity that ``parts`` has by row."""
+        items, known = self.batch.transactions, positions != UNKNOWN
+        again = np.ones(len(positions), dtype=bool)
+        again[np.unique(positions, return_index=True)[1]] = False
+        again[known] |= self._listed[positions[known]]
+        for row in np.flatnonzero(again & known)[: MAX_LISTED + 1].tolist():
+            self.faults.error(place(row), f"{items.id[positions[row]]!r} is listed twice")
+        self._listed[positions[known]] = self.answer.whole[positions[known]] = True
+        for row, sizes in (parts or {}).items():
+            if known[row]:
+                item = items[position := int(positions[row])]
+                try:
+                    part = _part(item, *sizes)
+                    self.answer[position] = part if any(part) or not any(item.whole) else None
+                except FieldError as error:
+                    self.faults.error(place(row), f"{error} for {item.id!r}")
+
+    def add_ids(self, place: Place, ids: Sequence[str], index: Mapping[str, int]) -> None:
+        self.add(place, self.find(place, ids, index))
 
     def check_closing(self, name: str, accounts: Sequence[Mapping[str, object]]) -> None:
         """Warn where a report's own closing balances do not follow from what it settles."""
@@ -89,6 +97,7 @@ class Claims:
 
 
 def _part(item: Transaction, amount: Number | None, quantity: Number | None) -> Part:
+    """What is not stated follows pro rata from what is."""
     paid = None if amount is None else to_decimal(amount, "amount")
     delivered = None if quantity is None else to_decimal(quantity, "quantity")
     if paid in (None, item.amount) and delivered in (None, item.quantity):

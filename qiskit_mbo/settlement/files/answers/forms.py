@@ -41,31 +41,35 @@ def read_answer(source: AnswerSource, batch: Batch, options: Options) -> tuple[A
     elif isinstance(source, Mapping):
         if not all(isinstance(part, tuple) and len(part) == 2 for part in source.values()):
             raise InputError("an answer's mapping must give a Part(amount, quantity) for each id")
-        for id, (amount, quantity) in source.items():
-            claims.add(lambda: "the answer", str(id), amount, quantity)
+        positions = claims.find(_nowhere, list(map(str, source)), claims.index())
+        claims.add(_nowhere, positions, dict(enumerate(source.values())))
     else:
-        claims.add_whole(lambda _: "the answer", list(map(str, source)))
+        claims.add_ids(_nowhere, list(map(str, source)), claims.index())
     claims.faults.raise_errors()
     warnings, violations = tuple(claims.faults.warnings), tuple(claims.violations)
     return claims.answer, Remarks(warnings, violations, tuple(claims.readings), claims.path)
 
 
+def _nowhere(_: int) -> str:
+    return "the answer"
+
+
 def _read_file(path: FilePath, claims: Claims, options: Options) -> None:
-    name, known, faults = str(path), claims.batch.position, claims.faults
+    name, known, faults = str(path), claims.batch.transactions.id, claims.faults
     sources.check_sheets([path], options.sheets)
     content, headers = sources.read_bytes(path), HeaderFinder(ANSWERS, options.columns)
     if sources.is_workbook(content):
         tables = workbook_tables(name, content, headers, options.sheets, faults)
-        if len(tables[0].header) == 1 and tables[0].header[0] in known:
+        if len(tables[0].header) == 1 and tables[0].header[0] in iter(known):
             ids = [tables[0].header[0], *tables[0].columns[0].map(text_of)]
-            return claims.add_whole(lambda _: name, ids)
+            return claims.add_ids(lambda _: name, ids, claims.index())
     else:
         text = sources.decode(name, content, options.encoding, faults)
         del content
         first = text[:100_000].lstrip().split("\n", 1)[0].strip()
-        if first not in known and first.startswith(("{", "[")):
+        if first.startswith(("{", "[")) and first not in iter(known):
             return _read_json(name, text, claims, options)
-        if first in known or not _names_ids(text, options):
+        if not _names_ids(text, options) or first in iter(known):
             return _read_list(name, text, claims)
         tables = csv_tables(name, text, headers, faults)
         del text
@@ -82,19 +86,19 @@ def _names_ids(text: str, options: Options) -> bool:
 
 
 def _read_list(name: str, text: str, claims: Claims) -> None:
-    known, ids, numbers = claims.batch.position, [], []
+    known, ids, numbers = claims.index(), [], []
     for number, cells in csv_rows(name, text, ","):
         line = text_of(",".join(map(str, cells)))
         for cell in [line] if line in known else map(text_of, cells):
             for id in [cell] if cell in known else cell.replace(";", " ").split():
                 ids.append(id)
                 numbers.append(number)
-    claims.add_whole(lambda index: f"{name}, row {numbers[index]}", ids)
+    claims.add_ids(lambda row: f"{name}, row {numbers[row]}", ids, known)
 
 
 def _read_json(name: str, text: str, claims: Claims, options: Options) -> None:
     try:
-        data = json.loads(text, parse_float=Decimal)
+        data = json.loads(text, parse_float=Decimal, object_hook=_without_diagnosis)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{printable(name)}: not valid JSON: {error}") from None
     report = {"settled": data} if isinstance(data, list) else data
@@ -103,7 +107,8 @@ def _read_json(name: str, text: str, claims: Claims, options: Options) -> None:
         raise InputError(f'{printable(name)}: "settled" must be a list of ids')
     if not isinstance(parts := parts or [], list) or not all(isinstance(p, dict) for p in parts):
         raise InputError(f'{printable(name)}: "partial" must list an id, amount and quantity each')
-    claims.add_whole(lambda _: name, [str(id) for id in settled if not isinstance(id, dict)])
+    ids = [str(id) for id in settled if not isinstance(id, dict)]
+    claims.add_ids(lambda _: name, ids, claims.index())
     for entries in ([entry for entry in settled if isinstance(entry, dict)], parts):
         if entries:
             headers = HeaderFinder(ANSWERS, options.columns)
@@ -116,6 +121,11 @@ def _read_json(name: str, text: str, claims: Claims, options: Options) -> None:
         claims.faults.warn(f"{name} lists {some(both)} as unsettled too; read as settled.")
     if isinstance(accounts := report.get("accounts"), list):
         claims.check_closing(name, [entry for entry in accounts if isinstance(entry, dict)])
+
+
+def _without_diagnosis(entry: dict[str, object]) -> dict[str, object] | None:
+    """Blockers and top-ups are most of a report, and are not needed."""
+    return None if entry.keys() >= {"kind", "party", "name"} and "id" not in entry else entry
 
 
 def _as_rows(entries: list[dict[str, object]]) -> Iterator[Row]:

@@ -12,7 +12,7 @@ from qiskit_mbo.settlement.batch.columns import Objects, filled, given, grouped,
 from qiskit_mbo.settlement.batch.currencies import ALL_CODES, meanings_of
 from qiskit_mbo.settlement.batch.faults import Faults
 from qiskit_mbo.settlement.files import other_rows, records
-from qiskit_mbo.settlement.files.answers.claims import Claims
+from qiskit_mbo.settlement.files.answers.claims import UNKNOWN, Claims
 from qiskit_mbo.settlement.files.cells.text import Cell, NotationError, is_blank, text_of
 from qiskit_mbo.settlement.files.cells.words import (
     FLAGS,
@@ -39,20 +39,13 @@ _FAILURE = hints.Hint("fail* error* reject* unsettled shortfall cancel* fehler*"
 def read_statement(table: Table, claims: Claims, options: Options) -> Reading:
     batch, faults = claims.batch, claims.faults
     roles = Roles(table, ANSWERS, options, faults)
-    ids = list(roles.spare("answer_id"))
-    roles.adopt("answer_id", [s for s in ids if s.content.names(batch.position)][:1] or ids)
-    roles.require("answer_id")
-    faults.raise_errors()
-    strange = roles["answer_id"].where(lambda cell: text_of(cell) not in batch.position)
-    totals = other_rows.set_aside(roles, strange)
-    _check_title(roles, batch)
+    positions, totals = _find_rows(roles, claims)
     _judge(roles, batch)
+    reader = FieldReader(roles)
+    place, ids = partial(reader.place, field="answer_id"), roles["answer_id"]
+    claims.refuse_unknown(place, positions, lambda row: text_of(ids[row]))
     faults.raise_errors()
 
-    reader = FieldReader(roles)
-    names = reader.names("answer_id")
-    positions = claims.find(partial(reader.place, field="answer_id"), names)
-    faults.raise_errors()
     pays = _check_names(reader, claims, positions)
     sizes = {f: records.read_sizes(reader, f, pays) for f in ("amount", "quantity")}
     sizes |= {f"settled_{f}": records.read_sizes(reader, f"settled_{f}", pays) for f in [*sizes]}
@@ -69,14 +62,20 @@ def read_statement(table: Table, claims: Claims, options: Options) -> Reading:
     return roles.account(claims.path, sums)
 
 
-def _check_title(roles: Roles, batch: Batch) -> None:
-    table = roles.table
+def _find_rows(roles: Roles, claims: Claims) -> tuple[Indices, list[other_rows.ControlTotal]]:
+    """The position in the batch of each row that is no total or comment."""
+    index, table, ids = claims.index(), roles.table, list(roles.spare("answer_id"))
+    roles.adopt("answer_id", [spare for spare in ids if spare.content.names(index)][:1] or ids)
+    roles.require("answer_id")
     for name, rows in {table.name: table.title, **table.other_sheets}.items():
         for number, cells in rows:
-            first = text_of(cells[0])
-            if first in batch.position and not first.isdigit():
+            if (first := text_of(cells[0])) in index and not first.isdigit():
                 problem = f"{first!r} stands under no header; give it one, or use --sheet"
                 roles.faults.error(f"{name}, row {number}", problem)
+    roles.faults.raise_errors()
+    positions = roles["answer_id"].map(lambda id: index.get(text_of(id), UNKNOWN)).astype(np.intp)
+    totals = other_rows.set_aside(roles, positions == UNKNOWN)
+    return positions[np.isin(table.numbers, roles.table.numbers)], totals
 
 
 def _judge(roles: Roles, batch: Batch) -> None:
@@ -239,9 +238,10 @@ def _claim(
         reader.reject(
             failed & in_full, "answer_id", "it is marked as not settled, but all of it moved"
         )
-    rows, ids = np.flatnonzero(in_full), items.id[positions]
-    claims.add_whole(lambda index: reader.place(rows[index], "answer_id"), ids[rows])
-    for row in np.flatnonzero(settles & ~in_full).tolist():
-        claims.add(partial(reader.place, row, "answer_id"), ids[row], moved[0][row], moved[1][row])
+    rows, ids = np.flatnonzero(settles), items.id[positions]
+    parts = {
+        i: (moved[0][rows[i]], moved[1][rows[i]]) for i in np.flatnonzero(~in_full[rows]).tolist()
+    }
+    claims.add(lambda index: reader.place(rows[index], "answer_id"), positions[rows], parts)
     twice = ~settles & claims.answer.whole[positions]
     reader.reject(twice, "answer_id", lambda row: f"{ids[row]!r} is listed as settled too")

@@ -2,10 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from decimal import Decimal, InvalidOperation
 
 from qiskit_mbo.settlement.batch.currencies import CURRENCY_MARK
+from qiskit_mbo.settlement.batch.exact import ZERO
 from qiskit_mbo.settlement.files.cells.text import Cell, Figure, NotationError, unescape
 
 # Once this many numbers have shown the decimal mark, any that disagree are faults.
@@ -29,11 +30,11 @@ def _digits_pattern(mark: str, other: str) -> re.Pattern[str]:
 
 _DIGITS = {".": _digits_pattern(".", ","), ",": _digits_pattern(",", ".")}
 _USUAL = {
-    mark: re.compile(
-        rf"(?:[0-9]{{1,18}}|[1-9][0-9]{{0,2}}(?:[{other}][0-9]{{3}}){{1,5}})(?:[{mark}][0-9]{{1,20}})?"
-    )
+    mark: re.compile(rf"(?:(?:{number})?+(?:\n|\Z))*+")
     for mark, other in (".,", ",.")
-}
+    for whole in [rf"[1-9][0-9]{{0,2}}(?:[{other}][0-9]{{3}}){{1,5}}|[0-9]{{1,18}}"]
+    for number in [rf"(?:{whole})(?:[{mark}][0-9]{{1,20}})?"]
+} | {"": re.compile(r"(?:[0-9]{0,18}+(?:\n|\Z))*+")}
 
 
 class NumberReader:
@@ -67,15 +68,16 @@ class NumberReader:
             self._mark = votes.most_common(1)[0][0]
             self._why = f"row {first[self._mark]} shows"
 
-    def usual(self, text: str) -> Decimal | None:
-        """The number if it is bare, not negative and of a modest size, as nearly all are."""
-        if self._mark is None:
-            return Decimal(text) if text.isascii() and text.isdigit() and len(text) < 19 else None
-        if not _USUAL[self._mark].fullmatch(text):
+    def usual(self, lines: str) -> Iterator[Decimal | None] | None:
+        """A number for each line, if all are empty or bare, not negative and of a modest size."""
+        if not _USUAL[self._mark or ""].fullmatch(lines):
             return None
-        if self._mark == ".":
-            return Decimal(text.replace(",", ""))
-        return Decimal(text.replace(".", "").replace(",", "."))
+        plain = (
+            lines.replace(",", "")
+            if self._mark == "."
+            else lines.replace(".", "").replace(",", ".")
+        )
+        return ((Decimal(text) or ZERO) if text else None for text in plain.split("\n"))
 
     def read(self, text: str) -> Figure:
         """Raises ``NotationError`` if the text is no number, or could be either of two."""

@@ -85,7 +85,7 @@ def join_ids(ids: Sequence[str]) -> str:
 
 
 def split_ids(text: str, known: Container[str]) -> tuple[str, ...]:
-    if text in known:
+    if text in known or text.isalnum():
         return (text,)
     if ";" in text:
         ids = next(csv.reader([text], delimiter=";", skipinitialspace=True))

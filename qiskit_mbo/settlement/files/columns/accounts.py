@@ -45,12 +45,8 @@ def find_assets(roles: Roles) -> None:
     named = [s for s in roles.spare("asset") if s.content.cells and not s.content.is_dates]
     roles.adopt("asset", [spare for spare in roles.spare() if names_assets(spare)])
     for spare in named:
-        if "asset" not in roles and (spare.content.is_currencies or _has_repeats(roles)):
+        if "asset" not in roles and (spare.content.is_currencies or roles["party"].has_repeats):
             roles.adopt("asset", [spare])
-
-
-def _has_repeats(roles: Roles) -> bool:
-    return len(roles["party"].cells) < len(roles.table)
 
 
 def judge_accounts(roles: Roles, traded: Set[str]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from qiskit_mbo._types import Mask
 from qiskit_mbo.settlement.batch.columns import Objects, objects, repeated
-from qiskit_mbo.settlement.batch.exact import UNLIMITED, ZERO, FieldError, to_decimal
+from qiskit_mbo.settlement.batch.exact import UNLIMITED, FieldError, to_decimal
 from qiskit_mbo.settlement.batch.faults import MAX_LISTED
 from qiskit_mbo.settlement.batch.priorities import BLANK_PRIORITY, NamedPriority
 from qiskit_mbo.settlement.files.cells.dates import DateReader
@@ -42,6 +42,8 @@ _NEVER_BLANK = {
 }
 _UNLIMITED = {"unlimited", "no limit", "inf", "infinity", "∞"}
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(REF|VALUE|DIV/0|NUM|NULL|SPILL|UNCALCULATED)!)")
+# Lines of ASCII that are empty or have a digit: none is a word for blank, escaped or an error.
+_PLAIN_NAMES = re.compile(r"(?:(?:(?!['=#])[ -/:-~]*+[0-9][ -~]*+)?+(?:\n|\Z))*+")
 # In ISO 20022 and T2S, 0001 is the highest priority and 0004 the normal one.
 _ISO_NORMAL = 4
 
@@ -92,7 +94,7 @@ class FieldReader:
                     problems[code] = str(error)
                     yield None
 
-        values = objects(parsed())[column.codes]
+        values = column.spread(objects(parsed()))
         if problems:
             rows = np.isin(column.codes, list(problems))
             for row in np.flatnonzero(rows)[: MAX_LISTED + 1].tolist():
@@ -101,7 +103,8 @@ class FieldReader:
         return values
 
     def names(self, field: str) -> Objects:
-        return self.values(field, partial(_name, field))
+        plain = self.roles[field].map_lines(_plain_names) if field in self.roles else None
+        return self.values(field, partial(_name, field)) if plain is None else plain
 
     def flags(self, field: str) -> Objects:
         return self.values(field, partial(_flag, field, FLAGS | OWN_FLAGS.get(field, {})))
@@ -134,8 +137,8 @@ class FieldReader:
             if not isinstance(cell, str):
                 value, unit = cell if isinstance(cell, Figure) else (cell, None)
                 unit = unit if unit == "%" or trusts_formats else None
-            elif header_unit != "%" and (usual := reader.usual(cell)) is not None:
-                return usual or ZERO
+            elif header_unit != "%" and "\n" not in cell and (usual := reader.usual(cell)):
+                return next(usual)
             elif cell.lower() in BLANKS:
                 return None
             elif cell.lower() in _UNLIMITED and field.endswith("limit"):
@@ -151,7 +154,9 @@ class FieldReader:
             return to_decimal(value, field, signed=signed)
 
         earlier, reader.assumed_point = reader.assumed_point, None
-        values = self.values(field, parse)
+        values = None if header_unit == "%" else column.map_lines(reader.usual)
+        if values is None:
+            values = self.values(field, parse)
         if field not in ("amount", "balance", "quantity") or earlier:
             reader.assumed_point = earlier
         elif reader.assumed_point:
@@ -160,8 +165,8 @@ class FieldReader:
                 "mark. If it separates thousands, set the decimal option (--decimal) to ','."
             )
         if field in _MONEY and (marks or header_unit not in (None, "%")):
-            usual = None if header_unit == "%" else header_unit
-            self.marks[field] = column.map(lambda c: None if is_blank(c) else marks.get(c, usual))
+            other = None if header_unit == "%" else header_unit
+            self.marks[field] = column.map(lambda c: None if is_blank(c) else marks.get(c, other))
         return values
 
     @cached_property
@@ -174,6 +179,10 @@ class FieldReader:
                     yield from zip(column.cells, map(int, rows), strict=True)
 
         return NumberReader(cells(), self.roles.options.decimal, self._table.point_is_usual)
+
+
+def _plain_names(lines: str) -> list[str | None] | None:
+    return [name or None for name in lines.split("\n")] if _PLAIN_NAMES.fullmatch(lines) else None
 
 
 def _name(field: str, cell: Cell) -> str | None:

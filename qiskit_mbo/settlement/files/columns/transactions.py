@@ -58,7 +58,7 @@ def _adopt_likely(roles: Roles) -> None:
         roles.adopt(field, [spare for spare in roles.spare(field) if agrees(spare.content)])
 
     rows = len(roles.table)
-    ids = [s for s in roles.spare("id") if len(s.content.column.cells) == rows]
+    ids = [s for s in roles.spare("id") if not s.content.column.has_repeats]
     roles.adopt("id", [spare for spare in ids if spare.content.column.filled.all()][:1])
     for field in _NUMBER_FIELDS:
         adopt(field, lambda content: content.is_numbers or not rows)
@@ -183,10 +183,8 @@ def _judge_rules(roles: Roles, spare: Spare) -> None:
         roles.refuse(spare, "it may keep rows from settling", "hold")
     elif _names_other_rows(roles, spare) and not hints.RELATED(header):
         roles.refuse(spare, "it names other transactions, and may link them", "after")
-    elif hints.LINKS(header) or "group" in meant:
-        column = content.column
-        if len(content.texts) < column.filled.sum() and len(column.cells) < len(roles.table):
-            roles.refuse(spare, "it may tie rows together", "group")
+    elif (hints.LINKS(header) or "group" in meant) and content.column.has_repeats:
+        roles.refuse(spare, "it may tie rows together", "group")
 
 
 def _names_other_rows(roles: Roles, spare: Spare) -> bool:

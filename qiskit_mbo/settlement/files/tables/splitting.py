@@ -5,15 +5,17 @@ from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, count, islice
-from typing import Protocol
+from operator import itemgetter
+from typing import Protocol, cast
 
 import numpy as np
 
 from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.settlement.batch.columns import objects
 from qiskit_mbo.settlement.batch.faults import Faults, printable
 from qiskit_mbo.settlement.files.cells.numbers import possible_values
 from qiskit_mbo.settlement.files.cells.text import Cell
-from qiskit_mbo.settlement.files.tables.table import Column, Row, Table, row_ranges
+from qiskit_mbo.settlement.files.tables.table import Cells, Column, Row, Table, row_ranges
 
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 500
@@ -22,6 +24,8 @@ ROWS_BEFORE_HEADER = 100
 
 # Few enough that the rows die young, before the garbage collector takes an interest.
 _ROWS_AT_ONCE = 256
+# Once this many cells have seldom repeated, as ids and amounts, looking for repeats stops.
+_MANY_CELLS = 30_000
 _has_digit = re.compile("[0-9]").search
 
 
@@ -127,8 +131,7 @@ class _Draft:
         self._separator = separator
         self._short: list[int] = []
         self._waiting: list[Sequence[Cell]] = []
-        self._known: list[dict[Cell, int]] = [defaultdict(count().__next__) for _ in self.names]
-        self._codes = [array("i") for _ in self.names]
+        self._columns = [_ColumnDraft() for _ in self.names]
 
     def add(self, number: int, cells: Sequence[Cell]) -> None:
         self.numbers.append(number)
@@ -150,17 +153,13 @@ class _Draft:
         return True
 
     def _store(self) -> None:
-        columns = zip(*self._waiting, strict=True)
-        for codes, known, cells in zip(self._codes, self._known, columns, strict=False):
-            codes.extend(map(known.__getitem__, cells))
+        for column, cells in zip(self._columns, zip(*self._waiting, strict=True), strict=False):
+            column.add(cells)
         self._waiting.clear()
 
     def finish(self, faults: Faults) -> Table:
         self._store()
-        for header, known, codes in zip(self.names, self._known, self._codes, strict=True):
-            cells = [cell.strip() if isinstance(cell, str) else cell for cell in known]
-            known.clear()
-            self.table.columns.append(Column(header, cells, np.array(codes, dtype=np.int32)))
+        self.table.columns = [self._columns.pop(0).finish(header) for header in self.names]
         self.table.numbers = np.array(self.numbers, dtype=np.intp)
         if self._short:
             faults.warn(
@@ -169,3 +168,32 @@ class _Draft:
                 "it is not cut off."
             )
         return self.table
+
+
+class _ColumnDraft:
+    def __init__(self) -> None:
+        self._known: dict[Cell, int] = defaultdict(count().__next__)
+        self._codes = array("i")
+        self._later: list[Cells] = []
+
+    def add(self, cells: tuple[Cell, ...]) -> None:
+        if len(self._known) > max(_MANY_CELLS, len(self._codes) // 2):
+            self._later.append(_packed(cells))
+        elif cells.count(cells[0]) == len(cells):
+            self._codes += array("i", [self._known[cells[0]]]) * len(cells)
+        else:
+            self._codes.fromlist([*itemgetter(*cells)(self._known)])
+
+    def finish(self, header: str) -> Column:
+        known = _packed(list(self._known))
+        cells = np.concatenate([known, *self._later]) if self._later else known.astype(object)
+        codes = np.concatenate([self._codes, np.arange(len(known), len(cells))])
+        return Column(header, cells, codes.astype(np.min_scalar_type(len(cells))))
+
+
+def _packed(cells: Sequence[Cell]) -> Cells:
+    """Stripped, and if all are text in a quarter of the memory that Python's strings take."""
+    try:
+        return np.array(list(map(str.strip, cast(Sequence[str], cells))), dtype="T")
+    except (TypeError, UnicodeError):
+        return objects(cell.strip() if isinstance(cell, str) else cell for cell in cells)

@@ -1,16 +1,22 @@
 """A table, kept column by column."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import filterfalse
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qiskit_mbo._types import Indices, Mask
-from qiskit_mbo.settlement.batch.columns import Objects, objects
+from qiskit_mbo.settlement.batch.columns import Objects, objects, repeated
 from qiskit_mbo.settlement.files.cells.text import Cell, is_blank
+
+_PIECE = 10_000
+
+Cells = Objects
+"""Or, where they are many and all text, an array of NumPy's own strings."""
 
 Row = tuple[int, Sequence[Cell]]
 """The row's number as the user sees it, and its cells."""
@@ -18,29 +24,48 @@ Row = tuple[int, Sequence[Cell]]
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Each distinct cell once, so that it is read once, and for each row which of them it has."""
+    """The cells, each once so that it is read once unless few repeat, and which each row has."""
 
     header: str
-    cells: list[Cell]
-    codes: NDArray[np.int32]
+    cells: Cells
+    codes: NDArray[np.integer]
 
     def __getitem__(self, row: int) -> Cell:
         return self.cells[self.codes[row]]
 
     def map(self, function: Callable[[Cell], object]) -> Objects:
-        return objects(map(function, self.cells))[self.codes]
+        return self.spread(objects(map(function, self.cells)))
 
     def where(self, test: Callable[[Cell], object]) -> Mask:
         return np.fromiter(map(bool, map(test, self.cells)), bool, len(self.cells))[self.codes]
+
+    def map_lines(self, function: Callable[[str], Iterable[object] | None]) -> Objects | None:
+        """A quicker ``map``: the function gets thousands of cells as lines, and may decline."""
+        values = np.empty(len(self.cells), dtype=object)
+        for start in range(0, len(self.cells), _PIECE):
+            cells = self.cells[start : start + _PIECE].tolist()
+            text = "\n".join(cells) if set(map(type, cells)) == {str} else None
+            if text is None or text.count("\n") >= len(cells) or (found := function(text)) is None:
+                return None
+            values[start : start + _PIECE] = objects(found)
+        return self.spread(values)
+
+    def spread(self, values: Objects) -> Objects:
+        """From a value for each cell to one for each row."""
+        return repeated(values[0], len(self.codes)) if len(values) == 1 else values[self.codes]
 
     @cached_property
     def filled(self) -> Mask:
         return ~self.where(is_blank)
 
+    @cached_property
+    def has_repeats(self) -> bool:
+        """Whether two rows have the same cell, other than a blank."""
+        return len(set(filterfalse(is_blank, self.cells))) < self.filled.sum()
+
     def take(self, kept: Mask) -> Self:
         used, codes = np.unique(self.codes[kept], return_inverse=True)
-        cells = [self.cells[code] for code in used.tolist()]
-        return type(self)(self.header, cells, codes.astype(np.int32))
+        return type(self)(self.header, self.cells[used], codes.astype(self.codes.dtype))
 
 
 @dataclass(eq=False)
