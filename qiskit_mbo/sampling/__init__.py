@@ -1,6 +1,7 @@
 """Circuits and the samplers that run them."""
 
+from qiskit_mbo.sampling.circuits.constrained import constrained_ansatz
 from qiskit_mbo.sampling.circuits.ry import ry_ansatz
 from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
 
-__all__ = ["AnsatzSampler", "ry_ansatz"]
+__all__ = ["AnsatzSampler", "constrained_ansatz", "ry_ansatz"]

@@ -1,5 +1,7 @@
 """The circuit families, each as one parameterized circuit that is built once."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
@@ -7,8 +9,9 @@ from qiskit import QuantumCircuit
 from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.circuits.gates import read_gates
 from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
+from qiskit_mbo.sampling.devices.device import Device
+from qiskit_mbo.sampling.devices.drawing import Draw
 
 # Small inner angles keep each bit's mean a rising function of its last angle.
 _INNER_SPREAD = 0.1
@@ -23,7 +26,10 @@ class Ansatz:
 
     def __init__(self, circuit: QuantumCircuit) -> None:
         self.circuit = circuit
-        self.num_angles = circuit.num_parameters
+        self.num_qubits, self.num_angles = circuit.num_qubits, circuit.num_parameters
+
+    def prepare(self, device: Device) -> Draw:
+        return device.prepare(self.circuit)
 
     def values(self, angles: Floats, y: Floats, slacks: Floats) -> Floats:
         """The circuit's parameter values."""
@@ -43,32 +49,32 @@ class Ansatz:
         return angles
 
 
-class RyAnsatz(Ansatz):
-    """Layers of Ry with CZ between them."""
-
-    @classmethod
-    def of(cls, circuit: QuantumCircuit) -> "RyAnsatz":
-        """The user's circuit, if it has the form that ``ry_ansatz`` gives."""
-        gates, size = read_gates(circuit), circuit.num_qubits
-        if gates and gates.angles == list(circuit.parameters):
-            turns = [step[:2] for step in gates.steps if step.name != "cz"]
-            if turns == [("ry", (qubit,)) for qubit in range(size)] * (len(turns) // size):
-                return cls(circuit)
-        raise InputError("TailFollowingVQE trains only circuits such as ry_ansatz builds.")
+class TailAnsatz(Ansatz, ABC):
+    """A family whose angles can be set from the means of the bits, so the tail can train it."""
 
     def first_angles(self, rng: np.random.Generator, near: Bits | None) -> Floats:
         if near is None:
             return super().first_angles(rng, near)
         return self.angles_for(leaning(near, min(0.25, 2 / len(near))), rng)
 
+    @abstractmethod
     def angles_for(self, means: Floats, rng: np.random.Generator) -> Floats:
         """Angles at which each bit is 1 with about the given probability."""
+
+    @abstractmethod
+    def moved(self, angles: Floats, means: Floats, wanted: Floats, rate: float) -> Floats:
+        """The angles ``rate`` of the way from the measured means to the wanted."""
+
+
+class RyAnsatz(TailAnsatz):
+    """Layers of Ry with CZ between them. Training turns the last layer."""
+
+    def angles_for(self, means: Floats, rng: np.random.Generator) -> Floats:
         inner = rng.uniform(-1, 1, self.num_angles - len(means)).reshape(-1, len(means))
         inner *= _INNER_SPREAD
         return np.concatenate([inner.ravel(), _angle(means) - inner.sum(axis=0)])
 
     def moved(self, angles: Floats, means: Floats, wanted: Floats, rate: float) -> Floats:
-        """Turn the last layer by ``rate`` of the way from the measured means to the wanted."""
         layers = angles.reshape(-1, len(means))
         inner = np.minimum(np.maximum(layers[:-1], -_INNER_LIMIT), _INNER_LIMIT)
         total = layers.sum(axis=0) + rate * (_angle(wanted) - _angle(means))
@@ -87,7 +93,8 @@ class QaoaFamily(Ansatz):
     def __init__(self, qaoa: QaoaAnsatz, reps: int, hamiltonian: Hamiltonian) -> None:
         self._qaoa, self._reps, self._hamiltonian = qaoa, reps, hamiltonian
         self.circuit, self.num_angles = self._qaoa.circuit, self._qaoa.num_angles
-        y = hamiltonian.arrays.resting_point()[self.circuit.num_qubits :]
+        self.num_qubits = self.circuit.num_qubits
+        y = hamiltonian.arrays.resting_point()[self.num_qubits :]
         start = hamiltonian.coefficients(y, np.zeros(len(hamiltonian.weights)))
         self.unit = float(np.abs(np.concatenate(start)).max()) or 1.0
 

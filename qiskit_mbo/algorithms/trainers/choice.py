@@ -6,9 +6,10 @@ from qiskit_mbo._types import Bits
 from qiskit_mbo.algorithms.search.effort import tail_effort
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import State
-from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz
+from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz
 from qiskit_mbo.algorithms.trainers.interface import Trainer
 from qiskit_mbo.algorithms.trainers.joint import JointTrainer
+from qiskit_mbo.algorithms.trainers.keeping import tail_family
 from qiskit_mbo.algorithms.trainers.tail import TailSearch, angles_near
 from qiskit_mbo.algorithms.trainers.variational import OptimizerTrainer
 from qiskit_mbo.algorithms.trainers.vqe import TailFollowingVQE
@@ -18,10 +19,10 @@ from qiskit_mbo.algorithms.trainers.wrapped import SolverTrainer
 class _FixedByTail(Trainer):
     """Step 3 is a ``TailFollowingVQE`` on H(y), from the best sample."""
 
-    family_of = staticmethod(RyAnsatz.of)
+    family_of = staticmethod(tail_family)
 
     def at_fixed_y(self, state: State) -> None:
-        ansatz, experiment = cast(RyAnsatz, self.ansatz), self.experiment
+        ansatz, experiment = cast(TailAnsatz, self.ansatz), self.experiment
         done = state.within.evaluations
         if not done:
             state.angles = angles_near(ansatz, self.best_sample(state), self.rng)
@@ -41,7 +42,7 @@ class TailTrainer(_FixedByTail):
             state.angles = self.ansatz.first_angles(self.rng, near)
 
     def with_free_y(self, state: State) -> None:
-        ansatz = cast(RyAnsatz, self.ansatz)
+        ansatz = cast(TailAnsatz, self.ansatz)
         TailSearch(self.experiment, ansatz, self.cost, self.polish, self.rng).run(state)
 
 

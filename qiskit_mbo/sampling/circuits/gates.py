@@ -10,8 +10,8 @@ import numpy as np
 from qiskit.circuit import CircuitInstruction, Gate, Instruction, QuantumCircuit
 from qiskit.circuit.library import PauliEvolutionGate
 
-_ROTATIONS = frozenset({"rx", "ry", "rz", "rzz"})
-_FIXED = frozenset({"h", "x"})
+_ROTATIONS = frozenset({"rx", "ry", "rz", "rzz", "cry"})
+_FIXED = frozenset({"h", "x", "cx"})
 _IDLE = frozenset({"barrier", "delay", "id", "global_phase"})
 # Gates that are nothing but their definition. Asking others for one can start a costly synthesis.
 WRAPPERS = (Gate, Instruction, PauliEvolutionGate)

@@ -1,7 +1,9 @@
 """Everything between a logical circuit and its shots, for one solve."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,10 @@ from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit.transpiler import generate_preset_pass_manager
 
+from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.checks import whole_number
+from qiskit_mbo.sampling.circuits.constrained import Count, other_qubits
 from qiskit_mbo.sampling.circuits.ry import ry_ansatz
 from qiskit_mbo.sampling.devices.backends import (
     describe,
@@ -24,7 +28,6 @@ from qiskit_mbo.sampling.devices.drawing import (
     Draw,
     Shots,
     is_plain_builtin,
-    prepare_direct,
     prepare_jobs,
     with_measurements,
 )
@@ -48,8 +51,12 @@ from qiskit_mbo.sampling.devices.transpiling import TranspilingSampler
 from qiskit_mbo.sampling.jobs import BlockingSampler
 from qiskit_mbo.sampling.simulators.aer_route import unroller
 from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
+from qiskit_mbo.sampling.simulators.exact import recognize
 
 _FALLBACK_SHOTS = 1024
+# A row is kept if its gates go wrong this often on average, with swaps multiplying their number.
+_AFFORDABLE_ERRORS = 0.3
+_ROUTING = 2.5
 _REMOTE_RETRY_PAUSE = 2.0
 
 
@@ -113,7 +120,8 @@ class Device:
         self.ledger = Ledger() if ledger is None else ledger
         self._rng = np.random.default_rng(rng)
         self._pass_manager = pass_manager
-        self._layouts: dict[int, list[int]] = {}
+        # By width: where to place a circuit, if it couples only these pairs.
+        self._layouts: dict[int, tuple[list[int], set[Pair]]] = {}
         self._entanglements: dict[int, list[Pair]] = {}
         self.default_shots = _default_shots(sampler)
 
@@ -157,15 +165,40 @@ class Device:
     def prepare(self, circuit: QuantumCircuit) -> Draw:
         """Get ready to sample a circuit without measurements. Each call is charged as one job."""
         self._check_width(circuit.num_qubits)
-        direct = prepare_direct(circuit, self._rng) if self.is_builtin else None
-        if direct is None:
-            return prepare_jobs(self.sampler, circuit)
+        exact = recognize(circuit) if self.is_builtin else None
+        return self.direct(exact.sample) if exact else prepare_jobs(self.sampler, circuit)
+
+    def direct(self, sample: Callable[[Floats, int, np.random.Generator], Bits]) -> Draw:
+        """Draw straight from one of the built-in simulators."""
 
         def draw(values: np.ndarray, shots: int) -> list[Shots]:
             self.ledger.charge(len(values) * whole_number("shots", shots, least=1))
-            return direct(values, shots)
+            return [Shots(sample(row, shots, self._rng), None, shots) for row in values]
 
         return draw
+
+    def affords(self, count: Count) -> bool:
+        """Whether the gates that keep a row would mostly run without an error."""
+        if not self.is_device or self._placement is None:
+            return True
+        routing = 1 if count.most == 1 else _ROUTING
+        errors = routing * count.num_two_qubit_gates * self._placement.usual_error
+        return errors <= _AFFORDABLE_ERRORS
+
+    def entanglement_beside(self, counts: Sequence[Count], num_qubits: int) -> str | list[Pair]:
+        """Like `entanglement`, among the qubits in no row. Each row is placed on a line."""
+        self._check_width(num_qubits)
+        if self._placement is None:
+            return "linear"
+        others = other_qubits(num_qubits, counts).tolist()
+        lines, rest = self._placement.lines([len(count.qubits) for count in counts], len(others))
+        logical = [qubit for count in counts for qubit in count.qubits] + others
+        place = dict(zip(logical, [*chain(*lines), *rest], strict=True))
+        pairs = self._placement.pairs(rest) if rest else []
+        within = [pair for count in counts for pair in combinations(count.qubits, 2)]
+        allowed = {*within, *((others[a], others[b]) for a, b in pairs)}
+        self._layouts[num_qubits] = [place[qubit] for qubit in range(num_qubits)], allowed
+        return pairs
 
     def entanglement(self, num_qubits: int) -> str | list[Pair]:
         """The entanglement for `ry_ansatz` that needs no swaps.
@@ -178,8 +211,9 @@ class Device:
         if self._placement is None:
             return "linear"
         if num_qubits not in self._entanglements:
-            layout = self._layouts[num_qubits] = self._placement.best_qubits(num_qubits)
+            layout = self._placement.best_qubits(num_qubits)
             pairs = self._placement.pairs(layout)
+            self._layouts[num_qubits] = layout, set(pairs)
             if self._pass_manager is not None:
                 placed = self._physical(ry_ansatz(num_qubits, 1, pairs)).layout
                 layout = placed.initial_index_layout(True) if placed else list(range(num_qubits))
@@ -221,9 +255,8 @@ class Device:
         self._check_width(circuit.num_qubits)
         if self._pass_manager is not None:
             return self._pass_manager.run(circuit)
-        layout: Any = self._layouts.get(circuit.num_qubits)
-        if layout is not None and not _pairs_in(circuit) <= set(self._entanglements[len(layout)]):
-            layout = None
+        placed, pairs = self._layouts.get(circuit.num_qubits, (None, set()))
+        layout: Any = placed if _pairs_in(circuit) <= pairs else None
         # A fixed seed makes the dry run's circuit the one that runs.
         return generate_preset_pass_manager(
             1 if self._placement is None else 2,

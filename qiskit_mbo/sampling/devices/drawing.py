@@ -12,7 +12,6 @@ from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.bits import unpack
 from qiskit_mbo.sampling.checks import whole_number
 from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
-from qiskit_mbo.sampling.simulators.exact import recognize
 
 MITIGATED = "mitigated_shots"
 """The key in a result's metadata under which mitigation keeps its list of `Shots`."""
@@ -59,29 +58,6 @@ def is_plain_builtin(sampler: BaseSamplerV2) -> bool:
         isinstance(sampler, AnsatzSampler)
         and getattr(sampler.run, "__func__", None) is _BUILTIN_RUN
     )
-
-
-def prepare_direct(circuit: QuantumCircuit, rng: np.random.Generator) -> Draw | None:
-    """Draw all qubits of `circuit` straight from a built-in simulator, if one knows it.
-
-    Example:
-        >>> from qiskit_mbo.sampling import ry_ansatz
-        >>> draw = prepare_direct(ry_ansatz(2, reps=0), np.random.default_rng(1))
-        >>> draw(np.array([[np.pi, 0.0]]), 4)[0].bits
-        array([[1, 1, 1, 1],
-               [0, 0, 0, 0]], dtype=uint8)
-    """
-    exact = recognize(circuit)
-    if exact is None:
-        return None
-    num_parameters = circuit.num_parameters
-
-    def draw(values: np.ndarray, shots: int) -> list[Shots]:
-        shots = whole_number("shots", shots, least=1)
-        rows = _rows(values, num_parameters)
-        return [Shots(exact.sample(row, shots, rng), None, shots) for row in rows]
-
-    return draw
 
 
 def prepare_jobs(sampler: BaseSamplerV2, circuit: QuantumCircuit) -> Draw:

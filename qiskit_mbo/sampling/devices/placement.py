@@ -2,11 +2,13 @@
 
 import heapq
 from collections.abc import Collection, Sequence
+from statistics import median
 
 from qiskit.transpiler import Target
 
 # Calibration data marks a broken coupler with an error of 1.
 _BROKEN = 0.99
+_CROWDING = 0.05
 
 Pair = tuple[int, int]
 
@@ -27,10 +29,42 @@ class Placement:
                     best = min(error, self._couplers[a].get(b, error))
                     self._couplers[a][b] = self._couplers[b][a] = best
 
-    def best_qubits(self, count: int) -> list[int]:
+    @property
+    def usual_error(self) -> float:
+        """The median error of a working coupler."""
+        return median([error for own in self._couplers for error in own.values()] or [1.0])
+
+    def best_qubits(self, count: int, allowed: Collection[int] | None = None) -> list[int]:
         """The qubits of the tree with the least summed error that greedy growth finds."""
-        everywhere = range(len(self._readout))
-        return min(self._grow(start, count, everywhere)[:2] for start in everywhere)[1]
+        among = range(len(self._readout)) if allowed is None else allowed
+        return min(self._grow(start, count, among)[:2] for start in among)[1]
+
+    def lines(self, lengths: Sequence[int], more: int) -> tuple[list[list[int]], list[int]]:
+        """Good lines of these lengths that share no qubit, and ``more`` good qubits besides."""
+        unused = set(range(len(self._readout)))
+        # On a crowded chip, lines start at dead ends, so that they cut off no qubits.
+        crowding = _CROWDING * (sum(lengths) > len(unused) / 3)
+        found: dict[int, list[int]] = {}
+        for index in sorted(range(len(lengths)), key=lambda index: -lengths[index]):
+            walks = (self._walk(start, lengths[index], unused, crowding) for start in unused)
+            found[index] = min(walks)[1]
+            unused.difference_update(found[index])
+        rest = self.best_qubits(more, unused) if more else []
+        return [found[index] for index in range(len(lengths))], rest
+
+    def _walk(
+        self, start: int, length: int, unused: set[int], crowding: float
+    ) -> tuple[float, list[int]]:
+        line, total, left = [start], self._readout[start], unused - {start}
+        while len(line) < length:
+            near = {q: error for q, error in self._couplers[line[-1]].items() if q in left}
+            steps = near or dict.fromkeys(left, 1.0)
+            error, qubit = min((error + self._readout[q], q) for q, error in steps.items())
+            line.append(qubit)
+            left.remove(qubit)
+            total += error
+        border = sum(other in left for qubit in line for other in self._couplers[qubit])
+        return total + crowding * border, line
 
     def couples(self, layout: Sequence[int], pairs: Collection[Pair]) -> bool:
         """Whether each logical pair sits on a working coupler under `layout`."""

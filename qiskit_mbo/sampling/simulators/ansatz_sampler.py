@@ -17,7 +17,7 @@ class AnsatzSampler(BlockingSampler, StatevectorSampler):  # type: ignore[misc]
     """An exact, noise-free `BaseSamplerV2` that is fast on variational circuits.
 
     It looks at the gates. Ry/CZ circuits run as a real statevector when narrow and as an exact
-    matrix product state otherwise, QAOA circuits have a statevector simulator of their own, and
+    matrix product state otherwise, QAOA circuits and those that keep counting rows have their own, and
     everything else goes to Aer. Nothing is approximated: a circuit that is too large for the
     memory gets an `InputError` instead.
 

@@ -1,17 +1,20 @@
 """Choosing a built-in simulator for a circuit, and drawing from it."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
 from qiskit.circuit import Parameter, QuantumCircuit
 
+from qiskit_mbo._types import Indices
 from qiskit_mbo.sampling.checks import fits_in_memory, require_memory
 from qiskit_mbo.sampling.circuits.angles import AngleMap
 from qiskit_mbo.sampling.circuits.gates import GateList, remembered_gates
 from qiskit_mbo.sampling.simulators.mps import plan_mps
 from qiskit_mbo.sampling.simulators.phased import PhasedSimulator
+from qiskit_mbo.sampling.simulators.row_keeping import Rows, draw_rows, split
 from qiskit_mbo.sampling.simulators.statevector import RealSimulator
 
 _MAX_REAL_QUBITS = 34
@@ -52,14 +55,43 @@ class ExactCircuit:
 
     def sample(self, values: np.ndarray, shots: int, rng: np.random.Generator) -> np.ndarray:
         """Draw a (qubits, shots) array of bits at one set of parameter values."""
-        require_memory(
-            (3 * self._num_qubits + 16) * shots,
-            f"Drawing {shots:,} shots of {self._num_qubits:,} qubits",
-            "Ask for fewer shots.",
-        )
-        bits = np.empty((self._num_qubits, shots), dtype=np.uint8)
-        self.simulator.sample(self._angles(values), int(rng.integers(2**63)), bits)
-        return bits
+        return draw_bits(self.simulator, self._num_qubits, self._angles(values), shots, rng)
+
+
+def draw_bits(
+    simulator: Simulator, num_qubits: int, angles: np.ndarray, shots: int, rng: np.random.Generator
+) -> np.ndarray:
+    """A (qubits, shots) array of bits at these gate angles."""
+    require_memory(
+        (3 * num_qubits + 16) * shots,
+        f"Drawing {shots:,} shots of {num_qubits:,} qubits",
+        "Ask for fewer shots.",
+    )
+    bits = np.empty((num_qubits, shots), dtype=np.uint8)
+    simulator.sample(angles, int(rng.integers(2**63)), bits)
+    return bits
+
+
+@dataclass(frozen=True)
+class RowKeeping:
+    """Counting rows, beside a simulator of the ``others`` that takes the first ``split`` angles."""
+
+    rows: Rows
+    others: Indices
+    rest: Simulator | None
+    split: int
+    num_bytes = 0
+
+    def work(self, shots: int) -> float:
+        return 2.0 * len(self.rows.qubits) * shots + (self.rest.work(shots) if self.rest else 0)
+
+    def sample(self, angles: np.ndarray, seed: int, bits: np.ndarray) -> None:
+        # The rest has the stream that starts at ``seed``, so the rows take another.
+        draw_rows(self.rows, angles[self.split :], seed ^ 0x5DEECE66D, bits)
+        if self.rest:
+            own = np.empty((len(self.others), bits.shape[1]), dtype=np.uint8)
+            self.rest.sample(angles[: self.split], seed, own)
+            bits[self.others] = own
 
 
 def recognize(circuit: QuantumCircuit) -> ExactCircuit | None:
@@ -67,10 +99,21 @@ def recognize(circuit: QuantumCircuit) -> ExactCircuit | None:
     gates = remembered_gates(circuit)
     if gates is None or gates.num_qubits == 0:
         return None
-    for simulator in _simulators(_ByStructure(gates)):
-        if fits_in_memory(simulator.num_bytes):
-            return ExactCircuit(gates, circuit.parameters, simulator)
-    return None
+    if not any(step.name in ("cx", "cry") for step in gates.steps):
+        simulator = _fastest(gates)
+        return simulator and ExactCircuit(gates, circuit.parameters, simulator)
+    parts = split(gates)
+    rest = _fastest(parts.rest) if parts and len(parts.others) else None
+    if parts is None or (len(parts.others) and rest is None):
+        return None
+    simulator = RowKeeping(Rows.of(parts.counts), parts.others, rest, len(parts.rest.angles))
+    reordered = replace(gates, angles=[gates.angles[place] for place in parts.places])
+    return ExactCircuit(reordered, circuit.parameters, simulator)
+
+
+def _fastest(gates: GateList) -> Simulator | None:
+    simulators = _simulators(_ByStructure(gates))
+    return next((each for each in simulators if fits_in_memory(each.num_bytes)), None)
 
 
 class _ByStructure:

@@ -1,0 +1,171 @@
+"""Training a circuit that keeps counting rows, with one angle for each of their bits.
+
+A bit with angle θ has the weight w = tan²(θ/2), and a row's allowed strings get probabilities in
+proportion to Π w. That is the product circuit's distribution, given that the row holds. With e(m, l)
+the elementary symmetric polynomial of degree l in the first m weights, bit m takes one of l ones
+with probability w·e(m−1, l−1) / e(m, l). The kernel keeps only ratios of these, which cannot overflow.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_mbo._compile import kernel
+from qiskit_mbo._types import Bits, Floats
+from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz, TailAnsatz
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.sampling import ry_ansatz
+from qiskit_mbo.sampling.circuits.constrained import Count, keeping_circuit, other_qubits
+from qiskit_mbo.sampling.circuits.gates import read_gates
+from qiskit_mbo.sampling.devices.device import Device
+from qiskit_mbo.sampling.devices.drawing import Draw
+from qiskit_mbo.sampling.simulators.exact import RowKeeping, draw_bits, recognize
+from qiskit_mbo.sampling.simulators.row_keeping import Rows, split
+
+_FITTING_ROUNDS = 6
+_LOG_WEIGHT_LIMIT = 24.0
+
+
+class KeepingAnsatz(TailAnsatz):
+    """The angles are those of ``rest``, on the qubits in no row, and then one for each kept bit."""
+
+    def __init__(self, num_qubits: int, counts: Sequence[Count], rest: RyAnsatz | None) -> None:
+        self.num_qubits, self._counts, self._rest = num_qubits, counts, rest
+        self._rows, self._others = Rows.of(counts), other_qubits(num_qubits, counts)
+        self._split = rest.num_angles if rest else 0
+        self._num_gate_angles = sum(count.num_angles for count in counts)
+        self.num_angles = self._split + len(self._rows.qubits)
+
+    @cached_property
+    def circuit(self) -> QuantumCircuit:  # type: ignore[override]
+        return keeping_circuit(self.num_qubits, self._counts, self._rest and self._rest.circuit)
+
+    def prepare(self, device: Device) -> Draw:
+        # The simulator that the circuit would be given to, without building thousands of gates.
+        exact = recognize(self._rest.circuit) if self._rest and device.is_builtin else None
+        if not device.is_builtin or (self._rest and not exact):
+            return super().prepare(device)
+        simulator = RowKeeping(self._rows, self._others, exact and exact.simulator, self._split)
+        return device.direct(partial(draw_bits, simulator, self.num_qubits))
+
+    def values(self, angles: Floats, y: Floats, slacks: Floats) -> Floats:
+        return np.concatenate([angles[: self._split], self._spread(self._logs(angles))[0]])
+
+    def first_angles(self, rng: np.random.Generator, near: Bits | None) -> Floats:
+        if near is not None:
+            return super().first_angles(rng, near)
+        rest = self._rest.first_angles(rng, None) if self._rest else []
+        return np.r_[rest, rng.uniform(np.pi / 4, 3 * np.pi / 4, len(self._rows.qubits))]
+
+    def angles_for(self, means: Floats, rng: np.random.Generator) -> Floats:
+        rest = self._rest.angles_for(means[self._others], rng) if self._rest else []
+        wanted = means[self._rows.qubits]
+        # Even odds ask for nothing, and get every allowed string alike.
+        if (wanted == 0.5).all():
+            return np.r_[rest, np.full(len(wanted), np.pi / 2)]
+        return np.r_[rest, self._fitted(_logit(wanted), wanted)]
+
+    def moved(self, angles: Floats, means: Floats, wanted: Floats, rate: float) -> Floats:
+        others, first = self._others, angles[: self._split]
+        rest = self._rest.moved(first, means[others], wanted[others], rate) if self._rest else first
+        logs = self._logs(angles)
+        ends = np.arcsin(np.sqrt([self._spread(logs)[1], wanted[self._rows.qubits]]))
+        return np.concatenate([rest, self._fitted(logs, np.sin([1 - rate, rate] @ ends) ** 2)])
+
+    def _logs(self, angles: Floats) -> Floats:
+        return _logit(np.sin(angles[self._split :] / 2) ** 2)
+
+    def _fitted(self, logs: Floats, wanted: Floats) -> Floats:
+        """Angles whose means come near ``wanted``. A full step would swing in a small row."""
+        for _ in range(_FITTING_ROUNDS):
+            logs = logs + 0.6 * (_logit(wanted) - _logit(self._spread(logs, False)[1]))
+            if self._is_exact.any():
+                # A common factor changes nothing in such a row, and would drift.
+                centres = np.add.reduceat(logs, self._rows.starts[:-1]) / self._sizes
+                logs -= np.repeat(centres * self._is_exact, self._sizes)
+            logs = np.minimum(np.maximum(logs, -_LOG_WEIGHT_LIMIT), _LOG_WEIGHT_LIMIT)
+        return 2 * np.arctan(np.exp(logs / 2))
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        return np.diff(self._rows.starts)
+
+    @cached_property
+    def _is_exact(self) -> np.ndarray:
+        return self._rows.least == self._rows.most
+
+    def _spread(self, logs: Floats, with_angles: bool = True) -> tuple[Floats, Floats]:
+        """The gates' angles, and each bit's mean."""
+        gates, means = np.empty(self._num_gate_angles * with_angles), np.empty(len(logs))
+        _spread(self._rows, logs, gates, means)
+        return gates, means
+
+
+def tail_family(circuit: QuantumCircuit) -> TailAnsatz:
+    """The family of a user's circuit, if it is gate for gate one that the tail can train."""
+    gates = read_gates(circuit)
+    parts = split(gates) if gates and any(step.name == "cx" for step in gates.steps) else None
+    rest = parts.rest if parts else gates
+    if gates and rest and list(dict.fromkeys(gates.angles)) == list(circuit.parameters):
+        size, turns = rest.num_qubits, [step[:2] for step in rest.steps if step.name != "cz"]
+        layers = len(turns) // max(size, 1)
+        if turns == [("ry", (qubit,)) for qubit in range(size)] * layers and bool(size) == bool(
+            layers
+        ):
+            if parts is None and len(turns) == circuit.num_parameters:
+                return RyAnsatz(circuit)
+            if parts and len(parts.places) == circuit.num_parameters:
+                pairs = next((step.qubits for step in rest.steps if step.name == "cz"), [])
+                others = RyAnsatz(ry_ansatz(size, layers - 1, pairs)) if size else None
+                family = KeepingAnsatz(circuit.num_qubits, parts.counts, others)
+                built = read_gates(family.circuit)
+                if built and built.structure() == gates.structure():
+                    family.circuit = circuit
+                    return family
+    raise InputError("TailFollowingVQE trains only circuits from ry_ansatz or constrained_ansatz.")
+
+
+def _logit(means: Floats) -> Floats:
+    return np.log((means + 1e-11) / (np.abs(1 - means) + 1e-11))
+
+
+@kernel
+def _spread(rows: Rows, logs: Floats, gates: Floats, means: Floats) -> None:
+    angle = 0
+    for row in range(len(rows.least)):
+        start, least, most = rows.starts[row], rows.least[row], rows.most[row]
+        size = rows.starts[row + 1] - start
+        # ratio[l] is e(m, l) / e(m, l − 1), and takes[m, l] the chance that bit m takes a one.
+        ratio, takes = np.zeros(most + 1), np.zeros((size, most + 1))
+        ratio[0] = np.inf
+        for place in range(size):
+            sign = -1.0 if rows.negated[start + place] else 1.0
+            weight = np.exp(sign * logs[start + place])
+            for count in range(min(most, place + 1), 0, -1):
+                takes[place, count] = weight / (ratio[count] + weight)
+                ratio[count] = (ratio[count] + weight) / (1 + weight / ratio[count - 1])
+        # odds[l] is the chance of more than l ones, over that of just l.
+        odds, chance = np.zeros(most + 1), np.zeros(most + 1)
+        for count in range(most - 1, least - 1, -1):
+            odds[count] = min(ratio[count + 1] * (1 + odds[count + 1]), 1e100)
+        chance[least] = 1.0
+        for count in range(least, most):
+            chance[count + 1] = chance[count] * odds[count] / (1 + odds[count])
+            chance[count] /= 1 + odds[count]
+            if len(gates):
+                gates[angle] = 2 * np.arctan(np.sqrt(odds[count]))
+                angle += 1
+        for place in range(size - 1, -1, -1):
+            mean = 0.0
+            for count in range(1, min(most, place + 1) + 1):
+                taken = chance[count] * takes[place, count]
+                chance[count] -= taken
+                chance[count - 1] += taken
+                mean += taken
+                if len(gates) and least - (size - 1 - place) <= count <= place:
+                    gates[angle] = np.arccos(np.sqrt(takes[place, count]))
+                    angle += 1
+            mean = min(max(mean, 0.0), 1.0)
+            means[start + place] = 1 - mean if rows.negated[start + place] else mean
