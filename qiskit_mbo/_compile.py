@@ -21,6 +21,16 @@ def fused_kernel(function: Function) -> Function:
     return _compiled(function, fastmath={"contract"})
 
 
+def inner_kernel(function: Function) -> Function:
+    """Like :func:`fused_kernel`, for code that allocates nothing and so counts no references.
+
+    Counting would cost more than the work, with many arrays to a call. Sums may be reordered.
+    Only other kernels can call it, which spares compiling a way in from Python.
+    """
+    bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return _compiled(function, fastmath={"contract", "reassoc"}, **bare)
+
+
 def _compiled(function: Function, **options: Any) -> Function:
     options |= {"nogil": True, "error_model": "numpy"}
     try:

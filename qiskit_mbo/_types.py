@@ -1,6 +1,7 @@
 """Types shared by the subpackages."""
 
 import os
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,3 +16,10 @@ Bits = NDArray[np.uint8]
 
 Seed = int | np.random.Generator | None
 FilePath = str | os.PathLike[str]
+
+# The seconds until a time limit.
+Clock = Callable[[], float]
+
+
+def no_deadline() -> float:
+    return np.inf

@@ -125,7 +125,7 @@ def _search(parser: ArgumentParser) -> None:
     add("--time-limit", metavar="SECONDS", type=_seconds, help="counted from the command's start")
     add("--compare", action="store_true", help="then run HiGHS, and show the gap to its answer")
     add("--checkpoint", metavar="FILE", help="save the run as it goes; resume if the file exists")
-    for aid in ("presolve", "repair", "local-search", "greedy-start"):
+    for aid in ("presolve", "repair", "local-search", "warm-start", "greedy-start"):
         add(f"--no-{aid}", action="store_true", help=f"switch off {aid.replace('-', ' ')}")
 
 
@@ -144,7 +144,7 @@ def _circuits(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("circuits")
     add = group.add_argument
     _backend(group)
-    add("--ansatz", choices=("ry", "qaoa"), help="the circuit family (ry)")
+    add("--ansatz", choices=("ry", "constrained", "qaoa"), help="the circuit family (by the model)")
     add("--slack", choices=("per_sample", "joint"), help="joint is the paper's step 1")
     add("--reps", metavar="N", type=_whole, help="entangling layers, or QAOA layers")
     add("--alpha", metavar="SHARE", type=float, help="the share of best samples that CVaR averages")

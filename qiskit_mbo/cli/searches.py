@@ -28,7 +28,15 @@ def search_dict(result: Any) -> dict[str, Any]:
     shared = {"stop_reason": result.stop_reason, "seconds": result.seconds}
     if isinstance(result, HighsResult):
         return {"solver": "highs", **shared, "bound": known(result.bound)}
-    names = "sampler", "num_qubits", "shots_used", "jobs_used", "job_ids", "found_by"
+    names = (
+        "sampler",
+        "num_qubits",
+        "shots_used",
+        "jobs_used",
+        "job_ids",
+        "found_by",
+        "kept_constraints",
+    )
     return {
         "solver": "quantum",
         **shared,

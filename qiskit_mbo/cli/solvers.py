@@ -44,6 +44,7 @@ def quantum_optimizer(arguments: Namespace, **controls: Any) -> DecompositionOpt
     given = {name: getattr(arguments, name) for name in _CIRCUIT_FLAGS}
     inner = SlackCyclingOptimizer(
         **{name: value for name, value in given.items() if value is not None},
+        warm_start=False if arguments.no_warm_start else None,
         repair=False if arguments.no_repair else None,
     )
     settings = {

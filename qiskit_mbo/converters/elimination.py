@@ -89,30 +89,47 @@ class Elimination:
         return point[self.kept]
 
 
-def eliminate(arrays: ProgramArrays) -> Elimination:
-    """Remove each group of continuous variables that can go without adding many rows."""
+def eliminate(arrays: ProgramArrays, *, folds: bool) -> Elimination:
+    """Remove each group of continuous variables that can go without adding many rows.
+
+    With ``folds``, a free variable that one row defines as a cost goes from other groups too.
+    """
     steps: list[_Step] = []
     new_rows: list[_Row] = []
     replaced = np.zeros(arrays.num_rows, dtype=bool)
     costs, constant = arrays.costs.copy(), arrays.constant
     in_products = set(arrays.pairs.ravel().tolist())
     continuous = np.flatnonzero(~arrays.integral & (arrays.functions is None))
-    for group in independent_groups(arrays, continuous):
-        if len(group) > _MAX_GROUP or in_products.intersection(group.tolist()):
-            continue
-        columns = arrays.columns
+    columns = arrays.columns
+
+    def remove(group: Indices, *, may_leave_rows: bool) -> bool:
+        nonlocal constant
         held = [columns.indices[columns.indptr[j] : columns.indptr[j + 1]] for j in group]
         touched = np.unique(np.concatenate(held)).astype(np.intp)
+        if (
+            len(group) > _MAX_GROUP
+            or in_products.intersection(group.tolist())
+            or replaced[touched].any()
+        ):
+            return False
         objective = _Row({int(j): float(costs[j]) for j in group if costs[j]}, 0.0)
         outcome = _eliminate_group(group.tolist(), _read_rows(arrays, touched, group), objective)
-        if outcome:
-            group_steps, rows, objective = outcome
-            steps += group_steps
-            new_rows += rows
-            replaced[touched] = True
-            costs[group] = 0.0
-            costs[list(objective.terms)] += list(objective.terms.values())
-            constant += objective.constant
+        if not outcome or (outcome[1] and not may_leave_rows):
+            return False
+        group_steps, rows, objective = outcome
+        steps.extend(group_steps)
+        new_rows.extend(rows)
+        replaced[touched], costs[group] = True, 0.0
+        costs[list(objective.terms)] += list(objective.terms.values())
+        constant += objective.constant
+        return True
+
+    is_free = np.isinf([arrays.lower, arrays.upper]).all(axis=0)
+    stands_for_cost = folds & is_free & (np.diff(columns.indptr) == 1)[: len(is_free)]
+    for group in independent_groups(arrays, continuous):
+        if not remove(group, may_leave_rows=True):
+            for variable in group[stands_for_cost[group] & (costs[group] != 0)]:
+                remove(np.array([variable]), may_leave_rows=False)
     kept = np.setdiff1d(np.arange(arrays.num_variables), [step.variable for step in steps])
     if not steps:
         return Elimination(arrays, arrays, kept, steps)

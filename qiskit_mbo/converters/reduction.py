@@ -43,7 +43,12 @@ class Reduction:
 
 
 def reduce_program(
-    source: ProgramArrays, *, decide: bool, substitute: bool, count_alike: bool = False
+    source: ProgramArrays,
+    *,
+    decide: bool,
+    substitute: bool,
+    count_alike: bool = False,
+    folds: bool = True,
 ) -> Reduction:
     """Encode integers and drop fixed variables and idle rows.
 
@@ -52,6 +57,7 @@ def reduce_program(
         decide: Also fix the variables that presolve can decide.
         substitute: Also remove the continuous variables that are a formula of the bits.
         count_alike: Also replace each set of interchangeable bits by the bits of its count.
+        folds: As for ``eliminate``. Checkpoints of format version 1 were made without.
     """
     bounded = bound_integers(source)
     if message := unsupported_integers(bounded):
@@ -62,7 +68,7 @@ def reduce_program(
         # An infeasible program stays whole, so that the search finds its least violating point.
         steps = [encode(presolve(bounded) or bounded)]
     if substitute and not steps[-1].arrays.integral.all():
-        steps.append(eliminate(drop_idle_limits(steps[-1].arrays)))
+        steps.append(eliminate(drop_idle_limits(steps[-1].arrays), folds=folds))
         if decide and (decided := presolve(steps[-1].arrays)):
             steps.append(encode(decided))
     if count_alike and (counted := bundle(drop_idle_limits(steps[-1].arrays))):

@@ -1,30 +1,49 @@
 """Costing batches of bit strings, each at its own best ``y``."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._compile import kernel
-from qiskit_mbo._types import Bits, Floats, Indices, Mask
+from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask, no_deadline
 from qiskit_mbo.exceptions import UnboundedError
-from qiskit_mbo.problems.best_y import BestY
+from qiskit_mbo.problems.best_y.general import BestY
+from qiskit_mbo.problems.best_y.pivoting.batches import solve_batch
+from qiskit_mbo.problems.best_y.pivoting.layout import Laid, lay_out
 from qiskit_mbo.problems.form import tolerances
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
 
 FUNCTION_ROW = "constraints"
 
+# In binary. The last digits of a solve depend on the path to it, and must not count as a gain.
+_COST_DIGITS = 40
+_REMEMBERED_NUMBERS = 2**22
+
 
 @dataclass(frozen=True)
 class Evaluation:
-    """For each sample: its cost, how far it passes each row, and the sum of those."""
+    """For each costed sample: its cost, how far it passes each row, and the sum of those.
+
+    Attributes:
+        columns: Which samples those are, if not all. Each stands for its repeats too.
+        masses: Their probabilities, repeats included.
+        is_cut: Whether time ran out before all were costed that could be among the best.
+    """
 
     cost: Floats
     violations: Floats
     violation: Floats
     unbounded: Mask | None = None
+    columns: Indices | None = None
+    masses: Floats | None = None
+    is_cut: bool = False
+
+    def among(self, bits: Bits, weights: Floats | None = None) -> tuple[Bits, Floats | None]:
+        """The costed samples, and their weights."""
+        return (bits, weights) if self.columns is None else (bits[:, self.columns], self.masses)
 
 
 def require_bounded(evaluation: Evaluation) -> None:
@@ -40,15 +59,18 @@ def require_bounded(evaluation: Evaluation) -> None:
 class Evaluator:
     """Costs samples of a program whose variables are its binaries and then its continuous ones."""
 
-    def __init__(self, arrays: ProgramArrays, pause: Callable[[], None] = lambda: None) -> None:
-        self.arrays = arrays
+    def __init__(self, arrays: ProgramArrays, seconds_left: Clock = no_deadline) -> None:
+        self.arrays, self.seconds_left = arrays, seconds_left
         self.num_bits = int(arrays.integral.sum())
         self.row_names = list(arrays.row_names)
         if arrays.functions and arrays.functions.constraints:
             self.row_names.append(FUNCTION_ROW)
-        self._best_y = BestY(arrays, pause) if self.num_bits < arrays.num_variables else None
-        self.is_pure = self._best_y is None and arrays.functions is None
-        self.is_costly = bool(self._best_y and self._best_y.is_costly)
+        has_y = self.num_bits < arrays.num_variables
+        self.is_pure = not has_y and arrays.functions is None
+        self._best_y = BestY(arrays, seconds_left) if has_y else None
+        self.is_pivoted = bool(self._best_y and self._best_y.needs_solves and self.laid)
+        self.is_costly = bool(self._best_y and not self.is_pivoted and self._best_y.is_costly)
+        self._remembered: dict[bytes, Floats] = {}
         if self.is_pure:
             lines = sparse.vstack([sparse.csr_array(arrays.costs[None]), arrays.rows], format="csr")
             own = np.arange(self.num_bits)
@@ -56,14 +78,33 @@ class Evaluator:
             self._lines = lines.indptr.astype(np.intp), factors, lines.data
             self._limits = arrays.row_lower, arrays.row_upper, arrays.row_tolerance
 
-    def complete(self, bits: Bits) -> Floats:
-        """The samples as whole points, with the best ``y`` below the bits."""
-        return self._best_y.complete(bits)[0] if self._best_y else bits.astype(float)
+    @cached_property
+    def laid(self) -> Laid | None:
+        """The program as the compiled solver and search take it, if they can."""
+        return lay_out(self.arrays)
 
-    def evaluate(self, bits: Bits) -> Evaluation:
-        """Cost each column of ``bits``."""
+    def is_late(self) -> bool:
+        return self.seconds_left() <= 0
+
+    def complete(self, string: Bits) -> Floats:
+        """One string as a whole point, with its best ``y``, or else its least violating one."""
+        if self._best_y is None:
+            return string.astype(float)
+        if self.is_pivoted and string.tobytes() not in self._remembered:
+            self.evaluate(string[:, None])
+        known = self._remembered.get(string.tobytes())
+        return self._best_y.complete(string[:, None])[0][:, 0] if known is None else known
+
+    def complete_all(self, bits: Bits) -> tuple[Indices, Floats]:
+        """The columns that there is time for, and their whole points."""
+        if self.is_pivoted:
+            return self._pivoted(bits, np.ones(bits.shape[1]), np.inf)[:2]
+        return self._solved(bits)[:2]
+
+    def evaluate(self, bits: Bits, share: float = 1.0, weights: Floats | None = None) -> Evaluation:
+        """Cost the columns of ``bits``: at least the best, and the best ``share`` by weight."""
         if not self.is_pure:
-            return self._evaluate_mixed(bits)
+            return self._evaluate_mixed(bits, share, weights)
         cost, activities = self.sums(bits)
         total = np.zeros(len(cost))
         _keep_excess(activities, *self._limits, total)
@@ -75,19 +116,105 @@ class Evaluator:
         _sum_terms(np.ascontiguousarray(bits), *self._lines, values)
         return values[0] + self.arrays.constant, values[1:]
 
-    def _evaluate_mixed(self, bits: Bits) -> Evaluation:
+    def _evaluate_mixed(self, bits: Bits, share: float, weights: Floats | None) -> Evaluation:
         first, place = distinct_columns(bits)
-        points, unbounded = bits[:, first].astype(float), np.zeros(len(first), dtype=bool)
-        if self._best_y:
-            points, unbounded = self._best_y.complete(bits[:, first])
-        violations = self.arrays.violations(points)
-        if len(self.row_names) > len(violations) and self.arrays.functions:
-            excess = -np.apply_along_axis(self.arrays.functions.margins, 0, points)
-            broken = np.where(excess > tolerances.CONTINUOUS, excess, 0.0).sum(axis=0)
-            violations = np.vstack([violations, broken])
-        violations = np.ascontiguousarray(violations[:, place])
-        cost = self.arrays.cost(points)[place]
-        return Evaluation(cost, violations, violations.sum(axis=0), unbounded[place])
+        masses = np.bincount(place, weights) / (len(place) if weights is None else 1.0)
+        if self.is_pivoted:
+            wanted = share if share < 1 else np.inf
+            done, _, found = self._pivoted(bits[:, first], masses, wanted)
+        else:
+            done, points, unbounded = self._solved(bits[:, first])
+            found = self._costed(points, unbounded)
+            done = done[: len(found.cost)]
+            found = replace(found, is_cut=len(done) < len(first))
+        if found.is_cut or (self.is_pivoted and share < 1):
+            return replace(found, columns=first[done], masses=masses[done])
+        assert found.unbounded is not None
+        violations = np.ascontiguousarray(found.violations[:, place])
+        return Evaluation(
+            found.cost[place], violations, found.violation[place], found.unbounded[place]
+        )
+
+    def _solved(self, bits: Bits) -> tuple[Indices, Floats, Mask]:
+        everything = np.arange(bits.shape[1])
+        if self._best_y is None:
+            return everything, bits.astype(float), everything < 0
+        done = self._best_y.solve_in_time(bits)
+        return done, *self._best_y.complete(bits[:, done])
+
+    def _costed(self, points: Floats, unbounded: Mask) -> Evaluation:
+        functions, called = self.arrays.functions, []
+        for point in points.T if functions else ():
+            assert functions is not None
+            excess = -functions.margins(point)
+            called.append((functions.value(point), excess[excess > tolerances.CONTINUOUS].sum()))
+            if self.is_late():
+                points, unbounded = points[:, : len(called)], unbounded[: len(called)]
+                break
+        cost, violations = self._explicit.cost(points), self._explicit.violations(points)
+        if functions:
+            values, broken = np.array(called).T
+            cost = cost + values
+            violations = np.vstack([violations, broken]) if functions.constraints else violations
+        return Evaluation(cost, np.ascontiguousarray(violations), violations.sum(axis=0), unbounded)
+
+    @cached_property
+    def _explicit(self) -> ProgramArrays:
+        return replace(self.arrays, functions=None)
+
+    @cached_property
+    def _without_y(self) -> "Evaluator":
+        assert self.laid is not None
+        on_bits, zeros = (
+            self.arrays.take_rows(self.laid.is_on_bits),
+            np.zeros(self.arrays.num_variables),
+        )
+        return Evaluator(on_bits.restrict(np.arange(self.num_bits), zeros))
+
+    @cached_property
+    def _linear(self) -> ProgramArrays:
+        arrays, size = self.arrays, self.arrays.num_variables
+        return replace(
+            arrays, pairs=arrays.pairs[:0], costs=arrays.costs[:size], rows=arrays.rows[:, :size]
+        )
+
+    def _pivoted(
+        self, bits: Bits, masses: Floats, wanted: float
+    ) -> tuple[Indices, Floats, Evaluation]:
+        assert self.laid is not None and self._best_y is not None
+        own = self._without_y.evaluate(bits)
+        # Rows on bits come first: samples that break them are solved only to fill the tail.
+        order = np.argsort(own.violation, kind="stable")
+        needed = np.searchsorted(np.cumsum(masses[order]), wanted) + 1
+        chosen = np.sort(order[: max(needed, np.count_nonzero(own.violation == 0))])
+        wanted = np.inf if own.violation[chosen].any() else wanted
+        given = bits[:, chosen], own.cost[chosen], masses[chosen], wanted
+        solved = solve_batch(self.laid, *given, self.is_late)
+        if not len(solved.samples):
+            points, unbounded = self._best_y.complete(bits[:, chosen[:1]])
+            return chosen[:1], points, replace(self._costed(points, unbounded), is_cut=True)
+        done = chosen[solved.samples]
+        points, unbounded = np.vstack([bits[:, done], solved.y]), solved.is_unbounded
+        points = np.clip(points.T, self.arrays.lower, self.arrays.upper).T
+        violations, cost = self._linear.violations(points), own.cost[done] + solved.cost
+        misses = violations[~self.laid.is_on_bits].any(axis=0)
+        # Where rounding errors got the better of the compiled solver, HiGHS is asked.
+        for column in np.flatnonzero(solved.has_failed | (misses & solved.is_feasible)):
+            if not self.is_late():
+                point, endless = self._best_y.complete(bits[:, done[[column]]])
+                points[:, column], unbounded[column] = point[:, 0], endless[0]
+                violations[:, column] = self._linear.violations(point[:, 0])
+                cost[column] = self.arrays.cost(point[:, 0])
+        fraction, exponent = np.frexp(cost)
+        cost = np.ldexp(np.round(np.ldexp(fraction, _COST_DIGITS)), exponent - _COST_DIGITS)
+        total = violations.sum(axis=0)
+        if (total == 0).any():
+            best = np.where(total == 0, cost, np.inf).argmin()
+            if len(self._remembered) * len(points) > _REMEMBERED_NUMBERS:
+                del self._remembered[next(iter(self._remembered))]
+            self._remembered[bits[:, done[best]].tobytes()] = points[:, best].copy()
+        violations = np.ascontiguousarray(violations)
+        return done, points, Evaluation(cost, violations, total, unbounded, is_cut=solved.is_cut)
 
 
 @kernel

@@ -7,9 +7,9 @@ from scipy import sparse
 
 from qiskit_mbo._compile import kernel
 from qiskit_mbo._types import Bits, Floats, Indices, Mask
-from qiskit_mbo.algorithms.aids.sparse_lists import SparseLists
 from qiskit_mbo.converters.penalties import objective_scale, row_scales
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.sparse_lists import SparseLists
 
 # The most flips that may mend the rows after one wanted flip.
 _CHAIN_LENGTH = 6

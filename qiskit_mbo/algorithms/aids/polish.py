@@ -1,48 +1,110 @@
 """Applying repair and local search to the best of a circuit's samples."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Sequence
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from qiskit_mbo._types import Bits, Floats
+from qiskit_mbo.algorithms.aids.annealing import Annealer
 from qiskit_mbo.algorithms.aids.chains import ChainSearch
 from qiskit_mbo.algorithms.aids.flips import FlipSearch
 from qiskit_mbo.problems.evaluation import Evaluation, Evaluator
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
 
-Polish = Callable[[Bits, Floats], None]
+#: Takes strings, their costs, and the number of the start that ends with them, or 0.
+Polish = Callable[[Bits, Floats, int], None]
 
-_CANDIDATES = 8
+import os
+
+# Seconds of work in an annealing of 100 bits, and the most times that later starts multiply it.
+_UNIT_EFFORT = float(os.environ.get("UE", 0.03))
+_LONGEST = 16
+
+
+class Search(Protocol):
+    """Takes up to ``width`` strings, one in each column, and gives one back for each."""
+
+    width: int
+
+    def repair(self, strings: Bits, start: int) -> Bits: ...
+
+    def improve(self, strings: Bits, start: int) -> Bits: ...
+
+
+class _Descent:
+    def __init__(self, search: ChainSearch | FlipSearch, width: int) -> None:
+        self._search, self.width = search, width
+
+    def repair(self, strings: Bits, start: int) -> Bits:
+        return np.column_stack([self._search.repair(string) for string in strings.T])
+
+    def improve(self, strings: Bits, start: int) -> Bits:
+        return np.column_stack([self._search.improve(string) for string in strings.T])
+
+
+class _Annealing:
+    """Every second start gets twice the effort, every fourth four times, and so on."""
+
+    width = 2
+
+    def __init__(self, annealer: Annealer, rng: np.random.Generator) -> None:
+        self._annealer, self._rng = annealer, rng
+
+    def repair(self, strings: Bits, start: int) -> Bits:
+        return self._annealer.walk(strings, _effort(len(strings), start), self._rng, repairs=True)
+
+    def improve(self, strings: Bits, start: int) -> Bits:
+        both = strings[:, [0, -1]]
+        return self._annealer.walk(both, _effort(len(strings), start), self._rng, repairs=False)
+
+
+def _effort(num_bits: int, start: int) -> float:
+    return _UNIT_EFFORT * (min(num_bits, 200) / 100) ** 1.5 * min(start & -start or 0.25, _LONGEST)
+
+
+def anneals(evaluator: Evaluator, kept: Sequence[int]) -> bool:
+    """Whether repair and local search are by annealing."""
+    return bool(kept or not evaluator.is_pure) and evaluator.laid is not None
 
 
 class Polisher:
     """Repairs and then improves the cheapest distinct strings, with the ``aids`` that are on."""
 
     def __init__(
-        self, evaluator: Evaluator, offer: Callable[[Bits, str], Evaluation], aids: Container[str]
+        self,
+        evaluator: Evaluator,
+        kept: Sequence[int],
+        aids: Container[str],
+        offer: Callable[[Bits, str], Evaluation],
+        is_late: Callable[[], bool],
+        rng: np.random.Generator,
     ) -> None:
-        self._evaluator, self._offer = evaluator, offer
+        self._evaluator, self._kept, self._offer = evaluator, kept, offer
         self._repairs, self._improves = "repair" in aids, "local_search" in aids
+        self._is_late, self._rng = is_late, rng
 
     @cached_property
-    def _search(self) -> ChainSearch | FlipSearch:
-        evaluator = self._evaluator
+    def _search(self) -> Search:
+        evaluator, kept = self._evaluator, self._kept
+        if anneals(evaluator, kept) and evaluator.laid:
+            return _Annealing(
+                Annealer(evaluator.arrays, evaluator.laid, kept, self._is_late), self._rng
+            )
         if evaluator.is_pure and ChainSearch.suits(evaluator.arrays):
-            return ChainSearch(evaluator.arrays)
-        return FlipSearch(evaluator)
+            return _Descent(ChainSearch(evaluator.arrays), 8)
+        return _Descent(FlipSearch(evaluator, kept), 8 if evaluator.is_pure else 1)
 
-    def __call__(self, bits: Bits, costs: Floats) -> None:
+    def __call__(self, bits: Bits, costs: Floats, start: int) -> None:
         if not (self._repairs or self._improves):
             return
-        distinct = distinct_columns(bits)[0]
-        count = _CANDIDATES if self._evaluator.is_pure else 1
-        chosen = bits[:, distinct[np.argsort(costs[distinct], kind="stable")[:count]]]
-        broken = self._evaluator.evaluate(chosen).violation > 0
+        distinct, search = distinct_columns(bits)[0], self._search
+        chosen = bits[:, distinct[np.argsort(costs[distinct], kind="stable")[: search.width]]]
+        evaluation = self._evaluator.evaluate(chosen)
+        chosen, broken = evaluation.among(chosen)[0], evaluation.violation > 0
         if self._repairs and broken.any():
-            for column in np.flatnonzero(broken):
-                chosen[:, column] = self._search.repair(chosen[:, column])
+            chosen[:, broken] = search.repair(chosen[:, broken], start)
             broken = self._offer(chosen, "repair").violation > 0
         if self._improves and not broken.all():
-            improved = [self._search.improve(string) for string in chosen.T[~broken]]
-            self._offer(np.column_stack(improved), "local_search")
+            self._offer(search.improve(chosen[:, ~broken], start), "local_search")

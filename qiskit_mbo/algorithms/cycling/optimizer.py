@@ -56,7 +56,9 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
             until that stops helping.
         penalty: The paper's λ, for all constraints or by name. Constraints without one get a
             scaled weight, which the built-in trainer adapts.
-        ansatz: ``"ry"`` (the default), ``"qaoa"``, or a parameterized circuit.
+        ansatz: ``"ry"``, ``"constrained"``, ``"qaoa"``, or a parameterized circuit.
+            ``"constrained"`` keeps rows that count binaries. It is the default where there are
+            such rows and nothing else is set about the circuit, and otherwise ``"ry"`` is.
         reps: The number of CZ layers, or of QAOA layers.
         entanglement: ``"linear"``, ``"full"`` or pairs of qubits. On a device the default follows
             the coupling map.
@@ -79,8 +81,10 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
         repair: Make the best infeasible samples feasible by flipping bits.
         local_search: Improve the best samples by flipping bits. These three are on by default,
             but off with ``slack="joint"``. ``result.contributions`` says what each gained.
+        warm_start: Start the angles from the continuous relaxation. By default that goes with
+            the other aids, where continuous variables are left after presolve.
         converters: Applied to the problem first, in order.
-        time_limit: In seconds. A running job and the first evaluation are not cut off.
+        time_limit: In seconds. It does not cut off one call of a simulator, or of your function.
         checkpoint: A file to save the run in as it goes, and to resume from if it exists.
         seed: Makes a simulated run repeatable.
         callback: Called with a ``HistoryEntry`` after each evaluation. Raising ``StopIteration``
@@ -123,6 +127,7 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
         presolve: bool | None = None,
         repair: bool | None = None,
         local_search: bool | None = None,
+        warm_start: bool | None = None,
         converters: QuadraticProgramConverter | Sequence[QuadraticProgramConverter] | None = None,
         time_limit: float | None = None,
         checkpoint: FilePath | None = None,

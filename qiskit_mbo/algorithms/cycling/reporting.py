@@ -64,10 +64,12 @@ def samples(last: Sampled, formulation: Formulation) -> list[SolutionSample]:
     original = formulation.original
     first, place = distinct_columns(last.bits)
     masses = np.bincount(place, last.weights)
-    points = formulation.restore(last.bits[:, first[masses > 0]])
+    # The most frequent go first, in case time runs out.
+    order = np.argsort(-masses, kind="stable")[: np.count_nonzero(masses)]
+    done, points = formulation.evaluator.complete_all(last.bits[:, first[order]])
     # Different bits can stand for the same integer.
-    distinct, place = np.unique(points.T, axis=0, return_inverse=True)
-    probabilities = np.bincount(place.ravel(), masses[masses > 0]) / masses.sum()
+    distinct, place = np.unique(formulation.restore(points).T, axis=0, return_inverse=True)
+    probabilities = np.bincount(place.ravel(), masses[order[done]]) / masses[order[done]].sum()
     violation, cost = total_violation(original, distinct.T), original.cost(distinct.T)
     return [
         SolutionSample(

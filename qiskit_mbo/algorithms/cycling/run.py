@@ -8,13 +8,20 @@ from qiskit import QuantumCircuit
 from qiskit_optimization import QuadraticProgram
 
 from qiskit_mbo._types import Bits, Floats
-from qiskit_mbo.algorithms.aids.polish import Polisher
+from qiskit_mbo.algorithms.aids.polish import Polisher, anneals
+from qiskit_mbo.algorithms.aids.warm_start import WarmStart, no_suggestion
 from qiskit_mbo.algorithms.cycling import reporting
 from qiskit_mbo.algorithms.cycling.loop import cycle
 from qiskit_mbo.algorithms.cycling.planning import plan_run
 from qiskit_mbo.algorithms.results.records import Contribution, Details, RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
-from qiskit_mbo.algorithms.search.checkpoint import Checkpoint, CheckpointFile
+from qiskit_mbo.algorithms.search.checkpoint import Checkpoint, CheckpointFile, stored_settings
+from qiskit_mbo.algorithms.search.counting import (
+    CountingRow,
+    choose_disjoint,
+    counting_rows,
+    names_of,
+)
 from qiskit_mbo.algorithms.search.effort import Effort, Size, either
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.formulation import Formulation, Solution, reduce_to_fit
@@ -26,6 +33,7 @@ from qiskit_mbo.algorithms.search.state import State, Step
 from qiskit_mbo.algorithms.trainers.ansatz import Ansatz, QaoaFamily, RyAnsatz, own_copy
 from qiskit_mbo.algorithms.trainers.choice import choose_trainer
 from qiskit_mbo.algorithms.trainers.interface import Trainer
+from qiskit_mbo.algorithms.trainers.keeping import KeepingAnsatz
 from qiskit_mbo.algorithms.trainers.minimizers import Minimizer
 from qiskit_mbo.algorithms.trainers.wrapped import SolverTrainer
 from qiskit_mbo.converters.penalties import check_penalty
@@ -33,6 +41,7 @@ from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.evaluation import FUNCTION_ROW
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling import ry_ansatz
+from qiskit_mbo.sampling.circuits.constrained import other_qubits
 from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.ledger import BudgetExhausted, Ledger
@@ -52,19 +61,26 @@ class Run:
         self._ledger = Ledger(max_shots=settings.max_shots, max_jobs=settings.max_jobs)
         self._limits = Limits(settings.time_limit, self._ledger)
         self._rng = generator(either(settings.seed, settings.sampler_seed))
+        # A run resumes with the circuit and the reduction that it began with.
+        self._stored = stored_settings(settings.checkpoint)
+        self._folds = self._stored is None or bool(self._stored.get("folds"))
         reduce = partial(
             reduce_to_fit,
             decide="presolve" in self._aids,
             substitute=self._kind.eliminates_y,
+            folds=self._folds,
             widths=settings.widths,
             is_whole=settings.names_qubits,
         )
         self._form = form = Formulation(
-            problem, settings.converters, reduce, self._limits.check_time
+            problem, settings.converters, reduce, self._limits.seconds_left
         )
         source = form.reduction.source
         names = {*form.original.row_names, *source.row_names}
         check_penalty(settings.penalty, names | {FUNCTION_ROW} if source.functions else names)
+        has_y = form.num_bits < form.arrays.num_variables
+        if either(settings.warm_start, self._kind.has_aids and has_y):
+            self._aids.append("warm_start")
         self._cost = PenalizedCost.of(form.evaluator, settings.penalty)
         self._hamiltonian = Hamiltonian(
             form.arrays, settings.penalty, dominant=self._kind.only_ranks
@@ -83,6 +99,20 @@ class Run:
         return Device(**given, ledger=self._ledger, rng=self._rng)
 
     @cached_property
+    def _kept(self) -> list[CountingRow]:
+        settings = self._settings
+        is_open = settings.leaves_circuit_open and (self._stored or {}).get("ansatz") != "ry"
+        if settings.family != "constrained" and not is_open:
+            return []
+        rows = counting_rows(self._form.arrays)
+        is_wanted = not is_open or any(row.is_plain for row in rows)
+        return choose_disjoint(rows, self._device.affords) if is_wanted else []
+
+    @property
+    def _kept_rows(self) -> list[int]:
+        return [row for each in self._kept for row in each.rows]
+
+    @cached_property
     def _ansatz(self) -> Ansatz:
         settings, device, width = self._settings, self._device, self._form.num_bits
         if device.max_qubits is not None and width > device.max_qubits:
@@ -96,7 +126,14 @@ class Run:
         if settings.family == "qaoa":
             parts = self._hamiltonian.pairs, reps, settings.mixer, settings.initial_state
             return QaoaFamily(QaoaAnsatz(width, *parts), reps, self._hamiltonian)
-        pairs = settings.entanglement
+        pairs, counts = settings.entanglement, [row.count for row in self._kept]
+        if counts:
+            beside, others = (
+                device.entanglement_beside(counts, width),
+                len(other_qubits(width, counts)),
+            )
+            rest = RyAnsatz(ry_ansatz(others, reps, either(pairs, beside))) if others else None
+            return KeepingAnsatz(width, counts, rest)
         if pairs is None:
             usual = None if device.is_device else self._kind.entanglement
             pairs = usual or device.entanglement(width)
@@ -108,7 +145,13 @@ class Run:
         device, is_costly = self._device, self._form.evaluator.is_costly
         continuous = len(self._state.y) + int(self._hamiltonian.form.has_slack.sum())
         size = Size(
-            self._form.num_bits, self._ansatz.num_angles, continuous, is_costly, device.is_builtin
+            self._form.num_bits,
+            self._ansatz.num_angles,
+            continuous,
+            is_costly,
+            device.is_builtin,
+            self._form.evaluator.is_pivoted,
+            "local_search" in self._aids and anneals(self._form.evaluator, self._kept_rows),
         )
         usual = _COSTLY_SHOTS if is_costly else self._kind.shots
         return self._kind.effort(
@@ -130,7 +173,6 @@ class Run:
         checkpoint = self._checkpoint()
         stored = checkpoint.load(State)
         self._state = state = stored or self._state
-        self._limits.is_enforced = state.last is not None
         try:
             start = None if initial_solution is None else self._form.bits_of(initial_solution)
             if self._form.num_bits:
@@ -153,24 +195,32 @@ class Run:
             state.stop_reason = stop_reason(error)
         finally:
             checkpoint.save()
-        self._limits.is_enforced = False
         return self
 
     def _train(self, checkpoint: Checkpoint, start: Bits | None, *, is_new: bool) -> None:
         settings, form, state = self._settings, self._form, self._state
         experiment = Experiment(
-            *(state, self._device, self._ansatz.circuit, form, self._effort, self._limits),
+            *(state, self._device, self._ansatz.prepare, form, self._effort, self._limits),
             checkpoint=checkpoint,
             senses=(form.arrays.sense, form.original.sense),
             callback=settings.callback,
             solver_callback=getattr(settings.solver, "callback", None),
         )
+        warm = WarmStart(form.arrays, self._limits.seconds_left)
         self._trainer = trainer = self._kind(
             *(experiment, self._ansatz, self._hamiltonian, self._cost),
-            polish=Polisher(form.evaluator, experiment.offer, self._aids),
+            polish=Polisher(
+                form.evaluator,
+                self._kept_rows,
+                self._aids,
+                experiment.offer,
+                self._limits.search_is_over,
+                self._rng,
+            ),
             rng=self._rng,
             solver=settings.solver,
             minimizer=Minimizer(settings.optimizer, settings.aggregation),
+            suggest=warm if "warm_start" in self._aids else no_suggestion,
         )
         if is_new:
             if start is not None:
@@ -186,7 +236,7 @@ class Run:
         cycle(state, trainer, self._best_y, self._effort.cycles, experiment)
 
     def _best_y(self, bits: Bits) -> tuple[Floats, Floats]:
-        return self._hamiltonian.best_y(self._form.evaluator.complete(bits[:, None])[:, 0])
+        return self._hamiltonian.best_y(self._form.evaluator.complete(bits))
 
     def _checkpoint(self) -> Checkpoint:
         settings, width = self._settings, self._form.num_bits
@@ -194,7 +244,12 @@ class Run:
             return Checkpoint()
         identity = {
             "slack": settings.slack,
-            "ansatz": settings.family,
+            "ansatz": "constrained"
+            if width and self._kept
+            else "ry"
+            if settings.family == "constrained"
+            else settings.family,
+            "folds": self._folds,
             "trainer": self._kind.name,
             "qubits": width,
             "continuous": len(self._state.y),
@@ -217,7 +272,7 @@ class Run:
             contributions.setdefault(name, Contribution())
         for name, earned in state.best.contributions.items():
             contributions[name] = contributions.get(name, Contribution()) + earned
-        return form.restore(state.best.bits[:, None])[:, 0], Details(
+        return form.restore(form.evaluator.complete(state.best.bits)[:, None])[:, 0], Details(
             num_qubits=form.num_bits,
             shots_used=ledger.shots,
             jobs_used=ledger.jobs,
@@ -230,6 +285,7 @@ class Run:
             seconds=self._limits.seconds,
             angles=state.last.angles if state.last else state.angles,
             qubit_names=list(form.arrays.names[: form.num_bits]),
+            kept_constraints=names_of(self._kept, form.arrays) if form.num_bits else [],
         )
 
     def result(self, problem: QuadraticProgram) -> MixedBinaryResult:

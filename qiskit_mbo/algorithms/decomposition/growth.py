@@ -5,9 +5,9 @@ from scipy import sparse
 
 from qiskit_mbo._compile import kernel
 from qiskit_mbo._types import Floats, Indices, Mask
-from qiskit_mbo.algorithms.aids.sparse_lists import SparseLists
 from qiskit_mbo.converters.penalties import objective_scale
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.sparse_lists import SparseLists
 from qiskit_mbo.problems.form.structure import ties
 
 # How many bits join for each row that blocks a flip, and for each row that it frees. The first is

@@ -51,7 +51,7 @@ def with_best_continuous(arrays: ProgramArrays, point: Floats) -> Floats:
     held = arrays.take_rows(arrays.rows_with(arrays.terms_touching(~arrays.integral)))
     evaluator, no_bits = Evaluator(held.restrict(continuous, point)), np.zeros((0, 1), np.uint8)
     best = point.copy()
-    best[continuous] = evaluator.complete(no_bits)[:, 0]
+    best[continuous] = evaluator.complete(no_bits[:, 0])
     if arrays.is_feasible(best):
         require_bounded(evaluator.evaluate(no_bits))
     return best

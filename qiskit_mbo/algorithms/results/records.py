@@ -109,3 +109,4 @@ class Details:
     violations: dict[str, float] = field(default_factory=dict)
     angles: Floats = field(default_factory=lambda: np.zeros(0))
     qubit_names: list[str] = field(default_factory=list)
+    kept_constraints: list[str] = field(default_factory=list)

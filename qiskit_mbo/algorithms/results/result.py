@@ -62,6 +62,8 @@ class MixedBinaryResult(OptimizationResult):
     angles: Floats
     #: The variable on each qubit. Bit k of an integer ``n`` is ``n@k``.
     qubit_names: list[str]
+    #: The constraints that the circuit keeps by its construction, or that some window's did.
+    kept_constraints: list[str]
     #: The solver's result of the last step 3, or ``None`` if none ran. Files do not store it.
     min_eigen_solver_result: SamplingVQEResult | None
 
@@ -133,6 +135,9 @@ def search_summary(result: MixedBinaryResult) -> list[tuple[str, str]]:
         ("sampling", printable(work) if result.num_qubits else "none needed"),
         ("stopped", f"{result.stop_reason} after {result.seconds:.2f} s"),
     ]
+    if kept := result.kept_constraints:
+        more = f" and {len(kept) - _SHOWN_VARIABLES:,} more" if len(kept) > _SHOWN_VARIABLES else ""
+        lines.append(("kept rows", printable(", ".join(kept[:_SHOWN_VARIABLES])) + more))
     for name, contribution in result.contributions.items():
         found = "; found the answer" if name == result.found_by and result.num_qubits else ""
         lines.append((name.replace("_", " "), f"{contribution}{found}"))

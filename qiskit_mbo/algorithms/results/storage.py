@@ -19,7 +19,8 @@ from qiskit_mbo.exceptions import InputError
 
 Stored = TypeVar("Stored")
 
-VERSION = 1
+# Version 2 only adds fields, each with a default that version 1 files take.
+VERSION = 2
 MAX_FILE_BYTES = 2**30
 
 
@@ -42,7 +43,7 @@ def read_document(path: FilePath, kind: str, parse: Callable[[Any], Stored]) -> 
         document = json.loads(Path(path).read_bytes())
         if document["format"] != f"qiskit-mbo {kind}":
             raise InputError(f"{path}: this is a {document['format']!r} file, not a {kind}.")
-        if document["version"] != VERSION:
+        if document["version"] not in range(1, VERSION + 1):
             raise InputError(
                 f"{path}: this {kind} has format version {document['version']!r}, and this "
                 f"release reads up to {VERSION}. Upgrade qiskit-mbo."
@@ -92,7 +93,8 @@ def from_json(kind: Any, data: Any) -> Any:
     if origin is dict:
         return {key: from_json(arguments[1], item) for key, item in data.items()}
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        return kind(**{name: from_json(hint, data[name]) for name, hint in _hints(kind).items()})
+        hints = _hints(kind)
+        return kind(**{name: from_json(hints[name], value) for name, value in data.items()})
     if isinstance(data, dict):
         bits = np.unpackbits(np.frombuffer(base64.b64decode(data["bits"]), dtype=np.uint8))
         return bits[: math.prod(data["shape"])].reshape(data["shape"])

@@ -111,7 +111,7 @@ class CheckpointFile(Checkpoint):
         if content["problem"] != self._identity["problem"]:
             raise InputError(f"{self._path}: this checkpoint belongs to another problem. {cure}")
         for name, value in self._identity["settings"].items():
-            stored = content["settings"].get(name)
+            stored = content["settings"].get(name, value if name == "folds" else None)
             if stored != value and not (name == "seed" and value is None):
                 raise InputError(
                     f"{self._path}: this checkpoint was made with {name}={stored!r}, "
@@ -137,3 +137,10 @@ def fingerprint(arrays: ProgramArrays) -> str:
     for part in parts:
         digest.update((np.asarray(part, dtype="<f8") + 0.0).tobytes())
     return digest.hexdigest()
+
+
+def stored_settings(path: FilePath | None) -> dict[str, Any] | None:
+    """What a checkpoint was made with, if there is one. Defaults may have changed since."""
+    if path is None or not Path(path).exists():
+        return None
+    return read_document(path, _KIND, lambda content: dict(content["settings"]))

@@ -23,6 +23,7 @@ class Effort:
         polish_evaluations: The most evaluations in step 3.
         rate: How far the built-in trainer moves toward the tail in one evaluation.
         patience: Evaluations without a better sample before it starts again.
+        lifetime: The most evaluations in one start.
         restarts: The most further starts.
         restart_patience: Starts in a row without a better answer before step 1 ends.
     """
@@ -35,6 +36,7 @@ class Effort:
     sets_per_job: int = 1
     rate: float = 0.3
     patience: int = 0
+    lifetime: int = UNLIMITED
     restarts: int = 0
     restart_patience: int = 0
 
@@ -53,6 +55,8 @@ class Size:
     num_continuous: int
     is_costly: bool
     is_builtin: bool
+    is_pivoted: bool = False
+    anneals: bool = False
 
 
 def optimizer_effort(settings: Settings, shots: int, num_unknowns: int) -> Effort:
@@ -66,7 +70,17 @@ def optimizer_effort(settings: Settings, shots: int, num_unknowns: int) -> Effor
 def tail_effort(settings: Settings, shots: int, size: Size) -> Effort:
     """For the built-in trainer."""
     num_bits, is_builtin = size.num_bits, size.is_builtin
-    if is_builtin and not size.is_costly:
+    alpha, lifetime = 0.1, UNLIMITED
+    has_time = settings.time_limit is not None and not settings.is_window
+    if is_builtin and size.is_pivoted:
+        # Only the tail is solved for its y, so it is short.
+        alpha, rate, patience, evaluations = 0.03, 0.5, 4 if size.anneals else 10, 3000
+        lifetime = 12 if size.anneals else lifetime
+        restart_patience = min(2 + num_bits // 6, 24) * (8 if has_time else 1)
+    elif is_builtin and size.anneals:
+        rate, patience, evaluations = 0.4, min(4 + num_bits // 8, 12), 6000
+        restart_patience = min(2 + num_bits // 3, 40) * (4 if has_time else 1)
+    elif is_builtin and not size.is_costly:
         rate, patience = 0.3, min(4 + 2 * num_bits, 60)
         restart_patience = min(2 + num_bits**2 // 16, 100)
         evaluations = 20_000 * 128 // max(num_bits, 128)
@@ -76,18 +90,18 @@ def tail_effort(settings: Settings, shots: int, size: Size) -> Effort:
     else:
         rate, patience = 0.5, min(4 + num_bits, 40)
         restart_patience, evaluations = min(1 + num_bits // 4, 4), min(20 + 5 * num_bits, 300)
-    has_time = settings.time_limit is not None and not settings.is_window
     if is_builtin and (has_time or settings.restarts is not None):
         evaluations = UNLIMITED
     return Effort(
         shots,
-        either(settings.alpha, 0.1),
+        either(settings.alpha, alpha),
         either(settings.cycles, 1),
         search_evaluations=settings.maxiter or evaluations * settings.sets_per_job,
         polish_evaluations=min(settings.maxiter or UNLIMITED, 12 if is_builtin else 6),
         sets_per_job=settings.sets_per_job,
         rate=rate,
         patience=patience,
+        lifetime=lifetime,
         restarts=either(settings.restarts, UNLIMITED),
         restart_patience=restart_patience if settings.restarts is None else UNLIMITED,
     )

@@ -5,13 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
-from qiskit import QuantumCircuit
-
 from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.results.records import HistoryEntry
 from qiskit_mbo.algorithms.search.checkpoint import Checkpoint
 from qiskit_mbo.algorithms.search.effort import Effort
-from qiskit_mbo.algorithms.search.limits import Limits
+from qiskit_mbo.algorithms.search.limits import Limits, OutOfTime
 from qiskit_mbo.algorithms.search.settings import Callback
 from qiskit_mbo.algorithms.search.state import Sampled, State, Step
 from qiskit_mbo.problems.evaluation import Evaluation
@@ -24,8 +22,8 @@ SolverCallback = Callable[[int, Floats, float, dict[str, int]], None]
 class Judge(Protocol):
     """Says what strings are worth."""
 
-    def evaluate(self, bits: Bits) -> Evaluation:
-        """Cost each column of ``bits``."""
+    def evaluate(self, bits: Bits, share: float = 1.0, weights: Floats | None = None) -> Evaluation:
+        """Cost the columns of ``bits``: at least the best, and the best ``share`` by weight."""
 
     def best_of(self, bits: Bits, evaluation: Evaluation) -> tuple[int, float, float]:
         """The best sample: its column, violation and cost."""
@@ -37,7 +35,7 @@ class Experiment:
 
     state: State
     device: Device
-    circuit: QuantumCircuit
+    prepare: Callable[[Device], Draw]
     judge: Judge
     effort: Effort
     limits: Limits
@@ -50,26 +48,32 @@ class Experiment:
 
     @cached_property
     def _sample(self) -> Draw:
-        return self.device.prepare(self.circuit)
+        return self.prepare(self.device)
 
     def draw(self, values: Floats) -> list[Shots]:
         """Run one job, with a row of parameter values for each circuit."""
         return self._sample(values, self.effort.shots)
 
-    def observe(self, shots: Shots, angles: Floats, values: Floats) -> Evaluation:
-        """Cost a circuit's samples, and keep them as the latest."""
-        evaluation = self.offer(shots.bits, "circuits")
+    def observe(
+        self, shots: Shots, angles: Floats, values: Floats, share: float, source: str = "circuits"
+    ) -> Evaluation:
+        """Cost the best ``share`` of a circuit's samples, and keep all as the latest."""
+        evaluation = self.offer(shots.bits, source, share, shots.weights)
         self.state.last = Sampled(angles, values, shots.bits, shots.weights)
-        self.limits.is_enforced = True
         self._observed.append((angles, shots.num_shots))
         return evaluation
 
-    def offer(self, bits: Bits, source: str) -> Evaluation:
+    def offer(
+        self, bits: Bits, source: str, share: float = 1.0, weights: Floats | None = None
+    ) -> Evaluation:
         """Cost strings, and keep the best if it beats the answer so far."""
         self.checkpoint.stir()
-        evaluation = self.judge.evaluate(bits)
-        column, violation, cost = self.judge.best_of(bits, evaluation)
-        self.state.best.offer(bits[:, column], violation, cost, source)
+        evaluation = self.judge.evaluate(bits, share, weights)
+        costed = evaluation.among(bits)[0]
+        column, violation, cost = self.judge.best_of(costed, evaluation)
+        self.state.best.offer(costed[:, column], violation, cost, source)
+        if evaluation.is_cut:
+            raise OutOfTime
         return evaluation
 
     def record(self, costs: list[float]) -> None:

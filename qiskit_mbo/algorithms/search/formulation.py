@@ -9,7 +9,7 @@ from qiskit_optimization import QiskitOptimizationError, QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationResult
 from qiskit_optimization.converters import QuadraticProgramConverter
 
-from qiskit_mbo._types import Bits, Floats
+from qiskit_mbo._types import Bits, Clock, Floats
 from qiskit_mbo.algorithms.search.incumbent import best_column
 from qiskit_mbo.converters.presolve import bound_integers
 from qiskit_mbo.converters.reduction import Reduction, reduce_program, unsupported_integers
@@ -34,7 +34,7 @@ class Formulation:
         problem: QuadraticProgram | ProgramArrays,
         converters: Sequence[QuadraticProgramConverter],
         reduce: Callable[[ProgramArrays], Reduction],
-        pause: Callable[[], None],
+        seconds_left: Clock,
     ) -> None:
         self.original = source = as_arrays(problem)
         self._converters = [copy.deepcopy(converter) for converter in converters]
@@ -45,13 +45,13 @@ class Formulation:
             source = to_arrays(program)
         self.reduction = reduce(source)
         self.arrays = self.reduction.arrays
-        self.evaluator = Evaluator(self.arrays, pause)
+        self.evaluator = Evaluator(self.arrays, seconds_left)
         self.num_bits = self.evaluator.num_bits
         self.evaluate = self.evaluator.evaluate
 
-    def restore(self, bits: Bits) -> Floats:
-        """The samples in the user's own variables, one per column."""
-        points = self.reduction.restore(self.evaluator.complete(bits))
+    def restore(self, points: Floats) -> Floats:
+        """Whole points in the user's own variables, one per column."""
+        points = self.reduction.restore(points)
         for converter in reversed(self._converters):
             points = np.array([converter.interpret(point) for point in points.T], dtype=float).T
         return points
@@ -75,7 +75,8 @@ class Formulation:
         distinct = distinct_columns(bits)[0]
         chosen = distinct[np.lexsort((cost[distinct], violation[distinct]))]
         chosen = chosen[:_INTERPRETED_PER_BATCH]
-        points = self.restore(bits[:, chosen])
+        done, points = self.evaluator.complete_all(bits[:, chosen])
+        chosen, points = chosen[done], self.restore(points)
         violation, cost = total_violation(self.original, points), self.original.cost(points)
         column = best_column(violation, cost)
         return int(chosen[column]), float(violation[column]), float(cost[column])
@@ -131,12 +132,18 @@ def read_solution(solution: Solution, arrays: ProgramArrays) -> Floats:
 
 
 def reduce_to_fit(
-    source: ProgramArrays, *, decide: bool, substitute: bool, widths: dict[str, int], is_whole: bool
+    source: ProgramArrays,
+    *,
+    decide: bool,
+    substitute: bool,
+    folds: bool,
+    widths: dict[str, int],
+    is_whole: bool,
 ) -> Reduction:
     """Presolve, unless the user's circuits (``widths``) or angles are for the whole problem."""
-    reduction = reduce_program(source, decide=decide, substitute=substitute)
+    reduction = reduce_program(source, decide=decide, substitute=substitute, folds=folds)
     if reduction.qubits_saved and (is_whole or set(widths.values()) - {reduction.num_bits}):
-        reduction = reduce_program(source, decide=False, substitute=substitute)
+        reduction = reduce_program(source, decide=False, substitute=substitute, folds=folds)
     for name, width in widths.items():
         if width != reduction.num_bits and reduction.num_bits:
             raise InputError(

@@ -7,6 +7,7 @@ from qiskit_mbo.sampling.devices.ledger import BudgetExhausted, Ledger, Sampling
 
 # What step 1 leaves for step 3 and the final sampling.
 _RESERVED_SHARE = 0.1
+_RESERVED_TIME = 0.04
 
 
 class OutOfTime(Exception):
@@ -37,16 +38,17 @@ class Limits:
         self._ledger = ledger
         self._time_limit = time_limit or float("inf")
         self._began = time.monotonic()
-        # Until there is an answer, and once the result is being put together, work goes on.
-        self.is_enforced = False
 
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._began
 
-    def check_time(self) -> None:
-        if self.is_enforced and self.seconds >= self._time_limit:
-            raise OutOfTime
+    def seconds_left(self) -> float:
+        return self._time_limit - self.seconds
+
+    def search_is_over(self) -> bool:
+        """Whether only the time to close the run is left."""
+        return self.seconds >= (1 - _RESERVED_TIME) * self._time_limit
 
     def jobs_left(self, shots_per_job: int) -> float:
         """How many more jobs of this size the caps allow."""
@@ -62,5 +64,5 @@ class Limits:
         left = self.jobs_left(shots_per_job)
         if left <= min(closing_jobs, max(1, 2 * _RESERVED_SHARE * (left + self._ledger.jobs))):
             return "budget"
-        share = _RESERVED_SHARE if closing_jobs > 1 else _RESERVED_SHARE / 5
+        share = _RESERVED_TIME if closing_jobs > 1 else _RESERVED_TIME / 2
         return "time_limit" if self.seconds >= (1 - share) * self._time_limit else ""

@@ -55,6 +55,7 @@ class Settings:
     presolve: bool | None = None
     repair: bool | None = None
     local_search: bool | None = None
+    warm_start: bool | None = None
     converters: tuple[QuadraticProgramConverter, ...] = ()
     time_limit: float | None = None
     checkpoint: FilePath | None = None
@@ -73,8 +74,15 @@ class Settings:
     def __post_init__(self) -> None:
         if self.slack not in ("per_sample", "joint"):
             raise InputError(f"slack must be 'per_sample' or 'joint', not {self.slack!r}.")
-        if not isinstance(self.ansatz, QuantumCircuit) and self.ansatz not in (None, "ry", "qaoa"):
-            raise InputError(f"ansatz must be 'ry', 'qaoa' or a circuit, not {self.ansatz!r}.")
+        if not isinstance(self.ansatz, QuantumCircuit) and self.ansatz not in (
+            None,
+            "ry",
+            "constrained",
+            "qaoa",
+        ):
+            raise InputError(
+                f"ansatz must be 'ry', 'constrained', 'qaoa' or a circuit, not {self.ansatz!r}."
+            )
         for name in ("cycles", "restarts", "retries"):
             check_count(name, getattr(self, name), 0)
         for name in ("maxiter", "shots", "sets_per_job", "max_shots", "max_jobs"):
@@ -103,12 +111,12 @@ class Settings:
                 raise InputError(f"converters holds {converter!r}, which is not a converter.")
         if isinstance(self.ansatz, QuantumCircuit) and self.reps is not None:
             raise InputError("reps does not apply to a circuit given as ansatz.")
-        if self.entanglement is not None and self.family != "ry":
-            raise InputError("entanglement applies only to ansatz='ry'.")
+        if self.entanglement is not None and self.family not in ("ry", "constrained"):
+            raise InputError("entanglement applies only to ansatz='ry' and 'constrained'.")
 
     @property
     def family(self) -> str:
-        """``"ry"``, ``"qaoa"``, or ``"circuit"`` for one of the user's own."""
+        """The name of the ansatz, ``"ry"`` if it is left open, or ``"circuit"``."""
         return "circuit" if isinstance(self.ansatz, QuantumCircuit) else self.ansatz or "ry"
 
     @property
@@ -116,6 +124,11 @@ class Settings:
         """Without a seed of its own, a run on a seeded sampler should still be repeatable."""
         seed = getattr(self.sampler, "seed", None)
         return seed if isinstance(seed, int) else None
+
+    @property
+    def leaves_circuit_open(self) -> bool:
+        parts = self.ansatz, self.reps, self.entanglement, self.initial_point
+        return all(part is None for part in parts)
 
     @property
     def widths(self) -> dict[str, int]:
@@ -128,7 +141,9 @@ class Settings:
     def names_qubits(self) -> bool:
         """Whether the angles or pairs of an Ry circuit were given for the whole problem."""
         is_named = isinstance(self.entanglement, str | None)
-        return self.family == "ry" and not (self.initial_point is None and is_named)
+        return self.family in ("ry", "constrained") and not (
+            self.initial_point is None and is_named
+        )
 
 
 def generator(seed: Seed) -> np.random.Generator:

@@ -30,6 +30,8 @@ class Chain:
     weights: Floats
     best: Incumbent = field(default_factory=Incumbent)
     stalled: int = 0
+    age: int = 0
+    is_warm: bool = False
 
 
 @dataclass

@@ -52,6 +52,10 @@ class Ansatz:
 class TailAnsatz(Ansatz, ABC):
     """A family whose angles can be set from the means of the bits, so the tail can train it."""
 
+    def bound(self, angles: Floats) -> Floats:
+        """The circuit's parameter values, which depend on no ``y``."""
+        return self.values(angles, angles[:0], angles[:0])
+
     def first_angles(self, rng: np.random.Generator, near: Bits | None) -> Floats:
         if near is None:
             return super().first_angles(rng, near)

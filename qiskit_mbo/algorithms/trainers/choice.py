@@ -43,7 +43,9 @@ class TailTrainer(_FixedByTail):
 
     def with_free_y(self, state: State) -> None:
         ansatz = cast(TailAnsatz, self.ansatz)
-        TailSearch(self.experiment, ansatz, self.cost, self.polish, self.rng).run(state)
+        TailSearch(self.experiment, ansatz, self.cost, self.polish, self.rng, self.suggest).run(
+            state
+        )
 
 
 class _JointThenTail(_FixedByTail, JointTrainer):
@@ -61,7 +63,7 @@ def choose_trainer(settings: Settings) -> type[Trainer]:
         per_sample, joint = TailTrainer, _JointThenTail
     elif settings.solver is not None:
         per_sample, joint = SolverTrainer, _JointThenSolver
-    elif settings.family == "ry" and settings.optimizer is None:
+    elif settings.family in ("ry", "constrained") and settings.optimizer is None:
         per_sample, joint = TailTrainer, JointTrainer
     else:
         per_sample, joint = OptimizerTrainer, JointTrainer

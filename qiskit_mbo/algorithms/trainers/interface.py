@@ -12,6 +12,7 @@ from qiskit_optimization.minimum_eigensolvers import SamplingVQEResult
 
 from qiskit_mbo._types import Bits
 from qiskit_mbo.algorithms.aids.polish import Polish
+from qiskit_mbo.algorithms.aids.warm_start import Suggest, no_suggestion
 from qiskit_mbo.algorithms.search.effort import Effort, Size
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
@@ -47,6 +48,8 @@ class Trainer(ABC):
     #: The user's, if any.
     solver: Any
     minimizer: Minimizer
+    #: The means that a relaxation suggests, if warm starts are on.
+    suggest: Suggest = no_suggestion
     result: SamplingVQEResult | None = None
 
     @staticmethod
@@ -79,11 +82,11 @@ class Trainer(ABC):
     def operator(self, state: State) -> Diagonal:
         """H(y), with its offset."""
         energies = partial(self.hamiltonian.energies, y=state.y, slacks=state.slacks)
-        return Diagonal(self.ansatz.circuit.num_qubits, energies)
+        return Diagonal(self.ansatz.num_qubits, energies)
 
     def sample_final_circuit(self, state: State) -> None:
         values = self.ansatz.values(state.angles, state.y, state.slacks)
-        self.experiment.observe(self.experiment.draw(values[None])[0], state.angles, values)
+        self.experiment.observe(self.experiment.draw(values[None])[0], state.angles, values, 0.0)
 
     @staticmethod
     def penalties(

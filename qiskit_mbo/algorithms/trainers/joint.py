@@ -35,7 +35,7 @@ class JointTrainer(OptimizerTrainer):
 
         # The user's functions may not be defined outside the bounds.
         clips = not is_free or self.hamiltonian.arrays.functions is not None
-        objective = self._objective(lambda point: layout.split(point, clips=clips), energies)
+        objective = self._objective(lambda point: layout.split(point, clips=clips), energies, 0.0)
         limit = self.experiment.effort.search_evaluations
         found = self._minimize(objective, layout.start, limit, layout.domain)
         state.angles, state.y, state.slacks = layout.split(found, clips=True)
@@ -49,7 +49,7 @@ class JointTrainer(OptimizerTrainer):
         costs = evaluation.cost + weights @ evaluation.violations[: len(weights)] ** 2
         costs += np.max(weights, initial=1e3) * evaluation.violations[len(weights) :].sum(axis=0)
         # Among equals the first is taken, which favours the more frequent.
-        return state.last.bits[:, costs.argmin()]
+        return evaluation.among(state.last.bits)[0][:, costs.argmin()]
 
     @staticmethod
     def penalties(

@@ -46,7 +46,7 @@ class Diagonal:
         lists = qubits.indptr.astype(np.intp), qubits.indices.astype(np.intp), weights.real.copy()
         return cls(qubits.shape[1], partial(_sum_parities, *lists))
 
-    def evaluate(self, bits: Bits) -> Evaluation:
+    def evaluate(self, bits: Bits, share: float = 1.0, weights: Floats | None = None) -> Evaluation:
         count = bits.shape[1]
         return Evaluation(self.energies(bits), np.zeros((0, count)), np.zeros(count))
 

@@ -12,12 +12,13 @@ import numpy as np
 from qiskit_mbo._compile import kernel
 from qiskit_mbo._types import Bits, Floats, Indices
 from qiskit_mbo.algorithms.aids.polish import Polish
+from qiskit_mbo.algorithms.aids.warm_start import Suggest, no_suggestion
 from qiskit_mbo.algorithms.search.cvar import lower_tail
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.incumbent import best_column, is_better
 from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
 from qiskit_mbo.algorithms.search.state import Chain, State, StepState
-from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz, leaning
+from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz, leaning
 from qiskit_mbo.sampling.devices.drawing import Shots
 
 # How many bits of a sample may still differ from the tail's choice: while searching, and at last.
@@ -35,10 +36,11 @@ class TailSearch:
     """Step 1: trains on each sample's own best slack, and starts again whenever that stalls."""
 
     experiment: Experiment
-    ansatz: RyAnsatz
+    ansatz: TailAnsatz
     cost: PenalizedCost
     polish: Polish
     rng: np.random.Generator
+    suggest: Suggest = no_suggestion
 
     def run(self, state: State) -> None:
         experiment, effort, step = self.experiment, self.experiment.effort, state.within
@@ -53,9 +55,9 @@ class TailSearch:
             if not chains:
                 state.stop_reason = "maxiter" if step.chains else "converged"
                 break
-            drawn = experiment.draw(np.array([chain.angles for chain in chains]))
+            drawn = experiment.draw(rows := np.array([self.ansatz.bound(c.angles) for c in chains]))
             experiment.record(
-                [self._advance(state, *pair) for pair in zip(chains, drawn, strict=True)]
+                [self._advance(state, *each) for each in zip(chains, rows, drawn, strict=True)]
             )
         for chain in list(step.chains):
             self._finish(step, chain, None)
@@ -63,7 +65,7 @@ class TailSearch:
             state.angles, state.weights = step.leader.angles, step.leader.weights
 
     def _start(self, state: State) -> Chain:
-        rng, size = self.rng, self.ansatz.circuit.num_qubits
+        rng, size = self.rng, self.ansatz.num_qubits
         step, best = state.within, state.best.bits
         step.starts += 1
         weights = (step.leader.weights if step.leader else state.weights).copy()
@@ -71,32 +73,38 @@ class TailSearch:
             return Chain(state.angles, weights)
         if step.starts > 1 and rng.random() < _REWEIGHED_SHARE:
             weights = rng.lognormal(size=len(weights))
-        means = np.full(size, 0.5)
+        means, is_warm = np.full(size, 0.5), False
         if best is not None and state.best.is_feasible and rng.random() >= _FRESH_SHARE:
             reopened = rng.random(size) < rng.uniform(*_REOPENED)
             means = leaning(best, np.where(reopened, 0.5, min(0.25, _SEARCH_DOUBT / size)))
-        return Chain(self.ansatz.angles_for(means, rng), weights)
+        elif (suggested := self.suggest(rng if step.starts > 1 else None)) is not None:
+            means, is_warm = suggested, True
+        return Chain(self.ansatz.angles_for(means, rng), weights, is_warm=is_warm)
 
-    def _advance(self, state: State, chain: Chain, shots: Shots) -> float:
+    def _advance(self, state: State, chain: Chain, values: Floats, shots: Shots) -> float:
         """Learn from one evaluation, and return its CVaR."""
         effort, best = self.experiment.effort, state.best
         before = best.violation, best.cost
-        evaluation = self.experiment.observe(shots, chain.angles, chain.angles)
+        is_first = chain.best.bits is None
+        source = "warm_start" if is_first and chain.is_warm else "circuits"
+        evaluation = self.experiment.observe(shots, chain.angles, values, effort.alpha, source)
+        bits, weights = evaluation.among(shots.bits, shots.weights)
         costs = self.cost(evaluation, chain.weights)
-        tail, shares = lower_tail(self.cost.ranks(costs), shots.weights, effort.alpha)
+        tail, shares = lower_tail(self.cost.ranks(costs), weights, effort.alpha)
         column = best_column(evaluation.violation, evaluation.cost)
         standing = float(evaluation.violation[column]), float(evaluation.cost[column])
-        if chain.best.bits is None and state.within.starts > 1:
+        if is_first and state.within.starts > 1:
             # A new start's first samples are the most varied that repair and local search will see.
-            self.polish(shots.bits[:, tail], costs[tail])
-        improved = chain.best.offer(shots.bits[:, column], *standing, "circuits")
+            self.polish(bits[:, tail], costs[tail], 0)
+        improved = chain.best.offer(bits[:, column], *standing, "circuits")
         chain.stalled = 0 if improved else chain.stalled + 1
-        if chain.stalled < effort.patience:
-            means = _means(shots, tail, shares, _SEARCH_DOUBT)
+        chain.age += 1
+        if chain.stalled < effort.patience and chain.age < effort.lifetime:
+            means = _means(shots, _tail_means(bits, tail, shares), _SEARCH_DOUBT)
             chain.angles = self.ansatz.moved(chain.angles, *means, effort.rate)
             chain.weights = self.cost.adapted(chain.weights, evaluation, tail, shares)
         else:
-            self._finish(state.within, chain, (shots.bits[:, tail], costs[tail]))
+            self._finish(state.within, chain, (bits[:, tail], costs[tail]))
         if is_better(best.violation, best.cost, *before):
             state.within.fruitless_starts = 0
         return float(costs[tail] @ shares)
@@ -110,37 +118,38 @@ class TailSearch:
         if not leader or is_better(best.violation, best.cost, leader.violation, leader.cost):
             step.leader = chain
         bits, costs = tail or (np.zeros((len(best.bits), 0), dtype=np.uint8), np.zeros(0))
-        self.polish(np.column_stack([best.bits, bits]), np.r_[-np.inf, costs])
+        self.polish(np.column_stack([best.bits, bits]), np.r_[-np.inf, costs], step.starts)
 
 
 def concentrate(
-    state: State, experiment: Experiment, ansatz: RyAnsatz, energies_of: Callable[[Bits], Floats]
+    state: State, experiment: Experiment, ansatz: TailAnsatz, energies_of: Callable[[Bits], Floats]
 ) -> None:
     """Step 3: train on fixed energies until most of the weight is on the lowest."""
     effort = experiment.effort
     while True:
-        (shots,) = experiment.draw(state.angles[None])
-        experiment.observe(shots, state.angles, state.angles)
+        values = ansatz.bound(state.angles)
+        (shots,) = experiment.draw(values[None])
+        experiment.observe(shots, state.angles, values, 0.0)
         energies = energies_of(shots.bits)
         tail, shares = lower_tail(energies, shots.weights, effort.alpha)
-        means = _means(shots, tail, shares, _FINAL_DOUBT)
+        means = _means(shots, _tail_means(shots.bits, tail, shares), _FINAL_DOUBT)
         state.angles = ansatz.moved(state.angles, *means, rate=0.5)
         experiment.record([float(energies[tail] @ shares)])
         if state.within.evaluations >= effort.polish_evaluations or experiment.must_end_step():
             return
 
 
-def angles_near(ansatz: RyAnsatz, bits: Bits, rng: np.random.Generator) -> Floats:
+def angles_near(ansatz: TailAnsatz, bits: Bits, rng: np.random.Generator) -> Floats:
     """Angles that put about half of the weight on ``bits``."""
     return ansatz.angles_for(leaning(bits, min(0.25, 0.7 / len(bits))), rng)
 
 
-def _means(shots: Shots, tail: Indices, shares: Floats, doubt: float) -> tuple[Floats, Floats]:
+def _means(shots: Shots, in_tail: Floats, doubt: float) -> tuple[Floats, Floats]:
     """Each bit's mean over all samples, and over the tail but kept away from 0 and 1."""
     bits = shots.bits
     overall = _count_ones(bits) / bits.shape[1] if shots.weights is None else bits @ shots.weights
     margin = doubt / max(len(bits), 6)
-    return overall, np.minimum(np.maximum(_tail_means(bits, tail, shares), margin), 1 - margin)
+    return overall, np.minimum(np.maximum(in_tail, margin), 1 - margin)
 
 
 @kernel

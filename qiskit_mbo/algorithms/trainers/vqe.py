@@ -21,7 +21,8 @@ from qiskit_mbo.algorithms.search.limits import Limits
 from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
 from qiskit_mbo.algorithms.search.settings import Settings, generator
 from qiskit_mbo.algorithms.search.state import Sampled, State, Step
-from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz, own_copy
+from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz, TailAnsatz, own_copy
+from qiskit_mbo.algorithms.trainers.keeping import tail_family
 from qiskit_mbo.algorithms.trainers.operators import Diagonal, solver_result
 from qiskit_mbo.algorithms.trainers.tail import TailSearch, angles_near, concentrate
 from qiskit_mbo.sampling import AnsatzSampler, ry_ansatz
@@ -39,8 +40,8 @@ class TailFollowingVQE(SamplingVQE):
 
     Args:
         sampler: Any ``BaseSamplerV2``. The default is :class:`~qiskit_mbo.AnsatzSampler`.
-        ansatz: A circuit from :func:`~qiskit_mbo.sampling.ry_ansatz`. The default has one layer
-            of CZ gates, and fits each operator.
+        ansatz: A circuit from :func:`~qiskit_mbo.sampling.ry_ansatz` or
+            :func:`~qiskit_mbo.sampling.constrained_ansatz`. The default fits each operator.
         aggregation: α, the share of the best samples that CVaR averages; 0.1 by default.
         shots: Shots per evaluation.
         maxiter: The most evaluations in the search, and again in the closing concentration.
@@ -77,7 +78,7 @@ class TailFollowingVQE(SamplingVQE):
         vars(self).update(sampler=sampler, pass_manager=pass_manager)
         self.seed = seed
         self.shots, self.maxiter, self.restarts = shots, maxiter, restarts
-        self._host: tuple[Experiment, RyAnsatz] | None = None
+        self._host: tuple[Experiment, TailAnsatz] | None = None
         Settings(**self._settings())
 
     def _settings(self) -> dict[str, Any]:
@@ -85,7 +86,7 @@ class TailFollowingVQE(SamplingVQE):
         given = {name: getattr(self, name) for name in (*names, "pass_manager", "seed")}
         return given | {"alpha": self.aggregation}
 
-    def _within(self, experiment: Experiment, ansatz: RyAnsatz) -> "TailFollowingVQE":
+    def _within(self, experiment: Experiment, ansatz: TailAnsatz) -> "TailFollowingVQE":
         """A copy that goes on from where a run stands, under that run's limits."""
         hosted = copy.copy(self)
         hosted._host = experiment, ansatz
@@ -121,14 +122,15 @@ class TailFollowingVQE(SamplingVQE):
             result.aux_operators_evaluated = list(map(means.get, range(len(aux_operators))))
         return result
 
-    def _search(self, operator: Diagonal) -> tuple[Experiment, RyAnsatz]:
+    def _search(self, operator: Diagonal) -> tuple[Experiment, TailAnsatz]:
         settings, width = Settings(**self._settings()), operator.num_qubits
         rng = generator(either(self.seed, settings.sampler_seed))
         device = Device(sampler=settings.sampler, pass_manager=self.pass_manager, rng=rng)
-        if self.ansatz is None:
+        ansatz: TailAnsatz
+        if not isinstance(self.ansatz, QuantumCircuit):
             ansatz = RyAnsatz(ry_ansatz(width, 1, device.entanglement(width)))
         else:
-            ansatz = RyAnsatz.of(own_copy(self.ansatz, width))
+            ansatz = tail_family(own_copy(self.ansatz, width))
         size = Size(width, ansatz.num_angles, 0, is_costly=False, is_builtin=device.is_builtin)
         effort = tail_effort(settings, self.shots or device.default_shots or _SHOTS, size)
         if self.restarts is None and device.is_builtin:
@@ -137,7 +139,7 @@ class TailFollowingVQE(SamplingVQE):
         none = np.zeros(0)
         first = none if self.initial_point is None else ansatz.checked(self.initial_point)
         state, limits = State(first, none, none), Limits(None, device.ledger)
-        experiment = Experiment(state, device, ansatz.circuit, operator, effort, limits)
+        experiment = Experiment(state, device, ansatz.prepare, operator, effort, limits)
         if callback := self.callback:
             experiment.solver_callback = lambda _, *rest: callback(len(state.history), *rest)
         cost = PenalizedCost([], 1.0, none, none, is_exact=True)

@@ -86,7 +86,7 @@ class SolverTrainer(OptimizerTrainer):
         if operator.paulis.z.any():
             solver = copy.copy(self.solver)
             remove_pass_manager(solver)
-            solver.sampler = _Watcher(self.experiment)
+            solver.sampler = _Watcher(self.experiment, self.ansatz.num_qubits)
             solver.optimizer, solver.initial_point = minimizer, state.angles
             if not isinstance(self.ansatz, QaoaFamily):
                 solver.ansatz = self.ansatz.circuit.copy()
@@ -103,8 +103,8 @@ class SolverTrainer(OptimizerTrainer):
 class _Watcher(BaseSamplerV2):
     """The experiment's sampler, with every sample also offered as an answer."""
 
-    def __init__(self, experiment: Experiment) -> None:
-        self._experiment = experiment
+    def __init__(self, experiment: Experiment, num_qubits: int) -> None:
+        self._experiment, self._num_qubits = experiment, num_qubits
 
     def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Any:
         experiment = self._experiment
@@ -113,5 +113,5 @@ class _Watcher(BaseSamplerV2):
         for result in job.result():
             for drawn in Shots.from_result(result):
                 # qiskit-algorithms measures twice, into a second register.
-                experiment.offer(drawn.bits[: experiment.circuit.num_qubits], "circuits")
+                experiment.offer(drawn.bits[: self._num_qubits], "circuits", 0.0)
         return job

@@ -75,17 +75,19 @@ class Block:
 
     def is_convex(self) -> bool:
         """Whether the block is a linear or convex quadratic program at any bits."""
-        if self.functions or self.curved_rows.nnz:
-            return False
-        if not self.hessian.nnz:
-            return True
-        used = np.unique(self.curved_pairs)
-        spectrum = np.linalg.eigvalsh(self.hessian[used][:, used].toarray())
-        return bool(spectrum[0] >= -1e-12 * np.abs(spectrum).max())
+        return not (self.functions or self.curved_rows.nnz) and self.bends_up(self.curved_costs)
+
+    def bends_up(self, weights: Floats) -> bool:
+        """Whether this sum of the curved terms is convex."""
+        used, pairs = np.unique(self.curved_pairs[weights != 0], return_inverse=True)
+        half = np.zeros((len(used), len(used)))
+        np.add.at(half, tuple(pairs.reshape(-1, 2).T), weights[weights != 0])
+        spectrum = np.linalg.eigvalsh(half + half.T)
+        return bool(spectrum.min(initial=0.0) >= -1e-12 * np.abs(spectrum).max(initial=0.0))
 
 
-def split_blocks(arrays: ProgramArrays) -> tuple[Block, list[Block]]:
-    """One block of all variables that have a closed form, and a block for each other group."""
+def split_blocks(arrays: ProgramArrays) -> tuple[Indices, list[Indices]]:
+    """The variables that have a closed form, and each group of the others."""
     squares = arrays.pairs[:, 0] == arrays.pairs[:, 1]
     in_rows = np.diff(arrays.columns.indptr)[arrays.num_variables :] > 0
     curved = set(arrays.pairs[squares & in_rows, 0].tolist())
@@ -94,5 +96,5 @@ def split_blocks(arrays: ProgramArrays) -> tuple[Block, list[Block]]:
         if len(group) == 1 and group[0] not in curved and not arrays.functions:
             lone.append(group[0])
         else:
-            coupled.append(Block(arrays, group))
-    return Block(arrays, np.array(lone, dtype=np.intp)), coupled
+            coupled.append(group)
+    return np.array(lone, dtype=np.intp), coupled

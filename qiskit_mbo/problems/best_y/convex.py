@@ -7,19 +7,25 @@ import numpy as np
 from highspy import HighsModelStatus as Status
 from scipy import sparse
 
-from qiskit_mbo._types import Floats
+from qiskit_mbo._threads import run_together
+from qiskit_mbo._types import Clock, Floats
 from qiskit_mbo.problems.best_y.blocks import Block
 from qiskit_mbo.problems.best_y.local import LocalSolver
 from qiskit_mbo.problems.form.highs_model import pass_model, silent_highs
 
 # Against costs of at most 1, this makes the least violation come first.
 _VIOLATION_COST = 1e4
+_GRACE = 0.05
+_LARGE = 500
 
 
 class _Program:
     """A HiGHS model whose costs and row limits change from sample to sample."""
 
-    def __init__(self, lower: Floats, upper: Floats, hessian: Any = None) -> None:
+    def __init__(
+        self, seconds_left: Clock, lower: Floats, upper: Floats, hessian: Any = None
+    ) -> None:
+        self._seconds_left = seconds_left
         self._highs = silent_highs(
             presolve="off",
             primal_feasibility_tolerance=1e-9,
@@ -51,23 +57,32 @@ class _Program:
             every_row = np.arange(len(floors), dtype=np.int32)
             highs.changeRowsBounds(len(floors), every_row, floors, ceilings)
         self._rows, self._costs = rows, costs
-        highs.run()
-        if highs.getModelStatus() not in (Status.kOptimal, Status.kInfeasible):
+        self._run()
+        if highs.getModelStatus() not in (Status.kOptimal, Status.kInfeasible, Status.kTimeLimit):
             # An old basis can lead the simplex method astray.
             highs.clearSolver()
-            highs.run()
+            self._run()
         status = highs.getModelStatus()
         if status != Status.kOptimal:
             return status, np.clip(0.0, self._lower, self._upper)
         return status, np.clip(highs.getSolution().col_value, self._lower, self._upper)
 
+    def _run(self) -> None:
+        highs = self._highs
+        highs.setOptionValue("time_limit", highs.getRunTime() + max(self._seconds_left(), _GRACE))
+        if len(self._lower) < _LARGE:
+            highs.run()
+        else:
+            # Ctrl-C leaves the solve to end by itself.
+            run_together([highs.run], lambda: None, lambda: False)
+
 
 class ConvexSolver:
     """The best ``y`` of a block, or the least violating one."""
 
-    def __init__(self, block: Block) -> None:
-        self._block = block
-        self._linear = _Program(block.lower, block.upper)
+    def __init__(self, block: Block, seconds_left: Clock) -> None:
+        self._block, self._seconds_left = block, seconds_left
+        self._linear = _Program(self._seconds_left, block.lower, block.upper)
         self._rows: Any = None
         self._elastic_rows: tuple[Any, Any] = (None, None)
 
@@ -82,6 +97,8 @@ class ConvexSolver:
         # A quadratic block first asks only whether any y is feasible.
         unit_costs = costs / (np.abs(costs).max() or 1.0) if is_linear else np.zeros_like(costs)
         status, y = self._linear.solve(unit_costs, self._rows, *limits)
+        if status == Status.kTimeLimit:
+            return y, False
         if status != Status.kOptimal:
             y = self._least_violating(unit_costs, *limits)
             return y, status != Status.kInfeasible and self._is_unbounded(costs)
@@ -106,18 +123,22 @@ class ConvexSolver:
     @cached_property
     def _quadratic(self) -> _Program:
         block = self._block
-        return _Program(block.lower, block.upper, block.hessian / self._curvature)
+        return _Program(
+            self._seconds_left, block.lower, block.upper, block.hessian / self._curvature
+        )
 
     @cached_property
     def _fallback(self) -> LocalSolver:
-        return LocalSolver(self._block)
+        return LocalSolver(self._block, self._seconds_left)
 
     @cached_property
     def _elastic(self) -> tuple[_Program, Floats]:
         block, count = self._block, 2 * len(self._block.rows)
         lower, upper = np.r_[block.lower, np.zeros(count)], np.r_[block.upper, [np.inf] * count]
         # Slightly unequal prices make the answer unique, whatever basis the solve starts from.
-        return _Program(lower, upper), _VIOLATION_COST * np.linspace(1, 1.0001, count)
+        return _Program(self._seconds_left, lower, upper), _VIOLATION_COST * np.linspace(
+            1, 1.0001, count
+        )
 
     def _least_violating(self, costs: Floats, floors: Floats, ceilings: Floats) -> Floats:
         program, prices = self._elastic
@@ -134,7 +155,9 @@ class ConvexSolver:
     @cached_property
     def _directions(self) -> _Program:
         block = self._block
-        return _Program(-1.0 * np.isinf(block.lower), 1.0 * np.isinf(block.upper))
+        return _Program(
+            self._seconds_left, -1.0 * np.isinf(block.lower), 1.0 * np.isinf(block.upper)
+        )
 
     def _is_unbounded(self, costs: Floats) -> bool:
         """Whether some direction lowers the cost with no curvature and meets no limit."""

@@ -23,8 +23,12 @@ def independent_groups(arrays: ProgramArrays, variables: Indices) -> list[Indice
         return []
     if arrays.functions:
         return [variables]
-    tied = ties(arrays)[:, variables]
-    blocks: Any = [[None, tied.T], [tied, None]]
-    labels = connected_components(sparse.block_array(blocks))[1][: len(variables)]
+    labels = group_labels(ties(arrays)[:, variables])
     order = np.argsort(labels, kind="stable")
     return np.split(variables[order], np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def group_labels(tied: Any) -> Indices:
+    """For each column of a sparse matrix, the number of the group that its lines tie it to."""
+    blocks: Any = [[None, tied.T], [tied, None]]
+    return connected_components(sparse.block_array(blocks))[1][: tied.shape[1]].astype(np.intp)
