@@ -1,11 +1,19 @@
 """Compiling the inner loops."""
 
+import pkgutil
+import sys
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_BARE = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "nogil": True, "_nrt": False}
 
 
 def kernel(function: Function) -> Function:
@@ -21,20 +29,39 @@ def fused_kernel(function: Function) -> Function:
     return _compiled(function, fastmath={"contract"})
 
 
-def inner_kernel(function: Function) -> Function:
+def bare_kernel(function: Function) -> Function:
     """Like :func:`fused_kernel`, for code that allocates nothing and so counts no references.
 
     Counting would cost more than the work, with many arrays to a call. Sums may be reordered.
-    Only other kernels can call it, which spares compiling a way in from Python.
     """
-    bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return _compiled(function, fastmath={"contract", "reassoc"}, **bare)
+    return _compiled(function, **_BARE)
+
+
+def inner_kernel(function: Function) -> Function:
+    """Code that is compiled into the bare kernels that call it."""
+    return cast(Function, register_jitable(**_BARE)(function))
 
 
 def _compiled(function: Function, **options: Any) -> Function:
+    # Numba's cache sees changes to a kernel's own file alone, so its name takes in the others.
+    function.__qualname__ += f"_{_digest(function.__module__):08x}"
     options |= {"nogil": True, "error_model": "numpy"}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         # Neither the package's folder nor the user's cache folder can be written.
         return cast(Function, numba.njit(**options)(function))
+
+
+@cache
+def _digest(name: str) -> int:
+    """A checksum of a module, and of those here that it takes functions and classes from."""
+    module = sys.modules[name]
+    homes = {
+        value.__module__
+        for value in vars(module).values()
+        if callable(value) and str(getattr(value, "__module__", "")).startswith("qiskit_mbo.")
+    }
+    others = sorted(homes - {name})
+    source = pkgutil.get_data(name, Path(str(module.__file__)).name) or b""
+    return zlib.crc32(source + repr([(other, _digest(other)) for other in others]).encode())

@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from qiskit_mbo._compile import inner_kernel, kernel
+from qiskit_mbo._compile import bare_kernel, inner_kernel
+from qiskit_mbo._references import lend
 from qiskit_mbo._threads import run_together
 from qiskit_mbo._types import Bits
 from qiskit_mbo.algorithms.aids.moves import (
@@ -49,6 +50,7 @@ from qiskit_mbo.problems.best_y.pivoting.solving import solve_block
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.sparse_lists import SparseLists
 
+_METERED_PER_SECOND = 4.5e8
 _PROBES = 48
 # The share of moves that are taken uphill at the start is drawn from this range, and then falls.
 _UPHILL = (float(os.environ.get("U0", 0.003)), float(os.environ.get("U1", 0.1)))
@@ -89,9 +91,12 @@ class Annealer:
         )
         jobs = []
         for string, work in zip(best, works, strict=True):
-            work.meter[STOP], uphill = 1e9 * effort, np.exp(rng.uniform(*np.log(_UPHILL)))
-            given = self._laid.layout, work, self._rules, _new_walk(work, rng), string
-            jobs.append(partial(_anneal, *given, uphill, repairs))
+            work.meter[STOP], uphill = (
+                _METERED_PER_SECOND * effort,
+                np.exp(rng.uniform(*np.log(_UPHILL))),
+            )
+            given = self._laid.layout, work, self._rules, _new_walk(work, rng)
+            jobs.append(partial(_anneal, given, string, uphill, repairs))
         run_together(jobs, lambda: [work.meter.put(STOP, 0) for work in works], self._is_late)
         return np.ascontiguousarray(best.T)
 
@@ -103,7 +108,7 @@ def _new_walk(work: Work, rng: np.random.Generator) -> Walk:
         *(np.zeros(blocks, np.intp), np.zeros(blocks, bool)),
         *(work.found.copy(), work.totals.copy(), np.zeros((2, size))),
         *(np.zeros(blocks, np.intp), np.zeros(blocks), np.zeros(len(work.value) + blocks, np.intp)),
-        *(np.zeros(4), np.array([0, 0, 0, rng.integers(2**63)])),
+        *(np.zeros(_PROBES), np.zeros(4), np.array([0, 0, 0, rng.integers(2**63)])),
     )
 
 
@@ -151,10 +156,11 @@ def _attempt(
     return np.inf
 
 
-@kernel
+@bare_kernel
 def _anneal(
-    layout: Layout, work: Work, rules: Rules, walk: Walk, best: Bits, uphill: float, repairs: bool
+    parts: tuple[Layout, Work, Rules, Walk], best: Bits, uphill: float, repairs: bool
 ) -> None:
+    layout, work, rules, walk = lend(parts[0]), lend(parts[1]), lend(parts[2]), lend(parts[3])
     for row in range(len(rules.floor)):
         amount = past(rules, row, 0.0)
         walk.tally[PENALTY] += rules.price[row] * amount
@@ -170,7 +176,7 @@ def _anneal(
     walk.counts[NUM_SOLVED] = len(layout.width)
     end_move(layout, work, rules, walk, len(best) > 0)
     least, excess = _standing(work, walk)
-    rises, num_rises, turn = np.empty(_PROBES), 0, 0
+    rises, num_rises, turn = walk.probes, 0, 0
     heat, wanted, effort, noise = 0.0, uphill, work.meter[STOP], 1e-11 * abs(least)
     while not is_spent(work) and not (repairs and not excess and not walk.tally[BROKEN]):
         # The first moves only show how large the steps uphill are.

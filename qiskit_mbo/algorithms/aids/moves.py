@@ -68,6 +68,7 @@ class Walk(NamedTuple):
     due: Indices
     rise: Floats
     stamps: Indices
+    probes: Floats
     tally: Floats
     counts: Indices
 

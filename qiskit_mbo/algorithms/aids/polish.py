@@ -19,7 +19,7 @@ Polish = Callable[[Bits, Floats, int], None]
 import os
 
 # Seconds of work in an annealing of 100 bits, and the most times that later starts multiply it.
-_UNIT_EFFORT = float(os.environ.get("UE", 0.03))
+_UNIT_EFFORT = float(os.environ.get("UE", 0.06))
 _LONGEST = 16
 
 

@@ -15,7 +15,12 @@ from qiskit_mbo.algorithms.cycling.loop import cycle
 from qiskit_mbo.algorithms.cycling.planning import plan_run
 from qiskit_mbo.algorithms.results.records import Contribution, Details, RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
-from qiskit_mbo.algorithms.search.checkpoint import Checkpoint, CheckpointFile, stored_settings
+from qiskit_mbo.algorithms.search.checkpoint import (
+    Checkpoint,
+    CheckpointFile,
+    folds_in,
+    stored_settings,
+)
 from qiskit_mbo.algorithms.search.counting import (
     CountingRow,
     choose_disjoint,
@@ -63,7 +68,7 @@ class Run:
         self._rng = generator(either(settings.seed, settings.sampler_seed))
         # A run resumes with the circuit and the reduction that it began with.
         self._stored = stored_settings(settings.checkpoint)
-        self._folds = self._stored is None or bool(self._stored.get("folds"))
+        self._folds = folds_in(self._stored)
         reduce = partial(
             reduce_to_fit,
             decide="presolve" in self._aids,

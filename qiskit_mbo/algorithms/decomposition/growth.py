@@ -14,6 +14,13 @@ from qiskit_mbo.problems.form.structure import ties
 # drawn anew for each window: few helpers follow long chains, and many re-pack one row.
 _HELPERS = (6, 24)
 _FOLLOWERS = 4
+# Windows that free continuous variables cost a numerical solve per sample, so they are narrow,
+# and rare where such variables are few.
+_MIXED_BITS = 16
+_MIXED_EVERY = 16
+_CONTINUOUS_RANGE = (16, 2000)
+# Continuous variables that share no row have a closed form, so every other window frees those.
+_LONE_BITS = 64
 
 
 class Grower:
@@ -63,6 +70,61 @@ class Grower:
             rng,
         )
         return np.sort(grown)
+
+
+class GrownChooser:
+    """Grown bits, and now and then the continuous variables beside them."""
+
+    def __init__(self, arrays: ProgramArrays, allowed: Mask) -> None:
+        self._arrays, self._grower = arrays, Grower(arrays, allowed & arrays.integral)
+        self._ties = ties(arrays)
+        self._ties_by_variable = self._ties.T.tocsr()
+        self._per_bit = (allowed & ~arrays.integral).sum() / max(
+            (allowed & arrays.integral).sum(), 1
+        )
+
+    def choose(self, index: int, point: Floats, size: int, rng: np.random.Generator) -> Indices:
+        if self._per_bit and (
+            self._per_bit >= 1 or self._arrays.functions or not index % _MIXED_EVERY
+        ):
+            bits = self._grower.grow(point, min(size, _MIXED_BITS), rng)
+            variables = np.r_[bits, self._continuous_near(bits, rng)]
+        elif self._per_bit and index % 2:
+            bits = self._grower.grow(point, min(size, _LONE_BITS), rng)
+            variables = np.r_[bits, self._lone_continuous_near(bits, rng)]
+        else:
+            variables = self._grower.grow(point, size, rng)
+        return variables
+
+    def _continuous_near(self, bits: Indices, rng: np.random.Generator) -> Indices:
+        continuous = ~self._arrays.integral
+        if self._arrays.functions:
+            return np.flatnonzero(continuous)
+        room = int(np.clip(4 * self._per_bit * len(bits), *_CONTINUOUS_RANGE))
+        chosen = np.zeros(len(continuous))
+        chosen[bits] = 1
+        while room:
+            near = np.flatnonzero(
+                (self._ties @ chosen @ self._ties > 0) & continuous & (chosen == 0)
+            )
+            if not len(near):
+                break
+            added = rng.permutation(near)[:room]
+            chosen[added] = 1
+            room -= len(added)
+        return np.flatnonzero(continuous & (chosen > 0))
+
+    def _lone_continuous_near(self, bits: Indices, rng: np.random.Generator) -> Indices:
+        """Continuous variables in the rows of ``bits``, no two of which share a row."""
+        ties = self._ties_by_variable
+        near = np.unique(self._ties[np.unique(ties[bits].indices)].indices)
+        chosen, used = [], set[int]()
+        for variable in rng.permutation(near[~self._arrays.integral[near]])[: 4 * len(bits)]:
+            lines = ties.indices[ties.indptr[variable] : ties.indptr[variable + 1]].tolist()
+            if used.isdisjoint(lines):
+                used.update(lines)
+                chosen.append(variable)
+        return np.sort(np.array(chosen, dtype=np.intp))
 
 
 @kernel

@@ -17,6 +17,7 @@ from qiskit_mbo.algorithms.decomposition.plan import Plan
 from qiskit_mbo.algorithms.decomposition.search import Search
 from qiskit_mbo.algorithms.results.records import Details, HistoryEntry, RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
+from qiskit_mbo.algorithms.search.checkpoint import folds_in, stored_settings
 from qiskit_mbo.algorithms.search.formulation import (
     Solution,
     as_arrays,
@@ -162,6 +163,9 @@ class DecompositionOptimizer(OptimizationAlgorithm):
             contributions=progress.contributions,
             history=progress.history,
             seconds=limits.seconds,
+            kept_constraints=[
+                name for name in source.row_names if name in progress.kept_constraints
+            ],
         )
         return build_result(problem, source, x, details)
 
@@ -197,7 +201,13 @@ class DecompositionOptimizer(OptimizationAlgorithm):
 
 
 def _reduce(source: ProgramArrays, plan: Plan) -> Reduction:
-    return reduce_program(source, decide=plan.presolve, substitute=True, count_alike=plan.presolve)
+    return reduce_program(
+        source,
+        decide=plan.presolve,
+        substitute=True,
+        count_alike=plan.presolve,
+        folds=folds_in(stored_settings(plan.checkpoint)),
+    )
 
 
 def _on_device(plan: Plan) -> tuple[Plan, int]:

@@ -7,9 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from qiskit_mbo._types import Floats
+from qiskit_mbo.algorithms.aids.warm_start import WarmStart, no_suggestion
 from qiskit_mbo.algorithms.decomposition.plan import Plan
 from qiskit_mbo.algorithms.decomposition.pool import WINDOWS_PER_WORKER, Pool, Ticket, WorkerLost
 from qiskit_mbo.algorithms.decomposition.start import (
+    annealed,
     greedy_starts,
     locally_improved,
     with_best_continuous,
@@ -18,7 +20,12 @@ from qiskit_mbo.algorithms.decomposition.state import Answer, Progress, Window
 from qiskit_mbo.algorithms.decomposition.windows import WindowMaker
 from qiskit_mbo.algorithms.decomposition.worker import Outcome, is_simulated
 from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry
-from qiskit_mbo.algorithms.search.checkpoint import Checkpoint, CheckpointFile
+from qiskit_mbo.algorithms.search.checkpoint import (
+    Checkpoint,
+    CheckpointFile,
+    folds_in,
+    stored_settings,
+)
 from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Limits, OutOfTime, stop_reason
 from qiskit_mbo.algorithms.search.settings import generator
 from qiskit_mbo.converters.reduction import Reduction
@@ -35,6 +42,7 @@ _USUAL_SWEEPS = 15
 _WINDOWS = (3_000, 15_000)
 # Below this, starting other processes takes longer than it saves.
 _LEAST_BITS_FOR_WORKERS = 400
+_WINDOWS_APART = 8
 _MOST_LOST_IN_A_ROW = 8
 _ENDS_SEARCH = ("budget", "sampler_failed", "interrupted", "callback")
 
@@ -52,14 +60,24 @@ class Search:
         self._plan, self._reduction, self._limits, self._ledger = plan, reduction, limits, ledger
         self._arrays = arrays = reduction.arrays
         self._rng = generator(plan.seed)
-        self._workers = 1 if plan.is_serial else plan.workers or _cpu_count()
-        self._depth = 1 if plan.is_serial else WINDOWS_PER_WORKER * max(self._workers, 2)
-        copies = 1 if plan.executor is None else self._workers
-        self._maker = WindowMaker(arrays, max_qubits, copies)
+        workers = 1 if plan.is_serial else plan.workers or _cpu_count()
+        warms = plan.settings is not None and plan.settings.warm_start is not False
+        suggest = WarmStart(arrays, limits.seconds_left) if warms else no_suggestion
+        self._maker = WindowMaker(
+            arrays, max_qubits, 1 if plan.executor is None else workers, suggest
+        )
+        self._depth = 1 if plan.is_serial else WINDOWS_PER_WORKER * max(workers, 2)
+        if self._maker.is_coupled and not (plan.workers or plan.executor):
+            # Each of these windows anneals on two cores, and is soon out of date.
+            is_wide = self._maker.num_open_bits > _WINDOWS_APART * max_qubits
+            self._depth = workers = max(1, workers // 2) if is_wide else 1
+        self._workers = workers
         sweep = math.ceil(self._maker.num_open_bits / max_qubits)
         patience, sweeps = _PATIENCE_WITH_TIME_LIMIT if plan.time_limit else _PATIENCE, _MOST_SWEEPS
         if plan.is_serial and not (plan.settings and is_simulated(plan.settings)):
             patience, sweeps = _FRUGAL_SWEEPS
+        elif self._maker.is_coupled:
+            patience, sweeps = (patience // 4, sweeps // 4)
         elif sweep:
             sweep = max(sweep, _LEAST_SWEEP)
         grown = min(sweeps * sweep, max(int(np.clip(_USUAL_SWEEPS * sweep, *_WINDOWS)), sweep))
@@ -69,6 +87,7 @@ class Search:
         if plan.checkpoint is not None:
             seed = None if isinstance(plan.seed, np.random.Generator) else plan.seed
             identity = {"max_qubits": max_qubits, "variables": arrays.num_variables, "seed": seed}
+            identity["folds"] = folds_in(stored_settings(plan.checkpoint))
             self._checkpoint = CheckpointFile(
                 plan.checkpoint, reduction.source, identity, self._rng, ledger
             )
@@ -89,7 +108,12 @@ class Search:
         finally:
             self._checkpoint.save()
         if reason != "interrupted":
-            self._offer(with_best_continuous(self._arrays, self.progress.answer.point), "windows")
+            self._offer(
+                with_best_continuous(
+                    self._arrays, self.progress.answer.point, self._limits.seconds_left
+                ),
+                "windows",
+            )
         return reason
 
     def _offer(self, point: Floats, source: str) -> None:
@@ -108,7 +132,9 @@ class Search:
             self._offer(reduction.project(start), "initial_solution")
         if plan.greedy_start:
             progress.contributions["greedy_start"] = Contribution()
-            for tried, point in enumerate(greedy_starts(self._arrays), 1):
+            for tried, point in enumerate(
+                greedy_starts(self._arrays, self._limits.seconds_left), 1
+            ):
                 self._offer(point, "greedy_start")
                 if tried % 2 == 0 and self._arrays.is_feasible(point):
                     break
@@ -116,6 +142,13 @@ class Search:
             progress.contributions["local_search"] = Contribution()
             if not progress.answer.violation:
                 self._offer(locally_improved(self._arrays, progress.answer.point), "local_search")
+            if self._maker.is_coupled:
+                self._offer(
+                    annealed(
+                        self._arrays, progress.answer.point, self._rng, self._limits.seconds_left
+                    ),
+                    "local_search",
+                )
         progress.contributions["windows"] = Contribution()
 
     def _improve(self) -> str:
@@ -190,6 +223,7 @@ class Search:
         if improved and outcome.found_by and not answer.violation:
             progress.credit(f"windows/{outcome.found_by}", before, answer)
         progress.fruitless = 0 if improved or window.is_closed else progress.fruitless + 1
+        progress.kept_constraints |= dict.fromkeys(outcome.kept_constraints, 1)
         if outcome.num_qubits > progress.num_qubits:
             progress.num_qubits, progress.sampler = outcome.num_qubits, outcome.sampler
         number, objective = len(progress.history) + 1, sense * answer.cost + 0.0

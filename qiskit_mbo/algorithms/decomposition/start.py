@@ -5,13 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from qiskit_mbo._types import Floats
+from qiskit_mbo._types import Clock, Floats
+from qiskit_mbo.algorithms.aids.annealing import Annealer
 from qiskit_mbo.algorithms.aids.chains import ChainSearch
+from qiskit_mbo.algorithms.search.incumbent import best_column
 from qiskit_mbo.problems.evaluation import Evaluator, require_bounded
 from qiskit_mbo.problems.form.arrays import ProgramArrays, selection
 
+_ANNEALING_SECONDS = 0.3
 
-def greedy_starts(arrays: ProgramArrays) -> Iterator[Floats]:
+
+def greedy_starts(arrays: ProgramArrays, seconds_left: Clock) -> Iterator[Floats]:
     """Give every variable the value that the objective wants, then undo choices until all fits.
 
     Where that fails, all low and then all high values are tried in the same way. A bounded
@@ -30,7 +34,7 @@ def greedy_starts(arrays: ProgramArrays) -> Iterator[Floats]:
         bits = wanted.astype(np.uint8)
         point = matrix @ (search.repair(bits) if search else bits) + offset
         yield point
-        yield with_best_continuous(arrays, point)
+        yield with_best_continuous(arrays, point, seconds_left)
 
 
 def locally_improved(arrays: ProgramArrays, point: Floats) -> Floats:
@@ -43,13 +47,32 @@ def locally_improved(arrays: ProgramArrays, point: Floats) -> Floats:
     return improved
 
 
-def with_best_continuous(arrays: ProgramArrays, point: Floats) -> Floats:
+def annealed(
+    arrays: ProgramArrays, point: Floats, rng: np.random.Generator, seconds_left: Clock
+) -> Floats:
+    """``point`` after a short annealing of all its bits, if the program is not too large."""
+    evaluator = Evaluator(arrays, seconds_left)
+    if evaluator.laid is None:
+        return point
+    annealer = Annealer(arrays, evaluator.laid, [], evaluator.is_late)
+    strings = np.repeat(point[: evaluator.num_bits, None].astype(np.uint8), 2, axis=1)
+    for repairs in (True, False):
+        strings = annealer.walk(strings, _ANNEALING_SECONDS, rng, repairs=repairs)
+    evaluation = evaluator.evaluate(strings)
+    best = best_column(evaluation.violation, evaluation.cost)
+    return evaluator.complete(evaluation.among(strings)[0][:, best])
+
+
+def with_best_continuous(arrays: ProgramArrays, point: Floats, seconds_left: Clock) -> Floats:
     """``point`` with all continuous variables at their best for its bits."""
     continuous = np.flatnonzero(~arrays.integral)
     if not len(continuous):
         return point
     held = arrays.take_rows(arrays.rows_with(arrays.terms_touching(~arrays.integral)))
-    evaluator, no_bits = Evaluator(held.restrict(continuous, point)), np.zeros((0, 1), np.uint8)
+    evaluator, no_bits = (
+        Evaluator(held.restrict(continuous, point), seconds_left),
+        np.zeros((0, 1), np.uint8),
+    )
     best = point.copy()
     best[continuous] = evaluator.complete(no_bits[:, 0])
     if arrays.is_feasible(best):

@@ -51,6 +51,7 @@ class Progress:
     num_qubits: int = 0
     sampler: str = "none"
     history: list[HistoryEntry] = field(default_factory=list)
+    kept_constraints: dict[str, int] = field(default_factory=dict)
 
     def offer(self, answer: Answer, source: str) -> bool:
         """Move to ``answer`` unless it is worse. Returns whether it is better."""
@@ -74,4 +75,5 @@ class Progress:
             contributions=dict(self.contributions),
             pending=list(self.pending),
             history=list(self.history),
+            kept_constraints=dict(self.kept_constraints),
         )

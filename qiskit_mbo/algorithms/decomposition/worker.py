@@ -9,13 +9,18 @@ from qiskit_optimization.algorithms import OptimizationAlgorithm
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.cycling.run import Run
+from qiskit_mbo.algorithms.decomposition.coupled import is_coupled
 from qiskit_mbo.algorithms.decomposition.windows import with_broken_ties
+from qiskit_mbo.algorithms.search.effort import either
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.trainers.choice import TailTrainer, choose_trainer
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.mixed_binary_program import to_program
 
 _WINDOW_SHOTS = 256
+import os
+
+_MIXED_RESTARTS = int(os.environ.get("MR", 1))
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class Outcome:
     jobs: int = 0
     job_ids: list[str] = field(default_factory=list)
     stop_reason: str = "converged"
+    kept_constraints: list[str] = field(default_factory=list)
 
 
 def solve_window(
@@ -43,13 +49,15 @@ def solve_window(
         penalty = {name: penalty[name] for name in arrays.row_names if name in penalty}
     settings = replace(inner, cycles=inner.cycles or 0, penalty=penalty, is_window=True)
     if not is_closed:
-        settings = _brief(settings)
+        settings = _brief(settings, is_coupled(arrays, arrays.lower < arrays.upper))
         arrays = with_broken_ties(arrays, np.random.default_rng(settings.seed))
     values, run = Run(arrays, settings).execute(start).answer()
     # What makes the window's own start better than the answer so far is its presolve.
     found_by = "presolve" if run.found_by == "initial_solution" else run.found_by
     spent = run.shots_used, run.jobs_used, run.job_ids
-    return Outcome(values, found_by, run.num_qubits, run.sampler, *spent, run.stop_reason)
+    return Outcome(
+        values, found_by, run.num_qubits, run.sampler, *spent, run.stop_reason, run.kept_constraints
+    )
 
 
 def is_simulated(settings: Settings) -> bool:
@@ -58,10 +66,12 @@ def is_simulated(settings: Settings) -> bool:
     return is_default and choose_trainer(settings) is TailTrainer
 
 
-def _brief(settings: Settings) -> Settings:
+def _brief(settings: Settings, is_mixed: bool) -> Settings:
     return replace(
         settings,
-        restarts=settings.restarts or 0,
+        restarts=either(
+            settings.restarts, _MIXED_RESTARTS if is_mixed and is_simulated(settings) else 0
+        ),
         shots=settings.shots or (_WINDOW_SHOTS if is_simulated(settings) else None),
         leaves_warm_start=True,
     )

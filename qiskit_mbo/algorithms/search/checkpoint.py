@@ -111,7 +111,7 @@ class CheckpointFile(Checkpoint):
         if content["problem"] != self._identity["problem"]:
             raise InputError(f"{self._path}: this checkpoint belongs to another problem. {cure}")
         for name, value in self._identity["settings"].items():
-            stored = content["settings"].get(name, value if name == "folds" else None)
+            stored = content["settings"].get(name, False if name == "folds" else None)
             if stored != value and not (name == "seed" and value is None):
                 raise InputError(
                     f"{self._path}: this checkpoint was made with {name}={stored!r}, "
@@ -144,3 +144,8 @@ def stored_settings(path: FilePath | None) -> dict[str, Any] | None:
     if path is None or not Path(path).exists():
         return None
     return read_document(path, _KIND, lambda content: dict(content["settings"]))
+
+
+def folds_in(stored: dict[str, Any] | None) -> bool:
+    """Whether a run with these stored settings folds cost variables. Version 1 did not."""
+    return stored is None or bool(stored.get("folds"))

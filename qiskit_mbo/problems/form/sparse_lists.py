@@ -18,4 +18,6 @@ class SparseLists(NamedTuple):
     @classmethod
     def of(cls, matrix: Any) -> "SparseLists":
         lines = sparse.csr_array(matrix)
-        return cls(lines.indptr.astype(np.intp), lines.indices.astype(np.intp), lines.data)
+        return cls(
+            lines.indptr.astype(np.intp), lines.indices.astype(np.intp), lines.data.astype(float)
+        )

@@ -1,7 +1,4 @@
-"""The random numbers that the kernels share.
-
-Numba's cache does not see an edit here from the kernels that call it: delete `__pycache__` after.
-"""
+"""The random numbers that the kernels share."""
 
 import numpy as np
 

@@ -41,8 +41,9 @@ def solve_batch(
     count, work = bits.shape[1], Work.of(laid)
     outcomes, totals = np.full(count, SKIPPED), np.zeros((count, 2))
     values, has_cuts = np.empty((count, len(work.value))), laid.has_cuts and wanted < masses.sum()
+    scratch = np.full((5, max(bits.shape) + 1), -np.inf)
     given = np.ascontiguousarray(bits), costs, masses, float(wanted), has_cuts
-    job = partial(solve_best, laid.layout, work, *given, outcomes, totals, values)
+    job = partial(solve_best, laid.layout, work, *given, outcomes, totals, values, scratch)
     run_together([job], partial(work.meter.put, STOP, _GRACE), is_late)
     samples = np.flatnonzero((outcomes != SKIPPED) & (outcomes != CUT_OFF))
     return Solved(

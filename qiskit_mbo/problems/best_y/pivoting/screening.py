@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qiskit_mbo._compile import kernel
+from qiskit_mbo._compile import bare_kernel
+from qiskit_mbo._references import lend
 from qiskit_mbo._types import Bits, Floats, Indices
 from qiskit_mbo.problems.best_y.pivoting.layout import (
     EXCESS,
@@ -19,10 +20,10 @@ SKIPPED = -1
 _ALWAYS_CUTS = 8
 
 
-@kernel
+@bare_kernel
 def solve_best(
-    layout: Layout,
-    work: Work,
+    laid_out: Layout,
+    workspace: Work,
     bits: Bits,
     costs: Floats,
     masses: Floats,
@@ -31,14 +32,22 @@ def solve_best(
     outcomes: Indices,
     totals: Floats,
     values: Floats,
+    scratch: Floats,
 ) -> None:
     """Solve samples until the best of mass ``wanted`` are known. ``costs`` are those of the bits.
 
     Each solve's prices give a bound on all other samples, and the lowest bound is solved next.
+    ``scratch`` has five lines of −∞, each longer than the samples and the bits are many.
     """
+    layout, work = lend(laid_out), lend(workspace)
     count, num_blocks = bits.shape[1], len(layout.width)
-    bounds, line, gains = np.full(count, -np.inf), np.empty(count), np.empty(len(bits))
-    ranked, ranked_masses = np.empty(count + 1), np.empty(count + 1)
+    bounds, line, ranked, ranked_masses, gains = (
+        scratch[0],
+        scratch[1],
+        scratch[2],
+        scratch[3],
+        scratch[4],
+    )
     threshold, solved = np.inf, 0
     for turn in range(count):
         sample = turn
@@ -80,7 +89,8 @@ def solve_best(
             return
         is_worth_it = turn < _ALWAYS_CUTS or work.meter[SPENT] - began > 0.2 * bits.size
         if has_cuts and is_worth_it and outcome < UNBOUNDED:
-            gains[:], line[:] = 0.0, worth
+            for index in range(len(line)):
+                gains[index], line[index] = 0.0, worth
             add_gains(layout, work, gains)
             for bit in range(len(bits)):
                 gain, own, row = gains[bit], work.bits[bit], bits[bit]
