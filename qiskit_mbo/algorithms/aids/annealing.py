@@ -4,7 +4,6 @@ The temperature is steered by how often a move uphill is taken, so it needs no s
 counted in work done and never by the clock, so a seed gives the same result on any machine.
 """
 
-import os
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -15,6 +14,8 @@ from qiskit_mbo._compile import bare_kernel, inner_kernel
 from qiskit_mbo._references import lend
 from qiskit_mbo._threads import run_together
 from qiskit_mbo._types import Bits
+from qiskit_mbo.algorithms.aids.exchanges import UPHILL as PIVOTS_UPHILL
+from qiskit_mbo.algorithms.aids.exchanges import Charges, exchange, find_charges
 from qiskit_mbo.algorithms.aids.moves import (
     BROKEN,
     LENGTH,
@@ -51,12 +52,20 @@ from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.sparse_lists import SparseLists
 
 _METERED_PER_SECOND = 4.5e8
+# Seconds of work for 100 bits, and the most times that later starts multiply it.
+_UNIT_EFFORT = 0.08
+_LONGEST = 16
 _PROBES = 48
 # The share of moves that are taken uphill at the start is drawn from this range, and then falls.
-_UPHILL = (float(os.environ.get("U0", 0.003)), float(os.environ.get("U1", 0.1)))
+_UPHILL = (0.003, 0.1)
 _COOLING = 0.01
 _RESPONSE = 0.05
 _VIOLATION_PRICE = 1e3
+
+
+def effort_for(num_bits: int, start: int) -> float:
+    """Every second start gets twice the effort, every fourth four times, and so on. 0 gets little."""
+    return _UNIT_EFFORT * (min(num_bits, 200) / 100) ** 1.5 * min(start & -start or 0.1, _LONGEST)
 
 
 class Annealer:
@@ -77,6 +86,11 @@ class Annealer:
             / row_scales(arrays),
             np.isin(np.arange(arrays.num_rows), kept),
         )
+        in_products = np.isin(np.arange(size), arrays.pairs)
+        self._charges = find_charges(
+            laid, (np.diff(self._rules.columns.starts) == 0) & ~in_products
+        )
+        self._charged = np.count_nonzero(self._charges.bit >= 0) / max(size, 1)
 
     def walk(
         self, strings: Bits, effort: float, rng: np.random.Generator, *, repairs: bool
@@ -90,13 +104,12 @@ class Annealer:
             [Work.of(self._laid) for _ in strings.T],
         )
         jobs = []
-        for string, work in zip(best, works, strict=True):
-            work.meter[STOP], uphill = (
-                _METERED_PER_SECOND * effort,
-                np.exp(rng.uniform(*np.log(_UPHILL))),
-            )
-            given = self._laid.layout, work, self._rules, _new_walk(work, rng)
-            jobs.append(partial(_anneal, given, string, uphill, repairs))
+        for index, (string, work) in enumerate(zip(best, works, strict=True)):
+            exchanges = not repairs and self._charged > (0.25, 0.9)[index % 2]
+            work.meter[STOP] = _METERED_PER_SECOND * effort
+            uphill = np.exp(rng.uniform(*np.log(PIVOTS_UPHILL if exchanges else _UPHILL)))
+            given = self._laid.layout, work, self._rules, _new_walk(work, rng), self._charges
+            jobs.append(partial(_anneal, given, string, uphill, repairs, exchanges))
         run_together(jobs, lambda: [work.meter.put(STOP, 0) for work in works], self._is_late)
         return np.ascontiguousarray(best.T)
 
@@ -158,7 +171,11 @@ def _attempt(
 
 @bare_kernel
 def _anneal(
-    parts: tuple[Layout, Work, Rules, Walk], best: Bits, uphill: float, repairs: bool
+    parts: tuple[Layout, Work, Rules, Walk, Charges],
+    best: Bits,
+    uphill: float,
+    repairs: bool,
+    exchanges: bool,
 ) -> None:
     layout, work, rules, walk = lend(parts[0]), lend(parts[1]), lend(parts[2]), lend(parts[3])
     for row in range(len(rules.floor)):
@@ -176,6 +193,9 @@ def _anneal(
     walk.counts[NUM_SOLVED] = len(layout.width)
     end_move(layout, work, rules, walk, len(best) > 0)
     least, excess = _standing(work, walk)
+    if exchanges and not excess:
+        exchange(layout, work, walk, lend(parts[4]), best, uphill)
+        return
     rises, num_rises, turn = walk.probes, 0, 0
     heat, wanted, effort, noise = 0.0, uphill, work.meter[STOP], 1e-11 * abs(least)
     while not is_spent(work) and not (repairs and not excess and not walk.tally[BROKEN]):
@@ -189,6 +209,8 @@ def _anneal(
                         rises[index], rises[other] = rises[other], rises[index]
                 heat = rises[index]
             heat = heat * 0.5 if num_rises else 1e-3 * abs(least) + 1e-300
+            # With time for few moves, there is none to climb far.
+            heat *= min(1.0, turn * effort / work.meter[SPENT] / (30 * len(best)))
         room = np.inf if is_probe else noise - heat * np.log(1 - chance(walk))
         change = _attempt(layout, work, rules, walk, excess, room, repairs)
         keeps = change < (noise if is_probe else np.inf)
@@ -207,3 +229,8 @@ def _anneal(
                 least, noise = worth, 1e-11 * abs(worth)
                 for bit in range(len(best)):
                     best[bit] = work.bits[bit]
+    if repairs and excess:
+        # Paying every fixed charge can only help, and the local search takes back what it can.
+        for bit in parts[4].bit:
+            if bit >= 0:
+                best[bit] = 1

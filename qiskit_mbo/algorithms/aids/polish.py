@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from qiskit_mbo._types import Bits, Floats
-from qiskit_mbo.algorithms.aids.annealing import Annealer
+from qiskit_mbo.algorithms.aids.annealing import Annealer, effort_for
 from qiskit_mbo.algorithms.aids.chains import ChainSearch
 from qiskit_mbo.algorithms.aids.flips import FlipSearch
 from qiskit_mbo.problems.evaluation import Evaluation, Evaluator
@@ -16,11 +16,6 @@ from qiskit_mbo.problems.form.bit_strings import distinct_columns
 #: Takes strings, their costs, and the number of the start that ends with them, or 0.
 Polish = Callable[[Bits, Floats, int], None]
 
-import os
-
-# Seconds of work in an annealing of 100 bits, and the most times that later starts multiply it.
-_UNIT_EFFORT = float(os.environ.get("UE", 0.06))
-_LONGEST = 16
 
 
 class Search(Protocol):
@@ -45,23 +40,19 @@ class _Descent:
 
 
 class _Annealing:
-    """Every second start gets twice the effort, every fourth four times, and so on."""
-
     width = 2
 
     def __init__(self, annealer: Annealer, rng: np.random.Generator) -> None:
         self._annealer, self._rng = annealer, rng
 
     def repair(self, strings: Bits, start: int) -> Bits:
-        return self._annealer.walk(strings, _effort(len(strings), start), self._rng, repairs=True)
+        return self._annealer.walk(
+            strings, effort_for(len(strings), start), self._rng, repairs=True
+        )
 
     def improve(self, strings: Bits, start: int) -> Bits:
         both = strings[:, [0, -1]]
-        return self._annealer.walk(both, _effort(len(strings), start), self._rng, repairs=False)
-
-
-def _effort(num_bits: int, start: int) -> float:
-    return _UNIT_EFFORT * (min(num_bits, 200) / 100) ** 1.5 * min(start & -start or 0.25, _LONGEST)
+        return self._annealer.walk(both, effort_for(len(strings), start), self._rng, repairs=False)
 
 
 def anneals(evaluator: Evaluator, kept: Sequence[int]) -> bool:

@@ -159,6 +159,8 @@ class Run:
             "local_search" in self._aids and anneals(self._form.evaluator, self._kept_rows),
         )
         usual = _COSTLY_SHOTS if is_costly else self._kind.shots
+        if size.is_pivoted and size.is_builtin and self._kind.only_ranks and size.num_bits > 20:
+            usual *= 2
         return self._kind.effort(
             self._settings, self._settings.shots or device.default_shots or usual, size
         )

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from qiskit_mbo.algorithms.aids.warm_start import WarmStart, no_suggestion
 from qiskit_mbo.algorithms.decomposition.plan import Plan
 from qiskit_mbo.algorithms.decomposition.pool import WINDOWS_PER_WORKER, Pool, Ticket, WorkerLost
 from qiskit_mbo.algorithms.decomposition.start import (
-    annealed,
+    WholeSearch,
     greedy_starts,
     locally_improved,
     with_best_continuous,
@@ -119,6 +120,17 @@ class Search:
     def _offer(self, point: Floats, source: str) -> None:
         self.progress.offer(Answer.at(self._arrays, point), source)
 
+    def _anneal(self, turn: int) -> bool:
+        """Local search over the whole of a coupled program, whose answers no window bounds."""
+        if not (self._plan.local_search and self._maker.is_coupled):
+            return False
+        point = self._whole(self.progress.answer.point, turn, self._rng)
+        return self.progress.offer(Answer.at(self._arrays, point), "local_search")
+
+    @cached_property
+    def _whole(self) -> WholeSearch:
+        return WholeSearch(self._arrays, self._limits.seconds_left)
+
     def _begin(self, start: Floats | None) -> None:
         plan, progress, reduction = self._plan, self.progress, self._reduction
         if plan.presolve:
@@ -142,13 +154,7 @@ class Search:
             progress.contributions["local_search"] = Contribution()
             if not progress.answer.violation:
                 self._offer(locally_improved(self._arrays, progress.answer.point), "local_search")
-            if self._maker.is_coupled:
-                self._offer(
-                    annealed(
-                        self._arrays, progress.answer.point, self._rng, self._limits.seconds_left
-                    ),
-                    "local_search",
-                )
+            self._anneal(1)
         progress.contributions["windows"] = Contribution()
 
     def _improve(self) -> str:
@@ -219,9 +225,11 @@ class Search:
         ledger.job_ids += outcome.job_ids
         window, before = progress.pending.pop(0), progress.answer
         improved = progress.offer(self._maker.merged(before, window, outcome.values), "windows")
+        if improved and outcome.found_by and not progress.answer.violation:
+            progress.credit(f"windows/{outcome.found_by}", before, progress.answer)
+        if outcome.stop_reason not in _ENDS_SEARCH and len(progress.history) % self._workers == 0:
+            improved |= self._anneal(len(progress.history) // self._workers + 2)
         answer, sense = progress.answer, self._arrays.sense
-        if improved and outcome.found_by and not answer.violation:
-            progress.credit(f"windows/{outcome.found_by}", before, answer)
         progress.fruitless = 0 if improved or window.is_closed else progress.fruitless + 1
         progress.kept_constraints |= dict.fromkeys(outcome.kept_constraints, 1)
         if outcome.num_qubits > progress.num_qubits:

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Clock, Floats
-from qiskit_mbo.algorithms.aids.annealing import Annealer
+from qiskit_mbo.algorithms.aids.annealing import Annealer, effort_for
 from qiskit_mbo.algorithms.aids.chains import ChainSearch
 from qiskit_mbo.algorithms.search.incumbent import best_column
 from qiskit_mbo.problems.evaluation import Evaluator, require_bounded
 from qiskit_mbo.problems.form.arrays import ProgramArrays, selection
 
-_ANNEALING_SECONDS = 0.3
+_CLOSING = 0.05
 
 
 def greedy_starts(arrays: ProgramArrays, seconds_left: Clock) -> Iterator[Floats]:
@@ -47,20 +47,24 @@ def locally_improved(arrays: ProgramArrays, point: Floats) -> Floats:
     return improved
 
 
-def annealed(
-    arrays: ProgramArrays, point: Floats, rng: np.random.Generator, seconds_left: Clock
-) -> Floats:
-    """``point`` after a short annealing of all its bits, if the program is not too large."""
-    evaluator = Evaluator(arrays, seconds_left)
-    if evaluator.laid is None:
-        return point
-    annealer = Annealer(arrays, evaluator.laid, [], evaluator.is_late)
-    strings = np.repeat(point[: evaluator.num_bits, None].astype(np.uint8), 2, axis=1)
-    for repairs in (True, False):
-        strings = annealer.walk(strings, _ANNEALING_SECONDS, rng, repairs=repairs)
-    evaluation = evaluator.evaluate(strings)
-    best = best_column(evaluation.violation, evaluation.cost)
-    return evaluator.complete(evaluation.among(strings)[0][:, best])
+class WholeSearch:
+    """Anneals all bits of a mixed program at once. It leaves one that is too large as it is."""
+
+    def __init__(self, arrays: ProgramArrays, seconds_left: Clock) -> None:
+        self._evaluator = evaluator = Evaluator(arrays, seconds_left)
+        laid = evaluator.laid
+        self._annealer = laid and Annealer(arrays, laid, [], lambda: seconds_left() < _CLOSING)
+
+    def __call__(self, point: Floats, turn: int, rng: np.random.Generator) -> Floats:
+        evaluator, size = self._evaluator, self._evaluator.num_bits
+        if not self._annealer or evaluator.is_late():
+            return point
+        strings = np.repeat(point[:size, None].astype(np.uint8), 2, axis=1)
+        for repairs in (True, False):
+            strings = self._annealer.walk(strings, effort_for(size, turn), rng, repairs=repairs)
+        evaluation = evaluator.evaluate(strings)
+        best = best_column(evaluation.violation, evaluation.cost)
+        return evaluator.complete(evaluation.among(strings)[0][:, best])
 
 
 def with_best_continuous(arrays: ProgramArrays, point: Floats, seconds_left: Clock) -> Floats:

@@ -18,9 +18,8 @@ from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.mixed_binary_program import to_program
 
 _WINDOW_SHOTS = 256
-import os
 
-_MIXED_RESTARTS = int(os.environ.get("MR", 1))
+_MIXED_RESTARTS = 1
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,12 @@ def tail_effort(settings: Settings, shots: int, size: Size) -> Effort:
     has_time = settings.time_limit is not None and not settings.is_window
     if is_builtin and size.is_pivoted:
         # Only the tail is solved for its y, so it is short.
-        alpha, rate, patience, evaluations = 0.03, 0.5, 4 if size.anneals else 10, 3000
+        alpha, rate, patience, evaluations = (
+            min(0.1, 32 / shots),
+            0.5,
+            4 if size.anneals else 10,
+            3000,
+        )
         lifetime = 12 if size.anneals else lifetime
         restart_patience = min(2 + num_bits // 6, 24) * (8 if has_time else 1)
     elif is_builtin and size.anneals:
