@@ -6,8 +6,8 @@ from numbers import Real
 import numpy as np
 
 from qiskit_mbo._types import Floats
-from qiskit_mbo.converters.activity import term_bounds
 from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.problems.form.activity import term_bounds
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
 
 Penalty = float | Mapping[str, float] | None

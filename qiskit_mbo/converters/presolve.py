@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qiskit_mbo._types import Floats
-from qiskit_mbo.converters.activity import drop_idle_limits, has_impossible_row, implied_bounds
+from qiskit_mbo.problems.form.activity import drop_idle_limits, has_impossible_row, implied_bounds
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
 
 # A long chain of implications gives up one link per round; the search copes with the rest.

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiskit_mbo._types import Floats
-from qiskit_mbo.converters.activity import drop_idle_limits
 from qiskit_mbo.converters.bundling import Bundling, bundle
 from qiskit_mbo.converters.elimination import Elimination, eliminate
 from qiskit_mbo.converters.encoding import MAX_INTEGER_SPAN, Encoding, encode
 from qiskit_mbo.converters.presolve import bound_integers, presolve
 from qiskit_mbo.exceptions import UnsupportedModelError
+from qiskit_mbo.problems.form.activity import drop_idle_limits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 Step = Encoding | Elimination | Bundling

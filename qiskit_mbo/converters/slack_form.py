@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Floats, Indices, Mask
-from qiskit_mbo.converters.activity import activity_bounds
+from qiskit_mbo.problems.form.activity import activity_bounds
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.ising import add_to_objective
 from qiskit_mbo.problems.form.products import merge_pairs

@@ -7,7 +7,6 @@ from qiskit_optimization.converters import QuadraticProgramConverter
 from scipy import sparse
 
 from qiskit_mbo._types import Floats
-from qiskit_mbo.converters.activity import drop_idle_limits
 from qiskit_mbo.converters.penalties import (
     Penalty,
     check_penalty,
@@ -19,6 +18,7 @@ from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.problems.assembly import unused_name
 from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.form.activity import drop_idle_limits
 from qiskit_mbo.problems.form.arrays import ProgramArrays, selection
 from qiskit_mbo.problems.mixed_binary_program import to_program
 

@@ -7,8 +7,8 @@ import numpy as np
 from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.algorithms.decomposition.growth import Grower
 from qiskit_mbo.algorithms.decomposition.state import Answer, Window
-from qiskit_mbo.converters.activity import drop_idle_limits
 from qiskit_mbo.converters.penalties import common_step
+from qiskit_mbo.problems.form.activity import drop_idle_limits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.structure import independent_groups, ties
 
