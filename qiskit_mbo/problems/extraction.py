@@ -8,7 +8,7 @@ from qiskit_optimization import INFINITY, QuadraticProgram
 from qiskit_optimization.problems import Constraint, Variable
 from scipy import sparse
 
-from qiskit_mbo._types import Floats
+from qiskit_mbo._types import Floats, Mask
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.tolerances import DISCRETE
@@ -31,6 +31,8 @@ def to_arrays(program: QuadraticProgram) -> ProgramArrays:
     binary = np.array([v.vartype == Variable.Type.BINARY for v in program.variables], bool)
     lower = _with_infinities([variable.lowerbound for variable in program.variables])
     upper = _with_infinities([variable.upperbound for variable in program.variables])
+    if type(program) is QuadraticProgram and binary.all() and not constraints:
+        upper[_left_by_recursion(lower, upper)] = 1.0
     lower = np.where(integral, np.ceil(lower - DISCRETE) + 0.0, lower)
     upper = np.where(integral, np.floor(upper + DISCRETE), upper)
     sense = objective.sense.value
@@ -50,6 +52,16 @@ def to_arrays(program: QuadraticProgram) -> ProgramArrays:
         row_names=[constraint.name for constraint in constraints],
     )
     return replace(arrays, functions=functions)
+
+
+def _left_by_recursion(lower: Floats, upper: Floats) -> Mask:
+    """Which bounds of a QUBO are a by-product of ``RecursiveMinimumEigenOptimizer``.
+
+    It sets x = 1 − y by shifting the objective and substituting x = −y, which leaves y within
+    [0, −0.0] although y is still free. A user who fixes a binary writes a plain zero, or the same
+    rounded value for both bounds.
+    """
+    return (upper == 0) & np.signbit(upper) & ~np.signbit(lower)
 
 
 def _coefficients(owners: list[Any], size: int) -> tuple[sparse.csr_array, list[tuple[int, int]]]:
