@@ -1,12 +1,19 @@
 """Deciding variables before the search, without losing the optimum."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.problems.form.activity import drop_idle_limits, has_impossible_row, implied_bounds
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
+from qiskit_mbo.problems.form.missing_bounds import (
+    by_all_rows,
+    by_cost,
+    by_single_rows,
+    with_missing_bounds,
+)
 
 # A long chain of implications gives up one link per round; the search copes with the rest.
 _MAX_ROUNDS = 100
@@ -31,20 +38,24 @@ def presolve(arrays: ProgramArrays) -> ProgramArrays | None:
 
 
 def bound_integers(arrays: ProgramArrays) -> ProgramArrays:
-    """Give integers that lack a bound the one that the rows imply, where they imply one."""
-    for _ in range(_MAX_ROUNDS):
-        if np.isfinite(arrays.upper - arrays.lower)[arrays.integral].all():
-            break
-        lower, upper = _integer_bounds(arrays)
-        gains_lower = np.isinf(arrays.lower) & np.isfinite(lower)
-        gains_upper = np.isinf(arrays.upper) & np.isfinite(upper)
-        if not (gains_lower | gains_upper).any():
-            break
-        # Crossed bounds mean no value is feasible; one is kept, for the least violating point.
-        lower = np.where(gains_lower, np.minimum(lower, arrays.upper), arrays.lower)
-        upper = np.where(gains_upper, np.maximum(upper, lower), arrays.upper)
-        arrays = replace(arrays, lower=lower, upper=upper)
-    return arrays
+    """Give integers that lack a bound one that the rows imply, or that no optimum needs to pass."""
+    whole = arrays.integral
+    # Single rows go first and alone: what they give decides the bits that checkpoints hold.
+    bounded = with_missing_bounds(
+        with_missing_bounds(arrays, whole, _integer_bounds),
+        whole,
+        by_single_rows,
+        partial(by_cost, sign=1),
+        partial(by_cost, sign=-1),
+        partial(by_all_rows, wanted=whole),
+    )
+    if bounded is arrays:
+        return arrays
+    return replace(
+        arrays,
+        lower=np.where(whole, bounded.lower, arrays.lower),
+        upper=np.where(whole, bounded.upper, arrays.upper),
+    )
 
 
 def _integer_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:

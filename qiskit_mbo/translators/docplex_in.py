@@ -14,7 +14,8 @@ from docplex.mp.model import Model
 
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
-from qiskit_mbo.translators.draft import Draft, Row, collect, limits
+from qiskit_mbo.translators.draft import Draft
+from qiskit_mbo.translators.pieces import Row, collect, limits
 
 _REFUSED_FUNCTIONS = {
     AbsExpr: "abs()",
@@ -29,11 +30,11 @@ def from_docplex_mp(model: Model) -> MixedBinaryProgram:
 
     The program has the model's variables in order, then any auxiliary binaries. A missing name
     becomes ``x`` and the index; a repeated one gains ``_2``, ``_3`` and so on. Ranges, indicators,
-    equivalences, lazy constraints and semi-continuous variables become plain rows.
+    equivalences, lazy constraints, SOS sets and semi-continuous variables become plain rows.
 
     Raises:
-        UnsupportedModelError: For several objectives, SOS sets, user cuts, piecewise linear
-            functions, ``abs``, ``min``, ``max``, or a big-M that the bounds leave infinite.
+        UnsupportedModelError: For several objectives, user cuts, piecewise linear functions,
+            ``abs``, ``min``, ``max``, or a big-M that the bounds and constraints leave infinite.
 
     >>> model = Model()
     >>> x, y = model.binary_var("x"), model.continuous_var(ub=4, name="y")
@@ -64,8 +65,12 @@ def from_docplex_mp(model: Model) -> MixedBinaryProgram:
             add = draft.add_equivalence if constraint.is_equivalence() else draft.add_indicator
             add(row, constraint.binary_var.index, int(constraint.active_value))
         else:
-            draft.add_row(*_row(constraint))
-    draft.rows += lazy_rows
+            draft.add_row(_row(constraint))
+    for row in lazy_rows:
+        draft.add_row(row)
+    for sos in model.iter_sos():
+        members = zip((member.index for member in sos.iter_variables()), sos.weights, strict=False)
+        draft.add_ordered_set(sos.name, sos.sos_type.value, list(members))
 
     return draft.finish(
         model.name or "",
@@ -84,8 +89,6 @@ def _refuse_unsupported(model: Model) -> None:
             found.append(_REFUSED_FUNCTIONS[maker])
     features = {
         "several objectives (multi-objective)": model.has_multi_objective(),
-        # docplex writes abs() as an SOS set, which the user never asked for.
-        "SOS sets": model.number_of_sos and "abs()" not in found,
         "a piecewise linear function": model.number_of_pwl_constraints,
         "user cuts": model.number_of_user_cut_constraints,
     }

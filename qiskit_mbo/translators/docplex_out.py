@@ -10,7 +10,7 @@ from qiskit_optimization.algorithms import OptimizationResult
 from qiskit_optimization.problems import Variable
 
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
-from qiskit_mbo.translators.draft import unique_names
+from qiskit_mbo.translators.pieces import unique_names
 
 _COMPARISONS = {"LE": operator.le, "GE": operator.ge, "EQ": operator.eq}
 

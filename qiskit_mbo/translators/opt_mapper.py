@@ -5,7 +5,8 @@ from typing import Any
 
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
-from qiskit_mbo.translators.draft import Draft, Terms, collect, limits
+from qiskit_mbo.translators.draft import Draft
+from qiskit_mbo.translators.pieces import Row, Terms, collect, limits
 
 
 def from_opt_mapper(problem: Any) -> MixedBinaryProgram:
@@ -41,9 +42,9 @@ def from_opt_mapper(problem: Any) -> MixedBinaryProgram:
     ]:
         terms, offset = _in_bits(constraint, f"Constraint {constraint.name!r}", bits)
         lower, upper = limits(constraint.sense.name, constraint.rhs - offset)
-        draft.add_row(constraint.name, terms, lower, upper)
+        draft.add_row(Row(constraint.name, terms, lower, upper))
     for spin, bit in bits.items():
-        draft.add_row(f"{draft.label(spin)}_spin", {(spin,): 1, (bit,): 2}, 1, 1)
+        draft.add_row(Row(f"{draft.label(spin)}_spin", {(spin,): 1, (bit,): 2}, 1, 1))
 
     objective = problem.objective
     terms, offset = _in_bits(objective, "The objective", bits)

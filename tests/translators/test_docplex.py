@@ -191,13 +191,13 @@ def test_not_equal_and_if_then():
     ("spoil", "named"),
     [
         (lambda m, b, y: m.set_multi_objective("min", [b, y]), "multi-objective"),
-        (lambda m, b, y: m.add_sos1([b, y]), "SOS"),
+        (lambda m, b, y: m.add_sos1([b, y], "one"), "SOS set 'one'.*'y' an upper"),
         (lambda m, b, y: m.add_user_cut_constraint(b + y <= 1), "user cuts"),
         (lambda m, b, y: m.minimize(m.piecewise(0, [(0, 0), (1, 2)], 1)(y)), "piecewise"),
         (lambda m, b, y: m.minimize(m.abs(y - b)), r"abs\(\)"),
         (lambda m, b, y: m.add(m.max(y, b) <= 2), r"max\(\)"),
         (lambda m, b, y: m.add_indicator(b, y <= 3, name="cap"), "'cap'.*big-M.*'y' an upper"),
-        (lambda m, b, y: m.semicontinuous_var(2, name="s"), "'s' needs finite bounds"),
+        (lambda m, b, y: m.semicontinuous_var(2, name="s"), "Semi-continuous.*'s' an upper"),
     ],
 )
 def test_the_rest_is_refused_by_name(spoil, named):

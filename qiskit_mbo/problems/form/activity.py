@@ -69,16 +69,9 @@ def implied_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
     owner = entry_rows(rows)
     least, most = entry_bounds(arrays)
     allowed = (arrays.row_tolerance + _drift(arrays))[owner]
-
-    def others(own: Floats, infinity: float) -> Floats:
-        endless = np.isinf(own)
-        finite = np.where(endless, 0.0, own)
-        total = np.bincount(owner, finite, arrays.num_rows)[owner] - finite
-        return np.where(np.bincount(owner, endless)[owner] > endless, infinity, total)
-
     with np.errstate(invalid="ignore"):
-        top = (arrays.row_upper[owner] - others(least, -np.inf) + allowed) / rows.data
-        bottom = (arrays.row_lower[owner] - others(most, np.inf) - allowed) / rows.data
+        top = (arrays.row_upper[owner] - rest_of_row(arrays, least, -np.inf) + allowed) / rows.data
+        bottom = (arrays.row_lower[owner] - rest_of_row(arrays, most, np.inf) - allowed) / rows.data
     top, bottom = np.where(rows.data > 0, [top, bottom], [bottom, top])
     wanted = rows.indices < arrays.num_variables
     lower, upper = arrays.lower.copy(), arrays.upper.copy()
@@ -86,6 +79,14 @@ def implied_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
     np.fmin.at(upper, rows.indices[wanted], top[wanted])
     whole = arrays.integral
     return np.where(whole, np.ceil(lower) + 0.0, lower), np.where(whole, np.floor(upper), upper)
+
+
+def rest_of_row(arrays: ProgramArrays, own: Floats, infinity: float) -> Floats:
+    """For each stored entry, the sum of ``own`` over the rest of its row."""
+    owner, endless = entry_rows(arrays.rows), np.isinf(own)
+    finite = np.where(endless, 0.0, own)
+    total = np.bincount(owner, finite)[owner] - finite
+    return np.where(np.bincount(owner, endless)[owner] > endless, infinity, total)
 
 
 def _drift(arrays: ProgramArrays) -> Floats:

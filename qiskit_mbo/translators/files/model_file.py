@@ -14,11 +14,12 @@ from qiskit_mbo._text import printable
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.problems.form.highs_model import silent_highs
-from qiskit_mbo.translators.draft import Draft, Row, Terms, collect
+from qiskit_mbo.translators.draft import Draft
 from qiskit_mbo.translators.files.lp_screen import screen_lp
 from qiskit_mbo.translators.files.model_text import read_text
 from qiskit_mbo.translators.files.mps_screen import screen_mps
 from qiskit_mbo.translators.files.screened import Screened
+from qiskit_mbo.translators.pieces import Row, Terms, collect
 
 _SMALLEST, _LARGEST = 1e-12, 1e20
 # Every other warning means that HiGHS dropped or guessed something. Empty bounds get our own error.
@@ -133,7 +134,7 @@ def _add_rows(draft: Draft, lp: Any, screened: Screened, position: dict[str, int
         products = screened.products.get(index, [])
         terms |= collect(((position[a], position[b]), value) for a, b, value in products)
         if (condition := screened.conditions.get(index)) is None:
-            draft.add_row(name, terms, lower, upper)
+            draft.add_row(Row(name, terms, lower, upper))
             continue
         switch = position.get(condition.switch)
         column = None if switch is None else draft.columns[switch]
