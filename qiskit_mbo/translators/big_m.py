@@ -48,7 +48,7 @@ class BigM:
     def plain(self, switched: Switched) -> Row:
         row, active = switched.row, switched.active
         sign, limit = (1, row.upper) if row.upper < math.inf else (-1, row.lower)
-        reach = sign * max(self._reach(switched, sign), sign * limit)
+        reach = sign * max(self._reach(switched, sign), sign * limit) + 0.0
         shift = reach - limit if active else limit - reach
         terms = collect([*row.terms.items(), *(((index,), shift) for index in switched.switches)])
         lower, upper = limits("LE" if sign > 0 else "GE", reach if active else limit)

@@ -10,6 +10,7 @@ from pathlib import Path
 from qiskit_mbo.exceptions import InputError
 
 MAX_BYTES = 256 * 2**20
+_CHUNK = 2**16
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -24,7 +25,10 @@ def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             packed = file.peek(2)[:2] == b"\x1f\x8b"
-            data = (gzip.GzipFile(fileobj=file) if packed else file).read(MAX_BYTES + 1)
+            source, data = gzip.GzipFile(fileobj=file) if packed else file, bytearray()
+            # One read up to the limit would reserve that much, however small the file.
+            while len(data) <= MAX_BYTES and (chunk := source.read(_CHUNK)):
+                data += chunk
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"the gzip data is damaged or cut short ({error}).") from None
     except OSError as error:
@@ -44,7 +48,7 @@ def read_text(path: Path) -> str:
     return text
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytearray) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:2].count(0) == 1:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
