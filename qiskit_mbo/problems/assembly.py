@@ -1,7 +1,6 @@
 """From arrays back to a ``QuadraticProgram``."""
 
 from collections.abc import Container
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,14 +62,16 @@ def _sides(lower: float, upper: float) -> list[tuple[str, str, float]]:
 
 
 def _expressions(
-    arrays: ProgramArrays, terms: NDArray[Any], values: Floats
-) -> tuple[Any, dict[Any, float]]:
+    arrays: ProgramArrays, terms: NDArray[np.integer], values: Floats
+) -> tuple[sparse.dok_matrix, dict[tuple[int, int], float]]:
     size = arrays.num_variables
-    is_linear = terms < size
-    pairs = map(tuple, arrays.pairs[terms[~is_linear] - size].tolist())
-    quadratic = dict(zip(pairs, values[~is_linear].tolist(), strict=True))
-    terms, values = terms[is_linear], values[is_linear]
-    # Upstream copies a dict entry by entry, which only beats a sparse matrix when it is short.
-    if len(terms) < 12:
-        return dict(zip(terms.tolist(), values.tolist(), strict=True)), quadratic
-    return sparse.coo_matrix((values, (np.zeros_like(terms), terms)), shape=(1, size)), quadratic
+    # Upstream keeps this form. From a dict, it would check each index at length.
+    linear = sparse.dok_matrix((1, size))
+    quadratic = {}
+    for term, value in zip(terms.tolist(), values, strict=True):
+        if term < size:
+            linear.setdefault((0, term), value)
+        else:
+            first, second = arrays.pairs[term - size].tolist()
+            quadratic[first, second] = float(value)
+    return linear, quadratic

@@ -37,6 +37,7 @@ _MEMBER = re.compile(rf"({NAME})\s*+:\s*+([-+]?{NUMBER})(?!\S)")
 _LINE_END = re.compile(r" *+$", re.MULTILINE)
 # The last is what remains of "2 (x + y)", which the format does not have.
 _NOT_A_NAME = re.compile(r"inf|infinity|nan|\([^)]*+", re.IGNORECASE)
+_JOINT = re.compile("[,;]")
 _MIRROR = str.maketrans("<>", "><")
 
 
@@ -71,7 +72,7 @@ class _Reader:
                     self._listed_name(kind)
         if text.text[text.position :].strip():
             raise text.error("there is more text after End.")
-        self._refuse_joined_names()
+        _refuse_false_names(self._model.variables)
         return self._model
 
     def _objective(self) -> None:
@@ -162,11 +163,7 @@ class _Reader:
         return _sign(term[1]) * value
 
     def _variable(self, name: str) -> Declared:
-        if variable := self._model.variables.get(name):
-            return variable
-        if _NOT_A_NAME.fullmatch(name):
-            raise self._text.error(f"{quoted(name)} is neither a finite number nor a name.")
-        return self._model.declare(name, self._text.line())
+        return self._model.variables.get(name) or self._model.declare(name, self._text.line())
 
     def _bound(self) -> None:
         text = self._text
@@ -213,15 +210,17 @@ class _Reader:
             members.append((self._variable(member[1]).index, float(member[2])))
         self._model.sets.append(OrderedSet(start[1], int(start[2]), members, line))
 
-    def _refuse_joined_names(self) -> None:
-        """Punctuation is legal in a name, so "x, y" would declare a stranger and leave x alone."""
-        variables = self._model.variables
-        for name, variable in variables.items():
-            if "," in name or ";" in name:
-                parts = [part for part in re.split("[,;]", name) if part]
-                if all(part in variables for part in parts):
-                    message = f"{quoted(name)} is not a variable. Separate names by spaces alone."
-                    raise InputError(on_line(variable.line, message))
+
+def _refuse_false_names(variables: dict[str, Declared]) -> None:
+    """Refuse slips that happen to be legal names, and would change the model unnoticed."""
+    for name, variable in variables.items():
+        if _NOT_A_NAME.fullmatch(name) and variable == Declared(variable.index, variable.line):
+            fault = "is neither a finite number nor a declared variable."
+        elif _JOINT.search(name) and all(p in variables for p in _JOINT.split(name) if p):
+            fault = "is not a variable. Separate names by spaces alone."
+        else:
+            continue
+        raise InputError(on_line(variable.line, f"{quoted(name)} {fault}"))
 
 
 def _limits(

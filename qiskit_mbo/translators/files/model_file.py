@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from pathlib import Path
 
 from qiskit_mbo._text import printable
@@ -10,6 +11,7 @@ from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.translators.files.lp import read_lp
 from qiskit_mbo.translators.files.model_text import read_text
 from qiskit_mbo.translators.files.mps import read_mps
+from qiskit_mbo.translators.files.stated import quoted
 from qiskit_mbo.translators.pieces import on_line
 
 _FIRST_WORD = re.compile(
@@ -37,6 +39,12 @@ def read_model(path: str | os.PathLike[str]) -> MixedBinaryProgram:
         model = read_mps(text) if is_mps else read_lp(text)
         if not model.variables:
             raise InputError(on_line(text.count("\n") + 1, "the file ends with no variables."))
-        return model.program(plain.stem)
+        program = model.program(plain.stem)
     except InputError as error:
         raise type(error)(printable(f"{file}: {error}")) from None
+    if unused := model.unused_strangers():
+        more = f" (and {len(unused) - 1} more)" if unused[1:] else ""
+        doubt = f"column {quoted(unused[0])}{more} has a bound and no other use. Is it misspelt?"
+        line = model.variables[unused[0]].line
+        warnings.warn(printable(f"{file}: {on_line(line, doubt)}"), stacklevel=2)
+    return program

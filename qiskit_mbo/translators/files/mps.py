@@ -207,8 +207,9 @@ class _Reader:
         name = fields[-1]
         if len(fields) == 2:
             self._require_one_vector(fields[0])
-            if name not in variables:
+            if name not in variables and " " not in name:
                 # Pyomo and PuLP give a column with no linear term nowhere else.
+                self._model.strangers.append(name)
                 self._model.declare(name, self.line)
         variable = self._column(name)
         variable.line = self.line

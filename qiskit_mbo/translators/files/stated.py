@@ -45,7 +45,10 @@ class OrderedSet(NamedTuple):
 
 @dataclass
 class StatedModel:
-    """Variables are in order of first mention. ``conditions`` goes by the position of the row."""
+    """Variables are in order of first mention. ``conditions`` goes by the position of the row.
+
+    ``strangers`` are the variables that were given a bound without having been declared.
+    """
 
     variables: dict[str, Declared] = field(default_factory=dict)
     objective: Terms = field(default_factory=dict)
@@ -54,10 +57,21 @@ class StatedModel:
     rows: list[Row] = field(default_factory=list)
     conditions: dict[int, Condition] = field(default_factory=dict)
     sets: list[OrderedSet] = field(default_factory=list)
+    strangers: list[str] = field(default_factory=list)
 
     def declare(self, name: str, line: int) -> Declared:
         variable = self.variables[name] = Declared(len(self.variables), line)
         return variable
+
+    def unused_strangers(self) -> list[str]:
+        """The strangers that nothing else mentions. They may be slips for other names."""
+        if not self.strangers:
+            return []
+        expressions = [self.objective, *(row.terms for row in self.rows)]
+        used = {index for terms in expressions for key in terms for index in key}
+        used |= {index for ordered_set in self.sets for index, _ in ordered_set.members}
+        used |= {self.variables[c.switch].index for c in self.conditions.values()}
+        return [name for name in self.strangers if self.variables[name].index not in used]
 
     def program(self, name: str) -> MixedBinaryProgram:
         draft = Draft()
