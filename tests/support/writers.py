@@ -97,7 +97,8 @@ def finite(bound):
 def scip_model():
     model = pyscipopt.Model()
     model.hideOutput()
-    model.setEmphasis(pyscipopt.SCIP_PARAMEMPHASIS.EASYCIP)
+    # With presolve, SCIP can miss the optimum of an SOS1 set whose members may be negative.
+    model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
     return model
 
 

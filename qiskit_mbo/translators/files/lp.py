@@ -19,7 +19,7 @@ from qiskit_mbo.translators.files.stated import (
 from qiskit_mbo.translators.pieces import Row, Terms, on_line
 
 _VALUE = rf"[-+\s]*+(?:{NUMBER}|(?i:inf(?:inity)?))(?![^\s<>=])"
-_COMPARISON = r"\s*+(<=|=<|>=|=>|==|[<>=])"
+_COMPARISON = r"\s*+((?><=|=<|>=|=>|==|[<>=]))"
 _SENSE = re.compile(r"(min|max)(?:imi[sz]e|imum)?\b( *:)?(\s+multi-objectives)?", re.IGNORECASE)
 _LABEL = re.compile(rf"\s*+({NAME}|[^\s:]++)\s*+:")
 _CONDITION = re.compile(rf"\s*+({NAME})\s*+==?\s*+([01])(?:\.0*)?\s*+(<?->)")
@@ -195,6 +195,8 @@ class _Reader:
         text.note_entry()
         if not (name := _NAME.match(text.text, text.position)):
             raise text.expected("the name of a variable")
+        if name[1] not in self._model.variables:
+            self._model.strangers.append(name[1])
         variable = self._variable(name[1])
         variable.binary |= kind == "binaries"
         variable.integral |= kind in ("integers", "semi_integers")
@@ -218,6 +220,8 @@ def _refuse_false_names(variables: dict[str, Declared]) -> None:
             fault = "is neither a finite number nor a declared variable."
         elif _JOINT.search(name) and all(p in variables for p in _JOINT.split(name) if p):
             fault = "is not a variable. Separate names by spaces alone."
+        elif not name.isprintable() and "".join(filter(str.isprintable, name)) in variables:
+            fault = "differs from another variable by an invisible character."
         else:
             continue
         raise InputError(on_line(variable.line, f"{quoted(name)} {fault}"))

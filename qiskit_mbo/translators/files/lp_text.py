@@ -4,7 +4,7 @@ import re
 from collections.abc import Container
 
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.translators.files.stated import quoted
+from qiskit_mbo.translators.files.stated import NUMBER, quoted
 from qiskit_mbo.translators.pieces import on_line
 
 # Within the brackets of an index, as in x[A-B] or y(-1), signs are part of the name.
@@ -30,6 +30,7 @@ _HEADING = re.compile(
 _GOES_ON = re.compile(r" *+[-+:<>=*^]")
 _GOES_ON_BELOW = re.compile(r"\s*+[-+:<>=*^]")
 _IS_FREE = re.compile(r" ++free *+$", re.IGNORECASE | re.MULTILINE)
+_STARTS_A_BOUND = re.compile(rf"[-+\s]*+(?:{NUMBER}|inf(?:inity)?)\s*+[<>=]", re.IGNORECASE)
 _STARTS_A_SET = re.compile(r"\s*+(?:[^\s:]++\s*+:\s*+)?S[0-9]\s*+::", re.IGNORECASE)
 _LONE_WORD = re.compile(r"(\S++) *+$", re.MULTILINE)
 _SHORT = {"st", "bin", "gen", "int", "semi"}
@@ -93,12 +94,17 @@ class LpText:
         """Whether a heading comes next, where a constraint, a bound or a set could also start."""
         if not (heading := self._keyword()):
             return False
-        end = heading.end()
-        if heading[0] in self._variables and _IS_FREE.match(self.text, end):
+        word, end = heading[0], heading.end()
+        is_variable = word in self._variables
+        if is_variable and _IS_FREE.match(self.text, end):
             return False
+        if not (word.isalpha() or is_variable) or not _GOES_ON_BELOW.match(self.text, end):
+            return True
         # Rows and bounds may start with a sign. No other section does.
-        goes_on = _GOES_ON if heading.lastgroup in ("rows", "bounds") else _GOES_ON_BELOW
-        return not heading[0].isalpha() or not goes_on.match(self.text, end)
+        if heading.lastgroup not in ("rows", "bounds") or _GOES_ON.match(self.text, end):
+            return False
+        starts_bounds = heading.lastgroup == "bounds" and _STARTS_A_BOUND.match(self.text, end)
+        return bool(starts_bounds) or not is_variable
 
     def ends_objective(self, position: int) -> bool:
         """Whether a heading is at ``position``, where the objective could also have a variable."""
@@ -124,7 +130,7 @@ class LpText:
         after = self._next_word(end)
         next_line = self.text.rfind("\n", end, after) + 1
         is_alone = bool(next_line) or after == len(self.text)
-        if word not in self._variables:
+        if not all(part in self._variables for part in word.split()):
             if is_alone or not is_deeper or not word.isalpha():
                 return True
         elif is_deeper:

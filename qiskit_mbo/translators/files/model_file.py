@@ -44,7 +44,7 @@ def read_model(path: str | os.PathLike[str]) -> MixedBinaryProgram:
         raise type(error)(printable(f"{file}: {error}")) from None
     if unused := model.unused_strangers():
         more = f" (and {len(unused) - 1} more)" if unused[1:] else ""
-        doubt = f"column {quoted(unused[0])}{more} has a bound and no other use. Is it misspelt?"
+        doubt = f"variable {quoted(unused[0])}{more} is used nowhere else. Is it misspelt?"
         line = model.variables[unused[0]].line
         warnings.warn(printable(f"{file}: {on_line(line, doubt)}"), stacklevel=2)
     return program

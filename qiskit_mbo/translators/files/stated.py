@@ -47,7 +47,7 @@ class OrderedSet(NamedTuple):
 class StatedModel:
     """Variables are in order of first mention. ``conditions`` goes by the position of the row.
 
-    ``strangers`` are the variables that were given a bound without having been declared.
+    ``strangers`` are the variables first met where a file usually names known ones.
     """
 
     variables: dict[str, Declared] = field(default_factory=dict)

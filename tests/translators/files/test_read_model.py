@@ -1,5 +1,6 @@
-import contextlib
 import gzip
+import re
+import tracemalloc
 
 import pytest
 from hypothesis import given, settings
@@ -97,7 +98,7 @@ def test_files_as_people_save_them(load, capfd, text, suffix, name, save):
 @pytest.mark.parametrize("text", [LP, MPS], ids=["lp", "mps"])
 def test_a_file_cut_short_anywhere_is_refused(load, text):
     for length in range(len(text) - 1):
-        with pytest.raises(InputError):
+        with pytest.raises(InputError, match=r"line \d+|is empty"):
             load(text[:length])
 
 
@@ -106,19 +107,35 @@ def test_a_file_cut_short_anywhere_is_refused(load, text):
     [
         (LP, "Maximize", "Maximze", "starts with Minimize or Maximize"),
         (LP, "Maximize", "Maximize multi-objectives", "multi-objective"),
-        (LP, "2 x + y <=", "2 x + y + 3 <=", "line 5: a constant on the left"),
-        (LP, "2 x + y <=", "1 <= 2 x + y <=", "line 5"),
+        (LP, "2 x + y <=", "1 >= 2 x + y <=", "line 5: two comparisons"),
+        (LP, "4.5", "4.5 - z", "line 5.*variables belong on the left"),
+        (LP, "2 x + y", "2 (x + y)", "line 5"),
+        (LP, "2 x + y", "x * y", "line 5"),
+        (LP, "+ 10", "+ nan", "line 3: 'nan'"),
+        (LP, "+ 10", "+ 10,5", "line 3"),
+        (LP, "3 x", "\N{EN DASH}x", "line 3"),
+        (LP, "] / 2", "] / 4", "line 3"),
+        (LP, "Generals\n x", "Generals\n x, y", "line 12: 'x,' is not a variable"),
+        (LP, "Generals\n x", "Generals\n x\u200b", "line 12.*invisible"),
+        (LP, "Semi-continuous", "Semicont", "line 13.*known section"),
+        (LP, "Generals\n x", "Generals\n gen x", "line 12: 'gen' could be"),
+        (LP, " y <= 6", " 1 <= y <= 6\n y free", "line 10: 'y' has two bounds"),
+        (LP, "y <= 6", "2 y <= 6", "line 9: expected a bound"),
+        (LP, "Maximize\n profit: 3 x", "max: 3 x;\n", "lp_solve"),
         (LP, "2 x + y", "2 x y", "line 5"),
         (LP, "2 x + y", "2,5 x + y", "line 5"),
         (LP, "4.5", "4,5", "line 5"),
         (LP, "4.5", "nan", "line 5"),
-        (LP, "2 x + y", "1e-13 x + y", "not between 1e-12"),
-        (LP, "2 x + y", "1e21 x + y", "not between 1e-12"),
-        (LP, "3 x", "1e21 x", "objective has a coefficient"),
+        (LP, "2 x + y", "1e21 x + y", "line 5: the coefficient '1e21'"),
+        (LP, "3 x", "1e21 x", "line 3: the coefficient '1e21'"),
+        (LP, "<= 4.5", ">= inf", "line 5.*infinite"),
         (LP, "2 x + y", "[ x ^ 3 ] + y", "line 5.*quadratic"),
-        (LP, "cap:", "cap: y = 1 ->", "indicator on 'y'"),
-        (LP, "y <= 6", "y <= -6", "'y' can take no value"),
-        (LP, "End", "SOS\n s: S1:: x:1 y:2\nEnd", "line 15.*SOS"),
+        (LP, "cap:", "cap: y = 1 ->", "line 5: the indicator on 'y'"),
+        (LP, "y <= 6", "y <= -6", "line 9.*'y' can take no value"),
+        (LP, "End", "SOS\n s: S2:: x:1 y:2 z:2\nEnd", "line 16.*equal weights"),
+        (LP, "End", "SOS\n s: S3:: x:1 y:2\nEnd", "line 16.*type 1 or 2"),
+        (LP, "End", "SOS\n s: S1:: x:1 x:2\nEnd", "line 16.*twice"),
+        (LP, "End", "SOS\n s: S1:: x:1 w:2\nEnd", "line 16.*'w' an upper bound"),
         (LP, "End", "General Constraints\n g: x = MAX ( y , z )\nEnd", "General Constraints"),
         (LP, "End", "End\n x >= 1", "after End"),
         (LP, "cap", "c\x1bp", "line 5.*not text"),
@@ -126,13 +143,16 @@ def test_a_file_cut_short_anywhere_is_refused(load, text):
         (MPS, "3 cap 2", "3 cap", "line 10"),
         (MPS, "4.5", "4,5", "line 16: '4,5' is not a number"),
         (MPS, "y need 1", "y cap 1", "line 13.*given before"),
-        (MPS, "UP b y", "UP b w", "line 20: column 'w'"),
-        (MPS, "UP b y 6", "UP b y 6\n UP b y 7", "'y'.*duplicate"),
+        (MPS, "x y 2", "x w 2", "line 24: column 'w'"),
+        (MPS, "UP b y 6", "UP b y 6\n BV b y", "line 21.*binary and has a bound"),
+        (MPS, "UP b y 6", "UP b y -6", "line 20.*'y' can take no value"),
+        (MPS, "QUADOBJ", "QMATRIX", "line 24.*symmetric"),
+        (MPS, "UP b y 6", "UP b y 6\n UP b y 7", "line 21.*'y' has two different upper"),
         (MPS, "rhs profit", "other profit", "second set of RHS"),
         (MPS, " L need", " L cap", "declared twice"),
         (MPS, "RHS\n", " x need 1\nRHS\n", "stand together"),
         (MPS, "x y 2", "x y 2\n y x 2", "given before"),
-        (MPS, "ENDATA", "SOS\n S1 s\nENDATA", "SOS"),
+        (MPS, "ENDATA", "SOS\n x 1\nENDATA", "line 26.*SOS"),
         (MPS, "ENDATA", "EXTRAS\nENDATA", "EXTRAS"),
         (MPS, "MAX", "LARGEST", "line 3"),
     ],
@@ -151,7 +171,9 @@ def test_every_way_to_ask_for_a_maximum(load, sense):
 
 
 @pytest.mark.parametrize("text", [LP, MPS], ids=["lp", "mps"])
-@pytest.mark.parametrize("name", ["name", "RHS", "info", "y[1,2]", "größe", "y#(3)"])
+@pytest.mark.parametrize(
+    "name", ["name", "RHS", "info", "inf", "y[1,2]", "y[A-B][0]", "y(-1)", "größe", "y#(3)", "$y"]
+)
 def test_awkward_names_are_kept(load, text, name):
     result = HighsOptimizer().solve(load(text.replace(" y", " " + name)))
     assert (result[name], result.fval) == pytest.approx((2.5, 21))
@@ -180,6 +202,11 @@ def test_lazy_repeated_and_unnamed_rows(load):
     program = load(LP.replace("Bounds", " cap: x + x >= 1\nLazy Constraints\n y >= 2\nBounds"))
     assert rows(program)["cap_2"] == ({"x": 2}, "GE", 1)
     assert rows(program)["c5"] == ({"y": 1}, "GE", 2)
+
+
+def test_rows_without_variables(load):
+    program = load(LP.replace("Bounds", " a: 0 >= -1\n b: <= 3\nBounds"))
+    assert (rows(program)["a"], rows(program)["b"]) == (({}, "GE", -1), ({}, "LE", 3))
 
 
 def test_a_declared_binary_stays_one_whatever_its_bounds(load):
@@ -215,6 +242,39 @@ def test_unreadable_files(load, tmp_path, monkeypatch):
         load(gzip.compress(b" " * 2**21), "model.lp.gz")
 
 
+def test_a_small_file_takes_little_memory(load):
+    load(LP)
+    tracemalloc.start()
+    try:
+        load(LP)
+        load(gzip.compress(MPS.encode()), "model.mps.gz")
+        assert tracemalloc.get_traced_memory()[1] < 2**21
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("text", "old", "new", "line"),
+    [(LP, "Generals\n x", "Generals\n X", 12), (MPS, "UP b y", "UP b X", 20)],
+    ids=["lp", "mps"],
+)
+def test_a_name_that_may_be_a_slip_is_read_with_a_warning(load, text, old, new, line):
+    with pytest.warns(UserWarning, match=f"line {line}: variable 'X' is used nowhere else"):
+        assert "X" in load(text.replace(old, new)).variables_index
+
+
+def test_the_order_that_checkpoints_of_earlier_releases_depend_on(load):
+    program = load(
+        "min\n a + [ 2 c * b ] / 2 + 0 d\nst\n on = 1 -> e <= 1\n [ g * f ] + on >= -1\n"
+        " a <= 1e30\n a <= 1e25\ngeneral\n on\nbounds\n h <= 1\n 2 <= e <= 4\n on <= 1\n"
+        "semi\n e\nend"
+    )
+    assert list(program.variables_index) == [*"acbdegf", "on", "h", "e_on"]
+    assert list(rows(program)) == ["e_min", "e_max", "indicator2", "c5"]
+    assert list(program.quadratic_constraints_index) == ["c3"]
+
+
+@pytest.mark.filterwarnings("ignore:.*misspelt")
 @settings(max_examples=300)
 @given(
     st.sampled_from([LP, MPS]),
@@ -225,5 +285,7 @@ def test_unreadable_files(load, tmp_path, monkeypatch):
 def test_damage_gives_a_model_or_an_input_error(tmp_path_factory, text, start, length, junk):
     path = tmp_path_factory.getbasetemp() / "damaged"
     path.write_text(text[:start] + junk + text[start + length :], encoding="utf-8")
-    with contextlib.suppress(InputError):
+    try:
         assert read_model(path).get_num_vars() >= 3
+    except InputError as error:
+        assert 1 <= int(re.search(r": line (\d+): ", str(error))[1]) <= 30
