@@ -10,6 +10,8 @@ from scipy import sparse
 from qiskit_mbo._types import Floats
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
+_Products = dict[tuple[int | str, int | str], float]
+
 
 def fill_program(program: QuadraticProgram, arrays: ProgramArrays) -> None:
     """Write the arrays into an empty program. A row without a finite limit is left out."""
@@ -63,11 +65,11 @@ def _sides(lower: float, upper: float) -> list[tuple[str, str, float]]:
 
 def _expressions(
     arrays: ProgramArrays, terms: NDArray[np.integer], values: Floats
-) -> tuple[sparse.dok_matrix, dict[tuple[int, int], float]]:
+) -> tuple[sparse.dok_matrix, _Products]:
     size = arrays.num_variables
     # Upstream keeps this form. From a dict, it would check each index at length.
     linear = sparse.dok_matrix((1, size))
-    quadratic = {}
+    quadratic: _Products = {}
     for term, value in zip(terms.tolist(), values, strict=True):
         if term < size:
             linear.setdefault((0, term), value)

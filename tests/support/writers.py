@@ -97,8 +97,7 @@ def finite(bound):
 def scip_model():
     model = pyscipopt.Model()
     model.hideOutput()
-    # With presolve, SCIP can miss the optimum of an SOS1 set whose members may be negative.
-    model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
+    model.setEmphasis(pyscipopt.SCIP_PARAMEMPHASIS.EASYCIP)
     return model
 
 
@@ -126,9 +125,15 @@ def optimum(spec):
         for sign in {"<=": [1], ">=": [-1], "==": [1, -1]}[sense]:
             row = sign * total(expression, x) <= sign * rhs
             model.addConsIndicator(row, x[switch], activeone=bool(active))
+    # SCIP's own SOS constraints now and then miss the optimum, so the choices are spelt out.
     for kind, members, weights in spec.sets:
-        add = model.addConsSOS1 if kind == 1 else model.addConsSOS2
-        add([x[index] for _, index in sorted(zip(weights, members, strict=True))])
+        order = [index for _, index in sorted(zip(weights, members, strict=True))]
+        starts = [model.addVar(vtype="B") for _ in order]
+        model.addCons(sum(starts) == 1)
+        for start, chosen in enumerate(starts):
+            for index in order[:start] + order[start + kind :]:
+                model.addCons(x[index] <= 20 * (1 - chosen))
+                model.addCons(x[index] >= -20 * (1 - chosen))
     value = model.addVar(lb=None)
     model.addCons(value == total(spec.objective, x))
     model.setObjective(value, "maximize" if spec.maximize else "minimize")

@@ -16,8 +16,9 @@ from qiskit_mbo.problems.form.highs_model import pass_model, silent_highs
 Bounds = tuple[Floats, Floats]
 
 _MAX_ROUNDS = 100
-# The number of linear programs times their size. It keeps a refusal quick.
+# These keep a refusal quick: the linear programs times their size, and those that find nothing.
 _MAX_WORK = 10_000_000
+_MAX_FAILURES = 8
 
 
 def with_missing_bounds(
@@ -100,6 +101,7 @@ class Relaxation:
         )
         arrays = arrays.take_rows(extreme == 0)
         self._solves_left = _MAX_WORK // (arrays.rows.nnz + len(lower) + 1000)
+        self._failures_left = _MAX_FAILURES
         self._highs = silent_highs(presolve="off")
         pass_model(
             self._highs,
@@ -113,7 +115,7 @@ class Relaxation:
 
     def highest(self, weights: dict[int, float]) -> float:
         """No feasible point has a higher weighted sum. Infinite if no such value is found."""
-        if self._solves_left <= 0:
+        if not (self._solves_left and self._failures_left):
             return math.inf
         self._solves_left -= 1
         indices, values = np.array(list(weights)), np.array(list(weights.values()), dtype=float)
@@ -125,6 +127,7 @@ class Relaxation:
         if status == highspy.HighsModelStatus.kInfeasible:
             return 0.0
         if status != highspy.HighsModelStatus.kOptimal:
+            self._failures_left -= 1
             return math.inf
         return scale * (found + tolerances.CONTINUOUS * (1 + abs(found)))
 

@@ -141,7 +141,7 @@ class _Reader:
 
     def _products(self, terms: Terms, sign: int) -> None:
         text = self._text
-        products: list[tuple[tuple[int, ...], float]] = []
+        products: list[tuple[tuple[int, int], float]] = []
         while not (closing := text.take(_CLOSING)):
             term = _TERM.match(text.text, text.position)
             factor = term and (term[1] or not products) and _FACTOR.match(text.text, term.end())
