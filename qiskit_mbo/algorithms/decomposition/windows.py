@@ -10,8 +10,8 @@ from qiskit_mbo.algorithms.aids.warm_start import Suggest
 from qiskit_mbo.algorithms.decomposition.coupled import CoupledChooser, is_coupled
 from qiskit_mbo.algorithms.decomposition.growth import GrownChooser
 from qiskit_mbo.algorithms.decomposition.state import Answer, Window
-from qiskit_mbo.converters.activity import drop_idle_limits
 from qiskit_mbo.converters.penalties import common_step
+from qiskit_mbo.problems.form.activity import drop_idle_limits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.structure import independent_groups, ties
 
