@@ -8,6 +8,7 @@ if TYPE_CHECKING:
         DecompositionOptimizer,
         HighsOptimizer,
         MixedBinaryResult,
+        ScipOptimizer,
         SlackCyclingOptimizer,
         TailFollowingVQE,
     )
@@ -33,6 +34,7 @@ __all__ = [
     "InputError",
     "MixedBinaryProgram",
     "MixedBinaryResult",
+    "ScipOptimizer",
     "SlackCyclingOptimizer",
     "TailFollowingVQE",
     "UnboundedError",

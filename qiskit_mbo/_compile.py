@@ -1,11 +1,15 @@
 """Compiling the inner loops."""
 
 import pkgutil
+import subprocess
 import sys
+import time
+import warnings
 import zlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from threading import Thread
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,6 +17,7 @@ from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_COMPILING_SECONDS = 90
 _BARE = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "nogil": True, "_nrt": False}
 
 
@@ -40,6 +45,30 @@ def bare_kernel(function: Function) -> Function:
 def inner_kernel(function: Function) -> Function:
     """Code that is compiled into the bare kernels that call it."""
     return cast(Function, register_jitable(**_BARE)(function))
+
+
+def can_wait_for(kernel: Any, seconds_left: float) -> bool:
+    """Whether there is time to use a large kernel. If not, another process compiles them all."""
+    if kernel.signatures or seconds_left > _COMPILING_SECONDS:
+        return True
+    if kernel.stats.cache_path is None:
+        return True
+    folder = Path(kernel.stats.cache_path)
+    if any(folder.glob(f"*{kernel.py_func.__qualname__}*.nbc")):
+        return True
+    marker = folder / f"{kernel.py_func.__qualname__}.compiling"
+    if not marker.exists() or time.time() - marker.stat().st_mtime > 5 * _COMPILING_SECONDS:
+        marker.touch()
+        silent: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+        command = [sys.executable, "-m", "qiskit_mbo", "compile"]
+        Thread(target=subprocess.Popen(command, **silent).wait, daemon=True).start()
+    warnings.warn(
+        "The fast search is not compiled yet, and the time limit is too short to wait, so this run "
+        "uses a slower one. Compiling goes on in the background for about half a minute, once.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+    return False
 
 
 def _compiled(function: Function, **options: Any) -> Function:

@@ -3,6 +3,7 @@
 from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
 from qiskit_mbo.algorithms.decomposition import DecompositionOptimizer
 from qiskit_mbo.algorithms.exact.highs import HighsOptimizer, HighsResult
+from qiskit_mbo.algorithms.exact.scip import ScipOptimizer, ScipResult
 from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry, RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.trainers.vqe import TailFollowingVQE
@@ -15,6 +16,8 @@ __all__ = [
     "HistoryEntry",
     "MixedBinaryResult",
     "RunPlan",
+    "ScipOptimizer",
+    "ScipResult",
     "SlackCyclingOptimizer",
     "TailFollowingVQE",
 ]

@@ -40,6 +40,7 @@ def build_parser() -> ArgumentParser:
     command("settle", "choose which transactions of a batch settle", *settling)
     command("solve", "solve an LP or MPS file", *solving)
     command("verify", "audit anyone's answer to a batch", _batch, _answer, _rows, _json)
+    command("compile", "compile the inner loops now, and not at their first use")
     command("generate", "make up a batch", _generate)
     return parser
 
@@ -117,13 +118,13 @@ def _search(parser: ArgumentParser) -> None:
     add = group.add_argument
     add(
         "--solver",
-        choices=("quantum", "highs"),
+        choices=("quantum", "highs", "scip"),
         default="quantum",
-        help="sampled circuits (the default), or the exact classical solver",
+        help="sampled circuits (the default), or an exact classical solver",
     )
     _seed(group)
     add("--time-limit", metavar="SECONDS", type=_seconds, help="counted from the command's start")
-    add("--compare", action="store_true", help="then run HiGHS, and show the gap to its answer")
+    add("--compare", action="store_true", help="then run HiGHS or SCIP, and show the gap")
     add("--checkpoint", metavar="FILE", help="save the run as it goes; resume if the file exists")
     for aid in ("presolve", "repair", "local-search", "warm-start", "greedy-start"):
         add(f"--no-{aid}", action="store_true", help=f"switch off {aid.replace('-', ' ')}")

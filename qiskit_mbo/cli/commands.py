@@ -4,6 +4,7 @@ import time
 from argparse import Namespace
 
 from qiskit_mbo.cli import batches, models
+from qiskit_mbo.cli.compiling import compile_kernels
 from qiskit_mbo.cli.terminal import EXIT_BAD_INPUT, EXIT_NO_ANSWER, note
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.devices.ledger import SamplingFailed
@@ -14,6 +15,7 @@ _COMMANDS = {
     "solve": models.solve,
     "verify": batches.verify,
     "generate": batches.generate,
+    "compile": compile_kernels,
 }
 
 

@@ -22,7 +22,7 @@ def show_answer(
     try:
         first()
         if arguments.compare:
-            with progress("Comparing with HiGHS", None, quiet=arguments.quiet):
+            with progress("Comparing with an exact solver", None, quiet=arguments.quiet):
                 gap = compare(arguments.time_limit or _COMPARISON_SECONDS)
     finally:
         if arguments.json:

@@ -7,8 +7,9 @@ from typing import Any, cast
 from qiskit_optimization import QuadraticProgram
 
 from qiskit_mbo._text import counted, printable
-from qiskit_mbo.algorithms import HighsOptimizer
+from qiskit_mbo.algorithms import HighsOptimizer, ScipOptimizer
 from qiskit_mbo.algorithms.exact.comparison import Gap, known
+from qiskit_mbo.algorithms.exact.reference import ExactOptimizer
 from qiskit_mbo.algorithms.results.result import labelled_lines
 from qiskit_mbo.cli.comparing import show_answer
 from qiskit_mbo.cli.dry_run import dry_run
@@ -25,13 +26,14 @@ _MAX_ROWS = 20
 def solve(arguments: Namespace) -> int:
     check_flags(arguments)
     check_plot_path(arguments.plot, [arguments.model])
-    if arguments.plot is not None and arguments.solver == "highs":
-        raise InputError("--plot shows the circuits' work, and --solver highs runs none.")
+    if arguments.plot is not None and arguments.solver != "quantum":
+        raise InputError(
+            f"--plot shows the circuits' work, and --solver {arguments.solver} runs none."
+        )
     program = read_model(arguments.model)
     if arguments.dry_run:
         return dry_run(arguments, lambda planner: planner.solve(program))
-    if arguments.compare and (obstacle := HighsOptimizer().get_compatibility_msg(program)):
-        raise InputError(f"--compare: {obstacle}")
+    reference = _reference(program) if arguments.compare else HighsOptimizer
     with solver(
         arguments, f"Solving for {counted(program.get_num_vars(), 'variable')}"
     ) as optimizer:
@@ -40,7 +42,7 @@ def solve(arguments: Namespace) -> int:
         arguments,
         partial(_as_dict, result),
         partial(_as_text, result, arguments.all_rows),
-        partial(_compare, program, result),
+        partial(_compare, reference, program, result),
     )
     if arguments.plot is not None:
         save_pictures(arguments.plot, search_pictures(result))
@@ -72,7 +74,7 @@ def _as_text(result: Result, all_rows: bool) -> str:
     elif result.stop_reason == "infeasible":
         headline = "INFEASIBLE: no feasible point exists"
     else:
-        headline = "INFEASIBLE: no feasible point was found, though one may exist"
+        headline = f"{result.status.name}: no feasible point was found, though one may exist"
     blocks = [
         _table(title, values, all_rows),
         _table("Constraints passed, and by how much", getattr(result, "violations", {}), all_rows),
@@ -89,8 +91,20 @@ def _table(title: str, values: dict[str, float], all_rows: bool) -> str:
     return f"{title}\n{labelled_lines(lines, indent='  ')}{more}" if lines else ""
 
 
-def _compare(program: QuadraticProgram, ours: Result, seconds: float) -> Gap:
-    highs = HighsOptimizer(seconds).solve(program)
+def _reference(program: QuadraticProgram) -> type[ExactOptimizer]:
+    """HiGHS, or where that refuses the program, SCIP."""
+    if not (obstacle := HighsOptimizer().get_compatibility_msg(program)):
+        return HighsOptimizer
+    try:
+        return type(ScipOptimizer())
+    except InputError as error:
+        raise InputError(f"--compare: {obstacle} {error}") from None
+
+
+def _compare(
+    reference: type[ExactOptimizer], program: QuadraticProgram, ours: Result, seconds: float
+) -> Gap:
+    theirs = reference(seconds).solve(program)
     objective = ours.fval if ours.status.name == "SUCCESS" else None
-    maximizes = program.objective.sense.value < 0
-    return Gap(objective, highs.fval, known(highs.bound), highs.proven_optimal, maximizes=maximizes)
+    figures = objective, theirs.fval, known(theirs.bound), theirs.proven_optimal
+    return Gap(*figures, maximizes=program.objective.sense.value < 0, solver=theirs.solver)

@@ -4,11 +4,12 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-from qiskit_mbo.algorithms import HighsResult, MixedBinaryResult
+from qiskit_mbo.algorithms import MixedBinaryResult
 from qiskit_mbo.algorithms.exact.comparison import known
+from qiskit_mbo.algorithms.exact.reference import ExactResult
 from qiskit_mbo.algorithms.results.result import labelled_lines, search_summary
 
-Result = MixedBinaryResult | HighsResult
+Result = MixedBinaryResult | ExactResult
 
 
 def search_text(result: Any) -> str:
@@ -16,7 +17,7 @@ def search_text(result: Any) -> str:
         lines = search_summary(result)
     else:
         lines = [
-            ("solver", "HiGHS, classical"),
+            ("solver", f"{result.solver}, classical"),
             ("stopped", f"{result.stop_reason} after {result.seconds:.2f} s"),
         ]
         if math.isfinite(result.bound) and not result.proven_optimal:
@@ -26,8 +27,8 @@ def search_text(result: Any) -> str:
 
 def search_dict(result: Any) -> dict[str, Any]:
     shared = {"stop_reason": result.stop_reason, "seconds": result.seconds}
-    if isinstance(result, HighsResult):
-        return {"solver": "highs", **shared, "bound": known(result.bound)}
+    if isinstance(result, ExactResult):
+        return {"solver": result.solver.lower(), **shared, "bound": known(result.bound)}
     names = (
         "sampler",
         "num_qubits",

@@ -10,7 +10,13 @@ from typing import Any
 from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
 
-from qiskit_mbo.algorithms import DecompositionOptimizer, HighsOptimizer, SlackCyclingOptimizer
+from qiskit_mbo.algorithms import (
+    DecompositionOptimizer,
+    HighsOptimizer,
+    ScipOptimizer,
+    SlackCyclingOptimizer,
+)
+from qiskit_mbo.algorithms.exact.reference import ExactOptimizer
 from qiskit_mbo.cli.progress import Report, progress
 from qiskit_mbo.cli.terminal import note
 from qiskit_mbo.exceptions import InputError
@@ -21,6 +27,7 @@ _CIRCUIT_FLAGS = (
     *("shots", "sets_per_job", "max_shots", "max_jobs"),
 )
 _QUANTUM_FLAGS = (*_CIRCUIT_FLAGS, "checkpoint", "max_qubits", "workers", "scheduler")
+_EXACT: dict[str, type[ExactOptimizer]] = {"highs": HighsOptimizer, "scip": ScipOptimizer}
 _CONNECTION_SECONDS = 10
 # Auditing and printing take about this many times as long as reading did, and exiting a moment.
 _CLOSING_FACTOR = 1.5
@@ -32,11 +39,14 @@ def check_flags(arguments: Namespace) -> None:
     if arguments.solver == "quantum":
         quantum_optimizer(arguments)
         return
+    _EXACT[arguments.solver]()
     if arguments.dry_run:
-        raise InputError("--dry-run counts circuits, and --solver highs runs none.")
+        raise InputError(f"--dry-run counts circuits, and --solver {arguments.solver} runs none.")
     for name in _QUANTUM_FLAGS:
         if getattr(arguments, name):
-            note(f"warning: --{name.replace('_', '-')} has no effect with --solver highs.")
+            note(
+                f"warning: --{name.replace('_', '-')} has no effect with --solver {arguments.solver}."
+            )
 
 
 def quantum_optimizer(arguments: Namespace, **controls: Any) -> DecompositionOptimizer:
@@ -89,14 +99,16 @@ class _OnTheClock(OptimizationAlgorithm):
     def solve(self, problem: QuadraticProgram, initial_solution: Any = None) -> OptimizationResult:
         return self._optimizer().solve(problem, initial_solution)
 
-    def _optimizer(self) -> DecompositionOptimizer | HighsOptimizer:
+    def _optimizer(self) -> DecompositionOptimizer | ExactOptimizer:
         arguments, limit = self._arguments, self._arguments.time_limit
         if limit:
             left = limit - (time.monotonic() - arguments.started) - self._closing
             # for_stage takes an equal share of this. Time that earlier stages left is passed on.
             limit = max(left / (self._count - self._index) * self._count, limit / 2)
-        if arguments.solver == "highs":
-            return HighsOptimizer(limit, arguments.seed).for_stage(self._index, self._count)
+        if arguments.solver in _EXACT:
+            return _EXACT[arguments.solver](limit, arguments.seed).for_stage(
+                self._index, self._count
+            )
         controls = {"time_limit": limit, "executor": self._client, "callback": self._report}
         return quantum_optimizer(arguments, **controls).for_stage(self._index, self._count)
 

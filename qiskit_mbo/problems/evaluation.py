@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from qiskit_mbo._compile import kernel
+from qiskit_mbo._compile import can_wait_for, kernel
 from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask, no_deadline
 from qiskit_mbo.exceptions import UnboundedError
 from qiskit_mbo.problems.best_y.general import BestY
 from qiskit_mbo.problems.best_y.pivoting.batches import solve_batch
 from qiskit_mbo.problems.best_y.pivoting.layout import Laid, lay_out
+from qiskit_mbo.problems.best_y.pivoting.screening import solve_best
 from qiskit_mbo.problems.form import tolerances
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
@@ -81,7 +82,12 @@ class Evaluator:
     @cached_property
     def laid(self) -> Laid | None:
         """The program as the compiled solver and search take it, if they can."""
-        return lay_out(self.arrays)
+        laid = lay_out(self.arrays)
+        return (
+            laid
+            if laid and (self.is_pure or can_wait_for(solve_best, self.seconds_left()))
+            else None
+        )
 
     def is_late(self) -> bool:
         return self.seconds_left() <= 0
@@ -215,6 +221,23 @@ class Evaluator:
             self._remembered[bits[:, done[best]].tobytes()] = points[:, best].copy()
         violations = np.ascontiguousarray(violations)
         return done, points, Evaluation(cost, violations, total, unbounded, is_cut=solved.is_cut)
+
+
+def with_best_continuous(arrays: ProgramArrays, point: Floats, seconds_left: Clock) -> Floats:
+    """``point`` with all continuous variables at their best for its bits."""
+    continuous = np.flatnonzero(~arrays.integral)
+    if not len(continuous):
+        return point
+    held = arrays.take_rows(arrays.rows_with(arrays.terms_touching(~arrays.integral)))
+    evaluator, no_bits = (
+        Evaluator(held.restrict(continuous, point), seconds_left),
+        np.zeros((0, 1), np.uint8),
+    )
+    best = point.copy()
+    best[continuous] = evaluator.complete(no_bits[:, 0])
+    if arrays.is_feasible(best):
+        require_bounded(evaluator.evaluate(no_bits))
+    return best
 
 
 @kernel

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from qiskit_mbo._compile import bare_kernel, inner_kernel
+from qiskit_mbo._compile import bare_kernel, can_wait_for, inner_kernel
 from qiskit_mbo._references import lend
 from qiskit_mbo._threads import run_together
 from qiskit_mbo._types import Bits
@@ -48,6 +48,7 @@ from qiskit_mbo.problems.best_y.pivoting.layout import (
 )
 from qiskit_mbo.problems.best_y.pivoting.simplex import SOLVED, is_spent
 from qiskit_mbo.problems.best_y.pivoting.solving import solve_block
+from qiskit_mbo.problems.evaluation import Evaluator
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.sparse_lists import SparseLists
 
@@ -66,6 +67,10 @@ _VIOLATION_PRICE = 1e3
 def effort_for(num_bits: int, start: int) -> float:
     """Every second start gets twice the effort, every fourth four times, and so on. 0 gets little."""
     return _UNIT_EFFORT * (min(num_bits, 200) / 100) ** 1.5 * min(start & -start or 0.1, _LONGEST)
+
+
+def can_anneal(evaluator: Evaluator) -> bool:
+    return evaluator.laid is not None and can_wait_for(_anneal, evaluator.seconds_left())
 
 
 class Annealer:

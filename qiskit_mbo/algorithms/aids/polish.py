@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from qiskit_mbo._types import Bits, Floats
-from qiskit_mbo.algorithms.aids.annealing import Annealer, effort_for
+from qiskit_mbo.algorithms.aids.annealing import Annealer, can_anneal, effort_for
 from qiskit_mbo.algorithms.aids.chains import ChainSearch
 from qiskit_mbo.algorithms.aids.flips import FlipSearch
 from qiskit_mbo.problems.evaluation import Evaluation, Evaluator
@@ -15,7 +15,6 @@ from qiskit_mbo.problems.form.bit_strings import distinct_columns
 
 #: Takes strings, their costs, and the number of the start that ends with them, or 0.
 Polish = Callable[[Bits, Floats, int], None]
-
 
 
 class Search(Protocol):
@@ -57,7 +56,7 @@ class _Annealing:
 
 def anneals(evaluator: Evaluator, kept: Sequence[int]) -> bool:
     """Whether repair and local search are by annealing."""
-    return bool(kept or not evaluator.is_pure) and evaluator.laid is not None
+    return bool(kept or not evaluator.is_pure) and can_anneal(evaluator)
 
 
 class Polisher:

@@ -18,12 +18,14 @@ from qiskit_mbo.converters.slack_form import SlackForm
 from qiskit_mbo.problems.form.activity import drop_idle_limits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
+from qiskit_mbo.problems.sharpening import sharpened
 
 
 def build_result(
     problem: QuadraticProgram, arrays: ProgramArrays, x: Floats, details: Details, **rest: Any
 ) -> MixedBinaryResult:
     """The result, with its status checked afresh against the user's own problem."""
+    x = sharpened(arrays, x)
     return MixedBinaryResult(
         x=x,
         fval=float(arrays.objective(x)),

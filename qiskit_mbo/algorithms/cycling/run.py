@@ -76,6 +76,7 @@ class Run:
             folds=self._folds,
             widths=settings.widths,
             is_whole=settings.names_qubits,
+            preferred=getattr(settings.ansatz, "num_qubits", 0),
         )
         self._form = form = Formulation(
             problem, settings.converters, reduce, self._limits.seconds_left

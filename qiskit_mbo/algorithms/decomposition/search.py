@@ -15,7 +15,6 @@ from qiskit_mbo.algorithms.decomposition.start import (
     WholeSearch,
     greedy_starts,
     locally_improved,
-    with_best_continuous,
 )
 from qiskit_mbo.algorithms.decomposition.state import Answer, Progress, Window
 from qiskit_mbo.algorithms.decomposition.windows import WindowMaker
@@ -30,6 +29,7 @@ from qiskit_mbo.algorithms.search.checkpoint import (
 from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Limits, OutOfTime, stop_reason
 from qiskit_mbo.algorithms.search.settings import generator
 from qiskit_mbo.converters.reduction import Reduction
+from qiskit_mbo.problems.evaluation import with_best_continuous
 from qiskit_mbo.sampling.devices.ledger import Ledger
 
 # In sweeps, each of which has enough windows to cover the problem once.

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Clock, Floats
-from qiskit_mbo.algorithms.aids.annealing import Annealer, effort_for
+from qiskit_mbo.algorithms.aids.annealing import Annealer, can_anneal, effort_for
 from qiskit_mbo.algorithms.aids.chains import ChainSearch
 from qiskit_mbo.algorithms.search.incumbent import best_column
-from qiskit_mbo.problems.evaluation import Evaluator, require_bounded
+from qiskit_mbo.problems.evaluation import Evaluator, with_best_continuous
 from qiskit_mbo.problems.form.arrays import ProgramArrays, selection
 
 _CLOSING = 0.05
@@ -52,7 +52,7 @@ class WholeSearch:
 
     def __init__(self, arrays: ProgramArrays, seconds_left: Clock) -> None:
         self._evaluator = evaluator = Evaluator(arrays, seconds_left)
-        laid = evaluator.laid
+        laid = evaluator.laid if can_anneal(evaluator) else None
         self._annealer = laid and Annealer(arrays, laid, [], lambda: seconds_left() < _CLOSING)
 
     def __call__(self, point: Floats, turn: int, rng: np.random.Generator) -> Floats:
@@ -65,20 +65,3 @@ class WholeSearch:
         evaluation = evaluator.evaluate(strings)
         best = best_column(evaluation.violation, evaluation.cost)
         return evaluator.complete(evaluation.among(strings)[0][:, best])
-
-
-def with_best_continuous(arrays: ProgramArrays, point: Floats, seconds_left: Clock) -> Floats:
-    """``point`` with all continuous variables at their best for its bits."""
-    continuous = np.flatnonzero(~arrays.integral)
-    if not len(continuous):
-        return point
-    held = arrays.take_rows(arrays.rows_with(arrays.terms_touching(~arrays.integral)))
-    evaluator, no_bits = (
-        Evaluator(held.restrict(continuous, point), seconds_left),
-        np.zeros((0, 1), np.uint8),
-    )
-    best = point.copy()
-    best[continuous] = evaluator.complete(no_bits[:, 0])
-    if arrays.is_feasible(best):
-        require_bounded(evaluator.evaluate(no_bits))
-    return best

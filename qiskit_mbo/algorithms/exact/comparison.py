@@ -17,6 +17,7 @@ class Gap:
     proven_optimal: bool
     _: KW_ONLY
     maximizes: bool = True
+    solver: str = "HiGHS"
 
     @property
     def gap(self) -> float | None:
@@ -39,7 +40,10 @@ class Gap:
     def to_dict(self) -> dict[str, object]:
         """The figures in JSON's types."""
         names = "objective", "highs_objective", "bound", "gap", "gap_to_bound", "proven_optimal"
-        return {name: json_number(getattr(self, name)) for name in names}
+        figures = {name: json_number(getattr(self, name)) for name in names}
+        # The other answer is under its solver's name.
+        figures[f"{self.solver.lower()}_objective"] = figures.pop("highs_objective")
+        return {"solver": self.solver.lower(), **figures}
 
     def __str__(self) -> str:
         return self._text("")
@@ -52,9 +56,9 @@ class Gap:
         proof = " (proven optimal)" if self.proven_optimal else " (not proven optimal)"
         side = "Upper" if self.maximizes else "Lower"
         return (
-            f"Compared with HiGHS{scope}\n"
+            f"Compared with {self.solver}{scope}\n"
             f"  This answer: {shown(self.objective)}\n"
-            f"  HiGHS:       {shown(self.highs_objective, self.gap, proof)}\n"
+            f"  {self.solver + ':':13}{shown(self.highs_objective, self.gap, proof)}\n"
             f"  {side} bound: {shown(self.bound, self.gap_to_bound)}"
         )
 

@@ -139,9 +139,12 @@ def reduce_to_fit(
     folds: bool,
     widths: dict[str, int],
     is_whole: bool,
+    preferred: int,
 ) -> Reduction:
     """Presolve, unless the user's circuits (``widths``) or angles are for the whole problem."""
     reduction = reduce_program(source, decide=decide, substitute=substitute, folds=folds)
+    # A circuit that could be resized stays as it is if it fits the whole problem.
+    is_whole |= preferred == reduction.num_bits + reduction.qubits_saved
     if reduction.qubits_saved and (is_whole or set(widths.values()) - {reduction.num_bits}):
         reduction = reduce_program(source, decide=False, substitute=substitute, folds=folds)
     for name, width in widths.items():

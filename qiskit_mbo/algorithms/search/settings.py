@@ -135,6 +135,8 @@ class Settings:
         """The qubits of each circuit or operator that the user gave."""
         parts = {name: getattr(self, name) for name in ("ansatz", "mixer", "initial_state")}
         widths = {name: getattr(part, "num_qubits", 0) for name, part in parts.items()}
+        if isinstance(self.ansatz, QuantumCircuit) and is_resizable(self.ansatz):
+            del widths["ansatz"]
         return {name: width for name, width in widths.items() if width}
 
     @property
@@ -144,6 +146,11 @@ class Settings:
         return self.family in ("ry", "constrained") and not (
             self.initial_point is None and is_named
         )
+
+
+def is_resizable(circuit: QuantumCircuit) -> bool:
+    """Whether a circuit builds itself for any width, as ``TwoLocal`` does."""
+    return getattr(type(circuit).num_qubits, "fset", None) is not None
 
 
 def generator(seed: Seed) -> np.random.Generator:

@@ -205,7 +205,7 @@ def market_split():
 def test_out_of_time_is_told_from_infeasible_and_keeps_the_start():
     program, known = market_split()
     result = HighsOptimizer(time_limit=0.2).solve(program)
-    assert (result.status.name, result.x, result.stop_reason) == ("INFEASIBLE", None, "time_limit")
+    assert (result.status.name, result.x, result.stop_reason) == ("FAILURE", None, "time_limit")
     result = HighsOptimizer(time_limit=0.2).solve(program, initial_solution=known)
     assert (result.status.name, result.proven_optimal) == ("SUCCESS", False)
     assert result.bound > result.fval >= program.objective.evaluate(known)
