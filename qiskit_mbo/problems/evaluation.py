@@ -10,8 +10,8 @@ from qiskit_mbo._compile import can_wait_for, kernel
 from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask, no_deadline
 from qiskit_mbo.exceptions import UnboundedError
 from qiskit_mbo.problems.best_y.general import BestY
-from qiskit_mbo.problems.best_y.pivoting.batches import solve_batch
-from qiskit_mbo.problems.best_y.pivoting.layout import Laid, lay_out
+from qiskit_mbo.problems.best_y.pivoting.batches import PivotedY
+from qiskit_mbo.problems.best_y.pivoting.layout import Laid
 from qiskit_mbo.problems.best_y.pivoting.screening import solve_best
 from qiskit_mbo.problems.form import tolerances
 from qiskit_mbo.problems.form.arrays import ProgramArrays
@@ -19,8 +19,6 @@ from qiskit_mbo.problems.form.bit_strings import distinct_columns
 
 FUNCTION_ROW = "constraints"
 
-# In binary. The last digits of a solve depend on the path to it, and must not count as a gain.
-_COST_DIGITS = 40
 _REMEMBERED_NUMBERS = 2**22
 
 
@@ -69,7 +67,12 @@ class Evaluator:
         has_y = self.num_bits < arrays.num_variables
         self.is_pure = not has_y and arrays.functions is None
         self._best_y = BestY(arrays, seconds_left) if has_y else None
-        self.is_pivoted = bool(self._best_y and self._best_y.needs_solves and self.laid)
+        self.is_pivoted = bool(
+            self._best_y
+            and self._best_y.needs_solves
+            and self.laid
+            and can_wait_for(solve_best, seconds_left())
+        )
         self.is_costly = bool(self._best_y and not self.is_pivoted and self._best_y.is_costly)
         self._remembered: dict[bytes, Floats] = {}
         if self.is_pure:
@@ -80,14 +83,13 @@ class Evaluator:
             self._limits = arrays.row_lower, arrays.row_upper, arrays.row_tolerance
 
     @cached_property
+    def _compiled(self) -> PivotedY:
+        return PivotedY(self.arrays, self._best_y or BestY(self.arrays, no_deadline), self.is_late)
+
+    @property
     def laid(self) -> Laid | None:
         """The program as the compiled solver and search take it, if they can."""
-        laid = lay_out(self.arrays)
-        return (
-            laid
-            if laid and (self.is_pure or can_wait_for(solve_best, self.seconds_left()))
-            else None
-        )
+        return None if self.arrays.functions else self._compiled.laid
 
     def is_late(self) -> bool:
         return self.seconds_left() <= 0
@@ -170,57 +172,32 @@ class Evaluator:
 
     @cached_property
     def _without_y(self) -> "Evaluator":
-        assert self.laid is not None
         on_bits, zeros = (
-            self.arrays.take_rows(self.laid.is_on_bits),
+            self.arrays.take_rows(~self._compiled.holds_y),
             np.zeros(self.arrays.num_variables),
         )
         return Evaluator(on_bits.restrict(np.arange(self.num_bits), zeros))
 
-    @cached_property
-    def _linear(self) -> ProgramArrays:
-        arrays, size = self.arrays, self.arrays.num_variables
-        return replace(
-            arrays, pairs=arrays.pairs[:0], costs=arrays.costs[:size], rows=arrays.rows[:, :size]
-        )
-
     def _pivoted(
         self, bits: Bits, masses: Floats, wanted: float
     ) -> tuple[Indices, Floats, Evaluation]:
-        assert self.laid is not None and self._best_y is not None
         own = self._without_y.evaluate(bits)
         # Rows on bits come first: samples that break them are solved only to fill the tail.
         order = np.argsort(own.violation, kind="stable")
         needed = np.searchsorted(np.cumsum(masses[order]), wanted) + 1
         chosen = np.sort(order[: max(needed, np.count_nonzero(own.violation == 0))])
         wanted = np.inf if own.violation[chosen].any() else wanted
-        given = bits[:, chosen], own.cost[chosen], masses[chosen], wanted
-        solved = solve_batch(self.laid, *given, self.is_late)
-        if not len(solved.samples):
-            points, unbounded = self._best_y.complete(bits[:, chosen[:1]])
-            return chosen[:1], points, replace(self._costed(points, unbounded), is_cut=True)
-        done = chosen[solved.samples]
-        points, unbounded = np.vstack([bits[:, done], solved.y]), solved.is_unbounded
-        points = np.clip(points.T, self.arrays.lower, self.arrays.upper).T
-        violations, cost = self._linear.violations(points), own.cost[done] + solved.cost
-        misses = violations[~self.laid.is_on_bits].any(axis=0)
-        # Where rounding errors got the better of the compiled solver, HiGHS is asked.
-        for column in np.flatnonzero(solved.has_failed | (misses & solved.is_feasible)):
-            if not self.is_late():
-                point, endless = self._best_y.complete(bits[:, done[[column]]])
-                points[:, column], unbounded[column] = point[:, 0], endless[0]
-                violations[:, column] = self._linear.violations(point[:, 0])
-                cost[column] = self.arrays.cost(point[:, 0])
-        fraction, exponent = np.frexp(cost)
-        cost = np.ldexp(np.round(np.ldexp(fraction, _COST_DIGITS)), exponent - _COST_DIGITS)
-        total = violations.sum(axis=0)
+        solved = self._compiled.solve(
+            bits[:, chosen], own.cost[chosen], masses[chosen], float(wanted)
+        )
+        done, points, total = chosen[solved.samples], solved.points, solved.violations.sum(axis=0)
         if (total == 0).any():
-            best = np.where(total == 0, cost, np.inf).argmin()
+            best = np.where(total == 0, solved.cost, np.inf).argmin()
             if len(self._remembered) * len(points) > _REMEMBERED_NUMBERS:
                 del self._remembered[next(iter(self._remembered))]
             self._remembered[bits[:, done[best]].tobytes()] = points[:, best].copy()
-        violations = np.ascontiguousarray(violations)
-        return done, points, Evaluation(cost, violations, total, unbounded, is_cut=solved.is_cut)
+        parts = solved.cost, solved.violations, total, solved.is_unbounded
+        return done, points, Evaluation(*parts, is_cut=solved.is_cut)
 
 
 def with_best_continuous(arrays: ProgramArrays, point: Floats, seconds_left: Clock) -> Floats:

@@ -49,7 +49,6 @@ from qiskit_mbo.problems.best_y.pivoting.layout import (
 from qiskit_mbo.problems.best_y.pivoting.simplex import SOLVED, is_spent
 from qiskit_mbo.problems.best_y.pivoting.solving import solve_block
 from qiskit_mbo.problems.evaluation import Evaluator
-from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.sparse_lists import SparseLists
 
 _METERED_PER_SECOND = 4.5e8
@@ -76,9 +75,8 @@ def can_anneal(evaluator: Evaluator) -> bool:
 class Annealer:
     """Walks from several strings at once, each in a thread. ``kept`` rows are never broken."""
 
-    def __init__(
-        self, arrays: ProgramArrays, laid: Laid, kept: Sequence[int], is_late: Callable[[], bool]
-    ) -> None:
+    def __init__(self, laid: Laid, kept: Sequence[int], is_late: Callable[[], bool]) -> None:
+        arrays = laid.arrays
         self._laid, self._is_late, size = laid, is_late, int(arrays.integral.sum())
         on_bits = sparse.csr_array(arrays.rows[:, :size] * laid.is_on_bits[:, None])
         on_bits.eliminate_zeros()

@@ -38,20 +38,31 @@ class _Descent:
         return np.column_stack([self._search.improve(string) for string in strings.T])
 
 
-class _Annealing:
+class Annealing:
     width = 2
 
-    def __init__(self, annealer: Annealer, rng: np.random.Generator) -> None:
-        self._annealer, self._rng = annealer, rng
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        kept: Sequence[int],
+        is_late: Callable[[], bool],
+        rng: np.random.Generator,
+    ) -> None:
+        self._evaluator, self._kept, self._is_late, self._rng = evaluator, kept, is_late, rng
 
     def repair(self, strings: Bits, start: int) -> Bits:
-        return self._annealer.walk(
-            strings, effort_for(len(strings), start), self._rng, repairs=True
-        )
+        return self._walk(strings, start, repairs=True)
 
     def improve(self, strings: Bits, start: int) -> Bits:
-        both = strings[:, [0, -1]]
-        return self._annealer.walk(both, effort_for(len(strings), start), self._rng, repairs=False)
+        return self._walk(strings[:, [0, -1]], start, repairs=False)
+
+    def _walk(self, strings: Bits, start: int, *, repairs: bool) -> Bits:
+        # The layout changes as tangents are added to it.
+        laid, effort = self._evaluator.laid, effort_for(len(strings), start)
+        assert laid is not None
+        return Annealer(laid, self._kept, self._is_late).walk(
+            strings, effort, self._rng, repairs=repairs
+        )
 
 
 def anneals(evaluator: Evaluator, kept: Sequence[int]) -> bool:
@@ -78,10 +89,8 @@ class Polisher:
     @cached_property
     def _search(self) -> Search:
         evaluator, kept = self._evaluator, self._kept
-        if anneals(evaluator, kept) and evaluator.laid:
-            return _Annealing(
-                Annealer(evaluator.arrays, evaluator.laid, kept, self._is_late), self._rng
-            )
+        if anneals(evaluator, kept):
+            return Annealing(evaluator, kept, self._is_late, self._rng)
         if evaluator.is_pure and ChainSearch.suits(evaluator.arrays):
             return _Descent(ChainSearch(evaluator.arrays), 8)
         return _Descent(FlipSearch(evaluator, kept), 8 if evaluator.is_pure else 1)

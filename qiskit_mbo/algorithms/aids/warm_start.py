@@ -17,6 +17,7 @@ from qiskit_mbo._threads import run_together
 from qiskit_mbo._types import Clock, Floats
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.highs_model import pass_model, silent_highs
+from qiskit_mbo.problems.form.products import bends_up
 
 #: Takes a random stream to vary the answer, or ``None``. Gives the mean of each bit, if it can.
 Suggest = Callable[[np.random.Generator | None], Floats | None]
@@ -52,10 +53,7 @@ class WarmStart:
                 (arrays.costs[size:], tuple(arrays.pairs.T)), shape=(size, size)
             )
             hessian = half + half.T
-            if size > _MAX_CURVED_VARIABLES:
-                return None
-            spectrum = np.linalg.eigvalsh(hessian.toarray())
-            if spectrum[0] < -1e-12 * spectrum[-1]:
+            if size > _MAX_CURVED_VARIABLES or not bends_up(arrays.pairs, arrays.costs[size:]):
                 return None
         names = "lower", "upper", "row_lower", "row_upper"
         return {name: getattr(arrays, name) for name in names} | {

@@ -12,7 +12,7 @@ from qiskit_mbo.algorithms.aids.warm_start import WarmStart, no_suggestion
 from qiskit_mbo.algorithms.decomposition.plan import Plan
 from qiskit_mbo.algorithms.decomposition.pool import WINDOWS_PER_WORKER, Pool, Ticket, WorkerLost
 from qiskit_mbo.algorithms.decomposition.start import (
-    WholeSearch,
+    annealed,
     greedy_starts,
     locally_improved,
 )
@@ -29,7 +29,7 @@ from qiskit_mbo.algorithms.search.checkpoint import (
 from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Limits, OutOfTime, stop_reason
 from qiskit_mbo.algorithms.search.settings import generator
 from qiskit_mbo.converters.reduction import Reduction
-from qiskit_mbo.problems.evaluation import with_best_continuous
+from qiskit_mbo.problems.evaluation import Evaluator, with_best_continuous
 from qiskit_mbo.sampling.devices.ledger import Ledger
 
 # In sweeps, each of which has enough windows to cover the problem once.
@@ -124,12 +124,12 @@ class Search:
         """Local search over the whole of a coupled program, whose answers no window bounds."""
         if not (self._plan.local_search and self._maker.is_coupled):
             return False
-        point = self._whole(self.progress.answer.point, turn, self._rng)
+        point = annealed(self._whole, self.progress.answer.point, turn, self._rng)
         return self.progress.offer(Answer.at(self._arrays, point), "local_search")
 
     @cached_property
-    def _whole(self) -> WholeSearch:
-        return WholeSearch(self._arrays, self._limits.seconds_left)
+    def _whole(self) -> Evaluator:
+        return Evaluator(self._arrays, self._limits.seconds_left)
 
     def _begin(self, start: Floats | None) -> None:
         plan, progress, reduction = self._plan, self.progress, self._reduction

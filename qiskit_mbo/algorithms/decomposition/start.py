@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Clock, Floats
-from qiskit_mbo.algorithms.aids.annealing import Annealer, can_anneal, effort_for
+from qiskit_mbo.algorithms.aids.annealing import can_anneal
 from qiskit_mbo.algorithms.aids.chains import ChainSearch
+from qiskit_mbo.algorithms.aids.polish import Annealing
 from qiskit_mbo.algorithms.search.incumbent import best_column
 from qiskit_mbo.problems.evaluation import Evaluator, with_best_continuous
 from qiskit_mbo.problems.form.arrays import ProgramArrays, selection
@@ -47,21 +48,14 @@ def locally_improved(arrays: ProgramArrays, point: Floats) -> Floats:
     return improved
 
 
-class WholeSearch:
-    """Anneals all bits of a mixed program at once. It leaves one that is too large as it is."""
-
-    def __init__(self, arrays: ProgramArrays, seconds_left: Clock) -> None:
-        self._evaluator = evaluator = Evaluator(arrays, seconds_left)
-        laid = evaluator.laid if can_anneal(evaluator) else None
-        self._annealer = laid and Annealer(arrays, laid, [], lambda: seconds_left() < _CLOSING)
-
-    def __call__(self, point: Floats, turn: int, rng: np.random.Generator) -> Floats:
-        evaluator, size = self._evaluator, self._evaluator.num_bits
-        if not self._annealer or evaluator.is_late():
-            return point
-        strings = np.repeat(point[:size, None].astype(np.uint8), 2, axis=1)
-        for repairs in (True, False):
-            strings = self._annealer.walk(strings, effort_for(size, turn), rng, repairs=repairs)
-        evaluation = evaluator.evaluate(strings)
-        best = best_column(evaluation.violation, evaluation.cost)
-        return evaluator.complete(evaluation.among(strings)[0][:, best])
+def annealed(evaluator: Evaluator, point: Floats, turn: int, rng: np.random.Generator) -> Floats:
+    """``point`` after annealing all its bits at once, unless the program is too large for that."""
+    if evaluator.is_late() or not can_anneal(evaluator):
+        return point
+    search = Annealing(evaluator, [], lambda: evaluator.seconds_left() < _CLOSING, rng)
+    strings = search.improve(
+        search.repair(point[: evaluator.num_bits, None].astype(np.uint8), turn), turn
+    )
+    evaluation = evaluator.evaluate(strings)
+    best = best_column(evaluation.violation, evaluation.cost)
+    return evaluator.complete(evaluation.among(strings)[0][:, best])

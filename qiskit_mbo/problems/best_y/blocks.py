@@ -7,6 +7,7 @@ from scipy import sparse
 
 from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.products import bends_up
 from qiskit_mbo.problems.form.structure import independent_groups
 
 
@@ -75,15 +76,9 @@ class Block:
 
     def is_convex(self) -> bool:
         """Whether the block is a linear or convex quadratic program at any bits."""
-        return not (self.functions or self.curved_rows.nnz) and self.bends_up(self.curved_costs)
-
-    def bends_up(self, weights: Floats) -> bool:
-        """Whether this sum of the curved terms is convex."""
-        used, pairs = np.unique(self.curved_pairs[weights != 0], return_inverse=True)
-        half = np.zeros((len(used), len(used)))
-        np.add.at(half, tuple(pairs.reshape(-1, 2).T), weights[weights != 0])
-        spectrum = np.linalg.eigvalsh(half + half.T)
-        return bool(spectrum.min(initial=0.0) >= -1e-12 * np.abs(spectrum).max(initial=0.0))
+        return not (self.functions or self.curved_rows.nnz) and bends_up(
+            self.curved_pairs, self.curved_costs
+        )
 
 
 def split_blocks(arrays: ProgramArrays) -> tuple[Indices, list[Indices]]:

@@ -9,6 +9,9 @@ from qiskit_mbo._types import Bits, Floats, Indices, Mask
 from qiskit_mbo.problems.best_y.blocks import Block
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
 
+#: Takes the bits, the activities at ``y = 0`` and a start, if there is one.
+SolveOne = Callable[[Floats, Floats, Floats | None], tuple[Floats, bool]]
+
 _CACHE_BYTES = 2**28
 _ENTRY_OVERHEAD = 400
 
@@ -19,7 +22,7 @@ class CachedBlock:
     def __init__(
         self,
         block: Block,
-        solve_one: Callable[[Floats, Floats], tuple[Floats, bool]],
+        solve_one: SolveOne,
         num_caches: int,
     ) -> None:
         self.block = block
@@ -38,7 +41,7 @@ class CachedBlock:
         is_new = np.array([key not in self._known for key in keys])
         return first[is_new], is_new[place]
 
-    def solve(self, bits: Bits, activities: Floats) -> tuple[Floats, Mask]:
+    def solve(self, bits: Bits, activities: Floats, starts: Floats | None) -> tuple[Floats, Mask]:
         """``y`` and unboundedness for each sample, given the rows' activities at ``y = 0``."""
         first, place, keys = self._keys(bits)
         y = np.empty((len(first), len(self.block.variables)))
@@ -48,7 +51,8 @@ class CachedBlock:
             if key not in self._known:
                 if len(self._known) > self._capacity:
                     self._known.popitem(last=False)
+                start = None if starts is None else starts[self.block.variables, sample]
                 x = bits[:, sample].astype(float)
-                self._known[key] = self._solve_one(x, activities[:, sample])
+                self._known[key] = self._solve_one(x, activities[:, sample], start)
             y[index], unbounded[index] = self._known[key]
         return y[place].T, unbounded[place]

@@ -23,7 +23,7 @@ class ClosedForm:
         self._costs = sparse.csr_array((block.sloped_costs, places))
         self._curvature = block.hessian.diagonal() / 2
 
-    def solve(self, bits: Bits, activities: Floats) -> tuple[Floats, Mask]:
+    def solve(self, bits: Bits, activities: Floats, starts: Floats | None) -> tuple[Floats, Mask]:
         """``y`` and unboundedness for each sample, given the rows' activities at ``y = 0``."""
         block, order = self.block, self._order
         factors = block.factors(bits)  # type: ignore[arg-type]

@@ -86,7 +86,9 @@ class ConvexSolver:
         self._rows: Any = None
         self._elastic_rows: tuple[Any, Any] = (None, None)
 
-    def solve(self, x: Floats, activities: Floats) -> tuple[Floats, bool]:
+    def solve(
+        self, x: Floats, activities: Floats, start: Floats | None = None
+    ) -> tuple[Floats, bool]:
         """``y`` at the bits ``x``, and whether the cost falls without limit."""
         block = self._block
         if self._rows is None or not block.has_fixed_rows:

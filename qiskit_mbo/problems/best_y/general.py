@@ -1,13 +1,12 @@
 """The best ``y`` of any program: each independent block gets the solver that fits it."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask
 from qiskit_mbo.problems.best_y.blocks import Block, split_blocks
-from qiskit_mbo.problems.best_y.cache import CachedBlock
+from qiskit_mbo.problems.best_y.cache import CachedBlock, SolveOne
 from qiskit_mbo.problems.best_y.closed_form import ClosedForm
 from qiskit_mbo.problems.best_y.convex import ConvexSolver
 from qiskit_mbo.problems.best_y.local import LocalSolver
@@ -54,7 +53,7 @@ class BestY:
             self.complete(bits[:, [sample]])
         return np.arange(bits.shape[1])
 
-    def complete(self, bits: Bits) -> tuple[Floats, Mask]:
+    def complete(self, bits: Bits, starts: Floats | None = None) -> tuple[Floats, Mask]:
         """Whole points for the samples, and which samples have no best ``y`` but ever better ones.
 
         A sample with no feasible ``y`` gets the one with the least total violation.
@@ -65,11 +64,11 @@ class BestY:
         unbounded = np.zeros(bits.shape[1], dtype=bool)
         for solver in self._solvers:
             block = solver.block
-            y, endless = solver.solve(bits, activities[block.rows])
+            y, endless = solver.solve(bits, activities[block.rows], starts)
             points[block.variables] = y
             unbounded |= endless
         return points, unbounded
 
 
-def _solver(block: Block, seconds_left: Clock) -> Callable[[Floats, Floats], tuple[Floats, bool]]:
+def _solver(block: Block, seconds_left: Clock) -> SolveOne:
     return (ConvexSolver if block.is_convex() else LocalSolver)(block, seconds_left).solve

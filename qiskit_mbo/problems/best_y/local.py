@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from qiskit_mbo._types import Clock, Floats
 from qiskit_mbo.problems.best_y.blocks import Block
 from qiskit_mbo.problems.form import tolerances
+from qiskit_mbo.problems.form.products import bends_up
 
 _SCREENED_POINTS = 96
 _STARTS = 4
@@ -46,9 +47,9 @@ class LocalSolver:
             warnings.simplefilter("ignore", RuntimeWarning)
             given = None if start is None else np.clip(start[view.open], view.lower, view.upper)
             for y in _starts(view, 1 if self._is_convex else _STARTS) if given is None else [given]:
-                if view.note(y)[0]:
+                if view.note(y)[0] and given is None:
                     y = _least_violating(view, y)
-                if not view.note(y)[0]:
+                if given is not None or not view.note(y)[0]:
                     view.note(_descend(view, y))
         (_, cost), best = view.best
         past = (best < -_HORIZON / 10) & np.isinf(view.lower)
@@ -61,7 +62,9 @@ class LocalSolver:
         block = self._block
         lines = [block.curved_costs, *self._curved_rows[np.isfinite(block.row_upper)]]
         lines += list(-self._curved_rows[np.isfinite(block.row_lower)])
-        return not block.functions and all(block.bends_up(line) for line in lines if line.any())
+        return not block.functions and all(
+            bends_up(block.curved_pairs, line) for line in lines if line.any()
+        )
 
 
 def _starts(view: "_View", count: int) -> list[Floats]:

@@ -71,6 +71,7 @@ class Layout(NamedTuple):
 class Laid(NamedTuple):
     """A layout, with its sums at no bits, and the way back: ``y = scale · value[place]``."""
 
+    arrays: ProgramArrays
     layout: Layout
     sums: Floats
     place: Indices
@@ -166,7 +167,9 @@ def lay_out(arrays: ProgramArrays) -> Laid | None:
     )
     sums = np.r_[np.zeros(arrays.num_rows), costs, arrays.costs[:bits]]
     moves_cost = (only_bit == MANY_BITS) & (np.diff(cost_shifts.indptr) > 0)
-    return Laid(layout, sums, place, scale, counts == 0, not (starts.any() or moves_cost.any()))
+    return Laid(
+        arrays, layout, sums, place, scale, counts == 0, not (starts.any() or moves_cost.any())
+    )
 
 
 def _marks(lines: Indices, others: Indices, shape: tuple[int, int]) -> sparse.csr_array:
