@@ -41,6 +41,7 @@ def build_parser() -> ArgumentParser:
     command("settle", "choose which transactions of a batch settle", *settling)
     command("solve", "solve an LP or MPS file", *solving)
     command("verify", "audit anyone's answer to a batch", _batch, _answer, _report, _rows, _json)
+    command("compile", "compile the inner loops now, and not at their first use")
     command("generate", "make up a batch", _generate)
     return parser
 
@@ -137,15 +138,15 @@ def _search(parser: ArgumentParser) -> None:
     add = group.add_argument
     add(
         "--solver",
-        choices=("quantum", "highs"),
+        choices=("quantum", "highs", "scip"),
         default="quantum",
-        help="sampled circuits (the default), or the exact classical solver",
+        help="sampled circuits (the default), or an exact classical solver",
     )
     _seed(group)
     add("--time-limit", metavar="SECONDS", type=_seconds, help="counted from the command's start")
-    add("--compare", action="store_true", help="then run HiGHS, and show the gap to its answer")
+    add("--compare", action="store_true", help="then run HiGHS or SCIP, and show the gap")
     add("--checkpoint", metavar="FILE", help="save the run as it goes; resume if the file exists")
-    for aid in ("presolve", "repair", "local-search", "greedy-start"):
+    for aid in ("presolve", "repair", "local-search", "warm-start", "greedy-start"):
         add(f"--no-{aid}", action="store_true", help=f"switch off {aid.replace('-', ' ')}")
 
 
@@ -164,7 +165,7 @@ def _circuits(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("circuits")
     add = group.add_argument
     _backend(group)
-    add("--ansatz", choices=("ry", "qaoa"), help="the circuit family (ry)")
+    add("--ansatz", choices=("ry", "constrained", "qaoa"), help="the circuit family (by the model)")
     add("--slack", choices=("per_sample", "joint"), help="joint is the paper's step 1")
     add("--reps", metavar="N", type=_whole, help="entangling layers, or QAOA layers")
     add("--alpha", metavar="SHARE", type=float, help="the share of best samples that CVaR averages")

@@ -13,17 +13,19 @@ from qiskit_mbo.algorithms.results.records import Details
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult, status_of
 from qiskit_mbo.algorithms.search.formulation import Formulation, total_violation
 from qiskit_mbo.algorithms.search.state import Sampled
-from qiskit_mbo.converters.activity import drop_idle_limits
 from qiskit_mbo.converters.penalties import Penalty, given_penalties
 from qiskit_mbo.converters.slack_form import SlackForm
+from qiskit_mbo.problems.form.activity import drop_idle_limits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
+from qiskit_mbo.problems.sharpening import sharpened
 
 
 def build_result(
     problem: QuadraticProgram, arrays: ProgramArrays, x: Floats, details: Details, **rest: Any
 ) -> MixedBinaryResult:
     """The result, with its status checked afresh against the user's own problem."""
+    x = sharpened(arrays, x)
     return MixedBinaryResult(
         x=x,
         fval=float(arrays.objective(x)),
@@ -64,10 +66,12 @@ def samples(last: Sampled, formulation: Formulation) -> list[SolutionSample]:
     original = formulation.original
     first, place = distinct_columns(last.bits)
     masses = np.bincount(place, last.weights)
-    points = formulation.restore(last.bits[:, first[masses > 0]])
+    # The most frequent go first, in case time runs out.
+    order = np.argsort(-masses, kind="stable")[: np.count_nonzero(masses)]
+    done, points = formulation.evaluator.complete_all(last.bits[:, first[order]])
     # Different bits can stand for the same integer.
-    distinct, place = np.unique(points.T, axis=0, return_inverse=True)
-    probabilities = np.bincount(place.ravel(), masses[masses > 0]) / masses.sum()
+    distinct, place = np.unique(formulation.restore(points).T, axis=0, return_inverse=True)
+    probabilities = np.bincount(place.ravel(), masses[order[done]]) / masses[order[done]].sum()
     violation, cost = total_violation(original, distinct.T), original.cost(distinct.T)
     return [
         SolutionSample(

@@ -5,13 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from qiskit_mbo._types import Floats
+from qiskit_mbo._types import Clock, Floats
+from qiskit_mbo.algorithms.aids.annealing import can_anneal
 from qiskit_mbo.algorithms.aids.chains import ChainSearch
-from qiskit_mbo.problems.evaluation import Evaluator, require_bounded
+from qiskit_mbo.algorithms.aids.polish import Annealing
+from qiskit_mbo.algorithms.search.incumbent import best_column
+from qiskit_mbo.problems.evaluation import Evaluator, with_best_continuous
 from qiskit_mbo.problems.form.arrays import ProgramArrays, selection
 
+_CLOSING = 0.05
 
-def greedy_starts(arrays: ProgramArrays) -> Iterator[Floats]:
+
+def greedy_starts(arrays: ProgramArrays, seconds_left: Clock) -> Iterator[Floats]:
     """Give every variable the value that the objective wants, then undo choices until all fits.
 
     Where that fails, all low and then all high values are tried in the same way. A bounded
@@ -30,7 +35,7 @@ def greedy_starts(arrays: ProgramArrays) -> Iterator[Floats]:
         bits = wanted.astype(np.uint8)
         point = matrix @ (search.repair(bits) if search else bits) + offset
         yield point
-        yield with_best_continuous(arrays, point)
+        yield with_best_continuous(arrays, point, seconds_left)
 
 
 def locally_improved(arrays: ProgramArrays, point: Floats) -> Floats:
@@ -43,15 +48,14 @@ def locally_improved(arrays: ProgramArrays, point: Floats) -> Floats:
     return improved
 
 
-def with_best_continuous(arrays: ProgramArrays, point: Floats) -> Floats:
-    """``point`` with all continuous variables at their best for its bits."""
-    continuous = np.flatnonzero(~arrays.integral)
-    if not len(continuous):
+def annealed(evaluator: Evaluator, point: Floats, turn: int, rng: np.random.Generator) -> Floats:
+    """``point`` after annealing all its bits at once, unless the program is too large for that."""
+    if evaluator.is_late() or not can_anneal(evaluator):
         return point
-    held = arrays.take_rows(arrays.rows_with(arrays.terms_touching(~arrays.integral)))
-    evaluator, no_bits = Evaluator(held.restrict(continuous, point)), np.zeros((0, 1), np.uint8)
-    best = point.copy()
-    best[continuous] = evaluator.complete(no_bits)[:, 0]
-    if arrays.is_feasible(best):
-        require_bounded(evaluator.evaluate(no_bits))
-    return best
+    search = Annealing(evaluator, [], lambda: evaluator.seconds_left() < _CLOSING, rng)
+    strings = search.improve(
+        search.repair(point[: evaluator.num_bits, None].astype(np.uint8), turn), turn
+    )
+    evaluation = evaluator.evaluate(strings)
+    best = best_column(evaluation.violation, evaluation.cost)
+    return evaluator.complete(evaluation.among(strings)[0][:, best])

@@ -6,9 +6,10 @@ from qiskit_mbo._types import Bits
 from qiskit_mbo.algorithms.search.effort import tail_effort
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import State
-from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz
+from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz
 from qiskit_mbo.algorithms.trainers.interface import Trainer
 from qiskit_mbo.algorithms.trainers.joint import JointTrainer
+from qiskit_mbo.algorithms.trainers.keeping import tail_family
 from qiskit_mbo.algorithms.trainers.tail import TailSearch, angles_near
 from qiskit_mbo.algorithms.trainers.variational import OptimizerTrainer
 from qiskit_mbo.algorithms.trainers.vqe import TailFollowingVQE
@@ -18,10 +19,10 @@ from qiskit_mbo.algorithms.trainers.wrapped import SolverTrainer
 class _FixedByTail(Trainer):
     """Step 3 is a ``TailFollowingVQE`` on H(y), from the best sample."""
 
-    family_of = staticmethod(RyAnsatz.of)
+    family_of = staticmethod(tail_family)
 
     def at_fixed_y(self, state: State) -> None:
-        ansatz, experiment = cast(RyAnsatz, self.ansatz), self.experiment
+        ansatz, experiment = cast(TailAnsatz, self.ansatz), self.experiment
         done = state.within.evaluations
         if not done:
             state.angles = angles_near(ansatz, self.best_sample(state), self.rng)
@@ -41,8 +42,10 @@ class TailTrainer(_FixedByTail):
             state.angles = self.ansatz.first_angles(self.rng, near)
 
     def with_free_y(self, state: State) -> None:
-        ansatz = cast(RyAnsatz, self.ansatz)
-        TailSearch(self.experiment, ansatz, self.cost, self.polish, self.rng).run(state)
+        ansatz = cast(TailAnsatz, self.ansatz)
+        TailSearch(self.experiment, ansatz, self.cost, self.polish, self.rng, self.suggest).run(
+            state
+        )
 
 
 class _JointThenTail(_FixedByTail, JointTrainer):
@@ -60,7 +63,7 @@ def choose_trainer(settings: Settings) -> type[Trainer]:
         per_sample, joint = TailTrainer, _JointThenTail
     elif settings.solver is not None:
         per_sample, joint = SolverTrainer, _JointThenSolver
-    elif settings.family == "ry" and settings.optimizer is None:
+    elif settings.family in ("ry", "constrained") and settings.optimizer is None:
         per_sample, joint = TailTrainer, JointTrainer
     else:
         per_sample, joint = OptimizerTrainer, JointTrainer
