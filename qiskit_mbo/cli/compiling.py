@@ -19,8 +19,8 @@ def compile_kernels(arguments: Namespace) -> int:
     mixed.linear_constraint({index: index for index in range(26)}, "<=", 99)
     SlackCyclingOptimizer(restarts=0, presolve=False).solve(mixed)
     inner = SlackCyclingOptimizer(maxiter=2)
-    for size, max_qubits in ((5, 8), (40, 30)):
-        generate_batch(size, seed=0).solve(
+    for size, max_qubits, rules in ((5, 8, False), (40, 30, False), (40, 40, True)):
+        generate_batch(size, seed=0, rules=rules).solve(
             DecompositionOptimizer(inner, max_qubits=max_qubits, workers=1)
         )
     return EXIT_ANSWER

@@ -1,6 +1,5 @@
 """The optimizer that the flags ask for."""
 
-import copy
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ from qiskit_mbo.algorithms import (
     SlackCyclingOptimizer,
 )
 from qiskit_mbo.algorithms.exact.reference import ExactOptimizer
+from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.cli.progress import Report, progress
 from qiskit_mbo.cli.terminal import note
 from qiskit_mbo.exceptions import InputError
@@ -86,16 +86,17 @@ class _OnTheClock(OptimizationAlgorithm):
     def __init__(self, arguments: Namespace, client: Any, report: Report | None) -> None:
         self._arguments, self._client, self._report = arguments, client, report
         self._closing = _EXIT_SECONDS + _CLOSING_FACTOR * (time.monotonic() - arguments.loaded)
-        self._index, self._count = 0, 1
 
     @property
     def is_exact(self) -> bool:
         return getattr(self._optimizer(), "is_exact", False)
 
-    def for_stage(self, index: int, count: int) -> "_OnTheClock":
-        stage = copy.copy(self)
-        stage._index, stage._count = index, count
-        return stage
+    @property
+    def allowance(self) -> Allowance:
+        return self._optimizer().allowance
+
+    def for_stage(self, index: int, count: int, share: Allowance) -> OptimizationAlgorithm:
+        return self._optimizer().for_stage(index, count, share)
 
     def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
         return self._optimizer().get_compatibility_msg(problem)
@@ -107,14 +108,11 @@ class _OnTheClock(OptimizationAlgorithm):
         arguments, limit = self._arguments, self._arguments.time_limit
         if limit:
             left = limit - (time.monotonic() - arguments.started) - self._closing
-            # for_stage takes an equal share of this. Time that earlier stages left is passed on.
-            limit = max(left / (self._count - self._index) * self._count, limit / 2)
+            limit = max(left, limit / 2)
         if arguments.solver in _EXACT:
-            return _EXACT[arguments.solver](limit, arguments.seed).for_stage(
-                self._index, self._count
-            )
+            return _EXACT[arguments.solver](limit, arguments.seed)
         controls = {"time_limit": limit, "executor": self._client, "callback": self._report}
-        return quantum_optimizer(arguments, **controls).for_stage(self._index, self._count)
+        return quantum_optimizer(arguments, **controls)
 
 
 def _connect(address: str) -> Any:

@@ -19,6 +19,7 @@ from qiskit_mbo._types import FilePath, Seed
 from qiskit_mbo.algorithms.cycling.run import Run
 from qiskit_mbo.algorithms.results.records import RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
+from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.algorithms.search.formulation import Solution, compatibility_message
 from qiskit_mbo.algorithms.search.settings import (
     Callback,
@@ -173,15 +174,23 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
         """What :meth:`solve` would ask of the sampler, at most. Nothing is submitted."""
         return Run(problem, self._settings).plan()
 
-    def for_stage(self, index: int, count: int) -> "SlackCyclingOptimizer":
+    @property
+    def allowance(self) -> Allowance:
+        """:meta private:"""
+        return Allowance(self._settings.time_limit)
+
+    def for_stage(
+        self, index: int, count: int, share: Allowance | None = None
+    ) -> "SlackCyclingOptimizer":
         """A copy for one of ``count`` solves that share the time limit and the caps.
 
         :meta private:
         """
         settings, stage = self._settings, copy.copy(self)
+        equal = settings.time_limit and settings.time_limit / count
         stage._settings = replace(
             stage_caps(settings, count),
-            time_limit=settings.time_limit and settings.time_limit / count,
+            time_limit=share.time_limit if share else equal,
             checkpoint=stage_checkpoint(settings.checkpoint, index, count),
         )
         return stage

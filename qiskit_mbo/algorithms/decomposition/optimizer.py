@@ -17,6 +17,7 @@ from qiskit_mbo.algorithms.decomposition.plan import Plan
 from qiskit_mbo.algorithms.decomposition.search import Search
 from qiskit_mbo.algorithms.results.records import Details, HistoryEntry, RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
+from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.algorithms.search.checkpoint import folds_in, stored_settings
 from qiskit_mbo.algorithms.search.formulation import (
     Solution,
@@ -185,7 +186,16 @@ class DecompositionOptimizer(OptimizationAlgorithm):
         one = Run(window, replace(plan.settings, presolve=False, penalty=None)).plan()
         return replace(one, jobs=plan.settings.max_jobs, shots=plan.settings.max_shots)
 
-    def for_stage(self, index: int, count: int) -> "DecompositionOptimizer":
+    @property
+    def allowance(self) -> Allowance:
+        """:meta private:"""
+        plan = self._plan
+        aids = plan.greedy_start, plan.local_search
+        return Allowance(plan.time_limit, plan.seed, plan.checkpoint, *aids)
+
+    def for_stage(
+        self, index: int, count: int, share: Allowance | None = None
+    ) -> "DecompositionOptimizer":
         """A copy for one of ``count`` solves that share the time limit and the caps.
 
         :meta private:
@@ -194,7 +204,8 @@ class DecompositionOptimizer(OptimizationAlgorithm):
         stage._plan = replace(
             plan,
             inner=stage_caps(plan.settings, count) if plan.settings else plan.inner,
-            time_limit=plan.time_limit and plan.time_limit / count,
+            time_limit=share.time_limit if share else plan.time_limit and plan.time_limit / count,
+            greedy_start=(share or plan).greedy_start,
             checkpoint=stage_checkpoint(plan.checkpoint, index, count),
         )
         return stage

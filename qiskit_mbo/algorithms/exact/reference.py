@@ -14,6 +14,7 @@ from qiskit_optimization.algorithms import (
 )
 
 from qiskit_mbo._types import Floats
+from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.algorithms.search.formulation import Solution, read_solution
 from qiskit_mbo.algorithms.search.settings import check_run_controls
 from qiskit_mbo.exceptions import UnsupportedModelError
@@ -64,9 +65,15 @@ class ExactOptimizer(OptimizationAlgorithm):
         self.time_limit: float | None = time_limit
         self.seed: int | np.random.Generator | None = seed
 
-    def for_stage(self, index: int, count: int) -> Self:
-        """A copy for solve number ``index`` of ``count``, which share the time limit equally."""
-        return type(self)(self.time_limit and self.time_limit / count, self.seed)
+    @property
+    def allowance(self) -> Allowance:
+        """:meta private:"""
+        return Allowance(self.time_limit)
+
+    def for_stage(self, index: int, count: int, share: Allowance | None = None) -> Self:
+        """A copy for solve number ``index`` of ``count``, which share the time limit."""
+        equal = self.time_limit and self.time_limit / count
+        return type(self)(share.time_limit if share else equal, self.seed)
 
     def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
         """What keeps ``problem`` from being solved, or an empty string."""
