@@ -153,7 +153,9 @@ def _circuits(parser: ArgumentParser) -> None:
     add("--sets-per-job", metavar="N", type=_positive, help="parameter sets that share a job")
     add("--max-shots", metavar="N", type=_positive, help="a cap on all shots")
     add("--max-jobs", metavar="N", type=_positive, help="a cap on all jobs")
-    add("--dry-run", action="store_true", help="print qubits, depth, gates, jobs and shots; stop")
+    add("--max-qpu-seconds", metavar="SECONDS", type=_seconds, help="a cap on the device's time")
+    add("--retries", metavar="N", type=_whole, help="how often a failed job is tried again")
+    add("--dry-run", action="store_true", help="print the circuit's size and the bill; stop")
 
 
 def _scale(parser: ArgumentParser) -> None:
