@@ -44,7 +44,8 @@ def bare_kernel(function: Function) -> Function:
 
 def inner_kernel(function: Function) -> Function:
     """Code that is compiled into the bare kernels that call it."""
-    return cast(Function, register_jitable(**_BARE)(function))
+    register_jitable(**_BARE)(function)
+    return function
 
 
 def can_wait_for(kernel: Any, seconds_left: float) -> bool:

@@ -29,7 +29,7 @@ class _Pointer(models.PrimitiveModel):
 class _Fields(AttributeTemplate):
     key = _Lent
 
-    def generic_resolve(self, lent: _Lent, name: str) -> Any:
+    def generic_resolve(self, lent: _Lent, name: str) -> Any:  # type: ignore[override]
         return dict(zip(lent.record.fields, lent.record.types, strict=True)).get(name)
 
 

@@ -124,7 +124,7 @@ def eliminate(arrays: ProgramArrays, *, folds: bool) -> Elimination:
         constant += objective.constant
         return True
 
-    is_free = np.isinf([arrays.lower, arrays.upper]).all(axis=0)
+    is_free = np.isinf(arrays.lower) & np.isinf(arrays.upper)
     stands_for_cost = folds & is_free & (np.diff(columns.indptr) == 1)[: len(is_free)]
     for group in independent_groups(arrays, continuous):
         if not remove(group, may_leave_rows=True):

@@ -69,7 +69,7 @@ def _slopes(arrays: ProgramArrays, point: Floats) -> sparse.csr_array:
 
 
 def _step_inside(arrays: ProgramArrays, point: Floats) -> Floats:
-    """The least step that meets the equalities, and leaves a margin in each row that can have one."""
+    """The least step that meets the equalities, and leaves a margin where a row can have one."""
     slopes, activity = _slopes(arrays, point), arrays.activities(point)
     sizes = abs(arrays.rows) @ np.abs(arrays.terms(point))
     below, above = arrays.row_lower - activity, arrays.row_upper - activity

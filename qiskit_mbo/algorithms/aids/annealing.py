@@ -64,7 +64,7 @@ _VIOLATION_PRICE = 1e3
 
 
 def effort_for(num_bits: int, start: int) -> float:
-    """Every second start gets twice the effort, every fourth four times, and so on. 0 gets little."""
+    """Every second start gets twice the effort, every fourth four times, and 0 little."""
     return _UNIT_EFFORT * (min(num_bits, 200) / 100) ** 1.5 * min(start & -start or 0.1, _LONGEST)
 
 
@@ -93,7 +93,7 @@ class Annealer:
         self._charges = find_charges(
             laid, (np.diff(self._rules.columns.starts) == 0) & ~in_products
         )
-        self._charged = np.count_nonzero(self._charges.bit >= 0) / max(size, 1)
+        self._charged = int((self._charges.bit >= 0).sum()) / max(size, 1)
 
     def walk(
         self, strings: Bits, effort: float, rng: np.random.Generator, *, repairs: bool
@@ -102,10 +102,8 @@ class Annealer:
 
         With ``repairs`` a walk ends at its first feasible string, and else it stays feasible.
         """
-        best, works = (
-            np.ascontiguousarray(strings.T).copy(),
-            [Work.of(self._laid) for _ in strings.T],
-        )
+        best = strings.T.copy(order="C")
+        works = [Work.of(self._laid) for _ in best]
         jobs = []
         for index, (string, work) in enumerate(zip(best, works, strict=True)):
             exchanges = not repairs and self._charged > (0.25, 0.9)[index % 2]
@@ -113,18 +111,31 @@ class Annealer:
             uphill = np.exp(rng.uniform(*np.log(PIVOTS_UPHILL if exchanges else _UPHILL)))
             given = self._laid.layout, work, self._rules, _new_walk(work, rng), self._charges
             jobs.append(partial(_anneal, given, string, uphill, repairs, exchanges))
-        run_together(jobs, lambda: [work.meter.put(STOP, 0) for work in works], self._is_late)
+
+        def stop() -> None:
+            for work in works:
+                work.meter[STOP] = 0
+
+        run_together(jobs, stop, self._is_late)
         return np.ascontiguousarray(best.T)
 
 
 def _new_walk(work: Work, rng: np.random.Generator) -> Walk:
     size, blocks = len(work.bits), len(work.totals)
     return Walk(
-        *(np.zeros(MAX_FLIPS, np.intp), np.zeros(size, bool)),
-        *(np.zeros(blocks, np.intp), np.zeros(blocks, bool)),
-        *(work.found.copy(), work.totals.copy(), np.zeros((2, size))),
-        *(np.zeros(blocks, np.intp), np.zeros(blocks), np.zeros(len(work.value) + blocks, np.intp)),
-        *(np.zeros(_PROBES), np.zeros(4), np.array([0, 0, 0, rng.integers(2**63)])),
+        trail=np.zeros(MAX_FLIPS, np.intp),
+        locked=np.zeros(size, bool),
+        solved=np.zeros(blocks, np.intp),
+        is_solved=np.zeros(blocks, bool),
+        found=work.found.copy(),
+        totals=work.totals.copy(),
+        gains=np.zeros((2, size)),
+        due=np.zeros(blocks, np.intp),
+        rise=np.zeros(blocks),
+        stamps=np.zeros(len(work.value) + blocks, np.intp),
+        probes=np.zeros(_PROBES),
+        tally=np.zeros(4),
+        counts=np.array([0, 0, 0, rng.integers(2**63)]),
     )
 
 

@@ -25,7 +25,7 @@ _ZERO = 1e-9
 
 
 class Charges(NamedTuple):
-    """By variable: its bit or −1, the cost of that, where it rests without it, and its bounds with."""
+    """By variable: its bit or −1, that bit's cost, its value without it, and its bounds with."""
 
     bit: Indices
     cost: Floats
@@ -35,7 +35,7 @@ class Charges(NamedTuple):
 
 
 def find_charges(laid: Laid, is_alone: Mask) -> Charges:
-    """The bits that only let one variable of a linear block leave a bound, among those ``is_alone``."""
+    """Of the bits ``is_alone``, those that only let one linear variable leave a bound."""
     layout, size = laid.layout, len(is_alone)
     owner = np.repeat(np.arange(len(layout.block)), np.diff(layout.limits.starts))
     rows, ends = layout.limits.others, []

@@ -1,4 +1,4 @@
-"""The moves of the annealing: a flip, what mends the rows that it breaks, and what prices suggest."""
+"""The moves of the annealing: a flip, what mends the rows it breaks, and what prices suggest."""
 
 from typing import NamedTuple
 
@@ -38,7 +38,7 @@ _TRIES = 24
 
 
 class Rules(NamedTuple):
-    """The rows on bits alone that each bit is in; their limits, with tolerance, and their prices."""
+    """The rows on bits alone, by bit; their limits, with tolerance, and their prices."""
 
     columns: SparseLists
     floor: Floats

@@ -98,7 +98,7 @@ class WarmStart:
             costs[switches] = np.where(used > _IN_USE, fixed / used.clip(_IN_USE), costs[switches])
             highs.changeColsCost(len(switches), switches.astype(np.int32), costs[switches])
             shares[-1][switches] = used > _IN_USE
-            if len(shares) > 1 and np.allclose(*shares[-2:]):
+            if len(shares) > 1 and np.allclose(shares[-2], shares[-1]):
                 break
         self._has_failed = not shares
         doubt = min(0.25, 2 / size)

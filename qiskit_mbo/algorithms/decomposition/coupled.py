@@ -33,7 +33,7 @@ class CoupledChooser:
         self._arrays, self._suggest = arrays, suggest
         self._bits = np.flatnonzero(allowed & arrays.integral)
         self._continuous = allowed & ~arrays.integral
-        self._ties = sparse.csr_array(ties(arrays) > 0, dtype=float)
+        self._ties = sparse.csr_array(ties(arrays) > 0).astype(float)
         self._sizes = self._ties.sum(axis=1).clip(1), self._ties.sum(axis=0).clip(1)
         self._on_y = sparse.csr_array(arrays.rows[:, : arrays.num_variables] * ~arrays.integral)
         self._on_y.eliminate_zeros()

@@ -1,9 +1,10 @@
 """Training a circuit that keeps counting rows, with one angle for each of their bits.
 
 A bit with angle θ has the weight w = tan²(θ/2), and a row's allowed strings get probabilities in
-proportion to Π w. That is the product circuit's distribution, given that the row holds. With e(m, l)
-the elementary symmetric polynomial of degree l in the first m weights, bit m takes one of l ones
-with probability w·e(m−1, l−1) / e(m, l). The kernel keeps only ratios of these, which cannot overflow.
+proportion to Π w. That is the product circuit's distribution, given that the row holds. With
+e(m, l) the elementary symmetric polynomial of degree l in the first m weights, bit m takes one of l
+ones with probability w·e(m−1, l−1) / e(m, l). The kernel keeps only ratios of these, which cannot
+overflow.
 """
 
 from collections.abc import Sequence
@@ -40,14 +41,16 @@ class KeepingAnsatz(TailAnsatz):
 
     @cached_property
     def circuit(self) -> QuantumCircuit:  # type: ignore[override]
-        return keeping_circuit(self.num_qubits, self._counts, self._rest and self._rest.circuit)
+        rest = self._rest.circuit if self._rest else None
+        return keeping_circuit(self.num_qubits, self._counts, rest)
 
     def prepare(self, device: Device) -> Draw:
         # The simulator that the circuit would be given to, without building thousands of gates.
         exact = recognize(self._rest.circuit) if self._rest and device.is_builtin else None
         if not device.is_builtin or (self._rest and not exact):
             return super().prepare(device)
-        simulator = RowKeeping(self._rows, self._others, exact and exact.simulator, self._split)
+        rest = exact.simulator if exact else None
+        simulator = RowKeeping(self._rows, self._others, rest, self._split)
         return device.direct(partial(draw_bits, simulator, self.num_qubits))
 
     def values(self, angles: Floats, y: Floats, slacks: Floats) -> Floats:
@@ -56,11 +59,11 @@ class KeepingAnsatz(TailAnsatz):
     def first_angles(self, rng: np.random.Generator, near: Bits | None) -> Floats:
         if near is not None:
             return super().first_angles(rng, near)
-        rest = self._rest.first_angles(rng, None) if self._rest else []
+        rest = self._rest.first_angles(rng, None) if self._rest else np.zeros(0)
         return np.r_[rest, rng.uniform(np.pi / 4, 3 * np.pi / 4, len(self._rows.qubits))]
 
     def angles_for(self, means: Floats, rng: np.random.Generator) -> Floats:
-        rest = self._rest.angles_for(means[self._others], rng) if self._rest else []
+        rest = self._rest.angles_for(means[self._others], rng) if self._rest else np.zeros(0)
         wanted = means[self._rows.qubits]
         # Even odds ask for nothing, and get every allowed string alike.
         if (wanted == 0.5).all():
@@ -117,7 +120,7 @@ def tail_family(circuit: QuantumCircuit) -> TailAnsatz:
             if parts is None and len(turns) == circuit.num_parameters:
                 return RyAnsatz(circuit)
             if parts and len(parts.places) == circuit.num_parameters:
-                pairs = next((step.qubits for step in rest.steps if step.name == "cz"), [])
+                pairs = next((step.qubits for step in rest.steps if step.name == "cz"), ())
                 others = RyAnsatz(ry_ansatz(size, layers - 1, pairs)) if size else None
                 family = KeepingAnsatz(circuit.num_qubits, parts.counts, others)
                 built = read_gates(family.circuit)

@@ -17,9 +17,9 @@ class AnsatzSampler(BlockingSampler, StatevectorSampler):  # type: ignore[misc]
     """An exact, noise-free `BaseSamplerV2` that is fast on variational circuits.
 
     It looks at the gates. Ry/CZ circuits run as a real statevector when narrow and as an exact
-    matrix product state otherwise, QAOA circuits and those that keep counting rows have their own, and
-    everything else goes to Aer. Nothing is approximated: a circuit that is too large for the
-    memory gets an `InputError` instead.
+    matrix product state otherwise. QAOA circuits and those that keep counting rows have their own
+    simulators, and everything else goes to Aer. Nothing is approximated: a circuit that is too
+    large for the memory gets an `InputError` instead.
 
     Args:
         default_shots: The shots of a pub when neither it nor the call gives a number.

@@ -101,7 +101,7 @@ def recognize(circuit: QuantumCircuit) -> ExactCircuit | None:
         return None
     if not any(step.name in ("cx", "cry") for step in gates.steps):
         simulator = _fastest(gates)
-        return simulator and ExactCircuit(gates, circuit.parameters, simulator)
+        return ExactCircuit(gates, circuit.parameters, simulator) if simulator else None
     parts = split(gates)
     rest = _fastest(parts.rest) if parts and len(parts.others) else None
     if parts is None or (len(parts.others) and rest is None):

@@ -60,7 +60,8 @@ def split(gates: GateList) -> Parts | None:
     graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(size, size))
     labels = connected_components(graph, directed=False)[1]
     is_kept = np.bincount(labels)[labels] > 1
-    number, rest, places = np.cumsum(~is_kept) - 1, GateList(int((~is_kept).sum())), []
+    number, rest = np.cumsum(~is_kept) - 1, GateList(int((~is_kept).sum()))
+    places: list[int] = []
     own: dict[int, list[Step]] = {}
     for step in gates.steps:
         if step.name != "cz" and is_kept[step.qubits[0]]:

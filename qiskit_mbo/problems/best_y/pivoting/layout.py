@@ -142,7 +142,7 @@ def lay_out(arrays: ProgramArrays) -> Laid | None:
     costs = spread @ arrays.costs[bits:size]
     ends = np.abs(np.r_[lower, upper, floor[limiting], ceiling[limiting], rows[limiting].data])
     reach = ends[np.isfinite(ends)].max(initial=1.0)
-    slopes = np.abs(costs) + abs(cost_shifts).sum(axis=1)
+    slopes = abs(costs) + abs(cost_shifts).sum(axis=1)
     slopes[place] += abs(hessian).sum(axis=1) * reach
     steepest = slopes.max(initial=0.0) or np.abs(arrays.costs).max(initial=0.0) or 1.0
     price = np.full(count, _VIOLATION_PRICE * steepest)
@@ -160,10 +160,27 @@ def lay_out(arrays: ProgramArrays) -> Laid | None:
         curvature[own] = 0.0 if spare is None else spare
         starts[index] = min(2 + 2 * width[index], _MOST_STARTS) if spare is None else 0
     layout = Layout(
-        *(first, width, starts, table_at, np.where(is_curved, hessian_at[:-1], -1), matrix, dense),
-        *(band, block, lower, upper, price, curvature, only_bit, SparseLists.of(limits)),
-        *(floor.copy(), ceiling.copy(), SparseLists.of(rows), SparseLists.of(effects.T)),
-        *(SparseLists.of(depends.T), np.asarray(effects.sum(axis=1), dtype=float)),
+        first=first,
+        width=width,
+        starts=starts,
+        table_at=table_at,
+        hessian_at=np.where(is_curved, hessian_at[:-1], -1),
+        matrix=matrix,
+        hessian=dense,
+        band=band,
+        block=block,
+        lower=lower,
+        upper=upper,
+        price=price,
+        curvature=curvature,
+        only_bit=only_bit,
+        limits=SparseLists.of(limits),
+        floor=floor.copy(),
+        ceiling=ceiling.copy(),
+        rows=SparseLists.of(rows),
+        effects=SparseLists.of(effects.T),
+        touches=SparseLists.of(depends.T),
+        step=np.asarray(effects.sum(axis=1), dtype=float),
     )
     sums = np.r_[np.zeros(arrays.num_rows), costs, arrays.costs[:bits]]
     moves_cost = (only_bit == MANY_BITS) & (np.diff(cost_shifts.indptr) > 0)
@@ -239,18 +256,23 @@ class Work(NamedTuple):
         longest = int(np.diff(layout.first).max(initial=0))
         widest = int(layout.width[layout.hessian_at >= 0].max(initial=1))
         return cls(
-            np.zeros(len(layout.effects.starts) - 1, np.uint8),
-            laid.sums.copy(),
-            np.empty(len(layout.matrix)),
-            np.arange(count),
-            *np.zeros((6, count)),
-            np.zeros((count, 4)),
-            np.zeros((blocks, 2)),
-            np.full(blocks, -1),
-            np.zeros((2, longest), np.intp),
-            np.zeros((5, longest)),
-            np.empty(widest**2),
-            np.array([0.0, np.inf]),
+            bits=np.zeros(len(layout.effects.starts) - 1, np.uint8),
+            sums=laid.sums.copy(),
+            table=np.empty(len(layout.matrix)),
+            order=np.arange(count),
+            reduced=np.zeros(count),
+            side=np.zeros(count),
+            value=np.zeros(count),
+            low=np.zeros(count),
+            high=np.zeros(count),
+            cost=np.zeros(count),
+            found=np.zeros((count, 4)),
+            totals=np.zeros((blocks, 2)),
+            age=np.full(blocks, -1),
+            columns=np.zeros((2, longest), np.intp),
+            numbers=np.zeros((5, longest)),
+            factor=np.empty(widest**2),
+            meter=np.array([0.0, np.inf]),
         )
 
 

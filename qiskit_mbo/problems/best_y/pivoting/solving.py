@@ -117,7 +117,7 @@ def solve_block(layout: Layout, work: Work, block: int, cutoff: float) -> int:
     work.totals[block, WORTH] = np.inf
     for attempt in range(max(starts, 2)):
         height = count - layout.width[block]
-        is_fresh = starts or attempt or not 0 <= work.age[block] < _LIFETIME * (height + 10)
+        is_fresh = starts + attempt > 0 or not 0 <= work.age[block] < _LIFETIME * (height + 10)
         if is_fresh:
             _start_afresh(layout, work, block)
         room, noise, slack, clash = _follow_bits(

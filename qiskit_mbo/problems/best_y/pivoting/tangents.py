@@ -16,7 +16,7 @@ _CLOSE_ENOUGH = 1e-4
 
 
 class Tangents:
-    """``outer`` has the rows in their places, those with products left open, and then the tangents."""
+    """``outer`` has the rows in place, those with products left open, and then the tangents."""
 
     def __init__(self, arrays: ProgramArrays) -> None:
         size = arrays.num_variables
