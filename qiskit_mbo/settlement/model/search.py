@@ -1,33 +1,36 @@
 """Running an optimizer on a batch, in one program or class by class."""
 
 import inspect
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+import math
+import time
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
 
-from qiskit_mbo._types import Indices, Mask
+from qiskit_mbo._types import Clock, Indices
+from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import filled
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.priorities import Rank
-from qiskit_mbo.settlement.model.encodings import Encoding, Shares, WholeUnits
 from qiskit_mbo.settlement.model.mending import mend
-from qiskit_mbo.settlement.model.program import Model, build_model
+from qiskit_mbo.settlement.model.program import Model
 from qiskit_mbo.settlement.model.rounding import add_what_fits, describe_changes
+from qiskit_mbo.settlement.model.stages import Stage, whole_search
 
 PROGRAM_NAME = "transaction_settlement"
 
-# Past this range of weights, a solver's tolerances may hide the lowest class.
-RESOLVED_RANGE = 1e6
-
+_GROSS = "the search fell short of gross settlement, whose answer stands in its place"
+_LEAST_SECONDS = 1e-3
 _REFIT_SECONDS = 5.0
-_REFIT_SECONDS_WHEN_LATE = 0.5
+_REFIT_SECONDS_WHEN_STOPPED = 0.5
+_REFIT_SHARE = 0.2
 _FLOAT_NOISE = 1e-13
+_MOST_NAMED = 200
 
 
 @dataclass
@@ -45,106 +48,95 @@ class Outcome:
     proven: bool = False
 
 
-@dataclass(frozen=True)
-class _Stage:
-    """One solve: of the class ``rank``, or of all classes at once."""
-
-    encoding: Encoding
-    rank: Rank | None = None
-    fixed: Mask | None = None
-
-
 def search(
     batch: Batch, objective: Objective, optimizer: OptimizationAlgorithm, *, by_class: bool = False
 ) -> Outcome:
-    """Find an answer that passes the audit."""
-    outcome = Outcome(Answer.nothing(batch.transactions), proven=True)
-    stages = list(_stages(batch, objective, getattr(optimizer, "is_exact", False), by_class))
-    proofs = []
-    for index, stage in enumerate(stages):
-        model = _stage_model(batch, objective, stage, outcome.answer)
-        result = _solve(optimizer, model, outcome.answer, index, len(stages))
-        outcome.results.append(result)
-        answer, adjustments = _answer_from(result, model, objective)
-        if objective.rank(answer) >= objective.rank(outcome.answer):
-            outcome.answer, outcome.adjustments = answer, adjustments
-        elif stage.rank and stage.rank not in outcome.result_of_class:
-            why = f"as it fits, and the search in {stage.rank} found nothing better"
-            _fill(outcome, batch, objective.classes[stage.rank], why)
-        if stage.rank or len(objective.classes) == 1:
-            outcome.result_of_class[stage.rank or next(iter(objective.classes))] = result
-        if index + 1 == len(stages) or stages[index + 1].rank != stage.rank:
-            outcome.proven &= _proves(result, model, outcome.answer)
-            proofs.append(result)
-        if _ended_early(result) and index + 1 < len(stages):
-            outcome.adjustments.append(
-                f"the search was stopped in {stage.rank or 'the first solve'}"
-            )
-            outcome.proven = False
-            break
+    """Find an answer that passes the audit, and is no worse than gross settlement."""
+    allowance = getattr(optimizer, "allowance", Allowance())
+    deadline = time.monotonic() + (allowance.time_limit or math.inf)
+
+    def seconds_left() -> float:
+        return deadline - time.monotonic()
+
+    gross = add_what_fits(batch, Answer.nothing(batch.transactions), objective.order)
+    outcome = Outcome(gross, adjustments=[_GROSS] * bool(gross.whole.any()), proven=True)
+    stages = list(whole_search(batch, objective, getattr(optimizer, "is_exact", False), by_class))
+    solver = _Solver(batch, objective, optimizer, allowance, seconds_left)
+    solver.run(stages, outcome)
     # The objective gives an optimizer no reason to settle these, but their parties have one.
     if len(worthless := objective.order[~filled(objective.weights[objective.order])]):
         _fill(outcome, batch, worthless, "as it fits, though it adds nothing to the objective")
-    _withdraw_claims([r for r in outcome.results if not (outcome.proven and r in proofs)])
     return outcome
 
 
-def _stages(batch: Batch, objective: Objective, exact: bool, by_class: bool) -> Iterator[_Stage]:
-    divisible, lowest = batch.is_divisible, len(objective.classes) - 1
-    ranks: Iterable[Rank | None] = objective.classes
-    is_simple = lowest > 0 and not (by_class or (objective.standing[divisible] < lowest).any())
-    if is_simple and objective.ranked_weights[1] <= RESOLVED_RANGE:
-        ranks = [None]
-    for place, rank in enumerate(ranks):
-        # Shares that move must be rounded again, which can cost a higher class something. So a
-        # class is first solved with them held still; the freer answer is taken only if no worse.
-        above = divisible & (objective.standing < place)
-        yield _Stage(Shares(), rank, above)
-        if exact and divisible.any():
-            # Whole units are far slower to search than shares, and so start from their answer.
-            yield _Stage(
-                WholeUnits(),
-                rank,
-            )
-        elif above.any():
-            yield _Stage(Shares(), rank)
+@dataclass(frozen=True)
+class _Solver:
+    batch: Batch
+    objective: Objective
+    optimizer: Any
+    allowance: Allowance
+    seconds_left: Clock
 
+    def run(self, stages: list[Stage], outcome: Outcome, *, is_started: bool = False) -> None:
+        """Improve ``outcome`` stage by stage. If ``is_started``, the first begins at its answer."""
+        batch, objective = self.batch, self.objective
+        lasts: dict[Rank | None, OptimizationResult] = {}
+        for index, stage in enumerate(stages):
+            members = objective.classes[stage.rank] if stage.rank else objective.order
+            if stage.is_second and outcome.answer.whole[members].all():
+                lasts[stage.rank] = outcome.results[-1]
+                continue
+            if index and (_ended_early(outcome.results[-1]) or self.seconds_left() <= 0):
+                self._stop(stages[index - 1], outcome)
+                break
+            model, result = self._solve(stages, index, outcome.answer, is_started or index > 0)
+            outcome.results.append(result)
+            answer, adjustments = self._answer_from(result, model)
+            if objective.rank(answer) >= objective.rank(outcome.answer):
+                outcome.answer, outcome.adjustments = answer, adjustments
+            elif index and not stage.is_second:
+                why = f"as it fits, and the search in {stage.rank} found nothing better"
+                _fill(outcome, batch, members, why)
+            if index + 1 == len(stages) or not stages[index + 1].is_second:
+                outcome.proven &= _proves(result, model, outcome.answer)
+                lasts[stage.rank] = result
+        outcome.result_of_class = {rank: result for rank, result in lasts.items() if rank}
+        proofs = list(lasts.values()) if outcome.proven else []
+        _withdraw_claims([result for result in outcome.results if result not in proofs])
 
-def _stage_model(batch: Batch, objective: Objective, stage: _Stage, answer: Answer) -> Model:
-    """Maximize one class while each class above keeps what it has."""
-    if stage.rank is None:
-        return build_model(batch, objective, objective.ranked_weights[0], encoding=stage.encoding)
-    place, members = list(objective.classes).index(stage.rank), objective.classes[stage.rank]
-    weights = np.zeros(len(batch.transactions))
-    weights[members] = objective.weights[members]
-    kept = objective.by_class(answer if stage.fixed is None else answer.only(~stage.fixed))
-    floors = {rank: worth for rank, worth in list(kept.items())[:place] if worth}
-    rules: dict[str, Any] = {"floors": floors, "fixed": stage.fixed, "answer": answer}
-    return build_model(batch, objective, weights, encoding=stage.encoding, **rules)
+    def _solve(
+        self, stages: list[Stage], index: int, answer: Answer, is_started: bool
+    ) -> tuple[Model, OptimizationResult]:
+        began, optimizer = time.monotonic(), self.optimizer
+        model = stages[index].model(self.batch, self.objective, answer)
+        program, point = to_program(model.arrays, PROGRAM_NAME), model.point(answer)
+        if hasattr(optimizer, "allowance"):
+            share = stages[index].need / sum(stage.need for stage in stages[index:])
+            # Reading the result back takes about as long as writing the program did.
+            seconds = max(share * self.seconds_left() - (time.monotonic() - began), _LEAST_SECONDS)
+            granted = replace(self.allowance, time_limit=seconds if seconds < math.inf else None)
+            optimizer = optimizer.for_stage(index, len(stages), granted)
+        elif len(stages) > 1 and hasattr(optimizer, "for_stage"):
+            optimizer = optimizer.for_stage(index, len(stages))
+        if is_started and "initial_solution" in inspect.signature(optimizer.solve).parameters:
+            return model, optimizer.solve(program, initial_solution=point)
+        return model, optimizer.solve(program)
 
+    def _answer_from(self, result: OptimizationResult, model: Model) -> tuple[Answer, list[str]]:
+        if result.x is None or not np.isfinite(result.x).all():
+            return Answer.nothing(self.batch.transactions), ["the optimizer returned no answer"]
+        why = "to pass the exact audit"
+        if result.status.name != "SUCCESS":
+            why = "as the optimizer found no feasible answer"
+        seconds = _REFIT_SECONDS_WHEN_STOPPED if _ended_early(result) else _REFIT_SECONDS
+        seconds = min(seconds, max(_REFIT_SHARE * self.seconds_left(), 0.0))
+        shares = model.shares(np.asarray(result.x, float))
+        return mend(self.batch, self.objective, shares, why, seconds)
 
-def _solve(
-    optimizer: Any, model: Model, answer: Answer, index: int, count: int
-) -> OptimizationResult:
-    if count > 1 and hasattr(optimizer, "for_stage"):
-        optimizer = optimizer.for_stage(index, count)
-    start = {}
-    if index and "initial_solution" in inspect.signature(optimizer.solve).parameters:
-        start["initial_solution"] = model.point(answer)
-    return optimizer.solve(to_program(model.arrays, PROGRAM_NAME), **start)
-
-
-def _answer_from(
-    result: OptimizationResult, model: Model, objective: Objective
-) -> tuple[Answer, list[str]]:
-    if result.x is None or not np.isfinite(result.x).all():
-        return Answer.nothing(model.batch.transactions), ["the optimizer returned no answer"]
-    why = "to pass the exact audit"
-    if result.status.name != "SUCCESS":
-        why = "as the optimizer found no feasible answer"
-    is_late = _ended_early(result) or getattr(result, "stop_reason", None) == "time_limit"
-    seconds = _REFIT_SECONDS_WHEN_LATE if is_late else _REFIT_SECONDS
-    return mend(model.batch, objective, model.shares(np.asarray(result.x, float)), why, seconds)
+    def _stop(self, last: Stage, outcome: Outcome) -> None:
+        outcome.adjustments.append(f"the search was stopped in {last.rank or 'the first solve'}")
+        outcome.proven = False
+        _fill(outcome, self.batch, self.objective.order, "as it fits, after the search was stopped")
 
 
 def _proves(result: OptimizationResult, model: Model, answer: Answer) -> bool:
@@ -169,5 +161,9 @@ def _ended_early(result: OptimizationResult) -> bool:
 
 def _fill(outcome: Outcome, batch: Batch, candidates: Indices, why: str) -> None:
     fuller = add_what_fits(batch, outcome.answer, candidates)
-    outcome.adjustments += describe_changes(outcome.answer, fuller, why)
+    added = int(fuller.whole.sum() - outcome.answer.whole.sum())
+    if added > _MOST_NAMED:
+        outcome.adjustments.append(f"each of {added:,} more transactions settled {why}")
+    else:
+        outcome.adjustments += describe_changes(outcome.answer, fuller, why)
     outcome.answer = fuller

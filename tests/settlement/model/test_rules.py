@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from qiskit_mbo import InputError, UnsupportedModelError
-from qiskit_mbo.algorithms import HighsOptimizer
+from qiskit_mbo.algorithms import HighsOptimizer, SlackCyclingOptimizer
 from qiskit_mbo.settlement import (
     Account,
     Blocker,
@@ -154,7 +154,9 @@ def test_parts_are_refitted_when_rounding_each_down_loses():
     relaxed = HighsOptimizer().solve(batch.to_quadratic_program())
     assert batch.interpret(relaxed).settled == ("T2",)
     by_weight = [replace(item, weight=w) for item, w in zip(trades, (11, 10), strict=True)]
-    report = solved(TransactionSettlement(by_weight, batch.accounts, "weight"))
+    report = TransactionSettlement(by_weight, batch.accounts, "weight").solve(
+        SlackCyclingOptimizer(seed=0)
+    )
     assert (report.settled, report.objective) == (("T1",), 11)
     assert "whole units" in report.adjustments[0]
 
