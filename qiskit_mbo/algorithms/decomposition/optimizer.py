@@ -206,7 +206,7 @@ class DecompositionOptimizer(OptimizationAlgorithm):
             inner=stage_caps(plan.settings, count) if plan.settings else plan.inner,
             time_limit=share.time_limit if share else plan.time_limit and plan.time_limit / count,
             greedy_start=(share or plan).greedy_start,
-            checkpoint=stage_checkpoint(plan.checkpoint, index, count),
+            checkpoint=stage_checkpoint((share or plan).checkpoint, index, count),
         )
         return stage
 

@@ -2,18 +2,21 @@
 
 Rounding each fraction on its own can starve a transaction that depended on it. A small integer
 program over the parts alone finds a rounding that fits, and is classical like the fractions were.
+Where the parts are too many for that, chains of changes win back what was lost.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from qiskit_mbo._types import Floats, Mask
+from qiskit_mbo._types import Floats
 from qiskit_mbo.problems.form.highs_model import pass_model, silent_highs
 from qiskit_mbo.settlement.audit.check import audit
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.objective import Objective
+from qiskit_mbo.settlement.model.aids.annealing import won_back
 from qiskit_mbo.settlement.model.encodings import WholeUnits
 from qiskit_mbo.settlement.model.program import build_model
 from qiskit_mbo.settlement.model.rounding import describe_changes, repair, round_down
@@ -39,26 +42,39 @@ def mend(
     if audit(batch, rounded).violations:
         answer = repair(batch, objective, rounded, shares)
     lost = batch.is_divisible & (shares - answer.shares() > _LOSS)
-    free = batch.is_divisible if len(batch.divisible) <= _MAX_FREE_PARTS else lost
-    if refit_seconds and free.any() and (lost.any() or answer != rounded):
-        # The optimizer's own decisions first; what the repair left of them is the fallback.
-        for decisions in [rounded] if rounded == answer else [rounded, answer]:
-            refit = _best_shares(batch, objective, decisions, free, refit_seconds)
+    if refit_seconds and batch.divisible and (lost.any() or answer != rounded):
+        for refit in _refits(batch, objective, shares, rounded, answer, refit_seconds):
             other = answer if refit is None else mend(batch, objective, refit, "")[0]
             if objective.rank(other) > objective.rank(answer):
                 answer, why = other, "to fit the parts into whole units"
     return answer, describe_changes(rounded, answer, why)
 
 
+def _refits(
+    batch: Batch,
+    objective: Objective,
+    shares: Floats,
+    rounded: Answer,
+    repaired: Answer,
+    seconds: float,
+) -> Iterator[Floats | None]:
+    if len(batch.divisible) > _MAX_FREE_PARTS:
+        yield won_back(batch, objective, rounded, shares, seconds)
+        return
+    # The optimizer's own decisions first; what the repair left of them is the fallback.
+    for decisions in [rounded] if rounded == repaired else [rounded, repaired]:
+        yield _best_shares(batch, objective, decisions, seconds)
+
+
 def _best_shares(
-    batch: Batch, objective: Objective, answer: Answer, free: Mask, seconds: float
+    batch: Batch, objective: Objective, answer: Answer, seconds: float
 ) -> Floats | None:
-    """A share for each transaction: in whole units for the ``free``, else as in ``answer``."""
+    """A share for each transaction: in whole units if it has parts, else as in ``answer``."""
     weights, span = objective.ranked_weights
     if not math.isfinite(span):
         return None
     model = build_model(
-        batch, objective, weights, encoding=WholeUnits(), fixed=~free, answer=answer
+        batch, objective, weights, encoding=WholeUnits(), fixed=~batch.is_divisible, answer=answer
     )
     arrays = model.arrays
     costs = np.where(arrays.lower < arrays.upper, arrays.costs, 0.0)

@@ -17,10 +17,11 @@ from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import filled
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.priorities import Rank
+from qiskit_mbo.settlement.model.aids.start import find_start
 from qiskit_mbo.settlement.model.mending import mend
 from qiskit_mbo.settlement.model.program import Model
 from qiskit_mbo.settlement.model.rounding import add_what_fits, describe_changes
-from qiskit_mbo.settlement.model.stages import Stage, whole_search
+from qiskit_mbo.settlement.model.stages import Stage, finishing, whole_search
 
 PROGRAM_NAME = "transaction_settlement"
 
@@ -60,9 +61,21 @@ def search(
 
     gross = add_what_fits(batch, Answer.nothing(batch.transactions), objective.order)
     outcome = Outcome(gross, adjustments=[_GROSS] * bool(gross.whole.any()), proven=True)
-    stages = list(whole_search(batch, objective, getattr(optimizer, "is_exact", False), by_class))
+    start = find_start(batch, objective, allowance, seconds_left)
+    if start and objective.rank(start.answer) >= objective.rank(gross):
+        outcome.answer, outcome.adjustments = start.answer, []
+    if start and start.is_annealed:
+        stages = [finishing(batch, objective, outcome.answer)]
+        allowance = replace(allowance, greedy_start=False)
+    else:
+        stages = [*whole_search(batch, objective, getattr(optimizer, "is_exact", False), by_class)]
+    if start and start.was_interrupted:
+        # The optimizer only writes the result, and a later run must not resume from half a start.
+        allowance, deadline = replace(allowance, checkpoint=None), -math.inf
     solver = _Solver(batch, objective, optimizer, allowance, seconds_left)
-    solver.run(stages, outcome)
+    solver.run(stages, outcome, is_started=start is not None)
+    if start:
+        start.credit(outcome.results[0])
     # The objective gives an optimizer no reason to settle these, but their parties have one.
     if len(worthless := objective.order[~filled(objective.weights[objective.order])]):
         _fill(outcome, batch, worthless, "as it fits, though it adds nothing to the objective")
@@ -77,7 +90,7 @@ class _Solver:
     allowance: Allowance
     seconds_left: Clock
 
-    def run(self, stages: list[Stage], outcome: Outcome, *, is_started: bool = False) -> None:
+    def run(self, stages: list[Stage], outcome: Outcome, *, is_started: bool) -> None:
         """Improve ``outcome`` stage by stage. If ``is_started``, the first begins at its answer."""
         batch, objective = self.batch, self.objective
         lasts: dict[Rank | None, OptimizationResult] = {}

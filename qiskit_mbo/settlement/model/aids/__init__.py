@@ -1,0 +1,1 @@
+"""The classical aids that work on the batch itself: a greedy start, and annealing."""
