@@ -1,6 +1,6 @@
 """Settings and callbacks that steer a run."""
 
-CIRCUITS_ONLY = {"presolve": False, "repair": False, "local_search": False}
+CIRCUITS_ONLY = {"presolve": False, "repair": False, "local_search": False, "warm_start": False}
 
 
 def stop_after(count, error=StopIteration):

@@ -158,6 +158,7 @@ class Run:
             device.is_builtin,
             self._form.evaluator.is_pivoted,
             "local_search" in self._aids and anneals(self._form.evaluator, self._kept_rows),
+            bool(self._kept),
         )
         usual = _COSTLY_SHOTS if is_costly else self._kind.shots
         if size.is_pivoted and size.is_builtin and self._kind.only_ranks and size.num_bits > 20:

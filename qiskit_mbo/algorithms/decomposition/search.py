@@ -11,12 +11,9 @@ from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.aids.warm_start import WarmStart, no_suggestion
 from qiskit_mbo.algorithms.decomposition.plan import Plan
 from qiskit_mbo.algorithms.decomposition.pool import WINDOWS_PER_WORKER, Pool, Ticket, WorkerLost
-from qiskit_mbo.algorithms.decomposition.start import (
-    annealed,
-    greedy_starts,
-    locally_improved,
-)
+from qiskit_mbo.algorithms.decomposition.start import greedy_starts, locally_improved
 from qiskit_mbo.algorithms.decomposition.state import Answer, Progress, Window
+from qiskit_mbo.algorithms.decomposition.whole import WholeSearch
 from qiskit_mbo.algorithms.decomposition.windows import WindowMaker
 from qiskit_mbo.algorithms.decomposition.worker import Outcome, is_simulated
 from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry
@@ -29,7 +26,7 @@ from qiskit_mbo.algorithms.search.checkpoint import (
 from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Limits, OutOfTime, stop_reason
 from qiskit_mbo.algorithms.search.settings import generator
 from qiskit_mbo.converters.reduction import Reduction
-from qiskit_mbo.problems.evaluation import Evaluator, with_best_continuous
+from qiskit_mbo.problems.evaluation import with_best_continuous
 from qiskit_mbo.sampling.devices.ledger import Ledger
 
 # In sweeps, each of which has enough windows to cover the problem once.
@@ -121,15 +118,15 @@ class Search:
         self.progress.offer(Answer.at(self._arrays, point), source)
 
     def _anneal(self, turn: int) -> bool:
-        """Local search over the whole of a coupled program, whose answers no window bounds."""
-        if not (self._plan.local_search and self._maker.is_coupled):
+        if not (self._plan.local_search and self._maker.num_open_bits and self._whole.applies):
             return False
-        point = annealed(self._whole, self.progress.answer.point, turn, self._rng)
+        point = self._whole.annealed(self.progress.answer.point, turn, self._rng)
         return self.progress.offer(Answer.at(self._arrays, point), "local_search")
 
     @cached_property
-    def _whole(self) -> Evaluator:
-        return Evaluator(self._arrays, self._limits.seconds_left)
+    def _whole(self) -> WholeSearch:
+        is_coupled = self._maker.is_coupled
+        return WholeSearch(self._arrays, self._limits.seconds_left, is_coupled=is_coupled)
 
     def _begin(self, start: Floats | None) -> None:
         plan, progress, reduction = self._plan, self.progress, self._reduction

@@ -6,14 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Clock, Floats
-from qiskit_mbo.algorithms.aids.annealing import can_anneal
 from qiskit_mbo.algorithms.aids.chains import ChainSearch
-from qiskit_mbo.algorithms.aids.polish import Annealing
-from qiskit_mbo.algorithms.search.incumbent import best_column
-from qiskit_mbo.problems.evaluation import Evaluator, with_best_continuous
+from qiskit_mbo.problems.evaluation import with_best_continuous
 from qiskit_mbo.problems.form.arrays import ProgramArrays, selection
-
-_CLOSING = 0.05
 
 
 def greedy_starts(arrays: ProgramArrays, seconds_left: Clock) -> Iterator[Floats]:
@@ -46,16 +41,3 @@ def locally_improved(arrays: ProgramArrays, point: Floats) -> Floats:
     if ChainSearch.suits(fixed):
         improved[bits] = ChainSearch(fixed).improve(point[bits].astype(np.uint8))
     return improved
-
-
-def annealed(evaluator: Evaluator, point: Floats, turn: int, rng: np.random.Generator) -> Floats:
-    """``point`` after annealing all its bits at once, unless the program is too large for that."""
-    if evaluator.is_late() or not can_anneal(evaluator):
-        return point
-    search = Annealing(evaluator, [], lambda: evaluator.seconds_left() < _CLOSING, rng)
-    strings = search.improve(
-        search.repair(point[: evaluator.num_bits, None].astype(np.uint8), turn), turn
-    )
-    evaluation = evaluator.evaluate(strings)
-    best = best_column(evaluation.violation, evaluation.cost)
-    return evaluator.complete(evaluation.among(strings)[0][:, best])

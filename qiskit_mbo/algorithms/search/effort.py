@@ -57,6 +57,7 @@ class Size:
     is_builtin: bool
     is_pivoted: bool = False
     anneals: bool = False
+    keeps_rows: bool = False
 
 
 def optimizer_effort(settings: Settings, shots: int, num_unknowns: int) -> Effort:
@@ -89,6 +90,9 @@ def tail_effort(settings: Settings, shots: int, size: Size) -> Effort:
         rate, patience = 0.3, min(4 + 2 * num_bits, 60)
         restart_patience = min(2 + num_bits**2 // 16, 100)
         evaluations = 20_000 * 128 // max(num_bits, 128)
+        if size.keeps_rows and (settings.max_shots or UNLIMITED) < 2 * num_bits * shots:
+            # Few evaluations: with no shots lost on those rows, training can afford to be greedy.
+            alpha, rate = min(0.1, 32 / shots), 0.5
     elif is_builtin:
         rate, patience = 0.4, min(4 + num_bits // 2, 25)
         restart_patience, evaluations = min(2 + num_bits // 2, 16), 800

@@ -86,8 +86,9 @@ class KeepingAnsatz(TailAnsatz):
             logs = logs + 0.6 * (_logit(wanted) - _logit(self._spread(logs, False)[1]))
             if self._is_exact.any():
                 # A common factor changes nothing in such a row, and would drift.
-                centres = np.add.reduceat(logs, self._rows.starts[:-1]) / self._sizes
-                logs -= np.repeat(centres * self._is_exact, self._sizes)
+                signs = np.where(self._rows.negated, -1.0, 1.0)
+                centres = np.add.reduceat(signs * logs, self._rows.starts[:-1]) / self._sizes
+                logs -= signs * np.repeat(centres * self._is_exact, self._sizes)
             logs = np.minimum(np.maximum(logs, -_LOG_WEIGHT_LIMIT), _LOG_WEIGHT_LIMIT)
         return 2 * np.arctan(np.exp(logs / 2))
 

@@ -1,0 +1,72 @@
+"""ScipOptimizer, against enumeration."""
+
+import json
+
+import pytest
+from docplex.mp.model import Model
+
+from qiskit_mbo import (
+    HighsOptimizer,
+    InputError,
+    MixedBinaryProgram,
+    ScipOptimizer,
+    UnboundedError,
+    UnsupportedModelError,
+    from_docplex_mp,
+    to_docplex_mp,
+)
+from qiskit_mbo.cli import main
+from support import mixed
+from support.models import knapsack, random_model
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_random_models(seed):
+    model = random_model(seed)
+    result, optimum = ScipOptimizer().solve(model.program()), model.optimum()
+    if optimum is None:
+        assert (result.status.name, result.x) == ("INFEASIBLE", None)
+    else:
+        assert result.proven_optimal and model.holds(result.x)
+        assert result.fval == pytest.approx(optimum, abs=1e-4) == result.bound
+
+
+def test_an_unbounded_model_and_one_of_functions():
+    model = Model()
+    model.maximize(model.continuous_var() * model.binary_var())
+    with pytest.raises(UnboundedError):
+        ScipOptimizer().solve(from_docplex_mp(model))
+    with pytest.raises(UnsupportedModelError, match="functions"):
+        ScipOptimizer().solve(MixedBinaryProgram.from_functions(1, [(0, 1)], linear=list))
+
+
+@pytest.mark.parametrize("kind", [ScipOptimizer, HighsOptimizer])
+def test_with_no_time_it_fails_or_keeps_the_start(kind):
+    program = knapsack(60, num_rows=9)
+    program.linear_constraint([1] * 60, ">=", 3)
+    result = kind(time_limit=1e-9).solve(program)
+    assert (result.status.name, result.x, result.stop_reason) == ("FAILURE", None, "time_limit")
+    result = kind(time_limit=1e-9).solve(program, [1] * 3 + [0] * 57)
+    assert result.status.name == "SUCCESS" and not result.proven_optimal
+
+
+@pytest.fixture
+def quadratic_file(tmp_path):
+    return to_docplex_mp(mixed.portfolio(0, size=6)).export_as_lp(str(tmp_path / "shares.lp"))
+
+
+def test_the_command_compares_with_scip_where_highs_refuses(quadratic_file, capsys):
+    assert main(["solve", quadratic_file, "--compare", "--json", "--seed", "0"]) == 0
+    comparison = json.loads(capsys.readouterr().out)["comparison"]
+    assert comparison["solver"] == "scip" and comparison["gap"] == pytest.approx(0, abs=1e-4)
+    assert main(["solve", quadratic_file, "--solver", "scip"]) == 0
+    assert "SCIP" in capsys.readouterr().out
+
+
+def test_without_the_extra_it_says_how_to_install_it(quadratic_file, monkeypatch, capsys):
+    monkeypatch.setattr("qiskit_mbo.algorithms.exact.scip.find_spec", lambda _: None)
+    with pytest.raises(InputError, match="pip install"):
+        ScipOptimizer()
+    for flags in (["--compare"], ["--solver", "scip"]):
+        assert main(["solve", quadratic_file, *flags]) == 2
+        assert "pip install" in capsys.readouterr().err
