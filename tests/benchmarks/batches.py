@@ -8,6 +8,7 @@ from statistics import mean
 
 import rivals
 from common import (
+    NO_AIDS,
     batch_files,
     feasible_value,
     is_optimal,
@@ -22,7 +23,6 @@ from qiskit_mbo.settlement import TransactionSettlement
 from support.paper import PAPER_SETTINGS
 
 SIZES = (16, 40, 128)
-NO_AIDS = {"repair": False, "local_search": False}
 # COBYLA is slow on hundreds of angles, so at 128 the paper's settings get the first few batches.
 _SLOW_BATCHES = 2
 

@@ -6,6 +6,15 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from qiskit_mbo import read_model
+
+MIXED_KINDS = (
+    *("portfolio", "regression", "bilinear", "congested", "simplex"),
+    *("floor_plan", "commitment", "facilities", "fixed_charge", "lot_sizing"),
+)
+COUNTING_KINDS = ("dispersion", "assignment", "layout")
+NO_AIDS = {"repair": False, "local_search": False, "warm_start": False}
+
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
@@ -21,6 +30,18 @@ def optima(folder: Path) -> list[list[str]]:
     """The rows of the folder's ``optima.csv``."""
     with (folder / "optima.csv").open(newline="") as stream:
         return list(csv.reader(stream))[1:]
+
+
+def family(instances: Path, kind: str, number: int) -> tuple[Any, float]:
+    """A model of this kind, and its best known value."""
+    folder, name = instances / "models" / "families", f"{kind}_{number}.lp"
+    with (folder / "best.csv").open(newline="") as stream:
+        best = next(row["best"] for row in csv.DictReader(stream) if row["model"] == name)
+    return read_model(folder / name), float(best)
+
+
+def gap_text(value: float | None, best: float) -> str:
+    return "no answer" if value is None else f"{abs(value / best - 1):.2%}"
 
 
 def batch_files(folder: Path) -> list[Path]:

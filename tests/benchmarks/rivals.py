@@ -1,5 +1,6 @@
 """The other methods in the tables, and the controls."""
 
+import signal
 import time
 import warnings
 from itertools import cycle
@@ -9,12 +10,13 @@ import dimod
 import numpy as np
 from dwave.samplers import SimulatedAnnealingSampler
 from qiskit_optimization import QuadraticProgram
-from qiskit_optimization.algorithms import ADMMOptimizer, MinimumEigenOptimizer
+from qiskit_optimization.algorithms import ADMMOptimizer, ADMMParameters, MinimumEigenOptimizer
 from qiskit_optimization.converters import InequalityToEquality, IntegerToBinary
 from qiskit_optimization.minimum_eigensolvers import NumPyMinimumEigensolver
 
-from qiskit_mbo import MixedBinaryResult, SlackCyclingOptimizer
+from qiskit_mbo import HighsOptimizer, MixedBinaryResult, SlackCyclingOptimizer
 from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz
+from qiskit_mbo.algorithms.trainers.keeping import KeepingAnsatz
 from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
@@ -22,21 +24,51 @@ from qiskit_mbo.problems.form.arrays import ProgramArrays
 _STRENGTHS = (1, 4, 16, 64, 256)
 
 
-def unentangled(program: QuadraticProgram, shots: int, **aids: bool) -> MixedBinaryResult:
+class Refused(Exception):
+    """A method does not take this kind of model."""
+
+
+def unentangled(program: QuadraticProgram, shots: int | None, **options) -> MixedBinaryResult:
     """``reps=0``, starting again until the shots are spent."""
-    return SlackCyclingOptimizer(reps=0, max_shots=shots, restarts=10**9, seed=0, **aids).solve(
-        program
-    )
+    options = {"seed": 0, "reps": 0} | options
+    return SlackCyclingOptimizer(max_shots=shots, restarts=10**9, **options).solve(program)
 
 
-def uniform(program: QuadraticProgram, shots: int, **aids: bool) -> MixedBinaryResult:
+def uniform(program: QuadraticProgram, shots: int | None, **options) -> MixedBinaryResult:
     """The same loop, with every qubit held in an equal superposition."""
+    with patch.multiple(RyAnsatz, moved=_untrained, angles_for=_untrained):
+        return unentangled(program, shots, **options)
 
-    def untrained(ansatz: RyAnsatz, *_, **__) -> np.ndarray:
-        return np.full(ansatz.num_angles, np.pi / 2)
 
-    with patch.multiple(RyAnsatz, moved=untrained, angles_for=untrained):
-        return unentangled(program, shots, **aids)
+def uniform_within_rows(program: QuadraticProgram, shots: int, **options) -> MixedBinaryResult:
+    """Likewise, with all strings that keep the counting rows equally likely."""
+    with patch.multiple(KeepingAnsatz, moved=_untrained, angles_for=_untrained):
+        return unentangled(program, shots, ansatz="constrained", **options)
+
+
+def _untrained(ansatz: RyAnsatz | KeepingAnsatz, *_, **__) -> np.ndarray:
+    return np.full(ansatz.num_angles, np.pi / 2)
+
+
+def admm_with_highs(program: QuadraticProgram, seconds: int) -> float | None:
+    """ADMM with HiGHS for its QUBOs. It is stopped if it passes its limit by a third."""
+
+    def give_up(*_) -> None:
+        raise TimeoutError
+
+    optimizer = ADMMOptimizer(HighsOptimizer(1), params=ADMMParameters(max_time=seconds))
+    if optimizer.get_compatibility_msg(program):
+        raise Refused
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(seconds * 4 // 3)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            x = optimizer.solve(program).x
+    except TimeoutError:
+        return None
+    finally:
+        signal.alarm(0)
+    return program.objective.evaluate(x) if to_arrays(program).is_feasible(x) else None
 
 
 def admm(program: QuadraticProgram) -> float | None:

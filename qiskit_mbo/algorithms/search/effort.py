@@ -92,7 +92,7 @@ def tail_effort(settings: Settings, shots: int, size: Size) -> Effort:
         evaluations = 20_000 * 128 // max(num_bits, 128)
         if size.keeps_rows and (settings.max_shots or UNLIMITED) < 2 * num_bits * shots:
             # Few evaluations: with no shots lost on those rows, training can afford to be greedy.
-            alpha, rate = min(0.1, 32 / shots), 0.5
+            alpha, rate = min(0.1, 16 / shots), 0.7
     elif is_builtin:
         rate, patience = 0.4, min(4 + num_bits // 2, 25)
         restart_patience, evaluations = min(2 + num_bits // 2, 16), 800
