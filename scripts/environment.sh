@@ -2,7 +2,8 @@
 
 venv="${QISKIT_MBO_VENV:-$root/.venv}"
 
-# Makes the virtual environment if there is none, and installs the package with the extras in $1.
+# Makes the virtual environment if there is none, installs the package with the extras in $1, and
+# compiles its kernels.
 # Messages go to standard error, so that standard output holds only the command's answer.
 install_with() {
     local stamp="$venv/installed-$1-$(cksum < "$root/pyproject.toml" | cut -d' ' -f1)"
@@ -10,6 +11,7 @@ install_with() {
     echo "Installing into $venv; this takes a few minutes, once." >&2
     [ -x "$venv/bin/pip" ] || "$(find_python)" -m venv "$venv"
     "$venv/bin/python" -m pip install --quiet --disable-pip-version-check -e "${root}[$1]" >&2
+    "$venv/bin/qiskit-mbo" compile >&2
     touch "$stamp"
 }
 
