@@ -1,5 +1,5 @@
 """The best ``y`` in compiled code, each solve starting from the basis of the last.
 
-A solve takes microseconds, so the searches that call it are compiled too. A library's solver,
-called from Python, spends longer than that on the way in and out.
+A library for small QPs, such as DAQP, is about as quick for one solve. But the annealing calls this
+from compiled threads, with linear and concave blocks too, and needs prices where no ``y`` fits.
 """
