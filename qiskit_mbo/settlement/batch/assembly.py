@@ -4,7 +4,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Set
 from decimal import Decimal
-from itertools import chain, product
+from itertools import chain, filterfalse, product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.settlement.batch.batch import NO_ACCOUNT, Batch, Day, Facility
 from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, mapped, numbered
+from qiskit_mbo.settlement.batch.currencies import is_isin
 from qiskit_mbo.settlement.batch.exact import ZERO
 from qiskit_mbo.settlement.batch.faults import MAX_LISTED, Faults, some
 from qiskit_mbo.settlement.batch.records import Account, Transaction
@@ -52,7 +53,7 @@ def assemble(
         place = at_account(int(unnamed_assets.argmax()), "asset")
         default = currency or _only_currency(set(transactions.currency), place, faults)
     elif unnamed.any():
-        held = set(accounts.asset) - set(transactions.security)
+        held = set(filterfalse(is_isin, set(accounts.asset) - set(transactions.security)))
         held = {UNNAMED_CURRENCY} if UNNAMED_CURRENCY in held else held
         place = at_transaction(int(unnamed.argmax()), "currency")
         default = currency or _only_currency(held.union(transactions.currency), place, faults)

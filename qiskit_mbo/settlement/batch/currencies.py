@@ -1,5 +1,6 @@
-"""Currency codes and signs, as they appear beside amounts, and minor units."""
+"""Currency codes and signs, minor units, and telling a security's code from these."""
 
+import re
 from decimal import Decimal
 
 from iso4217 import Currency
@@ -55,6 +56,20 @@ def meanings_of(mark: str) -> frozenset[str]:
 
 def is_currency(mark: str) -> bool:
     return mark in ALL_CODES or mark in _SIGNS or mark.upper() in CODES
+
+
+def currency_in(text: str) -> str | None:
+    """The one common currency code that a title has, if it has just one."""
+    codes = CODES.intersection(re.findall(r"[^\W_]+", text))
+    return min(codes) if len(codes) == 1 else None
+
+
+def is_isin(code: str) -> bool:
+    """By its form and its check digit."""
+    if not re.fullmatch("[A-Z]{2}[A-Z0-9]{9}[0-9]", code):
+        return False
+    digits = [int(digit) for char in code for digit in str(int(char, 36))][::-1]
+    return (sum(digits[::2]) + sum(sum(divmod(2 * digit, 10)) for digit in digits[1::2])) % 10 == 0
 
 
 def minor_digits(currency: str | None) -> int:

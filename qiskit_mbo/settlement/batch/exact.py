@@ -90,6 +90,11 @@ def quotient(dividend: Decimal, divisor: Decimal, places: int) -> Decimal:
     return _FINE.divide(dividend, divisor).quantize(ONE.scaleb(-places), context=_FINE)
 
 
+def half_up(number: Decimal, unit: Decimal) -> Decimal:
+    """Rounded as on a contract note: to the decimals of ``unit``, and a tie away from zero."""
+    return number.quantize(unit, decimal.ROUND_HALF_UP, _FINE)
+
+
 def trimmed(number: Decimal) -> Decimal:
     """The same number with no zeros trailing after the point."""
     return number.quantize(ONE.scaleb(-decimals(number), _EXACT), context=_EXACT)

@@ -10,13 +10,14 @@ import numpy as np
 from qiskit_mbo._text import figure
 from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.settlement.batch.columns import Objects, filled, grouped, total
+from qiskit_mbo.settlement.batch.currencies import currency_in
 from qiskit_mbo.settlement.batch.exact import ZERO
 from qiskit_mbo.settlement.files.cells.numbers import possible_values
 from qiskit_mbo.settlement.files.cells.text import Cell, text_of, unaccented
 from qiskit_mbo.settlement.files.cells.words import DOUBTFUL
 from qiskit_mbo.settlement.files.columns import hints
 from qiskit_mbo.settlement.files.columns.roles import Roles
-from qiskit_mbo.settlement.files.tables.table import row_ranges
+from qiskit_mbo.settlement.files.tables.table import REPEATED_HEADER, row_ranges
 
 _TOTALS = hints.Hint(
     """total totals subtotal* sum summe gesamt* zwischensumme totale totaal totaux somme suma summa
@@ -32,6 +33,7 @@ _FOOTER = re.compile(
     re.IGNORECASE,
 )
 _PARTY_FIELDS = "party", "payer", "payee", "deliverer", "account", "counterparty"
+_SIZE_FIELDS = "amount", "quantity", "balance"
 _MOST_MISMATCHES = 5
 
 
@@ -42,6 +44,8 @@ class ControlTotal:
     number: int
     before: int
     cells: Sequence[Cell]
+    is_title: bool = False
+    is_labelled: bool = True
 
 
 def is_total(cell: Cell) -> bool:
@@ -53,32 +57,65 @@ def set_aside(roles: Roles, odd: Mask, *, is_last: bool = True) -> list[ControlT
 
     The others stay, and are faults.
     """
-    table, kept, totals = roles.table, np.ones(len(roles.table), dtype=bool), []
+    table, kept, totals = roles.table, np.ones(len(roles.table), dtype=bool), list[ControlTotal]()
     titles = [_texts(cells) for _, cells in table.title]
-    dropped = 0
+    totals += [
+        ControlTotal(number, 0, [*cells, *[""] * len(table.columns)], is_title=True)
+        for number, cells in table.title
+        if _states_total(cells)
+    ]
+    dropped, headers = 0, set(table.skipped.get(REPEATED_HEADER, ()))
+    sizes = {roles.fields[field] for field in _SIZE_FIELDS if field in roles}
     for row in np.flatnonzero(odd).tolist():
         cells = [column[row] for column in table.columns]
         texts, number = _texts(cells), int(table.numbers[row])
         line, figures = " ".join(texts), sum(bool(possible_values(cell)) for cell in cells)
         is_end = row == len(table) - 1
+        heads = (is_end and not is_last) or not headers.isdisjoint((number + 1, number + 2))
+        is_bare = figures == len(texts) == sum(cells[at] != "" for at in sizes)
         if line.startswith("#") and not figures and (len(texts) == 1 or line.startswith("# ")):
             why = "a comment"
         elif not any(char.isalnum() for char in line):
             why = "a dividing line"
         elif texts in titles or (len(texts) - figures < 3 and _FOOTER.match(line)):
             why = "a page's head or foot"
-        elif any(map(is_total, cells)) or (len(texts) < 3 and _COUNT.search(line)):
+        elif any(map(is_total, cells)) or _is_count(texts):
             why = "a total"
             totals.append(ControlTotal(number, row - dropped, cells))
-        elif is_end and not is_last and len(texts) == 1 and not _calls_off(line):
+        elif is_bare and is_end and row > 1:
+            why = "a total"
+            totals.append(ControlTotal(number, row - dropped, cells, is_labelled=False))
+        elif heads and len(texts) == 1 and not (figures or _calls_off(line) or currency_in(line)):
             why = "the title of the next table"
+        elif len(texts) == 1 and cells[0] != "" and len(cells) > 2 and "answer_id" not in roles:
+            roles.faults.error(
+                table.place(row),
+                f"{line[:60]!r} stands alone in its row. If it says something of other rows, give "
+                "that a column; then delete the row, or put # before it",
+            )
+            why = "a fault"
         else:
             continue
         kept[row], dropped = False, dropped + 1
         table.skipped.setdefault(why, []).append(number)
     if dropped:
         roles.keep_rows(kept)
+    if len(short := np.intersect1d(table.short, roles.table.numbers) if table.short else ()):
+        roles.faults.warn(
+            f"{table.name}, row {short[0]} has fewer cells than the header (rows like it: "
+            f"{len(short):,}). The last columns are read as blank; check that it is not cut off."
+        )
     return totals
+
+
+def _states_total(cells: Sequence[Cell]) -> bool:
+    texts = _texts(cells)
+    has_figure = any(possible_values(text.split(":")[-1].strip()) for text in texts)
+    return has_figure and len(texts) < 5 and (any(map(is_total, cells)) or _is_count(texts))
+
+
+def _is_count(texts: list[str]) -> bool:
+    return len(texts) < 3 and bool(_COUNT.search(" ".join(texts)))
 
 
 def _texts(cells: Sequence[Cell]) -> list[str]:
@@ -108,6 +145,7 @@ def check_totals(
         for field, ways in values.items()
         if field in roles
     }
+    parties = [roles.fields[field] for field in _PARTY_FIELDS if field in roles]
     edges = [0, *(row.before for row in totals), len(table)]
     for row, start, end in zip(totals, edges, edges[2:], strict=False):
         spans = [slice(start, row.before), slice(row.before), slice(row.before, end), slice(None)]
@@ -121,20 +159,27 @@ def check_totals(
             and stated.isdisjoint(counts if _COUNT.search(" ".join(_texts(row.cells))) else ())
             and not any(size in stated for size in some.expected(row, spans))
         ]
-        problems = problems or _miscounts(row, counts, sums, spans)
+        problems = problems or _miscounts(row, counts, sums, spans, parties)
+        if problems and not row.is_labelled:
+            problem = f"the row names no party, and as a total it {problems[0]}"
+            roles.faults.error(f"{table.name}, row {row.number}", problem)
         mismatches += [f"{table.name}, row {row.number}: the total {text}" for text in problems]
         if len(mismatches) >= _MOST_MISMATCHES:
             break
     for mismatch in mismatches:
         roles.faults.warn(f"{mismatch}. Rows may be missing or changed: check the file.")
-    if not mismatches:
+    if not mismatches and (totals := [row for row in totals if not row.is_title]):
         rows = row_ranges([row.number for row in totals])
         said = "is a total, and is" if len(totals) == 1 else "are totals, and are"
         roles.faults.warn(f"{table.name}, {rows} {said} left out.")
 
 
 def _miscounts(
-    row: ControlTotal, counts: set[int], sums: Mapping[int, "_Sums"], spans: list[slice]
+    row: ControlTotal,
+    counts: set[int],
+    sums: Mapping[int, "_Sums"],
+    spans: list[slice],
+    parties: list[int],
 ) -> list[str]:
     """A count in words, or figures that stand under none of the columns that are added up."""
     texts = [text for at, cell in enumerate(row.cells) if at not in sums for text in _texts([cell])]
@@ -145,8 +190,10 @@ def _miscounts(
             values for text in texts if (values := possible_values(text.split(":")[-1].strip()))
         ]
     else:
-        return []
-    known = {*counts, *(size for some in sums.values() for size in some.expected(row, spans))}
+        stated = list(filter(None, (possible_values(row.cells[at]) for at in parties)))
+    known: set[int | Decimal] = set(counts)
+    for some in sums.values() if stated else ():
+        known.update(some.counts(row), some.expected(row, spans))
     return [
         f"gives {min(values)}, which is neither the number of rows, {max(counts):,}, nor their sum"
         for values in stated
@@ -166,12 +213,19 @@ class _Sums:
                     self._named.setdefault(name, []).append(rows)
         self._named.pop("", None)
 
-    def expected(self, row: ControlTotal, spans: list[slice]) -> Iterator[Decimal]:
-        """The likeliest first."""
+    def counts(self, row: ControlTotal) -> Iterator[int]:
+        """The number of rows that have each name in the total."""
+        return map(len, self._rows_named(row))
+
+    def _rows_named(self, row: ControlTotal) -> list[Indices]:
         line = " ".join(_texts(row.cells))
         names = [*_texts(row.cells), *re.findall(r"[^\s:()]+", line), line.partition(" ")[2]]
-        named: list[Indices | slice] = [at for name in names for at in self._named.get(name, ())]
-        for rows in named + list(spans):
+        return [rows for name in names for rows in self._named.get(name, ())]
+
+    def expected(self, row: ControlTotal, spans: list[slice]) -> Iterator[Decimal]:
+        """The likeliest first."""
+        runs: list[Indices | slice] = [*self._rows_named(row), *spans]
+        for rows in runs:
             yield from (abs(total(way[rows])) for way in self._ways)
 
 

@@ -46,6 +46,8 @@ from qiskit_mbo.settlement.files.tables.table import Table
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_MOST_TRAILERS = 100
+
 _Source = tuple[Callable[[Headers, Faults], list[Table]], Path | None]
 """What opens its tables, and its file."""
 
@@ -157,9 +159,8 @@ def _judge(trades: list[_Part], holdings: list[_Part], options: Options, faults:
     faults.raise_errors()
     trading: set[str] = set()
     for part in trades:
-        one, other = fields = layouts.party_fields(part.roles)
-        part.set_aside(~(part.roles[one].filled & part.roles[other].filled))
-        trading |= _names([part], *fields)
+        part.set_aside(_odd_transactions(part.roles, _names(holdings, "party")))
+        trading |= _names([part], *layouts.party_fields(part.roles))
     for part in holdings:
         part.set_aside(_odd_accounts(part.roles, trading))
         find_assets(part.roles)
@@ -178,6 +179,18 @@ def _judge(trades: list[_Part], holdings: list[_Part], options: Options, faults:
                 f"{parts[-1].roles.table.name} has no such column, or it is mapped twice",
             )
     faults.raise_errors()
+
+
+def _odd_transactions(roles: Roles, parties: set[str]) -> Mask:
+    """The rows that lack a party, or start like a total and name none that is known."""
+    one, other = (roles[field] for field in layouts.party_fields(roles))
+    odd = ~(one.filled & other.filled)
+    strange = ~odd
+    for column in (one, other):
+        strange &= column.where(lambda cell: text_of(cell) not in parties)
+    for row in np.flatnonzero(strange)[-_MOST_TRAILERS:].tolist():
+        odd[row] = other_rows.is_total(roles.table.columns[0][row])
+    return odd
 
 
 def _odd_accounts(roles: Roles, trading: set[str]) -> Mask:
@@ -301,6 +314,6 @@ def _check_marks(
             else:
                 reader.roles.faults.error(
                     reader.place(rows[0], field),
-                    f"marked {mark}, but it would be booked with {earlier}; "
-                    "name each row's own currency in a currency column",
+                    f"marked {mark} here or above, but it would be booked with {earlier}; "
+                    "name each row's own currency in a currency column, or set --currency",
                 )

@@ -1,7 +1,6 @@
 """From judged columns to transactions and accounts."""
 
-from collections.abc import Container, Mapping
-from fractions import Fraction
+from collections.abc import Container, Iterator, Mapping
 
 import numpy as np
 
@@ -16,8 +15,8 @@ from qiskit_mbo.settlement.batch.columns import (
     objects,
     repeated,
 )
-from qiskit_mbo.settlement.batch.currencies import minor_digits
-from qiskit_mbo.settlement.batch.exact import ZERO, FieldError, plain, rounded, to_decimal
+from qiskit_mbo.settlement.batch.currencies import minor_unit
+from qiskit_mbo.settlement.batch.exact import ZERO, FieldError, half_up, plain, to_decimal
 from qiskit_mbo.settlement.batch.faults import some
 from qiskit_mbo.settlement.batch.records import STATUSES, Account, Transaction
 from qiskit_mbo.settlement.files.cells.text import (
@@ -75,6 +74,8 @@ def read_transactions(
     values["partial"] = mapped(bool, reader.flags("partial"))
     values["status"], values["hold"] = _statuses(reader)
     values["date"] = _dates(reader, details)
+    if pays is not None and not roles.is_chosen("side"):
+        _refuse_both_sides(reader, values, pays)
 
     has_amount, has_quantity = given(amount), given(quantity)
     lacks_size = np.where(delivers, ~has_quantity, filled(quantity) | ~has_amount)
@@ -152,8 +153,33 @@ def read_free(reader: FieldReader, delivers: Mask) -> Mask:
         return AGAINST_PAYMENT.get(word_of(cell)) is False
 
     free = filled(reader.values("payment_type", is_free)) | filled(reader.flags("free"))
+    if "side" in reader.roles:
+        free |= reader.roles["side"].where(lambda cell: AGAINST_PAYMENT.get(word_of(cell)) is False)
     reader.reject(free & ~delivers, "security", "free of payment, but with no security")
     return free | (delivers & np.equal(reader.flags("against_payment"), False))
+
+
+def _refuse_both_sides(reader: FieldReader, values: Mapping[str, Objects], pays: Mask) -> None:
+    """A blotter of several accounts may have each trade twice, once as each party sees it."""
+    fields = "payer", "payee", "amount", "currency", "security", "quantity", "date"
+    live = ~reader.unsound & (values["status"] != "cancelled")
+
+    def trades(rows: Mask) -> Iterator[tuple[tuple[object, ...], int]]:
+        keys = zip(*(values[field][rows] for field in fields), strict=True)
+        return zip(keys, np.flatnonzero(rows).tolist(), strict=True)
+
+    bought = dict(trades(live & pays))
+    twins = {row: bought[key] for key, row in trades(live & ~pays) if key in bought}
+    roles = reader.roles
+    reader.reject(
+        np.isin(np.arange(len(pays)), list(twins)),
+        "side",
+        lambda row: (
+            f"this looks like the other side of row {roles.table.numbers[twins[row]]}, and would "
+            "settle that trade twice. Keep one side of each trade or, if these are two trades, say "
+            f'so with --column "side={roles["side"].header}"'
+        ),
+    )
 
 
 def _signings(sizes: Objects, pays: Mask | None) -> list[Objects]:
@@ -183,7 +209,7 @@ def _with_prices(
     for row in np.flatnonzero(~given(amounts) & given(prices) & given(quantities)).tolist():
         cash = prices[row] * quantities[row] + (accrued[row] or ZERO)
         try:
-            cash = rounded(Fraction(cash), minor_digits(currencies[row] or usual))
+            cash = half_up(cash, minor_unit(currencies[row] or usual))
             amounts[row] = to_decimal(cash, "amount")
         except FieldError as error:
             reader.fault(row, "price", error)

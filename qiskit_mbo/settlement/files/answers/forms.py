@@ -37,6 +37,10 @@ def read_answer(source: AnswerSource, batch: Batch, options: Options) -> tuple[A
     claims = Claims(batch)
     if isinstance(source, str | PathLike):
         claims.path = Path(source).absolute()
+        if "id" in options.columns:
+            options = replace(
+                options, columns={"answer_id": options.columns["id"], **options.columns}
+            )
         _read_file(source, claims, options)
     elif isinstance(source, Mapping):
         if not all(isinstance(part, tuple) and len(part) == 2 for part in source.values()):

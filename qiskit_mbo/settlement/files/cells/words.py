@@ -43,10 +43,10 @@ PRIORITIES = {
     word: NamedPriority(number, word)
     for number, words in {
         -1: "low niedrig basse baja bassa laag",
-        0: "normal norm medium standard normale normaal",
+        0: "normal norm nurg medium standard normale normaal",
         1: "high hoch haute alta hoog",
-        2: "urgent urgt top dringend urgente",
-        3: "reserved",
+        2: "urgent urgt urgp top dringend urgente",
+        3: "reserved highlyurgent",
     }.items()
     for word in words.split()
 }
@@ -54,7 +54,8 @@ PRIORITIES = {
 STATUSES = lexicon(
     {
         "cancelled": """cancelled canceled cancel canc cand cxl cxld cxd cncl void voided deleted
-            withdrawn revoked rejected rejt rjct expired busted storniert annulliert gelöscht
+            aborted killed withdrawn revoked rejected rejt rjct expired busted storniert annulliert
+            gelöscht
             abgelehnt annulé annulée rejeté rejetée cancelado cancelada anulado anulada rechazado
             rechazada rejeitado annullato annullata stornato cancellato cancellata rifiutato
             geannuleerd afgewezen annullerad annulleret makulerad kansellert anulowana anulowany
@@ -91,6 +92,7 @@ STOPS = ("cancelled", "settled", "unmatched", "hold")
 DOUBTFUL = re.compile(
     "cancel|annul|anul|storn|revers|^rvsl$|^void|unmatch|duplicate|^draft$|disput|replaced"
     "|supersed|partiallysettled|inactive|invalid|unconfirmed|notconfirmed|donotsettle|^dk$"
+    "|^delete$|^terminated$|^unaffirmed$|^stopped$|^excluded?$"
 )
 """Words that may stop an instruction, where they are not one of ``STATUSES``."""
 
@@ -117,13 +119,14 @@ AGAINST_PAYMENT = lexicon(
     }
 )
 
-_BUY = "buy b bought bot purchase buyi kauf achat compra acquisto koop köp 買 買い 买 买入"
+_BUY = "buy b bought bot purchase buyi buytocover kauf achat compra acquisto koop köp"
+_BUY += " 買 買い 买 买入"
 _SELL = "sell s sold sld sale sellshort shortsell verkauf vente venta venda vendita verkoop sälj"
 _SELL += " 売 売り 卖 卖出"
 PAYS_FOR_SECURITIES = lexicon(
     {
-        True: f"{_BUY} receive receipt rece rec rvp rfp",
-        False: f"{_SELL} deliver delivery deli del dvp dfp",
+        True: f"{_BUY} receive receipt rece recv rec r rvp rap rfp receivefree",
+        False: f"{_SELL} deliver delivery deli dlvr del d dvp dap dfp deliverfree",
     }
 )
 """Whether the side of a blotter's own account makes it the payer, in a trade."""
@@ -142,7 +145,7 @@ SIGNS = lexicon(
         -1: """dbit short shor debit dr db d s soll negative neg overdrawn od kurz débiteur deudor
             dare""",
     }
-) | {"-": -1, "−": -1}
+) | {"-": -1, "−": -1, "-1": -1, "1": 1, "+1": 1}
 CERTAIN_SIGNS = frozenset(("crdt", "dbit", "long", "short", "shor"))
 """A plain debit is an overdraft on a statement, but money in hand in the holder's own books."""
 

@@ -22,6 +22,7 @@ _CLOSED = hints.Hint(
     blok pled rstr"""
 )
 _AT_ANOTHER_TIME = hints.Hint("closing end eod projected forecast* expected")
+_NEGATIVE = hints.Hint("overdrawn short debit negative")
 _TERM = hints.Hint("term tenor horizon")
 _ROWS_TRIED = 1000
 
@@ -69,6 +70,9 @@ def _judge_asset(roles: Roles, spare: Spare, traded: Set[str]) -> None:
         if content.says_something and header in traded:
             roles.refuse(spare, "each asset's balance needs a row of its own")
         return
+    is_money = hints.CURRENCY(header) or (content.is_currencies and not hints.FREE_TEXT(header))
+    if is_money and "asset" not in roles and len(content.texts) > 1:
+        roles.refuse(spare, "it may be the currency of the balances", "asset")
     if "asset" not in roles or roles.is_chosen("asset"):
         return
     own, other = roles["asset"].map(text_of), content.column.map(text_of)
@@ -91,7 +95,8 @@ def _judge_sign(roles: Roles, spare: Spare) -> None:
     if hints.FREE_TEXT(spare.header) or _TERM(spare.header):
         return
     is_signs = words <= SIGNS.keys() and (spare.field == "sign" or is_unknown(spare))
-    if words and words <= CERTAIN_SIGNS and "sign" not in roles:
+    is_bare = spare.field == "sign" and is_signs and not any(map(str.isalpha, words))
+    if words and (words <= CERTAIN_SIGNS or is_bare) and "sign" not in roles:
         roles.adopt("sign", [spare])
     elif negative and (is_signs or spare.field == "sign" or max(map(len, negative)) > 3):
         roles.refuse(spare, "it may make some balances negative", "sign")
@@ -105,6 +110,8 @@ def _judge_state(roles: Roles, spare: Spare) -> None:
         return
     if content.is_flags:
         says = {FLAGS[word] for word in content.words}
+        if _NEGATIVE(header) and True in says:
+            roles.refuse(spare, "it may make some balances negative")
         bars = hints.ENCUMBRANCES(header) or hints.BARS(header) or _CLOSED(header)
         gates = hints.GATES(header) or hints.FREE_BALANCE(header)
         is_barred = True in says if bars else gates and False in says
@@ -116,6 +123,8 @@ def _judge_state(roles: Roles, spare: Spare) -> None:
         )
     if is_barred:
         roles.refuse(spare, "some balances may not be free to use")
+    elif hints.STATUS(header) and content.varies and not all(map(status_of, content.cells)):
+        roles.warn(spare, "has statuses that may bar an account")
 
 
 def _judge_numbers(roles: Roles, spare: Spare) -> None:

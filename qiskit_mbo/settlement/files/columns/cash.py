@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from qiskit_mbo.settlement.batch.assembly import UNNAMED_CURRENCY
 from qiskit_mbo.settlement.batch.currencies import is_currency
 from qiskit_mbo.settlement.files.cells.numbers import possible_values
 from qiskit_mbo.settlement.files.cells.text import text_of
@@ -13,19 +14,24 @@ from qiskit_mbo.settlement.files.columns.headers import split_unit
 from qiskit_mbo.settlement.files.columns.roles import Roles, Spare
 from qiskit_mbo.settlement.files.tables.table import Column
 
-_MONEY = hints.Hint("amount* consideration money cash proceeds value *betrag montant importe")
 _GROSS = hints.Hint("gross principal market clean brutto* brut notional")
-_BOND_WORDS = {"bond", "bonds", "fixedincome", "govt", "note", "bill", "famt", "prct", "percent"}
+_BOND_WORDS = {"bond", "bonds", "fixedincome", "govt", "note", "bill", "famt"}
+_BOND_WORDS |= {"prct", "pct", "percent", "percentage", "percentofpar", "%"}
 _ROWS_TRIED = 100
 
 
 def judge_currency(roles: Roles, spare: Spare) -> None:
     header, content = spare.header, spare.content
     mostly = 2 * sum(map(is_currency, content.texts)) > len(content.texts)
-    if spare.field != "currency" and not mostly:
+    is_named = hints.CURRENCY(header) and not (hints.MONEY(header) or hints.STATISTIC(header))
+    if not (spare.field == "currency" or mostly or (is_named and "currency" not in roles)):
         return
-    if "currency" not in roles:
-        if not hints.FREE_TEXT(header) and (content.varies or spare.field):
+    if roles.has_values("currency") and roles.content("currency").texts == [UNNAMED_CURRENCY]:
+        # An earlier batch wrote this word beside a column that it had not read.
+        if content.varies:
+            roles.refuse(spare, "it may be the currency of the amounts", "currency")
+    elif "currency" not in roles:
+        if (is_named or not hints.FREE_TEXT(header)) and (content.varies or spare.field):
             roles.refuse(spare, "it may be the currency of the amounts", "currency")
         elif content.varies:
             roles.warn(spare, "holds currencies")
@@ -42,6 +48,8 @@ def judge_currency(roles: Roles, spare: Spare) -> None:
 def judge_amount(roles: Roles, spare: Spare) -> None:
     """Another sum of money beside the amount."""
     header, content = spare.header, spare.content
+    if not hints.FREE_TEXT(header) and any(map(hints.SCALES, content.texts[:_ROWS_TRIED])):
+        roles.refuse(spare, "it may scale the amounts, which must be written in full")
     if "amount" not in roles or not (content.is_numbers and content.says_something):
         return
     own = roles["amount"]
@@ -53,7 +61,7 @@ def judge_amount(roles: Roles, spare: Spare) -> None:
     elif hints.CHARGES(header) and not hints.NET(header):
         if not is_final:
             roles.warn(spare, "may be due beside the amount")
-    elif spare.field == "amount" or (_MONEY(header) and hints.NET(header)):
+    elif spare.field == "amount" or (hints.MONEY(header) and hints.NET(header)):
         is_aside = _GROSS(header) or hints.STATISTIC(header) or split_unit(header)[1]
         is_lesser = is_final and not hints.NET(header)
         if not (roles.is_chosen("amount") or is_lesser) and content.differs_from(own):
@@ -109,8 +117,16 @@ def judge_price(roles: Roles) -> None:
             roles.refuse(spare, "cash is worked out from the price, which this may scale")
         elif (hints.CHARGES(header) or hints.ACCRUED(header)) and not hints.LABEL(header):
             roles.refuse(spare, "cash is worked out from the price, and this may come on top")
-        elif _MONEY(header) and not hints.STATISTIC(header) and "amount" not in roles:
+        elif hints.MONEY(header) and not hints.STATISTIC(header) and "amount" not in roles:
             roles.refuse(spare, "cash is worked out from the price, but this may be it", "amount")
+
+
+def _eurobonds(roles: Roles) -> bool:
+    """Whether the rows trade ISINs in XS, nearly all of which are debt, in large round sizes."""
+    sizes = (max(possible_values(cell), default=0) for cell in roles.content("quantity").cells)
+    is_round = all(abs(size) >= 10_000 and size % 1000 == 0 for size in sizes)
+    names = roles.content("security").texts if "security" in roles else []
+    return is_round and any(name.startswith("XS") and len(name) == 12 for name in names)
 
 
 def _check_basis(roles: Roles) -> None:
@@ -126,7 +142,8 @@ def _check_basis(roles: Roles) -> None:
         roles.fields["percent_price"] = roles.fields.pop("price")
         return
     others = (hints.BONDS(s.header) or s.content.words & _BOND_WORDS for s in roles.spare())
-    if near_par and (is_face or accrues or hints.FACE(price.header) or any(others)):
+    is_bond = is_face or accrues or hints.FACE(price.header) or any(others) or _eurobonds(roles)
+    if near_par and is_bond:
         roles.faults.error(
             f"{roles.table.name}, column {price.header!r} ({content})",
             "a bond's price may be per unit or per hundred of face value. Say which with "

@@ -1,6 +1,5 @@
 """What the cells of a column look like."""
 
-import re
 from collections.abc import Container
 from dataclasses import dataclass
 from decimal import Decimal
@@ -9,7 +8,7 @@ from itertools import filterfalse, islice
 
 import numpy as np
 
-from qiskit_mbo.settlement.batch.currencies import is_currency
+from qiskit_mbo.settlement.batch.currencies import is_currency, is_isin
 from qiskit_mbo.settlement.batch.faults import some
 from qiskit_mbo.settlement.files.cells import dates
 from qiskit_mbo.settlement.files.cells.numbers import possible_values
@@ -19,7 +18,6 @@ from qiskit_mbo.settlement.files.tables.table import Column
 
 # A column of codes has far fewer distinct cells than this, so all of them are seen.
 _SAMPLE = 500
-_ISIN = re.compile("[A-Z]{2}[A-Z0-9]{9}[0-9]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,17 +70,14 @@ class Content:
 
     @property
     def is_isins(self) -> bool:
-        """Whether the cells that name no currency have an ISIN's form, and most its check digit."""
+        """Whether most of the cells that name no currency are ISINs."""
         codes = [text.upper() for text in self.texts if not is_currency(text)]
-        isins = [code for code in codes if _ISIN.fullmatch(code) and _checks_out(code)]
+        isins = list(filter(is_isin, codes))
         return 2 * len(isins) >= len(codes) > 0
 
     @cached_property
     def says_something(self) -> bool:
-        """Whether any cell is more than blank, zero or no."""
-        return any(
-            FLAGS.get(word_of(cell), True) and possible_values(cell) != {0} for cell in self.cells
-        )
+        return any(map(is_something, self.cells))
 
     def differs_from(self, other: Column) -> bool:
         """Whether a cell that is not blank says something else than the other's, sign aside."""
@@ -93,10 +88,10 @@ class Content:
         return False
 
 
+def is_something(cell: Cell) -> bool:
+    """Whether a cell is more than blank, zero or no."""
+    return not is_blank(cell) and FLAGS.get(word_of(cell), True) and possible_values(cell) != {0}
+
+
 def _meanings(cell: Cell) -> set[Decimal] | set[str]:
     return {value.copy_abs() for value in possible_values(cell)} or {word_of(cell)}
-
-
-def _checks_out(isin: str) -> bool:
-    digits = [int(digit) for char in isin for digit in str(int(char, 36))][::-1]
-    return (sum(digits[::2]) + sum(sum(divmod(2 * digit, 10)) for digit in digits[1::2])) % 10 == 0

@@ -10,6 +10,7 @@ import numpy as np
 
 from qiskit_mbo._types import Mask
 from qiskit_mbo.settlement.batch.columns import Objects, objects, repeated
+from qiskit_mbo.settlement.batch.currencies import currency_in
 from qiskit_mbo.settlement.batch.exact import UNLIMITED, FieldError, to_decimal
 from qiskit_mbo.settlement.batch.faults import MAX_LISTED
 from qiskit_mbo.settlement.batch.priorities import BLANK_PRIORITY, NamedPriority
@@ -132,6 +133,9 @@ class FieldReader:
         header_unit = "%" if field == "percent_price" else split_unit(column.header)[1]
         # A column is often given one format whatever its currencies, so a named currency wins.
         trusts_formats = not self.roles.fields.keys() & {"currency", "asset"}
+
+        if trusts_formats and field in ("amount", "balance") and not self.roles.options.currency:
+            header_unit = header_unit or currency_in(" ".join(self._table.captions))
 
         def parse(cell: Cell) -> Decimal | None:
             if not isinstance(cell, str):

@@ -36,6 +36,10 @@ _SPELLED_OUT = lexicon(
         "interest": "int",
         "transaction": "tx txn trx",
         "reference": "ref",
+        "instruction": "instr",
+        "matching": "mtchg",
+        "processing": "prcg",
+        "value": "val",
     }
 )
 _NOISE = lexicon({True: "code cd id no nr number ind indicator flag flg is the of iso y n yn"})

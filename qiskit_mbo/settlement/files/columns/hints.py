@@ -46,6 +46,7 @@ STATUS = Hint("*status statut estado stato état zustand staat stan 状態 状�
 MAYBE_STATUS = Hint("state stage phase lifecycle outcome result")
 ABOUT_THE_INSTRUCTION = Hint(
     """settlement match* instruction trade transaction payment processing current deal delivery
+    order booking record ticket transfer confirmation affirmation clearing csd latest final
     lifecycle hold cancel* code of the de du di"""
 )
 KIND = Hint("type typ tipo kind action function event method mode *art")
@@ -70,6 +71,9 @@ LOTS = Hint("minimum lot lots denomination increment multiple threshold mindest*
 REMAINDERS = Hint("remain* outstanding open unsettled residual pending leaves rest* offen*")
 DONE = Hint("settled delivered paid")
 SIZES = Hint("quantity nominal* face par shares units size stück* volume")
+SECURITIES = Hint("security isin cusip sedol instrument bond stock equity ticker symbol *papier")
+MONEY = Hint("amount* consideration money cash proceeds value *betrag montant importe")
+CURRENCY = Hint("currency *währung devise moneda")
 NET = Hint("net* settlement total* payable due final all_in dirty ausmachend*")
 CHARGES = Hint(
     """fee fees commission* comm brokerage charge* tax taxes stamp levy duty gebühr* provision

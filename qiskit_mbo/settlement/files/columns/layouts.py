@@ -5,13 +5,15 @@ from collections.abc import Set
 import numpy as np
 
 from qiskit_mbo.settlement.files.cells.text import folded, text_of
-from qiskit_mbo.settlement.files.cells.words import PAYS_CASH, PAYS_FOR_SECURITIES, word_of
+from qiskit_mbo.settlement.files.cells.words import PAYS_CASH, PAYS_FOR_SECURITIES, SIGNS, word_of
 from qiskit_mbo.settlement.files.columns import hints
 from qiskit_mbo.settlement.files.columns.headers import words_in
 from qiskit_mbo.settlement.files.columns.roles import Roles, Spare
 from qiskit_mbo.settlement.files.columns.vocabularies import VAGUE_SIDES
 
 _SIDES = PAYS_CASH.keys() | PAYS_FOR_SECURITIES.keys()
+_THEIRS = hints.Hint("counterparty contra* their* broker agent custodian")
+_SIGN = hints.Hint("sign vorzeichen signe signo")
 _TRADING = hints.Hint("buy* sell* purchaser käufer verkäufer acheteur vendeur comprador vendedor")
 
 
@@ -28,11 +30,18 @@ def find_sides(roles: Roles, parties: Set[str]) -> None:
             roles.fields["payer"] = receiver
     if roles.fields.keys() & {"payer", "payee", "deliverer"} and not roles.is_chosen("side"):
         roles.require("payer", *["payee"] * ("deliverer" not in roles))
+        for spare in roles.spare("deliverer") if "payee" in roles else ():
+            if spare.content.names(parties) and spare.content.differs_from(roles["payee"]):
+                roles.refuse(spare, "another party than the one that is paid would deliver")
         return
     for field in ("account", "counterparty"):
         named = list(roles.spare(field))
         roles.adopt(field, [spare for spare in named if spare.content.names(parties)] or named)
+    holders = [spare for spare in roles.spare() if spare.content.names(parties)]
+    if "counterparty" in roles and len(holders) == 1 and not _THEIRS(holders[0].header):
+        roles.adopt("account", holders)
     sides = [s for s in roles.spare() if s.field == "side" or not hints.FREE_TEXT(s.header)]
+    sides = [spare for spare in sides if not _THEIRS(spare.header)]
     known = [s for s in sides if 2 * len(s.content.words & _SIDES) >= len(s.content.words)]
     roles.adopt("side", known or list(roles.spare("side")))
     if "counterparty" in roles:
@@ -70,6 +79,9 @@ def check_direction(roles: Roles) -> None:
 def judge_side(roles: Roles, spare: Spare) -> None:
     """A side beside a payer and a payee may turn some rows round, or be one party's own view."""
     content = spare.content
+    if _SIGN(spare.header) and any(SIGNS.get(word_of(c)) == -1 for c in content.column.cells):
+        roles.refuse(spare, "a sign beside a payer and a payee may turn rows round")
+        return
     if hints.FREE_TEXT(spare.header) or not content.is_among(_SIDES):
         return
     if spare.field != "side" and all(len(word) == 1 for word in content.words):

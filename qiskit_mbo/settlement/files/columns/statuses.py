@@ -2,15 +2,22 @@
 
 import re
 
+import numpy as np
+
+from qiskit_mbo._types import Mask
+from qiskit_mbo.settlement.batch.columns import filled
 from qiskit_mbo.settlement.files.cells.text import folded
 from qiskit_mbo.settlement.files.cells.words import (
     AGAINST_PAYMENT,
     DOUBTFUL,
     FLAGS,
+    OWN_FLAGS,
     STOPS,
     status_of,
+    word_of,
 )
 from qiskit_mbo.settlement.files.columns import hints
+from qiskit_mbo.settlement.files.columns.content import is_something
 from qiskit_mbo.settlement.files.columns.headers import words_in
 from qiskit_mbo.settlement.files.columns.roles import Roles, Spare, is_unknown
 
@@ -19,6 +26,8 @@ _CALLED_OFF = re.compile(
     r"|do not settle)\b(\W*$)?",
     re.IGNORECASE,
 )
+_STOPPING_FLAGS = {word for word, flag in (FLAGS | OWN_FLAGS["hold"]).items() if flag}
+_REASON = hints.Hint("reason code grund motif motivo")
 _WITH_PAYMENT = {"dwp", "rwp", "deliverywithpayment", "receivewithpayment"}
 
 
@@ -26,7 +35,7 @@ def judge_status(roles: Roles, spare: Spare) -> None:
     header, content = spare.header, spare.content
     is_status = hints.STATUS(header) or hints.MAYBE_STATUS(header)
     if hints.FREE_TEXT(header) and not is_status:
-        return _judge_remarks(roles, spare)
+        return
     found = [status_of(cell) for cell in content.cells]
     stops = any(status in STOPS for status in found)
     qualifiers = [w for w in words_in(header) if not (hints.STATUS(w) or hints.MAYBE_STATUS(w))]
@@ -45,7 +54,6 @@ def judge_status(roles: Roles, spare: Spare) -> None:
             _refuse_unknown(roles, spare, found)
         else:
             roles.warn(spare, f"gives every row the unknown status {content}")
-    return None
 
 
 def _refuse_unknown(roles: Roles, spare: Spare, found: list[str | None]) -> None:
@@ -57,10 +65,15 @@ def _refuse_unknown(roles: Roles, spare: Spare, found: list[str | None]) -> None
     )
 
 
-def _judge_remarks(roles: Roles, spare: Spare) -> None:
+def judge_remarks(roles: Roles, spare: Spare) -> None:
     """Free text passes, unless a cell is nothing but a word that calls its row off."""
-    texts = (cell for cell in spare.content.column.cells if isinstance(cell, str))
-    found = list(filter(None, map(_CALLED_OFF.match, texts)))
+    if not hints.FREE_TEXT(spare.header):
+        return
+    column = spare.content.column
+    matches = column.map(lambda cell: isinstance(cell, str) and _CALLED_OFF.match(cell))
+    if not (marked := filled(matches)).any():
+        return
+    found = list(matches[marked & ~_stopped(roles)])
     if bare := next((match[1] for match in found if match[2] is not None), None):
         roles.refuse(spare, f"a row is marked {bare!r}, which belongs in a column 'status'")
     elif found:
@@ -71,7 +84,10 @@ def judge_flags(roles: Roles, spare: Spare) -> None:
     header, content = spare.header, spare.content
     if hints.BARS(header) and content.says_something:
         is_mark = content.is_flags or (content.is_dates and not content.is_numbers)
-        if is_mark or DOUBTFUL.search(folded(header)):
+        is_reason = _REASON(header) and not content.is_numbers
+        if concerns_stopped_rows(roles, spare):
+            roles.close(spare)
+        elif is_mark or is_reason or DOUBTFUL.search(folded(header)):
             roles.refuse(
                 spare, "it may keep rows from settling", "hold" if content.is_flags else None
             )
@@ -79,6 +95,20 @@ def judge_flags(roles: Roles, spare: Spare) -> None:
         says_no = content.varies or not all(FLAGS[word] for word in content.words)
         if says_no and not (hints.PARTS(header) or hints.FREE_TEXT(header)):
             roles.refuse(spare, "it may keep rows from settling", "released")
+
+
+def concerns_stopped_rows(roles: Roles, spare: Spare) -> bool:
+    """Whether the column speaks only of rows that a status or a flag keeps out already."""
+    return bool(_stopped(roles)[spare.content.column.where(is_something)].all())
+
+
+def _stopped(roles: Roles) -> Mask:
+    stopped = np.zeros(len(roles.table), dtype=bool)
+    for at in [*roles.statuses, *([roles.fields["status"]] if "status" in roles else [])]:
+        stopped |= roles.table.columns[at].where(lambda cell: status_of(cell) in STOPS)
+    for field in roles.fields.keys() & {"hold", "cancelled"}:
+        stopped |= roles[field].where(lambda cell: word_of(cell) in _STOPPING_FLAGS)
+    return stopped
 
 
 def judge_payment_type(roles: Roles, spare: Spare) -> None:

@@ -16,7 +16,13 @@ from qiskit_mbo.settlement.files.columns.roles import Roles, Spare, is_unknown
 FLAG_FIELDS = "hold", "partial", "matched", "cancelled", "released", "free", "against_payment"
 _NUMBER_FIELDS = "amount", "price", "percent_price", "lot_size", "minimum_part"
 _DATED = hints.Hint("date* *datum day")
-_CODES = {"partial": {"part", "npar", "parc", "parq"}, "priority": {"urgt", "norm", "urgent"}}
+_CODES = {
+    "partial": {"part", "npar", "parc", "parq"},
+    "priority": {"urgt", "urgp", "norm", "urgent"},
+}
+_ISO_PRIORITIES = {"0001", "0002", "0003", "0004"}
+_NOT_ALL = hints.LOTS, hints.REMAINDERS, hints.DONE, hints.LABEL, hints.STATISTIC, hints.CHARGES
+_NOTIONAL = hints.Hint("notional")
 
 
 def adopt_columns(roles: Roles, assets: Set[str]) -> None:
@@ -35,6 +41,7 @@ def judge_transactions(roles: Roles, assets: Set[str]) -> None:
         statuses.judge_payment_type,
         statuses.judge_status,
         statuses.judge_flags,
+        statuses.judge_remarks,
         layouts.judge_side,
         _judge_sizes,
         _judge_rules,
@@ -64,7 +71,9 @@ def _adopt_likely(roles: Roles) -> None:
         adopt(field, lambda content: content.is_numbers or not rows)
     for field in FLAG_FIELDS:
         adopt(field, partial(Content.is_among, words=FLAGS | OWN_FLAGS.get(field, {})))
-    adopt("priority", lambda content: content.is_among(PRIORITIES))
+    adopt("priority", lambda content: content.is_among(PRIORITIES.keys() | _ISO_PRIORITIES))
+    if roles.options.day.highest_priority:
+        adopt("priority", lambda content: content.is_numbers)
     for field, known in (("partial", OWN_FLAGS["partial"]), ("priority", PRIORITIES)):
         coded = [s for s in roles.spare() if s.content.words & _CODES[field]]
         roles.adopt(
@@ -102,6 +111,7 @@ def _adopt_securities(roles: Roles, held: Set[str]) -> None:
             roles.fields["security"] = listed[0].at
     evident = [spare for spare in roles.spare() if names_them(spare)]
     sizes = [spare for spare in roles.spare("quantity") if spare.content.is_numbers]
+    sizes = sizes or _sole_size(roles, evident)
     if "quantity" in roles or sizes:
         named = [spare for spare in roles.spare("security") if spare.content.cells]
         listed = [spare for spare in evident if spare.content.names(held)]
@@ -119,6 +129,15 @@ def _adopt_securities(roles: Roles, held: Set[str]) -> None:
                 roles.refuse(spare, problem, "security")
 
 
+def _sole_size(roles: Roles, evident: list[Spare]) -> list[Spare]:
+    """The one column whose header speaks of a quantity, if another plainly names securities."""
+    if "security" not in roles and all(hints.FREE_TEXT(spare.header) for spare in evident):
+        return []
+    sizes = [s for s in roles.spare() if s.content.is_numbers and hints.SIZES(s.header)]
+    sizes = [s for s in sizes if not (s.field or any(hint(s.header) for hint in _NOT_ALL))]
+    return sizes if len(sizes) == 1 else []
+
+
 def _adopt_date(roles: Roles) -> None:
     uses_dates = roles.options.day.uses_dates
     named = [s for s in roles.spare("date") if s.content.is_dates]
@@ -126,13 +145,16 @@ def _adopt_date(roles: Roles) -> None:
     named += [s for s in roles.spare("currency") if s.content.is_dates]
     unread = [s for s in roles.spare("date") if s.content.cells and folded(s.header) != "data"]
     roles.adopt("date", (unread if uses_dates else [])[:1] or named[:1])
-    if not uses_dates or roles.is_chosen("date"):
+    if roles.is_chosen("date") or ("date" in roles and not uses_dates):
         return
     for spare in roles.spare():
         header, content = spare.header, spare.content
         if not content.is_dates or hints.OTHER_DATE(header) or hints.BARS(header):
             continue
-        if "date" not in roles:
+        if not uses_dates:
+            if _DATED(header) and len(content.texts) > 1:
+                roles.warn(spare, "may have settlement dates for --date")
+        elif "date" not in roles:
             if not content.is_numbers or _DATED(header):
                 roles.refuse(spare, "it may be the settlement date", "date")
         elif spare.field == "date" and folded(header) not in ("date", "datum", "fecha", "data"):
@@ -157,7 +179,9 @@ def _judge_sizes(roles: Roles, spare: Spare) -> None:
     elif not content.says_something:
         return
     elif hints.DONE(header):
-        roles.refuse(spare, "some rows may have settled before, in full or in part")
+        if not statuses.concerns_stopped_rows(roles, spare):
+            roles.refuse(spare, "some rows may have settled before, in full or in part")
+        roles.close(spare)
     elif hints.LOTS(header) and not hints.CHARGES(header):
         if "partial" in roles and roles.content("partial").says_something:
             field = "minimum_part" if "min" in header.lower() else "lot_size"
@@ -204,9 +228,13 @@ def _check_legs(roles: Roles, held: Set[str]) -> None:
         roles.require("amount")
         names = [s for s in spare if not s.content.is_numbers and not s.content.is_flags]
         may_trade = held or layouts.names_traders(roles)
-        may_name = any(s.field == "security" or is_unknown(s) for s in names)
+        is_named = any(s.field == "security" or hints.SECURITIES(s.header) for s in names)
+        may_name = is_named or any(map(is_unknown, names))
         for size in numbers:
-            if size.field == "quantity" or (may_trade and may_name and is_unknown(size)):
+            is_size = (hints.SIZES(size.header) and is_unknown(size) and may_trade) or (
+                _NOTIONAL(size.header) and is_named
+            )
+            if size.field == "quantity" or is_size or (may_trade and may_name and is_unknown(size)):
                 problem = "it may be a quantity of securities, which needs a security column too"
                 roles.refuse(size, problem, "quantity")
     elif not has_cash:

@@ -58,19 +58,20 @@ TRANSACTIONS = Vocabulary(
     },
     {
         "id": _MORE_IDS,
-        "payer": """buyingparty payingparty käufer kaeufer acheteur comprador acquirente koper
-            köpare 買い手 买方""",
-        "payee": f"""sellingparty verkäufer verkaeufer vendeur vendedor venditore verkoper säljare
-            売り手 卖方 | {_MORE_RECEIVERS}""",
+        "payer": """buyingparty payingparty debitparty dbtr käufer kaeufer acheteur comprador
+            acquirente koper köpare 買い手 买方""",
+        "payee": f"""sellingparty creditparty cdtr verkäufer verkaeufer vendeur vendedor venditore
+            verkoper säljare 売り手 卖方 | {_MORE_RECEIVERS}""",
         "deliverer": f"""{_sides("deliverer delivering")} deliveringagent deliveringparticipant
             deliveringmember deliveryagent deliveryparty deliverfrom transferor deag lieferer""",
         "account": """account ouraccount ownaccount konto compte cuenta conto | portfolio fund
             client party participant member entity depot | book""",
         "counterparty": f"""{_sides("counterparty")} kontrahent gegenpartei contrepartie contraparte
-            controparte tegenpartij | contra broker dealer""",
+            controparte tegenpartij contraparty | contra broker dealer""",
         "side": """side buysell bs buyorsell direction deliverreceive receivedeliver payreceive
             kaufverkauf richtung sens achatvente compraventa 売買 | action way movement movementtype
-            inout drcr crdr debitcredit creditdebit cdtdbtind | type tradetype transactiontype""",
+            inout dc drcr crdr debitcredit creditdebit cdtdbtind
+            | type tradetype transactiontype""",
         "amount": """netsettlementamount netconsideration netmoney netcash netproceeds net
             settlementvalue settlementmoney settlementcash totalconsideration nettobetrag
             ausmachenderbetrag montantnet importeneto | cashvalue cashleg proceeds countervalue
@@ -80,7 +81,8 @@ TRANSACTIONS = Vocabulary(
         "security": _MORE_SECURITIES,
         "quantity": """settlementquantity securityquantity tradequantity sharequantity nominalamount
             nominalvalue nominalquantity faceamount face par parvalue paramount nominale nennwert
-            stück stueck stückzahl menge anzahl quantité cantidad títulos quantità quantidade aantal
+            stk stück stueck stückzahl menge anzahl quantité cantidad títulos quantità quantidade
+            aantal
             antal ilość количество 数量 株数 수량""",
         "price": """dealprice executionprice averageprice pricepershare priceperunit cleanprice
             dirtyprice kurs preis cours prix precio prezzo preço koers prijs 単価 价格""",
@@ -92,19 +94,21 @@ TRANSACTIONS = Vocabulary(
         "hold": "holdstatus holdrelease partyhold hld blocked frozen suspended gesperrt bloqué",
         "partial": """partials partialsallowed allowpartials partialok partialsettlementallowed
             partialdelivery teillieferung partiel parcial parziale""",
-        "date": """intendedsettlementdate isd contractualsettlementdate expectedsettlementdate |
+        "date": """intendedsettlementdate isd contractualsettlementdate expectedsettlementdate
+            contractualdate intrbksttlmdt interbanksettlementdate |
             settlementdate settlementday settleson sd erfüllungstag abwicklungsdatum datederèglement
             daterèglement datededénouement fechadeliquidación fechaliquidación datadiregolamento
             dataregolamento 決済日 受渡日 结算日 交收日 | valuedate valuedt duedate due paymentdate
             paydate valutadatum valutatag wertstellung fälligkeit datedevaleur datevaleur fechavalor
-            datavaluta | date datum fecha data 日付 日期""",
+            datavaluta deliverydate requestedexecutiondate | date datum fecha data 日付 日期""",
         "lot_size": """lotsize roundlot boardlot settlementunitmultiple unitmultiple multiple
             settlementmultiple tradinglot losgröße""",
         "minimum_part": """minimumpart minimumpartial minimumpartialquantity minimumpartialamount
             minimumpartsize minimumsettlementunit minimumsettlementquantity msu partialthreshold""",
         "status": "",
         "matched": "matched match matchstatus matchingstatus gematcht apparié casado",
-        "cancelled": """cancelled canceled cancel cxl void voided deleted storniert storno annulé
+        "cancelled": """cancelled canceled cancel canc cxl void voided deleted storniert storno
+            annulé
             anulado cancelado annullato geannuleerd 取消""",
         "released": "released freigegeben",
         "free": "fop free freeofpayment freedelivery",

@@ -15,7 +15,14 @@ from qiskit_mbo.settlement.batch.columns import objects
 from qiskit_mbo.settlement.batch.faults import Faults, printable
 from qiskit_mbo.settlement.files.cells.numbers import possible_values
 from qiskit_mbo.settlement.files.cells.text import Cell
-from qiskit_mbo.settlement.files.tables.table import Cells, Column, Row, Table, row_ranges
+from qiskit_mbo.settlement.files.tables.table import (
+    REPEATED_HEADER,
+    Cells,
+    Column,
+    Row,
+    Table,
+    row_ranges,
+)
 
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 500
@@ -89,7 +96,7 @@ def make_tables(
         elif not has_content(cells):
             continue
         elif _names(cells) == draft.names:
-            draft.table.skipped.setdefault("the header again", []).append(number)
+            draft.table.skipped.setdefault(REPEATED_HEADER, []).append(number)
         elif other := kind_of(cells, headers):
             if len(drafts) == MAX_TABLES:
                 raise InputError(f"{printable(name)}: more than {MAX_TABLES:,} headers")
@@ -99,7 +106,7 @@ def make_tables(
             digits = (i for i, cell in enumerate(cells[: draft.width]) if _has_digit(str(cell)))
             witness = next(digits, 0)
 
-    tables = [draft.finish(faults) for draft in drafts if draft.kind == headers.wanted]
+    tables = [draft.finish() for draft in drafts if draft.kind == headers.wanted]
     if not tables:
         raise InputError(f"{name!r} holds {kind}; {headers.advice}")
     title = tables[0].title = drafts[0].table.title
@@ -129,7 +136,6 @@ class _Draft:
         self.table = Table(name, [], np.zeros(0, dtype=np.intp), separator == ",")
         self.numbers = array("i")
         self._separator = separator
-        self._short: list[int] = []
         self._waiting: list[Sequence[Cell]] = []
         self._columns = [_ColumnDraft() for _ in self.names]
 
@@ -148,7 +154,7 @@ class _Draft:
             faults.error(place, f"a value lies past the header's last column; {cure}")
             return False
         if len(cells) < self.width and self._separator and has_content(cells[1:]):
-            self._short.append(number)
+            self.table.short.append(number)
         self.add(number, [*cells[: self.width], *[""] * (self.width - len(cells))])
         return True
 
@@ -157,16 +163,10 @@ class _Draft:
             column.add(cells)
         self._waiting.clear()
 
-    def finish(self, faults: Faults) -> Table:
+    def finish(self) -> Table:
         self._store()
         self.table.columns = [self._columns.pop(0).finish(header) for header in self.names]
         self.table.numbers = np.array(self.numbers, dtype=np.intp)
-        if self._short:
-            faults.warn(
-                f"{self.table.name}, row {self._short[0]} has fewer cells than the header (rows "
-                f"like it: {len(self._short):,}). The last columns are read as blank; check that "
-                "it is not cut off."
-            )
         return self.table
 
 

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.settlement.batch.columns import Objects, objects, repeated
-from qiskit_mbo.settlement.files.cells.text import Cell, is_blank
+from qiskit_mbo.settlement.files.cells.text import Cell, is_blank, text_of
 
+REPEATED_HEADER = "the header again"
 _PIECE = 10_000
 
 Cells = Objects
@@ -77,7 +78,9 @@ class Table:
         point_is_usual: Whether the kind of source makes ``1.234`` a fraction, short of a sign to
             the contrary. That is so where commas separate the cells.
         title: The rows above the header.
+        sheet: The name of its sheet, in a workbook.
         other_sheets: The top of each visible sheet that holds no known table, by its name.
+        short: The rows that have fewer cells than the header.
         skipped: The rows that were left out, by the reason.
         notes: What else of the source was left out.
     """
@@ -87,7 +90,9 @@ class Table:
     numbers: Indices
     point_is_usual: bool
     title: list[Row] = field(default_factory=list)
+    sheet: str = ""
     other_sheets: dict[str, list[Row]] = field(default_factory=dict)
+    short: list[int] = field(default_factory=list)
     skipped: dict[str, list[int]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -97,6 +102,11 @@ class Table:
     @property
     def header(self) -> list[str]:
         return [column.header for column in self.columns]
+
+    @property
+    def captions(self) -> list[str]:
+        """The name of its sheet, and each row above its header."""
+        return [self.sheet, *(" ".join(map(text_of, cells)).strip() for _, cells in self.title)]
 
     def place(self, row: int, column: int | None = None) -> str:
         """Where the row at an index is."""

@@ -7,6 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from decimal import Decimal
 from functools import lru_cache
 from itertools import islice, repeat
@@ -73,7 +74,8 @@ def workbook_tables(
         for title in chosen:
             label = f"{name}, sheet {title!r}" if len(tops) > 1 else name
             rows = _rows(book[title], formulas and formulas[title], label)
-            tables += make_tables(label, rows, headers, faults, separator=None)
+            found = make_tables(label, rows, headers, faults, separator=None)
+            tables += [replace(table, sheet=title) for table in found]
         for title in (sheet.title for sheet in book.worksheets if sheet.title not in chosen):
             if title not in tops:
                 why = "hidden"
