@@ -66,6 +66,9 @@ def read_transactions(
                 plain(a) if s else "" for a, s in zip(amount, stated, strict=True)
             )
         amount = np.where(free, np.array(ZERO), amount)
+    if "payment_type" in roles:
+        unpriced = roles["payment_type"].filled & ~given(amount)
+        reader.reject(unpriced, "amount", "it is against payment, but there is no amount")
     values |= {"id": ids, "amount": amount, "quantity": quantity}
     values["weight"], values["priority"] = reader.numbers("weight"), reader.priorities()
     for field in ("lot_size", "minimum_part"):

@@ -120,7 +120,11 @@ def _carried_over(batch: Batch, report: Findings) -> _Texts:
     for position in np.flatnonzero(filled(after) & ~gone).tolist():
         after[position] = tuple(items.id[i] for i in batch.leaders.get(position, ()) if not gone[i])
     hold = (filled(items.hold) | orphans).astype(object)
-    carried = rests.having(after=after, hold=hold).take(left)
+    dates = items.date
+    if batch.day.oldest_first and batch.day.date:
+        # With no date a fail would stay the newest for ever.
+        dates = np.where(filled(dates), dates, np.array(batch.day.date, dtype=object))
+    carried = rests.having(after=after, hold=hold, date=dates).take(left)
     notes = ("", "; put on hold, as a transaction that it is tied to is cancelled")
     blockers = report._diagnosis.blockers
     reasons = ("; ".join(map(str, blockers(i))) + notes[bool(orphans[i])] for i in left.tolist())
@@ -153,9 +157,13 @@ def _transaction_texts(batch: Batch, items: Columns[Transaction], *, is_answer: 
     wanted = {
         "quantity": any(every.security),
         "hold": any(items.hold),
+        "date": any(items.date),
         "priority": any(map(priority_text, every.priority)),
     }
     texts = _field_texts(items, [*_in_use(every), *(name for name in wanted if wanted[name])])
+    if is_answer:
+        # In an answer this header would say whether each row settled.
+        texts.pop("status", None)
     if delivers.any():
         texts["quantity"] = np.where(delivers & ~filled(items.quantity), "0", texts["quantity"])
     details = {

@@ -1,19 +1,22 @@
 """Why transactions did not settle, and which top-ups would release them."""
 
 from collections.abc import Container, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from itertools import groupby
-from operator import itemgetter
+from operator import itemgetter, sub
 from typing import Literal
 
 import numpy as np
 
+from qiskit_mbo._text import figure
 from qiskit_mbo._types import Indices
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import LEFT_OUT, Batch
-from qiskit_mbo.settlement.batch.columns import Objects
+from qiskit_mbo.settlement.batch.columns import Objects, filled
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly, tidied
+from qiskit_mbo.settlement.batch.parts import Division
+from qiskit_mbo.settlement.batch.records import Part
 from qiskit_mbo.settlement.model.ledger import Entries, Ledger, joined, postings, slices
 
 _NO_FLOOR = Decimal("-Infinity")
@@ -23,6 +26,8 @@ _SENTENCES = LEFT_OUT | {
     "after": "waits for {name}",
     "group": "another member of group {name} is blocked",
     "search": "nothing blocks it: the search left it out",
+    "lot_size": "a smaller part would fit, but parts come in lots of {name}",
+    "minimum_part": "a smaller part would fit, but no part or remainder may be below {name}",
     "not_due": "not due until {name}",
 }
 
@@ -35,14 +40,16 @@ class Blocker:
         kind: An ``"account"`` or a ``"facility"`` would close too low; it comes ``"after"`` one
             that did not settle; another member of its ``"group"`` is blocked; it is on ``"hold"``,
             ``"not_due"``, ``"unmatched"``, ``"cancelled"`` or already ``"settled"``; or only the
-            ``"search"`` left it out, and it would fit.
+            ``"search"`` left it out, and it would fit. ``"lot_size"`` and ``"minimum_part"`` come
+            beside a shortfall, where that rule forbids a part that would fit.
         party: Whose account or facility it is.
-        name: The asset, the facility, the id of the other transaction, the group, or the due date.
+        name: The asset, the facility, the id of the other transaction, the group, the due date,
+            or the size of the lot or the minimum.
         shortfall: What the account or facility lacks, in its own unit.
     """
 
     kind: Literal[
-        "account", "facility", "after", "group", "search",
+        "account", "facility", "after", "group", "search", "lot_size", "minimum_part",
         "hold", "not_due", "unmatched", "cancelled", "settled",
     ]  # fmt: skip
     party: str | None = None
@@ -80,7 +87,9 @@ class Diagnosis:
         self._batch, self._answer, self._ledger = batch, answer, Ledger(batch, closing)
         self._ids = batch.transactions.id
         self._holders = batch.accounts.party, batch.accounts.asset
-        count = len(self._ids)
+        count, items = len(self._ids), batch.transactions
+        sized = filled(items.lot_size) | filled(items.minimum_part)
+        self._has_size_rule = sized & filled(items.partial)
         # What is left of a group is tried together, under the position of its first member.
         self._head = np.arange(count)
         self._units: dict[int, list[int]] = {}
@@ -121,9 +130,28 @@ class Diagnosis:
             limit = self._limits.item(entry)
             if own is None or limit in own:
                 found.append(Blocker(*self._name(limit), tidied(self._missing[entry])))
+        if self._has_size_rule[position] and entries and not self._is_ruled[head]:
+            found += self._size_rules(position)
         if not found and (entries or self._is_ruled[head]):
             return (Blocker("group", name=batch.transactions.group[position]),)
         return tuple(found) or (Blocker("search"),)
+
+    @exactly
+    def _size_rules(self, position: int) -> list[Blocker]:
+        """The rules on the size of parts, if one more unit would fit and no allowed part does."""
+        item, done = self._batch.transactions[position], self._answer[position]
+
+        def next_fits(division: Division) -> bool:
+            more = Part(*map(sub, division.above(done), done or (ZERO, ZERO)))
+            return not self._ledger.shortfalls(self._ledger.moves(position, more))
+
+        if position in self._batch.units or next_fits(Division.of(item)):
+            return []
+        if not next_fits(Division.of(replace(item, lot_size=None, minimum_part=None))):
+            return []
+        lots = [Blocker("lot_size", name=figure(item.lot_size))] if item.lot_size else []
+        least = item.minimum_part
+        return lots + ([Blocker("minimum_part", name=figure(least))] if least else [])
 
     @exactly
     def _limits_of(self, position: int) -> Container[int]:

@@ -13,7 +13,7 @@ import numpy as np
 from qiskit_mbo._text import counted, figure, short_figure
 from qiskit_mbo._types import Indices
 from qiskit_mbo.settlement.batch.batch import LEFT_OUT, Reading
-from qiskit_mbo.settlement.batch.columns import filled, mapped
+from qiskit_mbo.settlement.batch.columns import filled, grouped, mapped, total
 from qiskit_mbo.settlement.batch.exact import exactly
 from qiskit_mbo.settlement.batch.faults import printable, some
 from qiskit_mbo.settlement.batch.priorities import priority_text
@@ -100,14 +100,23 @@ class Sections:
         lines.append(f"Objective ({report.objective_name}): {short_figure(report.objective)}")
         if len(report._by_class) > 1:
             classes = islice(report._by_class.items(), _MAX_CLASSES)
-            worth = "; ".join(f"{short_figure(total)} in {rank}" for rank, total in classes)
+            worth = "; ".join(f"{short_figure(gain)} in {rank}" for rank, gain in classes)
             more = "; ..." if len(report._by_class) > _MAX_CLASSES else ""
             lines.append(f"Highest priority first: {worth}{more}")
         faults = len(report.violations)
         lines.append(
             f"Exact audit: FAILED, violations: {faults:,}" if faults else "Exact audit: passed"
         )
-        return _sentences(headline, lines)
+        return _sentences(headline, lines + self._funding_in_short())
+
+    @exactly
+    def _funding_in_short(self) -> list[str]:
+        _, assets, amounts = self._findings._funding
+        cash = {name: at for name, at in grouped(assets).items() if name in self._batch.paying}
+        needs = [f"{figure(total(amounts[at]))} {name}" for name, at in cash.items()]
+        if others := len(assets) - sum(map(len, cash.values())):
+            needs.append(f"securities in {counted(others, 'account')}")
+        return [f"Funding for everything due to settle: {some(needs, 10)}"] if needs else []
 
     def totals(self) -> Section:
         report, live = self._findings, self._batch.live

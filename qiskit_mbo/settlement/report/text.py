@@ -8,7 +8,7 @@ from qiskit_mbo.settlement.report.sections import Section, Sections, cell_text, 
 
 MAX_ROWS = 20
 _MAX_TOP_UPS = 5
-_MAX_CELL = 100
+_MAX_CELL = 160
 _SEE_ALL = "see all with --all-rows or --report FILE.xlsx; in Python, to_text(None)"
 
 

@@ -42,19 +42,21 @@ from qiskit_mbo.settlement.files.tables.table import Column, Table
 
 _CHECKED = {"payer", "payee", "deliverer", "account", "counterparty", "side", "currency"}
 _CHECKED |= {"security", "amount", "quantity", "payment_type"}
+_OUR_HEADER = ["id", "payer", "payee", "amount", "currency"]
 _SIZES = "amount", "quantity"
 _CASH = {"amount", "settled_amount"}
 _PRICES_AND_DATES = "price", "percent_price", "date"
 _SETTLED_ON = hints.Hint("settled settlement executed completed booked")
 _SHARE = hints.Hint("fraction share portion ratio")
 _REASON = hints.Hint("reason")
-_FAILURE = hints.Hint("fail* error* reject* unsettled shortfall cancel* fehler*")
+_FAILURE = hints.Hint("fail* error* reject* unsettled shortfall canc cancel* cxl fehler*")
 
 
 def read_statement(table: Table, claims: Claims, options: Options) -> Reading:
     batch, faults = claims.batch, claims.faults
     roles = Roles(table, ANSWERS, options, faults)
     positions, totals = _find_rows(roles, claims)
+    _pass_over_copies(roles, batch, positions)
     doubtful = _judge(roles, batch)
     reader = FieldReader(roles)
     place, ids = partial(reader.place, field="answer_id"), roles["answer_id"]
@@ -96,6 +98,25 @@ def _find_rows(roles: Roles, claims: Claims) -> tuple[Indices, list[other_rows.C
     positions = roles["answer_id"].map(lambda id: index.get(text_of(id), UNKNOWN)).astype(np.intp)
     totals = other_rows.set_aside(roles, positions == UNKNOWN)
     return positions[np.isin(table.numbers, roles.table.numbers)], totals
+
+
+def _pass_over_copies(roles: Roles, batch: Batch, positions: Indices) -> None:
+    """A ``settled.csv`` carries other columns along, the instructions' old statuses too."""
+    table, details = roles.table, batch.transactions.details
+    if table.header[: len(_OUR_HEADER)] != _OUR_HEADER:
+        return
+    for at, column in enumerate(table.columns):
+        if (
+            column.header not in details
+            or (column.map(text_of) != details[column.header][positions]).any()
+        ):
+            continue
+        roles.pass_over(at)
+        if ANSWERS.meaning(column.header, {}) and False in map(_outcome, column.cells):
+            roles.faults.warn(
+                f"{table.name}: column {column.header!r} only repeats the batch's, so every row "
+                "is read as settled, whatever it says there."
+            )
 
 
 def _judge(roles: Roles, batch: Batch) -> list[Spare]:
@@ -195,7 +216,8 @@ def _judge_outcome(roles: Roles, spare: Spare, is_echo: bool) -> None:
     elif is_decided or not (content.says_something or content.is_flags):
         return
     elif _FAILURE(header) or (has_gaps and _REASON(header)):
-        roles.refuse(spare, "it may say that some rows did not settle, which takes a 'status'")
+        if content.says_something:
+            roles.refuse(spare, "it may say that some rows did not settle, which takes a 'status'")
     elif False in outcomes or (content.is_flags and is_unknown(spare)):
         roles.refuse(spare, "it may say that some rows did not settle", "settled")
     elif content.is_numbers and (hints.REMAINDERS(header) or hints.DONE(header)):

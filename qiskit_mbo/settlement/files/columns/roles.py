@@ -98,6 +98,11 @@ class Roles:
         """Pass over a column that is known to be harmless."""
         self._closed.add(spare.at)
 
+    def pass_over(self, index: int) -> None:
+        """The same for any column, even one that its header gave a field."""
+        self._closed.add(index)
+        self.fields = {field: at for field, at in self.fields.items() if at != index}
+
     def refuse(self, spare: Spare, problem: str, field: str | None = None) -> None:
         """``field`` is what the column could be mapped to."""
         label = self.label(spare.at)

@@ -12,6 +12,7 @@ from qiskit_mbo.settlement.files.cells.words import FLAGS, OWN_FLAGS, PRIORITIES
 from qiskit_mbo.settlement.files.columns import cash, hints, layouts, statuses
 from qiskit_mbo.settlement.files.columns.content import Content
 from qiskit_mbo.settlement.files.columns.roles import Roles, Spare, is_unknown
+from qiskit_mbo.settlement.files.columns.vocabularies import REASON_COLUMN
 
 FLAG_FIELDS = "hold", "partial", "matched", "cancelled", "released", "free", "against_payment"
 _NUMBER_FIELDS = "amount", "price", "percent_price", "lot_size", "minimum_part"
@@ -42,15 +43,16 @@ def judge_transactions(roles: Roles, assets: Set[str]) -> None:
         statuses.judge_status,
         statuses.judge_flags,
         statuses.judge_remarks,
-        layouts.judge_side,
-        _judge_sizes,
         _judge_rules,
     ]
+    # In our own output the sides and sizes are final, and the columns they came from are history.
+    is_carried = REASON_COLUMN in roles.table.header
+    judges[-1:-1] = [] if is_carried else [layouts.judge_side, _judge_sizes]
     for judge in judges:
         for spare in roles.spare():
             judge(roles, spare)
     cash.judge_price(roles)
-    for spare in roles.spare():
+    for spare in () if is_carried else roles.spare():
         cash.judge_amount(roles, spare)
     _check_legs(roles, _securities(assets))
     roles.warn_of_the_rest()
