@@ -2,7 +2,7 @@
 
 Rounding each fraction on its own can starve a transaction that depended on it. A small integer
 program over the parts alone finds a rounding that fits, and is classical like the fractions were.
-Where the parts are too many for that, chains of changes win back what was lost.
+With many parts there is often no such rounding, and chains of changes win back what was lost.
 """
 
 import math
@@ -23,6 +23,7 @@ from qiskit_mbo.settlement.model.rounding import describe_changes, repair, round
 
 # Rounding that takes more than this share off a part is worth a second look.
 _LOSS = 1e-9
+_LEAST_PARTS_FOR_CHAINS = 20
 _MAX_FREE_PARTS = 200
 _MAX_NODES = 200
 
@@ -58,12 +59,12 @@ def _refits(
     repaired: Answer,
     seconds: float,
 ) -> Iterator[Floats | None]:
-    if len(batch.divisible) > _MAX_FREE_PARTS:
+    if len(batch.divisible) >= _LEAST_PARTS_FOR_CHAINS:
         yield won_back(batch, objective, rounded, shares, seconds)
-        return
-    # The optimizer's own decisions first; what the repair left of them is the fallback.
-    for decisions in [rounded] if rounded == repaired else [rounded, repaired]:
-        yield _best_shares(batch, objective, decisions, seconds)
+    if len(batch.divisible) <= _MAX_FREE_PARTS:
+        # The optimizer's own decisions first; what the repair left of them is the fallback.
+        for decisions in [rounded] if rounded == repaired else [rounded, repaired]:
+            yield _best_shares(batch, objective, decisions, seconds)
 
 
 def _best_shares(

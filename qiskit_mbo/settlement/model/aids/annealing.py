@@ -2,6 +2,7 @@
 
 import math
 import time
+from itertools import cycle
 
 import numpy as np
 
@@ -16,15 +17,15 @@ from qiskit_mbo.settlement.model.aids.network import Network, build_network
 # Beside the class that is being improved, what the classes above and below it count for.
 _ABOVE, _BELOW = 1e4, 1e-2
 # In units of the class's mean worth. Rounds take turns with the first heats.
-_FIRST_HEATS, _LAST_HEAT = (1.0, 3.0, 10.0), 0.015
+_FIRST_HEATS, _LAST_HEAT = (1.0, 0.4, 3.0, 0.4, 1.0, 10.0), 0.015
 _USUAL_CHAIN = 6.0
 # Work is counted in changes tried, of which a core does about two million in a second.
-_WORK_PER_ITEM = (1_500, 16_000)
+_WORK_PER_ITEM = (1_500, 20_000)
 _USUAL_WORK = 3e6
-_PATIENCE_WITH_TIME_LIMIT = 6
-# A small batch does better with several rounds from the start than with one slow one.
-_ITEMS_IN_ALL_ROUNDS = 5_000
-_LEAST_WORK_PER_ITEM = 1_000
+_PATIENCE_WITH_TIME_LIMIT = 12
+# A small batch does better with several rounds than with one slow one.
+_ITEMS_IN_ALL_ROUNDS = 30_000
+_WORK_PER_ITEM_AND_ROUND = 700
 _HEATS_PER_ROUND = 100
 _ROOTS_PER_CALL = 10_000
 # The clock takes over the schedule only when the work is behind by this much.
@@ -55,14 +56,11 @@ class Annealer:
             lead=np.zeros(self._classes),
             random=rng.integers(1, 2**63, 1, dtype=np.uint64),
         )
-        self._kept = np.zeros(count)
 
     @property
     def best(self) -> Floats:
         """The steps of each item."""
-        gains = (self._walk.best - self._kept) / self._network.items.size @ self._network.worth
-        decisive = gains[np.abs(gains) > 1e-11]
-        return self._kept if len(decisive) and decisive[0] < 0 else self._walk.best.copy()
+        return self._walk.best.copy()
 
     def start_greedily(self) -> None:
         """Settle everything, cut until it fits, and add what fits after all."""
@@ -77,19 +75,13 @@ class Annealer:
         self._restart(steps)
 
     def anneal(self, seconds: float) -> None:
-        """Improve on the start, in one round or several."""
-        count, start = len(self._walk.steps), self._walk.best.copy()
-        work = float(np.clip(_USUAL_WORK, *(count * np.array(_WORK_PER_ITEM))))
-        work *= _PATIENCE_WITH_TIME_LIMIT if seconds < math.inf else 1
-        rounds = max(1, int(min(work / _LEAST_WORK_PER_ITEM, _ITEMS_IN_ALL_ROUNDS) / max(count, 1)))
-        seconds_left = countdown(seconds)
-        for number in range(rounds):
-            if seconds_left() <= 0 or not self._needs(self.best).any():
-                break
-            self._kept = self.best
-            self._restart(start)
-            heat = _FIRST_HEATS[number % len(_FIRST_HEATS)]
-            self._round(heat, work / rounds, countdown(seconds_left() / (rounds - number)))
+        """Heat the best answer and cool it again, in one round or several."""
+        count, seconds_left = max(len(self._walk.steps), 1), countdown(seconds)
+        patience = _PATIENCE_WITH_TIME_LIMIT if seconds < math.inf else 1
+        each = min(patience * max(_USUAL_WORK / count, _WORK_PER_ITEM[0]), _WORK_PER_ITEM[1])
+        rounds = max(1, min(int(each / _WORK_PER_ITEM_AND_ROUND), _ITEMS_IN_ALL_ROUNDS // count))
+        for number, heat in zip(range(rounds), cycle(_FIRST_HEATS)):
+            self._round(heat, each * count / rounds, countdown(seconds_left() / (rounds - number)))
 
     def win_back(self, shares: Floats, seconds_left: Clock) -> None:
         """Try chains from just the items that settle less than these shares of them."""
@@ -102,17 +94,17 @@ class Annealer:
                 if not len(lost) or seconds_left() <= 0:
                     break
                 self._try(lost, place, 0.0, _USUAL_CHAIN)
-            self._restart(self._walk.best.copy())
+            self._restart(self.best)
 
     def _round(self, heat: float, work: float, seconds_left: Clock) -> None:
         for place in range(self._classes):
-            if seconds_left() <= 0:
+            if (seconds := seconds_left()) <= 0:
                 break
             # A class with few left out still has to move the whole batch to make room for them.
             needs = np.sqrt(self._needs(self._walk.best)[place:])
             if needs[0]:
                 share = needs[0] / needs.sum()
-                work -= self._cool(place, heat, share * work, share * seconds_left())
+                work -= self._cool(place, heat, share * work, share * seconds)
 
     def _cool(self, place: int, first_heat: float, work: float, seconds: float) -> float:
         """Anneal one class, and stop early if all of it settles. Returns the work done."""
@@ -129,11 +121,11 @@ class Annealer:
                 break
             late = (1 - seconds_left() / seconds - _LAG) / (1 - _LAG) if seconds < math.inf else 0
             progress = max(done / max(work, 1.0), late)
-        self._restart(walk.best.copy())
+        self._restart(self.best)
         # The heat leaves small items out that would fit.
         left = np.flatnonzero(walk.steps < sizes)
         self._try(np.tile(left, _SWEEPS_TO_FILL), place, 0.0, 1.0)
-        self._restart(walk.best.copy())
+        self._restart(self.best)
         return done
 
     def _focus(self, place: int) -> Indices:

@@ -27,7 +27,7 @@ from qiskit_mbo.settlement.model.rounding import repair
 _KIND = "start of a search"
 # The circuits do well on their own with so few yes-or-no decisions.
 _FEW = 16
-_SHARE_OF_TIME = 0.75
+_SHARE_OF_TIME = 0.6
 # Writing the program and reading the result take about this many times as long as the network.
 _CLOSING_FACTOR = 6.0
 
