@@ -38,7 +38,7 @@ def write_reports(paths: Sequence[Path], report: SettlementReport) -> None:
 
 def stream_json(report: SettlementReport) -> None:
     """Print ``report.to_dict()`` piece by piece, which takes a fraction of its memory."""
-    write, encode = sys.stdout.write, json.JSONEncoder(allow_nan=False).encode
+    write, encode = sys.stdout.write, json.JSONEncoder(allow_nan=False, check_circular=False).encode
     for number, (key, value) in enumerate(data.entries(report)):
         write(f"{', ' if number else '{'}{encode(key)}: ")
         if not isinstance(value, Iterator):

@@ -188,7 +188,7 @@ def _not_inert(batch: Batch, fields: _Texts, details: _Texts, is_answer: bool) -
         for name in details
         for meaning in [TRANSACTIONS.meaning(name, {})]
         if name in fields
-        or (meaning and meaning.rank < LIKELY)
+        or (meaning and (meaning.rank < LIKELY or meaning.field == "deliverer"))
         or (is_answer and ANSWERS.meaning(name, {}))
     }
     columns = [_column(name, texts) for name, texts in fields.items()]

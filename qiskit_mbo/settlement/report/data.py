@@ -28,6 +28,8 @@ def entries(report: Findings) -> Iterator[tuple[str, object]]:
     """Each key and its value. What grows with the batch comes as an iterator."""
     accounts, date = report._batch.accounts, report._batch.day.date
     balances = zip(accounts.party, accounts.asset, accounts.balance, report._closing, strict=True)
+    # Before the diagnosis, so that the memory which this takes for a moment serves again.
+    needs = zip(*report._funding, strict=True)
     yield "status", report.status
     yield "objective", json_number(report.objective)
     yield "objective_name", report.objective_name
@@ -41,7 +43,6 @@ def entries(report: Findings) -> Iterator[tuple[str, object]]:
     yield "unsettled", iter(report.unsettled)
     yield "blockers", Pairs((id, list(map(_blocker, some))) for id, some in report._blocked())
     yield "top_ups", map(_top_up, report._diagnosis.top_ups())
-    needs = zip(*report._funding, strict=True)
     yield "funding_needed", ({"party": p, "asset": a, "amount": plain(n)} for p, a, n in needs)
     yield "accounts", (_account(*balance) for balance in balances)
     yield "facilities", [_json(vars(position)) for position in report.facilities]

@@ -199,7 +199,7 @@ def test_generated_batches_repeat_and_round_trip(tmp_path):
     for rule in ("after", "group", "hold", "partial", "priority"):
         assert any(getattr(item, rule) for item in batch.transactions)
     assert any(account.haircut for account in batch.accounts)
-    again = TransactionSettlement.from_files(**batch.to_files(tmp_path))
+    again = TransactionSettlement.from_files(**batch.to_files(tmp_path), date="2026-03-17")
     assert (again.transactions, again.accounts) == (batch.transactions, batch.accounts)
     assert again.warnings == ()
     with pytest.raises(InputError, match="exists already"):

@@ -72,10 +72,12 @@ def read_statement(table: Table, claims: Claims, options: Options) -> Reading:
     if (free := records.read_free(reader, filled(batch.transactions.security[positions]))).any():
         sizes["amount"] = np.where(free, np.array(None), sizes["amount"])
     _check_marks(reader, claims, positions)
-    wholes = (sizes[f"settled_{f}"] == batch.transactions.arrays[f][positions] for f in _SIZES)
+    own = batch.transactions.arrays
+    wholes = (_same(sizes[f"settled_{field}"], own[field][positions]) for field in _SIZES)
     settles = _settling(reader, sizes, any(whole.any() for whole in wholes))
-    ways = {f: [stated[f], np.where(settles, stated[f], np.array(None))] for f in stated}
-    other_rows.check_totals(roles, totals, ways)
+    if totals:
+        ways = {f: [stated[f], np.where(settles, stated[f], np.array(None))] for f in stated}
+        other_rows.check_totals(roles, totals, ways)
     faults.raise_errors()
     _claim(reader, claims, positions, settles, sizes)
     currencies, paid = batch.transactions.currency[positions], claims.answer.sizes()[0][positions]
@@ -185,6 +187,8 @@ def _judge_against_batch(roles: Roles, spare: Spare, batch: Batch, positions: In
         sides = {"payer", "payee"}
         if not (roles.fields.keys() >= sides or any(map(repeats, sides))):
             roles.refuse(spare, "it names other parties than the batch's payers or payees", "payer")
+    elif content.varies and is_unknown(spare) and not (is_decided or content.is_dates):
+        roles.warn(spare, "may say what became of each row")
 
 
 def _is_decided(roles: Roles) -> bool:
@@ -222,8 +226,6 @@ def _judge_outcome(roles: Roles, spare: Spare, is_echo: bool) -> None:
         roles.refuse(spare, "it may say that some rows did not settle", "settled")
     elif content.is_numbers and (hints.REMAINDERS(header) or hints.DONE(header)):
         roles.refuse(spare, "it may say how much settled", "settled_amount")
-    elif content.varies and is_unknown(spare) and not (content.is_numbers or content.is_dates):
-        roles.warn(spare, "may say what became of each row")
 
 
 def _outcome(cell: Cell) -> bool | None:
@@ -308,6 +310,11 @@ def _contradict(
     ]
 
 
+def _same(stated: Objects, own: Objects) -> Mask:
+    # Comparing a decimal with None is several times as slow as with another decimal.
+    return np.equal(stated, own, out=np.zeros(len(own), dtype=bool), where=given(stated))
+
+
 def _claim(
     reader: FieldReader,
     claims: Claims,
@@ -321,9 +328,10 @@ def _claim(
     for field in ("amount", "quantity"):
         whole, instructed = items.arrays[field][positions], sizes[field]
         moved.append(np.where(has_own, sizes[f"settled_{field}"], instructed))
-        in_full &= ~given(moved[-1]) | (moved[-1] == whole)
-        differs = has_own & given(instructed) & (instructed != whole) & (instructed != moved[-1])
-        _contradict(claims, positions, differs, field, instructed, whole)
+        in_full &= ~given(moved[-1]) | _same(moved[-1], whole)
+        if has_own.any():
+            agrees = ~given(instructed) | _same(instructed, whole) | _same(moved[-1], instructed)
+            _contradict(claims, positions, has_own & ~agrees, field, instructed, whole)
     for at in roles.statuses:
         partly = roles.table.columns[at].where(lambda cell: word_of(cell) in PARTLY_SETTLED)
         failed = roles.table.columns[at].where(lambda cell: _outcome(cell) is False)
