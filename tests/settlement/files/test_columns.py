@@ -195,6 +195,7 @@ def test_a_certain_sign_is_read(tmp_path, column):
     [
         *("D/C;D;C", "Overdrawn;Y;N", "Pledged Qty;80;", "Avail. Bal.;20;50", "OD Limit;500;0"),
         *("Status;Active;Suspended", "Balance Type;AWAS;BLOK", "Base Currency;EUR;JPY"),
+        *("Risk Limit;500;0", "Customer Reserved Amount;20;0"),
     ],
 )
 def test_a_doubtful_column_of_accounts_is_refused(tmp_path, column):

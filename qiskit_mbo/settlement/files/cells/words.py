@@ -73,6 +73,7 @@ STATUSES = lexicon(
             決済済 已结算 已交收""",
         "waiting": """pending pend pdng penf failing failed fail unsettled notsettled open new newm
             due overdue late outstanding queued waiting awaiting recycled inprogress processing
+            scheduled unprocessed tobesettled duetoday
             ready offen ausstehend neu fehlgeschlagen enattente encours ouvert nouveau échoué
             pendiente pendente abierto fallido inattesa aperto fallito inafwachting 未決済
             待结算""",

@@ -7,32 +7,48 @@ from qiskit_mbo.settlement.files.columns.headers import words_in
 
 
 class Hint:
-    """Words of a header. A ``*`` stands for any more letters, as compounds and endings have."""
+    """Words of a header. A ``*`` stands for any more letters, as compounds and endings have.
 
-    def __init__(self, words: str) -> None:
+    Args:
+        unless_last: Words that overrule these at the header's end: a risk limit is a limit.
+    """
+
+    def __init__(self, words: str, unless_last: "Hint | None" = None) -> None:
+        self._unless_last = unless_last
         stems = (unaccented(word).replace("*", r"\w*").replace("_", " ?") for word in words.split())
         self._pattern = re.compile(rf"\b(?:{'|'.join(stems)})\b")
 
     def __call__(self, header: str) -> bool:
-        return bool(self._pattern.search(" ".join(words_in(header))))
+        words = words_in(header)
+        if not self._pattern.search(" ".join(words)):
+            return False
+        return not (self._unless_last and self._unless_last(words[-1]))
 
 
+_WEIGHTY = Hint(
+    """limit hold held block* frozen pledged reserved cancel* priority currency balance amount
+    quantity side direction available overdraft fee fees commission"""
+)
 FREE_TEXT = Hint(
     """comment* note notes remark* memo narrative description desc text details info* message reason
     purpose trader book desk strategy user* author owner operator sales* contact *name label tag*
     department branch region country city address location market venue exchange mic source system
     channel sector industry rating risk tier segment email phone url by kommentar* bemerkung*
     notiz* *text verwendungszweck händler buch libellé remarque* comentario* observa* concepto
-    descri* opmerking* 備考 备注"""
+    descri* opmerking* 備考 备注 portfolio fund client customer broker dealer custodian team
+    initials grade""",
+    unless_last=_WEIGHTY,
 )
 LABEL = Hint(
     """id ref* no nr num *number code seq* line row index unnamed batch file version lei bic iban
     swift uti uetr account acct portfolio fund client customer entity broker custodian agent
-    depository csd place *time* date* day days year month period created updated modified age
-    *nummer *datum cost_cent* category class kyc report* tax"""
+    depository csd place *time* date* hour day days week year month period created updated modified
+    age rank
+    *nummer *datum cost_cent* category class kyc report* tax""",
+    unless_last=_WEIGHTY,
 )
 STATISTIC = Hint(
-    """market_value mv mtm valuation pnl profit yield coupon maturity duration spread score count
+    """market_value mv mtm valuation pn_l p_l profit yield coupon maturity duration spread score count
     price rate fx base equivalent equiv reporting local previous prior yesterday* last average
     cost book_value percent* pct change turnover interest gross principal notional"""
 )
