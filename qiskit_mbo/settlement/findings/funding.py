@@ -18,7 +18,7 @@ from qiskit_mbo.settlement.model.ledger import Ledger, Moves
 def funding_needed(batch: Batch) -> tuple[Indices, Objects]:
     """Accounts, and what to add to each: cash first, and in each asset the most first."""
     ledger, accounts = (
-        Ledger.after(batch, Answer(batch.transactions, _fundable(batch))),
+        Ledger.after(batch, Answer(batch.transactions, fundable(batch))),
         batch.accounts,
     )
     count, openings = len(accounts), accounts.balance
@@ -41,16 +41,16 @@ def funding_needed(batch: Batch) -> tuple[Indices, Objects]:
     return short[order], amounts[order]
 
 
-def _fundable(batch: Batch) -> Mask:
+def fundable(batch: Batch) -> Mask:
     """The live transactions, less those tied to one that is left out: no funding helps them."""
-    fundable = batch.live.copy()
-    blocked = np.flatnonzero(~fundable).tolist()
+    free = batch.live.copy()
+    blocked = np.flatnonzero(~free).tolist()
     while blocked:
         for follower in batch.followers(blocked.pop()):
-            if fundable[follower]:
-                fundable[follower] = False
+            if free[follower]:
+                free[follower] = False
                 blocked.append(follower)
-    return fundable
+    return free
 
 
 def _cover(batch: Batch, ledger: Ledger, number: int) -> Moves:

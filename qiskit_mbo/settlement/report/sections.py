@@ -20,6 +20,7 @@ from qiskit_mbo.settlement.batch.priorities import priority_text
 from qiskit_mbo.settlement.batch.records import Part
 from qiskit_mbo.settlement.findings.diagnosis import TopUp
 from qiskit_mbo.settlement.findings.findings import Findings
+from qiskit_mbo.settlement.findings.funding import fundable
 
 _MAX_CLASSES = 20
 _MAX_COLUMNS_NAMED = 30
@@ -116,7 +117,10 @@ class Sections:
         needs = [f"{figure(total(amounts[at]))} {name}" for name, at in cash.items()]
         if others := len(assets) - sum(map(len, cash.values())):
             needs.append(f"securities in {counted(others, 'account')}")
-        return [f"Funding for everything due to settle: {some(needs, 10)}"] if needs else []
+        lines = [f"Funding for everything due to settle: {some(needs, 10)}"] if needs else []
+        if tied := int((self._batch.live & ~fundable(self._batch)).sum()):
+            lines.append(f"Beyond funding: {counted(tied, 'transaction')} tied to one left out")
+        return lines
 
     def totals(self) -> Section:
         report, live = self._findings, self._batch.live

@@ -65,7 +65,9 @@ def test_a_stopped_instruction_does_not_settle_and_says_why(tmp_path, columns, k
 
 def test_what_is_tied_to_a_cancelled_trade_is_carried_on_hold(tmp_path):
     batch = read(tmp_path, beside(PAYMENTS, "Status;Open;Void", "after;T2;"))
-    paths = batch.write_output(batch.solve(HighsOptimizer()), tmp_path / "out")
+    report = batch.solve(HighsOptimizer())
+    assert "Beyond funding: 1 transaction" in str(report)
+    paths = batch.write_output(report, tmp_path / "out")
     (left,) = type(batch).from_files(paths["unsettled"], paths["closing_accounts"]).transactions
     assert (left.id, left.hold, left.after) == ("T1", True, ())
 

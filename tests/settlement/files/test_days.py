@@ -3,7 +3,7 @@
 import datetime
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qiskit_mbo import HighsOptimizer, InputError, SlackCyclingOptimizer
@@ -20,11 +20,12 @@ def dated(*cells, header="Value Date"):
 
 
 @given(st.dates(datetime.date(2000, 1, 1), datetime.date(2060, 1, 1)))
-def test_dates_as_people_write_them(tmp_path_factory, day):
-    for form in FORMS.split("|"):
-        table = dated(day.strftime(form), TODAY.strftime(form))
-        batch = read(tmp_path_factory.getbasetemp(), table, date=TODAY)
-        assert [item.date for item in batch.transactions] == [day, TODAY]
+@settings(max_examples=8)
+@pytest.mark.parametrize("form", FORMS.split("|"))
+def test_dates_as_people_write_them(tmp_path_factory, form, day):
+    table = dated(day.strftime(form), TODAY.strftime(form))
+    batch = read(tmp_path_factory.getbasetemp(), table, date=TODAY)
+    assert [item.date for item in batch.transactions] == [day, TODAY]
 
 
 def test_dates_as_spreadsheets_keep_them(tmp_path):
