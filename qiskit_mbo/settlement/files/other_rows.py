@@ -100,7 +100,7 @@ def set_aside(roles: Roles, odd: Mask, *, is_last: bool = True) -> list[ControlT
         table.skipped.setdefault(why, []).append(number)
     if dropped:
         roles.keep_rows(kept)
-    if len(short := np.intersect1d(table.short, roles.table.numbers) if table.short else ()):
+    if table.short and len(short := np.intersect1d(table.short, roles.table.numbers)):
         roles.faults.warn(
             f"{table.name}, row {short[0]} has fewer cells than the header (rows like it: "
             f"{len(short):,}). The last columns are read as blank; check that it is not cut off."

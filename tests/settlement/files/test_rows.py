@@ -50,7 +50,7 @@ def test_a_control_total_is_checked(tmp_path, total, wrong, place):
 
 def test_a_sum_with_no_label_must_add_up(tmp_path):
     assert legs(read(tmp_path, f"{PAYMENTS} / ,,,30")) == TWO
-    with pytest.raises(InputError, match="row 4.*gives 35.*add up to 30"):
+    with pytest.raises(InputError, match=r"row 4.*gives 35.*add up to 30"):
         read(tmp_path, f"{PAYMENTS} / ,,,35")
 
 
@@ -87,7 +87,7 @@ def test_what_may_be_a_record_is_not_passed_over(tmp_path, table, cause):
 
 def test_sheets_are_chosen_by_name_and_the_rest_accounted_for(tmp_path):
     book = {"Day": [HEADER, ["T1", "A", "B", 10]], "Night": [HEADER, ["T2", "A", "B", 20]]}
-    with pytest.raises(InputError, match="'Day', 'Night'.*--sheet"):
+    with pytest.raises(InputError, match=r"'Day', 'Night'.*--sheet"):
         read(tmp_path, book)
     with pytest.raises(InputError, match="no sheet 'Noon'; the sheets are Day, Night"):
         read(tmp_path, book, sheet="Noon")
@@ -128,8 +128,9 @@ def test_the_paths_for_long_columns_read_the_same(tmp_path, monkeypatch):
     assert (again.transactions, again.accounts) == (batch.transactions, batch.accounts)
 
 
-HEADERS = """id payer payee amount ccy ISIN qty price Status Side Account Counterparty Deliverer
-    Receiver date lot_size partial after Accrued priority Note party balance Type""".split()
+_HEADERS = """id payer payee amount ccy ISIN qty price Status Side Account Counterparty Deliverer
+    Receiver date lot_size partial after Accrued priority Note party balance Type"""
+HEADERS = _HEADERS.split()
 CELLS = [
     *("", "-", "A", "B", "T1", "0", "1", "-5", "1,5", "1e400", "99.5%", "€3", "EUR", ISIN, "Buy"),
     *("Total", "Cancelled", "FOP", "yes", "03/04/26", "0001", "#N/A", "DBIT", "²", "2 rows", "id"),

@@ -1,70 +1,57 @@
 """An answer as a table, all of whose statements are checked against the batch."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.settlement.batch.assembly import UNNAMED_CURRENCY
-from qiskit_mbo.settlement.batch.batch import Batch, Reading
+from qiskit_mbo.settlement.batch.batch import Reading
 from qiskit_mbo.settlement.batch.columns import (
     Objects,
     filled,
     given,
     grouped,
     mapped,
-    objects,
     total,
 )
 from qiskit_mbo.settlement.batch.currencies import ALL_CODES, meanings_of
-from qiskit_mbo.settlement.batch.faults import Faults
 from qiskit_mbo.settlement.files import other_rows, records
 from qiskit_mbo.settlement.files.answers.claims import UNKNOWN, Claims
+from qiskit_mbo.settlement.files.answers.judging import (
+    SIZES,
+    judge_against_batch,
+    judge_answer,
+    outcome_of,
+    pass_over_copies,
+)
 from qiskit_mbo.settlement.files.cells.text import Cell, NotationError, is_blank, text_of
 from qiskit_mbo.settlement.files.cells.words import (
-    FLAGS,
-    OUTCOMES,
     PARTLY_SETTLED,
-    STOPS,
-    status_of,
     word_of,
 )
 from qiskit_mbo.settlement.files.columns import hints, layouts
 from qiskit_mbo.settlement.files.columns.content import is_something
 from qiskit_mbo.settlement.files.columns.fields import FieldReader
 from qiskit_mbo.settlement.files.columns.options import Options
-from qiskit_mbo.settlement.files.columns.roles import Roles, Spare, is_unknown
-from qiskit_mbo.settlement.files.columns.statuses import judge_payment_type
-from qiskit_mbo.settlement.files.columns.transactions import adopt_columns
-from qiskit_mbo.settlement.files.columns.vocabularies import ANSWERS, TRANSACTIONS
-from qiskit_mbo.settlement.files.tables.table import Column, Table
-
-_CHECKED = {"payer", "payee", "deliverer", "account", "counterparty", "side", "currency"}
-_CHECKED |= {"security", "amount", "quantity", "payment_type"}
-_OUR_HEADER = ["id", "payer", "payee", "amount", "currency"]
-_SIZES = "amount", "quantity"
-_CASH = {"amount", "settled_amount"}
-_PRICES_AND_DATES = "price", "percent_price", "date"
-_SETTLED_ON = hints.Hint("settled settlement executed completed booked")
-_SHARE = hints.Hint("fraction share portion ratio")
-_REASON = hints.Hint("reason")
-_FAILURE = hints.Hint("fail* error* reject* unsettled shortfall canc cancel* cxl fehler*")
+from qiskit_mbo.settlement.files.columns.roles import Roles
+from qiskit_mbo.settlement.files.columns.vocabularies import ANSWERS
+from qiskit_mbo.settlement.files.tables.table import Table
 
 
 def read_statement(table: Table, claims: Claims, options: Options) -> Reading:
     batch, faults = claims.batch, claims.faults
     roles = Roles(table, ANSWERS, options, faults)
     positions, totals = _find_rows(roles, claims)
-    _pass_over_copies(roles, batch, positions)
-    doubtful = _judge(roles, batch)
+    pass_over_copies(roles, batch, positions)
+    doubtful = judge_answer(roles, batch)
     reader = FieldReader(roles)
     place, ids = partial(reader.place, field="answer_id"), roles["answer_id"]
     claims.refuse_unknown(place, positions, lambda row: text_of(ids[row]))
     faults.raise_errors()
 
     for spare in doubtful:
-        _judge_against_batch(roles, spare, batch, positions)
+        judge_against_batch(roles, spare, batch, positions)
     pays = _check_names(reader, claims, positions)
     sizes = {f: records.read_sizes(reader, f, pays) for f in ("amount", "quantity")}
     sizes |= {f"settled_{f}": records.read_sizes(reader, f"settled_{f}", pays) for f in [*sizes]}
@@ -73,7 +60,7 @@ def read_statement(table: Table, claims: Claims, options: Options) -> Reading:
         sizes["amount"] = np.where(free, np.array(None), sizes["amount"])
     _check_marks(reader, claims, positions)
     own = batch.transactions.arrays
-    wholes = (_same(sizes[f"settled_{field}"], own[field][positions]) for field in _SIZES)
+    wholes = (_same(sizes[f"settled_{field}"], own[field][positions]) for field in SIZES)
     settles = _settling(reader, sizes, any(whole.any() for whole in wholes))
     if totals:
         ways = {f: [stated[f], np.where(settles, stated[f], np.array(None))] for f in stated}
@@ -102,148 +89,13 @@ def _find_rows(roles: Roles, claims: Claims) -> tuple[Indices, list[other_rows.C
     return positions[np.isin(table.numbers, roles.table.numbers)], totals
 
 
-def _pass_over_copies(roles: Roles, batch: Batch, positions: Indices) -> None:
-    """A ``settled.csv`` carries other columns along, the instructions' old statuses too."""
-    table, details = roles.table, batch.transactions.details
-    if table.header[: len(_OUR_HEADER)] != _OUR_HEADER:
-        return
-    for at, column in enumerate(table.columns):
-        if (
-            column.header not in details
-            or (column.map(text_of) != details[column.header][positions]).any()
-        ):
-            continue
-        roles.pass_over(at)
-        if ANSWERS.meaning(column.header, {}) and False in map(_outcome, column.cells):
-            roles.faults.warn(
-                f"{table.name}: column {column.header!r} only repeats the batch's, so every row "
-                "is read as settled, whatever it says there."
-            )
-
-
-def _judge(roles: Roles, batch: Batch) -> list[Spare]:
-    """Find the columns that describe transactions, and all that say what became of them.
-
-    Returns:
-        The others that the batch itself does not have.
-    """
-    for field in ("settled_amount", "settled_quantity"):
-        roles.adopt(field, [spare for spare in roles.spare(field) if spare.content.is_numbers])
-    # No column of a transaction is required here, so what their judge objects to does not count.
-    unused = tuple(roles.label(at) for at in roles.used())
-    options = replace(roles.options, ignored=roles.options.ignored + unused)
-    trades = Roles(roles.table, TRANSACTIONS, options, Faults(limit=None))
-    layouts.find_sides(trades, set(batch.accounts.party))
-    adopt_columns(trades, set(batch.accounts.asset))
-    # Here a security is checked without its quantity, and a quantity without its security.
-    named = [s for s in trades.spare() if s.header not in batch.transactions.details]
-    trades.adopt("security", [s for s in named if s.content.is_isins and s.field == "security"])
-    trades.adopt("quantity", [s for s in named if s.content.is_numbers and s.field == "quantity"])
-    for spare in trades.spare():
-        judge_payment_type(trades, spare)
-    roles.fields |= {
-        f: at for f, at in trades.fields.items() if f in _CHECKED and at not in roles.used()
-    }
-    if "settled" in roles:
-        roles.statuses.append(roles.fields.pop("settled"))
-    for spare in roles.spare():
-        is_rule = spare.at in trades.fields.values() and spare.at != trades.fields.get("cancelled")
-        if not is_rule:
-            _judge_outcome(roles, spare, is_echo=spare.header in batch.transactions.details)
-    if not roles.statuses and (said := next(filter(_FAILURE, roles.table.captions), None)):
-        problem = f"it is headed {said[:60]!r}, so it may list what did not settle; add a status"
-        roles.faults.error(roles.table.name, problem)
-    rules = {at for field, at in trades.fields.items() if field not in _PRICES_AND_DATES}
-    others = (spare for spare in roles.spare() if spare.at not in rules)
-    return [s for s in others if s.header not in batch.transactions.details]
-
-
-def _judge_against_batch(roles: Roles, spare: Spare, batch: Batch, positions: Indices) -> None:
-    """A column under an unknown header may still state a party, a size or a day of settlement."""
-    header, content, items = spare.header, spare.content, batch.transactions
-    if hints.FREE_TEXT(header) or hints.REMAINDERS(header):
-        return
-
-    def repeats(field: str) -> bool:
-        own = items.arrays[field][positions]
-        return not content.differs_from(Column("", objects(own), np.arange(len(own))))
-
-    is_decided = _is_decided(roles)
-    if content.is_dates and _SETTLED_ON(header):
-        is_copy = np.array_equal(content.column.filled, filled(items.date[positions]))
-        if not (is_decided or is_copy or content.column.filled.all()):
-            roles.refuse(spare, "the rows that have no date may not have settled")
-    elif content.is_numbers:
-        if hints.LABEL(header) or not content.says_something or any(map(repeats, _SIZES)):
-            return
-        if TRANSACTIONS.meaning(header, {}) and not roles.fields.keys() & _CASH:
-            roles.warn(spare, "may say what was paid")
-        elif is_unknown(spare) and any(h(header) for h in (hints.MONEY, hints.SIZES, _SHARE)):
-            field = "settled_quantity" if hints.SIZES(header) else "settled_amount"
-            roles.refuse(spare, "it may say how much settled", None if _SHARE(header) else field)
-        elif is_unknown(spare):
-            roles.warn(spare, "holds numbers")
-    elif content.names(set(batch.accounts.party)):
-        sides = {"payer", "payee"}
-        if not (roles.fields.keys() >= sides or any(map(repeats, sides))):
-            roles.refuse(spare, "it names other parties than the batch's payers or payees", "payer")
-    elif content.varies and is_unknown(spare) and not (is_decided or content.is_dates):
-        roles.warn(spare, "may say what became of each row")
-
-
-def _is_decided(roles: Roles) -> bool:
-    """Whether some column says which rows settled."""
-    return bool(roles.statuses or roles.fields.keys() & {"settled_amount", "settled_quantity"})
-
-
-def _judge_outcome(roles: Roles, spare: Spare, is_echo: bool) -> None:
-    """``is_echo``: the batch has the same column, which an answer may just carry along."""
-    header, content = spare.header, spare.content
-    outcomes = [_outcome(cell) for cell in content.cells if word_of(cell) not in FLAGS]
-    is_status = spare.field == "settled" or hints.STATUS(header) or hints.MAYBE_STATUS(header)
-    is_decided, has_gaps = _is_decided(roles), not content.column.filled.all()
-    if (
-        is_status
-        and all(status_of(cell) == "sound" for cell in content.cells)
-        and True not in outcomes
-    ):
-        return
-    if spare.field == "settled" or (is_status and is_unknown(spare)):
-        roles.statuses.append(spare.at)
-    elif is_echo:
-        return
-    elif outcomes and None not in outcomes and not hints.KIND(header):
-        if has_gaps and True not in outcomes and not is_decided:
-            roles.refuse(spare, "it says that some rows did not settle, and nothing of the others")
-        elif not (hints.FREE_TEXT(header) and is_decided):
-            roles.statuses.append(spare.at)
-    elif is_decided or not (content.says_something or content.is_flags):
-        return
-    elif _FAILURE(header) or (has_gaps and _REASON(header)):
-        if content.says_something:
-            roles.refuse(spare, "it may say that some rows did not settle, which takes a 'status'")
-    elif False in outcomes or (content.is_flags and is_unknown(spare)):
-        roles.refuse(spare, "it may say that some rows did not settle", "settled")
-    elif content.is_numbers and (hints.REMAINDERS(header) or hints.DONE(header)):
-        roles.refuse(spare, "it may say how much settled", "settled_amount")
-
-
-def _outcome(cell: Cell) -> bool | None:
-    if word_of(cell) in OUTCOMES:
-        return OUTCOMES[word_of(cell)]
-    status = status_of(cell)
-    if status is None and word_of(cell).startswith(("failed", "unsettled", "notsettled")):
-        return False
-    return status == "settled" if status in (*STOPS, "waiting") else None
-
-
 def _settling(reader: FieldReader, sizes: dict[str, Objects], states_whole: bool) -> Mask:
     """The rows of which something settles."""
 
     def outcome(cell: Cell) -> bool | None:
-        if not is_blank(cell) and _outcome(cell) is None:
+        if not is_blank(cell) and outcome_of(cell) is None:
             raise NotationError(f"it is not known whether {text_of(cell)[:60]!r} means settled")
-        return None if is_blank(cell) else _outcome(cell)
+        return None if is_blank(cell) else outcome_of(cell)
 
     roles, moved = reader.roles, (sizes["settled_amount"], sizes["settled_quantity"])
     stated, moves = given(moved[0]) | given(moved[1]), filled(moved[0]) | filled(moved[1])
@@ -334,7 +186,7 @@ def _claim(
             _contradict(claims, positions, has_own & ~agrees, field, instructed, whole)
     for at in roles.statuses:
         partly = roles.table.columns[at].where(lambda cell: word_of(cell) in PARTLY_SETTLED)
-        failed = roles.table.columns[at].where(lambda cell: _outcome(cell) is False)
+        failed = roles.table.columns[at].where(lambda cell: outcome_of(cell) is False)
         problem = "it is marked as settled in part, but no smaller amount or quantity is given"
         reader.reject(partly & in_full, "answer_id", problem)
         reader.reject(

@@ -123,8 +123,9 @@ def judge_price(roles: Roles) -> None:
 
 def _eurobonds(roles: Roles) -> bool:
     """Whether the rows trade ISINs in XS, nearly all of which are debt, in large round sizes."""
-    sizes = (max(possible_values(cell), default=0) for cell in roles.content("quantity").cells)
-    is_round = all(abs(size) >= 10_000 and size % 1000 == 0 for size in sizes)
+    cells = roles.content("quantity").cells
+    sizes = (max(map(abs, values)) for values in filter(None, map(possible_values, cells)))
+    is_round = all(abs(size) >= 10_000 and not size % 1000 for size in sizes)
     names = roles.content("security").texts if "security" in roles else []
     return is_round and any(name.startswith("XS") and len(name) == 12 for name in names)
 

@@ -42,9 +42,8 @@ FREE_TEXT = Hint(
 LABEL = Hint(
     """id ref* no nr num *number code seq* line row index unnamed batch file version lei bic iban
     swift uti uetr account acct portfolio fund client customer entity broker custodian agent
-    depository csd place *time* date* hour day days week year month period created updated modified
-    age rank
-    *nummer *datum cost_cent* category class kyc report* tax""",
+    depository csd place *time* date* hour day days week year month period created updated
+    modified age rank *nummer *datum cost_cent* category class kyc report* tax""",
     unless_last=_WEIGHTY,
 )
 STATISTIC = Hint(
