@@ -39,6 +39,8 @@ def test_only_what_the_answer_calls_settled_is_booked(verify, answer):
         ("id,Debit Party,Credit Party / T1,B,A", "payer B in the answer, but A"),
         ("id,payee / T1,C", "payee C in the answer, but B"),
         ("id,Account,Counterparty,Side / T1,A,B,Sell", "payer B"),
+        ("id,Deliverer / T1,A", "payee A"),
+        ("id,Account / T1,C", "payer C"),
         ("id,Crncy / T1,USD", "currency USD"),
         ("id,Amount (USD) / T1,100", "currency USD"),
         ("id,Security / T1,OTHER", "security OTHER"),

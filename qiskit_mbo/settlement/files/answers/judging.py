@@ -70,6 +70,8 @@ def judge_answer(roles: Roles, batch: Batch) -> list[Spare]:
     options = replace(roles.options, ignored=roles.options.ignored + unused)
     trades = Roles(roles.table, TRANSACTIONS, options, Faults(limit=None))
     layouts.find_sides(trades, set(batch.accounts.party))
+    if not trades.fields.keys() >= {"account", "counterparty"}:
+        trades.fields.pop("side", None)
     adopt_columns(trades, set(batch.accounts.asset))
     # Here a security is checked without its quantity, and a quantity without its security.
     named = [s for s in trades.spare() if s.header not in batch.transactions.details]

@@ -126,7 +126,9 @@ def _check_names(reader: FieldReader, claims: Claims, positions: Indices) -> Mas
         "deliverer" in roles and "payer" in roles
     ):
         stated["payer"], stated["payee"], pays = records.read_sides(reader, delivers)
-    elif "counterparty" in roles:
+    elif "deliverer" in roles and "payee" not in roles:
+        stated["payee"] = reader.names("deliverer")
+    elif roles.fields.keys() & {"account", "counterparty"}:
         stated["payer"], stated["payee"] = reader.names("account"), reader.names("counterparty")
         either_way[:] = True
     elif all(side in roles and layouts.is_vague(roles, side) for side in ("payer", "payee")):

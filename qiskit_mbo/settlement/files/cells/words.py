@@ -55,12 +55,11 @@ STATUSES = lexicon(
     {
         "cancelled": """cancelled canceled cancel canc cand cxl cxld cxd cncl void voided deleted
             aborted killed withdrawn revoked rejected rejt rjct expired busted storniert annulliert
-            gelöscht
-            abgelehnt annulé annulée rejeté rejetée cancelado cancelada anulado anulada rechazado
-            rechazada rejeitado annullato annullata stornato cancellato cancellata rifiutato
-            geannuleerd afgewezen annullerad annulleret makulerad kansellert anulowana anulowany
-            anulowane zrušeno peruttu iptal отменена отменен отменено 取消 取消済 已取消 キャンセル
-            취소""",
+            gelöscht abgelehnt annulé annulée rejeté rejetée cancelado cancelada anulado anulada
+            rechazado rechazada rejeitado annullato annullata stornato cancellato cancellata
+            rifiutato geannuleerd afgewezen annullerad annulleret makulerad kansellert anulowana
+            anulowany anulowane zrušeno peruttu iptal отменена отменен отменено 取消 取消済 已取消
+            キャンセル 취소""",
         "unmatched": """unmatched nmat umat notmatched nonmatched nomatch mismatch mismatched
             pendingmatch pendingmatching awaitingmatch awaitingmatching alleged ungematcht
             nichtgematcht nonapparié nonappariée nocasado nocasada nonriscontrato nietgematcht
@@ -69,14 +68,13 @@ STATUSES = lexicon(
             bloquée suspendu suspendue bloqueado bloqueada retenido suspendido bloccato sospeso
             geblokkeerd 保留 冻结""",
         "settled": """settled sett setl acsc paid alreadysettled abgewickelt beliefert bezahlt
-            dénoué dénouée réglé réglée liquidado liquidada regolato regolata afgewikkeld
-            決済済 已结算 已交收""",
+            dénoué dénouée réglé réglée liquidado liquidada regolato regolata afgewikkeld 決済済
+            已结算 已交收""",
         "waiting": """pending pend pdng penf failing failed fail unsettled notsettled open new newm
             due overdue late outstanding queued waiting awaiting recycled inprogress processing
-            scheduled unprocessed tobesettled duetoday
-            ready offen ausstehend neu fehlgeschlagen enattente encours ouvert nouveau échoué
-            pendiente pendente abierto fallido inattesa aperto fallito inafwachting 未決済
-            待结算""",
+            scheduled unprocessed tobesettled duetoday ready offen ausstehend neu fehlgeschlagen
+            enattente encours ouvert nouveau échoué pendiente pendente abierto fallido inattesa
+            aperto fallito inafwachting 未決済 待结算""",
         "sound": """matched mach gematcht apparié appariée casado casada riscontrato 照合済
             confirmed bestätigt confirmé confirmée confirmado confirmada confermato bevestigd
             affirmed accepted pack accp validated verified approved authorised authorized valid

@@ -18,9 +18,8 @@ from qiskit_mbo.settlement.files.columns import hints
 from qiskit_mbo.settlement.files.columns.roles import Roles, Spare, is_unknown
 
 _CLOSED = hints.Hint(
-    """closed inactive dormant disabled defaulted in_default insolvent
-    terminated geschlossen clôturé cerrad*
-    blok pled rstr"""
+    """closed inactive dormant disabled defaulted in_default insolvent terminated geschlossen
+    clôturé cerrad* blok pled rstr"""
 )
 _AT_ANOTHER_TIME = hints.Hint("closing end eod projected forecast* expected")
 _NEGATIVE = hints.Hint("overdrawn short debit negative")

@@ -30,12 +30,12 @@ _WEIGHTY = Hint(
     quantity side direction available overdraft fee fees commission"""
 )
 FREE_TEXT = Hint(
-    """comment* note notes remark* memo narrative description desc text details info* message reason
-    purpose trader book desk strategy user* author owner operator sales* contact *name label tag*
-    department branch region country city address location market venue exchange mic source system
-    channel sector industry rating risk tier segment email phone url by kommentar* bemerkung*
-    notiz* *text verwendungszweck händler buch libellé remarque* comentario* observa* concepto
-    descri* opmerking* 備考 备注 portfolio fund client customer broker dealer custodian team
+    """comment* note notes remark* memo narrative description desc text details info* message
+    reason purpose trader book desk strategy user* author owner operator sales* contact *name
+    label tag* department branch region country city address location market venue exchange mic
+    source system channel sector industry rating risk tier segment email phone url by kommentar*
+    bemerkung* notiz* *text verwendungszweck händler buch libellé remarque* comentario* observa*
+    concepto descri* opmerking* 備考 备注 portfolio fund client customer broker dealer custodian team
     initials grade""",
     unless_last=_WEIGHTY,
 )
@@ -47,9 +47,9 @@ LABEL = Hint(
     unless_last=_WEIGHTY,
 )
 STATISTIC = Hint(
-    """market_value mv mtm valuation pn_l p_l profit yield coupon maturity duration spread score count
-    price rate fx base equivalent equiv reporting local previous prior yesterday* last average
-    cost book_value percent* pct change turnover interest gross principal notional"""
+    """market_value mv mtm valuation pn_l p_l profit yield coupon maturity duration spread score
+    count price rate fx base equivalent equiv reporting local previous prior yesterday* last
+    average cost book_value percent* pct change turnover interest gross principal notional"""
 )
 RULE = Hint(
     """hold onhold partial* priorit* urgen* after depend* link* group* all_or_none limit*
@@ -72,8 +72,8 @@ BARS = Hint(
     actual_settlement* effective_settlement* *sperr* bloq* blocc* geblokk*"""
 )
 GATES = Hint(
-    """match* confirm* affirm* approv* authori* valid* active eligib* ready enabled includ* release*
-    settlement process live bestätigt freigegeben gültig aktiv* actif activo"""
+    """match* confirm* affirm* approv* authori* valid* active eligib* ready enabled includ*
+    release* settlement process live bestätigt freigegeben gültig aktiv* actif activo"""
 )
 PRIORITY = Hint("*priorit* priorid* urgen* rank ranking precedence dringlich*")
 PARTS = Hint("partial* parcial* partiel* parzial* teil* split* divisib* all_or_none aon")

@@ -69,9 +69,9 @@ TRANSACTIONS = Vocabulary(
         "counterparty": f"""{_sides("counterparty")} kontrahent gegenpartei contrepartie contraparte
             controparte tegenpartij contraparty | contra broker dealer""",
         "side": """side buysell bs buyorsell direction deliverreceive receivedeliver payreceive
-            kaufverkauf richtung sens achatvente compraventa 売買 | action way movement movementtype
-            inout dc drcr crdr debitcredit creditdebit cdtdbtind
-            | type tradetype transactiontype""",
+            kaufverkauf richtung sens achatvente compraventa 売買 | action way movement
+            movementtype inout dc drcr crdr debitcredit creditdebit cdtdbtind | type tradetype
+            transactiontype""",
         "amount": """netsettlementamount netconsideration netmoney netcash netproceeds net
             settlementvalue settlementmoney settlementcash totalconsideration nettobetrag
             ausmachenderbetrag montantnet importeneto | cashvalue cashleg proceeds countervalue
@@ -79,11 +79,10 @@ TRANSACTIONS = Vocabulary(
             controvalore bedrag belopp beløb kwota částka сумма 金額 金额 금액""",
         "currency": _MORE_CURRENCIES,
         "security": _MORE_SECURITIES,
-        "quantity": """settlementquantity securityquantity tradequantity sharequantity nominalamount
-            nominalvalue nominalquantity faceamount face par parvalue paramount nominale nennwert
-            stk stück stueck stückzahl menge anzahl quantité cantidad títulos quantità quantidade
-            aantal
-            antal ilość количество 数量 株数 수량""",
+        "quantity": """settlementquantity securityquantity tradequantity sharequantity
+            nominalamount nominalvalue nominalquantity faceamount face par parvalue paramount
+            nominale nennwert stk stück stueck stückzahl menge anzahl quantité cantidad títulos
+            quantità quantidade aantal antal ilość количество 数量 株数 수량""",
         "price": """dealprice executionprice averageprice pricepershare priceperunit cleanprice
             dirtyprice kurs preis cours prix precio prezzo preço koers prijs 単価 价格""",
         "percent_price": "percentprice pricepercent priceinpercent percentpar priceper100",
@@ -95,11 +94,11 @@ TRANSACTIONS = Vocabulary(
         "partial": """partials partialsallowed allowpartials partialok partialsettlementallowed
             partialdelivery teillieferung partiel parcial parziale""",
         "date": """intendedsettlementdate isd contractualsettlementdate expectedsettlementdate
-            contractualdate intrbksttlmdt interbanksettlementdate |
-            settlementdate settlementday settleson sd erfüllungstag abwicklungsdatum datederèglement
-            daterèglement datededénouement fechadeliquidación fechaliquidación datadiregolamento
-            dataregolamento 決済日 受渡日 结算日 交收日 | valuedate valuedt duedate due paymentdate
-            paydate valutadatum valutatag wertstellung fälligkeit datedevaleur datevaleur fechavalor
+            contractualdate intrbksttlmdt interbanksettlementdate | settlementdate settlementday
+            settleson sd erfüllungstag abwicklungsdatum datederèglement daterèglement
+            datededénouement fechadeliquidación fechaliquidación datadiregolamento dataregolamento
+            決済日 受渡日 结算日 交收日 | valuedate valuedt duedate due paymentdate paydate
+            valutadatum valutatag wertstellung fälligkeit datedevaleur datevaleur fechavalor
             datavaluta deliverydate requestedexecutiondate | date datum fecha data 日付 日期""",
         "lot_size": """lotsize roundlot boardlot settlementunitmultiple unitmultiple multiple
             settlementmultiple tradinglot losgröße""",
@@ -108,8 +107,7 @@ TRANSACTIONS = Vocabulary(
         "status": "",
         "matched": "matched match matchstatus matchingstatus gematcht apparié casado",
         "cancelled": """cancelled canceled cancel canc cxl void voided deleted storniert storno
-            annulé
-            anulado cancelado annullato geannuleerd 取消""",
+            annulé anulado cancelado annullato geannuleerd 取消""",
         "released": "released freigegeben",
         "free": "fop free freeofpayment freedelivery",
         "against_payment": "againstpayment versuspayment dvp",
