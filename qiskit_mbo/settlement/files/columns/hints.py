@@ -35,8 +35,8 @@ FREE_TEXT = Hint(
     label tag* department branch region country city address location market venue exchange mic
     source system channel sector industry rating risk tier segment email phone url by kommentar*
     bemerkung* notiz* *text verwendungszweck händler buch libellé remarque* comentario* observa*
-    concepto descri* opmerking* 備考 备注 portfolio fund client customer broker dealer custodian team
-    initials grade""",
+    concepto descri* opmerking* 備考 备注 portfolio fund client customer broker dealer custodian
+    team initials grade""",
     unless_last=_WEIGHTY,
 )
 LABEL = Hint(
