@@ -7,6 +7,7 @@ from qiskit_mbo._types import Floats
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.objective import Objective
+from qiskit_mbo.settlement.model.encodings import WholeUnits
 from qiskit_mbo.settlement.model.mending import mend
 from qiskit_mbo.settlement.model.program import Model, build_model
 from qiskit_mbo.settlement.model.rounding import round_down
@@ -19,11 +20,24 @@ def interpret(batch: Batch, objective: Objective, result: OptimizationResult | F
     """Round the values, and mend them only if the rounding alone breaks a limit."""
     model = build_model(batch, objective, np.zeros(len(batch.transactions)))
     results = [result] if isinstance(result, OptimizationResult) else []
-    shares = _shares(model, result.x if isinstance(result, OptimizationResult) else result)
+    values = _own_values(model, objective, results[0]) if results else result
+    shares = _shares(model, values)
     if (shares[batch.is_divisible] > 0).any() and _nearly_feasible(model, shares):
         answer, adjustments = mend(batch, objective, shares, "to pass the exact audit")
         return Outcome(answer, results, adjustments)
     return Outcome(round_down(batch, shares), results)
+
+
+def _own_values(model: Model, objective: Objective, result: OptimizationResult) -> Floats | None:
+    """The programs that a search solves differ from the exported one in their later variables."""
+    batch, count = model.batch, len(model.batch.transactions)
+    names = result.variable_names
+    if result.x is None or names[:count] != model.arrays.names[:count].tolist():
+        return result.x
+    if len(names) > model.arrays.num_variables:
+        in_units = build_model(batch, objective, np.zeros(count), encoding=WholeUnits())
+        return in_units.shares(result.x) if names == in_units.arrays.names.tolist() else result.x
+    return result.x[:count]
 
 
 def _shares(model: Model, values: Floats | None) -> Floats:

@@ -17,7 +17,8 @@ from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import filled
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.priorities import Rank
-from qiskit_mbo.settlement.model.aids.start import find_start
+from qiskit_mbo.settlement.model.aids.annealing import countdown
+from qiskit_mbo.settlement.model.aids.start import Start, find_start
 from qiskit_mbo.settlement.model.mending import mend
 from qiskit_mbo.settlement.model.program import Model
 from qiskit_mbo.settlement.model.rounding import add_what_fits, describe_changes
@@ -26,10 +27,14 @@ from qiskit_mbo.settlement.model.stages import Stage, finishing, whole_search
 PROGRAM_NAME = "transaction_settlement"
 
 _GROSS = "the search fell short of gross settlement, whose answer stands in its place"
+# Writing a program and reading its result take this many times as long as gross settlement.
+_OVERHEAD_FACTOR = 5.0
+_GRACE_SECONDS = 2.0
 _LEAST_SECONDS = 1e-3
 _REFIT_SECONDS = 5.0
 _REFIT_SECONDS_WHEN_STOPPED = 0.5
-_REFIT_SHARE = 0.2
+_REFIT_SHARE = 0.3
+_SHARE_FOR_ROUNDING = 0.03
 _FLOAT_NOISE = 1e-13
 _MOST_NAMED = 200
 
@@ -53,29 +58,25 @@ def search(
     batch: Batch, objective: Objective, optimizer: OptimizationAlgorithm, *, by_class: bool = False
 ) -> Outcome:
     """Find an answer that passes the audit, and is no worse than gross settlement."""
-    allowance = getattr(optimizer, "allowance", Allowance())
-    deadline = time.monotonic() + (allowance.time_limit or math.inf)
-
-    def seconds_left() -> float:
-        return deadline - time.monotonic()
-
+    allowance, began = getattr(optimizer, "allowance", Allowance()), time.monotonic()
+    seconds_left = countdown(allowance.time_limit or math.inf)
     gross = add_what_fits(batch, Answer.nothing(batch.transactions), objective.order)
-    outcome = Outcome(gross, adjustments=[_GROSS] * bool(gross.whole.any()), proven=True)
-    start = find_start(batch, objective, allowance, seconds_left)
-    if start and objective.rank(start.answer) >= objective.rank(gross):
-        outcome.answer, outcome.adjustments = start.answer, []
-    if start and start.is_annealed:
-        stages = [finishing(batch, objective, outcome.answer)]
-        allowance = replace(allowance, greedy_start=False)
-    else:
-        stages = [*whole_search(batch, objective, getattr(optimizer, "is_exact", False), by_class)]
-    if start and start.was_interrupted:
-        # The optimizer only writes the result, and a later run must not resume from half a start.
-        allowance, deadline = replace(allowance, checkpoint=None), -math.inf
+    outcome = Outcome(gross, adjustments=[_GROSS] * bool(gross.whole.any()))
     solver = _Solver(batch, objective, optimizer, allowance, seconds_left)
-    solver.run(stages, outcome, is_started=start is not None)
-    if start:
-        start.credit(outcome.results[0])
+    overhead = _OVERHEAD_FACTOR * (time.monotonic() - began)
+    has_time = seconds_left() + _GRACE_SECONDS > 2 * overhead
+    reserved = overhead if has_time else overhead / _OVERHEAD_FACTOR
+    start = find_start(batch, objective, allowance, lambda: seconds_left() - reserved)
+    if start is None:
+        stages = whole_search(batch, objective, getattr(optimizer, "is_exact", False), by_class)
+        solver.run(list(stages), outcome, is_started=False)
+    else:
+        if objective.rank(start.answer) >= objective.rank(gross):
+            outcome.answer, outcome.adjustments = start.answer, []
+        if has_time and not (start.was_interrupted and overhead > _GRACE_SECONDS):
+            solver.go_on_from(start, outcome)
+        else:
+            outcome.adjustments.append(f"the search ended before the optimizer ran, with {start}")
     # The objective gives an optimizer no reason to settle these, but their parties have one.
     if len(worthless := objective.order[~filled(objective.weights[objective.order])]):
         _fill(outcome, batch, worthless, "as it fits, though it adds nothing to the objective")
@@ -90,10 +91,27 @@ class _Solver:
     allowance: Allowance
     seconds_left: Clock
 
+    def go_on_from(self, start: Start, outcome: Outcome) -> None:
+        """Improve on what the aids found, and name them in the result."""
+        allowance, seconds_left = self.allowance, self.seconds_left
+        if start.is_annealed:
+            stages = [finishing(self.batch, self.objective, outcome.answer)]
+            allowance = replace(allowance, greedy_start=False)
+        else:
+            stages = list(whole_search(self.batch, self.objective, exact=False, by_class=False))
+        if start.was_interrupted:
+            # The optimizer only writes the result, and a later run must not resume from it.
+            allowance, seconds_left = replace(allowance, checkpoint=None), countdown(0.0)
+        replace(self, allowance=allowance, seconds_left=seconds_left).run(
+            stages, outcome, is_started=True
+        )
+        start.credit(outcome.results[0])
+
     def run(self, stages: list[Stage], outcome: Outcome, *, is_started: bool) -> None:
         """Improve ``outcome`` stage by stage. If ``is_started``, the first begins at its answer."""
         batch, objective = self.batch, self.objective
         lasts: dict[Rank | None, OptimizationResult] = {}
+        outcome.proven = True
         for index, stage in enumerate(stages):
             members = objective.classes[stage.rank] if stage.rank else objective.order
             if stage.is_second and outcome.answer.whole[members].all():
@@ -125,8 +143,10 @@ class _Solver:
         program, point = to_program(model.arrays, PROGRAM_NAME), model.point(answer)
         if hasattr(optimizer, "allowance"):
             share = stages[index].need / sum(stage.need for stage in stages[index:])
-            # Reading the result back takes about as long as writing the program did.
-            seconds = max(share * self.seconds_left() - (time.monotonic() - began), _LEAST_SECONDS)
+            share *= 1 - _SHARE_FOR_ROUNDING * bool(model.encoded)
+            # Reading the result back takes up to half as long as writing the program did.
+            closing = (time.monotonic() - began) / 2
+            seconds = max(share * self.seconds_left() - closing, _LEAST_SECONDS)
             granted = replace(self.allowance, time_limit=seconds if seconds < math.inf else None)
             optimizer = optimizer.for_stage(index, len(stages), granted)
         elif len(stages) > 1 and hasattr(optimizer, "for_stage"):

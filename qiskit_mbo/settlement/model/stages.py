@@ -10,6 +10,7 @@ import numpy as np
 from qiskit_mbo._types import Mask
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.columns import grouped
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.priorities import Rank
 from qiskit_mbo.settlement.model.encodings import Encoding, Shares, WholeUnits
@@ -17,6 +18,9 @@ from qiskit_mbo.settlement.model.program import Model, build_model
 
 # Past this range of weights, a solver's tolerances may hide the lowest class.
 RESOLVED_RANGE = 1e6
+
+# Windows from a good answer would not get through more transactions, which only cost memory.
+MOST_FREE = 30_000
 
 # A second solve of a class only refines the first, and also gets the time that the first leaves.
 _NEED_OF_SECOND = 0.2
@@ -82,5 +86,15 @@ def finishing(batch: Batch, objective: Objective, answer: Answer) -> Stage:
     """
     left = [int((~answer.whole[members]).sum()) for members in objective.classes.values()]
     place = max(range(len(left)), key=lambda place: (left[place], place))
-    fixed = batch.is_divisible | (objective.standing != place)
+    free = np.flatnonzero(~batch.is_divisible & (objective.standing == place))
+    if len(free) > MOST_FREE:
+        # Whole securities, as their trades move together, and a like share of the payments.
+        turn = np.linspace(0, 1, len(free))
+        securities = grouped(batch.transactions.security[free])
+        for number, (name, members) in enumerate(securities.items()):
+            if name:
+                turn[members] = number / len(securities)
+        free = free[np.argsort(turn, kind="stable")[:MOST_FREE]]
+    fixed = np.ones(len(batch.transactions), dtype=bool)
+    fixed[free] = False
     return Stage(Shares(), list(objective.classes)[place], 1.0, fixed)

@@ -1,7 +1,6 @@
 """The answer that the optimizer starts from on a batch with rules, and who found it."""
 
 import os
-import time
 from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
@@ -23,13 +22,13 @@ from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.model.aids.annealing import Annealer, is_ready
 from qiskit_mbo.settlement.model.aids.network import build_network
 from qiskit_mbo.settlement.model.rounding import repair
+from qiskit_mbo.settlement.model.stages import MOST_FREE
 
 _KIND = "start of a search"
 # The circuits do well on their own with so few yes-or-no decisions.
 _FEW = 16
-_SHARE_OF_TIME = 0.6
-# Writing the program and reading the result take about this many times as long as the network.
-_CLOSING_FACTOR = 6.0
+# What is left to the optimizer. It is less where the optimizer gets only some of the batch.
+_SHARE_LEFT = (0.1, 0.4)
 
 
 @dataclass
@@ -43,6 +42,11 @@ class Start:
     @property
     def is_annealed(self) -> bool:
         return "local_search" in self.contributions
+
+    def __str__(self) -> str:
+        return " and ".join(
+            f"{aid.replace('_', ' ')} ({part})" for aid, part in self.contributions.items()
+        )
 
     def offer(self, answer: Answer, aid: str, batch: Batch, objective: Objective) -> None:
         if audit(batch, answer).violations:
@@ -94,16 +98,15 @@ def _has_rules(batch: Batch, objective: Objective) -> bool:
 
 
 def _search(batch: Batch, objective: Objective, allowance: Allowance, seconds_left: Clock) -> Start:
-    began, start = time.monotonic(), Start(Answer.nothing(batch.transactions))
-    network = build_network(batch, objective)
-    closing = _CLOSING_FACTOR * (time.monotonic() - began)
+    start, network = Start(Answer.nothing(batch.transactions)), build_network(batch, objective)
     annealer = Annealer(network, generator(allowance.seed))
     if allowance.greedy_start:
         annealer.start_greedily()
         start.offer(network.answer(annealer.best), "greedy_start", batch, objective)
     if allowance.local_search:
+        left = np.clip(_SHARE_LEFT[1] * MOST_FREE / len(batch.transactions), *_SHARE_LEFT)
         try:
-            annealer.anneal(_SHARE_OF_TIME * (seconds_left() - closing))
+            annealer.anneal((1 - float(left)) * seconds_left())
         except KeyboardInterrupt:
             start.was_interrupted = True
         start.offer(network.answer(annealer.best), "local_search", batch, objective)
