@@ -124,7 +124,8 @@ class _Solver:
             outcome.results.append(result)
             answer, adjustments = self._answer_from(result, model)
             if objective.rank(answer) >= objective.rank(outcome.answer):
-                outcome.answer, outcome.adjustments = answer, adjustments
+                if not (is_started and answer == outcome.answer):
+                    outcome.answer, outcome.adjustments = answer, adjustments
             elif index and not stage.is_second:
                 why = f"as it fits, and the search in {stage.rank} found nothing better"
                 _fill(outcome, batch, members, why)

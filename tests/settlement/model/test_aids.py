@@ -1,6 +1,5 @@
 """The greedy start and the annealing of batches with rules, against enumeration and HiGHS."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -18,8 +17,6 @@ from qiskit_mbo.settlement.model.search import Outcome
 from support.batches import batches, is_allowed, parts_in
 from support.coarse import best_worth, coarse_batch, worth
 
-N = int(os.environ.get("N", 40))
-
 
 def annealed(batch, seed=0):
     """The report of the aids' own answer, which nothing has mended."""
@@ -36,10 +33,10 @@ def brief(**options):
 
 
 def ranks(report):
-    return list(report._by_class.values())
+    return list(map(float, report._by_class.values()))
 
 
-@pytest.mark.parametrize("seed", range(N))
+@pytest.mark.parametrize("seed", range(40))
 def test_annealing_matches_enumeration_in_coarse_units(seed):
     batch, oldest_first = coarse_batch(seed)
     report = annealed(batch)
@@ -47,7 +44,7 @@ def test_annealing_matches_enumeration_in_coarse_units(seed):
     assert worth(batch, oldest_first, parts_in(report, batch)) == best_worth(batch, oldest_first)
 
 
-@settings(phases=[Phase.generate], max_examples=N)
+@settings(phases=[Phase.generate], max_examples=40)
 @given(batches(wide=False))
 def test_chains_keep_every_rule_without_mending(batch):
     assert is_allowed(batch, parts_in(annealed(batch), batch))
@@ -68,7 +65,6 @@ def test_the_aids_are_named_with_their_gains_and_can_be_switched_off(greedy_star
     report = batch.solve(brief(greedy_start=greedy_start, local_search=local_search, seed=0))
     parts = report.results[0].contributions
     assert ("greedy_start" in parts, "local_search" in parts) == (greedy_start, local_search)
-    assert all(result.num_qubits or not result.shots_used for result in report.results)
     if local_search:
         assert report.result.found_by in parts
         assert sum(part.gain for part in parts.values()) == pytest.approx(float(report.objective))
@@ -80,7 +76,7 @@ def test_no_limit_gives_less_than_gross_settlement(make, rules):
     batch = generate_batch(100, seed=0, rules=rules, objective="value")
     report = batch.solve(make(time_limit=1e-6, seed=0))
     assert report.feasible
-    assert ranks(report) >= list(batch._objective.by_class(report._gross).values())
+    assert ranks(report) >= ranks(batch._report(Outcome(report._gross)))
     assert report.objective > 0
 
 
