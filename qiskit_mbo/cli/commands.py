@@ -26,3 +26,6 @@ def run_command(arguments: Namespace) -> int:
     except (InputError, SamplingFailed) as error:
         note(f"qiskit-mbo: error: {error}")
         return EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_NO_ANSWER
+    except MemoryError:
+        note("qiskit-mbo: error: Memory ran out. Allow more, or split the input.")
+        return EXIT_NO_ANSWER

@@ -23,6 +23,7 @@ SECTIONS = {
     "large": ("large", "targets", True),
     "curve": ("curve", "run", True),
     "growth": ("large", "growth", False),
+    "reading": ("reading", "run", False),
     "workers": ("large", "workers", False),
 }
 
