@@ -144,6 +144,7 @@ class _Solver:
         program, point = to_program(model.arrays, PROGRAM_NAME), model.point(answer)
         if hasattr(optimizer, "allowance"):
             share = stages[index].need / sum(stage.need for stage in stages[index:])
+            share = max(share, stages[index].least_share)
             share *= 1 - _SHARE_FOR_ROUNDING * bool(model.encoded)
             # Reading the result back takes up to half as long as writing the program did.
             closing = (time.monotonic() - began) / 2

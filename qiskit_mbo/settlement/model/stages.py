@@ -24,6 +24,8 @@ MOST_FREE = 30_000
 
 # A second solve of a class only refines the first, and also gets the time that the first leaves.
 _NEED_OF_SECOND = 0.2
+# An exact solver hands back the time that it does not need, so a high class need not go short.
+_LEAST_SHARE_IF_EXACT = 0.25
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Stage:
         need: Its claim on the time, beside those of the stages that are still to come.
         fixed: The transactions that stay as they are in the answer so far.
         is_second: Whether it follows another solve of the same class.
+        least_share: What it may take in any case, of the time that is left.
     """
 
     encoding: Encoding
@@ -41,6 +44,7 @@ class Stage:
     need: float
     fixed: Mask | None = None
     is_second: bool = False
+    least_share: float = 0.0
 
     def model(self, batch: Batch, objective: Objective, answer: Answer) -> Model:
         """Maximize one class while each class above keeps what it has."""
@@ -71,7 +75,8 @@ def whole_search(
         # Shares that move must be rounded again, which can cost a higher class something. So a
         # class is first solved with them held still; the freer answer is taken only if no worse.
         above = divisible & (objective.standing < place)
-        yield Stage(Shares(), rank, need, above if above.any() else None)
+        least = _LEAST_SHARE_IF_EXACT * exact
+        yield Stage(Shares(), rank, need, above if above.any() else None, least_share=least)
         if exact and divisible.any():
             # Whole units are far slower to search than shares, and so start from their answer.
             yield Stage(WholeUnits(), rank, _NEED_OF_SECOND * need, is_second=True)
