@@ -16,7 +16,7 @@ from qiskit_mbo.settlement.audit.check import audit
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.objective import Objective
-from qiskit_mbo.settlement.model.aids.annealing import won_back
+from qiskit_mbo.settlement.model.aids.annealing import is_ready, won_back
 from qiskit_mbo.settlement.model.encodings import WholeUnits
 from qiskit_mbo.settlement.model.program import build_model
 from qiskit_mbo.settlement.model.rounding import describe_changes, repair, round_down
@@ -29,12 +29,18 @@ _MAX_NODES = 200
 
 
 def mend(
-    batch: Batch, objective: Objective, shares: Floats, why: str, refit_seconds: float = 0.0
+    batch: Batch,
+    objective: Objective,
+    shares: Floats,
+    why: str,
+    refit_seconds: float = 0.0,
+    seconds_left: float = math.inf,
 ) -> tuple[Answer, list[str]]:
     """Round a solver's shares, and repair them if they then fail the audit.
 
     Args:
         refit_seconds: The time for each attempt to win back what that lost, with other parts.
+        seconds_left: Those of the whole search, which may be too few to compile in.
 
     Returns:
         The answer, and a sentence on each change beyond rounding down.
@@ -44,7 +50,9 @@ def mend(
         answer = repair(batch, objective, rounded, shares)
     lost = batch.is_divisible & (shares - answer.shares() > _LOSS)
     if refit_seconds and batch.divisible and (lost.any() or answer != rounded):
-        for refit in _refits(batch, objective, shares, rounded, answer, refit_seconds):
+        for refit in _refits(
+            batch, objective, shares, rounded, answer, refit_seconds, seconds_left
+        ):
             other = answer if refit is None else mend(batch, objective, refit, "")[0]
             if objective.rank(other) > objective.rank(answer):
                 answer, why = other, "to fit the parts into whole units"
@@ -58,8 +66,9 @@ def _refits(
     rounded: Answer,
     repaired: Answer,
     seconds: float,
+    seconds_left: float,
 ) -> Iterator[Floats | None]:
-    if len(batch.divisible) >= _LEAST_PARTS_FOR_CHAINS:
+    if len(batch.divisible) >= _LEAST_PARTS_FOR_CHAINS and is_ready(seconds_left):
         yield won_back(batch, objective, rounded, shares, seconds)
     if len(batch.divisible) <= _MAX_FREE_PARTS:
         # The optimizer's own decisions first; what the repair left of them is the fallback.

@@ -166,7 +166,7 @@ class _Solver:
         seconds = _REFIT_SECONDS_WHEN_STOPPED if _ended_early(result) else _REFIT_SECONDS
         seconds = min(seconds, max(_REFIT_SHARE * self.seconds_left(), 0.0))
         shares = model.shares(np.asarray(result.x, float))
-        return mend(self.batch, self.objective, shares, why, seconds)
+        return mend(self.batch, self.objective, shares, why, seconds, self.seconds_left())
 
     def _stop(self, last: Stage, outcome: Outcome) -> None:
         outcome.adjustments.append(f"the search was stopped in {last.rank or 'the first solve'}")

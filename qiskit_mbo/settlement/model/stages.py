@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ MOST_FREE = 30_000
 _NEED_OF_SECOND = 0.2
 # An exact solver hands back the time that it does not need, so a high class need not go short.
 _LEAST_SHARE_IF_EXACT = 0.25
+_FEW_PARTS = 20
 
 
 @dataclass(frozen=True)
@@ -69,14 +70,20 @@ def whole_search(
     is_simple = lowest > 0 and not (by_class or (objective.standing[divisible] < lowest).any())
     if is_simple and objective.ranked_weights[1] <= RESOLVED_RANGE:
         ranks = [None]
+    least = _LEAST_SHARE_IF_EXACT * exact
     for place, rank in enumerate(ranks):
         # However small a class is, its solve has the whole batch to work with.
         need = math.sqrt(len(objective.classes[rank])) if rank else 1.0
         # Shares that move must be rounded again, which can cost a higher class something. So a
         # class is first solved with them held still; the freer answer is taken only if no worse.
         above = divisible & (objective.standing < place)
-        least = _LEAST_SHARE_IF_EXACT * exact
-        yield Stage(Shares(), rank, need, above if above.any() else None, least_share=least)
+        first = Stage(Shares(), rank, need, above if above.any() else None, least_share=least)
+        if exact and 0 < len(batch.divisible) <= _FEW_PARTS:
+            # With few parts the proof in whole units is within reach, and gets the time.
+            yield replace(first, need=_NEED_OF_SECOND * need, least_share=0.0)
+            yield Stage(WholeUnits(), rank, need, is_second=True, least_share=least)
+            continue
+        yield first
         if exact and divisible.any():
             # Whole units are far slower to search than shares, and so start from their answer.
             yield Stage(WholeUnits(), rank, _NEED_OF_SECOND * need, is_second=True)

@@ -38,9 +38,8 @@ class Annealer:
     """Holds the best answer found, as ``best``, which is sound at every moment."""
 
     def __init__(self, network: Network, rng: np.random.Generator) -> None:
-        self._network = network
+        self._network, self._sizes = network, network.items.size
         count, self._classes = network.worth.shape
-        self._by_class = network.worth.tocsc()
         self._order = np.argsort(np.diff(network.rows.sides.starts[::2]), kind="stable")
         self._walk = Walk(
             steps=np.zeros(count),
@@ -64,9 +63,10 @@ class Annealer:
 
     def start_greedily(self) -> None:
         """Settle everything, cut until it fits, and add what fits after all."""
-        self.start_near(self._network.items.size)
+        self.start_near(self._sizes)
         roots = np.argsort(-self._walk.appeal, kind="stable")
-        self._try(np.tile(roots[self._walk.steps[roots] < self._sizes(roots)], _SWEEPS_TO_FILL), 0)
+        left = roots[(self._walk.steps < self._sizes)[roots]]
+        self._try(np.tile(left, _SWEEPS_TO_FILL), 0)
 
     def start_near(self, steps: Floats) -> None:
         """Cut ``steps`` until they fit, the lowest classes first."""
@@ -87,10 +87,9 @@ class Annealer:
         """Try chains from just the items that settle less than these shares of them."""
         for place in range(self._classes):
             members = self._focus(place)
+            wanted = (shares * self._sizes)[members] + 1e-6
             for _ in range(_SWEEPS_TO_WIN_BACK):
-                lost = members[
-                    self._walk.steps[members] + 1 <= (shares[members] * self._sizes(members) + 1e-6)
-                ]
+                lost = members[self._walk.steps[members] + 1 <= wanted]
                 if not len(lost) or seconds_left() <= 0:
                     break
                 self._try(lost, place, 0.0, _USUAL_CHAIN)
@@ -109,7 +108,7 @@ class Annealer:
     def _cool(self, place: int, first_heat: float, work: float, seconds: float) -> float:
         """Anneal one class, and stop early if all of it settles. Returns the work done."""
         walk, members, seconds_left = self._walk, self._focus(place), countdown(seconds)
-        sizes = self._network.items.size
+        sizes = self._sizes
         roots = np.flatnonzero(~walk.is_above | (walk.steps < sizes))
         count = int(np.clip(work / _HEATS_PER_ROUND, 100, _ROOTS_PER_CALL))
         ring, first, done, progress = np.resize(roots, len(roots) + count), 0, 0, 0.0
@@ -131,20 +130,14 @@ class Annealer:
     def _focus(self, place: int) -> Indices:
         """Make one class count in the choices, and return its items."""
         worth, places = self._network.worth, np.arange(self._classes)
-        self._walk.appeal[:] = worth @ np.select(
-            [places < place, places > place], [_ABOVE, _BELOW], 1
-        )
+        factors = np.select([places < place, places > place], [_ABOVE, _BELOW], 1)
+        self._walk.appeal[:] = worth @ factors
         self._walk.is_above[:] = worth @ (places < place) > 0
-        return self._by_class.indices[slice(*self._by_class.indptr[place : place + 2])].astype(
-            np.intp
-        )
+        return np.flatnonzero(worth @ (places == place))
 
     def _needs(self, steps: Floats) -> Floats:
         """How many items of each class are left out."""
-        return (steps < self._network.items.size).astype(float) @ (self._network.worth > 0)
-
-    def _sizes(self, items: Indices) -> Floats:
-        return self._network.items.size[items]
+        return (steps < self._sizes).astype(float) @ (self._network.worth > 0)
 
     def _try(self, roots: Indices, place: int, heat: float = 0.0, usual: float = 0.0) -> int:
         network = self._network
@@ -169,10 +162,8 @@ def is_ready(seconds: float) -> bool:
 
 def won_back(
     batch: Batch, objective: Objective, rounded: Answer, shares: Floats, seconds: float
-) -> Floats | None:
+) -> Floats:
     """Shares in whole units that fit, as close to a solver's as short chains can bring them."""
-    if not is_ready(seconds):
-        return None
     seconds_left, network = countdown(seconds), build_network(batch, objective)
     wanted = np.zeros(len(network.items.size) + 1)
     wanted[network.item_of] = shares

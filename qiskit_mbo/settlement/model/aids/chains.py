@@ -18,14 +18,15 @@ MAX_CHAIN = 64
 # How many entries of a long row are tried to mend it, and to fill it.
 _MENDS = 12
 _FILLS = 24
-# Each chain draws how much it fears overdrafts, as a multiple of their price, and how much it dices.
+# Each chain draws what overdrafts cost it, as a multiple of their price, and its noise.
 _RIGOUR = (1.0, 4.0)
-_DICE = 1.5
+_MOST_NOISE = 1.5
 # A chain is given up when it has lost this many times what its first item is worth.
 _HOPE = 3.0
 _SHARE_OF_CUTS = 0.25
 _PASSES_THAT_ADD = 6
-_NOISE = 1e-11
+_MOST_MENDS_PER_ITEM = 1000
+_TIE = 1e-11
 
 
 class Items(NamedTuple):
@@ -262,7 +263,7 @@ def _chain(
 
     Only a start that gains at least ``least`` counts.
     """
-    moves, noise, both = items.moves, _DICE * _uniform(walk), np.intp(2)
+    moves, noise, both = items.moves, _MOST_NOISE * _uniform(walk), np.intp(2)
     rigour = _RIGOUR[0] + (_RIGOUR[1] - _RIGOUR[0]) * _uniform(walk) ** 2
     hopeless = least - _HOPE * walk.appeal[item]
     gain = 0.0
@@ -319,7 +320,7 @@ def _judge(items: Items, walk: Walk, length: int, place: int) -> bool:
     """Take a chain unless a class above ``place`` loses by it, and keep track of the best."""
     _book(items, walk, length, 1.0)
     first = 0
-    while first < len(walk.lead) - 1 and abs(walk.lead[first]) <= _NOISE:
+    while first < len(walk.lead) - 1 and abs(walk.lead[first]) <= _TIE:
         first += 1
     if first < place and walk.lead[first] < 0:
         _book(items, walk, length, -1.0)
@@ -328,7 +329,7 @@ def _judge(items: Items, walk: Walk, length: int, place: int) -> bool:
         if not walk.has_strayed[item]:
             walk.strayed[walk.strayed[-1]], walk.has_strayed[item] = item, True
             walk.strayed[-1] += 1
-    if walk.lead[first] > _NOISE:
+    if walk.lead[first] > _TIE:
         for item in walk.strayed[: walk.strayed[-1]]:
             walk.best[item], walk.has_strayed[item] = walk.steps[item], False
         walk.strayed[-1] = 0
@@ -375,15 +376,15 @@ def move_to(items: Items, rows: Rows, walk: Walk, steps: Floats, order: Indices)
     for item in range(len(steps)):
         if steps[item] != walk.steps[item]:
             _set(items, rows, walk, item, steps[item])
-    walk.trail[0], passes, fits = -1, 0, False
+    walk.trail[0], passes, fits, left = -1, 0, False, _MOST_MENDS_PER_ITEM * len(steps)
     while not fits:
-        # Cuts alone come to an end.
+        # Adding credits could go round in circles, and cuts alone cannot.
         sides, passes, fits = 2 if passes < _PASSES_THAT_ADD else 1, passes + 1, True
         for row in order:
             while walk.room[row] < 0:
                 item, mended = _best_mend(items, rows, walk, row, sides, _RIGOUR[0] + 0.5, 0.0)
-                if item < 0:
+                if item < 0 or not left:
                     return False
                 _set(items, rows, walk, item, mended)
-                fits = False
+                fits, left = False, left - 1
     return True
