@@ -18,7 +18,7 @@ from qiskit_mbo.cli.terminal import EXIT_ANSWER, show, show_json
 
 
 def dry_run(arguments: Namespace, task: Callable[[OptimizationAlgorithm], Any]) -> int:
-    """Print the plan of ``task``: the widest circuit, and the jobs and shots of all its solves."""
+    """Print the plan of ``task``: the widest circuit, and the bill of all its solves."""
     planner = _Planner(arguments, [])
     task(planner)
     plans = planner.plans or [RunPlan("none", 0, 0, 0, 0, 0)]
@@ -26,13 +26,14 @@ def dry_run(arguments: Namespace, task: Callable[[OptimizationAlgorithm], Any]) 
         max(plans, key=lambda plan: plan.num_qubits),
         jobs=_total([plan.jobs for plan in plans]),
         shots=_total([plan.shots for plan in plans]),
+        qpu_seconds=_total([plan.qpu_seconds for plan in plans]),
     )
     show_json(asdict(plan)) if arguments.json else show(str(plan))
     return EXIT_ANSWER
 
 
-def _total(counts: list[int | None]) -> int | None:
-    return None if None in counts else sum(filter(None, counts))
+def _total(counts: list[Any]) -> Any:
+    return None if None in counts else round(sum(counts), 6)
 
 
 class _Planner(OptimizationAlgorithm):

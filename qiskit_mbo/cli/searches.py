@@ -34,6 +34,7 @@ def search_dict(result: Any) -> dict[str, Any]:
         "num_qubits",
         "shots_used",
         "jobs_used",
+        "qpu_seconds",
         "job_ids",
         "found_by",
         "kept_constraints",

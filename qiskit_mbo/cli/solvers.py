@@ -24,7 +24,7 @@ from qiskit_mbo.exceptions import InputError
 # Flags that are passed to SlackCyclingOptimizer under their own names.
 _CIRCUIT_FLAGS = (
     *("backend", "mitigate_readout", "ansatz", "slack", "reps", "alpha"),
-    *("shots", "sets_per_job", "max_shots", "max_jobs"),
+    *("shots", "sets_per_job", "max_shots", "max_jobs", "max_qpu_seconds", "retries"),
 )
 _QUANTUM_FLAGS = (*_CIRCUIT_FLAGS, "checkpoint", "max_qubits", "workers", "scheduler")
 _EXACT: dict[str, type[ExactOptimizer]] = {"highs": HighsOptimizer, "scip": ScipOptimizer}

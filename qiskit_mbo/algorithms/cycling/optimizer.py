@@ -76,6 +76,7 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
             starts side by side.
         max_shots: A cap on all shots, calibration and retries included.
         max_jobs: A cap on all jobs, likewise.
+        max_qpu_seconds: A cap on a device's time, likewise. Training is planned to fit the caps.
         retries: How often a failed job is tried again, when that can help.
         presolve: Decide forced and dominated variables first.
         repair: Make the best infeasible samples feasible by flipping bits.
@@ -84,7 +85,8 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
         warm_start: Start the angles from the continuous relaxation. By default that goes with
             the other aids, where continuous variables are left after presolve.
         converters: Applied to the problem first, in order.
-        time_limit: In seconds. It does not cut off one call of a simulator, or of your function.
+        time_limit: In seconds. It ends a wait in a queue, but does not cut off one call of a
+            simulator, or of your function.
         checkpoint: A file to save the run in as it goes, and to resume from if it exists.
         seed: Makes a simulated run repeatable.
         callback: Called with a ``HistoryEntry`` after each evaluation. Raising ``StopIteration``
@@ -123,6 +125,7 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
         sets_per_job: int = 1,
         max_shots: int | None = None,
         max_jobs: int | None = None,
+        max_qpu_seconds: float | None = None,
         retries: int = 2,
         presolve: bool | None = None,
         repair: bool | None = None,

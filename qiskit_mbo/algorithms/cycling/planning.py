@@ -7,35 +7,57 @@ from qiskit import QuantumCircuit
 from qiskit_mbo.algorithms.results.records import RunPlan
 from qiskit_mbo.algorithms.search.effort import UNLIMITED, Effort
 from qiskit_mbo.sampling.devices.device import Device
+from qiskit_mbo.sampling.devices.ledger import Ledger, usual_seconds
 
 
 def plan_run(
     circuit: QuantumCircuit, device: Device, effort: Effort, solver_runs: int, sets: int | None
 ) -> RunPlan:
     """The most jobs and shots, given the most ``sets`` in a job and a wrapped solver's runs."""
-    cost, caps = device.estimate(circuit), device.ledger
+    cost, ledger = device.estimate(circuit), device.ledger
     # A wrapped solver ends each step 3 with a sampling of its own. It also brings up to two
     # circuits of its own, which may be placed on qubits that are not calibrated yet.
     evaluations = effort.planned_evaluations + solver_runs + 1
-    calibrations = 1 + 2 * solver_runs if cost.calibration_shots else 0
-    calibration_shots = calibrations * cost.calibration_shots
+    calibrations = 1 + 2 * solver_runs if device.calibration_shots else 0
     each = device.billed_shots(effort.shots)
-    jobs = shots = math.inf
-    if effort.planned_evaluations < UNLIMITED:
-        jobs = evaluations + calibrations
-        shots = evaluations * each + calibration_shots
-    if caps.max_jobs:
-        jobs = min(jobs, caps.max_jobs)
-        if sets:
-            shots = min(shots, jobs * sets * each + calibration_shots)
-    if caps.max_shots:
-        shots = min(shots, caps.max_shots)
-        jobs = min(jobs, shots // each + calibrations)
+    if effort.planned_evaluations >= UNLIMITED:
+        evaluations = math.inf
+    # Every run pays for the first calibration. The rest may go to training in their place.
+    first, calibration_shots = min(calibrations, 1), calibrations * device.calibration_shots
+    room = ledger.caps().after(first, device.calibration_shots)
+    training = min(evaluations, max(1, room.jobs_of(each)))
+    jobs = training + calibrations
+    shots = min(evaluations, training * (sets or math.inf)) * each + calibration_shots
+    jobs, shots, seconds = within_caps(ledger, jobs, shots)
     return RunPlan(
         device.description,
         circuit.num_qubits,
         cost.depth,
         cost.two_qubit_gates,
+        jobs,
+        shots,
+        seconds,
+    )
+
+
+def within_caps(
+    ledger: Ledger, jobs: float, shots: float
+) -> tuple[int | None, int | None, float | None]:
+    """Bounds on the jobs, shots and QPU seconds, lowered to the caps. ``None`` is no bound."""
+    caps = ledger.caps()
+    jobs, shots = min(jobs, caps.jobs), min(shots, caps.shots)
+    seconds = usual_seconds(jobs, shots) if ledger.is_timed else 0.0
+    if ledger.max_qpu_seconds and seconds > ledger.max_qpu_seconds:
+        seconds = ledger.max_qpu_seconds
+        jobs = min(jobs, seconds / usual_seconds(1, 0))
+        shots = min(shots, seconds / usual_seconds(0, 1))
+    return (
         None if jobs == math.inf else int(jobs),
         None if shots == math.inf else int(shots),
+        # Rounded up, so that a sum of the same terms in another order stays below it.
+        None if seconds == math.inf else min(_up(seconds), ledger.max_qpu_seconds or math.inf),
     )
+
+
+def _up(seconds: float) -> float:
+    return seconds and math.floor(10 * seconds + 1 + 1e-6) / 10

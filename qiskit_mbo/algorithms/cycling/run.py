@@ -49,21 +49,28 @@ from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.circuits.constrained import other_qubits
 from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
 from qiskit_mbo.sampling.devices.device import Device
-from qiskit_mbo.sampling.devices.ledger import BudgetExhausted, Ledger
+from qiskit_mbo.sampling.devices.ledger import BudgetExhausted
 
 _AIDS = ("presolve", "repair", "local_search")
-_COSTLY_SHOTS = 128
 # Windows ask for the same few circuits again and again, and nothing here changes one.
 _window_ansatz = lru_cache(maxsize=128)(ry_ansatz)
 
 
 class Run:
-    """Builds the parts of a solve from its settings. No part sees this object."""
+    """Builds the parts of a solve from its settings. No part sees this object.
 
-    def __init__(self, problem: QuadraticProgram | ProgramArrays, settings: Settings) -> None:
+    A ``device`` that is shared with other solves takes the place of the settings' own, and its caps.
+    """
+
+    def __init__(
+        self,
+        problem: QuadraticProgram | ProgramArrays,
+        settings: Settings,
+        device: Device | None = None,
+    ) -> None:
         self._settings, self._kind = settings, choose_trainer(settings)
         self._aids = [aid for aid in _AIDS if either(getattr(settings, aid), self._kind.has_aids)]
-        self._ledger = Ledger(max_shots=settings.max_shots, max_jobs=settings.max_jobs)
+        self._given, self._ledger = device, device.ledger if device else settings.ledger()
         self._limits = Limits(settings.time_limit, self._ledger)
         self._rng = generator(either(settings.seed, settings.sampler_seed))
         # A run resumes with the circuit and the reduction that it began with.
@@ -100,9 +107,8 @@ class Run:
 
     @cached_property
     def _device(self) -> Device:
-        names = "sampler", "backend", "pass_manager", "mitigate_readout", "retries"
-        given = {name: getattr(self._settings, name) for name in names}
-        return Device(**given, ledger=self._ledger, rng=self._rng)
+        own = self._ledger, self._rng, self._limits.seconds_left
+        return self._given or self._settings.device(*own)
 
     @cached_property
     def _kept(self) -> list[CountingRow]:
@@ -147,30 +153,28 @@ class Run:
         return RyAnsatz(build(width, reps, pairs))
 
     @cached_property
-    def _effort(self) -> Effort:
-        device, is_costly = self._device, self._form.evaluator.is_costly
+    def effort(self) -> Effort:
+        settings, device = self._settings, self._device
+        calibration = int(device.calibration_shots > 0), device.calibration_shots
         continuous = len(self._state.y) + int(self._hamiltonian.form.has_slack.sum())
         size = Size(
             self._form.num_bits,
             self._ansatz.num_angles,
             continuous,
-            is_costly,
+            self._form.evaluator.is_costly,
             device.is_builtin,
             self._form.evaluator.is_pivoted,
             "local_search" in self._aids and anneals(self._form.evaluator, self._kept_rows),
+            self._ledger.caps().after(*calibration),
         )
-        usual = _COSTLY_SHOTS if is_costly else self._kind.shots
-        if size.is_pivoted and size.is_builtin and self._kind.only_ranks and size.num_bits > 20:
-            usual *= 2
-        return self._kind.effort(
-            self._settings, self._settings.shots or device.default_shots or usual, size
-        )
+        shots = settings.shots or device.default_shots or self._kind.usual_shots(size)
+        return self._kind.effort(settings, shots, size)
 
     def plan(self) -> RunPlan:
         """The size of the circuit, and the most jobs and shots that the run could use."""
         if not self._form.num_bits:
             return RunPlan("none", 0, 0, 0, 0, 0)
-        settings, effort = self._settings, self._effort
+        settings, effort = self._settings, self.effort
         solver_runs = effort.cycles if issubclass(self._kind, SolverTrainer) else 0
         # The user's own optimizer decides for itself how many points it asks for at once.
         sets = None if settings.optimizer else effort.sets_per_job if self._kind.only_ranks else 1
@@ -203,12 +207,14 @@ class Run:
             state.stop_reason = stop_reason(error)
         finally:
             checkpoint.save()
+        if (aside := checkpoint.aside) and aside.bits is not None:
+            state.best.offer(aside.bits, aside.violation, aside.cost, aside.found_by)
         return self
 
     def _train(self, checkpoint: Checkpoint, start: Bits | None, *, is_new: bool) -> None:
         settings, form, state = self._settings, self._form, self._state
         experiment = Experiment(
-            *(state, self._device, self._ansatz.prepare, form, self._effort, self._limits),
+            *(state, self._device, self._ansatz.prepare, form, self.effort, self._limits),
             checkpoint=checkpoint,
             senses=(form.arrays.sense, form.original.sense),
             callback=settings.callback,
@@ -241,7 +247,14 @@ class Run:
             )
             # Saving now finds an unwritable path before any job is paid for.
             checkpoint.rest(state)
-        cycle(state, trainer, self._best_y, self._effort.cycles, experiment)
+        elif "folds" not in (self._stored or ()) and state.within.chains and not settings.maxiter:
+            # Version 1 took small steps on a device. The plan of few jobs starts where they ended.
+            state.within.evaluations *= not self.effort.has_few_jobs
+        cycle(state, trainer, self._best_y, self.effort.cycles, experiment)
+        if self.effort.is_capped and state.stop_reason == "maxiter":
+            state.stop_reason = "budget"
+        if not self._given:
+            self._device.close()
 
     def _best_y(self, bits: Bits) -> tuple[Floats, Floats]:
         return self._hamiltonian.best_y(self._form.evaluator.complete(bits))
@@ -284,6 +297,7 @@ class Run:
             num_qubits=form.num_bits,
             shots_used=ledger.shots,
             jobs_used=ledger.jobs,
+            qpu_seconds=ledger.qpu_seconds,
             job_ids=list(ledger.job_ids),
             sampler=self._device.description if form.num_bits else "none",
             stop_reason=state.stop_reason,

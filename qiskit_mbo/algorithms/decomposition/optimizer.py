@@ -12,7 +12,8 @@ from qiskit_mbo._types import FilePath, Seed
 from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
 from qiskit_mbo.algorithms.cycling.reporting import build_result
 from qiskit_mbo.algorithms.cycling.run import Run
-from qiskit_mbo.algorithms.decomposition.growth import Grower
+from qiskit_mbo.algorithms.decomposition.cluster import Cluster
+from qiskit_mbo.algorithms.decomposition.on_device import DeviceSearch
 from qiskit_mbo.algorithms.decomposition.plan import Plan
 from qiskit_mbo.algorithms.decomposition.search import Search
 from qiskit_mbo.algorithms.results.records import Details, HistoryEntry, RunPlan
@@ -28,7 +29,6 @@ from qiskit_mbo.algorithms.search.limits import Limits
 from qiskit_mbo.algorithms.search.settings import (
     Callback,
     Settings,
-    generator,
     stage_caps,
     stage_checkpoint,
 )
@@ -58,14 +58,14 @@ class DecompositionOptimizer(OptimizationAlgorithm):
 
     Args:
         optimizer: Solves each window: any ``OptimizationAlgorithm``. The default is
-            :class:`~qiskit_mbo.SlackCyclingOptimizer`, whose ``max_shots`` and ``max_jobs`` then
-            cap the whole search.
+            :class:`~qiskit_mbo.SlackCyclingOptimizer`, whose caps then hold for the whole
+            search. On a device, windows share jobs and one readout calibration.
         max_qubits: The most binaries in a window. The default is 128, and a narrower device
             lowers it.
         time_limit: In seconds. With a limit, the search is also more patient.
         executor: A ``concurrent.futures.Executor`` or a Dask client. By default windows run on
             the local cores, or one by one if the optimizer holds objects of yours, such as a
-            sampler or a backend.
+            callback. It is not used with a device, whose jobs this process submits.
         workers: How many windows run at once. The default is the number of local cores, or of a
             Dask client's threads. A seed repeats a result for the same number.
         presolve: Decide forced and dominated variables first, and count interchangeable ones.
@@ -105,9 +105,11 @@ class DecompositionOptimizer(OptimizationAlgorithm):
                 local_search=inner.local_search if local_search else False,
                 checkpoint=None,
             )
+        if isinstance(inner, Settings) and inner.is_paid and hasattr(executor, "submit"):
+            executor = None
         if executor is not None and hasattr(executor, "get_executor"):
-            workers = workers or sum(executor.nthreads().values()) or None  # type: ignore[union-attr]
-            executor = executor.get_executor(pure=False)
+            executor = Cluster(executor)
+            workers = workers or executor.threads() or None
         self._plan = Plan(
             inner,
             max_qubits,
@@ -134,7 +136,7 @@ class DecompositionOptimizer(OptimizationAlgorithm):
         After windows, the result's ``samples`` holds the answer alone, and it has no ``circuit``.
         """
         settings = self._plan.settings or Settings()
-        ledger = Ledger(max_shots=settings.max_shots, max_jobs=settings.max_jobs)
+        ledger = settings.ledger()
         limits = Limits(self._plan.time_limit, ledger)
         source = as_arrays(problem)
         plan, max_qubits = _on_device(self._plan)
@@ -148,7 +150,7 @@ class DecompositionOptimizer(OptimizationAlgorithm):
         check_penalty(settings.penalty, set(source.row_names))
         start = None if initial_solution is None else read_solution(initial_solution, source)
         reduction = _reduce(source, plan)
-        search = Search(plan, reduction, max_qubits, limits, ledger)
+        search = _search(plan, reduction, max_qubits, limits, ledger)
         reason = search.run(start)
         progress = search.progress
         x = reduction.restore(progress.answer.point[:, None])[:, 0]
@@ -156,6 +158,7 @@ class DecompositionOptimizer(OptimizationAlgorithm):
             num_qubits=progress.num_qubits,
             shots_used=ledger.shots,
             jobs_used=ledger.jobs,
+            qpu_seconds=ledger.qpu_seconds,
             job_ids=ledger.job_ids,
             sampler=progress.sampler,
             stop_reason=reason,
@@ -172,8 +175,8 @@ class DecompositionOptimizer(OptimizationAlgorithm):
     def dry_run(self, problem: QuadraticProgram) -> RunPlan:
         """What :meth:`solve` would ask of the sampler, at most. Nothing is submitted.
 
-        For a wide problem, the circuit is that of a full window, and only the optimizer's caps
-        limit the jobs and shots.
+        For a wide problem, the circuit is that of a full window, and the rest is the sum
+        over all windows.
         """
         plan, max_qubits = _on_device(self._plan)
         if plan.settings is None:
@@ -181,9 +184,8 @@ class DecompositionOptimizer(OptimizationAlgorithm):
         source = as_arrays(problem)
         if plan.executor is None and count_bits(source) <= max_qubits:
             return Run(source, _as_one_run(plan, plan.settings)).plan()
-        window = _widest_window(_reduce(source, plan).arrays, max_qubits)
-        one = Run(window, replace(plan.settings, presolve=False, penalty=None)).plan()
-        return replace(one, jobs=plan.settings.max_jobs, shots=plan.settings.max_shots)
+        ledger = plan.settings.ledger()
+        return _search(plan, _reduce(source, plan), max_qubits, Limits(None, ledger), ledger).plan()
 
     def for_stage(self, index: int, count: int) -> "DecompositionOptimizer":
         """A copy for one of ``count`` solves that share the time limit and the caps.
@@ -240,8 +242,8 @@ def _as_one_run(plan: Plan, settings: Settings) -> Settings:
     )
 
 
-def _widest_window(arrays: ProgramArrays, max_qubits: int) -> ProgramArrays:
-    point = arrays.resting_point()
-    return arrays.restrict(
-        Grower(arrays, arrays.integral).grow(point, max_qubits, generator(0)), point
-    )
+def _search(
+    plan: Plan, reduction: Reduction, max_qubits: int, limits: Limits, ledger: Ledger
+) -> Search:
+    kind = DeviceSearch if plan.settings and plan.settings.is_paid else Search
+    return kind(plan, reduction, max_qubits, limits, ledger)

@@ -51,13 +51,15 @@ class Plan:
     def is_serial(self) -> bool:
         """Whether windows run here, one by one.
 
-        Caps need that to hold. The user's own objects may not survive a copy to another process,
+        Caps need that to hold, and so does a device, whose jobs no worker may submit.
+        The user's own objects may not survive a copy to another process,
         so they leave this one only for an executor that the user gave.
         """
         settings = self.settings
         if settings is None:
-            return self.executor is None
-        if settings.max_shots or settings.max_jobs:
+            held = getattr(self.inner, "_settings", None)  # A subclass of our own optimizer.
+            return self.executor is None or (isinstance(held, Settings) and held.is_paid)
+        if settings.max_shots or settings.max_jobs or settings.is_paid:
             return True
-        own = (settings.sampler, settings.backend, settings.optimizer, settings.callback)
+        own = (settings.sampler, settings.optimizer, settings.callback)
         return self.executor is None and any(part is not None for part in own)

@@ -1,10 +1,12 @@
 """Where windows run: in this process, on local cores, or on the user's executor."""
 
 import signal
+import time
 from collections import deque
-from concurrent.futures import BrokenExecutor, CancelledError, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Future, wait
 from typing import Any
 
+from qiskit_mbo.algorithms.decomposition.cluster import Cluster
 from qiskit_mbo.algorithms.decomposition.worker import Outcome, solve_window
 from qiskit_mbo.algorithms.search.limits import OutOfTime
 
@@ -14,13 +16,19 @@ WINDOWS_PER_WORKER = 3
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 # Workers whose parent was killed leave after this long.
 _IDLE_SECONDS = 30
-_LONGEST_WAIT = 1e6
+_POLL_SECONDS = 0.5
+# A scheduler is asked whether it lives whenever a window has taken this much longer.
+_SILENCE_SECONDS = 10
 
 Ticket = Future[Outcome]
 
 
 class WorkerLost(Exception):
     """The worker died, or the executor can take no more work."""
+
+
+class SchedulerLost(Exception):
+    """The Dask scheduler has closed, or does not answer."""
 
 
 class Pool:
@@ -68,10 +76,13 @@ class Pool:
                 if self._others:
                     self._sent.append(ticket)
                 return ticket
-        except BrokenExecutor as error:
+        except Exception as error:
             if not self._others:
-                ticket.set_exception(error)
+                # An executor that was shut down, or a closed client, refuses in its own way.
+                ticket.set_exception(BrokenExecutor(str(error)))
                 return ticket
+            if not isinstance(error, BrokenExecutor):
+                raise
             self._start_others()
         self._own_share.append((ticket, arguments))
         return ticket
@@ -83,15 +94,30 @@ class Pool:
             own.set_result(solve_window(*arguments))
             if own is not ticket and own.result().stop_reason == "interrupted":
                 raise KeyboardInterrupt
+        self._wait(ticket, time.monotonic() + seconds)
         try:
-            return ticket.result(timeout=min(seconds, _LONGEST_WAIT))
-        except TimeoutError:
-            raise OutOfTime from None
+            return ticket.result()
         except Exception as error:
+            self._require_scheduler(seconds)
             is_lost = isinstance(error, BrokenExecutor | CancelledError)
             if is_lost or type(error).__name__ == "KilledWorker":
                 raise WorkerLost(str(error)) from error
             raise
+
+    def _wait(self, ticket: Ticket, deadline: float) -> None:
+        heard = time.monotonic()
+        while not ticket.done():
+            if (now := time.monotonic()) >= deadline:
+                raise OutOfTime
+            is_away = isinstance(self._executor, Cluster) and not self._executor.is_connected
+            if is_away or now > heard + _SILENCE_SECONDS:
+                self._require_scheduler(deadline - now)
+                heard = time.monotonic()
+            wait([ticket], min(_POLL_SECONDS, deadline - now))
+
+    def _require_scheduler(self, seconds: float) -> None:
+        if isinstance(self._executor, Cluster) and self._executor.threads(seconds) is None:
+            raise SchedulerLost
 
     def close(self, tickets: list[Ticket]) -> None:
         """Drop the windows that are still out. The user's executor stays open."""

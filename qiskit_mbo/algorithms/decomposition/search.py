@@ -9,8 +9,17 @@ import numpy as np
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.aids.warm_start import WarmStart, no_suggestion
+from qiskit_mbo.algorithms.cycling.planning import within_caps
+from qiskit_mbo.algorithms.cycling.run import Run
+from qiskit_mbo.algorithms.decomposition.growth import Grower
 from qiskit_mbo.algorithms.decomposition.plan import Plan
-from qiskit_mbo.algorithms.decomposition.pool import WINDOWS_PER_WORKER, Pool, Ticket, WorkerLost
+from qiskit_mbo.algorithms.decomposition.pool import (
+    WINDOWS_PER_WORKER,
+    Pool,
+    SchedulerLost,
+    Ticket,
+    WorkerLost,
+)
 from qiskit_mbo.algorithms.decomposition.start import (
     annealed,
     greedy_starts,
@@ -18,18 +27,21 @@ from qiskit_mbo.algorithms.decomposition.start import (
 )
 from qiskit_mbo.algorithms.decomposition.state import Answer, Progress, Window
 from qiskit_mbo.algorithms.decomposition.windows import WindowMaker
-from qiskit_mbo.algorithms.decomposition.worker import Outcome, is_simulated
-from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry
+from qiskit_mbo.algorithms.decomposition.worker import Outcome, is_simulated, window_settings
+from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry, RunPlan
 from qiskit_mbo.algorithms.search.checkpoint import (
     Checkpoint,
     CheckpointFile,
     folds_in,
     stored_settings,
 )
+from qiskit_mbo.algorithms.search.effort import either
 from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Limits, OutOfTime, stop_reason
-from qiskit_mbo.algorithms.search.settings import generator
+from qiskit_mbo.algorithms.search.settings import Settings, generator
 from qiskit_mbo.converters.reduction import Reduction
 from qiskit_mbo.problems.evaluation import Evaluator, with_best_continuous
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.ledger import Ledger
 
 # In sweeps, each of which has enough windows to cover the problem once.
@@ -55,25 +67,38 @@ class Search:
     merge. So the result depends on how many are out at once, but not on who finishes first.
     """
 
+    _is_paid = False
+
     def __init__(
         self, plan: Plan, reduction: Reduction, max_qubits: int, limits: Limits, ledger: Ledger
     ) -> None:
         self._plan, self._reduction, self._limits, self._ledger = plan, reduction, limits, ledger
         self._arrays = arrays = reduction.arrays
         self._rng = generator(plan.seed)
-        workers = 1 if plan.is_serial else plan.workers or _cpu_count()
+        self._workers = 1 if plan.is_serial else plan.workers or _cpu_count()
         warms = plan.settings is not None and plan.settings.warm_start is not False
         suggest = WarmStart(arrays, limits.seconds_left) if warms else no_suggestion
-        self._maker = WindowMaker(
-            arrays, max_qubits, 1 if plan.executor is None else workers, suggest
-        )
+        copies = 1 if plan.executor is None else self._workers
+        self._maker, self._max_qubits = WindowMaker(arrays, max_qubits, copies, suggest), max_qubits
+        self._set_pace(math.ceil(self._maker.num_open_bits / max_qubits))
+        self._checkpoint = Checkpoint()
+        if plan.checkpoint is not None:
+            seed = None if isinstance(plan.seed, np.random.Generator) else plan.seed
+            identity = {"max_qubits": max_qubits, "variables": arrays.num_variables, "seed": seed}
+            identity["folds"] = folds_in(stored_settings(plan.checkpoint))
+            parts = reduction.source, identity, self._rng, ledger
+            self._checkpoint = CheckpointFile(plan.checkpoint, *parts, is_paid=self._is_paid)
+        self.progress = Progress(Answer.at(arrays, arrays.resting_point()))
+
+    def _set_pace(self, sweep: int) -> None:
+        """How many windows are out at once, how many there may be, and how many in vain."""
+        plan, workers, max_qubits = self._plan, self._workers, self._max_qubits
         self._depth = 1 if plan.is_serial else WINDOWS_PER_WORKER * max(workers, 2)
         if self._maker.is_coupled and not (plan.workers or plan.executor):
             # Each of these windows anneals on two cores, and is soon out of date.
             is_wide = self._maker.num_open_bits > _WINDOWS_APART * max_qubits
             self._depth = workers = max(1, workers // 2) if is_wide else 1
         self._workers = workers
-        sweep = math.ceil(self._maker.num_open_bits / max_qubits)
         patience, sweeps = _PATIENCE_WITH_TIME_LIMIT if plan.time_limit else _PATIENCE, _MOST_SWEEPS
         if plan.is_serial and not (plan.settings and is_simulated(plan.settings)):
             patience, sweeps = _FRUGAL_SWEEPS
@@ -84,15 +109,26 @@ class Search:
         grown = min(sweeps * sweep, max(int(np.clip(_USUAL_SWEEPS * sweep, *_WINDOWS)), sweep))
         self._patience = max(patience * sweep, 10)
         self._planned = self._maker.num_closed + (math.inf if plan.time_limit and sweep else grown)
-        self._checkpoint = Checkpoint()
-        if plan.checkpoint is not None:
-            seed = None if isinstance(plan.seed, np.random.Generator) else plan.seed
-            identity = {"max_qubits": max_qubits, "variables": arrays.num_variables, "seed": seed}
-            identity["folds"] = folds_in(stored_settings(plan.checkpoint))
-            self._checkpoint = CheckpointFile(
-                plan.checkpoint, reduction.source, identity, self._rng, ledger
-            )
-        self.progress = Progress(Answer.at(arrays, arrays.resting_point()))
+
+    def plan(self) -> RunPlan:
+        """The circuit of a full window, and what all windows together may use."""
+        assert self._plan.settings is not None
+        windows = (self._maker.num_closed, True), (self._planned - self._maker.num_closed, False)
+        plans = [(n, self._full_window(is_closed=kind).plan()) for n, kind in windows if n]
+        jobs = sum(count * either(one.jobs, math.inf) for count, one in plans)
+        # A window whose y needs solving gets twice the shots, even if the full one does not.
+        shots = sum(2 * count * either(one.shots, math.inf) for count, one in plans)
+        bounds = within_caps(self._ledger, jobs, shots)
+        one = plans[-1][1] if plans else RunPlan("none", 0, 0, 0, 0, 0)
+        return replace(one, jobs=bounds[0], shots=bounds[1], qpu_seconds=bounds[2])
+
+    def _full_window(self, device: Device | None = None, *, is_closed: bool = False) -> Run:
+        arrays, point = self._arrays, self._arrays.resting_point()
+        free = Grower(arrays, arrays.integral).grow(point, self._maker.width, generator(0))
+        assert self._plan.settings is not None
+        window = arrays.restrict(free, point)
+        settings = window_settings(self._plan.settings, window, is_closed)
+        return Run(window, replace(settings, presolve=False, penalty=None), device)
 
     def run(self, start: Floats | None) -> str:
         """Search until something stops it, and say what did."""
@@ -166,12 +202,9 @@ class Search:
         try:
             while True:
                 while len(progress.pending) < self._depth and self._wants_more():
-                    window = self._maker.make(progress.opened, progress.answer.point, self._rng)
-                    progress.pending.append(window)
-                    progress.opened += 1
+                    self._open_window()
                 if not progress.pending:
-                    is_capped = self._maker.num_closed < self._planned <= progress.opened
-                    return "maxiter" if is_capped else "converged"
+                    return self._ending()
                 if self._limits.jobs_left(1) < 1:
                     return "budget"
                 tickets += [
@@ -179,6 +212,15 @@ class Search:
                 ]
                 try:
                     outcome = pool.collect(tickets[0], self._seconds_left())
+                except SchedulerLost:
+                    message = "The Dask scheduler is lost, so the search goes on on this computer."
+                    self._rest(force=True)
+                    warnings.warn(message, RuntimeWarning, stacklevel=2)
+                    pool, tickets = (
+                        Pool(None, 1 if is_small else min(self._workers, _cpu_count())),
+                        [],
+                    )
+                    continue
                 except WorkerLost as error:
                     if (lost := lost + 1) > _MOST_LOST_IN_A_ROW:
                         message = f"The workers failed, so the result is the best so far. {error}"
@@ -188,11 +230,27 @@ class Search:
                     continue
                 del tickets[0]
                 lost = 0
+                self._ledger.add(outcome.jobs, outcome.shots, outcome.qpu_seconds)
+                self._ledger.job_ids += outcome.job_ids
                 self._merge(outcome)
+                # A window that was cut short is solved again, in full, when the search resumes.
+                if outcome.stop_reason not in _ENDS_SEARCH:
+                    self._rest(force=bool(outcome.job_ids))
+                if plan.callback:
+                    plan.callback(progress.history[-1])
                 if outcome.stop_reason in _ENDS_SEARCH:
                     return outcome.stop_reason
         finally:
             pool.close(tickets)
+
+    def _open_window(self) -> None:
+        progress = self.progress
+        progress.pending.append(self._maker.make(progress.opened, progress.answer.point, self._rng))
+        progress.opened += 1
+
+    def _ending(self) -> str:
+        is_capped = self._maker.num_closed < self._planned <= self.progress.opened
+        return "maxiter" if is_capped else "converged"
 
     def _wants_more(self) -> bool:
         progress = self.progress
@@ -205,24 +263,26 @@ class Search:
         return left
 
     def _submit(self, pool: Pool, window: Window) -> Ticket:
-        inner, settings, ledger = self._plan.inner, self._plan.settings, self._ledger
-        if settings:
-            seconds = min(self._seconds_left(), settings.time_limit or math.inf)
-            inner = replace(
-                settings,
-                seed=window.seed,
-                time_limit=None if seconds == math.inf else seconds,
-                max_shots=ledger.max_shots and ledger.max_shots - ledger.shots,
-                max_jobs=ledger.max_jobs and ledger.max_jobs - ledger.jobs,
-            )
-        start = window.base[window.variables]
-        return pool.submit(inner, self._maker.cut(window), start, window.is_closed)
+        inner = self._settings_for(window) if self._plan.settings else self._plan.inner
+        return pool.submit(inner, *self._task(window))
+
+    def _settings_for(self, window: Window) -> Settings:
+        settings, ledger = self._plan.settings, self._ledger
+        assert settings is not None
+        seconds = min(self._seconds_left(), settings.time_limit or math.inf)
+        return replace(
+            settings,
+            seed=window.seed,
+            time_limit=None if seconds == math.inf else seconds,
+            max_shots=ledger.max_shots and max(1, ledger.max_shots - ledger.shots),
+            max_jobs=ledger.max_jobs and max(1, ledger.max_jobs - ledger.jobs),
+        )
+
+    def _task(self, window: Window) -> tuple[ProgramArrays, Floats, bool]:
+        return self._maker.cut(window), window.base[window.variables], window.is_closed
 
     def _merge(self, outcome: Outcome) -> None:
-        progress, ledger = self.progress, self._ledger
-        ledger.shots += outcome.shots
-        ledger.jobs += outcome.jobs
-        ledger.job_ids += outcome.job_ids
+        progress = self.progress
         window, before = progress.pending.pop(0), progress.answer
         improved = progress.offer(self._maker.merged(before, window, outcome.values), "windows")
         if improved and outcome.found_by and not progress.answer.violation:
@@ -237,11 +297,6 @@ class Search:
         number, objective = len(progress.history) + 1, sense * answer.cost + 0.0
         best = None if answer.violation else objective
         progress.history.append(HistoryEntry(number, 1, 1, objective, best, number / self._planned))
-        # A window that was cut short is solved again, in full, when the search resumes.
-        if outcome.stop_reason not in _ENDS_SEARCH:
-            self._rest(force=bool(outcome.job_ids))
-        if self._plan.callback:
-            self._plan.callback(progress.history[-1])
 
     def _rest(self, *, force: bool) -> None:
         if self._plan.checkpoint is not None:

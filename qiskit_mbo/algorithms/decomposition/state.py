@@ -6,6 +6,7 @@ A checkpoint stores these fields by name: a change here is a new checkpoint vers
 from dataclasses import dataclass, field, replace
 
 from qiskit_mbo._types import Floats
+from qiskit_mbo.algorithms.decomposition.rounds import Round
 from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry
 from qiskit_mbo.algorithms.search.formulation import total_violation
 from qiskit_mbo.algorithms.search.incumbent import is_better
@@ -40,7 +41,10 @@ class Window:
 
 @dataclass
 class Progress:
-    """A decomposition. ``pending`` windows are out for solving, oldest first."""
+    """A decomposition. ``pending`` windows are out for solving, oldest first.
+
+    On a device, ``round`` is what those were granted.
+    """
 
     answer: Answer
     found_by: str = "presolve"
@@ -52,6 +56,7 @@ class Progress:
     sampler: str = "none"
     history: list[HistoryEntry] = field(default_factory=list)
     kept_constraints: dict[str, int] = field(default_factory=dict)
+    round: Round | None = None
 
     def offer(self, answer: Answer, source: str) -> bool:
         """Move to ``answer`` unless it is worse. Returns whether it is better."""

@@ -49,6 +49,9 @@ class WindowMaker:
             # Workers that would stand idle run further starts on the same parts.
             self._closed *= max(1, copies // len(closed))
         self.num_closed = len(self._closed)
+        widths = [int(arrays.integral[variables].sum()) for variables in self._closed]
+        #: The most bits in any window.
+        self.width = max_bits if self.num_open_bits else max([1, *widths])
         self._chooser: Chooser = (
             CoupledChooser(arrays, is_open, suggest)
             if self.is_coupled

@@ -16,6 +16,7 @@ from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.trainers.choice import TailTrainer, choose_trainer
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.mixed_binary_program import to_program
+from qiskit_mbo.sampling.devices.device import Device
 
 _WINDOW_SHOTS = 256
 
@@ -35,28 +36,39 @@ class Outcome:
     job_ids: list[str] = field(default_factory=list)
     stop_reason: str = "converged"
     kept_constraints: list[str] = field(default_factory=list)
+    qpu_seconds: float = 0.0
 
 
 def solve_window(
-    inner: Settings | OptimizationAlgorithm, arrays: ProgramArrays, start: Floats, is_closed: bool
+    inner: Settings | OptimizationAlgorithm,
+    arrays: ProgramArrays,
+    start: Floats,
+    is_closed: bool,
+    device: Device | None = None,
 ) -> Outcome:
     """Solve from ``start``. A closed window is seen only once, so it gets the full effort."""
     if not isinstance(inner, Settings):
         return _solve_as_program(inner, arrays, start)
-    penalty = inner.penalty
-    if isinstance(penalty, Mapping):
-        penalty = {name: penalty[name] for name in arrays.row_names if name in penalty}
-    settings = replace(inner, cycles=inner.cycles or 0, penalty=penalty, is_window=True)
+    settings = window_settings(inner, arrays, is_closed)
     if not is_closed:
-        settings = _brief(settings, is_coupled(arrays, arrays.lower < arrays.upper))
         arrays = with_broken_ties(arrays, np.random.default_rng(settings.seed))
-    values, run = Run(arrays, settings).execute(start).answer()
+    values, run = Run(arrays, settings, device).execute(start).answer()
     # What makes the window's own start better than the answer so far is its presolve.
     found_by = "presolve" if run.found_by == "initial_solution" else run.found_by
     spent = run.shots_used, run.jobs_used, run.job_ids
     return Outcome(
         values, found_by, run.num_qubits, run.sampler, *spent, run.stop_reason, run.kept_constraints
     )
+
+
+def window_settings(inner: Settings, arrays: ProgramArrays, is_closed: bool) -> Settings:
+    penalty = inner.penalty
+    if isinstance(penalty, Mapping):
+        penalty = {name: penalty[name] for name in arrays.row_names if name in penalty}
+    settings = replace(inner, cycles=inner.cycles or 0, penalty=penalty, is_window=True)
+    if is_closed:
+        return settings
+    return _brief(settings, is_coupled(arrays, arrays.lower < arrays.upper))
 
 
 def is_simulated(settings: Settings) -> bool:
@@ -91,4 +103,5 @@ def _solve_as_program(
         getattr(result, "shots_used", 0),
         getattr(result, "jobs_used", 0),
         getattr(result, "job_ids", []),
+        qpu_seconds=getattr(result, "qpu_seconds", 0.0),
     )

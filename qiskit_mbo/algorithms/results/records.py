@@ -70,6 +70,8 @@ class RunPlan:
         two_qubit_gates: Its two-qubit gates, after transpiling.
         jobs: The most jobs, calibration included and retries not; ``None`` if only time limits it.
         shots: The most shots, likewise.
+        qpu_seconds: What those would take on one of IBM's devices, at 2 s a job and 0.35 ms a shot.
+            It is 0 on the built-in sampler.
     """
 
     sampler: str
@@ -78,15 +80,17 @@ class RunPlan:
     two_qubit_gates: int
     jobs: int | None
     shots: int | None
+    qpu_seconds: float | None = 0.0
 
     def __str__(self) -> str:
-        def at_most(count: int | None) -> str:
+        def at_most(count: float | None) -> str:
             return "no fixed limit" if count is None else f"at most {count:,}"
 
+        seconds = "none" if self.qpu_seconds == 0 else at_most(self.qpu_seconds)
         return (
             f"sampler: {self.sampler}\nqubits: {self.num_qubits}\ndepth: {self.depth}\n"
             f"two-qubit gates: {self.two_qubit_gates}\n"
-            f"jobs: {at_most(self.jobs)}\nshots: {at_most(self.shots)}"
+            f"jobs: {at_most(self.jobs)}\nshots: {at_most(self.shots)}\nQPU seconds: {seconds}"
         )
 
 
@@ -110,3 +114,4 @@ class Details:
     angles: Floats = field(default_factory=lambda: np.zeros(0))
     qubit_names: list[str] = field(default_factory=list)
     kept_constraints: list[str] = field(default_factory=list)
+    qpu_seconds: float = 0.0

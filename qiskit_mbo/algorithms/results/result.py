@@ -37,6 +37,9 @@ class MixedBinaryResult(OptimizationResult):
     shots_used: int
     #: The jobs submitted, likewise.
     jobs_used: int
+    #: The QPU time that the service billed, or else an estimate of what a device would have
+    #: taken. It is 0 on the built-in sampler.
+    qpu_seconds: float
     #: The ids of the jobs. The built-in sampler has none.
     job_ids: list[str]
     #: What ran the circuits.
@@ -135,6 +138,9 @@ def search_summary(result: MixedBinaryResult) -> list[tuple[str, str]]:
         ("sampling", printable(work) if result.num_qubits else "none needed"),
         ("stopped", f"{result.stop_reason} after {result.seconds:.2f} s"),
     ]
+    if result.qpu_seconds:
+        bill = f"{counted(result.jobs_used, 'job')}, about {result.qpu_seconds:,.0f} QPU seconds"
+        lines.insert(1, ("device time", bill))
     if kept := result.kept_constraints:
         more = f" and {len(kept) - _SHOWN_VARIABLES:,} more" if len(kept) > _SHOWN_VARIABLES else ""
         lines.append(("kept rows", printable(", ".join(kept[:_SHOWN_VARIABLES])) + more))

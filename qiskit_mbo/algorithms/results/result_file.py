@@ -25,6 +25,7 @@ from qiskit_mbo.algorithms.results.storage import (
     to_json,
     write_document,
 )
+from qiskit_mbo.sampling.devices.ledger import usual_seconds
 
 _KIND = "result"
 # Every Qiskit 2 reads this version.
@@ -67,12 +68,16 @@ def _parse(make: Callable[..., Stored], content: Any) -> Stored:
         SolutionSample(np.array(x, dtype=float), float(fval), share, OptimizationResultStatus[name])
         for x, fval, share, name in content["samples"]
     ]
+    details = from_json(Details, content["details"])
+    if "qpu_seconds" not in content["details"] and details.job_ids:  # Version 1 did not count them.
+        seconds = usual_seconds(details.jobs_used, details.shots_used)
+        details = dataclasses.replace(details, qpu_seconds=seconds)
     return make(
         x=np.array(content["x"], dtype=float),
         fval=float(content["objective"]),
         variables=program.variables,
         feasible=content["status"] == "SUCCESS",
-        details=from_json(Details, content["details"]),
+        details=details,
         samples=samples,
         make_circuit=content["circuit"] and partial(_read_circuit, content["circuit"]),
     )

@@ -4,14 +4,26 @@ The choice depends on the kind of problem and sampler, and never on the clock, s
 gives the same result on any machine.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from qiskit_mbo.algorithms.search.settings import Settings
+from qiskit_mbo.sampling.devices.ledger import Room
 
 Value = TypeVar("Value")
 
 UNLIMITED = 10**9
+
+# With step 3 and the final sampling, this makes 12 jobs. At the most shots they take a minute.
+_FEW_JOBS = 10
+_LONGEST_START = 20
+_SHOTS_RANGE = (1024, 8192)
+_SHOTS_PER_BIT = 64
+# Caps that leave the built-in sampler fewer jobs than this get it a device's long strides.
+_MANY_JOBS = 60
+# A cap lowers the shots this far before it costs jobs. In seconds, fewer would save next to nothing.
+_LEAST_SHOTS = 128
+_LEAST_TIMED_SHOTS = 1024
 
 
 @dataclass(frozen=True)
@@ -26,6 +38,8 @@ class Effort:
         lifetime: The most evaluations in one start.
         restarts: The most further starts.
         restart_patience: Starts in a row without a better answer before step 1 ends.
+        has_few_jobs: Whether it has to make the most of every job.
+        is_capped: Whether caps have lowered the evaluations.
     """
 
     shots: int
@@ -39,6 +53,8 @@ class Effort:
     lifetime: int = UNLIMITED
     restarts: int = 0
     restart_patience: int = 0
+    has_few_jobs: bool = False
+    is_capped: bool = False
 
     @property
     def planned_evaluations(self) -> int:
@@ -57,52 +73,135 @@ class Size:
     is_builtin: bool
     is_pivoted: bool = False
     anneals: bool = False
+    #: What the caps leave for training.
+    room: Room = field(default_factory=Room)
+
+    @property
+    def has_few_jobs(self) -> bool:
+        return not self.is_builtin or self.room.jobs_of(_SHOTS_RANGE[0] // 4) < _MANY_JOBS
 
 
-def optimizer_effort(settings: Settings, shots: int, num_unknowns: int) -> Effort:
+def fitted(shots: int, jobs: int, room: Room, circuits: int = 1) -> int:
+    """``shots``, lowered so that so many jobs of so many circuits fit. Not all jobs may."""
+    jobs = int(max(1, min(jobs, room.jobs)))
+    counted, timed = (
+        Room(shots=room.shots).shots_for(jobs),
+        Room(seconds=room.seconds).shots_for(jobs),
+    )
+    lowered = min(
+        max(counted / circuits, _LEAST_SHOTS), max(timed / circuits, _LEAST_TIMED_SHOTS), shots
+    )
+    return int(max(1, min(lowered, room.shots_for(1) / circuits or lowered)))
+
+
+def optimizer_effort(settings: Settings, shots: int, size: Size, num_unknowns: int) -> Effort:
     """For a general optimizer on ``num_unknowns`` numbers. The user's own has its own limit."""
     own = max(150, 4 * num_unknowns) if settings.optimizer is None else UNLIMITED
+    if not size.is_builtin:
+        own = min(own, _most_evaluations(settings.optimizer, num_unknowns))
     evaluations = settings.maxiter or own
     alpha, cycles = either(settings.alpha, 0.25), either(settings.cycles, 1)
-    return Effort(shots, alpha, cycles, evaluations, evaluations, settings.sets_per_job)
+    effort = Effort(shots, alpha, cycles, evaluations, evaluations, settings.sets_per_job)
+    return effort if size.is_builtin else _within(effort, settings, size.room)
+
+
+def _most_evaluations(optimizer: object, num_unknowns: int) -> int:
+    """A number that the optimizer's own limit never lets it reach, if one is known."""
+    own, kind = getattr(optimizer, "settings", None), type(optimizer).__name__
+    if not isinstance(own, dict) or not isinstance(steps := own.get("maxiter"), int):
+        return UNLIMITED
+    if kind == "COBYLA":
+        return max(steps, num_unknowns + 2) + 1
+    if kind == "SPSA" and isinstance(draws := own.get("resamplings"), int):
+        each = draws * (4 if own.get("second_order") else 2) + 2
+        # It may first calibrate its step with 50 evaluations, and gauge the noise with 25.
+        return steps * each + 50 + 25 + 3
+    return UNLIMITED
+
+
+def _within(effort: Effort, settings: Settings, room: Room) -> Effort:
+    """Fewer shots where the user left them open, and a share of the jobs for every cycle."""
+    sets = effort.sets_per_job
+    if settings.shots is None:
+        steps = effort.search_evaluations // sets + effort.polish_evaluations
+        jobs = (effort.cycles * steps or effort.search_evaluations // sets) + 1
+        effort = replace(effort, shots=fitted(effort.shots, jobs, room, sets))
+    each = (room.jobs_of(effort.shots * sets) - 1) / max(effort.cycles, 1)
+    if effort.cycles < 2 or each >= effort.search_evaluations / sets + effort.polish_evaluations:
+        return effort  # A single cycle ends its step 1 when the caps come near.
+    polish = int(max(1, min(effort.polish_evaluations, each / 5)))
+    search = min(effort.search_evaluations, sets * int(max(1, each - polish)))
+    return replace(effort, search_evaluations=search, polish_evaluations=polish, is_capped=True)
+
+
+def usual_tail_shots(size: Size, usual: int) -> int:
+    """With few jobs, each has to show the way for every bit, so wider circuits get more shots."""
+    if not size.has_few_jobs:
+        return 2 * usual if size.is_pivoted and size.num_bits > 20 else usual
+    least, most = _SHOTS_RANGE
+    wanted = 1 << (_SHOTS_PER_BIT * size.num_bits - 1).bit_length()
+    return least if size.is_costly else min(max(wanted, least), most)
 
 
 def tail_effort(settings: Settings, shots: int, size: Size) -> Effort:
     """For the built-in trainer."""
-    num_bits, is_builtin = size.num_bits, size.is_builtin
+    return (_few_jobs if size.has_few_jobs else _many_jobs)(settings, shots, size)
+
+
+def _few_jobs(settings: Settings, shots: int, size: Size) -> Effort:
+    sets, starts = settings.sets_per_job, either(settings.restarts, 0) + 1
+    usual = _MANY_JOBS if size.is_builtin else _FEW_JOBS
+    evaluations = settings.maxiter or usual * max(sets, starts)
+    lifetime = min(evaluations // max(sets, starts), _LONGEST_START)
+    patience = min(1 + size.num_bits // 4, 4)
+    effort = Effort(
+        shots,
+        alpha=0.0,
+        cycles=either(settings.cycles, 1),
+        search_evaluations=evaluations,
+        polish_evaluations=min(settings.maxiter or 1, 6),
+        sets_per_job=sets,
+        rate=1.0,
+        patience=3 + size.num_bits // 16,
+        lifetime=max(lifetime, 1) if settings.restarts else max(lifetime, _FEW_JOBS),
+        restarts=either(settings.restarts, UNLIMITED),
+        restart_patience=patience
+        if settings.restarts is None and not size.is_builtin
+        else UNLIMITED,
+        has_few_jobs=True,
+    )
+    effort = _within(effort, settings, size.room)
+    return replace(effort, alpha=either(settings.alpha, min(0.1, effort.shots**-0.5)))
+
+
+def _many_jobs(settings: Settings, shots: int, size: Size) -> Effort:
+    num_bits = size.num_bits
     alpha, lifetime = 0.1, UNLIMITED
     has_time = settings.time_limit is not None and not settings.is_window
-    if is_builtin and size.is_pivoted:
+    if size.is_pivoted:
         # Only the tail is solved for its y, so it is short.
-        alpha, rate, patience, evaluations = (
-            min(0.1, 32 / shots),
-            0.5,
-            4 if size.anneals else 10,
-            3000,
-        )
+        alpha, rate, evaluations = min(0.1, 32 / shots), 0.5, 3000
+        patience = 4 if size.anneals else 10
         lifetime = 12 if size.anneals else lifetime
         restart_patience = min(2 + num_bits // 6, 24) * (8 if has_time else 1)
-    elif is_builtin and size.anneals:
+    elif size.anneals:
         rate, patience, evaluations = 0.4, min(4 + num_bits // 8, 12), 6000
         restart_patience = min(2 + num_bits // 3, 40) * (4 if has_time else 1)
-    elif is_builtin and not size.is_costly:
+    elif not size.is_costly:
         rate, patience = 0.3, min(4 + 2 * num_bits, 60)
         restart_patience = min(2 + num_bits**2 // 16, 100)
         evaluations = 20_000 * 128 // max(num_bits, 128)
-    elif is_builtin:
+    else:
         rate, patience = 0.4, min(4 + num_bits // 2, 25)
         restart_patience, evaluations = min(2 + num_bits // 2, 16), 800
-    else:
-        rate, patience = 0.5, min(4 + num_bits, 40)
-        restart_patience, evaluations = min(1 + num_bits // 4, 4), min(20 + 5 * num_bits, 300)
-    if is_builtin and (has_time or settings.restarts is not None):
+    if has_time or settings.restarts is not None:
         evaluations = UNLIMITED
     return Effort(
         shots,
         either(settings.alpha, alpha),
         either(settings.cycles, 1),
         search_evaluations=settings.maxiter or evaluations * settings.sets_per_job,
-        polish_evaluations=min(settings.maxiter or UNLIMITED, 12 if is_builtin else 6),
+        polish_evaluations=min(settings.maxiter or UNLIMITED, 12),
         sets_per_job=settings.sets_per_job,
         rate=rate,
         patience=patience,

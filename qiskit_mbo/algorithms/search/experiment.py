@@ -90,6 +90,7 @@ class Experiment:
         first = state.within.evaluations + 1
         state.within.evaluations += len(costs)
         self.checkpoint.rest(state)
+        self.checkpoint.set_aside(state.best)
         if self.solver_callback:
             for index, (angles, shots) in enumerate(observed):
                 self.solver_callback(first + index, angles, costs[index], {"shots": shots})
@@ -100,16 +101,29 @@ class Experiment:
     def enter(self, step: Step) -> None:
         self.state.enter(step)
         self.checkpoint.rest(self.state)
+        self.checkpoint.set_aside(self.state.best)
+
+    def _closing(self) -> tuple[int, int]:
+        """The shots of a job, and the jobs that follow this step."""
+        effort = self.effort
+        polishes = self.state.step is Step.FREE_Y and effort.cycles > 0
+        shots = self.device.billed_shots(effort.shots) * effort.sets_per_job
+        return shots, 1 + polishes * effort.polish_evaluations
+
+    def jobs_left_in_step(self) -> int:
+        """How many jobs of step 1 may follow the one that is being learned from."""
+        effort = self.effort
+        planned = (
+            effort.search_evaluations - self.state.within.evaluations - 1
+        ) // effort.sets_per_job
+        return int(max(0, min(planned, self.limits.spare_jobs(*self._closing()))))
 
     def must_end_step(self) -> bool:
         """Whether time or budget leave no room for another job in this step."""
-        state, effort = self.state, self.effort
+        state = self.state
         if state.last is None:
             return False
-        polishes = state.step is Step.FREE_Y and effort.cycles > 0
-        reason = self.limits.nearly_reached(
-            effort.shots * effort.sets_per_job, 1 + polishes * effort.polish_evaluations
-        )
+        reason = self.limits.nearly_reached(*self._closing())
         if reason:
             # What follows is a short cut, so a resumed run must go on from here.
             self.checkpoint.freeze()

@@ -3,7 +3,12 @@
 import time
 import warnings
 
-from qiskit_mbo.sampling.devices.ledger import BudgetExhausted, Ledger, SamplingFailed
+from qiskit_mbo.sampling.devices.ledger import (
+    BudgetExhausted,
+    Ledger,
+    SamplingFailed,
+    WaitedTooLong,
+)
 
 # What step 1 leaves for step 3 and the final sampling.
 _RESERVED_SHARE = 0.1
@@ -16,6 +21,7 @@ class OutOfTime(Exception):
 
 STOP_REASONS: dict[type[BaseException], str] = {
     OutOfTime: "time_limit",
+    WaitedTooLong: "time_limit",
     BudgetExhausted: "budget",
     SamplingFailed: "sampler_failed",
     KeyboardInterrupt: "interrupted",
@@ -25,10 +31,11 @@ STOP_REASONS: dict[type[BaseException], str] = {
 
 def stop_reason(error: BaseException) -> str:
     """Why ``error`` ends a run that has an answer. A failed sampler is also warned of."""
-    if isinstance(error, SamplingFailed):
+    reason = next(reason for kind, reason in STOP_REASONS.items() if isinstance(error, kind))
+    if reason == "sampler_failed":
         message = f"Sampling failed, so the result is the best so far. {error}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return next(reason for kind, reason in STOP_REASONS.items() if isinstance(error, kind))
+    return reason
 
 
 class Limits:
@@ -36,6 +43,7 @@ class Limits:
 
     def __init__(self, time_limit: float | None, ledger: Ledger) -> None:
         self._ledger = ledger
+        self._is_capped = any((ledger.max_jobs, ledger.max_shots, ledger.max_qpu_seconds))
         self._time_limit = time_limit or float("inf")
         self._began = time.monotonic()
 
@@ -52,17 +60,17 @@ class Limits:
 
     def jobs_left(self, shots_per_job: int) -> float:
         """How many more jobs of this size the caps allow."""
-        ledger, left = self._ledger, float("inf")
-        if ledger.max_jobs is not None:
-            left = ledger.max_jobs - ledger.jobs
-        if ledger.max_shots is not None:
-            left = min(left, (ledger.max_shots - ledger.shots) // shots_per_job)
-        return left
+        return self._ledger.room().jobs_of(shots_per_job) if self._is_capped else float("inf")
+
+    def spare_jobs(self, shots_per_job: int, closing_jobs: int) -> float:
+        """How many of those are not kept for closing the run."""
+        left = self.jobs_left(shots_per_job)
+        spent = self._ledger.jobs - len(self._ledger.prepaid)
+        return left - int(min(closing_jobs, max(1, 2 * _RESERVED_SHARE * (left + spent))))
 
     def nearly_reached(self, shots_per_job: int, closing_jobs: int) -> str:
         """Which limit leaves only enough to close the run, or an empty text."""
-        left = self.jobs_left(shots_per_job)
-        if left <= min(closing_jobs, max(1, 2 * _RESERVED_SHARE * (left + self._ledger.jobs))):
+        if self.spare_jobs(shots_per_job, closing_jobs) <= 0:
             return "budget"
         share = _RESERVED_TIME if closing_jobs > 1 else _RESERVED_TIME / 2
         return "time_limit" if self.seconds >= (1 - share) * self._time_limit else ""

@@ -3,15 +3,12 @@
 import numpy as np
 
 from qiskit_mbo._compile import kernel
-from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo._types import Floats
 from qiskit_mbo.converters.penalties import Penalty, given_penalties, objective_scale, row_scales
 from qiskit_mbo.problems.evaluation import Evaluation, Evaluator
 
 # Breaking a row at all costs as much as passing it by this share of its mean coefficient.
 _STEP = 0.3
-# A weight settles where this share of the tail breaks its row.
-_TOLERATED_SHARE = 0.1
-_ADAPTION = 0.15
 _WEIGHT_RANGE = (1e-4, 1e12)
 
 
@@ -47,12 +44,9 @@ class PenalizedCost:
         _add_penalties(evaluation.violations, prices, self._scales, self._squared, costs)
         return costs
 
-    def adapted(
-        self, weights: Floats, evaluation: Evaluation, tail: Indices, shares: Floats
-    ) -> Floats:
-        """Raise the weight of each row that the tail breaks too often, and lower the others."""
-        broken = (evaluation.violations[:, tail] > 0) @ shares
-        return np.clip(weights * np.exp(_ADAPTION * (broken - _TOLERATED_SHARE)), *_WEIGHT_RANGE)
+    def adapted(self, weights: Floats, broken: Floats, *, tolerated: float, rate: float) -> Floats:
+        """Raise the weight of each row that too large a share breaks, and lower the others."""
+        return np.clip(weights * np.exp(rate * (broken - tolerated)), *_WEIGHT_RANGE)
 
     def in_own_units(self, weights: Floats) -> Floats:
         """Each row's λ, or its μ as objective per unit of violation."""

@@ -15,11 +15,14 @@ from qiskit.providers import BackendV2
 from qiskit_optimization.converters import QuadraticProgramConverter
 from qiskit_optimization.optimizers import Minimizer, Optimizer
 
-from qiskit_mbo._types import FilePath, Seed
+from qiskit_mbo._types import Clock, FilePath, Seed, no_deadline
 from qiskit_mbo.algorithms.results.records import HistoryEntry
 from qiskit_mbo.converters.penalties import Penalty, check_penalty
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.circuits.ry import Entanglement
+from qiskit_mbo.sampling.devices.device import Device
+from qiskit_mbo.sampling.devices.drawing import is_plain_builtin
+from qiskit_mbo.sampling.devices.ledger import Ledger
 
 Aggregation = Callable[[list[tuple[float, float]]], complex]
 Callback = Callable[[HistoryEntry], None]
@@ -51,6 +54,7 @@ class Settings:
     sets_per_job: int = 1
     max_shots: int | None = None
     max_jobs: int | None = None
+    max_qpu_seconds: float | None = None
     retries: int = 2
     presolve: bool | None = None
     repair: bool | None = None
@@ -92,6 +96,7 @@ class Settings:
             raise InputError(f"shots must be at most {MAX_SHOTS_PER_EVALUATION:,}.")
         if self.alpha is not None and not (isinstance(self.alpha, Real) and 0 < self.alpha <= 1):
             raise InputError(f"alpha must be in (0, 1], not {self.alpha!r}.")
+        _check_seconds("max_qpu_seconds", self.max_qpu_seconds)
         check_penalty(self.penalty)
         check_run_controls(self.time_limit, self.seed, self.callback)
         self._check_objects()
@@ -113,6 +118,23 @@ class Settings:
             raise InputError("reps does not apply to a circuit given as ansatz.")
         if self.entanglement is not None and self.family not in ("ry", "constrained"):
             raise InputError("entanglement applies only to ansatz='ry' and 'constrained'.")
+
+    def ledger(self) -> Ledger:
+        """A new one, with the caps."""
+        return Ledger(self.max_shots, self.max_jobs, self.max_qpu_seconds)
+
+    def device(
+        self, ledger: Ledger, rng: np.random.Generator, seconds_left: Clock = no_deadline
+    ) -> Device:
+        given = self.sampler, self.backend, self.pass_manager, self.mitigate_readout, self.retries
+        return Device(*given, ledger, rng, seconds_left)
+
+    @property
+    def is_paid(self) -> bool:
+        """Whether anything but the built-in sampler runs the jobs."""
+        return self.backend is not None or not (
+            self.sampler is None or is_plain_builtin(self.sampler)
+        )
 
     @property
     def family(self) -> str:
@@ -166,10 +188,14 @@ def check_count(name: str, value: object, least: int) -> None:
         raise InputError(f"{name} must be a whole number from {least}, not {value!r}.")
 
 
+def _check_seconds(name: str, value: object) -> None:
+    if value is not None and not (isinstance(value, Real) and float(value) > 0):
+        raise InputError(f"{name} must be a positive number of seconds, not {value!r}.")
+
+
 def check_run_controls(time_limit: object, seed: object, callback: object = None) -> None:
     """Check the settings that all optimizers here share."""
-    if time_limit is not None and not (isinstance(time_limit, Real) and float(time_limit) > 0):
-        raise InputError(f"time_limit must be a positive number of seconds, not {time_limit!r}.")
+    _check_seconds("time_limit", time_limit)
     if not isinstance(seed, np.random.Generator):
         check_count("seed", seed, 0)
     if callback is not None and not callable(callback):
@@ -178,8 +204,12 @@ def check_run_controls(time_limit: object, seed: object, callback: object = None
 
 def stage_caps(settings: Settings, count: int) -> Settings:
     """``settings`` with an equal share of the caps for each of ``count`` solves."""
+    for name in ("max_shots", "max_jobs"):
+        if (cap := getattr(settings, name)) and cap < count:
+            raise InputError(f"{name} is {cap}, but this takes {count} solves, which share it.")
     return replace(
         settings,
+        max_qpu_seconds=settings.max_qpu_seconds and settings.max_qpu_seconds / count,
         max_shots=settings.max_shots and settings.max_shots // count,
         max_jobs=settings.max_jobs and settings.max_jobs // count,
     )

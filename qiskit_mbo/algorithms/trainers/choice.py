@@ -3,7 +3,7 @@
 from typing import cast
 
 from qiskit_mbo._types import Bits
-from qiskit_mbo.algorithms.search.effort import tail_effort
+from qiskit_mbo.algorithms.search.effort import Size, tail_effort, usual_tail_shots
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import State
 from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz
@@ -36,6 +36,10 @@ class TailTrainer(_FixedByTail):
 
     name, reps, only_ranks = "built-in", 1, True
     effort = staticmethod(tail_effort)
+
+    @classmethod
+    def usual_shots(cls, size: Size) -> int:
+        return usual_tail_shots(size, super().usual_shots(size))
 
     def begin(self, state: State, near: Bits | None) -> None:
         if near is not None and not len(state.angles):

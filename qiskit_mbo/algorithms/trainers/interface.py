@@ -23,6 +23,8 @@ from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
 from qiskit_mbo.algorithms.trainers.minimizers import Minimizer
 from qiskit_mbo.algorithms.trainers.operators import Diagonal
 
+_COSTLY_SHOTS = 128
+
 
 @dataclass
 class Trainer(ABC):
@@ -56,6 +58,11 @@ class Trainer(ABC):
     def family_of(circuit: QuantumCircuit) -> Ansatz:
         """What it makes of a circuit of the user's own."""
         return Ansatz(circuit)
+
+    @classmethod
+    def usual_shots(cls, size: Size) -> int:
+        """The shots of an evaluation, where neither the user nor the sampler has set them."""
+        return _COSTLY_SHOTS if size.is_costly else cls.shots
 
     @staticmethod
     @abstractmethod

@@ -24,7 +24,7 @@ class JointTrainer(OptimizerTrainer):
 
     @staticmethod
     def effort(settings: Settings, shots: int, size: Size) -> Effort:
-        return optimizer_effort(settings, shots, size.num_angles + size.num_continuous)
+        return optimizer_effort(settings, shots, size, size.num_angles + size.num_continuous)
 
     def with_free_y(self, state: State) -> None:
         layout, is_free = _JointLayout(state, self.hamiltonian), self.minimizer.takes_constraints

@@ -6,6 +6,7 @@ best share α of the samples. It needs only the samples, so it runs on hardware 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,10 +20,12 @@ from qiskit_mbo.algorithms.search.incumbent import best_column, is_better
 from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
 from qiskit_mbo.algorithms.search.state import Chain, State, StepState
 from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz, leaning
+from qiskit_mbo.algorithms.trainers.pace import Pace, Stride, pace_of
+from qiskit_mbo.problems.evaluation import Evaluation
 from qiskit_mbo.sampling.devices.drawing import Shots
 
-# How many bits of a sample may still differ from the tail's choice: while searching, and at last.
-_SEARCH_DOUBT = 1.5
+# How many bits of a sample may still differ from the best: at a new start, and at last.
+_START_DOUBT = 1.5
 _FINAL_DOUBT = 0.1
 # A start near the answer reopens a share of the bits drawn from this range.
 _REOPENED = (0.2, 0.6)
@@ -42,16 +45,20 @@ class TailSearch:
     rng: np.random.Generator
     suggest: Suggest = no_suggestion
 
+    @cached_property
+    def _pace(self) -> Pace:
+        return pace_of(self.experiment)
+
     def run(self, state: State) -> None:
         experiment, effort, step = self.experiment, self.experiment.effort, state.within
-        while not experiment.must_end_step():
+        while step.evaluations >= effort.search_evaluations or not experiment.must_end_step():
             while (
                 len(step.chains) < effort.sets_per_job
                 and step.starts <= effort.restarts
                 and step.fruitless_starts < effort.restart_patience
             ):
                 step.chains.append(self._start(state))
-            chains = step.chains[: effort.search_evaluations - step.evaluations]
+            chains = step.chains[: max(0, effort.search_evaluations - step.evaluations)]
             if not chains:
                 state.stop_reason = "maxiter" if step.chains else "converged"
                 break
@@ -76,7 +83,7 @@ class TailSearch:
         means, is_warm = np.full(size, 0.5), False
         if best is not None and state.best.is_feasible and rng.random() >= _FRESH_SHARE:
             reopened = rng.random(size) < rng.uniform(*_REOPENED)
-            means = leaning(best, np.where(reopened, 0.5, min(0.25, _SEARCH_DOUBT / size)))
+            means = leaning(best, np.where(reopened, 0.5, min(0.25, _START_DOUBT / size)))
         elif (suggested := self.suggest(rng if step.starts > 1 else None)) is not None:
             means, is_warm = suggested, True
         return Chain(self.ansatz.angles_for(means, rng), weights, is_warm=is_warm)
@@ -89,25 +96,44 @@ class TailSearch:
         source = "warm_start" if is_first and chain.is_warm else "circuits"
         evaluation = self.experiment.observe(shots, chain.angles, values, effort.alpha, source)
         bits, weights = evaluation.among(shots.bits, shots.weights)
-        costs = self.cost(evaluation, chain.weights)
-        tail, shares = lower_tail(self.cost.ranks(costs), weights, effort.alpha)
+        stride, is_thrifty = self._pace.stride(chain, len(bits)), self._pace.is_thrifty
+        for _ in range(stride.rehearsals):
+            self._adapt(chain, evaluation, *self._tail(chain, evaluation, weights)[1:], stride)
+        costs, tail, shares = self._tail(chain, evaluation, weights)
         column = best_column(evaluation.violation, evaluation.cost)
         standing = float(evaluation.violation[column]), float(evaluation.cost[column])
-        if is_first and state.within.starts > 1:
+        if is_thrifty or (is_first and state.within.starts > 1):
             # A new start's first samples are the most varied that repair and local search will see.
             self.polish(bits[:, tail], costs[tail], 0)
         improved = chain.best.offer(bits[:, column], *standing, "circuits")
         chain.stalled = 0 if improved else chain.stalled + 1
         chain.age += 1
-        if chain.stalled < effort.patience and chain.age < effort.lifetime:
-            means = _means(shots, _tail_means(bits, tail, shares), _SEARCH_DOUBT)
-            chain.angles = self.ansatz.moved(chain.angles, *means, effort.rate)
-            chain.weights = self.cost.adapted(chain.weights, evaluation, tail, shares)
-        else:
+        goes_on = chain.stalled < effort.patience and chain.age < effort.lifetime
+        if goes_on or is_thrifty:
+            overall, in_tail = _overall(shots), _tail_means(bits, tail, shares)
+            target = stride.target(overall, in_tail, effort.alpha * shots.num_shots)
+            wanted = _doubted(target, stride.doubt)
+            chain.angles = self.ansatz.moved(chain.angles, overall, wanted, effort.rate)
+            self._adapt(chain, evaluation, tail, shares, stride)
+        if not goes_on:
             self._finish(state.within, chain, (bits[:, tail], costs[tail]))
         if is_better(best.violation, best.cost, *before):
             state.within.fruitless_starts = 0
         return float(costs[tail] @ shares)
+
+    def _tail(
+        self, chain: Chain, evaluation: Evaluation, weights: Floats | None
+    ) -> tuple[Floats, Indices, Floats]:
+        costs = self.cost(evaluation, chain.weights)
+        return costs, *lower_tail(self.cost.ranks(costs), weights, self.experiment.effort.alpha)
+
+    def _adapt(
+        self, chain: Chain, evaluation: Evaluation, tail: Indices, shares: Floats, stride: Stride
+    ) -> None:
+        broken = (evaluation.violations[:, tail] > 0) @ shares
+        chain.weights = self.cost.adapted(
+            chain.weights, broken, tolerated=stride.tolerated, rate=stride.adaption
+        )
 
     def _finish(self, step: StepState, chain: Chain, tail: tuple[Bits, Floats] | None) -> None:
         best, leader = chain.best, step.leader and step.leader.best
@@ -132,8 +158,8 @@ def concentrate(
         experiment.observe(shots, state.angles, values, 0.0)
         energies = energies_of(shots.bits)
         tail, shares = lower_tail(energies, shots.weights, effort.alpha)
-        means = _means(shots, _tail_means(shots.bits, tail, shares), _FINAL_DOUBT)
-        state.angles = ansatz.moved(state.angles, *means, rate=0.5)
+        wanted = _doubted(_tail_means(shots.bits, tail, shares), _FINAL_DOUBT)
+        state.angles = ansatz.moved(state.angles, _overall(shots), wanted, max(effort.rate, 0.5))
         experiment.record([float(energies[tail] @ shares)])
         if state.within.evaluations >= effort.polish_evaluations or experiment.must_end_step():
             return
@@ -144,12 +170,16 @@ def angles_near(ansatz: TailAnsatz, bits: Bits, rng: np.random.Generator) -> Flo
     return ansatz.angles_for(leaning(bits, min(0.25, 0.7 / len(bits))), rng)
 
 
-def _means(shots: Shots, in_tail: Floats, doubt: float) -> tuple[Floats, Floats]:
-    """Each bit's mean over all samples, and over the tail but kept away from 0 and 1."""
+def _overall(shots: Shots) -> Floats:
+    """Each bit's mean over all samples."""
     bits = shots.bits
-    overall = _count_ones(bits) / bits.shape[1] if shots.weights is None else bits @ shots.weights
-    margin = doubt / max(len(bits), 6)
-    return overall, np.minimum(np.maximum(in_tail, margin), 1 - margin)
+    return _count_ones(bits) / bits.shape[1] if shots.weights is None else bits @ shots.weights
+
+
+def _doubted(means: Floats, doubt: float) -> Floats:
+    """``means``, kept so far from 0 and 1 that ``doubt`` bits of a sample differ."""
+    margin = doubt / max(len(means), 6)
+    return np.minimum(np.maximum(means, margin), 1 - margin)
 
 
 @kernel

@@ -27,7 +27,7 @@ class OptimizerTrainer(Trainer):
 
     @staticmethod
     def effort(settings: Settings, shots: int, size: Size) -> Effort:
-        return optimizer_effort(settings, shots, size.num_angles)
+        return optimizer_effort(settings, shots, size, size.num_angles)
 
     def begin(self, state: State, near: Bits | None) -> None:
         state.weights *= _STEADY_WEIGHT

@@ -1,8 +1,8 @@
 """Everything between a logical circuit and its shots, for one solve."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import chain, combinations
 from typing import Any
 
@@ -10,9 +10,9 @@ import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.providers import BackendV2
-from qiskit.transpiler import generate_preset_pass_manager
+from qiskit.transpiler import Target, generate_preset_pass_manager
 
-from qiskit_mbo._types import Bits, Floats
+from qiskit_mbo._types import Bits, Clock, Floats, no_deadline
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.checks import whole_number
 from qiskit_mbo.sampling.circuits.constrained import Count, other_qubits
@@ -47,6 +47,9 @@ from qiskit_mbo.sampling.devices.reseeding import (
     is_aer_sampler,
     with_fresh_noise,
 )
+from qiskit_mbo.sampling.devices.service import service_of
+from qiskit_mbo.sampling.devices.sharing.packing import PackingSampler, part_of
+from qiskit_mbo.sampling.devices.sharing.turns import Seat
 from qiskit_mbo.sampling.devices.transpiling import TranspilingSampler
 from qiskit_mbo.sampling.jobs import BlockingSampler
 from qiskit_mbo.sampling.simulators.aer_route import unroller
@@ -57,7 +60,6 @@ _FALLBACK_SHOTS = 1024
 # A row is kept if its gates go wrong this often on average, with swaps multiplying their number.
 _AFFORDABLE_ERRORS = 0.3
 _ROUTING = 2.5
-_REMOTE_RETRY_PAUSE = 2.0
 
 
 @dataclass(frozen=True)
@@ -67,12 +69,27 @@ class CircuitCost:
     Attributes:
         depth: Its depth, measurements included.
         two_qubit_gates: Its two-qubit gates, those of routing included.
-        calibration_shots: The shots of one job that calibrates its readout, or 0 if none is run.
     """
 
     depth: int
     two_qubit_gates: int
-    calibration_shots: int
+
+
+@dataclass(frozen=True)
+class Shared:
+    """A device as several solves use it together.
+
+    Attributes:
+        sampler: Takes the physical circuits of all of them.
+        lanes: What each takes for its device, and the seat behind that.
+        abreast: How many neighbouring lanes are sure to fit on the chip at once.
+        calibrates_once: Whether the first calibration covers all that they can measure.
+    """
+
+    sampler: BlockingSampler
+    lanes: list[tuple["Device", Seat]]
+    abreast: int
+    calibrates_once: bool
 
 
 class Device:
@@ -86,6 +103,7 @@ class Device:
         retries: How often a failed job may be tried again.
         ledger: Holds the caps, and counts what is spent.
         rng: Seeds the built-in sampler and the simulators behind `backend`.
+        seconds_left: How much longer a job may be waited for.
 
     Attributes:
         sampler: The whole stack, which takes logical circuits with measurements.
@@ -95,6 +113,7 @@ class Device:
         description: A few words on what runs the circuits.
         max_qubits: The widest circuit it takes, or `None` if there is no set limit.
         default_shots: The default of the user's sampler, or `None`.
+        calibration_shots: The shots of a job that calibrates the readout, or 0 if none is run.
 
     Example:
         >>> device = Device(backend="fake_valencia")
@@ -111,6 +130,7 @@ class Device:
         retries: int = 2,
         ledger: Ledger | None = None,
         rng: np.random.Generator | None = None,
+        seconds_left: Clock = no_deadline,
     ) -> None:
         if pass_manager is not None and not callable(getattr(pass_manager, "run", None)):
             raise InputError(f"pass_manager needs a run method, which {pass_manager!r} lacks.")
@@ -120,16 +140,13 @@ class Device:
         self.ledger = Ledger() if ledger is None else ledger
         self._rng = np.random.default_rng(rng)
         self._pass_manager = pass_manager
-        # By width: where to place a circuit, if it couples only these pairs.
-        self._layouts: dict[int, tuple[list[int], set[Pair]]] = {}
-        self._entanglements: dict[int, list[Pair]] = {}
         self.default_shots = _default_shots(sampler)
 
         is_exact = backend is None if sampler is None else is_plain_builtin(sampler)
         self._backend: Any = None if backend is None else resolve_backend(backend)
         if sampler is not None:
             self._backend = backend_of(sampler)
-        self.max_qubits = None if self._backend is None else self._backend.num_qubits
+        self._place_on(None if self._backend is None else self._backend.target)
         self.is_device = not (is_exact or self._backend is None or is_ideal(self._backend))
         if is_exact:
             runner: BaseSamplerV2 = AnsatzSampler(seed=self._rng)
@@ -145,22 +162,70 @@ class Device:
                 # It takes any width its method can, and its noise may be on the gates as written.
                 self._pass_manager, self.max_qubits = pass_manager or unroller(), None
 
-        is_far = self._backend is not None and is_remote(self._backend)
+        is_far = self._backend is not None and not is_simulated(self._backend)
+        # Other simulators would hold one state for all the circuits on the chip.
+        self._packs = is_far or isinstance(runner, FakeDeviceSampler)
+        self._service = service_of(runner)
         self._meter = MeteredSampler(
-            runner,
+            self._service,
             self.ledger,
             retries=retries,
             default_shots=self.default_shots or _FALLBACK_SHOTS,
-            pause=_REMOTE_RETRY_PAUSE if is_far else 0.0,
+            seconds_left=seconds_left,
+            is_far=is_far,
         )
-        self.sampler: BlockingSampler = self._meter
-        self._transpiler = None
-        self._mitigates = mitigate_readout and not is_exact
-        if self._mitigates:
-            self.sampler = MitigatingSampler(self._meter, self._translate)
-        if self._backend is not None or pass_manager is not None:
-            self.sampler = self._transpiler = TranspilingSampler(self.sampler, self._transpile)
-        self.is_builtin = is_exact and self._transpiler is None
+        calibration = CALIBRATION_CIRCUITS * self.billed_shots(CALIBRATION_SHOTS)
+        self.calibration_shots = calibration if mitigate_readout and not is_exact else 0
+        self._transpiles = self._backend is not None or pass_manager is not None
+        self._run_on(self._mitigated(self._meter))
+        self.is_builtin = is_exact and not self._transpiles
+        self.ledger.is_timed = not self.is_builtin
+
+    def _place_on(self, target: Target | None) -> None:
+        has_couplers = target is not None and target.build_coupling_map() is not None
+        self._target = target
+        self._placement = Placement(target) if target and has_couplers else None
+        self.max_qubits: int | None = None if target is None else target.num_qubits
+        if self._placement:
+            self.max_qubits = len(self._placement.working)
+        # By width: where to place a circuit, if it couples only these pairs.
+        self._layouts: dict[int, tuple[list[int], set[Pair]]] = {}
+        self._entanglements: dict[int, list[Pair]] = {}
+
+    def _run_on(self, inner: BlockingSampler) -> None:
+        self._transpiler = TranspilingSampler(inner, self._transpile) if self._transpiles else None
+        self.sampler: BlockingSampler = self._transpiler or inner
+
+    def _mitigated(
+        self, inner: MeteredSampler | PackingSampler, foreseen: Sequence[int] = ()
+    ) -> BlockingSampler:
+        if not self.calibration_shots:
+            return inner
+        return MitigatingSampler(inner, self._translate, self.ledger, self.description, foreseen)
+
+    def shared(self, count: int, width: int) -> Shared:
+        """The device for `count` solves of up to `width` qubits, each on a part of the chip."""
+        placement, is_ours = self._placement, self._pass_manager is None
+        regions = placement.regions(width, count if self._packs else 1) if placement else []
+        if not is_ours or (self._packs and len(regions) < 2):
+            regions = []
+        targets = [part_of(self._backend.target, region) for region in regions] or [self._target]
+        lanes = []
+        for index in range(count):
+            lane, seat = copy.copy(self), Seat(self._meter.default_shots)
+            if regions:
+                lane._place_on(targets[index % len(targets)])
+            else:
+                lane._layouts, lane._entanglements = {}, {}
+            lane._run_on(seat)
+            lane.calibration_shots = 0
+            lanes.append((lane, seat))
+        if placement and self._packs:
+            packing = PackingSampler(self._meter, self._meter.default_shots)
+            return Shared(self._mitigated(packing, placement.working), lanes, len(targets), True)
+        is_sure = bool(regions) or (placement is None and is_ours)
+        foreseen = regions[0] if regions else range(width * is_sure)
+        return Shared(self._mitigated(self._meter, foreseen), lanes, 1, is_sure)
 
     def prepare(self, circuit: QuantumCircuit) -> Draw:
         """Get ready to sample a circuit without measurements. Each call is charged as one job."""
@@ -226,26 +291,22 @@ class Device:
         """Transpile a circuit without measurements and count its parts. Nothing is submitted."""
         physical = self._physical(circuit)
         gates = [item for item in physical.data if item.name not in ("barrier", "delay")]
-        calibration = CALIBRATION_CIRCUITS * self.billed_shots(CALIBRATION_SHOTS)
         return CircuitCost(
             depth=physical.depth(),
             two_qubit_gates=sum(len(item.qubits) == 2 for item in gates),
-            calibration_shots=calibration if self._mitigates else 0,
         )
 
     def billed_shots(self, shots: int) -> int:
         """The shots that are charged when `shots` are asked for: twirling rounds up."""
-        return self._meter.billed_shots(shots)
+        return self._service.billed_shots(shots)
 
     def cancel(self) -> None:
         """Cancel the job that another thread waits for. The stock solvers sample in threads."""
         self._meter.cancel()
 
-    @cached_property
-    def _placement(self) -> Placement | None:
-        if self._backend is None or self._backend.target.build_coupling_map() is None:
-            return None
-        return Placement(self._backend.target)
+    def close(self) -> None:
+        """At the end of a run, cancel the jobs from before it was resumed that it did not need."""
+        self._meter.close()
 
     def _physical(self, circuit: QuantumCircuit) -> QuantumCircuit:
         measured = with_measurements(circuit)
@@ -260,7 +321,7 @@ class Device:
         # A fixed seed makes the dry run's circuit the one that runs.
         return generate_preset_pass_manager(
             1 if self._placement is None else 2,
-            target=self._backend.target if self._backend else None,
+            target=self._target,
             initial_layout=layout,
             seed_transpiler=0,
         ).run(circuit)
@@ -280,11 +341,11 @@ class Device:
 
 
 def _sampler_on(backend: Any, rng: np.random.Generator) -> BaseSamplerV2:
-    import qiskit_ibm_runtime
+    from qiskit_ibm_runtime.executor_sampler import Sampler
     from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
     if is_remote(backend):
-        return qiskit_ibm_runtime.SamplerV2(mode=backend)
+        return Sampler(mode=backend)
     if getattr(backend.run, "__func__", None) is FakeBackendV2.run:
         return FakeDeviceSampler(backend, rng)
     if not is_simulated(backend):

@@ -3,20 +3,25 @@
 import re
 from typing import Any
 
-from qiskit.providers import JobError
+from qiskit.providers import JobError, JobTimeoutError
+
+from qiskit_mbo.sampling.devices.ledger import BudgetExhausted
 
 # A job that failed validation, or whose session has closed, would fail again in the same way.
-_LASTING_CODE = re.compile(r"Error code (15\d\d|1217)\b|session (is|has been) closed", re.I)
-# Runtime reports a refused submission with the text of the HTTP error alone.
+_LASTING_CODE = re.compile(
+    r"Error code:? (100[2357]|15\d\d|1217)\b|session (is|has been) closed", re.I
+)
 _REFUSED = re.compile(r"\b(?!408|429)4\d\d Client Error")
 
 
-def may_pass(error: Exception) -> bool:
+def may_pass(error: BaseException) -> bool:
     """Whether the same job could succeed at another try."""
     from qiskit_ibm_runtime import exceptions as runtime
 
     lasting = (
+        BudgetExhausted,
         NotImplementedError,
+        RecursionError,
         runtime.RuntimeInvalidStateError,  # Someone cancelled the job.
         runtime.RuntimeJobMaxTimeoutError,
         runtime.RuntimeProgramNotFound,
@@ -25,25 +30,32 @@ def may_pass(error: Exception) -> bool:
     if isinstance(error, lasting) or _LASTING_CODE.search(text) or _REFUSED.search(text):
         return False
     passing = (JobError, RuntimeError, runtime.IBMRuntimeError, runtime.IBMApiError)
-    return isinstance(error, passing) or _lost_contact(error)
+    return lost_contact(error) or (isinstance(error, passing) and _status_code(error) is None)
 
 
 def may_still_deliver(job: Any, error: Exception) -> bool:
     """Whether only the contact with `job` failed, so that asking again saves paying again."""
-    if not _lost_contact(error):
+    if not lost_contact(error):
         return False
     try:
         status = job.status()
     except Exception as status_error:
-        return _lost_contact(status_error)
+        return lost_contact(status_error)
     # Runtime's states are strings, and Qiskit's are members of an enum.
     return getattr(status, "name", status) not in ("ERROR", "CANCELLED")
 
 
-def _lost_contact(error: Exception) -> bool:
-    from qiskit_ibm_runtime.api.exceptions import RequestsApiError
-    from qiskit_ibm_runtime.exceptions import RuntimeJobTimeoutError
+def lost_contact(error: BaseException) -> bool:
+    """Whether a request got no answer, or one that says to ask again."""
+    code = _status_code(error)
+    if code is None:
+        return isinstance(error, OSError | JobTimeoutError)
+    return not 400 <= code < 500 or code in (408, 429)
 
-    if isinstance(error, RequestsApiError):
-        return not 400 <= error.status_code < 500 or error.status_code in (408, 429)
-    return isinstance(error, OSError | RuntimeJobTimeoutError)
+
+def _status_code(error: BaseException) -> int | None:
+    from qiskit_ibm_runtime.api.exceptions import RequestsApiError
+
+    # Runtime wraps the error of a request in one of its own, which has only the text.
+    chain = error, error.__context__
+    return next((each.status_code for each in chain if isinstance(each, RequestsApiError)), None)

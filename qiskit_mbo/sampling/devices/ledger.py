@@ -1,16 +1,78 @@
-"""Counting shots and jobs against their caps."""
+"""Counting jobs, shots and QPU seconds against their caps."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 from qiskit_mbo.sampling.checks import whole_number
 
+# IBM's rule of thumb for what a job costs.
+_JOB_SECONDS = 2.0
+_SHOT_SECONDS = 0.00035
+
 
 class BudgetExhausted(RuntimeError):
-    """The next job would pass the cap on shots or jobs, so it was not submitted."""
+    """The next job would pass a cap, so it was not submitted."""
 
 
 class SamplingFailed(RuntimeError):
     """A job failed in a way that trying again cannot mend, or it failed at every try."""
+
+
+class WaitedTooLong(SamplingFailed):
+    """The time limit passed before a job's result came."""
+
+
+def usual_seconds(jobs: float, shots: float) -> float:
+    """The QPU time of so many jobs, with so many shots in all.
+
+    >>> usual_seconds(12, 100_000)
+    59.0
+    """
+    return _JOB_SECONDS * jobs + _SHOT_SECONDS * shots
+
+
+@dataclass(frozen=True)
+class Room:
+    """What the caps still allow. ``seconds`` are as `usual_seconds` counts them."""
+
+    jobs: float = math.inf
+    shots: float = math.inf
+    seconds: float = math.inf
+
+    def jobs_of(self, shots: int) -> float:
+        """How many jobs of this size fit."""
+        return _whole(min(self.jobs, self.shots / shots, self.seconds / usual_seconds(1, shots)))
+
+    def shots_for(self, jobs: int) -> float:
+        """The most shots that each of so many jobs can have."""
+        return _whole(min(self.shots, (self.seconds - _JOB_SECONDS * jobs) / _SHOT_SECONDS) / jobs)
+
+    def after(self, jobs: int, shots: int) -> "Room":
+        return Room(self.jobs - jobs, self.shots - shots, self.seconds - usual_seconds(jobs, shots))
+
+    def share(self, parts: int) -> "Room":
+        return Room(self.jobs / parts, self.shots / parts, self.seconds / parts)
+
+
+@dataclass
+class Receipt:
+    """What was charged for a job, and how to find that job again. Checkpoints store these.
+
+    Attributes:
+        tag: Is on the job at the service, and is known before the job is submitted.
+        digest: Stands for what the job runs.
+        tries: The submissions that were charged. More than one means that replies were lost.
+        shots: The shots charged for one of them.
+        seconds: The QPU seconds, likewise.
+    """
+
+    tag: str
+    digest: str
+    shots: int
+    seconds: float
+    tries: int = 0
+    job_id: str | None = None
 
 
 @dataclass
@@ -18,11 +80,16 @@ class Ledger:
     """What a run may spend, and what it has spent.
 
     Attributes:
-        max_shots: The cap on shots, or `None`.
-        max_jobs: The cap on jobs, or `None`.
         shots: The shots submitted so far, those of failed jobs and of calibration included.
         jobs: The jobs submitted so far, counted in the same way.
         job_ids: The ids of those jobs. The built-in sampler's have none.
+        qpu_seconds: What the service billed for them, or else an estimate.
+        pace: How many times its estimate the latest billed job took, and at least 1.
+        is_timed: Whether jobs take QPU time. Those of the built-in sampler do not.
+        receipts: Of the jobs whose results no checkpoint holds yet.
+        prepaid: The receipts that an earlier process left, until their jobs are asked for.
+        readout: By device and qubit, the measured chances of reading 1 after preparing 0 and 1.
+        keep: Stores the ledger at once, if there is a checkpoint.
 
     Example:
         >>> ledger = Ledger(max_shots=1500)
@@ -33,14 +100,25 @@ class Ledger:
 
     max_shots: int | None = None
     max_jobs: int | None = None
+    max_qpu_seconds: float | None = None
     shots: int = 0
     jobs: int = 0
     job_ids: list[str] = field(default_factory=list)
+    qpu_seconds: float = 0.0
+    pace: float = 1.0
+    is_timed: bool = False
+    receipts: list[Receipt] = field(default_factory=list)
+    prepaid: list[Receipt] = field(default_factory=list)
+    readout: dict[str, tuple[float, float]] = field(default_factory=dict)
+    keep: Callable[[], None] | None = None
 
     def __post_init__(self) -> None:
         for name, cap in (("max_shots", self.max_shots), ("max_jobs", self.max_jobs)):
             if cap is not None:
                 whole_number(name, cap, least=0)
+
+    def estimate(self, jobs: int, shots: int) -> float:
+        return self.pace * usual_seconds(jobs, shots) if self.is_timed else 0.0
 
     def charge(self, shots: int) -> None:
         """Count one job of `shots` shots, before it is submitted.
@@ -49,8 +127,20 @@ class Ledger:
             BudgetExhausted: If the job would pass a cap. Nothing is counted then.
         """
         self.require_room(1, shots)
-        self.jobs += 1
+        self.add(1, shots, self.estimate(1, shots))
+
+    def add(self, jobs: int, shots: int, seconds: float) -> None:
+        """Correct the counts, up or down."""
+        self.jobs += jobs
         self.shots += shots
+        self.qpu_seconds += seconds
+
+    @property
+    def seconds_left(self) -> float:
+        """In whole seconds, as the service takes a limit on a job."""
+        if self.max_qpu_seconds is None or not self.is_timed:
+            return math.inf
+        return _whole(self.max_qpu_seconds - self.qpu_seconds)
 
     def require_room(self, jobs: int, shots: int) -> None:
         """Raise `BudgetExhausted` if this many more jobs or shots would pass a cap."""
@@ -62,3 +152,29 @@ class Ledger:
                 raise BudgetExhausted(
                     f"That would take the {unit} to {spent + wanted:,}, but max_{unit} is {cap:,}."
                 )
+        if (seconds := self.estimate(jobs, shots)) > self.seconds_left:
+            raise BudgetExhausted(
+                f"That could take the QPU seconds to {self.qpu_seconds + math.ceil(seconds):,.1f}, "
+                f"but max_qpu_seconds is {self.max_qpu_seconds:,g}."
+            )
+
+    def room(self) -> Room:
+        """What is left to plan with. Jobs that only have to be picked up cost nothing more."""
+        caps = self.caps()
+        return Room(
+            caps.jobs - self.jobs + len(self.prepaid),
+            caps.shots - self.shots + sum(receipt.shots for receipt in self.prepaid),
+            (caps.seconds - self.qpu_seconds + sum(receipt.seconds for receipt in self.prepaid))
+            / self.pace,
+        )
+
+    def caps(self) -> Room:
+        """The room of a run that has not begun, less the second that rounding down may cost."""
+        room = Room(*(math.inf if cap is None else cap for cap in (self.max_jobs, self.max_shots)))
+        if self.max_qpu_seconds is None or not self.is_timed:
+            return room
+        return replace(room, seconds=self.max_qpu_seconds - 1)
+
+
+def _whole(count: float) -> float:
+    return count if count == math.inf else max(0, math.floor(count))

@@ -1,120 +1,290 @@
-"""The one place where jobs are submitted: counted, retried, and cancelled when abandoned."""
+"""The one place where jobs are submitted: recorded first, waited for, retried, picked up again."""
 
+import hashlib
+import inspect
 import math
 import time
+import uuid
+import warnings
+from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
-from qiskit.primitives import BaseSamplerV2, BitArray, SamplerPubResult
+from qiskit.primitives import BitArray, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
+from qiskit_mbo._types import Clock
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.devices.failures import may_pass, may_still_deliver
-from qiskit_mbo.sampling.devices.ledger import Ledger, SamplingFailed
-from qiskit_mbo.sampling.jobs import SamplerWrapper, shots_of
+from qiskit_mbo.sampling.devices.failures import lost_contact, may_pass, may_still_deliver
+from qiskit_mbo.sampling.devices.ledger import (
+    BudgetExhausted,
+    Ledger,
+    Receipt,
+    SamplingFailed,
+    WaitedTooLong,
+    usual_seconds,
+)
+from qiskit_mbo.sampling.devices.service import Service
+from qiskit_mbo.sampling.jobs import BlockingSampler, shots_of
 from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
 
+Answer = TypeVar("Answer")
+
+_FIRST_PAUSE = 0.05
+_RETRY_PAUSE = 2.0
 _LONGEST_PAUSE = 60.0
+# The service bills a job a while after its end, so the latest few are asked about again.
+_BILLS_AWAITED = 4
 
 
-class MeteredSampler(SamplerWrapper):
+class MeteredSampler(BlockingSampler):
     """Charges each job to a ledger before it is submitted, and retries when that can help.
 
     Args:
-        inner: Runs the jobs.
+        service: Runs the jobs.
         ledger: Holds the caps and receives the counts and job ids.
-        retries: How often one call may try again.
+        retries: How often one call may submit again.
         default_shots: The shots of a pub when neither it nor the call gives a number.
-        pause: The seconds before the first retry. Each further one waits twice as long.
+        seconds_left: How much longer a job may be waited for.
+        is_far: Whether jobs run elsewhere, behind a queue.
     """
 
     def __init__(
         self,
-        inner: BaseSamplerV2,
+        service: Service,
         ledger: Ledger,
         *,
         retries: int,
         default_shots: int,
-        pause: float = 0.0,
+        seconds_left: Clock,
+        is_far: bool,
     ) -> None:
-        super().__init__(inner, default_shots)
-        self._ledger, self._retries, self._pause = ledger, retries, pause
+        self._service, self._ledger, self._default_shots = service, ledger, default_shots
+        self._retries, self._seconds_left, self._is_far = retries, seconds_left, is_far
         self._pending: Any = None
         self._cancellations = 0
+        self._unbilled: deque[tuple[Any, Receipt]] = deque(maxlen=_BILLS_AWAITED)
 
     def cancel(self) -> None:
         """Cancel the job that is being waited for, if any. It will not be tried again."""
         self._cancellations += 1
         self._abandon()
 
-    def billed_shots(self, shots: int) -> int:
-        """The shots that are run when `shots` are asked for: Runtime's twirling rounds up."""
-        twirling = getattr(getattr(self.inner, "options", None), "twirling", None)
-        if twirling is None or not (twirling.enable_gates or twirling.enable_measure):
-            return shots
-        rounds, each = twirling.num_randomizations, twirling.shots_per_randomization
-        if not isinstance(each, int) and isinstance(rounds, int):
-            each = math.ceil(shots / rounds)
-        elif not isinstance(each, int):
-            each = max(64, math.ceil(shots / 32))
-        return each * (rounds if isinstance(rounds, int) else math.ceil(shots / each))
+    def close(self) -> None:
+        """Cancel the jobs that an earlier process left, and that this one had no use for."""
+        while self._ledger.prepaid:
+            self._settle(self._ledger.prepaid.pop(), None)
 
     def require_room(self, *jobs: list[SamplerPub]) -> None:
         """Raise `BudgetExhausted` unless the caps allow all of these jobs."""
-        self._ledger.require_room(len(jobs), sum(map(self._bill, jobs)))
+        new = [pubs for pubs in jobs if not self._prepaid(pubs)]
+        self._ledger.require_room(len(new), sum(map(self._bill, new)))
 
     def _bill(self, pubs: list[SamplerPub]) -> int:
-        return sum(pub.size * self.billed_shots(shots_of(pub)) for pub in pubs)
+        return sum(pub.size * self._service.billed_shots(shots_of(pub)) for pub in pubs)
+
+    def _prepaid(self, pubs: list[SamplerPub]) -> list[Receipt]:
+        return [receipt for receipt in self._ledger.prepaid if receipt.digest == _digest(pubs)]
 
     def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
-        if not pubs:
-            return []
-        billed = self._bill(pubs)
         try:
-            results = self._try_until_done(pubs, billed)
-        except BaseException:  # Ctrl-C too: a job that nobody waits for would still cost money.
-            self._abandon()
+            return self._try_until_done(pubs) if pubs else []
+        except WaitedTooLong:
+            # The job's place in the queue is worth keeping, if a resumed run can find it.
+            if self._ledger.keep and self._service.keeps_jobs:
+                self._pending = None
             raise
-        self._ledger.shots += sum(map(_shots_in, results)) - billed
-        return results
+        finally:  # After Ctrl-C too: a job that nobody waits for would still cost money.
+            self._abandon()
 
-    def _try_until_done(self, pubs: list[SamplerPub], billed: int) -> list[SamplerPubResult]:
-        cancellations, failures = self._cancellations, 0
+    def _try_until_done(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
+        ledger, cancellations, failures = self._ledger, self._cancellations, 0
+        receipt = None
         while True:
-            job = self._pending
-            if job is None:
-                self._ledger.charge(billed)
+            earlier = self._prepaid(pubs)
             try:
-                job = self._submit(pubs) if job is None else job
-                results = list(job.result())
-            except InputError:
+                if earlier:
+                    ledger.prepaid.remove(receipt := earlier[0])
+                    ledger.receipts.append(receipt)
+                    if not self._look_for(receipt):
+                        self._settle(receipt, None)
+                        receipt = None
+                        continue
+                else:
+                    # Tries whose replies were lost share a tag, under which any may yet turn up.
+                    receipt = receipt or self._new_receipt(pubs)
+                    self._submit(pubs, receipt)
+                return self._collect(receipt)
+            except WaitedTooLong:
                 raise
-            except Exception as error:
-                failures += 1
-                is_wanted = cancellations == self._cancellations
-                if failures > self._retries or not is_wanted or not may_pass(error):
+            except BaseException as error:
+                job = self._pending
+                self._abandon()
+                is_wanted = isinstance(error, Exception) and cancellations == self._cancellations
+                failures += not earlier
+                # An earlier process's job may have been cancelled, by Ctrl-C for one.
+                is_gone = bool(earlier) and job is not None
+                goes_on = is_wanted and (is_gone or (failures <= self._retries and may_pass(error)))
+                if receipt and (job is not None or not goes_on):
+                    self._settle(receipt, job)
+                    receipt = None
+                if isinstance(error, InputError | BudgetExhausted) or not isinstance(
+                    error, Exception
+                ):
+                    raise
+                if not goes_on:
                     tries = f" {failures} times" if failures > 1 else ""
                     cause = f"{type(error).__name__}: {error}"
                     raise SamplingFailed(f"A sampler job failed{tries}. {cause}") from error
-                if job is None or not may_still_deliver(job, error):
-                    self._abandon()
-                time.sleep(min(_LONGEST_PAUSE, self._pause * 2 ** (failures - 1)))
-            else:
-                self._pending = None
-                return results
+                if self._is_far and not earlier:
+                    self._pause(_RETRY_PAUSE * 2 ** (failures - 1))
 
-    def _submit(self, pubs: list[SamplerPub]) -> Any:
-        job = self._pending = self.inner.run(pubs)
-        if not isinstance(self.inner, AnsatzSampler) and hasattr(job, "job_id"):
-            self._ledger.job_ids.append(str(job.job_id()))
-        return job
+    def _new_receipt(self, pubs: list[SamplerPub]) -> Receipt:
+        self._read_bills()
+        shots, keeps = self._bill(pubs), self._service.keeps_jobs
+        tag, digest = (f"qiskit-mbo-{uuid.uuid4().hex}", _digest(pubs)) if keeps else ("", "")
+        return Receipt(tag, digest, shots, self._ledger.estimate(1, shots))
+
+    def _submit(self, pubs: list[SamplerPub], receipt: Receipt) -> None:
+        ledger, service = self._ledger, self._service
+        if receipt.tries and self._look_for(receipt):
+            return
+        if self._is_far:
+            self._require_time()
+        most_seconds = ledger.seconds_left
+        ledger.charge(receipt.shots)
+        receipt.tries += 1
+        if service.keeps_jobs and receipt.tries == 1:
+            ledger.receipts.append(receipt)
+        self._keep()
+        try:
+            self._pending = service.submit(pubs, receipt.tag, most_seconds)
+        except Exception as error:
+            if not (may_pass(error) and self._look_for(receipt)):
+                raise
+        self._note(receipt)
+
+    def _look_for(self, receipt: Receipt) -> bool:
+        """Whether the service has the job. It is then the pending one."""
+        found = self._patiently(partial(self._service.find, receipt.tag), lost_contact)
+        if found:
+            self._pending = next((j for j in found if j.job_id() == receipt.job_id), found[0])
+            self._note(receipt)
+        return bool(found)
+
+    def _note(self, receipt: Receipt) -> None:
+        job, ids = self._pending, self._ledger.job_ids
+        if not isinstance(self._service.sampler, AnsatzSampler) and hasattr(job, "job_id"):
+            known, receipt.job_id = receipt.job_id, str(job.job_id())
+            if known != receipt.job_id:
+                ids.append(receipt.job_id)
+                self._keep()
+
+    def _collect(self, receipt: Receipt) -> list[SamplerPubResult]:
+        job = self._pending
+        result = self._patiently(partial(self._wait, job), partial(may_still_deliver, job))
+        results, self._pending = list(result), None
+        self._settle(receipt, job)
+        shots = sum(map(_shots_in, results))
+        self._ledger.shots += shots - receipt.shots
+        receipt.shots = shots
+        return results
+
+    def _wait(self, job: Any) -> Any:
+        if self._seconds_left() == math.inf:
+            return job.result()
+        if "timeout" in inspect.signature(job.result).parameters:
+            return job.result(timeout=max(self._seconds_left(), _FIRST_PAUSE))
+        while self._is_far and not job.in_final_state():
+            self._pause(_FIRST_PAUSE)
+        return job.result()
+
+    def _patiently(
+        self, ask: Callable[[], Answer], is_worth: Callable[[Exception], bool]
+    ) -> Answer:
+        """Asking is free, so it goes on for as long as only the contact fails."""
+        pause = _FIRST_PAUSE
+        while True:
+            try:
+                return ask()
+            except Exception as error:
+                if not is_worth(error):
+                    raise
+                if pause < _LONGEST_PAUSE <= 2 * pause:
+                    message = f"The service does not answer, and is still being asked. {error}"
+                    warnings.warn(message, RuntimeWarning, stacklevel=2)
+            self._pause(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
+    def _pause(self, seconds: float) -> None:
+        time.sleep(max(0.0, min(seconds, _LONGEST_PAUSE, self._seconds_left())))
+        self._require_time()
+
+    def _require_time(self) -> None:
+        if self._seconds_left() <= 0:
+            raise WaitedTooLong("The time limit passed before the job's result came.")
+
+    def _settle(self, receipt: Receipt, job: Any) -> None:
+        """Charge for the jobs that the service has, and cancel all of them but `job`.
+
+        There may be fewer than were charged, after a submission that never arrived. There may be
+        more, because Runtime's client itself repeats a request that meets a gateway error.
+        """
+        if not (self._service.keeps_jobs and receipt.tries):
+            return
+        ledger = self._ledger
+        if job is not None:
+            self._unbilled.append((job, receipt))
+        with suppress(Exception):  # Without an answer, all that was charged stays charged.
+            found = {each.job_id(): each for each in self._service.find(receipt.tag)}
+            more = len({*found, receipt.job_id} - {None}) - receipt.tries
+            ledger.add(more, more * receipt.shots, more * receipt.seconds)
+            receipt.tries += more
+            ledger.job_ids += [name for name in found if name not in ledger.job_ids]
+            for name, other in found.items():
+                if job is None or name != job.job_id():
+                    _cancel(other)
+        if not receipt.tries and receipt in ledger.receipts:
+            ledger.receipts.remove(receipt)
+        self._read_bills()
+
+    def _read_bills(self) -> None:
+        for job, receipt in list(self._unbilled):
+            with suppress(Exception):
+                if seconds := self._service.usage(job):
+                    self._unbilled.remove((job, receipt))
+                    self._ledger.qpu_seconds += seconds - receipt.seconds
+                    self._ledger.pace = max(1.0, seconds / usual_seconds(1, receipt.shots))
+                    receipt.seconds = seconds
+
+    def _keep(self) -> None:
+        if self._ledger.keep:
+            self._ledger.keep()
 
     def _abandon(self) -> None:
         job, self._pending = self._pending, None
         if job is not None:
-            # A job that has ended refuses, and that must not hide why we are here.
-            with suppress(Exception):
-                job.cancel()
+            _cancel(job)
+
+
+def _cancel(job: Any) -> None:
+    # A job that has ended refuses, and that must not hide why we are here.
+    with suppress(Exception):
+        job.cancel()
+
+
+def _digest(pubs: list[SamplerPub]) -> str:
+    """Leaves out where a trained circuit is placed, which may differ from day to day."""
+    digest = hashlib.sha256()
+    for pub in pubs:
+        circuit = pub.circuit
+        values = pub.parameter_values.as_array(circuit.parameters)
+        gates = [] if values.size else [(item.name, item.qubits) for item in circuit.data]
+        digest.update(repr((pub.shots, values.shape, circuit.num_clbits, gates)).encode())
+        digest.update(values.round(9).tobytes())
+    return digest.hexdigest()
 
 
 def _shots_in(result: SamplerPubResult) -> int:

@@ -1,6 +1,6 @@
 """Readout mitigation with mthree."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from importlib.util import find_spec
 
 import numpy as np
@@ -11,7 +11,9 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.bits import as_data
 from qiskit_mbo.sampling.devices.drawing import MITIGATED, Shots
+from qiskit_mbo.sampling.devices.ledger import Ledger
 from qiskit_mbo.sampling.devices.metering import MeteredSampler
+from qiskit_mbo.sampling.devices.sharing.packing import PackingSampler
 from qiskit_mbo.sampling.jobs import SamplerWrapper
 
 CALIBRATION_SHOTS = 4096
@@ -33,24 +35,41 @@ class MitigatingSampler(SamplerWrapper):
     Args:
         inner: Runs circuits as they are.
         translate: Rewrites X gates in the device's own, on the same qubits.
+        ledger: Keeps what calibration measured, so that a resumed run need not pay for it again.
+        name: Tells this device's qubits from another's there.
+        foreseen: Qubits that later circuits may measure. The first calibration covers them too.
     """
 
     def __init__(
-        self, inner: MeteredSampler, translate: Callable[[QuantumCircuit], QuantumCircuit]
+        self,
+        inner: MeteredSampler | PackingSampler,
+        translate: Callable[[QuantumCircuit], QuantumCircuit],
+        ledger: Ledger,
+        name: str,
+        foreseen: Collection[int] = (),
     ) -> None:
         super().__init__(inner, inner.default_shots)
         self._require_room, self._translate = inner.require_room, translate
-        # Column j of a qubit's matrix is what is read when j was prepared.
-        self._matrices: dict[int, np.ndarray] = {}
+        self._ledger, self._name, self._foreseen = ledger, name, foreseen
+
+    def _key(self, qubit: int) -> str:
+        return f"{self._name} {qubit}"
 
     def _uncalibrated(self, circuits: Sequence[QuantumCircuit]) -> list[int]:
-        """The physical qubits that have to be calibrated before `circuits` can run."""
-        measured = {qubit for circuit in circuits for qubit in _measured_qubits(circuit)}
-        return sorted(q for q in measured if q is not None and q not in self._matrices)
+        """The physical qubits to calibrate before `circuits` run."""
+        measured = {q for circuit in circuits for q in _measured_qubits(circuit) if q is not None}
+        new = {q for q in {*measured, *self._foreseen} if self._key(q) not in self._ledger.readout}
+        return sorted(new) if new & measured else []
+
+    def _matrix(self, qubit: int | None) -> np.ndarray:
+        """Column j is what is read when j was prepared."""
+        rates = np.array((0, 1) if qubit is None else self._ledger.readout[self._key(qubit)])
+        return np.array([1 - rates, rates]) if rates[1] - rates[0] >= _LEAST_CONTRAST else np.eye(2)
 
     def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
         if qubits := self._uncalibrated([pub.circuit for pub in pubs]):
-            calibration = self._calibration(qubits, max(pub.circuit.num_qubits for pub in pubs))
+            width = max(qubits[-1] + 1, *(pub.circuit.num_qubits for pub in pubs))
+            calibration = self._calibration(qubits, width)
             # A calibration that no job can follow would be paid for in vain.
             self._require_room(calibration, pubs)
             self._calibrate(qubits, calibration)
@@ -71,13 +90,11 @@ class MitigatingSampler(SamplerWrapper):
     def _calibrate(self, qubits: list[int], calibration: list[SamplerPub]) -> None:
         results = self.inner.run(calibration).result()
         read_one = np.array([Shots.from_result(result)[0].bits.mean(axis=1) for result in results])
-        for qubit, rates in zip(qubits, read_one.T, strict=True):
-            is_usable = rates[1] - rates[0] >= _LEAST_CONTRAST
-            self._matrices[qubit] = np.array([1 - rates, rates]) if is_usable else np.eye(2)
+        for qubit, (zero, one) in zip(qubits, read_one.T.tolist(), strict=True):
+            self._ledger.readout[self._key(qubit)] = zero, one
 
     def _mitigate(self, pub: SamplerPub, result: SamplerPubResult) -> SamplerPubResult:
-        qubits = _measured_qubits(pub.circuit)
-        matrices = [np.eye(2) if qubit is None else self._matrices[qubit] for qubit in qubits]
+        matrices = [self._matrix(qubit) for qubit in _measured_qubits(pub.circuit)]
         packed = {r.name: result.data[r.name].array.copy() for r in pub.circuit.cregs}
         raw_shots = Shots.from_result(SamplerPubResult(as_data(packed, pub)))
         mitigated = []

@@ -1,30 +1,39 @@
 """Choosing good, connected qubits on a device."""
 
 import heapq
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from statistics import median
+from typing import Any
 
 from qiskit.transpiler import Target
 
 # Calibration data marks a broken coupler with an error of 1.
 _BROKEN = 0.99
 _CROWDING = 0.05
+# Calibration gives no figure where it failed.
+_UNKNOWN = 0.5
 
 Pair = tuple[int, int]
 
 
 class Placement:
-    """The couplers and error rates of a device."""
+    """The couplers and error rates of a device.
+
+    Attributes:
+        working: The qubits that can be measured. Runtime leaves faulty ones out of a target.
+    """
 
     def __init__(self, target: Target) -> None:
-        self._readout = [0.0] * target.num_qubits
+        everything = {(qubit,): None for qubit in range(target.num_qubits)}
+        measured = target.get("measure", {})
+        self._readout = {
+            q: error for (q,), error in (_errors(measured) or _errors(everything)).items()
+        }
+        self.working = sorted(self._readout)
         self._couplers: list[dict[int, float]] = [{} for _ in range(target.num_qubits)]
         for name in target.operation_names:
-            for qubits, properties in target[name].items():
-                error = getattr(properties, "error", None) or 0.0
-                if qubits is not None and name == "measure":
-                    self._readout[qubits[0]] = error
-                elif qubits is not None and len(qubits) == 2 and error < _BROKEN:
+            for qubits, error in _errors(target[name]).items():
+                if len(qubits) == 2 and error < _BROKEN and self._readout.keys() >= set(qubits):
                     a, b = qubits
                     best = min(error, self._couplers[a].get(b, error))
                     self._couplers[a][b] = self._couplers[b][a] = best
@@ -36,12 +45,32 @@ class Placement:
 
     def best_qubits(self, count: int, allowed: Collection[int] | None = None) -> list[int]:
         """The qubits of the tree with the least summed error that greedy growth finds."""
-        among = range(len(self._readout)) if allowed is None else allowed
+        among = self.working if allowed is None else allowed
         return min(self._grow(start, count, among)[:2] for start in among)[1]
+
+    def regions(self, size: int, most: int) -> list[list[int]]:
+        """Up to ``most`` connected sets of ``size`` good qubits that do not overlap."""
+        unused, found = set(self.working), list[list[int]]()
+        while len(found) < most and len(unused) >= size:
+            trees = [self._grow(start, size, unused) for start in sorted(unused)]
+            # A region with a short border cuts off the fewest qubits from the next.
+            whole = [
+                (error + _CROWDING * self._border(qubits, unused - set(qubits)), qubits)
+                for error, qubits, couplers in trees
+                if len(couplers) == size - 1
+            ]
+            if not whole:
+                break
+            found.append(min(whole)[1])
+            unused.difference_update(found[-1])
+        return found
+
+    def _border(self, qubits: Sequence[int], others: set[int]) -> int:
+        return sum(other in others for qubit in qubits for other in self._couplers[qubit])
 
     def lines(self, lengths: Sequence[int], more: int) -> tuple[list[list[int]], list[int]]:
         """Good lines of these lengths that share no qubit, and ``more`` good qubits besides."""
-        unused = set(range(len(self._readout)))
+        unused = set(self.working)
         # On a crowded chip, lines start at dead ends, so that they cut off no qubits.
         crowding = _CROWDING * (sum(lengths) > len(unused) / 3)
         found: dict[int, list[int]] = {}
@@ -63,8 +92,7 @@ class Placement:
             line.append(qubit)
             left.remove(qubit)
             total += error
-        border = sum(other in left for qubit in line for other in self._couplers[qubit])
-        return total + crowding * border, line
+        return total + crowding * self._border(line, left), line
 
     def couples(self, layout: Sequence[int], pairs: Collection[Pair]) -> bool:
         """Whether each logical pair sits on a working coupler under `layout`."""
@@ -91,8 +119,8 @@ class Placement:
     ) -> tuple[float, list[int], list[Pair]]:
         """Prim's algorithm, stopped at `count` qubits: the summed error, qubits and couplers."""
         # A qubit out of reach can join without a coupler, at the price of a broken one.
-        frontier = [(1 + self._readout[qubit], qubit, -1) for qubit in allowed]
-        frontier.append((self._readout[start], start, -1))
+        frontier = [(1 + self._readout.get(qubit, 1), qubit, -1) for qubit in allowed]
+        frontier.append((self._readout.get(start, 1), start, -1))
         heapq.heapify(frontier)
         errors: dict[int, float] = {}
         couplers = []
@@ -107,3 +135,10 @@ class Placement:
                 if other in allowed:
                     heapq.heappush(frontier, (coupler_error + self._readout[other], other, qubit))
         return sum(errors.values()), list(errors), couplers
+
+
+def _errors(places: Mapping[Any, Any]) -> dict[tuple[int, ...], float]:
+    """An instruction's error on each set of qubits. If it has no figure anywhere, it is ideal."""
+    errors = {on: getattr(found, "error", None) for on, found in places.items() if on is not None}
+    missing = _UNKNOWN if any(errors.values()) else 0.0
+    return {on: missing if error is None else error for on, error in errors.items()}

@@ -94,8 +94,17 @@ def _recipe(sampler: Any) -> tuple[Any, Callable[[int], BaseSamplerV2]] | None:
     return None
 
 
+def with_own_options(sampler: Any) -> Any:
+    """A copy of Runtime's sampler in the same session or batch, whose options may be changed."""
+    twin = copy.copy(sampler)
+    # The server-side sampler has no setter for them.
+    for name, value in vars(sampler).items():
+        if value is sampler.options:
+            vars(twin)[name] = copy.deepcopy(value)
+    return twin
+
+
 def _runtime_copy(sampler: Any, seed: int) -> BaseSamplerV2:
-    twin = copy.copy(sampler)  # It shares the session or batch.
-    twin.options = copy.deepcopy(sampler.options)
+    twin = with_own_options(sampler)
     twin.options.simulator.seed_simulator = seed
     return twin

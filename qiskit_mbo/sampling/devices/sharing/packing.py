@@ -1,0 +1,99 @@
+"""Circuits on different qubits of a chip, run as one. A shot then serves them all."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.circuit import ParameterVector
+from qiskit.primitives import SamplerPubResult
+from qiskit.primitives.containers.sampler_pub import SamplerPub
+from qiskit.transpiler import Target
+
+from qiskit_mbo.sampling.bits import as_data, empty_registers, pack_clbits, unpack
+from qiskit_mbo.sampling.devices.metering import MeteredSampler
+from qiskit_mbo.sampling.jobs import SamplerWrapper
+
+
+class PackingSampler(SamplerWrapper):
+    """Takes physical circuits, and joins those that share no qubit."""
+
+    inner: MeteredSampler
+
+    def require_room(self, *jobs: list[SamplerPub]) -> None:
+        self.inner.require_room(*(_packed(pubs)[1] for pubs in jobs))
+
+    def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
+        groups, joined = _packed(pubs)
+        results: dict[int, SamplerPubResult] = {}
+        for group, whole in zip(groups, self.inner.run(joined).result(), strict=True):
+            parts = _split(whole, [pubs[index] for index in group]) if group[1:] else [whole]
+            results.update(zip(group, parts, strict=True))
+        return [results[index] for index in range(len(pubs))]
+
+
+def part_of(target: Target, qubits: Collection[int]) -> Target:
+    """`target` with gates on these qubits alone, so that routing stays among them."""
+    part, own = Target(num_qubits=target.num_qubits, dt=target.dt), set(qubits)
+    for name in sorted(target.operation_names):
+        places = {on: found for on, found in target[name].items() if on and own.issuperset(on)}
+        if places:
+            bounds = [(0, math.pi / 2)] if target.gate_has_angle_bounds(name) else None
+            operation = target.operation_from_name(name)
+            part.add_instruction(operation, places, name, angle_bounds=bounds)
+    return part
+
+
+def _packed(pubs: list[SamplerPub]) -> tuple[list[list[int]], list[SamplerPub]]:
+    groups: list[list[int]] = []
+    used = [_used_qubits(pub.circuit) for pub in pubs]
+    for index, pub in enumerate(pubs):
+        for group in groups:
+            first = pubs[group[0]]
+            if (first.shape, first.shots) == (pub.shape, pub.shots) and all(
+                used[index].isdisjoint(used[other]) for other in group
+            ):
+                group.append(index)
+                break
+        else:
+            groups.append([index])
+    return groups, [_joined([pubs[index] for index in group]) for group in groups]
+
+
+def _used_qubits(circuit: QuantumCircuit) -> set[int]:
+    used = {qubit for item in circuit.data if item.name != "barrier" for qubit in item.qubits}
+    return {circuit.find_bit(qubit).index for qubit in used}
+
+
+def _joined(pubs: list[SamplerPub]) -> SamplerPub:
+    if len(pubs) == 1:
+        return pubs[0]
+    circuits = [pub.circuit for pub in pubs]
+    whole = QuantumCircuit(
+        QuantumRegister(max(circuit.num_qubits for circuit in circuits), "q"),
+        ClassicalRegister(sum(circuit.num_clbits for circuit in circuits), "meas"),
+    )
+    angles = iter(ParameterVector("angle", sum(circuit.num_parameters for circuit in circuits)))
+    clbits = iter(whole.clbits)
+    for circuit in circuits:
+        own = circuit.assign_parameters([next(angles) for _ in circuit.parameters])
+        places = [next(clbits) for _ in circuit.clbits]
+        whole.compose(own, range(circuit.num_qubits), places, inplace=True, copy=False)
+    values = [pub.parameter_values.as_array(pub.circuit.parameters) for pub in pubs]
+    return SamplerPub.coerce((whole, np.concatenate(values, axis=-1), pubs[0].shots))
+
+
+def _split(whole: SamplerPubResult, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
+    measured = whole.data["meas"]
+    # Twirling may have rounded the shots up.
+    pubs = [SamplerPub(pub.circuit, pub.parameter_values, measured.num_shots) for pub in pubs]
+    packed = [empty_registers(pub) for pub in pubs]
+    ends = np.cumsum([pub.circuit.num_clbits for pub in pubs])
+    for index in np.ndindex(pubs[0].shape):
+        parts = np.split(unpack(measured[index]), ends[:-1])
+        for pub, own, clbits in zip(pubs, packed, parts, strict=True):
+            pack_clbits(clbits, pub.circuit, own, index)
+    return [
+        SamplerPubResult(as_data(own, pub), whole.metadata)
+        for pub, own in zip(pubs, packed, strict=True)
+    ]
