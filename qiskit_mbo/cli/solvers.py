@@ -44,9 +44,8 @@ def check_flags(arguments: Namespace) -> None:
         raise InputError(f"--dry-run counts circuits, and --solver {arguments.solver} runs none.")
     for name in _QUANTUM_FLAGS:
         if getattr(arguments, name):
-            note(
-                f"warning: --{name.replace('_', '-')} has no effect with --solver {arguments.solver}."
-            )
+            flag = name.replace("_", "-")
+            note(f"warning: --{flag} has no effect with --solver {arguments.solver}.")
 
 
 def quantum_optimizer(arguments: Namespace, **controls: Any) -> DecompositionOptimizer:

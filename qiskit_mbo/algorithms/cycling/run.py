@@ -59,7 +59,7 @@ _window_ansatz = lru_cache(maxsize=128)(ry_ansatz)
 class Run:
     """Builds the parts of a solve from its settings. No part sees this object.
 
-    A ``device`` that is shared with other solves takes the place of the settings' own, and its caps.
+    A ``device`` that is shared with other solves replaces the settings' own, and their caps.
     """
 
     def __init__(
@@ -165,6 +165,7 @@ class Run:
             device.is_builtin,
             self._form.evaluator.is_pivoted,
             "local_search" in self._aids and anneals(self._form.evaluator, self._kept_rows),
+            bool(self._kept),
             self._ledger.caps().after(*calibration),
         )
         shots = settings.shots or device.default_shots or self._kind.usual_shots(size)

@@ -48,18 +48,23 @@ class Schedule:
 
     def next_round(self, windows_left: int, room: Room) -> Round | None:
         """The first of as many rounds as get a useful number of jobs each, if any job fits."""
-        usual = min(windows_left, self.sweep, max(_USUAL_WINDOWS, self.abreast))
+        usual = self._filling(min(self.sweep, max(_USUAL_WINDOWS, self.abreast)), windows_left)
         least = min(self.jobs, _LEAST_JOBS)
         most = int(min(math.ceil(windows_left / usual), room.jobs_of(1) / least))
         for rounds in range(most, 0, -1):
             # A cap on jobs alone lets the windows of dropped rounds join the others.
-            wide = min(math.ceil(windows_left / rounds), self.sweep, MOST_WINDOWS)
+            wanted = min(math.ceil(windows_left / rounds), self.sweep, MOST_WINDOWS)
+            wide = self._filling(wanted, windows_left)
             for windows in (max(wide, usual), usual):
                 if (found := self._round(windows, room.share(rounds))).jobs >= least:
                     return found
         narrower = [self._round(windows, room) for windows in range(usual, 0, -1)]
         best = max(narrower, key=lambda each: min(each.jobs, least))
         return best if best.jobs else None
+
+    def _filling(self, windows: int, windows_left: int) -> int:
+        """At most ``windows``, such that no circuit but the first is half empty."""
+        return min(windows - windows % self.abreast or windows, windows_left)
 
     def _round(self, windows: int, room: Room) -> Round:
         circuits = self.circuits(windows)

@@ -21,7 +21,7 @@ _SHOTS_RANGE = (1024, 8192)
 _SHOTS_PER_BIT = 64
 # Caps that leave the built-in sampler fewer jobs than this get it a device's long strides.
 _MANY_JOBS = 60
-# A cap lowers the shots this far before it costs jobs. In seconds, fewer would save next to nothing.
+# A cap lowers the shots this far before it costs jobs. In seconds, fewer would save little.
 _LEAST_SHOTS = 128
 _LEAST_TIMED_SHOTS = 1024
 
@@ -73,12 +73,14 @@ class Size:
     is_builtin: bool
     is_pivoted: bool = False
     anneals: bool = False
+    keeps_rows: bool = False
     #: What the caps leave for training.
     room: Room = field(default_factory=Room)
 
     @property
     def has_few_jobs(self) -> bool:
-        return not self.is_builtin or self.room.jobs_of(_SHOTS_RANGE[0] // 4) < _MANY_JOBS
+        is_tight = self.room.jobs_of(_SHOTS_RANGE[0]) < _MANY_JOBS
+        return not self.is_builtin or (is_tight and not self.keeps_rows)
 
 
 def fitted(shots: int, jobs: int, room: Room, circuits: int = 1) -> int:
@@ -191,6 +193,9 @@ def _many_jobs(settings: Settings, shots: int, size: Size) -> Effort:
         rate, patience = 0.3, min(4 + 2 * num_bits, 60)
         restart_patience = min(2 + num_bits**2 // 16, 100)
         evaluations = 20_000 * 128 // max(num_bits, 128)
+        if size.keeps_rows and (settings.max_shots or UNLIMITED) < 2 * num_bits * shots:
+            # Few evaluations: with no shots lost on those rows, training can afford to be greedy.
+            alpha, rate = min(0.1, 16 / shots), 0.7
     else:
         rate, patience = 0.4, min(4 + num_bits // 2, 25)
         restart_patience, evaluations = min(2 + num_bits // 2, 16), 800

@@ -5,13 +5,13 @@ than a small circuit does. Runtime's sampler builds that model anew for each job
 two readout errors of a qubit.
 """
 
-from functools import cached_property
+import math
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.circuit import Gate, Reset
-from qiskit.quantum_info.operators.channel import PTM
 from qiskit.transpiler import Target
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -28,14 +28,10 @@ class DeviceNoise:
     """
 
     def __init__(self, backend: Any, uses: frozenset[Use]) -> None:
-        from qiskit_aer.noise.device import basic_device_gate_errors, basic_device_readout_errors
+        from qiskit_aer.noise.device import basic_device_readout_errors
 
         self._place = place = _chain_order(uses)
         self._target = _gates_in_use(backend, uses)
-        self._gate_errors = {
-            (name, tuple(place[qubit] for qubit in qubits)): error
-            for name, qubits, error in basic_device_gate_errors(target=self._target)
-        }
         self._readout_errors = {
             place[qubit]: error
             for (qubit,), error in basic_device_readout_errors(backend.properties())
@@ -61,11 +57,12 @@ class DeviceNoise:
         """An `AerSimulator` with this noise."""
         from qiskit_aer import AerSimulator
         from qiskit_aer.noise import NoiseModel
+        from qiskit_aer.noise.device import basic_device_gate_errors
 
         # A calibration circuit may have no gates, and Aer logs a warning at an empty basis.
         model = NoiseModel(basis_gates=["id", *self._target.operation_names])
-        for (name, qubits), error in self._gate_errors.items():
-            model.add_quantum_error(error, name, qubits)
+        for name, qubits, error in basic_device_gate_errors(target=self._target):
+            model.add_quantum_error(error, name, [self._place[qubit] for qubit in qubits])
         for qubit, error in self._readout_errors.items():
             model.add_readout_error(error, [qubit])
         return AerSimulator(noise_model=model)
@@ -73,14 +70,45 @@ class DeviceNoise:
     @cached_property
     def transfer_matrices(self) -> dict[Use, np.ndarray]:
         """The error after each gate, in the Pauli basis."""
-        errors = self._gate_errors.items()
-        return {use: PTM(error.to_quantumchannel()).data.real for use, error in errors}
+        return {
+            (name, tuple(self._place[qubit] for qubit in qubits)): _error(
+                self._target, name, qubits
+            )
+            for name, places in self._target.items()
+            for qubits, properties in places.items()
+            if properties is not None
+        }
 
     def read(self, qubit: int, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """What is read from `qubit` in shots where it holds `values`."""
         if qubit not in self._readout_errors:
             return values
         return rng.random(len(values)) < self._readout_errors[qubit].probabilities[values, 1]
+
+
+def _error(target: Any, name: str, qubits: tuple[int, ...]) -> np.ndarray:
+    """Aer's model in closed form, as its own takes half a minute to convert for a large chip.
+
+    The qubits relax for the gate's duration, after enough depolarizing to make up its error rate.
+    """
+    gate, size = target[name][qubits], 2 ** len(qubits)
+    parts = [_relaxation(target.qubit_properties[qubit], gate.duration or 0.0) for qubit in qubits]
+    relaxed = reduce(np.kron, parts[::-1])
+    fidelity = (np.trace(relaxed) / size + 1) / (size + 1)
+    rate = (gate.error or 0.0) if isinstance(target.operation_from_name(name), Gate) else 0.0
+    if rate <= 1 - fidelity:
+        return relaxed
+    strength = size * (min(rate, size / (size + 1)) + fidelity - 1) / (size * fidelity - 1)
+    kept = 1 - min(strength, size**2 / (size**2 - 1))
+    return relaxed * np.r_[1.0, np.full(size**2 - 1, kept)]
+
+
+def _relaxation(qubit: Any, seconds: float) -> np.ndarray:
+    t1 = qubit.t1 or math.inf
+    along, across = np.exp(-seconds / np.array([t1, min(qubit.t2 or math.inf, 2 * t1)]))
+    matrix = np.diag([1.0, across, across, along])
+    matrix[3, 0] = 1 - along
+    return matrix
 
 
 def _gates_in_use(backend: Any, uses: frozenset[Use]) -> Target:

@@ -10,10 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction
+from qiskit.quantum_info import pauli_basis
 from qiskit.quantum_info.operators.channel import PTM
 
 Use = tuple[str, tuple[int, ...]]
 """An instruction's name and qubits."""
+Channel = tuple[tuple[int, ...], np.ndarray]
+"""The qubits of a gate, and the Pauli transfer matrix of that gate with its noise."""
 _Step = tuple[tuple[int, ...], np.ndarray]
 
 # Past this, one trajectory a shot on Aer is as quick.
@@ -21,8 +25,35 @@ _MAX_LIVE_QUBITS = 7
 _STARTS_TRIED = 12
 # Shots advance in blocks whose states fit the second-level cache.
 _BLOCK_NUMBERS = 2**16
-_ZERO = np.array([1.0, 0.0, 0.0, 1.0])
-_PROJECTORS = np.array([[0.5, 0.0, 0.0, 0.5], [0.5, 0.0, 0.0, -0.5]])
+ZERO = np.array([1.0, 0.0, 0.0, 1.0])
+PROJECTORS = np.array([[0.5, 0.0, 0.0, 0.5], [0.5, 0.0, 0.0, -0.5]])
+_PAULIS = {count: np.array(pauli_basis(count).to_matrix()) for count in (1, 2)}
+
+
+def channel_of(
+    circuit: QuantumCircuit, item: CircuitInstruction, errors: Mapping[Use, np.ndarray]
+) -> Channel:
+    """A bound gate of `circuit`, followed by its error if it has one."""
+    qubits, unitary = tuple(circuit.find_bit(qubit).index for qubit in item.qubits), item.matrix
+    if unitary is None:
+        matrix = PTM(item.operation).data.real
+    else:
+        paulis = _PAULIS[len(qubits)]
+        turned = unitary @ paulis @ unitary.conj().T
+        matrix = np.einsum("iab,jba->ij", paulis, turned).real / len(unitary)
+    error = errors.get((item.name, qubits))
+    return qubits, matrix if error is None else error @ matrix
+
+
+def measures_last(circuit: QuantumCircuit) -> bool:
+    """Whether it has only gates on one or two qubits, and none after a measurement."""
+    measured = set()
+    for item in circuit.data:
+        if item.name == "measure":
+            measured.update(item.qubits)
+        elif item.clbits or len(item.qubits) not in (1, 2) or not measured.isdisjoint(item.qubits):
+            return False
+    return True
 
 
 @dataclass(frozen=True)
@@ -62,33 +93,28 @@ class Sweep:
         steps: list[_Step] = []
         for finished, places in self.stages:
             for item in (circuit.data[place] for place in places):
-                qubits = tuple(circuit.find_bit(qubit).index for qubit in item.qubits)
-                channel = PTM(item.operation).data.real
-                if (item.name, qubits) in errors:
-                    channel = errors[item.name, qubits] @ channel
+                qubits, channel = channel_of(circuit, item, errors)
                 if len(qubits) == 1:
                     waiting[qubits[0]] = channel @ waiting[qubits[0]]
                 else:
                     low, high = qubits
                     steps.append(((high, low), channel @ np.kron(waiting[high], waiting[low])))
                     waiting[low] = waiting[high] = np.eye(4)
-            steps.append(((finished,), _PROJECTORS @ waiting[finished]))
+            steps.append(((finished,), PROJECTORS @ waiting[finished]))
         return steps
 
 
 def plan_sweep(circuit: QuantumCircuit) -> Sweep | None:
     """Return `None` if light cones are too wide, or a gate follows a measurement."""
+    if not measures_last(circuit):
+        return None
     # For each qubit, the qubits in its light cone, and a bit mask of the gates in it.
     cones = [{qubit} for qubit in range(circuit.num_qubits)]
     needs = [0] * circuit.num_qubits
-    measured: set[int] = set()
     for place, item in enumerate(circuit.data):
-        qubits = [circuit.find_bit(qubit).index for qubit in item.qubits]
         if item.name == "measure":
-            measured.update(qubits)
             continue
-        if item.clbits or len(qubits) not in (1, 2) or not measured.isdisjoint(qubits):
-            return None
+        qubits = [circuit.find_bit(qubit).index for qubit in item.qubits]
         first, last = qubits[0], qubits[-1]
         cones[first] = cones[last] = cones[first] | cones[last]
         needs[first] = needs[last] = needs[first] | needs[last] | 1 << place
@@ -127,7 +153,7 @@ def _draw(steps: Sequence[_Step], bits: np.ndarray, rng: np.random.Generator) ->
     for qubits, matrix in steps:
         for qubit in qubits:
             if qubit not in live:
-                state, live = np.multiply.outer(_ZERO, state), [qubit, *live]
+                state, live = np.multiply.outer(ZERO, state), [qubit, *live]
         state = np.moveaxis(state, [live.index(qubit) for qubit in qubits], range(len(qubits)))
         live = [qubit for qubit in live if qubit not in qubits]
         result = matrix @ state.reshape(4 ** len(qubits), -1)
