@@ -11,6 +11,14 @@ from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.state import Chain
 
+_WAY = 3.0
+_LONGEST_REACH = 4.0
+_TOLERATED = (0.25, 0.08)
+_ADAPTION = 0.5
+_REHEARSALS = 8
+# With only this share of its jobs to go, a start without a feasible sample tolerates no broken row.
+_LAST_CHANCE = 0.4
+
 
 @dataclass(frozen=True)
 class Stride:
@@ -75,16 +83,11 @@ class FewJobs:
         # Taking the tail moves n bits by about √(log(1/α) / n) each.
         way = _WAY * math.sqrt(num_bits / max(-math.log(effort.alpha), 1.0))
         tolerated = np.interp(chain.age, [0, max(jobs - 2, 1)], _TOLERATED)
-        if later <= _JOBS_TO_GET_FEASIBLE and not chain.best.is_feasible:
+        if later <= max(2, _LAST_CHANCE * jobs) and not chain.best.is_feasible:
             tolerated = 0.0
         reach = min(max(way / jobs, 1.0), _LONGEST_REACH)
-        return Stride(reach, min(2.5, 0.08 * max(num_bits, 6)), float(tolerated), 0.5, 8)
-
-
-_WAY = 3.0
-_LONGEST_REACH = 4.0
-_TOLERATED = (0.25, 0.04)
-_JOBS_TO_GET_FEASIBLE = 5
+        doubt = min(2.5, 0.08 * max(num_bits, 6))
+        return Stride(reach, doubt, float(tolerated), _ADAPTION, _REHEARSALS)
 
 
 def pace_of(experiment: Experiment) -> Pace:

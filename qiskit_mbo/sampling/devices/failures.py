@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from qiskit.providers import JobError, JobTimeoutError
+from qiskit.providers.exceptions import QiskitBackendNotFoundError
 
 from qiskit_mbo.sampling.devices.ledger import BudgetExhausted
 
@@ -30,6 +31,9 @@ def may_pass(error: BaseException) -> bool:
     if isinstance(error, lasting) or _LASTING_CODE.search(text) or _REFUSED.search(text):
         return False
     passing = (JobError, RuntimeError, runtime.IBMRuntimeError, runtime.IBMApiError)
+    # Runtime looks the backend up for each job, and finds none if that request is dropped.
+    if isinstance(error, QiskitBackendNotFoundError):
+        return True
     return lost_contact(error) or (isinstance(error, passing) and _status_code(error) is None)
 
 
@@ -38,11 +42,23 @@ def may_still_deliver(job: Any, error: Exception) -> bool:
     if not lost_contact(error):
         return False
     try:
-        status = job.status()
+        return _status(job) not in ("ERROR", "CANCELLED")
     except Exception as status_error:
         return lost_contact(status_error)
+
+
+def has_ended(job: Any) -> bool:
+    """Whether `job` is known to be over, for better or worse."""
+    try:
+        return _status(job) in ("ERROR", "CANCELLED", "DONE")
+    except Exception:
+        return False
+
+
+def _status(job: Any) -> str:
     # Runtime's states are strings, and Qiskit's are members of an enum.
-    return getattr(status, "name", status) not in ("ERROR", "CANCELLED")
+    status = job.status()
+    return getattr(status, "name", status)
 
 
 def lost_contact(error: BaseException) -> bool:

@@ -17,7 +17,7 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from qiskit_mbo._types import Clock
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.devices.failures import lost_contact, may_pass, may_still_deliver
+from qiskit_mbo.sampling.devices.failures import has_ended, lost_contact, may_pass, may_still_deliver
 from qiskit_mbo.sampling.devices.ledger import (
     BudgetExhausted,
     Ledger,
@@ -90,7 +90,7 @@ class MeteredSampler(BlockingSampler):
 
     def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
         try:
-            return self._try_until_done(pubs) if pubs else []
+            return (self._pick_up(pubs) or self._try_until_done(pubs)) if pubs else []
         except WaitedTooLong:
             # The job's place in the queue is worth keeping, if a resumed run can find it.
             if self._ledger.keep and self._service.keeps_jobs:
@@ -99,47 +99,52 @@ class MeteredSampler(BlockingSampler):
         finally:  # After Ctrl-C too: a job that nobody waits for would still cost money.
             self._abandon()
 
-    def _try_until_done(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
-        ledger, cancellations, failures = self._ledger, self._cancellations, 0
-        receipt = None
-        while True:
-            earlier = self._prepaid(pubs)
+    def _pick_up(self, pubs: list[SamplerPub]) -> list[SamplerPubResult] | None:
+        """The results of the same job, if an earlier process submitted it and it came through."""
+        for receipt in self._prepaid(pubs):
+            self._ledger.prepaid.remove(receipt)
+            self._ledger.receipts.append(receipt)
             try:
-                if earlier:
-                    ledger.prepaid.remove(receipt := earlier[0])
-                    ledger.receipts.append(receipt)
-                    if not self._look_for(receipt):
-                        self._settle(receipt, None)
-                        receipt = None
-                        continue
-                else:
-                    # Tries whose replies were lost share a tag, under which any may yet turn up.
-                    receipt = receipt or self._new_receipt(pubs)
-                    self._submit(pubs, receipt)
+                if self._look_for(receipt):
+                    return self._collect(receipt)
+            except WaitedTooLong:
+                raise
+            except Exception as error:
+                if not has_ended(self._pending):  # It may still be running, so none replaces it.
+                    raise _failure(error, 1) from error
+            self._give_up(receipt)
+        return None
+
+    def _try_until_done(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
+        cancellations, failures = self._cancellations, 0
+        receipt = self._new_receipt(pubs)
+        while True:
+            try:
+                self._submit(pubs, receipt)
                 return self._collect(receipt)
             except WaitedTooLong:
                 raise
             except BaseException as error:
-                job = self._pending
-                self._abandon()
-                is_wanted = isinstance(error, Exception) and cancellations == self._cancellations
-                failures += not earlier
-                # An earlier process's job may have been cancelled, by Ctrl-C for one.
-                is_gone = bool(earlier) and job is not None
-                goes_on = is_wanted and (is_gone or (failures <= self._retries and may_pass(error)))
-                if receipt and (job is not None or not goes_on):
-                    self._settle(receipt, job)
-                    receipt = None
-                if isinstance(error, InputError | BudgetExhausted) or not isinstance(
-                    error, Exception
-                ):
+                failures += 1
+                is_wanted = cancellations == self._cancellations
+                if failures > self._retries or not is_wanted or not may_pass(error):
+                    self._settle(receipt, self._abandon())
+                    if isinstance(error, InputError | BudgetExhausted):
+                        raise
+                    if isinstance(error, Exception):
+                        raise _failure(error, failures) from error
                     raise
-                if not goes_on:
-                    tries = f" {failures} times" if failures > 1 else ""
-                    cause = f"{type(error).__name__}: {error}"
-                    raise SamplingFailed(f"A sampler job failed{tries}. {cause}") from error
-                if self._is_far and not earlier:
-                    self._pause(_RETRY_PAUSE * 2 ** (failures - 1))
+            # A try without a reply keeps its tag, under which its job may yet turn up.
+            if self._pending is not None:
+                self._give_up(receipt)
+                receipt = self._new_receipt(pubs)
+            if self._is_far:
+                self._pause(_RETRY_PAUSE * 2 ** (failures - 1))
+
+    def _give_up(self, receipt: Receipt) -> None:
+        self._settle(receipt, self._abandon())
+        if receipt in self._ledger.receipts:
+            self._ledger.receipts.remove(receipt)
 
     def _new_receipt(self, pubs: list[SamplerPub]) -> Receipt:
         self._read_bills()
@@ -263,10 +268,16 @@ class MeteredSampler(BlockingSampler):
         if self._ledger.keep:
             self._ledger.keep()
 
-    def _abandon(self) -> None:
+    def _abandon(self) -> Any:
         job, self._pending = self._pending, None
         if job is not None:
             _cancel(job)
+        return job
+
+
+def _failure(error: Exception, count: int) -> SamplingFailed:
+    tries = f" {count} times" if count > 1 else ""
+    return SamplingFailed(f"A sampler job failed{tries}. {type(error).__name__}: {error}")
 
 
 def _cancel(job: Any) -> None:

@@ -88,7 +88,9 @@ class MitigatingSampler(SamplerWrapper):
         ]
 
     def _calibrate(self, qubits: list[int], calibration: list[SamplerPub]) -> None:
+        earlier = len(self._ledger.receipts)
         results = self.inner.run(calibration).result()
+        del self._ledger.receipts[earlier:]  # The ledger itself holds what that job gave.
         read_one = np.array([Shots.from_result(result)[0].bits.mean(axis=1) for result in results])
         for qubit, (zero, one) in zip(qubits, read_one.T.tolist(), strict=True):
             self._ledger.readout[self._key(qubit)] = zero, one

@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 import qiskit_algorithms
 import qiskit_ibm_runtime
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.transpiler import StagedPassManager, generate_preset_pass_manager
@@ -28,11 +30,12 @@ from qiskit_ibm_runtime.fake_provider import FakeFez, FakeValenciaV2
 from qiskit_optimization import QuadraticProgram, minimum_eigensolvers
 from qiskit_optimization.optimizers import COBYLA, SPSA
 
-from qiskit_mbo import AnsatzSampler, DecompositionOptimizer, InputError, SlackCyclingOptimizer
+from qiskit_mbo import HighsOptimizer, AnsatzSampler, DecompositionOptimizer, InputError, SlackCyclingOptimizer
 from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.devices.ledger import SamplingFailed
-from qiskit_mbo.settlement import paper_case
+from qiskit_mbo.settlement import generate_batch, paper_case
 from support.controls import CIRCUITS_ONLY
+from support.models import knapsack
 from support.paper import OPTIMA, bits_of, most_probable
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -350,7 +353,8 @@ def test_caps_hold_with_calibration_and_retries(caps, sets, mitigate):
         sampler=sampler, mitigate_readout=mitigate, sets_per_job=sets, seed=0, **caps
     )
     plan, result = optimizer.dry_run(case("payments")), optimizer.solve(case("payments"))
-    assert result.stop_reason == "budget" and result.status.name == "SUCCESS"
+    assert result.stop_reason in ("budget", "converged") and result.status.name == "SUCCESS"
+    assert result.stop_reason == "budget" or sets > 1
     assert result.shots_used == sampler.shots <= plan.shots <= caps.get("max_shots", np.inf)
     assert result.jobs_used == len(sampler.jobs) <= plan.jobs <= caps.get("max_jobs", np.inf)
     assert result.job_ids == [job.job_id() for job in sampler.jobs]
@@ -358,10 +362,11 @@ def test_caps_hold_with_calibration_and_retries(caps, sets, mitigate):
 
 def test_caps_hold_on_the_built_in_sampler():
     result = SlackCyclingOptimizer(max_shots=5000, seed=0).solve(case("payments"))
-    assert (result.shots_used, result.job_ids, result.stop_reason) == (4096, [], "budget")
+    assert (result.shots_used, result.job_ids, result.stop_reason) == (4992, [], "budget")
+    assert result.qpu_seconds == 0
 
 
-@pytest.mark.parametrize("caps", [{"max_jobs": 1}, {"max_shots": 9000}], ids=str)
+@pytest.mark.parametrize("caps", [{"max_jobs": 1}, {"max_shots": 8192}, {"max_qpu_seconds": 6}], ids=str)
 def test_no_calibration_is_paid_for_that_no_job_can_follow(caps):
     sampler = Recorder()
     with pytest.raises(InputError, match=f"too small.*{next(iter(caps))}"):
@@ -388,6 +393,8 @@ def spsa(grouped=None):
         {"optimizer": spsa(), "sets_per_job": 6, "maxiter": 20},
         {"optimizer": spsa(), "sets_per_job": 6, "maxiter": 1},
         {"optimizer": spsa(grouped=6), "max_jobs": 4},
+        {"optimizer": SPSA(maxiter=3, second_order=True)},
+        {"optimizer": COBYLA(maxiter=12)},
     ],
     ids=lambda settings: ",".join(settings),
 )
@@ -397,15 +404,15 @@ def test_the_dry_run_is_an_upper_bound(settings):
     plan = optimizer.dry_run(case("dvp"))
     assert not sampler.jobs
     optimizer.solve(case("dvp"))
-    assert len(sampler.jobs) <= plan.jobs
-    assert plan.shots is None or sampler.shots <= plan.shots
+    assert len(sampler.jobs) <= plan.jobs and sampler.shots <= plan.shots
 
 
 def test_the_dry_run_is_exact_for_a_run_that_uses_all_its_evaluations():
     optimizer = SlackCyclingOptimizer(backend=valencia(), mitigate_readout=True, maxiter=2, seed=0)
     plan, result = optimizer.dry_run(case("dvp")), optimizer.solve(case("dvp"))
     assert (plan.jobs, plan.shots) == (result.jobs_used, result.shots_used) == (6, 13_312)
-    assert "two-qubit gates: 2\njobs: at most 6\nshots: at most 13,312" in str(plan)
+    assert "jobs: at most 6\nshots: at most 13,312\nQPU seconds: at most 16.7" in str(plan)
+    assert result.qpu_seconds == pytest.approx(6 * 2 + 13_312 * 0.00035)
 
 
 @PACKAGES
@@ -521,6 +528,105 @@ def test_ctrl_c_reaches_the_job_of_a_wrapped_solver(package):
         signal.signal(signal.SIGINT, before)
     assert (result.stop_reason, bits_of(result.x)) == ("interrupted", "011")
     assert [job.cancelled.is_set() for job in sampler.jobs] == [False, False, False, True]
+
+
+# Few jobs
+
+
+@cache
+def batch_and_optimum(seed):
+    problem = generate_batch(100, seed=seed).to_quadratic_program()
+    return problem, HighsOptimizer().solve(problem).fval
+
+
+@pytest.mark.parametrize(
+    ("caps", "least"),
+    [
+        ({}, 0.98),
+        ({"max_jobs": 6}, 0.93),
+        ({"max_shots": 20_000}, 0.96),
+        ({"max_qpu_seconds": 30}, 0.96),
+        ({"max_jobs": 12, "sampler": None}, 0.98),
+    ],
+    ids=str,
+)
+def test_a_dozen_jobs_or_what_the_caps_allow_come_near_the_optimum(caps, least):
+    shares = []
+    for seed in range(4):
+        problem, optimum = batch_and_optimum(seed)
+        settings = {"sampler": Recorder(AnsatzSampler(seed=seed)), **caps, **CIRCUITS_ONLY}
+        result = SlackCyclingOptimizer(seed=seed, **settings).solve(problem)
+        assert problem.is_feasible(result.x) and result.jobs_used <= 12 and result.qpu_seconds < 60
+        shares.append(result.fval / optimum)
+    assert np.mean(shares) >= least
+
+
+def test_the_defaults_on_a_large_noisy_device():
+    problem, optimum = batch_and_optimum(0)
+    optimizer = SlackCyclingOptimizer(backend=fez(), seed=0, repair=False, local_search=False)
+    plan, result = optimizer.dry_run(problem), optimizer.solve(problem)
+    assert result.jobs_used <= plan.jobs == 12 and result.qpu_seconds <= plan.qpu_seconds < 60
+    assert problem.is_feasible(result.x) and result.fval >= 0.96 * optimum
+
+
+def test_rows_are_kept_in_a_dozen_jobs_on_a_noisy_device():
+    costs, problem = np.random.default_rng(0).integers(1, 50, (8, 5)), QuadraticProgram()
+    problem.binary_var_list(costs.size)
+    problem.minimize(linear=costs.ravel())
+    for group in range(8):
+        problem.linear_constraint({5 * group + index: 1 for index in range(5)}, "==", 1)
+    result = SlackCyclingOptimizer(backend=fez(), seed=0, **CIRCUITS_ONLY).solve(problem)
+    assert (len(result.kept_constraints), result.fval) == (8, costs.min(axis=1).sum())
+    assert result.jobs_used <= 12
+
+
+def test_settings_keep_their_meaning_under_a_cap():
+    sampler = Recorder()
+    settings = {"shots": 300, "cycles": 3, "max_shots": 4000}
+    result = SlackCyclingOptimizer(sampler=sampler, seed=0, **settings).solve(knapsack(40))
+    assert {pub.shots for job in sampler.jobs for pub in job.pubs} == {300}
+    steps = {(entry.cycle, entry.step) for entry in result.history}
+    assert len(steps) == 6 and (result.stop_reason, result.jobs_used) == ("budget", 13)
+
+
+def test_a_raised_cap_goes_on_and_the_same_cap_keeps_the_answer(tmp_path):
+    def solve(cap):
+        settings = {"max_jobs": cap, "shots": 16, "checkpoint": tmp_path / "run.json"}
+        optimizer = SlackCyclingOptimizer(sampler=Recorder(), seed=0, **settings, **CIRCUITS_ONLY)
+        return optimizer.solve(pattern_problem("10" * 20))
+
+    first, again, longer = solve(3), solve(3), solve(12)
+    assert (again.fval, again.jobs_used) == (first.fval, 3) and first.fval > first.history[-1].best
+    assert longer.history[:2] == first.history and longer.fval > first.fval
+
+
+@settings(max_examples=25)
+@given(
+    st.fixed_dictionaries(
+        {},
+        optional={
+            "max_jobs": st.integers(3, 30),
+            "max_shots": st.integers(9000, 40_000),
+            "max_qpu_seconds": st.floats(10, 80),
+            "shots": st.just(50),
+            "sets_per_job": st.integers(2, 3),
+            "cycles": st.integers(0, 2),
+            "restarts": st.integers(0, 1),
+            "mitigate_readout": st.just(True),
+        },
+    ),
+    st.sampled_from([4, 6, 12]),
+)
+def test_the_bill_is_within_the_dry_run_and_that_within_the_caps(given, max_qubits):
+    sampler, problem = Recorder(), knapsack(9)
+    inner = SlackCyclingOptimizer(sampler=sampler, maxiter=3, **given, **CIRCUITS_ONLY)
+    optimizer = DecompositionOptimizer(inner, max_qubits=max_qubits, time_limit=1e4, seed=0)
+    plan, result = optimizer.dry_run(problem), optimizer.solve(problem)
+    seconds = 2 * len(sampler.jobs) + 0.00035 * sampler.shots
+    assert result.qpu_seconds == pytest.approx(seconds)
+    assert 0 < len(sampler.jobs) <= plan.jobs <= given.get("max_jobs", 1e4)
+    assert sampler.shots <= plan.shots <= given.get("max_shots", 1e8)
+    assert seconds <= plan.qpu_seconds <= given.get("max_qpu_seconds", 1e5)
 
 
 # Problems wider than the device

@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 
 import psutil
@@ -9,9 +11,12 @@ import pytest
 from distributed import Client, LocalCluster
 
 from qiskit_mbo import DecompositionOptimizer
+from qiskit_mbo.algorithms.decomposition import cluster, pool
 from qiskit_mbo.algorithms.decomposition.pool import Pool
 from qiskit_mbo.cli import main
 from qiskit_mbo.settlement import generate_batch
+from support.controls import stop_after
+from support.models import enumerated_optimum, knapsack
 
 WINDOWS = 24
 
@@ -45,7 +50,7 @@ def expected(program):
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
     quiet = {"dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(**options, **quiet) as cluster, Client(cluster, set_as_default=False) as own:
+    with LocalCluster(**options, **quiet) as local, Client(local, set_as_default=False) as own:
         yield own
 
 
@@ -86,6 +91,54 @@ def test_the_command_line_reaches_a_scheduler(client, tmp_path, capsys):
     assert main(["settle", *map(str, files.values()), *flags]) == 0
     assert "Exact audit: passed" in capsys.readouterr().out
     assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before
+
+
+def test_a_lost_scheduler_leaves_the_search_to_this_computer(program, expected, tmp_path):
+    options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1"}
+    quiet = {"dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(**options, **quiet) as local:
+        with Client(local.scheduler_address, set_as_default=False) as own:
+
+            def stop():
+                local.sync(local.scheduler.close)
+
+            path = tmp_path / "run.json"
+            with pytest.warns(RuntimeWarning, match="scheduler is lost"):
+                result = solve(program, stop, executor=own, workers=1, checkpoint=path)
+            assert result.history == expected
+            # A later solve, such as the next priority class, finds it gone from the start.
+            with pytest.warns(RuntimeWarning, match="scheduler is lost"):
+                later = DecompositionOptimizer(executor=own, seed=0).solve(knapsack(8))
+            assert later.fval == enumerated_optimum(knapsack(8))
+    resumed = DecompositionOptimizer(
+        max_qubits=48, local_search=False, workers=1, checkpoint=path, callback=stop_after(1)
+    ).solve(program)
+    assert resumed.history[:WINDOWS] == expected
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="needs POSIX signals")
+def test_a_scheduler_that_stops_answering_counts_as_lost(program, expected, monkeypatch, tmp_path):
+    monkeypatch.setattr(pool, "_SILENCE_SECONDS", 0)
+    monkeypatch.setattr(cluster, "_PING_SECONDS", 1)
+    file, nowhere = tmp_path / "scheduler.json", "127.0.0.1:0"
+    words = ["--host", nowhere, "--dashboard-address", nowhere, "--scheduler-file", str(file)]
+    command = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--no-dashboard", *words]
+    scheduler = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+    try:
+        with Client(scheduler_file=str(file), set_as_default=False, timeout=120) as own:
+            scheduler.send_signal(signal.SIGSTOP)
+            with pytest.warns(RuntimeWarning, match="scheduler is lost"):
+                assert solve(program, executor=own, workers=1).history == expected
+            scheduler.kill()
+    finally:
+        scheduler.kill()
+        scheduler.wait()
+
+
+def test_an_executor_that_was_shut_down_leaves_the_answer_so_far(program):
+    with ThreadPoolExecutor(1) as executor, pytest.warns(RuntimeWarning, match="workers failed"):
+        result = solve(program, executor.shutdown, executor=executor, workers=1)
+    assert (result.stop_reason, program.is_feasible(result.x)) == ("workers_failed", True)
 
 
 def test_an_executor_that_stays_broken_leaves_the_answer_so_far(program):

@@ -1,5 +1,7 @@
 """Backends by name, fake devices' noise, transpiling and readout mitigation."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import qiskit_ibm_runtime
@@ -13,15 +15,16 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_ibm_runtime.accounts import AccountNotFoundError
 from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError
-from qiskit_ibm_runtime.fake_provider import FakeValenciaV2
+from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeValenciaV2
 
 from qiskit_mbo import AnsatzSampler, InputError
 from qiskit_mbo.sampling import ry_ansatz
-from qiskit_mbo.sampling.devices import device as device_module
 from qiskit_mbo.sampling.devices import mitigation
 from qiskit_mbo.sampling.devices.backends import resolve_backend
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.placement import Placement
+from qiskit_mbo.sampling.devices.sharing.turns import run_in_step
+from support.runtime import Api
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -96,19 +99,28 @@ def test_account_errors_are_explained_without_their_text(account, error, message
     assert "secret" not in str(raised.value) and raised.value.__suppress_context__
 
 
-def test_a_device_of_the_account_runs_through_runtimes_sampler(account, monkeypatch):
-    backend = account["ibm_example"] = FakeValenciaV2()
-    monkeypatch.setattr(device_module, "is_remote", lambda given: given is backend)
-    modes, sampler = [], qiskit_ibm_runtime.SamplerV2
-
-    def seeded(mode):
-        modes.append(mode)
-        return sampler(mode, options={"simulator": {"seed_simulator": 1}})
-
-    monkeypatch.setattr(qiskit_ibm_runtime, "SamplerV2", seeded)
+def test_a_device_of_the_account_runs_through_runtime(account):
+    api = Api()
+    account["ibm_example"] = api.backend()
     device = Device(backend="ibm_example")
-    assert distance(distribution(device, 2000), TRUTH) < 0.25
-    assert modes == [backend] and len(device.ledger.job_ids) == 1
+    assert distance(distribution(device, 2000), TRUTH) < 0.05
+    assert device.ledger.job_ids == [job.id for job in api.jobs] == ["job-1"]
+
+
+@pytest.mark.parametrize(("width", "reps"), [(4, 1), (4, 4)])
+def test_circuits_side_by_side_get_their_own_shots_for_the_price_of_one(width, reps):
+    device = Device(backend=FakeGuadalupeV2(), rng=0)
+    shared, patterns = device.shared(3, width), [[1, 0, 0, 0], [0, 1, 1, 0], [1, 1, 0, 1]]
+
+    def means(lane, pattern):
+        draw = lane.prepare(ry_ansatz(width, reps, lane.entanglement(width)))
+        return draw(np.pi * np.r_[np.zeros(width * reps), pattern][None], 200)[0].bits.mean(axis=1)
+
+    lanes, seats = zip(*shared.lanes, strict=True)
+    tasks = [partial(means, *pair) for pair in zip(lanes, patterns, strict=True)]
+    found, failure = run_in_step(shared.sampler, seats, tasks)
+    assert failure is None and np.round(found).tolist() == patterns
+    assert (shared.abreast, device.ledger.jobs, device.ledger.shots) == (3, 1, 200)
 
 
 def test_a_fake_device_has_the_noise_of_the_backend_itself():

@@ -1,4 +1,4 @@
-"""The sweep over noisy circuits, against whole density matrices and against Aer."""
+"""The sweep and the walk over a tree, against whole density matrices and against Aer."""
 
 import numpy as np
 import pytest
@@ -12,13 +12,14 @@ from scipy.stats import binom
 from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.devices import fake_devices
 from qiskit_mbo.sampling.devices.device import Device
-from qiskit_mbo.sampling.simulators.noisy_sweep import plan_sweep
+from qiskit_mbo.sampling.simulators.noisy_sweep import channel_of, plan_sweep
+from qiskit_mbo.sampling.simulators.noisy_tree import sample_tree
+from qiskit_mbo.sampling.simulators.device_noise import DeviceNoise
+from qiskit_aer.noise.device import basic_device_gate_errors
 
 
-@settings(max_examples=20)
-@given(st.lists(st.permutations(range(5)), max_size=6), st.integers(0, 100))
-def test_random_noisy_circuits_match_a_density_matrix(placements, seed):
-    rng, circuit = np.random.default_rng(seed), QuantumCircuit(5)
+def noisy_circuit(placements, rng):
+    circuit = QuantumCircuit(5)
     for first, second, third, *_ in placements:
         circuit.u(*rng.uniform(-3, 3, 3), first)
         circuit.ecr(first, second)
@@ -30,13 +31,56 @@ def test_random_noisy_circuits_match_a_density_matrix(placements, seed):
         error = 0.2 * PTM(random_quantum_channel(size, seed=rng)).data.real + 0.8 * np.eye(size**2)
         error = errors.setdefault((item.name, qubits), error)
         state = state.evolve(item.operation, qubits).evolve(PTM(error), qubits)
-    bits = plan_sweep(circuit).sample(circuit, errors, 10_000, rng)
+    return circuit, errors, state
+
+
+def assert_drawn_from(state, bits):
     counts = np.bincount((1 << np.arange(5)) @ bits, minlength=32)
-    low, high = binom.interval(1 - 1e-9, 10_000, state.probabilities().clip(0, 1))
+    low, high = binom.interval(1 - 1e-9, bits.shape[1], state.probabilities().clip(0, 1))
     assert np.all((low <= counts) & (counts <= high))
 
 
-def test_a_fake_device_gives_the_same_shots_swept_as_on_aer(monkeypatch):
+@settings(max_examples=20)
+@given(st.lists(st.permutations(range(5)), max_size=6), st.integers(0, 100))
+def test_random_noisy_circuits_match_a_density_matrix(placements, seed):
+    circuit, errors, state = noisy_circuit(placements, rng := np.random.default_rng(seed))
+    assert_drawn_from(state, plan_sweep(circuit).sample(circuit, errors, 10_000, rng))
+
+
+@settings(max_examples=20)
+@given(st.lists(st.sampled_from([(0, 3), (3, 0), (3, 1), (4, 3), (1, 2)]), max_size=5), st.integers(0, 99))
+def test_random_noisy_circuits_on_a_tree_match_a_density_matrix(pairs, seed):
+    rng = np.random.default_rng(seed)
+    circuit, errors, state = noisy_circuit([(*pair, rng.integers(5)) for pair in pairs], rng)
+    bits = sample_tree([channel_of(circuit, item, errors) for item in circuit.data], 5, 10_000, rng)
+    # A random channel has a bond of 16, so a qubit's tensor is too large from four of them on.
+    assert (bits is None) == any(sum(qubit in pair for pair in pairs) > 3 for qubit in range(5))
+    if bits is not None:
+        assert_drawn_from(state, bits)
+
+
+def test_a_ring_of_couplers_is_no_tree():
+    circuit = ry_ansatz(3, 1).assign_parameters(np.ones(6))
+    channels = [channel_of(circuit, item, {}) for item in circuit.data]
+    assert sample_tree(channels, 3, 10, np.random.default_rng(0)) is None
+
+
+def test_the_noise_of_each_gate_is_aers():
+    backend, pair = FakeGuadalupeV2(), [("sx", (0,)), ("x", (1,)), ("reset", (1,)), ("cx", (1, 0))]
+    noise = DeviceNoise(backend, frozenset([*pair, ("cx", (0, 1))]))
+    errors = basic_device_gate_errors(target=noise._target)
+    for name, qubits, error in errors:
+        found = noise.transfer_matrices[name, tuple(noise._place[qubit] for qubit in qubits)]
+        assert found == pytest.approx(PTM(error.to_quantumchannel()).data.real, abs=1e-9)
+    assert len(errors) == 5
+
+
+def decline(monkeypatch, *names):
+    for name in names:
+        monkeypatch.setattr(fake_devices, name, lambda *_: None)
+
+
+def test_a_fake_device_gives_the_same_shots_on_every_route(monkeypatch):
     def parities():
         device = Device(backend=FakeGuadalupeV2(), rng=0)
         pairs = device.entanglement(9)
@@ -44,16 +88,18 @@ def test_a_fake_device_gives_the_same_shots_swept_as_on_aer(monkeypatch):
         (drawn,) = device.prepare(ry_ansatz(9, 1, pairs))(angles, 50_000)
         return np.r_[drawn.bits, [drawn.bits[a] ^ drawn.bits[b] for a, b in pairs]].mean(axis=1)
 
-    swept = parities()
-    monkeypatch.setattr(fake_devices, "plan_sweep", lambda circuit: None)
-    on_aer = parities()
-    assert swept == pytest.approx(on_aer, abs=0.012) and not np.array_equal(swept, on_aer)
+    walked = parities()
+    for name in ("sample_tree", "plan_sweep"):
+        decline(monkeypatch, name)
+        other = parities()
+        assert walked == pytest.approx(other, abs=0.012) and not np.array_equal(walked, other)
 
 
-def test_a_wide_circuit_that_cannot_be_swept_still_runs(monkeypatch):
-    monkeypatch.setattr(fake_devices, "plan_sweep", lambda circuit: None)
+@pytest.mark.parametrize("cut", [0, 3])
+def test_a_wide_circuit_that_only_aer_can_run_whole_or_in_parts(cut, monkeypatch):
+    decline(monkeypatch, "sample_tree", "plan_sweep")
     device, pattern = Device(backend=FakeGuadalupeV2(), rng=0), [1, 1, 0, 1, 0, 0] * 2 + [0]
-    draw = device.prepare(ry_ansatz(13, 1, device.entanglement(13)))
+    draw = device.prepare(ry_ansatz(13, 1, device.entanglement(13)[cut:]))
     (drawn,) = draw(np.pi * np.array([[0] * 13 + pattern]), 30)
     assert drawn.bits.mean(axis=1).round().tolist() == pattern
 
