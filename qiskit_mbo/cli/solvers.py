@@ -4,7 +4,7 @@ import copy
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from qiskit_optimization import QuadraticProgram
@@ -112,7 +112,8 @@ class _OnTheClock(OptimizationAlgorithm):
         return quantum_optimizer(arguments, **controls).for_stage(self._index, self._count)
 
 
-def _connect(address: str) -> Any:
+@contextmanager
+def _connect(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
@@ -120,6 +121,12 @@ def _connect(address: str) -> Any:
             "--scheduler needs Dask. Install it with: pip install distributed"
         ) from None
     try:
-        return Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
+        client = Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"--scheduler: no Dask scheduler answers at {address}. {error}") from None
+    try:
+        yield client
+    finally:
+        # Taking leave of a scheduler that is lost must cost neither the time nor the answer.
+        with suppress(OSError):
+            client.close(timeout=_EXIT_SECONDS)

@@ -1,5 +1,6 @@
 """A Dask client as an executor, and whether its scheduler is still there."""
 
+import math
 from concurrent.futures import Future
 from typing import Any
 
@@ -19,12 +20,12 @@ class Cluster:
     def is_connected(self) -> bool:
         return self._client.status == "running"
 
-    def threads(self, seconds: float = _PING_SECONDS) -> int | None:
+    def threads(self, seconds: float | None = None) -> int | None:
         """The threads of all workers, or ``None`` if the scheduler does not answer."""
         if not self.is_connected:
             return None
         try:
-            ask, patience = self._client.scheduler.ncores, min(seconds, _PING_SECONDS)
+            ask, patience = self._client.scheduler.ncores, min(seconds or math.inf, _PING_SECONDS)
             return sum(self._client.sync(ask, callback_timeout=patience).values())
         except (OSError, RuntimeError, AttributeError):  # The last if it has just disconnected.
             return None

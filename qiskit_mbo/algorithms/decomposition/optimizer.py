@@ -29,6 +29,7 @@ from qiskit_mbo.algorithms.search.limits import Limits
 from qiskit_mbo.algorithms.search.settings import (
     Callback,
     Settings,
+    check_run_controls,
     stage_caps,
     stage_checkpoint,
 )
@@ -108,8 +109,9 @@ class DecompositionOptimizer(OptimizationAlgorithm):
         if isinstance(inner, Settings) and inner.is_paid and hasattr(executor, "submit"):
             executor = None
         if executor is not None and hasattr(executor, "get_executor"):
+            check_run_controls(time_limit, seed)
             executor = Cluster(executor)
-            workers = workers or executor.threads() or None
+            workers = workers or executor.threads(time_limit) or None
         self._plan = Plan(
             inner,
             max_qubits,

@@ -89,16 +89,17 @@ class Pool:
 
     def collect(self, ticket: Ticket, seconds: float) -> Outcome:
         """Wait for a window, for at most ``seconds``."""
+        deadline = time.monotonic() + seconds
         while self._own_share and not ticket.done():
             own, arguments = self._own_share.popleft()
             own.set_result(solve_window(*arguments))
             if own is not ticket and own.result().stop_reason == "interrupted":
                 raise KeyboardInterrupt
-        self._wait(ticket, time.monotonic() + seconds)
+        self._wait(ticket, deadline)
         try:
             return ticket.result()
         except Exception as error:
-            self._require_scheduler(seconds)
+            self._require_scheduler(deadline)
             is_lost = isinstance(error, BrokenExecutor | CancelledError)
             if is_lost or type(error).__name__ == "KilledWorker":
                 raise WorkerLost(str(error)) from error
@@ -111,13 +112,14 @@ class Pool:
                 raise OutOfTime
             is_away = isinstance(self._executor, Cluster) and not self._executor.is_connected
             if is_away or now > heard + _SILENCE_SECONDS:
-                self._require_scheduler(deadline - now)
+                self._require_scheduler(deadline)
                 heard = time.monotonic()
             wait([ticket], min(_POLL_SECONDS, deadline - now))
 
-    def _require_scheduler(self, seconds: float) -> None:
+    def _require_scheduler(self, deadline: float) -> None:
+        seconds = max(deadline - time.monotonic(), 0.01)
         if isinstance(self._executor, Cluster) and self._executor.threads(seconds) is None:
-            raise SchedulerLost
+            raise SchedulerLost if time.monotonic() < deadline else OutOfTime
 
     def close(self, tickets: list[Ticket]) -> None:
         """Drop the windows that are still out. The user's executor stays open."""

@@ -17,7 +17,12 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from qiskit_mbo._types import Clock
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.devices.failures import has_ended, lost_contact, may_pass, may_still_deliver
+from qiskit_mbo.sampling.devices.failures import (
+    has_ended,
+    lost_contact,
+    may_pass,
+    may_still_deliver,
+)
 from qiskit_mbo.sampling.devices.ledger import (
     BudgetExhausted,
     Ledger,

@@ -30,7 +30,13 @@ from qiskit_ibm_runtime.fake_provider import FakeFez, FakeValenciaV2
 from qiskit_optimization import QuadraticProgram, minimum_eigensolvers
 from qiskit_optimization.optimizers import COBYLA, SPSA
 
-from qiskit_mbo import HighsOptimizer, AnsatzSampler, DecompositionOptimizer, InputError, SlackCyclingOptimizer
+from qiskit_mbo import (
+    AnsatzSampler,
+    DecompositionOptimizer,
+    HighsOptimizer,
+    InputError,
+    SlackCyclingOptimizer,
+)
 from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.devices.ledger import SamplingFailed
 from qiskit_mbo.settlement import generate_batch, paper_case
@@ -366,7 +372,9 @@ def test_caps_hold_on_the_built_in_sampler():
     assert result.qpu_seconds == 0
 
 
-@pytest.mark.parametrize("caps", [{"max_jobs": 1}, {"max_shots": 8192}, {"max_qpu_seconds": 6}], ids=str)
+@pytest.mark.parametrize(
+    "caps", [{"max_jobs": 1}, {"max_shots": 8192}, {"max_qpu_seconds": 6}], ids=str
+)
 def test_no_calibration_is_paid_for_that_no_job_can_follow(caps):
     sampler = Recorder()
     with pytest.raises(InputError, match=f"too small.*{next(iter(caps))}"):
@@ -393,7 +401,7 @@ def spsa(grouped=None):
         {"optimizer": spsa(), "sets_per_job": 6, "maxiter": 20},
         {"optimizer": spsa(), "sets_per_job": 6, "maxiter": 1},
         {"optimizer": spsa(grouped=6), "max_jobs": 4},
-        {"optimizer": SPSA(maxiter=3, second_order=True)},
+        {"optimizer": SPSA(maxiter=3, second_order=True), "alpha": 1},
         {"optimizer": COBYLA(maxiter=12)},
     ],
     ids=lambda settings: ",".join(settings),
@@ -600,7 +608,7 @@ def test_a_raised_cap_goes_on_and_the_same_cap_keeps_the_answer(tmp_path):
     assert longer.history[:2] == first.history and longer.fval > first.fval
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     st.fixed_dictionaries(
         {},

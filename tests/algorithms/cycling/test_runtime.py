@@ -3,6 +3,7 @@
 import json
 import shutil
 import socket
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -163,7 +164,6 @@ def test_a_failed_job_is_sent_again_only_if_that_can_help(code, jobs):
     assert len(api.jobs) == jobs
 
 
-@pytest.mark.filterwarnings("default::RuntimeWarning")
 def test_the_flags_reach_the_device(monkeypatch, tmp_path, capsys):
     api, files = Api(), paper_case("dvp").to_files(tmp_path).values()
     monkeypatch.setattr(backends, "_device", lambda name: api.backend())
@@ -172,7 +172,8 @@ def test_the_flags_reach_the_device(monkeypatch, tmp_path, capsys):
     words += ["--max-qpu-seconds", "12", "--retries", "0", "--shots", "32"]
     assert main([*words, "--dry-run"]) == 0 and not api.jobs
     plan = json.loads(capsys.readouterr().out)
-    main(words)
+    with warnings.catch_warnings(action="default"):
+        main(words)
     printed = capsys.readouterr()
     (search,) = json.loads(printed.out)["searches"]
     assert search["stop_reason"] == "sampler_failed" and "Sampling failed" in printed.err

@@ -97,7 +97,7 @@ def test_a_lost_scheduler_leaves_the_search_to_this_computer(program, expected, 
     options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1"}
     quiet = {"dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with LocalCluster(**options, **quiet) as local:
-        with Client(local.scheduler_address, set_as_default=False) as own:
+        with Client(local.scheduler_address, set_as_default=False, timeout=3) as own:
 
             def stop():
                 local.sync(local.scheduler.close)

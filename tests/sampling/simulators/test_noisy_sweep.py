@@ -6,16 +6,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import PTM, DensityMatrix, random_quantum_channel
+from qiskit_aer.noise.device import basic_device_gate_errors
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 from scipy.stats import binom
 
 from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.devices import fake_devices
 from qiskit_mbo.sampling.devices.device import Device
+from qiskit_mbo.sampling.simulators.device_noise import DeviceNoise
 from qiskit_mbo.sampling.simulators.noisy_sweep import channel_of, plan_sweep
 from qiskit_mbo.sampling.simulators.noisy_tree import sample_tree
-from qiskit_mbo.sampling.simulators.device_noise import DeviceNoise
-from qiskit_aer.noise.device import basic_device_gate_errors
 
 
 def noisy_circuit(placements, rng):
@@ -48,7 +48,10 @@ def test_random_noisy_circuits_match_a_density_matrix(placements, seed):
 
 
 @settings(max_examples=20)
-@given(st.lists(st.sampled_from([(0, 3), (3, 0), (3, 1), (4, 3), (1, 2)]), max_size=5), st.integers(0, 99))
+@given(
+    st.lists(st.sampled_from([(0, 3), (3, 0), (3, 1), (4, 3), (1, 2)]), max_size=5),
+    st.integers(0, 99),
+)
 def test_random_noisy_circuits_on_a_tree_match_a_density_matrix(pairs, seed):
     rng = np.random.default_rng(seed)
     circuit, errors, state = noisy_circuit([(*pair, rng.integers(5)) for pair in pairs], rng)
