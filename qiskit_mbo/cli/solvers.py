@@ -1,6 +1,7 @@
 """The optimizer that the flags ask for."""
 
 import copy
+import logging
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -120,6 +121,8 @@ def _connect(address: str) -> Iterator[Any]:
         raise InputError(
             "--scheduler needs Dask. Install it with: pip install distributed"
         ) from None
+    # The search warns of a lost scheduler in one line, where Dask would log tracebacks.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:

@@ -4,7 +4,7 @@ import math
 from concurrent.futures import Future
 from typing import Any
 
-_PING_SECONDS = 15
+_PING_SECONDS = 10
 
 
 class Cluster:

@@ -18,7 +18,7 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_N
 _IDLE_SECONDS = 30
 _POLL_SECONDS = 0.5
 # A scheduler is asked whether it lives whenever a window has taken this much longer.
-_SILENCE_SECONDS = 10
+_SILENCE_SECONDS = 3
 
 Ticket = Future[Outcome]
 

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from functools import partial
 
 import psutil
 import pytest
@@ -96,20 +97,19 @@ def test_the_command_line_reaches_a_scheduler(client, tmp_path, capsys):
 def test_a_lost_scheduler_leaves_the_search_to_this_computer(program, expected, tmp_path):
     options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1"}
     quiet = {"dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(**options, **quiet) as local:
-        with Client(local.scheduler_address, set_as_default=False, timeout=3) as own:
-
-            def stop():
-                local.sync(local.scheduler.close)
-
-            path = tmp_path / "run.json"
-            with pytest.warns(RuntimeWarning, match="scheduler is lost"):
-                result = solve(program, stop, executor=own, workers=1, checkpoint=path)
-            assert result.history == expected
-            # A later solve, such as the next priority class, finds it gone from the start.
-            with pytest.warns(RuntimeWarning, match="scheduler is lost"):
-                later = DecompositionOptimizer(executor=own, seed=0).solve(knapsack(8))
-            assert later.fval == enumerated_optimum(knapsack(8))
+    path = tmp_path / "run.json"
+    with (
+        LocalCluster(**options, **quiet) as local,
+        Client(local.scheduler_address, set_as_default=False, timeout=3) as own,
+    ):
+        stop = partial(local.sync, local.scheduler.close)
+        with pytest.warns(RuntimeWarning, match="scheduler is lost"):
+            result = solve(program, stop, executor=own, workers=1, checkpoint=path)
+        assert result.history == expected
+        # A later solve, such as the next priority class, finds it gone from the start.
+        with pytest.warns(RuntimeWarning, match="scheduler is lost"):
+            later = DecompositionOptimizer(executor=own, seed=0).solve(knapsack(8))
+        assert later.fval == enumerated_optimum(knapsack(8))
     resumed = DecompositionOptimizer(
         max_qubits=48, local_search=False, workers=1, checkpoint=path, callback=stop_after(1)
     ).solve(program)
