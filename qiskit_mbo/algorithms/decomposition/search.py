@@ -113,8 +113,7 @@ class Search:
         windows = (self._maker.num_closed, True), (self._planned - self._maker.num_closed, False)
         plans = [(n, self._full_window(is_closed=kind).plan()) for n, kind in windows if n]
         jobs = sum(count * either(one.jobs, math.inf) for count, one in plans)
-        # A window whose y needs solving gets twice the shots, even if the full one does not.
-        shots = sum(2 * count * either(one.shots, math.inf) for count, one in plans)
+        shots = sum(count * either(one.shots, math.inf) for count, one in plans)
         bounds = within_caps(self._ledger, jobs, shots)
         one = plans[-1][1] if plans else RunPlan("none", 0, 0, 0, 0, 0)
         return replace(one, jobs=bounds[0], shots=bounds[1], qpu_seconds=bounds[2])

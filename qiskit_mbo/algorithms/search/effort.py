@@ -199,8 +199,7 @@ def _many_jobs(settings: Settings, shots: int, size: Size) -> Effort:
     else:
         rate, patience = 0.4, min(4 + num_bits // 2, 25)
         restart_patience, evaluations = min(2 + num_bits // 2, 16), 800
-    if has_time or settings.restarts is not None:
-        evaluations = UNLIMITED
+    evaluations = UNLIMITED if has_time else evaluations * (either(settings.restarts, 0) + 1)
     return Effort(
         shots,
         either(settings.alpha, alpha),

@@ -7,10 +7,10 @@ from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit, QuantumRegister, transpile
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.providers import BackendV2
-from qiskit.transpiler import Target, generate_preset_pass_manager
+from qiskit.transpiler import generate_preset_pass_manager
 
 from qiskit_mbo._types import Bits, Clock, Floats, no_deadline
 from qiskit_mbo.exceptions import InputError
@@ -40,7 +40,7 @@ from qiskit_mbo.sampling.devices.mitigation import (
     MitigatingSampler,
     require_mthree,
 )
-from qiskit_mbo.sampling.devices.placement import Pair, Placement
+from qiskit_mbo.sampling.devices.placement import Pair, Placement, part_of
 from qiskit_mbo.sampling.devices.reseeding import (
     ReseedingSampler,
     backend_of,
@@ -48,7 +48,7 @@ from qiskit_mbo.sampling.devices.reseeding import (
     with_fresh_noise,
 )
 from qiskit_mbo.sampling.devices.service import service_of
-from qiskit_mbo.sampling.devices.sharing.packing import PackingSampler, part_of
+from qiskit_mbo.sampling.devices.sharing.packing import PackingSampler
 from qiskit_mbo.sampling.devices.sharing.turns import Seat
 from qiskit_mbo.sampling.devices.transpiling import TranspilingSampler
 from qiskit_mbo.sampling.jobs import BlockingSampler
@@ -146,7 +146,12 @@ class Device:
         self._backend: Any = None if backend is None else resolve_backend(backend)
         if sampler is not None:
             self._backend = backend_of(sampler)
-        self._place_on(None if self._backend is None else self._backend.target)
+        self.max_qubits = None if self._backend is None else self._backend.num_qubits
+        self._placement: Placement | None = None
+        if self._backend is not None and self._backend.target.build_coupling_map() is not None:
+            self._placement = Placement(self._backend.target)
+        self._is_confined, is_ours = False, pass_manager is None
+        self._confine(self._placement.sound_part() if self._placement and is_ours else None)
         self.is_device = not (is_exact or self._backend is None or is_ideal(self._backend))
         if is_exact:
             runner: BaseSamplerV2 = AnsatzSampler(seed=self._rng)
@@ -181,13 +186,11 @@ class Device:
         self.is_builtin = is_exact and not self._transpiles
         self.ledger.is_timed = not self.is_builtin
 
-    def _place_on(self, target: Target | None) -> None:
-        has_couplers = target is not None and target.build_coupling_map() is not None
-        self._target = target
-        self._placement = Placement(target) if target and has_couplers else None
-        self.max_qubits: int | None = None if target is None else target.num_qubits
-        if self._placement:
-            self.max_qubits = len(self._placement.working)
+    def _confine(self, region: list[int] | None) -> None:
+        """Keep circuits to these qubits, if any are given, and forget where they were placed."""
+        if region and self._placement:
+            self._placement, self.max_qubits = self._placement.within(region), len(region)
+            self._is_confined = True
         # By width: where to place a circuit, if it couples only these pairs.
         self._layouts: dict[int, tuple[list[int], set[Pair]]] = {}
         self._entanglements: dict[int, list[Pair]] = {}
@@ -209,20 +212,18 @@ class Device:
         regions = placement.regions(width, count if self._packs else 1) if placement else []
         if not is_ours or (self._packs and len(regions) < 2):
             regions = []
-        targets = [part_of(self._backend.target, region) for region in regions] or [self._target]
         lanes = []
         for index in range(count):
             lane, seat = copy.copy(self), Seat(self._meter.default_shots)
-            if regions:
-                lane._place_on(targets[index % len(targets)])
-            else:
-                lane._layouts, lane._entanglements = {}, {}
+            lane._confine(regions[index % len(regions)] if regions else None)
             lane._run_on(seat)
             lane.calibration_shots = 0
             lanes.append((lane, seat))
         if placement and self._packs:
             packing = PackingSampler(self._meter, self._meter.default_shots)
-            return Shared(self._mitigated(packing, placement.working), lanes, len(targets), True)
+            return Shared(
+                self._mitigated(packing, placement.working), lanes, len(regions) or 1, True
+            )
         is_sure = bool(regions) or (placement is None and is_ours)
         foreseen = regions[0] if regions else range(width * is_sure)
         return Shared(self._mitigated(self._meter, foreseen), lanes, 1, is_sure)
@@ -318,13 +319,21 @@ class Device:
             return self._pass_manager.run(circuit)
         placed, pairs = self._layouts.get(circuit.num_qubits, (None, set()))
         layout: Any = placed if _pairs_in(circuit) <= pairs else None
+        target = self._backend.target if self._backend else None
+        region = self._placement.working if self._placement else []
+        if self._is_confined:
+            target = part_of(self._backend.target, region)
+            layout = layout and [region.index(qubit) for qubit in layout]
         # A fixed seed makes the dry run's circuit the one that runs.
-        return generate_preset_pass_manager(
-            1 if self._placement is None else 2,
-            target=self._target,
-            initial_layout=layout,
-            seed_transpiler=0,
+        physical = generate_preset_pass_manager(
+            2 if self._placement else 1, target=target, initial_layout=layout, seed_transpiler=0
         ).run(circuit)
+        if not self._is_confined:
+            return physical
+        chip = QuantumRegister(self._backend.num_qubits, "q")
+        whole = QuantumCircuit(chip, physical.clbits, *physical.cregs, name=physical.name)
+        whole.compose(physical, region, physical.clbits, inplace=True)
+        return whole
 
     def _translate(self, circuit: QuantumCircuit) -> QuantumCircuit:
         if self._backend is None or "x" in self._backend.operation_names:

@@ -1,11 +1,15 @@
 """Choosing good, connected qubits on a device."""
 
+import copy
 import heapq
+import math
 from collections.abc import Collection, Mapping, Sequence
-from statistics import median
+from statistics import median, mode
 from typing import Any
 
-from qiskit.transpiler import Target
+from qiskit.transpiler import InstructionProperties, Target
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 # Calibration data marks a broken coupler with an error of 1.
 _BROKEN = 0.99
@@ -20,7 +24,7 @@ class Placement:
     """The couplers and error rates of a device.
 
     Attributes:
-        working: The qubits that can be measured. Runtime leaves faulty ones out of a target.
+        working: The qubits to choose from. Runtime leaves faulty ones without a measurement.
     """
 
     def __init__(self, target: Target) -> None:
@@ -37,6 +41,23 @@ class Placement:
                     a, b = qubits
                     best = min(error, self._couplers[a].get(b, error))
                     self._couplers[a][b] = self._couplers[b][a] = best
+
+    def within(self, region: Sequence[int]) -> "Placement":
+        """The same device, with only these qubits to choose from."""
+        part = copy.copy(self)
+        part.working = sorted(region)
+        return part
+
+    def sound_part(self) -> list[int] | None:
+        """The largest connected set of working qubits, or ``None`` if the chip has no fault."""
+        if len(self.working) == len(self._couplers) and _UNKNOWN not in self._readout.values():
+            return None
+        graph = csr_array(
+            [[other in own for other in range(len(self._couplers))] for own in self._couplers]
+        )
+        labels = connected_components(graph)[1]
+        largest = mode(labels[self.working])
+        return [qubit for qubit in self.working if labels[qubit] == largest]
 
     @property
     def usual_error(self) -> float:
@@ -135,6 +156,24 @@ class Placement:
                 if other in allowed:
                     heapq.heappush(frontier, (coupler_error + self._readout[other], other, qubit))
         return sum(errors.values()), list(errors), couplers
+
+
+def part_of(target: Target, qubits: Sequence[int]) -> Target:
+    """These qubits as a device of their own, numbered from 0, so that routing stays among them.
+
+    Leaving the others in, without gates, can crash Qiskit's search for a layout.
+    """
+    part, place = Target(num_qubits=len(qubits), dt=target.dt), {q: k for k, q in enumerate(qubits)}
+    for name in sorted(target.operation_names):
+        own = {
+            tuple(place[qubit] for qubit in on): InstructionProperties(error=error)
+            for on, error in _errors(target[name]).items()
+            if place.keys() >= set(on)
+        }
+        if own:
+            bounds = [(0, math.pi / 2)] if target.gate_has_angle_bounds(name) else None
+            part.add_instruction(target.operation_from_name(name), own, name, angle_bounds=bounds)
+    return part
 
 
 def _errors(places: Mapping[Any, Any]) -> dict[tuple[int, ...], float]:

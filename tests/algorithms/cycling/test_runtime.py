@@ -293,13 +293,14 @@ def test_the_service_is_told_to_stop_a_job_at_the_cap():
 # Windows
 
 
-def test_windows_stay_in_this_process_side_by_side_under_one_calibration():
+@pytest.mark.parametrize("ansatz", ["ry", "qaoa"])
+def test_windows_stay_in_this_process_side_by_side_under_one_calibration(ansatz):
     class Unused(ThreadPoolExecutor):
         def submit(self, *_):
             pytest.fail("A window with a device was sent to a worker.")
 
     api, problem = Api(FakeGuadalupeV2), knapsack(12)
-    optimizer = in_windows(api, executor=Unused(), workers=4)
+    optimizer = in_windows(api, {"ansatz": ansatz}, executor=Unused(), workers=4)
     plan, result = optimizer.dry_run(problem), optimizer.solve(problem)
     assert_same_account(result, api)
     assert result.jobs_used <= plan.jobs < 2 * len(result.history)
@@ -341,10 +342,11 @@ def test_qaoa_runs_on_a_backend_with_fractional_gates():
     assert api.states() == ["Completed"] * 4
 
 
+@pytest.mark.parametrize("ansatz", ["ry", "qaoa"])
 @pytest.mark.parametrize("is_marked", [True, False])
-def test_a_qubit_without_an_error_figure_is_avoided(is_marked):
+def test_a_qubit_without_an_error_figure_is_avoided(is_marked, ansatz):
     def used(api):
-        solve(api, maxiter=1)
+        solve(api, maxiter=1, ansatz=ansatz)
         circuit = api.jobs[0].pubs[0].circuit
         return {circuit.find_bit(i.qubits[0]).index for i in circuit.get_instructions("measure")}
 
@@ -353,4 +355,4 @@ def test_a_qubit_without_an_error_figure_is_avoided(is_marked):
     figures[:] = [figure for figure in figures if figure["name"] != "readout_error"]
     figures += [figures[0] | {"name": "operational", "unit": "", "value": 0}] * is_marked
     assert best not in used(api)
-    assert Device(backend=api.backend()).max_qubits == 16 - is_marked
+    assert (Device(backend=api.backend()).max_qubits < 16) == is_marked

@@ -1,14 +1,10 @@
 """Circuits on different qubits of a chip, run as one. A shot then serves them all."""
 
-import math
-from collections.abc import Collection
-
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import ParameterVector
 from qiskit.primitives import SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
-from qiskit.transpiler import Target
 
 from qiskit_mbo.sampling.bits import as_data, empty_registers, pack_clbits, unpack
 from qiskit_mbo.sampling.devices.metering import MeteredSampler
@@ -30,18 +26,6 @@ class PackingSampler(SamplerWrapper):
             parts = _split(whole, [pubs[index] for index in group]) if group[1:] else [whole]
             results.update(zip(group, parts, strict=True))
         return [results[index] for index in range(len(pubs))]
-
-
-def part_of(target: Target, qubits: Collection[int]) -> Target:
-    """`target` with gates on these qubits alone, so that routing stays among them."""
-    part, own = Target(num_qubits=target.num_qubits, dt=target.dt), set(qubits)
-    for name in sorted(target.operation_names):
-        places = {on: found for on, found in target[name].items() if on and own.issuperset(on)}
-        if places:
-            bounds = [(0, math.pi / 2)] if target.gate_has_angle_bounds(name) else None
-            operation = target.operation_from_name(name)
-            part.add_instruction(operation, places, name, angle_bounds=bounds)
-    return part
 
 
 def _packed(pubs: list[SamplerPub]) -> tuple[list[list[int]], list[SamplerPub]]:
