@@ -4,6 +4,7 @@ import copy
 import heapq
 import math
 from collections.abc import Collection, Mapping, Sequence
+from itertools import pairwise
 from statistics import median, mode
 from typing import Any
 
@@ -13,7 +14,9 @@ from scipy.sparse.csgraph import connected_components
 
 # Calibration data marks a broken coupler with an error of 1.
 _BROKEN = 0.99
-_CROWDING = 0.05
+# What an unused neighbour counts for, beside error rates. Each is tried in turn.
+_CROWDINGS = (0.05, 0.02, 0.2, 0.01, 1.0)
+_BEAM = 200
 # Calibration gives no figure where it failed.
 _UNKNOWN = 0.5
 
@@ -76,7 +79,7 @@ class Placement:
             trees = [self._grow(start, size, unused) for start in sorted(unused)]
             # A region with a short border cuts off the fewest qubits from the next.
             whole = [
-                (error + _CROWDING * self._border(qubits, unused - set(qubits)), qubits)
+                (error + _CROWDINGS[0] * self._border(qubits, unused - set(qubits)), qubits)
                 for error, qubits, couplers in trees
                 if len(couplers) == size - 1
             ]
@@ -91,29 +94,44 @@ class Placement:
 
     def lines(self, lengths: Sequence[int], more: int) -> tuple[list[list[int]], list[int]]:
         """Good lines of these lengths that share no qubit, and ``more`` good qubits besides."""
-        unused = set(self.working)
-        # On a crowded chip, lines start at dead ends, so that they cut off no qubits.
-        crowding = _CROWDING * (sum(lengths) > len(unused) / 3)
-        found: dict[int, list[int]] = {}
-        for index in sorted(range(len(lengths)), key=lambda index: -lengths[index]):
-            walks = (self._walk(start, lengths[index], unused, crowding) for start in unused)
-            found[index] = min(walks)[1]
-            unused.difference_update(found[index])
-        rest = self.best_qubits(more, unused) if more else []
-        return [found[index] for index in range(len(lengths))], rest
+        # On a crowded chip, lines hug dead ends and each other, so that they cut off no qubits.
+        tries = []
+        for crowding in (0.0, *_CROWDINGS)[sum(lengths) > len(self.working) / 3 :]:
+            lines = self._lines(lengths, crowding)
+            gaps = sum(b not in self._couplers[a] for line in lines for a, b in pairwise(line))
+            tries.append((gaps, lines))
+            if not gaps:
+                break
+        lines = min(tries)[1]
+        unused = set(self.working).difference(*lines)
+        return lines, self.best_qubits(more, unused) if more else []
 
-    def _walk(
-        self, start: int, length: int, unused: set[int], crowding: float
-    ) -> tuple[float, list[int]]:
-        line, total, left = [start], self._readout[start], unused - {start}
-        while len(line) < length:
-            near = {q: error for q, error in self._couplers[line[-1]].items() if q in left}
-            steps = near or dict.fromkeys(left, 1.0)
-            error, qubit = min((error + self._readout[q], q) for q, error in steps.items())
-            line.append(qubit)
-            left.remove(qubit)
-            total += error
-        return total + crowding * self._border(line, left), line
+    def _lines(self, lengths: Sequence[int], crowding: float) -> list[list[int]]:
+        unused, found = set(self.working), dict[int, list[int]]()
+        for index in sorted(range(len(lengths)), key=lambda index: -lengths[index]):
+            found[index] = self._line(lengths[index], unused, crowding)
+            unused.difference_update(found[index])
+        return [found[index] for index in range(len(lengths))]
+
+    def _line(self, length: int, unused: set[int], crowding: float) -> list[int]:
+        """A beam search. A line leaps only when none in the beam can go on by a coupler."""
+
+        def price(walk: tuple[float, list[int]]) -> tuple[float, list[int]]:
+            return walk[0] + crowding * self._border(walk[1], unused.difference(walk[1])), walk[1]
+
+        beam = [(self._readout[qubit], [qubit]) for qubit in unused]
+        for _ in range(length - 1):
+            longer = [
+                (total + error + self._readout[qubit], [*line, qubit])
+                for total, line in beam
+                for qubit, error in self._couplers[line[-1]].items()
+                if qubit in unused and qubit not in line
+            ]
+            if not longer:
+                total, line = min(beam)
+                longer = [(total + 1, [*line, qubit]) for qubit in unused.difference(line)]
+            beam = heapq.nsmallest(_BEAM, longer, key=price)
+        return min(beam, key=price)[1]
 
     def couples(self, layout: Sequence[int], pairs: Collection[Pair]) -> bool:
         """Whether each logical pair sits on a working coupler under `layout`."""

@@ -2,180 +2,181 @@
 
 import inspect
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from decimal import Decimal
+import time
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
 
+from qiskit_mbo._types import Clock, Indices
+from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.problems.mixed_binary_program import to_program
-from qiskit_mbo.settlement.audit.check import audit
-from qiskit_mbo.settlement.batch.assembly import Answer, Batch
-from qiskit_mbo.settlement.batch.exact import ZERO, exactly
+from qiskit_mbo.settlement.batch.answer import Answer
+from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.columns import filled
 from qiskit_mbo.settlement.batch.objective import Objective
-from qiskit_mbo.settlement.batch.parts import share_of
-from qiskit_mbo.settlement.model.program import Model, Terms, build_model
-from qiskit_mbo.settlement.model.rounding import add_what_fits, describe_changes, repair, round_down
-from qiskit_mbo.settlement.model.whole_units import best_shares
+from qiskit_mbo.settlement.batch.priorities import Rank
+from qiskit_mbo.settlement.model.aids.start import find_start
+from qiskit_mbo.settlement.model.mending import mend
+from qiskit_mbo.settlement.model.program import Model
+from qiskit_mbo.settlement.model.rounding import add_what_fits, describe_changes
+from qiskit_mbo.settlement.model.stages import Stage, finishing, whole_search
 
 PROGRAM_NAME = "transaction_settlement"
 
-# Past this range of weights, a solver's tolerances may hide the lowest class.
-RESOLVED_RANGE = 1e6
-
-# Rounding that takes more than this share off a part is worth a second look.
-_LOSS = 1e-9
-_MAX_FREE_PARTS = 200
+_GROSS = "the search fell short of gross settlement, whose answer stands in its place"
+_LEAST_SECONDS = 1e-3
+_REFIT_SECONDS = 5.0
+_REFIT_SECONDS_WHEN_STOPPED = 0.5
+_REFIT_SHARE = 0.2
+_FLOAT_NOISE = 1e-13
+_MOST_NAMED = 200
 
 
 @dataclass
 class Outcome:
-    """An answer, the optimizer's results that led to it, and what was changed afterwards."""
+    """An answer, the optimizer's results that led to it, and what was changed afterwards.
 
-    answer: Answer = field(default_factory=dict)
+    Attributes:
+        proven: Whether an exact solver showed that the batch itself has no better answer.
+    """
+
+    answer: Answer
     results: list[OptimizationResult] = field(default_factory=list)
     adjustments: list[str] = field(default_factory=list)
-    result_of_class: dict[int, OptimizationResult] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class _Stage:
-    priority: int
-    fixed: frozenset[int]
+    result_of_class: dict[Rank, OptimizationResult] = field(default_factory=dict)
+    proven: bool = False
 
 
 def search(
     batch: Batch, objective: Objective, optimizer: OptimizationAlgorithm, *, by_class: bool = False
 ) -> Outcome:
-    """Find an answer that passes the audit."""
-    if not objective.classes:
-        return Outcome()
-    weights, span = objective.ranked_weights()
-    *upper, lowest = objective.classes
-    divisible_above = any(batch.transactions[i].priority != lowest for i in batch.divisible)
-    if upper and (by_class or divisible_above or span > RESOLVED_RANGE):
-        outcome = _search_by_class(batch, objective, optimizer)
+    """Find an answer that passes the audit, and is no worse than gross settlement."""
+    allowance = getattr(optimizer, "allowance", Allowance())
+    deadline = time.monotonic() + (allowance.time_limit or math.inf)
+
+    def seconds_left() -> float:
+        return deadline - time.monotonic()
+
+    gross = add_what_fits(batch, Answer.nothing(batch.transactions), objective.order)
+    outcome = Outcome(gross, adjustments=[_GROSS] * bool(gross.whole.any()), proven=True)
+    start = find_start(batch, objective, allowance, seconds_left)
+    if start and objective.rank(start.answer) >= objective.rank(gross):
+        outcome.answer, outcome.adjustments = start.answer, []
+    if start and start.is_annealed:
+        stages = [finishing(batch, objective, outcome.answer)]
+        allowance = replace(allowance, greedy_start=False)
     else:
-        result = optimizer.solve(to_program(build_model(batch, weights).arrays, PROGRAM_NAME))
-        answer, adjustments = _answer_from(result, batch, objective)
-        outcome = Outcome(answer, [result], adjustments, {} if upper else {lowest: result})
+        stages = [*whole_search(batch, objective, getattr(optimizer, "is_exact", False), by_class)]
+    if start and start.was_interrupted:
+        # The optimizer only writes the result, and a later run must not resume from half a start.
+        allowance, deadline = replace(allowance, checkpoint=None), -math.inf
+    solver = _Solver(batch, objective, optimizer, allowance, seconds_left)
+    solver.run(stages, outcome, is_started=start is not None)
+    if start:
+        start.credit(outcome.results[0])
     # The objective gives an optimizer no reason to settle these, but their parties have one.
-    worthless = [i for members in objective.classes.values() for i in members]
-    worthless = [i for i in worthless if not objective.weights[i]]
-    if worthless:
+    if len(worthless := objective.order[~filled(objective.weights[objective.order])]):
         _fill(outcome, batch, worthless, "as it fits, though it adds nothing to the objective")
     return outcome
 
 
-def mend(
-    batch: Batch, objective: Objective, shares: Sequence[float], why: str
-) -> tuple[Answer, list[str]]:
-    """Round a solver's values, and repair them if they then fail the audit."""
-    answer = round_down(batch, shares)
-    if not audit(batch, answer).violations:
-        return answer, []
-    repaired = repair(batch, answer, objective.weights, shares)
-    return repaired, describe_changes(batch, answer, repaired, why)
+@dataclass(frozen=True)
+class _Solver:
+    batch: Batch
+    objective: Objective
+    optimizer: Any
+    allowance: Allowance
+    seconds_left: Clock
+
+    def run(self, stages: list[Stage], outcome: Outcome, *, is_started: bool) -> None:
+        """Improve ``outcome`` stage by stage. If ``is_started``, the first begins at its answer."""
+        batch, objective = self.batch, self.objective
+        lasts: dict[Rank | None, OptimizationResult] = {}
+        for index, stage in enumerate(stages):
+            members = objective.classes[stage.rank] if stage.rank else objective.order
+            if stage.is_second and outcome.answer.whole[members].all():
+                lasts[stage.rank] = outcome.results[-1]
+                continue
+            if index and (_ended_early(outcome.results[-1]) or self.seconds_left() <= 0):
+                self._stop(stages[index - 1], outcome)
+                break
+            model, result = self._solve(stages, index, outcome.answer, is_started or index > 0)
+            outcome.results.append(result)
+            answer, adjustments = self._answer_from(result, model)
+            if objective.rank(answer) >= objective.rank(outcome.answer):
+                outcome.answer, outcome.adjustments = answer, adjustments
+            elif index and not stage.is_second:
+                why = f"as it fits, and the search in {stage.rank} found nothing better"
+                _fill(outcome, batch, members, why)
+            if index + 1 == len(stages) or not stages[index + 1].is_second:
+                outcome.proven &= _proves(result, model, outcome.answer)
+                lasts[stage.rank] = result
+        outcome.result_of_class = {rank: result for rank, result in lasts.items() if rank}
+        proofs = list(lasts.values()) if outcome.proven else []
+        _withdraw_claims([result for result in outcome.results if result not in proofs])
+
+    def _solve(
+        self, stages: list[Stage], index: int, answer: Answer, is_started: bool
+    ) -> tuple[Model, OptimizationResult]:
+        began, optimizer = time.monotonic(), self.optimizer
+        model = stages[index].model(self.batch, self.objective, answer)
+        program, point = to_program(model.arrays, PROGRAM_NAME), model.point(answer)
+        if hasattr(optimizer, "allowance"):
+            share = stages[index].need / sum(stage.need for stage in stages[index:])
+            # Reading the result back takes about as long as writing the program did.
+            seconds = max(share * self.seconds_left() - (time.monotonic() - began), _LEAST_SECONDS)
+            granted = replace(self.allowance, time_limit=seconds if seconds < math.inf else None)
+            optimizer = optimizer.for_stage(index, len(stages), granted)
+        elif len(stages) > 1 and hasattr(optimizer, "for_stage"):
+            optimizer = optimizer.for_stage(index, len(stages))
+        if is_started and "initial_solution" in inspect.signature(optimizer.solve).parameters:
+            return model, optimizer.solve(program, initial_solution=point)
+        return model, optimizer.solve(program)
+
+    def _answer_from(self, result: OptimizationResult, model: Model) -> tuple[Answer, list[str]]:
+        if result.x is None or not np.isfinite(result.x).all():
+            return Answer.nothing(self.batch.transactions), ["the optimizer returned no answer"]
+        why = "to pass the exact audit"
+        if result.status.name != "SUCCESS":
+            why = "as the optimizer found no feasible answer"
+        seconds = _REFIT_SECONDS_WHEN_STOPPED if _ended_early(result) else _REFIT_SECONDS
+        seconds = min(seconds, max(_REFIT_SHARE * self.seconds_left(), 0.0))
+        shares = model.shares(np.asarray(result.x, float))
+        return mend(self.batch, self.objective, shares, why, seconds)
+
+    def _stop(self, last: Stage, outcome: Outcome) -> None:
+        outcome.adjustments.append(f"the search was stopped in {last.rank or 'the first solve'}")
+        outcome.proven = False
+        _fill(outcome, self.batch, self.objective.order, "as it fits, after the search was stopped")
 
 
-def _answer_from(
-    result: OptimizationResult, batch: Batch, objective: Objective
-) -> tuple[Answer, list[str]]:
-    if result.x is None or not np.isfinite(result.x).all():
-        return {}, ["the optimizer returned no answer"]
-    why = "to pass the exact audit"
-    if result.status.name != "SUCCESS":
-        why = "as the optimizer found no feasible answer"
-    shares = np.asarray(result.x, dtype=float)[: len(batch.transactions)].tolist()
-    answer, adjustments = mend(batch, objective, shares, why)
-    best = _refit_parts(batch, objective, shares, answer) if batch.divisible else answer
-    if best is not answer:
-        why = "to fit the parts into whole units"
-        adjustments = describe_changes(batch, round_down(batch, shares), best, why)
-    return best, adjustments
+def _proves(result: OptimizationResult, model: Model, answer: Answer) -> bool:
+    """Whether the program holds every answer of the batch, and ``answer`` reaches its optimum."""
+    if result.x is None or not getattr(result, "proven_optimal", False):
+        return False
+    reached, best = (model.arrays.objective(point) for point in (model.point(answer), result.x))
+    is_exact = all(encoded.is_exact for encoded in model.encoded.values())
+    return is_exact and bool(reached >= best - _FLOAT_NOISE * abs(best))
 
 
-def _refit_parts(
-    batch: Batch, objective: Objective, shares: Sequence[float], answer: Answer
-) -> Answer:
-    """Win back what rounding ``shares`` to ``answer`` lost, if other whole units do better."""
-    lost = [
-        position
-        for position in sorted(batch.divisible)
-        if shares[position] - share_of(batch.transactions[position], answer.get(position)) > _LOSS
-    ]
-    rounded = round_down(batch, shares)
-    if not lost and rounded == answer:
-        return answer
-    free = sorted(batch.divisible) if len(batch.divisible) <= _MAX_FREE_PARTS else lost
-    weights, span = objective.ranked_weights()
-    candidates = [answer]
-    # The optimizer's own decisions first; what the repair left of them is the fallback.
-    for decisions in [rounded] if rounded == answer else [rounded, answer]:
-        if math.isfinite(span) and (refit := best_shares(batch, weights, decisions, free)):
-            candidates.append(mend(batch, objective, refit, "")[0])
-    return max(candidates, key=objective.rank)
-
-
-def _search_by_class(batch: Batch, objective: Objective, optimizer: Any) -> Outcome:
-    outcome = Outcome()
-    stages = list(_stages(batch, objective))
-    for index, stage in enumerate(stages):
-        model = _stage_model(batch, objective, stage, outcome.answer)
-        solver = optimizer
-        if hasattr(optimizer, "for_stage"):
-            solver = optimizer.for_stage(index, len(stages))
-        start = {}
-        if index and "initial_solution" in inspect.signature(solver.solve).parameters:
-            start["initial_solution"] = model.point(outcome.answer)
-        result = solver.solve(to_program(model.arrays, PROGRAM_NAME), **start)
-        outcome.results.append(result)
-        outcome.result_of_class[stage.priority] = result
-        answer, adjustments = _answer_from(result, batch, objective)
-        if objective.rank(answer) >= objective.rank(outcome.answer):
-            outcome.answer, outcome.adjustments = answer, adjustments
-        elif not (index and stages[index - 1].priority == stage.priority):
-            why = f"as it fits, and the search in priority {stage.priority} found nothing better"
-            _fill(outcome, batch, objective.classes[stage.priority], why)
-        if _ended_early(result) and index + 1 < len(stages):
-            outcome.adjustments.append(f"the search was stopped in priority {stage.priority}")
-            break
-    return outcome
+def _withdraw_claims(results: list[Any]) -> None:
+    """The optimum of one class, or of a program with shares, is not yet that of the batch."""
+    for result in results:
+        if getattr(result, "stop_reason", None) == "optimal":
+            result.stop_reason = "finished"
 
 
 def _ended_early(result: OptimizationResult) -> bool:
     return getattr(result, "stop_reason", None) in ("interrupted", "callback", "sampler_failed")
 
 
-def _stages(batch: Batch, objective: Objective) -> Iterator[_Stage]:
-    divisible_above: frozenset[int] = frozenset()
-    for priority, members in objective.classes.items():
-        # Parts that move must be rounded again, which can cost a higher class something. So a class
-        # is first solved with them held still, and the freer answer is taken only if it is better.
-        if divisible_above:
-            yield _Stage(priority, divisible_above)
-        yield _Stage(priority, frozenset())
-        divisible_above |= batch.divisible.intersection(members)
-
-
-@exactly
-def _stage_model(batch: Batch, objective: Objective, stage: _Stage, answer: Answer) -> Model:
-    """Maximize one class while each class above keeps what it has."""
-    weights = [0.0] * len(batch.transactions)
-    for position in objective.classes[stage.priority]:
-        weights[position] = float(objective.weights[position])
-    kept = objective.by_class({i: part for i, part in answer.items() if i not in stage.fixed})
-    floors: dict[str, tuple[Terms, Decimal]] = {}
-    for priority, members in objective.classes.items():
-        if priority > stage.priority and kept[priority] > ZERO:
-            terms = {i: objective.weights[i] for i in members if i not in stage.fixed}
-            floors[f"priority_{priority}"] = (terms, kept[priority])
-    return build_model(batch, weights, floors=floors, fixed=stage.fixed, answer=answer)
-
-
-def _fill(outcome: Outcome, batch: Batch, candidates: list[int], why: str) -> None:
-    filled = add_what_fits(batch, outcome.answer, candidates)
-    outcome.adjustments += describe_changes(batch, outcome.answer, filled, why)
-    outcome.answer = filled
+def _fill(outcome: Outcome, batch: Batch, candidates: Indices, why: str) -> None:
+    fuller = add_what_fits(batch, outcome.answer, candidates)
+    added = int(fuller.whole.sum() - outcome.answer.whole.sum())
+    if added > _MOST_NAMED:
+        outcome.adjustments.append(f"each of {added:,} more transactions settled {why}")
+    else:
+        outcome.adjustments += describe_changes(outcome.answer, fuller, why)
+    outcome.answer = fuller
