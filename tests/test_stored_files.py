@@ -1,5 +1,6 @@
 """Files that a release wrote open whole. Those in ``stored/`` are never rewritten."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -31,6 +32,22 @@ def test_a_checkpoint_goes_on_from_its_third_step(name, kind, options, tmp_path)
     optimizer = kind(seed=1, checkpoint=path, callback=seen.append, **options)
     result = optimizer.solve(paper_case("payments").to_quadratic_program())
     assert (result.fval, seen[0].evaluation, len(result.history)) == (4, 4, len(seen) + 3)
+
+
+@pytest.mark.parametrize(("name", "jobs"), [("backend", 11), ("backend-windows", 21)])
+@pytest.mark.parametrize("more", [0, 5])
+def test_a_checkpoint_of_a_backend_keeps_its_best_point_and_its_bill(name, jobs, more, tmp_path):
+    path = shutil.copy(VERSION_1 / f"checkpoint-{name}.json", tmp_path)
+    stored = json.loads(Path(path).read_text())["content"]
+    settings = {"backend": "aer", "shots": 64, "max_jobs": jobs + more, "checkpoint": path}
+    optimizer = SlackCyclingOptimizer(**settings, seed=1, presolve=name == "backend")
+    result = DecompositionOptimizer(optimizer, max_qubits=7 if name == "backend" else 4).solve(
+        paper_case("payments").to_quadratic_program()
+    )
+    assert result.fval == 4 and result.job_ids[:jobs] == stored["spent"]["job_ids"]
+    assert jobs + bool(more) <= result.jobs_used <= jobs + more
+    assert (len(result.history) > len(stored["state"]["history"])) == bool(more)
+    assert result.qpu_seconds == pytest.approx(2 * result.jobs_used + 0.00035 * result.shots_used)
 
 
 def test_the_output_of_a_batch():

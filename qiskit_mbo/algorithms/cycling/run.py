@@ -117,8 +117,15 @@ class Run:
         if settings.family != "constrained" and not is_open:
             return []
         rows = counting_rows(self._form.arrays)
-        is_wanted = not is_open or any(row.is_plain for row in rows)
-        return choose_disjoint(rows, self._device.affords) if is_wanted else []
+        if stored := (self._stored or {}).get("kept"):
+            # What a device affords changes with its daily calibration.
+            return sorted((r for r in rows if list(r.rows) in stored), key=lambda row: row.rows)
+        if is_open and not any(row.is_plain for row in rows):
+            return []
+        kept = choose_disjoint(rows, self._device.affords)
+        while is_open and kept and (gaps := self._device.gaps([row.count for row in kept])):
+            kept = kept[: len(kept) - (gaps + 1) // 2]
+        return kept
 
     @property
     def _kept_rows(self) -> list[int]:
@@ -264,13 +271,12 @@ class Run:
         settings, width = self._settings, self._form.num_bits
         if settings.checkpoint is None:
             return Checkpoint()
+        kept = [row.rows for row in self._kept] if width else []
+        family = "ry" if settings.family == "constrained" else settings.family
         identity = {
             "slack": settings.slack,
-            "ansatz": "constrained"
-            if width and self._kept
-            else "ry"
-            if settings.family == "constrained"
-            else settings.family,
+            "ansatz": "constrained" if kept else family,
+            "kept": kept or None,
             "folds": self._folds,
             "trainer": self._kind.name,
             "qubits": width,

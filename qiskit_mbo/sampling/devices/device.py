@@ -251,6 +251,13 @@ class Device:
         errors = routing * count.num_two_qubit_gates * self._placement.usual_error
         return errors <= _AFFORDABLE_ERRORS
 
+    def gaps(self, counts: Sequence[Count]) -> int:
+        """How often the lines for these rows would have to leap, and so need a chain of swaps."""
+        lengths = [len(count.qubits) for count in counts]
+        if not (self.is_device and self._placement) or sum(lengths) > len(self._placement.working):
+            return 0
+        return self._placement.gaps(self._placement.lines(lengths, 0)[0])
+
     def entanglement_beside(self, counts: Sequence[Count], num_qubits: int) -> str | list[Pair]:
         """Like `entanglement`, among the qubits in no row. Each row is placed on a line."""
         self._check_width(num_qubits)

@@ -98,13 +98,16 @@ class Placement:
         tries = []
         for crowding in (0.0, *_CROWDINGS)[sum(lengths) > len(self.working) / 3 :]:
             lines = self._lines(lengths, crowding)
-            gaps = sum(b not in self._couplers[a] for line in lines for a, b in pairwise(line))
-            tries.append((gaps, lines))
-            if not gaps:
+            tries.append((self.gaps(lines), lines))
+            if not tries[-1][0]:
                 break
         lines = min(tries)[1]
         unused = set(self.working).difference(*lines)
         return lines, self.best_qubits(more, unused) if more else []
+
+    def gaps(self, lines: Sequence[Sequence[int]]) -> int:
+        """How many neighbours in these lines have no coupler."""
+        return sum(b not in self._couplers[a] for line in lines for a, b in pairwise(line))
 
     def _lines(self, lengths: Sequence[int], crowding: float) -> list[list[int]]:
         unused, found = set(self.working), dict[int, list[int]]()

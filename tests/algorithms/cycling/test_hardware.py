@@ -40,7 +40,7 @@ from qiskit_mbo import (
 from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.devices.ledger import SamplingFailed
 from qiskit_mbo.settlement import generate_batch, paper_case
-from support.controls import CIRCUITS_ONLY
+from support.controls import CIRCUITS_ONLY, stop_after
 from support.models import knapsack
 from support.paper import OPTIMA, bits_of, most_probable
 
@@ -586,6 +586,20 @@ def test_rows_are_kept_in_a_dozen_jobs_on_a_noisy_device():
     result = SlackCyclingOptimizer(backend=fez(), seed=0, **CIRCUITS_ONLY).solve(problem)
     assert (len(result.kept_constraints), result.fval) == (8, costs.min(axis=1).sum())
     assert result.jobs_used <= 12
+
+
+def test_a_crowded_chip_keeps_only_the_rows_that_it_has_lines_for(tmp_path):
+    problem = QuadraticProgram()
+    problem.binary_var_list(16)
+    problem.minimize(linear=range(16))
+    for group in range(4):
+        problem.linear_constraint({4 * group + index: 1 for index in range(4)}, "==", 1)
+    settings = {"checkpoint": tmp_path / "run.json", "shots": 64, "seed": 0, **CIRCUITS_ONLY}
+    crowded = SlackCyclingOptimizer(backend="fake_guadalupe", callback=stop_after(1), **settings)
+    kept = crowded.solve(problem).kept_constraints
+    assert 0 < len(kept) < 4 and crowded.dry_run(problem).two_qubit_gates <= 4 * 6
+    # A resumed run keeps those rows, whatever its device could hold by then.
+    assert SlackCyclingOptimizer(backend=fez(), **settings).solve(problem).kept_constraints == kept
 
 
 def test_settings_keep_their_meaning_under_a_cap():
