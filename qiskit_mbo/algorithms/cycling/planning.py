@@ -17,7 +17,7 @@ def plan_run(
     cost, ledger = device.estimate(circuit), device.ledger
     # A wrapped solver ends each step 3 with a sampling of its own. It also brings up to two
     # circuits of its own, which may be placed on qubits that are not calibrated yet.
-    evaluations = effort.planned_evaluations + solver_runs + 1
+    evaluations: float = effort.planned_evaluations + solver_runs + 1
     calibrations = 1 + 2 * solver_runs if device.calibration_shots else 0
     each = device.billed_shots(effort.shots)
     if effort.planned_evaluations >= UNLIMITED:
@@ -28,16 +28,8 @@ def plan_run(
     training = min(evaluations, max(1, room.jobs_of(each)))
     jobs = training + calibrations
     shots = min(evaluations, training * (sets or math.inf)) * each + calibration_shots
-    jobs, shots, seconds = within_caps(ledger, jobs, shots)
-    return RunPlan(
-        device.description,
-        circuit.num_qubits,
-        cost.depth,
-        cost.two_qubit_gates,
-        jobs,
-        shots,
-        seconds,
-    )
+    size = circuit.num_qubits, cost.depth, cost.two_qubit_gates
+    return RunPlan(device.description, *size, *within_caps(ledger, jobs, shots))
 
 
 def within_caps(

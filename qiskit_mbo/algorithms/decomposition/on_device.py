@@ -120,8 +120,9 @@ class DeviceSearch(Search):
                 self._rest(force=True)
             if failure:
                 raise failure
-            for entry in progress.history[-len(outcomes) :] if self._plan.callback else ():
-                self._plan.callback(entry)
+            if self._plan.callback:
+                for entry in progress.history[-len(outcomes) :]:
+                    self._plan.callback(entry)
             if reason:
                 return reason
         self._device.close()

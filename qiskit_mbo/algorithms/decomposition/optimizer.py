@@ -107,17 +107,18 @@ class DecompositionOptimizer(OptimizationAlgorithm):
                 local_search=inner.local_search if local_search else False,
                 checkpoint=None,
             )
-        if isinstance(inner, Settings) and inner.is_paid and hasattr(executor, "submit"):
-            executor = None
-        if executor is not None and hasattr(executor, "get_executor"):
+        pool: Any = executor
+        if isinstance(inner, Settings) and inner.is_paid and hasattr(pool, "submit"):
+            pool = None
+        if hasattr(pool, "get_executor"):
             check_run_controls(time_limit, seed)
-            executor = Cluster(executor)
-            workers = workers or executor.threads(time_limit) or None
+            pool = Cluster(pool)
+            workers = workers or pool.threads(time_limit) or None
         self._plan = Plan(
             inner,
             max_qubits,
             time_limit,
-            executor,
+            pool,
             workers,
             presolve,
             greedy_start,

@@ -82,12 +82,12 @@ class FewJobs:
         jobs = chain.age + 1 + later
         # Taking the tail moves n bits by about √(log(1/α) / n) each.
         way = _WAY * math.sqrt(num_bits / max(-math.log(effort.alpha), 1.0))
-        tolerated = np.interp(chain.age, [0, max(jobs - 2, 1)], _TOLERATED)
+        tolerated = float(np.interp(chain.age, [0, max(jobs - 2, 1)], _TOLERATED))
         if later <= max(2, _LAST_CHANCE * jobs) and not chain.best.is_feasible:
             tolerated = 0.0
         reach = min(max(way / jobs, 1.0), _LONGEST_REACH)
         doubt = min(2.5, 0.08 * max(num_bits, 6))
-        return Stride(reach, doubt, float(tolerated), _ADAPTION, _REHEARSALS)
+        return Stride(reach, doubt, tolerated, _ADAPTION, _REHEARSALS)
 
 
 def pace_of(experiment: Experiment) -> Pace:

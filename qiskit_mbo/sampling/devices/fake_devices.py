@@ -53,7 +53,8 @@ class FakeDeviceSampler(BlockingSampler):
             return _on_aer(compact, noise, entangled_method(compact.circuit, is_noisy=True), seed)
         # Each part leaves the bits of the others at 0.
         results = [result.data for result in self._sample(parts)]
-        packed = {name: sum(data[name].array for data in results) for name in results[0]}
+        names = [register.name for register in pub.circuit.cregs]
+        packed = {n: np.bitwise_or.reduce([data[n].array for data in results]) for n in names}
         return SamplerPubResult(as_data(packed, pub), {"shots": pub.shots})
 
 
@@ -104,7 +105,7 @@ def _independent_parts(pub: SamplerPub) -> Iterator[SamplerPub]:
         for item in gates:
             if labels[wires[item.qubits[0]]] == label:
                 part.append(item, copy=False)
-        own = values[..., [columns[parameter] for parameter in part.parameters]]
+        own: Any = values[..., [columns[parameter] for parameter in part.parameters]]
         yield SamplerPub.coerce((part, own, pub.shots))
 
 

@@ -8,8 +8,8 @@ from itertools import pairwise
 from statistics import median, mode
 from typing import Any
 
+import numpy as np
 from qiskit.transpiler import InstructionProperties, Target
-from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 # Calibration data marks a broken coupler with an error of 1.
@@ -55,9 +55,8 @@ class Placement:
         """The largest connected set of working qubits, or ``None`` if the chip has no fault."""
         if len(self.working) == len(self._couplers) and _UNKNOWN not in self._readout.values():
             return None
-        graph = csr_array(
-            [[other in own for other in range(len(self._couplers))] for own in self._couplers]
-        )
+        size = len(self._couplers)
+        graph = np.array([[other in own for other in range(size)] for own in self._couplers], int)
         labels = connected_components(graph)[1]
         largest = mode(labels[self.working])
         return [qubit for qubit in self.working if labels[qubit] == largest]

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
-from qiskit.quantum_info import pauli_basis
 from qiskit.quantum_info.operators.channel import PTM
+from qiskit.quantum_info.operators.symplectic import pauli_basis
 
 Use = tuple[str, tuple[int, ...]]
 """An instruction's name and qubits."""

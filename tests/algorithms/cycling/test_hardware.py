@@ -591,7 +591,7 @@ def test_rows_are_kept_in_a_dozen_jobs_on_a_noisy_device():
 def test_a_crowded_chip_keeps_only_the_rows_that_it_has_lines_for(tmp_path):
     problem = QuadraticProgram()
     problem.binary_var_list(16)
-    problem.minimize(linear=range(16))
+    problem.minimize(linear=np.arange(16))
     for group in range(4):
         problem.linear_constraint({4 * group + index: 1 for index in range(4)}, "==", 1)
     settings = {"checkpoint": tmp_path / "run.json", "shots": 64, "seed": 0, **CIRCUITS_ONLY}
@@ -657,6 +657,26 @@ def test_the_bill_is_within_the_dry_run_and_that_within_the_caps(given, max_qubi
 def test_a_problem_too_wide_for_the_device_is_named():
     with pytest.raises(InputError, match=r"7 qubits.*has 5.*DecompositionOptimizer"):
         SlackCyclingOptimizer(backend=valencia(), presolve=False).solve(case("payments"))
+
+
+@PACKAGES
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_windows_of_a_wrapped_solver_share_jobs(package):
+    sampler = Recorder(AerSampler(seed=0))
+    solver, _ = wrapped_solver(package, "QAOA", sampler, None)
+    inner = SlackCyclingOptimizer(solver, cycles=1, maxiter=2, shots=16, max_jobs=6, presolve=False)
+    result = DecompositionOptimizer(inner, max_qubits=3, seed=0).solve(case("payments"))
+    assert result.jobs_used == len(sampler.jobs) == 6
+    assert {len(job.pubs) for job in sampler.jobs} == {len(result.history)} == {3}
+
+
+def test_ctrl_c_in_a_round_cancels_the_shared_job_and_keeps_what_the_windows_found():
+    sampler = Recorder(fault=lambda number: number == 2 and KeyboardInterrupt())
+    inner = SlackCyclingOptimizer(sampler=sampler, **CIRCUITS_ONLY)
+    optimizer = DecompositionOptimizer(inner, max_qubits=6, greedy_start=False, seed=0)
+    result = optimizer.solve(knapsack(12))
+    assert (result.stop_reason, result.found_by) == ("interrupted", "windows")
+    assert [job.cancelled.is_set() for job in sampler.jobs] == [False, True]
 
 
 def test_decomposition_on_five_qubits():

@@ -1,5 +1,7 @@
 """Circuits on different qubits of a chip, run as one. A shot then serves them all."""
 
+from typing import Any
+
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import ParameterVector
@@ -22,7 +24,7 @@ class PackingSampler(SamplerWrapper):
     def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
         groups, joined = _packed(pubs)
         results: dict[int, SamplerPubResult] = {}
-        for group, whole in zip(groups, self.inner.run(joined).result(), strict=True):
+        for group, whole in zip(groups, iter(self.inner.run(joined).result()), strict=True):
             parts = _split(whole, [pubs[index] for index in group]) if group[1:] else [whole]
             results.update(zip(group, parts, strict=True))
         return [results[index] for index in range(len(pubs))]
@@ -63,8 +65,9 @@ def _joined(pubs: list[SamplerPub]) -> SamplerPub:
         own = circuit.assign_parameters([next(angles) for _ in circuit.parameters])
         places = [next(clbits) for _ in circuit.clbits]
         whole.compose(own, range(circuit.num_qubits), places, inplace=True, copy=False)
-    values = [pub.parameter_values.as_array(pub.circuit.parameters) for pub in pubs]
-    return SamplerPub.coerce((whole, np.concatenate(values, axis=-1), pubs[0].shots))
+    rows = [pub.parameter_values.as_array(pub.circuit.parameters) for pub in pubs]
+    values: Any = np.concatenate(rows, axis=-1)
+    return SamplerPub.coerce((whole, values, pubs[0].shots))
 
 
 def _split(whole: SamplerPubResult, pubs: list[SamplerPub]) -> list[SamplerPubResult]:

@@ -73,7 +73,7 @@ def run_in_step(
         except BaseException as error:
             failure = error
         for seat, pubs in turn.items():
-            seat.replies.put(results and [next(results) for _ in pubs])
+            seat.replies.put(None if results is None else [next(results) for _ in pubs])
             hear(seat)
     if crashes:
         raise crashes[0]
