@@ -86,14 +86,9 @@ class Size:
 def fitted(shots: int, jobs: int, room: Room, circuits: int = 1) -> int:
     """``shots``, lowered so that so many jobs of so many circuits fit. Not all jobs may."""
     jobs = int(max(1, min(jobs, room.jobs)))
-    counted, timed = (
-        Room(shots=room.shots).shots_for(jobs),
-        Room(seconds=room.seconds).shots_for(jobs),
-    )
-    lowered = min(
-        max(counted / circuits, _LEAST_SHOTS), max(timed / circuits, _LEAST_TIMED_SHOTS), shots
-    )
-    return int(max(1, min(lowered, room.shots_for(1) / circuits or lowered)))
+    counted = Room(shots=room.shots).shots_for(jobs) / circuits
+    timed = max(Room(seconds=room.seconds).shots_for(jobs) / circuits, _LEAST_TIMED_SHOTS)
+    return int(min(shots, max(min(counted, timed, room.shots_for(1) / circuits), _LEAST_SHOTS)))
 
 
 def optimizer_effort(settings: Settings, shots: int, size: Size, num_unknowns: int) -> Effort:

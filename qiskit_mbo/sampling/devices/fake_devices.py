@@ -106,7 +106,7 @@ def _independent_parts(pub: SamplerPub) -> Iterator[SamplerPub]:
             if labels[wires[item.qubits[0]]] == label:
                 part.append(item, copy=False)
         own: Any = values[..., [columns[parameter] for parameter in part.parameters]]
-        yield SamplerPub.coerce((part, own, pub.shots))
+        yield SamplerPub.coerce((part, own), pub.shots)
 
 
 def _uses(circuit: QuantumCircuit) -> frozenset[Use]:

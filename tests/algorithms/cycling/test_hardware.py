@@ -662,7 +662,7 @@ def test_a_problem_too_wide_for_the_device_is_named():
 @PACKAGES
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_windows_of_a_wrapped_solver_share_jobs(package):
-    sampler = Recorder(AerSampler(seed=0))
+    sampler = Recorder()
     solver, _ = wrapped_solver(package, "QAOA", sampler, None)
     inner = SlackCyclingOptimizer(solver, cycles=1, maxiter=2, shots=16, max_jobs=6, presolve=False)
     result = DecompositionOptimizer(inner, max_qubits=3, seed=0).solve(case("payments"))

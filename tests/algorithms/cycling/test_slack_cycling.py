@@ -71,7 +71,7 @@ def test_samples_are_the_final_circuits_distribution_best_first():
 
 @pytest.mark.parametrize("slack", ["per_sample", "joint"])
 def test_without_aids_the_answer_is_the_best_string_measured_in_the_whole_run(slack):
-    program, sampler = knapsack(14), Recorder()
+    program, sampler = knapsack(30), Recorder()
     optimizer = SlackCyclingOptimizer(
         sampler=sampler, slack=slack, shots=8, maxiter=6, **CIRCUITS_ONLY
     )

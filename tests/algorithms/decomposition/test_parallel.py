@@ -7,6 +7,7 @@ import sys
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from functools import partial
 
+import dask
 import psutil
 import pytest
 from distributed import Client, LocalCluster
@@ -99,8 +100,9 @@ def test_a_lost_scheduler_leaves_the_search_to_this_computer(program, expected, 
     quiet = {"dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     path = tmp_path / "run.json"
     with (
+        dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
         LocalCluster(**options, **quiet) as local,
-        Client(local.scheduler_address, set_as_default=False, timeout=3) as own,
+        Client(local.scheduler_address, set_as_default=False) as own,
     ):
         stop = partial(local.sync, local.scheduler.close)
         with pytest.warns(RuntimeWarning, match="scheduler is lost"):

@@ -67,7 +67,7 @@ def _joined(pubs: list[SamplerPub]) -> SamplerPub:
         whole.compose(own, range(circuit.num_qubits), places, inplace=True, copy=False)
     rows = [pub.parameter_values.as_array(pub.circuit.parameters) for pub in pubs]
     values: Any = np.concatenate(rows, axis=-1)
-    return SamplerPub.coerce((whole, values, pubs[0].shots))
+    return SamplerPub.coerce((whole, values), pubs[0].shots)
 
 
 def _split(whole: SamplerPubResult, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
