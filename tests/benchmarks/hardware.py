@@ -6,14 +6,13 @@ from statistics import mean
 from unittest.mock import patch
 
 import numpy as np
-from common import batch_files, feasible_value, is_optimal, optima, table
+from common import NO_AIDS, batch_files, feasible_value, is_optimal, optima, table
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
 from qiskit_mbo import MixedBinaryResult, SlackCyclingOptimizer
 from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz
 from qiskit_mbo.settlement import TransactionSettlement
 
-NO_AIDS = {"repair": False, "local_search": False}
 # Each row's settings, and whether its circuit is trained.
 METHODS = {
     "**Defaults**": ({}, True),
