@@ -1,9 +1,10 @@
 """The optimizer that the flags ask for."""
 
+import logging
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from qiskit_optimization import QuadraticProgram
@@ -24,7 +25,7 @@ from qiskit_mbo.exceptions import InputError
 # Flags that are passed to SlackCyclingOptimizer under their own names.
 _CIRCUIT_FLAGS = (
     *("backend", "mitigate_readout", "ansatz", "slack", "reps", "alpha"),
-    *("shots", "sets_per_job", "max_shots", "max_jobs"),
+    *("shots", "sets_per_job", "max_shots", "max_jobs", "max_qpu_seconds", "retries"),
 )
 _QUANTUM_FLAGS = (*_CIRCUIT_FLAGS, "checkpoint", "max_qubits", "workers", "scheduler")
 _EXACT: dict[str, type[ExactOptimizer]] = {"highs": HighsOptimizer, "scip": ScipOptimizer}
@@ -44,9 +45,8 @@ def check_flags(arguments: Namespace) -> None:
         raise InputError(f"--dry-run counts circuits, and --solver {arguments.solver} runs none.")
     for name in _QUANTUM_FLAGS:
         if getattr(arguments, name):
-            note(
-                f"warning: --{name.replace('_', '-')} has no effect with --solver {arguments.solver}."
-            )
+            flag = name.replace("_", "-")
+            note(f"warning: --{flag} has no effect with --solver {arguments.solver}.")
 
 
 def quantum_optimizer(arguments: Namespace, **controls: Any) -> DecompositionOptimizer:
@@ -115,14 +115,23 @@ class _OnTheClock(OptimizationAlgorithm):
         return quantum_optimizer(arguments, **controls)
 
 
-def _connect(address: str) -> Any:
+@contextmanager
+def _connect(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
         raise InputError(
             "--scheduler needs Dask. Install it with: pip install distributed"
         ) from None
+    # The search warns of a lost scheduler in one line, where Dask would log tracebacks.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
-        return Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
+        client = Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"--scheduler: no Dask scheduler answers at {address}. {error}") from None
+    try:
+        yield client
+    finally:
+        # Taking leave of a scheduler that is lost must cost neither the time nor the answer.
+        with suppress(OSError):
+            client.close(timeout=_EXIT_SECONDS)

@@ -1,33 +1,65 @@
 """Choosing good, connected qubits on a device."""
 
+import copy
 import heapq
-from collections.abc import Collection, Sequence
-from statistics import median
+import math
+from collections.abc import Collection, Mapping, Sequence
+from itertools import pairwise
+from statistics import median, mode
+from typing import Any
 
-from qiskit.transpiler import Target
+import numpy as np
+from qiskit.transpiler import InstructionProperties, Target
+from scipy.sparse.csgraph import connected_components
 
 # Calibration data marks a broken coupler with an error of 1.
 _BROKEN = 0.99
-_CROWDING = 0.05
+# What an unused neighbour counts for, beside error rates. Each is tried in turn.
+_CROWDINGS = (0.05, 0.02, 0.2, 0.01, 1.0)
+_BEAM = 200
+# Calibration gives no figure where it failed.
+_UNKNOWN = 0.5
 
 Pair = tuple[int, int]
 
 
 class Placement:
-    """The couplers and error rates of a device."""
+    """The couplers and error rates of a device.
+
+    Attributes:
+        working: The qubits to choose from. Runtime leaves faulty ones without a measurement.
+    """
 
     def __init__(self, target: Target) -> None:
-        self._readout = [0.0] * target.num_qubits
+        everything = {(qubit,): None for qubit in range(target.num_qubits)}
+        measured = target.get("measure", {})
+        self._readout = {
+            q: error for (q,), error in (_errors(measured) or _errors(everything)).items()
+        }
+        self.working = sorted(self._readout)
         self._couplers: list[dict[int, float]] = [{} for _ in range(target.num_qubits)]
         for name in target.operation_names:
-            for qubits, properties in target[name].items():
-                error = getattr(properties, "error", None) or 0.0
-                if qubits is not None and name == "measure":
-                    self._readout[qubits[0]] = error
-                elif qubits is not None and len(qubits) == 2 and error < _BROKEN:
+            for qubits, error in _errors(target[name]).items():
+                if len(qubits) == 2 and error < _BROKEN and self._readout.keys() >= set(qubits):
                     a, b = qubits
                     best = min(error, self._couplers[a].get(b, error))
                     self._couplers[a][b] = self._couplers[b][a] = best
+
+    def within(self, region: Sequence[int]) -> "Placement":
+        """The same device, with only these qubits to choose from."""
+        part = copy.copy(self)
+        part.working = sorted(region)
+        return part
+
+    def sound_part(self) -> list[int] | None:
+        """The largest connected set of working qubits, or ``None`` if the chip has no fault."""
+        if len(self.working) == len(self._couplers) and _UNKNOWN not in self._readout.values():
+            return None
+        size = len(self._couplers)
+        graph = np.array([[other in own for other in range(size)] for own in self._couplers], int)
+        labels = connected_components(graph)[1]
+        largest = mode(labels[self.working])
+        return [qubit for qubit in self.working if labels[qubit] == largest]
 
     @property
     def usual_error(self) -> float:
@@ -36,35 +68,72 @@ class Placement:
 
     def best_qubits(self, count: int, allowed: Collection[int] | None = None) -> list[int]:
         """The qubits of the tree with the least summed error that greedy growth finds."""
-        among = range(len(self._readout)) if allowed is None else allowed
+        among = self.working if allowed is None else allowed
         return min(self._grow(start, count, among)[:2] for start in among)[1]
+
+    def regions(self, size: int, most: int) -> list[list[int]]:
+        """Up to ``most`` connected sets of ``size`` good qubits that do not overlap."""
+        unused, found = set(self.working), list[list[int]]()
+        while len(found) < most and len(unused) >= size:
+            trees = [self._grow(start, size, unused) for start in sorted(unused)]
+            # A region with a short border cuts off the fewest qubits from the next.
+            whole = [
+                (error + _CROWDINGS[0] * self._border(qubits, unused - set(qubits)), qubits)
+                for error, qubits, couplers in trees
+                if len(couplers) == size - 1
+            ]
+            if not whole:
+                break
+            found.append(min(whole)[1])
+            unused.difference_update(found[-1])
+        return found
+
+    def _border(self, qubits: Sequence[int], others: set[int]) -> int:
+        return sum(other in others for qubit in qubits for other in self._couplers[qubit])
 
     def lines(self, lengths: Sequence[int], more: int) -> tuple[list[list[int]], list[int]]:
         """Good lines of these lengths that share no qubit, and ``more`` good qubits besides."""
-        unused = set(range(len(self._readout)))
-        # On a crowded chip, lines start at dead ends, so that they cut off no qubits.
-        crowding = _CROWDING * (sum(lengths) > len(unused) / 3)
-        found: dict[int, list[int]] = {}
-        for index in sorted(range(len(lengths)), key=lambda index: -lengths[index]):
-            walks = (self._walk(start, lengths[index], unused, crowding) for start in unused)
-            found[index] = min(walks)[1]
-            unused.difference_update(found[index])
-        rest = self.best_qubits(more, unused) if more else []
-        return [found[index] for index in range(len(lengths))], rest
+        # On a crowded chip, lines hug dead ends and each other, so that they cut off no qubits.
+        tries = []
+        for crowding in (0.0, *_CROWDINGS)[sum(lengths) > len(self.working) / 3 :]:
+            lines = self._lines(lengths, crowding)
+            tries.append((self.gaps(lines), lines))
+            if not tries[-1][0]:
+                break
+        lines = min(tries)[1]
+        unused = set(self.working).difference(*lines)
+        return lines, self.best_qubits(more, unused) if more else []
 
-    def _walk(
-        self, start: int, length: int, unused: set[int], crowding: float
-    ) -> tuple[float, list[int]]:
-        line, total, left = [start], self._readout[start], unused - {start}
-        while len(line) < length:
-            near = {q: error for q, error in self._couplers[line[-1]].items() if q in left}
-            steps = near or dict.fromkeys(left, 1.0)
-            error, qubit = min((error + self._readout[q], q) for q, error in steps.items())
-            line.append(qubit)
-            left.remove(qubit)
-            total += error
-        border = sum(other in left for qubit in line for other in self._couplers[qubit])
-        return total + crowding * border, line
+    def gaps(self, lines: Sequence[Sequence[int]]) -> int:
+        """How many neighbours in these lines have no coupler."""
+        return sum(b not in self._couplers[a] for line in lines for a, b in pairwise(line))
+
+    def _lines(self, lengths: Sequence[int], crowding: float) -> list[list[int]]:
+        unused, found = set(self.working), dict[int, list[int]]()
+        for index in sorted(range(len(lengths)), key=lambda index: -lengths[index]):
+            found[index] = self._line(lengths[index], unused, crowding)
+            unused.difference_update(found[index])
+        return [found[index] for index in range(len(lengths))]
+
+    def _line(self, length: int, unused: set[int], crowding: float) -> list[int]:
+        """A beam search. A line leaps only when none in the beam can go on by a coupler."""
+
+        def price(walk: tuple[float, list[int]]) -> tuple[float, list[int]]:
+            return walk[0] + crowding * self._border(walk[1], unused.difference(walk[1])), walk[1]
+
+        beam = [(self._readout[qubit], [qubit]) for qubit in unused]
+        for _ in range(length - 1):
+            longer = [
+                (total + error + self._readout[qubit], [*line, qubit])
+                for total, line in beam
+                for qubit, error in self._couplers[line[-1]].items()
+                if qubit in unused and qubit not in line
+            ]
+            if not longer:
+                total, line = min(beam)
+                longer = [(total + 1, [*line, qubit]) for qubit in unused.difference(line)]
+            beam = heapq.nsmallest(_BEAM, longer, key=price)
+        return min(beam, key=price)[1]
 
     def couples(self, layout: Sequence[int], pairs: Collection[Pair]) -> bool:
         """Whether each logical pair sits on a working coupler under `layout`."""
@@ -91,8 +160,8 @@ class Placement:
     ) -> tuple[float, list[int], list[Pair]]:
         """Prim's algorithm, stopped at `count` qubits: the summed error, qubits and couplers."""
         # A qubit out of reach can join without a coupler, at the price of a broken one.
-        frontier = [(1 + self._readout[qubit], qubit, -1) for qubit in allowed]
-        frontier.append((self._readout[start], start, -1))
+        frontier = [(1 + self._readout.get(qubit, 1), qubit, -1) for qubit in allowed]
+        frontier.append((self._readout.get(start, 1), start, -1))
         heapq.heapify(frontier)
         errors: dict[int, float] = {}
         couplers = []
@@ -107,3 +176,28 @@ class Placement:
                 if other in allowed:
                     heapq.heappush(frontier, (coupler_error + self._readout[other], other, qubit))
         return sum(errors.values()), list(errors), couplers
+
+
+def part_of(target: Target, qubits: Sequence[int]) -> Target:
+    """These qubits as a device of their own, numbered from 0, so that routing stays among them.
+
+    Leaving the others in, without gates, can crash Qiskit's search for a layout.
+    """
+    part, place = Target(num_qubits=len(qubits), dt=target.dt), {q: k for k, q in enumerate(qubits)}
+    for name in sorted(target.operation_names):
+        own = {
+            tuple(place[qubit] for qubit in on): InstructionProperties(error=error)
+            for on, error in _errors(target[name]).items()
+            if place.keys() >= set(on)
+        }
+        if own:
+            bounds = [(0, math.pi / 2)] if target.gate_has_angle_bounds(name) else None
+            part.add_instruction(target.operation_from_name(name), own, name, angle_bounds=bounds)
+    return part
+
+
+def _errors(places: Mapping[Any, Any]) -> dict[tuple[int, ...], float]:
+    """An instruction's error on each set of qubits. If it has no figure anywhere, it is ideal."""
+    errors = {on: getattr(found, "error", None) for on, found in places.items() if on is not None}
+    missing = _UNKNOWN if any(errors.values()) else 0.0
+    return {on: missing if error is None else error for on, error in errors.items()}
