@@ -140,7 +140,7 @@ def test_only_some_of_a_very_large_batch_goes_to_the_optimizer(monkeypatch):
 
 
 @pytest.mark.parametrize("change", [{"amount": 10**6}, {"weight": 0}, {"amount": 0}])
-def test_a_batch_with_nothing_to_gain(change):
+def test_items_that_are_hopeless_worthless_or_empty(change):
     made = generate_batch(2, seed=0)
     fields = {"amount": 1, "currency": "EUR", "weight": 1, "partial": True, "lot_size": 1} | change
     items = [Transaction("T1", "P1", "P2", **fields), Transaction("T2", "P1", "P2", **fields)]

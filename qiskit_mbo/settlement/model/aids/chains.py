@@ -263,11 +263,11 @@ def _chain(
 
     Only a start that gains at least ``least`` counts.
     """
-    moves, noise, both = items.moves, _MOST_NOISE * _uniform(walk), np.intp(2)
+    moves, noise = items.moves, _MOST_NOISE * _uniform(walk)
     rigour = _RIGOUR[0] + (_RIGOUR[1] - _RIGOUR[0]) * _uniform(walk) ** 2
     hopeless = least - _HOPE * walk.appeal[item]
     gain = 0.0
-    length = kept = sound = filled = np.intp(0)
+    length = kept = sound = filled = 0
     while item >= 0:
         gain += (steps - walk.steps[item]) / items.size[item] * walk.appeal[item]
         walk.trail[length], walk.before[length], walk.held[item] = item, walk.steps[item], True
@@ -279,7 +279,7 @@ def _chain(
         if length == longest or gain < hopeless:
             break
         if row >= 0:
-            item, steps = _best_mend(items, rows, walk, row, both, rigour, noise)
+            item, steps = _best_mend(items, rows, walk, row, 2, rigour, noise)
             continue
         item, best_score = -1, 0.0
         while item < 0 and filled < length:
@@ -366,7 +366,7 @@ def try_chains(
         work += length
         _undo(items, rows, walk, kept, length)
         if kept and not _judge(items, walk, kept, place):
-            _undo(items, rows, walk, np.intp(0), kept)
+            _undo(items, rows, walk, 0, kept)
     return work
 
 

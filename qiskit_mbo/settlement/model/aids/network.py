@@ -1,6 +1,7 @@
 """A batch as arrays of whole floats, in which a group is one item and a link is one row."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -127,7 +128,7 @@ def _accounts(batch: Batch, ledger: Ledger) -> tuple[sparse.csr_array, Floats, F
     lots = objects(d.step if d.whole.quantity else 0 * ONE for d in batch.divisible.values())
     _, stepped, steps = postings(batch, divisible, units, lots)
     powers = scales(np.r_[accounts, stepped], np.r_[changes, steps], count)
-    factors = 10.0**powers
+    factors: Floats = np.power(10.0, powers)
     entries = np.rint(changes.astype(float) * factors[accounts]), (live[index], accounts)
     room = objects(ledger.level[:count]) - objects(ledger.floor[:count])
     room = np.floor((room * mapped(ONE.scaleb, powers.tolist())).astype(float))
@@ -157,7 +158,7 @@ def _pools(
             room[number] = np.rint(spare * scale)
     pooled = np.flatnonzero(pool_of >= 0)
     may_owe = objects(ledger.floor[:count])[pooled] < 0
-    entries = np.where(may_owe, *slopes[:, pooled]), (pooled, pool_of[pooled] - count)
+    entries: Any = np.where(may_owe, *slopes[:, pooled]), (pooled, pool_of[pooled] - count)
     return moves @ sparse.csr_array(entries, shape=(count, len(room))), room, pool_of, slopes
 
 
@@ -189,9 +190,9 @@ def _by_side_and_size(columns: sparse.csr_array) -> SparseLists:
     lines, sizes = 2 * entries.col.astype(np.intp) + (entries.data > 0), abs(entries.data)
     order = np.lexsort((sizes, lines))
     starts = np.searchsorted(lines[order], np.arange(2 * columns.shape[1] + 1))
-    return SparseLists(starts, entries.row[order].astype(np.intp), sizes[order])
+    return SparseLists(starts, entries.row[order].astype(np.intp), sizes[order].astype(float))
 
 
 def _prices(columns: sparse.csr_array, worth: Floats) -> Floats:
     """The worth that goes with a unit of each row, on average."""
-    return (columns != 0).T @ (worth + 1e-3) / np.maximum(abs(columns).sum(axis=0), 1.0)
+    return abs(columns.sign()).T @ (worth + 1e-3) / np.maximum(abs(columns).sum(axis=0), 1.0)
