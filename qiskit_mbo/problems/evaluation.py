@@ -172,10 +172,8 @@ class Evaluator:
 
     @cached_property
     def _without_y(self) -> "Evaluator":
-        on_bits, zeros = (
-            self.arrays.take_rows(~self._compiled.holds_y),
-            np.zeros(self.arrays.num_variables),
-        )
+        on_bits = self.arrays.take_rows(~self._compiled.holds_y)
+        zeros = np.zeros(self.arrays.num_variables)
         return Evaluator(on_bits.restrict(np.arange(self.num_bits), zeros))
 
     def _pivoted(
@@ -206,10 +204,8 @@ def with_best_continuous(arrays: ProgramArrays, point: Floats, seconds_left: Clo
     if not len(continuous):
         return point
     held = arrays.take_rows(arrays.rows_with(arrays.terms_touching(~arrays.integral)))
-    evaluator, no_bits = (
-        Evaluator(held.restrict(continuous, point), seconds_left),
-        np.zeros((0, 1), np.uint8),
-    )
+    evaluator = Evaluator(held.restrict(continuous, point), seconds_left)
+    no_bits = np.zeros((0, 1), np.uint8)
     best = point.copy()
     best[continuous] = evaluator.complete(no_bits[:, 0])
     if arrays.is_feasible(best):

@@ -82,10 +82,8 @@ def _step_inside(arrays: ProgramArrays, point: Floats) -> Floats:
     margins = _MARGIN * sizes[near] / norms * (below < above)[near]
     below, above = below[near] / norms, above[near] / norms
     unit = max(below.max(), -above.min(), margins.max(), 1e-300)
-    lines, each = (
-        sparse.csr_array(slopes[near][:, used] / norms[:, None]),
-        sparse.eye_array(len(near)),
-    )
+    lines = sparse.csr_array(slopes[near][:, used] / norms[:, None])
+    each = sparse.eye_array(len(near))
     is_low = -below < above
     highs = silent_highs(time_limit=_SECONDS)
     # The columns are the steps up, the steps down, and what each row falls short by, either way.

@@ -58,10 +58,8 @@ def test_screening_skips_most_samples_and_none_of_the_best(kind, seed):
 
 def test_past_the_deadline_a_batch_is_cut_and_what_it_costed_is_true():
     program, left = mixed.transport(0, 30, 30), [np.inf]
-    bits, evaluator = (
-        samples(program, 0.5, 20_000, 0),
-        Evaluator(to_arrays(program), lambda: left[0]),
-    )
+    bits = samples(program, 0.5, 20_000, 0)
+    evaluator = Evaluator(to_arrays(program), lambda: left[0])
     left[0] = -1.0
     evaluation = evaluator.evaluate(bits)
     assert evaluation.is_cut and 0 < len(evaluation.columns) < 20_000

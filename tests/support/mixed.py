@@ -84,10 +84,8 @@ def cost_at(program, bits):
     room = np.array([sign * row.rhs for sign, row in sides]) - rows[:, is_bit] @ bits
     rows, point = rows[:, ~is_bit], np.zeros(len(is_bit))
     point[is_bit] = bits
-    linear, quadratic = (
-        program.objective.linear.to_array(),
-        program.objective.quadratic.to_array(symmetric=True),
-    )
+    linear = program.objective.linear.to_array()
+    quadratic = program.objective.quadratic.to_array(symmetric=True)
 
     def cost(y):
         point[~is_bit] = y

@@ -63,14 +63,12 @@ def exchange(
         if charges.bit[k] >= 0:
             low[k], high[k], heat = charges.low[k], charges.high[k], max(heat, 0.02 * cost[k])
         largest = max(largest, abs(value[k]))
-    zero, effort, wanted, worth, least, turn = (
-        _ZERO * largest,
-        work.meter[STOP],
-        uphill,
-        0.0,
-        np.inf,
-        0,
-    )
+    zero = _ZERO * largest
+    effort = work.meter[STOP]
+    wanted = uphill
+    worth = 0.0
+    least = np.inf
+    turn = 0
     while not is_spent(work):
         if worth < least:
             least = worth - 1e-9 * heat

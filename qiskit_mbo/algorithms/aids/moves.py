@@ -139,16 +139,12 @@ def push(layout: Layout, work: Work, rules: Rules, walk: Walk, bit: int, stage: 
                 if bit >= 0 or not past(rules, row, work.sums[row]):
                     continue
                 need = 1.0 if work.sums[row] < rules.floor[row] else -1.0
-                start, size, least = (
-                    rows.starts[row],
-                    rows.starts[row + 1] - rows.starts[row],
-                    np.inf,
-                )
+                start = rows.starts[row]
+                size = rows.starts[row + 1] - rows.starts[row]
+                least = np.inf
                 # The best of the flips that help, among some from a random place on.
-                place, left = (
-                    int(chance(walk) * size),
-                    1 + int(share * min(size, _TRIES) * chance(walk) * 2),
-                )
+                place = int(chance(walk) * size)
+                left = 1 + int(share * min(size, _TRIES) * chance(walk) * 2)
                 for _ in range(size):
                     place = place + 1 if place + 1 < size else 0
                     other = rows.others[start + place]
@@ -264,10 +260,8 @@ def resolve(layout: Layout, work: Work, walk: Walk, start: int, room: float) -> 
         worth, before = work.totals[block, WORTH], work.totals[block, EXCESS]
         if solve_block(layout, work, block, worth + room - rise - later) != SOLVED:
             return np.inf, 0.0
-        rise, excess = (
-            rise + work.totals[block, WORTH] - worth,
-            excess + work.totals[block, EXCESS] - before,
-        )
+        rise = rise + work.totals[block, WORTH] - worth
+        excess = excess + work.totals[block, EXCESS] - before
     return rise, excess
 
 
@@ -282,10 +276,8 @@ def end_move(layout: Layout, work: Work, rules: Rules, walk: Walk, keeps: bool) 
     found_copy, totals_copy = (walk.found, walk.totals) if keeps else (work.found, work.totals)
     for block in walk.solved[: walk.counts[NUM_SOLVED]]:
         walk.is_solved[block] = False
-        totals_copy[block, WORTH], totals_copy[block, EXCESS] = (
-            totals[block, WORTH],
-            totals[block, EXCESS],
-        )
+        totals_copy[block, WORTH] = totals[block, WORTH]
+        totals_copy[block, EXCESS] = totals[block, EXCESS]
         for k in range(layout.first[block], layout.first[block + 1]):
             for column in range(4):
                 found_copy[k, column] = found[k, column]

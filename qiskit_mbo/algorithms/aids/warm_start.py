@@ -65,10 +65,8 @@ class WarmStart:
     def _switches(self) -> np.ndarray:
         """The bits that cost something, and that only ever make room for ``y``."""
         arrays, size = self._arrays, self._size
-        rows, entries = (
-            arrays.rows_with(arrays.terms_touching(~arrays.integral)),
-            sparse.coo_array(arrays.rows[:, :size]),
-        )
+        rows = arrays.rows_with(arrays.terms_touching(~arrays.integral))
+        entries = sparse.coo_array(arrays.rows[:, :size])
         limit = np.where(
             entries.data > 0, arrays.row_upper[entries.row], arrays.row_lower[entries.row]
         )

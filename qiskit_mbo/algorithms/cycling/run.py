@@ -98,10 +98,8 @@ class Run:
         self._hamiltonian = Hamiltonian(
             form.arrays, settings.penalty, dominant=self._kind.only_ranks
         )
-        y, slacks = (
-            form.arrays.resting_point()[form.num_bits :],
-            np.zeros(len(self._hamiltonian.weights)),
-        )
+        y = form.arrays.resting_point()[form.num_bits :]
+        slacks = np.zeros(len(self._hamiltonian.weights))
         self._state = State(np.zeros(0), y, slacks, np.ones(len(self._cost.row_names)))
         self._trainer: Trainer | None = None
 
@@ -147,10 +145,8 @@ class Run:
             return QaoaFamily(QaoaAnsatz(width, *parts), reps, self._hamiltonian)
         pairs, counts = settings.entanglement, [row.count for row in self._kept]
         if counts:
-            beside, others = (
-                device.entanglement_beside(counts, width),
-                len(other_qubits(width, counts)),
-            )
+            beside = device.entanglement_beside(counts, width)
+            others = len(other_qubits(width, counts))
             rest = RyAnsatz(ry_ansatz(others, reps, either(pairs, beside))) if others else None
             return KeepingAnsatz(width, counts, rest)
         if pairs is None:

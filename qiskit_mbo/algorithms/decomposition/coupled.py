@@ -53,10 +53,8 @@ class CoupledChooser:
 
     def _nearness(self, sources: Indices | int) -> Floats:
         """How often a short random walk over shared rows and products is at each variable."""
-        here, total = (
-            np.zeros(self._arrays.num_variables),
-            np.full(self._arrays.num_variables, 1e-30),
-        )
+        here = np.zeros(self._arrays.num_variables)
+        total = np.full(self._arrays.num_variables, 1e-30)
         here[sources] = 1.0
         for _ in range(_DIFFUSION_STEPS):
             total += here / self._sizes[1]
@@ -75,11 +73,9 @@ class CoupledChooser:
         room = (
             np.array([arrays.row_lower, arrays.row_upper])[:, lone] - arrays.activities(point)[lone]
         )
-        ends, lower, upper = (
-            np.sort(room / slope, axis=0),
-            arrays.lower - point,
-            arrays.upper - point,
-        )
+        ends = np.sort(room / slope, axis=0)
+        lower = arrays.lower - point
+        upper = arrays.upper - point
         np.maximum.at(lower, owner, ends[0])
         np.minimum.at(upper, owner, ends[1])
         free = np.flatnonzero(self._continuous & (upper - lower > 1e-12))

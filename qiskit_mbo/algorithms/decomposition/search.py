@@ -212,10 +212,8 @@ class Search:
                     message = "The Dask scheduler is lost, so the search goes on on this computer."
                     self._rest(force=True)
                     warnings.warn(message, RuntimeWarning, stacklevel=2)
-                    pool, tickets = (
-                        Pool(None, 1 if is_small else min(self._workers, _cpu_count())),
-                        [],
-                    )
+                    pool = Pool(None, 1 if is_small else min(self._workers, _cpu_count()))
+                    tickets = []
                     continue
                 except WorkerLost as error:
                     if (lost := lost + 1) > _MOST_LOST_IN_A_ROW:

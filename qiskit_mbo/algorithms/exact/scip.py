@@ -89,10 +89,8 @@ class ScipOptimizer(ExactOptimizer):
             if arrays.is_feasible(points[-1]):
                 break
         best = min(filter(arrays.is_feasible, points), key=arrays.cost, default=None)
-        cost, reason = (
-            math.inf if best is None else float(arrays.cost(best)),
-            _REASONS.get(status, "precision"),
-        )
+        cost = math.inf if best is None else float(arrays.cost(best))
+        reason = _REASONS.get(status, "precision")
         bound = model.getDualbound()
         bound = (
             math.copysign(math.inf, bound)

@@ -111,23 +111,17 @@ class _View:
     def __init__(
         self, block: Block, curved_rows: Floats, x: Floats, activities: Floats, seconds_left: Clock
     ) -> None:
-        self._pairs, self.functions, self._seconds_left = (
-            block.curved_pairs,
-            block.functions,
-            seconds_left,
-        )
-        linear, floors, ceilings = (
-            block.rows_at(x).toarray(),
-            block.row_lower - activities,
-            block.row_upper - activities,
-        )
+        self._pairs = block.curved_pairs
+        self.functions = block.functions
+        self._seconds_left = seconds_left
+        linear = block.rows_at(x).toarray()
+        floors = block.row_lower - activities
+        ceilings = block.row_upper - activities
         # A row of one variable is a bound, unless the bounds clash.
         lone = np.flatnonzero((np.count_nonzero(linear, axis=1) == 1) & ~curved_rows.any(axis=1))
-        owner, lower, upper = (
-            np.abs(linear[lone]).argmax(axis=1),
-            block.lower.copy(),
-            block.upper.copy(),
-        )
+        owner = np.abs(linear[lone]).argmax(axis=1)
+        lower = block.lower.copy()
+        upper = block.upper.copy()
         ends = np.sort([floors[lone], ceilings[lone]] / linear[lone, owner], axis=0)
         np.maximum.at(lower, owner, ends[0])
         np.minimum.at(upper, owner, ends[1])
@@ -142,10 +136,8 @@ class _View:
                 np.where(np.isinf(self.upper), np.maximum(self.lower, 0) + _HORIZON, self.upper),
             ]
         )
-        self.costs, rows = (
-            np.r_[block.costs_at(x), block.curved_costs],
-            np.hstack([linear, curved_rows]),
-        )
+        self.costs = np.r_[block.costs_at(x), block.curved_costs]
+        rows = np.hstack([linear, curved_rows])
         equal = floors == ceilings
         above, below = ~equal & np.isfinite(floors), ~equal & np.isfinite(ceilings)
         self.inequalities = np.vstack([rows[above], -rows[below]])

@@ -185,10 +185,8 @@ class Diagnosis:
         """Each limit, what it lacks, and what then fits together of all that it alone blocks."""
         ledger, order = self._ledger, np.argsort(limits, kind="stable")
         lifted, amounts, releases = [], [], []
-        closing, entries = (
-            ledger.level.copy(),
-            zip(limits[order].tolist(), ledger.steps(heads[order]), strict=True),
-        )
+        closing = ledger.level.copy()
+        entries = zip(limits[order].tolist(), ledger.steps(heads[order]), strict=True)
         for limit, blocked in groupby(entries, itemgetter(0)):
             floor, ledger.floor[limit] = ledger.floor[limit], _NO_FLOOR
             released, touched = list[int](), list[int]()

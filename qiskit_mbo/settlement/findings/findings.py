@@ -175,10 +175,8 @@ class Findings:
     def _rate_of(self, answer: Answer, column: str) -> SettlementRate:
         objective, live = self._objective, self._batch.live
         parts = (objective.value(position, part) for position, part in answer.parts.items())
-        value, due = (
-            sum(parts, total(objective.values[answer.whole])),
-            total(objective.values[live]),
-        )
+        value = sum(parts, total(objective.values[answer.whole]))
+        due = total(objective.values[live])
         return SettlementRate(
             math.fsum(answer.shares()) / int(live.sum()) if live.any() else 1.0,
             _ratio(value, due) if due and objective.has_value else None,

@@ -17,10 +17,8 @@ from qiskit_mbo.settlement.model.ledger import Ledger, Moves
 @exactly
 def funding_needed(batch: Batch) -> tuple[Indices, Objects]:
     """Accounts, and what to add to each: cash first, and in each asset the most first."""
-    ledger, accounts = (
-        Ledger.after(batch, Answer(batch.transactions, fundable(batch))),
-        batch.accounts,
-    )
+    ledger = Ledger.after(batch, Answer(batch.transactions, fundable(batch)))
+    accounts = batch.accounts
     count, openings = len(accounts), accounts.balance
     # Measured from the limit, not the floor: what opens too low must be made good first.
     needed = np.full(count, ZERO)

@@ -99,10 +99,8 @@ class PivotedY:
         laid, arrays, count = self.laid, self._arrays, bits.shape[1]
         assert laid is not None
         work, outcomes, totals = Work.of(laid), np.full(count, SKIPPED), np.zeros((count, 2))
-        values, scratch = (
-            np.zeros((count, len(work.value))),
-            np.full((5, max(bits.shape) + 1), -np.inf),
-        )
+        values = np.zeros((count, len(work.value)))
+        scratch = np.full((5, max(bits.shape) + 1), -np.inf)
         given = np.ascontiguousarray(bits), costs, masses, wanted, laid.has_cuts and wanted < np.inf
         job = partial(solve_best, laid.layout, work, *given, outcomes, totals, values, scratch)
         run_together([job], partial(work.meter.put, STOP, _GRACE), self._is_late)

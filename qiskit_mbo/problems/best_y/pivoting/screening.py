@@ -41,13 +41,11 @@ def solve_best(
     """
     layout, work = lend(laid_out), lend(workspace)
     count, num_blocks = bits.shape[1], len(layout.width)
-    bounds, line, ranked, ranked_masses, gains = (
-        scratch[0],
-        scratch[1],
-        scratch[2],
-        scratch[3],
-        scratch[4],
-    )
+    bounds = scratch[0]
+    line = scratch[1]
+    ranked = scratch[2]
+    ranked_masses = scratch[3]
+    gains = scratch[4]
     threshold, solved = np.inf, 0
     for turn in range(count):
         sample = turn

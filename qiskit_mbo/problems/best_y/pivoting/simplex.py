@@ -86,11 +86,9 @@ def reprice(layout: Layout, work: Work, block: int) -> float:
         slopes[k] = work.cost[first + k]
         steepest = max(steepest, abs(slopes[k]))
     for k in range(width if curved >= 0 else 0):
-        value, start, stop = (
-            work.value[first + k],
-            layout.band[first + k, 0],
-            layout.band[first + k, 1],
-        )
+        value = work.value[first + k]
+        start = layout.band[first + k, 0]
+        stop = layout.band[first + k, 1]
         if value != 0:
             line, part = layout.hessian[curved + k * width + start :], slopes[start:stop]
             for j in range(len(part)):
@@ -265,12 +263,10 @@ def _direction(layout: Layout, work: Work, block: int, size: int, noise: float) 
     height, order, table = layout.first[block + 1] - first - width, work.order, work.table
     hessian, factor = layout.hessian[layout.hessian_at[block] :], work.factor
     free, bent = work.columns[0], work.columns[1]
-    pulled, slopes, steps, forward = (
-        work.numbers[0],
-        work.numbers[1],
-        work.numbers[2],
-        work.numbers[4],
-    )
+    pulled = work.numbers[0]
+    slopes = work.numbers[1]
+    steps = work.numbers[2]
+    forward = work.numbers[4]
     num_bent = 0
     for i in range(height):
         if layout.band[order[first + width + i], 1]:

@@ -168,10 +168,8 @@ def _follow_bits(
         low[k], high[k], amount = bounds_of(layout, work.sums, k, 0.0)
         cost = work.sums[len(layout.floor) + k]
         is_fresh |= cost != work.cost[k]
-        work.cost[k], steepest = (
-            cost,
-            max(steepest, abs(cost), 1e-5 * abs(work.side[k]) * layout.price[k]),
-        )
+        work.cost[k] = cost
+        steepest = max(steepest, abs(cost), 1e-5 * abs(work.side[k]) * layout.price[k])
         clash += amount * layout.price[k]
     noise, bound = DUAL_TOLERANCE * max(steepest, 1e-8 * layout.price[first]), 0.0
     if is_linear and is_fresh:

@@ -29,10 +29,8 @@ class Tangents:
         arrays, size = self._arrays, self._arrays.num_variables
         for row in np.flatnonzero(self.is_curved):
             entries = arrays.rows[[row]][:, size:]
-            pairs, sides = (
-                arrays.pairs[entries.indices],
-                np.isfinite([arrays.row_upper[row], arrays.row_lower[row]]),
-            )
+            pairs = arrays.pairs[entries.indices]
+            sides = np.isfinite([arrays.row_upper[row], arrays.row_lower[row]])
             if arrays.integral[pairs].any() or not all(
                 bends_up(pairs, sign * entries.data) for sign in np.array([1, -1])[sides]
             ):
@@ -81,9 +79,7 @@ class Tangents:
                 shifts.append(curve)
         if lines:
             joined = sparse.vstack([self._lines, sparse.csr_array(np.array(lines))], format="csr")
-            self._lines, self._rows = (
-                joined[-_MOST_TANGENTS:],
-                np.r_[self._rows, rows][-_MOST_TANGENTS:],
-            )
+            self._lines = joined[-_MOST_TANGENTS:]
+            self._rows = np.r_[self._rows, rows][-_MOST_TANGENTS:]
             self._shifts = np.r_[self._shifts, shifts][-_MOST_TANGENTS:]
         return bool(lines)
