@@ -1,7 +1,9 @@
 """Generated batches with every rule, by value, beside HiGHS under the same limit."""
 
+import os
 import statistics
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 
 from common import table
 from large import Outcome, _cost, _settle
@@ -23,8 +25,21 @@ def targets() -> str:
 
 
 def night() -> str:
-    """The same for 400,000 transactions, which takes twenty minutes."""
-    return table(_HEADER, [_row(400_000, 600, 1)])
+    """400,000 transactions, with the two solvers side by side on one core each. Linux only."""
+
+    def on_core(core: int, solver: str) -> Outcome:
+        os.sched_setaffinity(0, {core})
+        return _settle(*paths, "--objective", "value", "--time-limit", 600, "--solver", solver)
+
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as pool:
+        paths = generate_batch(400_000, seed=0, rules=True).to_files(folder).values()
+        solvers = {"**Defaults**": "quantum", "HiGHS": "highs"}
+        outcomes = list(pool.map(on_core, sorted(os.sched_getaffinity(0)), solvers.values()))
+    rows = [
+        [name, *(f"{_worth(outcome, priority):,.0f}" for priority in "10"), *_cost(outcome)]
+        for name, outcome in zip(solvers, outcomes, strict=True)
+    ]
+    return table(["Solver", "Priority 1", "Priority 0", "Time", "Memory"], rows)
 
 
 def cluster() -> str:
