@@ -10,6 +10,7 @@ from qiskit_mbo import DecompositionOptimizer, MixedBinaryResult, SlackCyclingOp
 from qiskit_mbo.settlement import TransactionSettlement, paper_case
 
 VERSION_1 = Path(__file__).parent / "stored" / "version1"
+VERSION_2 = VERSION_1.with_name("version2")
 
 
 def test_a_result():
@@ -63,3 +64,35 @@ def test_the_output_of_a_batch():
         ("T14", 64000, (), True, False),
     ]
     assert float(unsettled.verify([]).facilities[0].opening) == 25590.40
+
+
+def test_a_result_of_version_2():
+    result = MixedBinaryResult.load(VERSION_2 / "result.json")
+    assert result.x.tolist() == [0, 1, 1]
+    assert result.kept_constraints == ["balance_P3_C", "balance_P3_S"]
+    assert result.qpu_seconds == pytest.approx(2 * result.jobs_used + 0.00035 * result.shots_used)
+
+
+@pytest.mark.parametrize(
+    ("name", "case", "optimum", "kind", "options"),
+    [
+        ("constrained", "dvp", 2, SlackCyclingOptimizer, {"shots": 64, "presolve": False}),
+        ("backend", "payments", 4, SlackCyclingOptimizer, {"shots": 64, "backend": "aer"}),
+        ("windows", "payments", 4, DecompositionOptimizer, {"max_qubits": 4}),
+    ],
+)
+def test_a_checkpoint_of_version_2(name, case, optimum, kind, options, tmp_path):
+    path, seen = shutil.copy(VERSION_2 / f"checkpoint-{name}.json", tmp_path), []
+    optimizer = kind(seed=1, checkpoint=path, callback=seen.append, **options)
+    result = optimizer.solve(paper_case(case).to_quadratic_program())
+    assert (result.fval, seen[0].evaluation) == (optimum, 4)
+
+
+def test_the_checkpoint_of_a_batch_with_its_start(tmp_path):
+    folder, seen = shutil.copytree(VERSION_2, tmp_path / "copy"), []
+    batch = TransactionSettlement.from_files(
+        folder / "batch" / "transactions.csv", folder / "batch" / "accounts.csv"
+    )
+    path = folder / "checkpoint-batch.json"
+    report = batch.solve(DecompositionOptimizer(seed=1, checkpoint=path, callback=seen.append))
+    assert (float(report.objective), seen[0].evaluation) == (10.625, 4)

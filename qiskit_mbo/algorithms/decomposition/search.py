@@ -11,7 +11,8 @@ from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.aids.warm_start import WarmStart, no_suggestion
 from qiskit_mbo.algorithms.cycling.planning import within_caps
 from qiskit_mbo.algorithms.cycling.run import Run
-from qiskit_mbo.algorithms.decomposition.growth import Grower
+from qiskit_mbo.algorithms.decomposition.cutting.growth import Grower
+from qiskit_mbo.algorithms.decomposition.cutting.windows import WindowMaker
 from qiskit_mbo.algorithms.decomposition.plan import Plan
 from qiskit_mbo.algorithms.decomposition.pool import (
     WINDOWS_PER_WORKER,
@@ -23,7 +24,6 @@ from qiskit_mbo.algorithms.decomposition.pool import (
 from qiskit_mbo.algorithms.decomposition.start import greedy_starts, locally_improved
 from qiskit_mbo.algorithms.decomposition.state import Answer, Progress, Window
 from qiskit_mbo.algorithms.decomposition.whole import WholeSearch
-from qiskit_mbo.algorithms.decomposition.windows import WindowMaker
 from qiskit_mbo.algorithms.decomposition.worker import Outcome, is_simulated, window_settings
 from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry, RunPlan
 from qiskit_mbo.algorithms.search.checkpoint import (

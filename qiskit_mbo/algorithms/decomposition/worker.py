@@ -9,8 +9,8 @@ from qiskit_optimization.algorithms import OptimizationAlgorithm
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.cycling.run import Run
-from qiskit_mbo.algorithms.decomposition.coupled import is_coupled
-from qiskit_mbo.algorithms.decomposition.windows import with_broken_ties
+from qiskit_mbo.algorithms.decomposition.cutting.coupled import is_coupled
+from qiskit_mbo.algorithms.decomposition.cutting.windows import with_broken_ties
 from qiskit_mbo.algorithms.search.effort import either
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.trainers.choice import TailTrainer, choose_trainer

@@ -7,8 +7,8 @@ import numpy as np
 
 from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.algorithms.aids.warm_start import Suggest
-from qiskit_mbo.algorithms.decomposition.coupled import CoupledChooser, is_coupled
-from qiskit_mbo.algorithms.decomposition.growth import GrownChooser
+from qiskit_mbo.algorithms.decomposition.cutting.coupled import CoupledChooser, is_coupled
+from qiskit_mbo.algorithms.decomposition.cutting.growth import GrownChooser
 from qiskit_mbo.algorithms.decomposition.state import Answer, Window
 from qiskit_mbo.converters.penalties import common_step
 from qiskit_mbo.problems.form.activity import drop_idle_limits

@@ -1,0 +1,1 @@
+"""Choosing the variables of a window, and cutting it out of the program."""
