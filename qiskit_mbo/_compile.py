@@ -65,7 +65,7 @@ def can_wait_for(kernel: Any, seconds_left: float) -> bool:
         Thread(target=subprocess.Popen(command, **silent).wait, daemon=True).start()
     warnings.warn(
         "The fast search is not compiled yet, and the time limit is too short to wait, so this run "
-        "uses a slower one. Compiling goes on in the background for about half a minute, once.",
+        "uses a slower one. Compiling goes on in the background for a minute or two, once.",
         RuntimeWarning,
         stacklevel=1,
     )

@@ -10,7 +10,7 @@ from qiskit_mbo.settlement import generate_batch
 
 
 def compile_kernels(arguments: Namespace) -> int:
-    note("Compiling. The first time, this takes up to a minute.")
+    note("Compiling. The first time, this takes a minute or two.")
     mixed = QuadraticProgram()
     mixed.binary_var_list(24)
     mixed.continuous_var_list(3, upperbound=1, name="y")
