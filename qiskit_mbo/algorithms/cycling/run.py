@@ -317,6 +317,9 @@ class Run:
         (x, details), form, last = self.answer(), self._form, self._state.last
         used = self._kind.penalties(self._state, self._cost, self._hamiltonian)
         penalties = reporting.penalties(form.reduction.source, self._settings.penalty, used)
+        if details.stop_reason == "interrupted":
+            # Each of the last samples would get its own y, which can take seconds.
+            self._limits.hurry()
         return reporting.build_result(
             problem,
             form.original,

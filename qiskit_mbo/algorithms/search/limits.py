@@ -13,6 +13,7 @@ from qiskit_mbo.sampling.devices.ledger import (
 # What step 1 leaves for step 3 and the final sampling.
 _RESERVED_SHARE = 0.1
 _RESERVED_TIME = 0.04
+_MOMENT = 0.1
 
 
 class OutOfTime(Exception):
@@ -53,6 +54,10 @@ class Limits:
 
     def seconds_left(self) -> float:
         return self._time_limit - self.seconds
+
+    def hurry(self) -> None:
+        """Leave only a moment for the work that remains."""
+        self._time_limit = min(self._time_limit, self.seconds + _MOMENT)
 
     def search_is_over(self) -> bool:
         """Whether only the time to close the run is left."""

@@ -1,5 +1,7 @@
 """Models whose ``y`` needs a solve, against SCIP."""
 
+import itertools
+import time
 from functools import cache, partial
 
 import numpy as np
@@ -126,3 +128,15 @@ def test_ctrl_c_inside_a_function_ends_the_run_with_its_answer():
     result = optimizer.solve(slow_functions(count))
     assert (result.status.name, result.stop_reason) == ("SUCCESS", "interrupted")
     assert len(calls) < 50
+
+
+def test_ctrl_c_does_not_wait_for_the_y_of_every_last_sample(monkeypatch):
+    def interrupt(entry):
+        monkeypatch.setattr("time.monotonic", partial(next, itertools.count(time.monotonic())))
+        raise KeyboardInterrupt
+
+    program = mixed.transport(0, 20, 20)
+    options = {"shots": 5000, "seed": 0, "callback": interrupt}
+    result = SlackCyclingOptimizer(**options, **CIRCUITS_ONLY).solve(program)
+    assert result.stop_reason == "interrupted" and 0 < len(result.samples) < 2500
+    assert sum(sample.probability for sample in result.samples) == pytest.approx(1)
