@@ -1,0 +1,1 @@
+"""The classical heuristics that improve what the circuits propose, and their schedule."""
