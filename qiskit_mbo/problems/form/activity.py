@@ -8,6 +8,10 @@ from qiskit_mbo._types import Floats
 from qiskit_mbo.problems.form import tolerances
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
 
+_TIGHTENING_ROUNDS = 6
+# A tightened coefficient stays this much wider than it need be, so that rounding cuts nothing off.
+_BIG_M_MARGIN = 1e-6
+
 
 def term_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
     """The lowest and highest value of each term."""
@@ -79,6 +83,56 @@ def implied_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
     np.fmin.at(upper, rows.indices[wanted], top[wanted])
     whole = arrays.integral
     return np.where(whole, np.ceil(lower) + 0.0, lower), np.where(whole, np.floor(upper), upper)
+
+
+def propagated(arrays: ProgramArrays, rounds: int) -> ProgramArrays:
+    """The program with its implied bounds, after at most so many rounds of implications."""
+    for _ in range(rounds):
+        lower, upper = implied_bounds(arrays)
+        is_settled = np.array_equal([lower, upper], [arrays.lower, arrays.upper])
+        arrays = replace(arrays, lower=lower, upper=upper)
+        if is_settled or (lower > upper).any():
+            break
+    return arrays
+
+
+def tighten_big_m(arrays: ProgramArrays) -> ProgramArrays:
+    """Shrink each bit's coefficient in a mixed inequality to the most that the row can be passed.
+
+    The feasible points stay the same (coefficient tightening: Savelsbergh, 1994).
+    """
+    rows, owner = arrays.rows, entry_rows(arrays.rows)
+    sign = 1.0 * np.isfinite(arrays.row_upper) - np.isfinite(arrays.row_lower)
+    sign *= arrays.rows_with(arrays.terms_touching(~arrays.integral))
+    is_bit = np.r_[arrays.binary & (arrays.lower < arrays.upper), np.zeros(len(arrays.pairs), bool)]
+    is_switch = is_bit[rows.indices] & (sign != 0)[owner]
+    if not is_switch.any():
+        return arrays
+    narrowed = propagated(arrays, _TIGHTENING_ROUNDS)
+    if (narrowed.lower > narrowed.upper).any():
+        return arrays
+    lower = np.where(arrays.binary, arrays.lower, narrowed.lower)
+    upper = np.where(arrays.binary, arrays.upper, narrowed.upper)
+    least, most = entry_bounds(replace(arrays, lower=lower, upper=upper))
+    worst = np.where(sign[owner] > 0, most, -least)
+    limit = np.where(sign > 0, arrays.row_upper, -arrays.row_lower)
+    with np.errstate(invalid="ignore"):
+        excess = np.bincount(owner, worst, len(sign)) - limit
+        excess += _BIG_M_MARGIN * np.abs(excess)
+        # Only the coefficient changes where the bit relaxes the row by being 1. Where it does so
+        # by being 0 the limit moves too, which is exact only for whole numbers.
+        excess = np.where(excess >= 1, np.ceil(excess), excess)[owner]
+    raises = sign[owner] * rows.data > 0
+    is_exact = ~raises | ((rows.data % 1 == 0) & (limit[owner] % 1 == 0) & (excess >= 1))
+    shrinks = is_switch & is_exact & (excess > 0) & (np.abs(rows.data) > 2 * excess)
+    if not shrinks.any():
+        return arrays
+    tight = rows.copy()
+    tight.data[shrinks] = np.copysign(excess, rows.data)[shrinks]
+    shift = np.bincount(owner, (tight.data - rows.data) * raises, len(sign))
+    return replace(
+        arrays, rows=tight, row_lower=arrays.row_lower + shift, row_upper=arrays.row_upper + shift
+    )
 
 
 def rest_of_row(arrays: ProgramArrays, own: Floats, infinity: float) -> Floats:
