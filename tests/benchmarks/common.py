@@ -13,7 +13,7 @@ MIXED_KINDS = (
     *("floor_plan", "commitment", "facilities", "fixed_charge", "lot_sizing"),
 )
 COUNTING_KINDS = ("dispersion", "assignment", "layout")
-NO_AIDS = {"repair": False, "local_search": False, "warm_start": False}
+NO_AIDS = NO_HEURISTICS = {"repair": False, "local_search": False, "warm_start": False}
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -17,6 +17,7 @@ SECTIONS = {
     "batches": ("batches", "run", True),
     "models": ("models", "run", True),
     "families": ("families", "run", True),
+    "public": ("public", "run", True),
     "costing": ("costing", "run", True),
     "kept": ("kept_rows", "run", True),
     "kept-device": ("kept_rows", "on_a_device", False),

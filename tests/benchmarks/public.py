@@ -1,0 +1,152 @@
+"""Published models in four classes, beside SCIP and HiGHS at the same time limit.
+
+Run this file with methods and a folder to measure one method at a time: each run is kept in that
+folder, and is not repeated.
+"""
+
+import argparse
+import csv
+import json
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from statistics import mean, median
+
+from common import NO_HEURISTICS, feasible_value, table
+
+SECONDS = 15
+
+
+def run(instances: Path) -> str:
+    with tempfile.TemporaryDirectory() as kept:
+        return compare(instances, list(METHODS), Path(kept))
+
+
+def compare(instances: Path, methods: list[str], kept: Path) -> str:
+    folder = instances / "models" / "public"
+    with (folder / "index.csv").open(newline="") as stream:
+        models = list(csv.DictReader(stream))
+    rows = []
+    for kind in dict.fromkeys(model["class"] for model in models):
+        own = [model for model in models if model["class"] == kind]
+        for method in methods:
+            traces = [_trace(method, folder / model["file"], kept) for model in own]
+            if traces.count(None) < len(traces):
+                rows.append([kind.replace("_", " "), method, *_figures(own, traces)])
+    header = ["Class", "Method", "Answered", "Mean gap", "Held out", "Primal integral"]
+    return table([*header, "First answer"], rows)
+
+
+def _figures(models, traces):
+    curves = [
+        [(seconds, primal_gap(value, model)) for seconds, value in trace or ()]
+        for model, trace in zip(models, traces, strict=True)
+    ]
+    gaps = [curve[-1][1] if curve else 1.0 for curve in curves]
+    firsts = [curve[0][0] for curve in curves if curve]
+    return [
+        f"{len(firsts)} of {len(models)}",
+        f"{mean(gaps):.2%}",
+        f"{mean(gaps[2::3]):.2%}",
+        f"{mean(map(primal_integral, curves)):.1%}",
+        f"{median(firsts):.2f} s" if firsts else "none",
+    ]
+
+
+def primal_gap(value: float, model: dict[str, str]) -> float:
+    best = float(model["best"])
+    short = value - best if model["sense"] == "min" else best - value
+    if short <= 1e-6 * max(1, abs(best)):
+        return 0.0
+    return min(1.0, short / max(abs(value), abs(best)))
+
+
+def primal_integral(curve: list[tuple[float, float]]) -> float:
+    """The mean gap over the time limit, which is 1 until the first answer."""
+    times = [0, *(min(seconds, SECONDS) for seconds, _ in curve), SECONDS]
+    gaps = [1.0, *(gap for _, gap in curve)]
+    return sum(gap * (times[i + 1] - times[i]) for i, gap in enumerate(gaps)) / SECONDS
+
+
+def _trace(method: str, path: Path, kept: Path):
+    """The time and value of each better answer, or ``None`` if the method refuses the model."""
+    record = kept / f"{method}-{path.name}.json"
+    if not record.exists():
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            record.write_text(json.dumps(pool.submit(METHODS[method], path).result()))
+    return json.loads(record.read_text())
+
+
+def _ours(path: Path, is_uniform: bool = False, **options):
+    import rivals
+
+    from qiskit_mbo import SlackCyclingOptimizer, read_model
+
+    def note(entry):
+        if entry.best is not None and (not trace or entry.best != trace[-1][1]):
+            trace.append((time.perf_counter() - began, entry.best))
+
+    trace, began = [], time.perf_counter()
+    program = read_model(path)
+    options |= {"time_limit": SECONDS - (time.perf_counter() - began), "callback": note}
+    if is_uniform:
+        result = rivals.uniform(program, None, warm_start=False, **options)
+    else:
+        result = SlackCyclingOptimizer(seed=0, **options).solve(program)
+    seconds, value = time.perf_counter() - began, feasible_value(result)
+    return [] if value is None or seconds > 1.1 * SECONDS else [*trace, (seconds, value)]
+
+
+def _scip(path: Path):
+    import pyscipopt
+
+    def note(model, _):
+        trace.append((time.perf_counter() - began, model.getSolObjVal(model.getBestSol())))
+
+    trace, began, model = [], time.perf_counter(), pyscipopt.Model()
+    model.hideOutput()
+    model.readProblem(str(path))
+    model.setParam("limits/time", SECONDS - (time.perf_counter() - began))
+    model.attachEventHandlerCallback(note, [pyscipopt.SCIP_EVENTTYPE.BESTSOLFOUND])
+    model.optimize()
+    return [*trace, (time.perf_counter() - began, model.getObjVal())] if model.getNSols() else []
+
+
+def _highs(path: Path):
+    import highspy
+
+    def note(event):
+        trace.append((time.perf_counter() - began, event.data_out.objective_function_value))
+
+    trace, began, highs = [], time.perf_counter(), highspy.Highs()
+    highs.silent()
+    if highs.readModel(str(path)) == highspy.HighsStatus.kError or highs.getHessianNumNz():
+        return None
+    highs.setOptionValue("threads", 1)
+    highs.setOptionValue("mip_rel_gap", 0.0)
+    highs.setOptionValue("time_limit", SECONDS - (time.perf_counter() - began))
+    highs.cbMipImprovingSolution.subscribe(note)
+    highs.run()
+    if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+        return []
+    return [*trace, (time.perf_counter() - began, highs.getObjectiveValue())]
+
+
+METHODS = {
+    "Defaults": _ours,
+    "Uniform": partial(_ours, is_uniform=True),
+    "No heuristics": partial(_ours, **NO_HEURISTICS),
+    "SCIP": _scip,
+    "HiGHS": _highs,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("instances", type=Path)
+    parser.add_argument("kept", type=Path)
+    parser.add_argument("methods", nargs="+", choices=METHODS)
+    arguments = parser.parse_args()
+    print(compare(arguments.instances, arguments.methods, arguments.kept))
