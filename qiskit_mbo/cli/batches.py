@@ -35,7 +35,7 @@ def settle(arguments: Namespace) -> int:
     check_flags(arguments)
     check_plot_path(arguments.plot, [*arguments.transactions, arguments.accounts])
     check_reports(arguments.report, [*arguments.transactions, arguments.accounts])
-    batch = _read_batch(arguments, arguments.sheet)
+    batch = read_batch(arguments)
     if arguments.dry_run:
         return dry_run(arguments, batch.solve)
     if arguments.out is not None:
@@ -66,7 +66,7 @@ def verify(arguments: Namespace) -> int:
     check_reports(arguments.report, [*files, arguments.answer])
     own = sheets_among(arguments.sheet, [arguments.answer])
     shared = sheets_among(own, files)
-    batch = _read_batch(arguments, [s for s in arguments.sheet if s in shared or s not in own])
+    batch = read_batch(arguments, [s for s in arguments.sheet if s in shared or s not in own])
     report = batch.verify(
         arguments.answer,
         decimal=arguments.decimal,
@@ -125,7 +125,7 @@ def _favourite(report: SettlementReport) -> str:
     return f"  The final circuit's most probable state is {bits}, at {sample.probability:.0%}."
 
 
-def _read_batch(arguments: Namespace, sheets: list[str]) -> TransactionSettlement:
+def read_batch(arguments: Namespace, sheets: list[str] | None = None) -> TransactionSettlement:
     batch = TransactionSettlement.from_files(
         arguments.transactions,
         arguments.accounts,
@@ -137,7 +137,7 @@ def _read_batch(arguments: Namespace, sheets: list[str]) -> TransactionSettlemen
         decimal=arguments.decimal,
         encoding=arguments.encoding,
         ignore_columns=arguments.ignore_column,
-        sheet=sheets,
+        sheet=arguments.sheet if sheets is None else sheets,
         date_order=arguments.date_order,
         date=arguments.date,
         oldest_first=arguments.oldest_first,
