@@ -1,0 +1,105 @@
+"""Several solves in a row, under one optimizer's time limit and caps."""
+
+import inspect
+import math
+import time
+from dataclasses import replace
+from typing import Protocol, TypeVar, runtime_checkable
+
+from qiskit_optimization import QuadraticProgram
+from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
+
+from qiskit_mbo._types import Clock, Floats
+from qiskit_mbo.algorithms.search.allowance import Allowance
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+
+Result_co = TypeVar("Result_co", bound=OptimizationResult, covariant=True)
+
+_LEAST_SECONDS = 1e-3
+
+
+@runtime_checkable
+class StagedOptimizer(Protocol[Result_co]):
+    """What the optimizers of this package offer to a task that is made of several solves."""
+
+    @property
+    def allowance(self) -> Allowance: ...
+
+    def for_stage(
+        self, index: int, count: int, share: Allowance | None = None
+    ) -> "StagedOptimizer[Result_co]": ...
+
+    def solve_once(
+        self, program: QuadraticProgram, arrays: ProgramArrays, start: Floats | None
+    ) -> Result_co: ...
+
+
+class Stages:
+    """Runs up to ``count`` solves. Each has an equal part of the caps, and its own checkpoint."""
+
+    def __init__(
+        self,
+        optimizer: OptimizationAlgorithm,
+        count: int,
+        allowance: Allowance | None = None,
+        seconds_left: Clock | None = None,
+    ) -> None:
+        self._optimizer, self._count = optimizer, count
+        self._allowance: Allowance = allowance or getattr(optimizer, "allowance", Allowance())
+        self.seconds_left = seconds_left or countdown(self._allowance.time_limit)
+        self.results: list[OptimizationResult] = []
+
+    @property
+    def is_over(self) -> bool:
+        """Whether time is up, or the last solve was stopped."""
+        return bool(self.results) and (ended_early(self.results[-1]) or self.seconds_left() <= 0)
+
+    def solve(
+        self,
+        index: int,
+        program: QuadraticProgram,
+        arrays: ProgramArrays,
+        start: Floats | None,
+        share: float = 1.0,
+        closing: float = 0.0,
+    ) -> OptimizationResult:
+        """Solve ``program``, whose arrays these are, in a ``share`` of the time that is left.
+
+        ``closing`` is the seconds of that share which the caller needs afterwards.
+        """
+        optimizer = self._optimizer
+        seconds = max(share * self.seconds_left() - closing, _LEAST_SECONDS)
+        if hasattr(optimizer, "allowance"):
+            granted = replace(self._allowance, time_limit=seconds if seconds < math.inf else None)
+            optimizer = optimizer.for_stage(index, self._count, granted)
+        elif self._count > 1 and hasattr(optimizer, "for_stage"):
+            optimizer = optimizer.for_stage(index, self._count)
+        if isinstance(optimizer, StagedOptimizer):
+            result = optimizer.solve_once(program, arrays, start)
+        elif start is None or "initial_solution" not in _parameters(optimizer):
+            result = optimizer.solve(program)
+        else:
+            result = optimizer.solve(program, initial_solution=start)
+        self.results.append(result)
+        return result
+
+
+def countdown(time_limit: float | None) -> Clock:
+    """A clock that starts now."""
+    deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
+    return lambda: deadline - time.monotonic()
+
+
+def ended_early(result: OptimizationResult) -> bool:
+    """Whether the user or a failure stopped the solve, so that no other should follow."""
+    return getattr(result, "stop_reason", None) in ("interrupted", "callback", "sampler_failed")
+
+
+def withdraw_claim(result: OptimizationResult) -> None:
+    """Take back a proof that holds for one stage, but not for the problem that the user gave."""
+    if getattr(result, "stop_reason", None) == "optimal":
+        vars(result)["stop_reason"] = "finished"
+
+
+def _parameters(optimizer: OptimizationAlgorithm) -> list[str]:
+    return list(inspect.signature(optimizer.solve).parameters)
