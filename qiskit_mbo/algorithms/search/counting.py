@@ -9,7 +9,7 @@ import numpy as np
 
 from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.sampling.circuits.constrained import Count
+from qiskit_mbo.sampling.circuits.ansatzes import Count
 
 # A circuit has about six gates for each angle.
 MAX_ANGLES = 50_000

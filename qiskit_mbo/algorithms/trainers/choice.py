@@ -7,11 +7,10 @@ from qiskit_mbo.algorithms.search.effort import Size, tail_effort, usual_tail_sh
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import State
 from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz
+from qiskit_mbo.algorithms.trainers.dicke import tail_family
 from qiskit_mbo.algorithms.trainers.interface import Trainer
-from qiskit_mbo.algorithms.trainers.joint import JointTrainer
-from qiskit_mbo.algorithms.trainers.keeping import tail_family
 from qiskit_mbo.algorithms.trainers.tail import TailSearch, angles_near
-from qiskit_mbo.algorithms.trainers.variational import OptimizerTrainer
+from qiskit_mbo.algorithms.trainers.variational import JointTrainer, OptimizerTrainer
 from qiskit_mbo.algorithms.trainers.vqe import TailFollowingVQE
 from qiskit_mbo.algorithms.trainers.wrapped import SolverTrainer
 

@@ -13,14 +13,14 @@ from qiskit_optimization.minimum_eigensolvers import SamplingVQEResult
 from qiskit_optimization.optimizers import OptimizerResult
 from scipy import sparse
 
-from qiskit_mbo._compile import kernel
-from qiskit_mbo._types import Bits, Floats, Indices
+from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.search.cvar import cvar
 from qiskit_mbo.algorithms.search.state import Sampled
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.evaluation import Evaluation
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
 from qiskit_mbo.sampling.devices.drawing import with_measurements
+from qiskit_mbo.sampling.simulators.kernels import z_energies
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,7 @@ class Diagonal:
         if terms.paulis.x[weights != 0].any() or not np.allclose(weights, weights.real):
             raise InputError("The operator must be diagonal: I and Z terms with real coefficients.")
         qubits = sparse.csr_array(terms.paulis.z)
-        lists = qubits.indptr.astype(np.intp), qubits.indices.astype(np.intp), weights.real.copy()
-        return cls(qubits.shape[1], partial(_sum_parities, *lists))
+        return cls(qubits.shape[1], partial(z_energies, qubits, weights.real.copy()))
 
     def evaluate(self, bits: Bits, share: float = 1.0, weights: Floats | None = None) -> Evaluation:
         count = bits.shape[1]
@@ -80,17 +79,3 @@ def solver_result(
         "probability": float(masses[best]),
     }
     return result
-
-
-@kernel
-def _sum_parities(starts: Indices, qubits: Indices, weights: Floats, bits: Bits) -> Floats:
-    total, odd = np.zeros(bits.shape[1]), np.empty(bits.shape[1], dtype=np.uint8)
-    for term in range(len(weights)):
-        odd[:], weight = 0, weights[term]
-        for qubit in qubits[starts[term] : starts[term + 1]]:
-            line = bits[qubit]
-            for s in range(len(total)):
-                odd[s] ^= line[s]
-        for s in range(len(total)):
-            total[s] += -weight if odd[s] else weight
-    return total

@@ -22,7 +22,7 @@ from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
 from qiskit_mbo.algorithms.search.settings import Settings, generator
 from qiskit_mbo.algorithms.search.state import Sampled, State, Step
 from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz, TailAnsatz, own_copy
-from qiskit_mbo.algorithms.trainers.keeping import tail_family
+from qiskit_mbo.algorithms.trainers.dicke import tail_family
 from qiskit_mbo.algorithms.trainers.operators import Diagonal, solver_result
 from qiskit_mbo.algorithms.trainers.tail import TailSearch, angles_near, concentrate
 from qiskit_mbo.sampling import AnsatzSampler, ry_ansatz

@@ -1,14 +1,26 @@
-"""Reading a circuit as a flat list of gates that the built-in simulators know."""
+"""Reading a circuit as a flat list of gates that the built-in simulators know, and their angles."""
 
 import operator
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.circuit import CircuitInstruction, Gate, Instruction, QuantumCircuit
+from qiskit.circuit import (
+    Bit,
+    CircuitInstruction,
+    Gate,
+    Instruction,
+    Parameter,
+    ParameterExpression,
+    QuantumCircuit,
+)
 from qiskit.circuit.library import PauliEvolutionGate
+
+from qiskit_mbo.exceptions import InputError
+
+Angle = float | ParameterExpression
 
 _ROTATIONS = frozenset({"rx", "ry", "rz", "rzz", "cry"})
 _FIXED = frozenset({"h", "x", "cx"})
@@ -29,9 +41,9 @@ class Step(NamedTuple):
     """Its place in `GateList.angles`, if it takes an angle."""
 
 
-@dataclass
+@dataclass(eq=False)
 class GateList:
-    """A circuit whose measurements all come last.
+    """A circuit whose measurements all come last. Two are equal if only their angles differ.
 
     Attributes:
         num_qubits: The width of the circuit.
@@ -42,11 +54,16 @@ class GateList:
 
     num_qubits: int
     steps: list[Step] = field(default_factory=list)
-    angles: list[Any] = field(default_factory=list)
+    angles: list[Angle] = field(default_factory=list)
     measured: dict[int, int] = field(default_factory=dict)
 
-    def structure(self) -> tuple[Any, ...]:
-        """A value that is equal for two lists just when they differ in their angles alone."""
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, GateList) and self._structure() == other._structure()
+
+    def __hash__(self) -> int:
+        return hash((self.num_qubits, len(self.steps)))
+
+    def _structure(self) -> tuple[object, ...]:
         steps = (step.qubits.tobytes() if step.name == "cz" else step for step in self.steps)
         return (self.num_qubits, *steps)
 
@@ -86,7 +103,7 @@ class _Reader:
 
     def read(self, circuit: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[int]) -> bool:
         """Add the gates of a circuit that acts on these qubits and clbits of the whole."""
-        place: dict[Any, int] = dict(zip(circuit.qubits, qubits, strict=True))
+        place: dict[Bit, int] = dict(zip(circuit.qubits, qubits, strict=True))
         place.update(zip(circuit.clbits, clbits, strict=True))
         cz_qubits = self._cz_qubits
         for instruction in circuit.data:
@@ -98,7 +115,7 @@ class _Reader:
                 return False
         return True
 
-    def _read_other(self, instruction: CircuitInstruction, place: dict[Any, int]) -> bool:
+    def _read_other(self, instruction: CircuitInstruction, place: dict[Bit, int]) -> bool:
         name = instruction.name
         qubits = tuple([place[qubit] for qubit in instruction.qubits])
         if instruction.is_standard_gate():
@@ -114,7 +131,7 @@ class _Reader:
             return True
         return name in _IDLE
 
-    def _add_gate(self, name: str, qubits: tuple[int, ...], params: Sequence[Any]) -> bool:
+    def _add_gate(self, name: str, qubits: tuple[int, ...], params: Sequence[Angle]) -> bool:
         if not (name in _ROTATIONS or name in _FIXED) or not self._collapsed.isdisjoint(qubits):
             return False
         self.end_cz_run()
@@ -128,3 +145,46 @@ class _Reader:
             pairs = np.array(self._cz_qubits, dtype=np.int32).reshape(-1, 2)
             self.gates.steps.append(Step("cz", pairs))
             self._cz_qubits.clear()
+
+
+class AngleMap:
+    """Evaluates gate angles, be they numbers, parameters or expressions, without binding."""
+
+    def __init__(self, angles: Sequence[Angle], parameters: Iterable[Parameter]) -> None:
+        column = {parameter: index for index, parameter in enumerate(parameters)}
+        self._constants = np.zeros(len(angles))
+        self._expressions = []
+        gates, columns = [], []
+        for gate, angle in enumerate(angles):
+            if isinstance(angle, Parameter):
+                gates.append(gate)
+                columns.append(column[angle])
+            elif isinstance(angle, ParameterExpression):
+                uses = {parameter: column[parameter] for parameter in angle.parameters}
+                self._expressions.append((gate, angle, uses))
+            else:
+                self._constants[gate] = angle
+        self._gates = np.array(gates, dtype=np.intp)
+        self._columns = np.array(columns, dtype=np.intp)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The gate angles for one set of parameter values."""
+        angles = self._constants.copy()
+        angles[self._gates] = values[self._columns]
+        for gate, expression, uses in self._expressions:
+            angles[gate] = _evaluate(expression, {p: float(values[c]) for p, c in uses.items()})
+        require_finite(angles)
+        return angles
+
+
+def require_finite(angles: np.ndarray) -> None:
+    """Refuse NaN and infinite angles, which would give shots without meaning."""
+    if not np.isfinite(angles).all():
+        raise InputError("A gate angle is NaN or infinite. Check the parameter values.")
+
+
+def _evaluate(expression: ParameterExpression, values: dict[Parameter, float]) -> float:
+    try:
+        return float(expression.bind_all(values))
+    except (TypeError, ZeroDivisionError) as error:
+        raise InputError(f"The angle {expression} has no real value at {values}.") from error

@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.simulators.noisy_sweep import Use
+from qiskit_mbo.sampling.simulators.noisy import Use
 
 
 class DeviceNoise:

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from qiskit_mbo._types import Bits, Floats, Indices
 from qiskit_mbo.sampling.circuits.gates import GateList
-from qiskit_mbo.sampling.simulators import mps_kernels
-from qiskit_mbo.sampling.simulators.statevector import draw_states
+from qiskit_mbo.sampling.simulators.kernels import SiteChain, draw_states
 
 MAX_RANK = 10
 MAX_SEGMENTS = 16
@@ -35,18 +35,23 @@ class MpsSimulator:
         carries: For each site and bit of its left bond, the bits of the right bond it flips.
         flips: For each site and bit of its left bond, the site's segments it puts a Z on.
         dims: The stored dimension of each bond, at least 2.
-        offsets: Where each site's matrix starts in storage.
+        offsets: Where each site's matrix starts in storage. Its row `bit · dims[k + 1] + b` and
+            column `a` take left bond `a` to right bond `b`.
+        widest: The largest of `dims`.
+        most_paths: The most values that the segments of one site take together.
     """
 
-    order: np.ndarray
-    starts: np.ndarray
-    opens: np.ndarray
-    emits: np.ndarray
-    ranks: np.ndarray
-    carries: np.ndarray
-    flips: np.ndarray
-    dims: np.ndarray
-    offsets: np.ndarray
+    order: Indices
+    starts: Indices
+    opens: Indices
+    emits: Indices
+    ranks: Indices
+    carries: Indices
+    flips: Indices
+    dims: Indices
+    offsets: Indices
+    widest: int
+    most_paths: int
 
     @property
     def num_bytes(self) -> int:
@@ -60,36 +65,25 @@ class MpsSimulator:
         building = (sizes * (self.dims[:-1] + paths / 2)).sum()
         return float(building + shots * (0.6 * len(sizes) + 0.07 * sizes.sum()))
 
-    def sample(self, angles: np.ndarray, seed: int, bits: np.ndarray) -> None:
+    def sample(self, angles: Floats, seed: int, bits: Bits) -> None:
         """Fill `bits` (qubits, shots) with shots of the circuit at these gate angles."""
         merged = np.bincount(self.opens, angles, len(self.emits)).astype(float, copy=False)
-        sites = np.zeros(self.offsets[-1])
-        tables = self.starts, self.emits, self.ranks, self.carries, self.flips
-        mps_kernels.build_sites(merged, *tables, self.dims, self.offsets, sites)
-        if len(sites) == 8 * len(self.order):
-            mps_kernels.draw_bond_two(sites, self.order, seed, bits)
-        else:
-            head = self._draw_head(sites, seed, bits)
-            mps_kernels.draw_any_bond(sites, self.dims, self.offsets, self.order, *head, seed, bits)
-
-    def _draw_head(
-        self, sites: np.ndarray, seed: int, bits: np.ndarray
-    ) -> tuple[int, np.ndarray, np.ndarray]:
-        """Draw the first sites together, for as long as they have fewer outcomes than shots.
-
-        Returns how many those are, the bond vector of each outcome, and each shot's outcome.
-        """
-        shots = bits.shape[1]
-        most_outcomes = min(shots // 2, _HEAD_NUMBERS // int(self.dims.max()))
-        count = min(len(self.order), max(1, most_outcomes).bit_length() - 1)
-        bonds = np.array([[1.0, 0.0]])
+        chain, bonds, shots = SiteChain(self, merged), np.array([[1.0, 0.0]]), bits.shape[1]
+        if self.widest == 2:
+            return chain.draw(0, bonds, np.zeros(shots, np.intp), seed, bits)
+        # The first sites are drawn together, for as long as they have fewer outcomes than shots.
+        most_outcomes = min(shots // 2, _HEAD_NUMBERS // self.widest)
+        count, sites = (
+            min(len(bits), max(1, most_outcomes).bit_length() - 1),
+            np.asarray(chain.sites),
+        )
         for site in range(count):
             matrix = sites[self.offsets[site] : self.offsets[site + 1]].reshape(-1, self.dims[site])
             bonds = (bonds @ matrix.T).reshape(-1, self.dims[site + 1])
         head = np.empty((count, shots), dtype=np.uint8)
         drawn = draw_states(np.einsum("ij,ij->i", bonds, bonds), seed, head)
         bits[self.order[:count]] = head[::-1]
-        return count, bonds, drawn
+        return chain.draw(count, bonds, drawn, seed, bits)
 
 
 def plan_mps(gates: GateList) -> MpsSimulator | None:
@@ -101,12 +95,12 @@ def plan_mps(gates: GateList) -> MpsSimulator | None:
     if plan is not None and plan.ranks.max() < np.diff(plan.starts).max():
         return plan  # At most one bit per CZ layer, which no order of the qubits beats by much.
     coupled = _graph(owners[edges[:, 0]], owners[edges[:, 1]], gates.num_qubits)
-    banded = _plan(reverse_cuthill_mckee(coupled).astype(np.int64), owners, opens, edges)
+    banded = _plan(reverse_cuthill_mckee(coupled).astype(np.intp), owners, opens, edges)
     plans = [candidate for candidate in (plan, banded) if candidate is not None]
     return min(plans, key=lambda candidate: candidate.num_bytes, default=None)
 
 
-def _segments(gates: GateList) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _segments(gates: GateList) -> tuple[Indices, Indices, Indices]:
     """The qubit of each segment, the segment each Ry opens, and the two segments of each CZ."""
     owners = list(range(gates.num_qubits))
     current = np.arange(gates.num_qubits, dtype=np.int32)
@@ -125,23 +119,21 @@ def _segments(gates: GateList) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.array(owners), np.array(opens, dtype=np.intp), np.concatenate(edges)
 
 
-def _graph(rows: np.ndarray, columns: np.ndarray, size: int) -> csr_array:
+def _graph(rows: Indices, columns: Indices, size: int) -> csr_array:
     ones = np.ones(len(rows), dtype=np.int32)
     return coo_array((ones, (rows, columns)), shape=(size, size)).tocsr()
 
 
-def _plan(
-    order: np.ndarray, owners: np.ndarray, opens: np.ndarray, edges: np.ndarray
-) -> MpsSimulator | None:
+def _plan(order: Indices, owners: Indices, opens: Indices, edges: Indices) -> MpsSimulator | None:
     sites = np.argsort(order)[owners]
     renumbered = np.argsort(np.argsort(sites, kind="stable")).astype(np.int32)
     starts = np.concatenate([[0], np.cumsum(np.bincount(sites))])
     one_end, other_end = renumbered[edges[:, 0]], renumbered[edges[:, 1]]
     later = _graph(np.minimum(one_end, other_end), np.maximum(one_end, other_end), len(owners))
 
-    emits = np.zeros(len(owners), dtype=np.int64)
-    ranks = np.zeros(len(order) + 1, dtype=np.int64)
-    carries, flips = np.zeros((2, len(order), MAX_RANK), dtype=np.int64)
+    emits = np.zeros(len(owners), dtype=np.intp)
+    ranks = np.zeros(len(order) + 1, dtype=np.intp)
+    carries, flips = np.zeros((2, len(order), MAX_RANK), dtype=np.intp)
     # A pattern of Z gates is an integer, whose bit 0 is the first segment right of the cut.
     basis: list[int] = []
     for site in range(len(order)):
@@ -158,7 +150,8 @@ def _plan(
     dims = np.maximum(2, 1 << ranks)
     offsets = np.concatenate([[0], np.cumsum(2 * dims[:-1] * dims[1:])])
     opens = renumbered[opens].astype(np.intp)
-    return MpsSimulator(order, starts, opens, emits, ranks, carries, flips, dims, offsets)
+    tables = order, starts, opens, emits, ranks, carries, flips, dims, offsets
+    return MpsSimulator(*tables, int(dims.max()), 1 << int(np.diff(starts).max()))
 
 
 def _pattern(later: csr_array, segment: int, cut: int) -> int:

@@ -14,8 +14,7 @@ from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.devices import fake_devices
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.simulators.device_noise import DeviceNoise
-from qiskit_mbo.sampling.simulators.noisy_sweep import channel_of, plan_sweep
-from qiskit_mbo.sampling.simulators.noisy_tree import sample_tree
+from qiskit_mbo.sampling.simulators.noisy import channel_of, plan_sweep, sample_tree
 
 
 def noisy_circuit(placements, rng):

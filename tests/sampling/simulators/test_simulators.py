@@ -16,10 +16,8 @@ from qiskit_mbo import AnsatzSampler, InputError
 from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.circuits.gates import read_gates, remembered_gates
 from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
-from qiskit_mbo.sampling.simulators.exact import recognize
+from qiskit_mbo.sampling.simulators.exact import StatevectorSimulator, recognize
 from qiskit_mbo.sampling.simulators.mps import MpsSimulator, plan_mps
-from qiskit_mbo.sampling.simulators.phased import PhasedSimulator
-from qiskit_mbo.sampling.simulators.statevector import RealSimulator
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -72,7 +70,7 @@ def circuits(draw, names):
     return circuit
 
 
-@pytest.mark.parametrize("build", [RealSimulator, plan_mps])
+@pytest.mark.parametrize("build", [StatevectorSimulator, plan_mps])
 @given(circuit=circuits(["ry", "cz"]))
 def test_ry_cz_circuits_match_statevector(build, circuit):
     assert_same_state(simulate(build, circuit), circuit)
@@ -80,7 +78,7 @@ def test_ry_cz_circuits_match_statevector(build, circuit):
 
 @given(circuit=circuits(["rx", "ry", "rz", "h", "x", "rzz", "cz"]))
 def test_phased_circuits_match_statevector(circuit):
-    assert_same_state(simulate(PhasedSimulator, circuit), circuit)
+    assert_same_state(simulate(StatevectorSimulator, circuit), circuit)
 
 
 @pytest.mark.parametrize("entanglement", ["full", "linear", "circular", "pairwise", "sca"])
@@ -89,7 +87,7 @@ def test_n_local_is_recognized(entanglement, reps):
     circuit = n_local(6, "ry", "cz", entanglement, reps=reps, insert_barriers=True)
     values = random_angles(circuit)
     bound = circuit.assign_parameters(values)
-    assert isinstance(recognize(circuit).simulator, RealSimulator | MpsSimulator)
+    assert isinstance(recognize(circuit).simulator, StatevectorSimulator | MpsSimulator)
     assert_same_state(sample(circuit, values), bound)
     assert_same_state(simulate(plan_mps, bound), bound)
 
@@ -183,8 +181,8 @@ def test_a_long_circuit_is_read_once_and_again_after_an_edit():
     first = remembered_gates(circuit)
     assert remembered_gates(circuit) is first
     circuit.data[200] = circuit.data[200].replace(qubits=circuit.qubits[-2:])
-    assert remembered_gates(circuit).structure() == read_gates(circuit).structure()
-    assert read_gates(circuit).structure() != first.structure()
+    assert remembered_gates(circuit) == read_gates(circuit)
+    assert read_gates(circuit) != first
 
 
 def test_a_gate_of_the_users_own_that_is_named_cz_is_not_taken_for_one():
@@ -208,7 +206,7 @@ def ising(width):
 def test_qiskits_qaoa_takes_the_fast_path(width):
     circuit = qaoa_ansatz(ising(width)[0], reps=2)
     values = random_angles(circuit, 0.4)
-    assert isinstance(recognize(circuit).simulator, PhasedSimulator)
+    assert isinstance(recognize(circuit).simulator, StatevectorSimulator)
     assert_same_state(sample(circuit, values), circuit.assign_parameters(values))
 
 
@@ -216,7 +214,7 @@ def test_qiskits_qaoa_takes_the_fast_path(width):
 def test_the_circuit_of_the_stock_qaoa_solvers_takes_the_fast_path():
     operator = ising(4)[0]
     circuit, values = QAOAAnsatz(operator, reps=2), [0.3, -0.2, 0.5, 0.1]
-    assert isinstance(recognize(circuit).simulator, PhasedSimulator)
+    assert isinstance(recognize(circuit).simulator, StatevectorSimulator)
     assert_same_state(sample(circuit, values), qaoa_ansatz(operator, 2).assign_parameters(values))
 
 

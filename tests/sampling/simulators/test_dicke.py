@@ -9,10 +9,10 @@ from qiskit.quantum_info import Statevector
 from qiskit_aer.primitives import SamplerV2
 
 from qiskit_mbo import AnsatzSampler, InputError
-from qiskit_mbo.algorithms.trainers.keeping import KeepingAnsatz
+from qiskit_mbo.algorithms.trainers.dicke import DickeAnsatz
 from qiskit_mbo.sampling import constrained_ansatz, ry_ansatz
-from qiskit_mbo.sampling.circuits.constrained import Count, keeping_circuit
-from qiskit_mbo.sampling.simulators.exact import RowKeeping, recognize
+from qiskit_mbo.sampling.circuits.ansatzes import Count, dicke_circuit
+from qiskit_mbo.sampling.simulators.exact import DickeSimulator, recognize
 
 SHOTS = 20_000
 
@@ -46,20 +46,20 @@ def assert_drawn_from(measured, exact):
 
 @given(counts((0, 2, 3, 5, 6)), counts((1, 7)), st.integers(0, 99))
 def test_at_any_angles_the_rows_hold_and_the_samples_follow_the_state(one, other, seed):
-    circuit = keeping_circuit(9, [one, other], ry_ansatz(2, 1))
+    circuit = dicke_circuit(9, [one, other], ry_ansatz(2, 1))
     bound = circuit.assign_parameters(
         np.random.default_rng(seed).normal(size=circuit.num_parameters)
     )
     exact = Statevector(bound).probabilities()
     kept = np.array([holds(one, string) and holds(other, string) for string in strings(9)])
     assert exact[kept].sum() == pytest.approx(1, abs=1e-12)
-    assert isinstance(recognize(bound).simulator, RowKeeping)
+    assert isinstance(recognize(bound).simulator, DickeSimulator)
     assert_drawn_from(frequencies(AnsatzSampler(seed=seed), bound), exact)
 
 
 @given(counts(tuple(range(6))), st.integers(0, 99))
 def test_the_trained_angles_give_the_product_distribution_within_the_row(count, seed):
-    family, angles = KeepingAnsatz(6, [count], None), np.random.default_rng(seed).uniform(0.2, 3, 6)
+    family, angles = DickeAnsatz(6, [count], None), np.random.default_rng(seed).uniform(0.2, 3, 6)
     state = Statevector(family.circuit.assign_parameters(family.values(angles, [], [])))
     weights = [holds(count, s) * np.prod(np.tan(angles / 2) ** (2 * s)) for s in strings(6)]
     assert state.probabilities() == pytest.approx(np.array(weights) / sum(weights), abs=1e-8)

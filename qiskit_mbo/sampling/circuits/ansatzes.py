@@ -1,0 +1,240 @@
+"""The Ry/CZ ansatz, and Dicke circuits, which give only strings with an allowed number of ones.
+
+A row's count starts in unary, as ones at the end of its qubits. Then each qubit from the last to
+the second either keeps one of those ones or passes it on, by a Givens rotation for each count that
+can reach it. That is the layout of Bärtschi and Eidenbenz's Dicke circuit (FCT 2019), with every
+angle left free. For one of n it is a W state, on a line.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, pairwise, takewhile
+
+import numpy as np
+from qiskit.circuit import CircuitInstruction, ParameterVector, QuantumCircuit
+from qiskit.circuit.library import CZGate
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from qiskit_mbo._types import Indices
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.sampling.checks import qubit_pairs, whole_number
+from qiskit_mbo.sampling.circuits.gates import GateList, Step
+
+Entanglement = str | Sequence[tuple[int, int]]
+
+
+def ry_ansatz(num_qubits: int, reps: int, entanglement: Entanglement = "full") -> QuantumCircuit:
+    """Build `reps + 1` layers of Ry gates with a layer of CZ gates between each two.
+
+    Args:
+        num_qubits: The width of the circuit.
+        reps: The number of CZ layers. With 0 the state is a product state.
+        entanglement: The pairs that get a CZ: `"full"` for all, `"linear"` for neighbours,
+            or the pairs themselves.
+
+    Returns:
+        A circuit without measurements, in which parameter `layer * num_qubits + qubit` is
+        the angle of that qubit in that layer.
+
+    Example:
+        >>> dict(ry_ansatz(3, 2, "linear").count_ops())
+        {'ry': 9, 'cz': 4}
+    """
+    num_qubits = whole_number("num_qubits", num_qubits, least=1)
+    reps = whole_number("reps", reps, least=0)
+    pairs = _pairs(num_qubits, entanglement)
+    circuit = QuantumCircuit(num_qubits, name="ry_ansatz")
+    entangler = circuit.copy_empty_like()
+    if reps:
+        qubits, cz = circuit.qubits, CZGate()
+        entangler = QuantumCircuit.from_instructions(
+            (CircuitInstruction(cz, (qubits[a], qubits[b])) for a, b in pairs), qubits=qubits
+        )
+    angles = ParameterVector("θ", num_qubits * (reps + 1))
+    for layer in range(reps + 1):
+        if layer:
+            circuit.compose(entangler, inplace=True, copy=False)
+        for qubit in range(num_qubits):
+            circuit.ry(angles[layer * num_qubits + qubit], qubit)
+    return circuit
+
+
+def _pairs(num_qubits: int, entanglement: Entanglement) -> Iterable[Sequence[int]]:
+    if not isinstance(entanglement, str):
+        return qubit_pairs("entanglement", entanglement, num_qubits).tolist()
+    if entanglement == "full":
+        return combinations(range(num_qubits), 2)
+    if entanglement == "linear":
+        return pairwise(range(num_qubits))
+    raise InputError(
+        f"entanglement must be 'full', 'linear' or a sequence of pairs, not {entanglement!r}."
+    )
+
+
+@dataclass(frozen=True)
+class Count:
+    """From ``least`` to ``most`` of the ``qubits``, in rising order, are 1; the ``negated`` 0."""
+
+    qubits: tuple[int, ...]
+    least: int
+    most: int
+    negated: frozenset[int] = frozenset()
+
+    def cheapest(self) -> "Count":
+        """The same condition, on the zeros if that takes fewer gates."""
+        size = len(self.qubits)
+        if size - self.least >= self.most:
+            return self
+        others = frozenset(self.qubits) - self.negated
+        return Count(self.qubits, size - self.most, size - self.least, others)
+
+    def counts_at(self, place: int) -> range:
+        """The counts among the qubits up to ``place`` that leave that qubit a choice."""
+        later = len(self.qubits) - 1 - place
+        return range(max(1, self.least - later), min(self.most, place) + 1)
+
+    @cached_property
+    def num_angles(self) -> int:
+        choices = sum(len(self.counts_at(place)) for place in range(1, len(self.qubits)))
+        return self.most - self.least + choices
+
+    @property
+    def num_two_qubit_gates(self) -> int:
+        """As CX gates, before routing."""
+        counts = (count for place in range(len(self.qubits)) for count in self.counts_at(place))
+        return 2 * max(0, self.most - self.least - 1) + sum(2 if c == 1 else 6 for c in counts)
+
+    def gates(self) -> Iterator[Step]:
+        """The gates in order. Their angles are numbered from 0."""
+        qubits, backwards = self.qubits, self.qubits[::-1]
+        yield from (Step("x", (qubit,)) for qubit in backwards[: self.least])
+        spread = backwards[self.least : self.most]
+        for angle, qubit in enumerate(spread):
+            yield (
+                Step("cry", (spread[angle - 1], qubit), angle) if angle else Step("ry", (qubit,), 0)
+            )
+        angle = len(spread)
+        for place in range(len(qubits) - 1, 0, -1):
+            for count in self.counts_at(place):
+                pair = qubits[place], qubits[place - count]
+                control = (qubits[place - count + 1],) if count > 1 else ()
+                turns = (Step("cry" if control else "ry", (*control, q), angle) for q in pair)
+                frame = Step("h", pair[:1]), Step("cx", pair)
+                yield from (*frame, *turns, *frame[::-1])
+                angle += 1
+        yield from (Step("x", (qubit,)) for qubit in sorted(self.negated))
+
+
+def constrained_ansatz(
+    num_qubits: int,
+    rows: Iterable[tuple[Iterable[int], int, int]],
+    reps: int = 1,
+    entanglement: Entanglement = "linear",
+) -> QuantumCircuit:
+    """Build a circuit that keeps counting rows at any angles, with no extra qubit.
+
+    Args:
+        num_qubits: The width of the circuit.
+        rows: Each is `(qubits, least, most)`: how many of those qubits are 1. No two share a qubit.
+        reps: As for `ry_ansatz`, on the qubits that are in no row.
+        entanglement: Likewise. Pairs number those qubits among themselves.
+
+    Example:
+        >>> from qiskit.quantum_info import Statevector
+        >>> circuit = constrained_ansatz(3, [([0, 1, 2], 1, 1)])
+        >>> state = Statevector(circuit.assign_parameters([0.5, 0.5]))
+        >>> [str(bits) for bits, share in state.probabilities_dict(decimals=9).items() if share]
+        ['001', '010', '100']
+    """
+    unused, counts = set(range(whole_number("num_qubits", num_qubits, least=1))), []
+    for given, least, most in rows:
+        qubits = sorted(whole_number("A row's qubit", qubit, least=0) for qubit in given)
+        if len(unused.intersection(qubits)) < len(qubits):
+            raise InputError(f"The qubits {qubits} must differ, exist, and be in no other row.")
+        least, most = whole_number("least", least, least=0), whole_number("most", most, least=least)
+        if not (len(qubits) > max(1, least) and most):
+            raise InputError(f"From {least} to {most} of the qubits {qubits} leaves no choice.")
+        unused.difference_update(qubits)
+        counts.append(Count(tuple(qubits), least, min(most, len(qubits))).cheapest())
+    rest = ry_ansatz(len(unused), reps, entanglement) if unused else None
+    return dicke_circuit(num_qubits, counts, rest)
+
+
+def dicke_circuit(
+    num_qubits: int, counts: Sequence[Count], rest: QuantumCircuit | None
+) -> QuantumCircuit:
+    """The parameters are those of ``rest``, on the other qubits, and then those of each count."""
+    used = rest.num_parameters if rest else 0
+    angles = ParameterVector("φ", used + sum(count.num_angles for count in counts))
+    circuit = QuantumCircuit(num_qubits, name="constrained_ansatz")
+    if rest:
+        renamed = rest.assign_parameters(angles[:used])
+        circuit.compose(renamed, other_qubits(num_qubits, counts).tolist(), inplace=True)
+    for count in counts:
+        for name, qubits, angle in count.gates():
+            getattr(circuit, name)(*([angles[used + angle]] if angle >= 0 else []), *qubits)
+        used += count.num_angles
+    return circuit
+
+
+def other_qubits(num_qubits: int, counts: Sequence[Count]) -> Indices:
+    """The qubits that are in no row."""
+    return np.setdiff1d(np.arange(num_qubits), [q for count in counts for q in count.qubits])
+
+
+@dataclass(frozen=True)
+class DickeParts:
+    """A circuit as its counts and the Ry/CZ gates on its ``others``.
+
+    ``places`` are those in the circuit's gate angles of the rest's angles, and then the counts'.
+    """
+
+    counts: list[Count]
+    others: Indices
+    rest: GateList
+    places: list[int]
+
+
+def split_dicke(gates: GateList) -> DickeParts | None:
+    """The parts of a circuit, if it is gate for gate one that `dicke_circuit` could build."""
+    size = gates.num_qubits
+    links = np.array([step.qubits for step in gates.steps if step.name in ("cx", "cry")])
+    graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(size, size))
+    labels = connected_components(graph, directed=False)[1]
+    is_kept = np.bincount(labels)[labels] > 1
+    number, rest = np.cumsum(~is_kept) - 1, GateList(int((~is_kept).sum()))
+    places: list[int] = []
+    own: dict[int, list[Step]] = {}
+    for step in gates.steps:
+        if step.name != "cz" and is_kept[step.qubits[0]]:
+            own.setdefault(labels[step.qubits[0]], []).append(step)
+        elif step.name == "ry":
+            rest.steps.append(Step("ry", (int(number[step.qubits[0]]),), len(places)))
+            rest.angles.append(gates.angles[step.angle])
+            places.append(step.angle)
+        elif step.name == "cz" and not is_kept[step.qubits].any():
+            rest.steps.append(Step("cz", number[step.qubits].astype(np.int32)))
+        else:
+            return None
+    counts = []
+    for label, steps in own.items():
+        count = _guess(tuple(np.flatnonzero(labels == label).tolist()), steps)
+        expected, first = list(count.gates()), dict[int, int]()
+        if [step[:2] for step in steps] != [step[:2] for step in expected]:
+            return None
+        for step, model in zip(steps, expected, strict=True):
+            twin = first.setdefault(model.angle, step.angle)
+            if step.angle >= 0 and gates.angles[twin] != gates.angles[step.angle]:
+                return None
+        counts.append(count)
+        places += [first[angle] for angle in range(count.num_angles)]
+    return DickeParts(counts, other_qubits(size, counts), rest, places)
+
+
+def _guess(qubits: tuple[int, ...], steps: list[Step]) -> Count:
+    least = len(list(takewhile(lambda step: step.name == "x", steps)))
+    most = min(len(qubits), len(list(takewhile(lambda step: step.name != "h", steps))))
+    closing = takewhile(lambda step: step.name == "x", reversed(steps))
+    return Count(qubits, least, most, frozenset(step.qubits[0] for step in closing))
