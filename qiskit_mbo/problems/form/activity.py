@@ -122,9 +122,9 @@ def tighten_big_m(arrays: ProgramArrays) -> ProgramArrays:
         # Only the coefficient changes where the bit relaxes the row by being 1. Where it does so
         # by being 0 the limit moves too, which is exact only for whole numbers.
         excess = np.where(excess >= 1, np.ceil(excess), excess)[owner]
+        is_whole = (rows.data % 1 == 0) & (limit[owner] % 1 == 0) & (excess >= 1)
     raises = sign[owner] * rows.data > 0
-    is_exact = ~raises | ((rows.data % 1 == 0) & (limit[owner] % 1 == 0) & (excess >= 1))
-    shrinks = is_switch & is_exact & (excess > 0) & (np.abs(rows.data) > 2 * excess)
+    shrinks = is_switch & (is_whole | ~raises) & (excess > 0) & (np.abs(rows.data) > 2 * excess)
     if not shrinks.any():
         return arrays
     tight = rows.copy()

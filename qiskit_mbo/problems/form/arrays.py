@@ -12,7 +12,7 @@ from scipy import sparse
 from qiskit_mbo._types import Floats, Indices, Mask, Names
 from qiskit_mbo.problems.form import tolerances
 from qiskit_mbo.problems.form.functions import FunctionTerm
-from qiskit_mbo.problems.form.products import expand_products
+from qiskit_mbo.problems.form.products import expand_products, merge_pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +97,11 @@ class ProgramArrays:
         return sparse.csc_array(self.rows)
 
     @cached_property
+    def row_sizes(self) -> sparse.csr_array:
+        """The absolute values of the rows."""
+        return abs(self.rows)
+
+    @cached_property
     def term_members(self) -> sparse.csr_array:
         """A row for each term, marking the variables in it."""
         size = self.num_variables
@@ -113,7 +118,7 @@ class ProgramArrays:
 
     def rows_with(self, terms: Mask) -> Mask:
         """Which rows hold a marked term."""
-        return abs(self.rows) @ terms.astype(float) > 0
+        return self.row_sizes @ terms.astype(float) > 0
 
     def terms(self, points: Floats) -> Floats:
         if not len(self.pairs):
@@ -144,7 +149,7 @@ class ProgramArrays:
         allowed = self.row_tolerance
         if not self.binary.all():
             others = np.abs(terms).T * ~self.terms_within(self.binary)
-            allowed = allowed + tolerances.ROUNDING * (abs(self.rows) @ others.T).T
+            allowed = allowed + tolerances.ROUNDING * (self.row_sizes @ others.T).T
         return np.where(excess <= allowed, 0.0, excess).T
 
     def fixed_tolerances(self) -> Floats:
@@ -225,15 +230,41 @@ class ProgramArrays:
 
     def restrict(self, free: Indices, point: Floats) -> "ProgramArrays":
         """The program over ``free``, in that order, with the others held as in ``point``."""
-        offset = point.copy()
-        offset[free] = 0.0
-        return self.substitute(
-            selection(free, self.num_variables),
-            offset,
+        size, count = self.num_variables, len(free)
+        place, factor = np.full(size, -1), np.array(point, dtype=float)
+        place[free], factor[free] = np.arange(count), 1.0
+        # Each term becomes a multiple of one new term, or of the constant, whose place is −1.
+        low, high = np.sort(place[self.pairs], axis=1).T
+        stays = (low >= 0) & ~((low == high) & self.binary[self.pairs[:, 0]])
+        pairs, among = merge_pairs(low[stays], high[stays], count)
+        high[stays] = count + among
+        column, factor = np.concatenate([place, high]), self.terms(factor)
+        owner, target = entry_rows(self.rows), column[self.rows.indices]
+        values = self.rows.data * factor[self.rows.indices]
+        shift = np.bincount(owner, values * (target < 0), self.num_rows)
+        costs = np.bincount(column + 1, self.costs * factor, 1 + count + len(pairs)).astype(float)
+        kept = (target >= 0) & (values != 0)
+        used = (costs[1:] != 0) | (np.bincount(target[kept], minlength=len(costs) - 1) > 0)
+        used[:count] = True
+        places = owner[kept], (np.cumsum(used) - 1)[target[kept]]
+        rows = sparse.csr_array((values[kept], places), shape=(self.num_rows, int(used.sum())))
+        rows.eliminate_zeros()
+        functions = self.functions and self.functions.substitute(
+            selection(free, size), np.where(place < 0, point, 0.0)
+        )
+        return replace(
+            self,
             names=self.names[free],
             lower=self.lower[free],
             upper=self.upper[free],
             integral=self.integral[free],
+            pairs=pairs[used[count:]],
+            constant=float(self.constant + costs[0]),
+            costs=costs[1:][used],
+            rows=rows,
+            row_lower=self.row_lower - shift,
+            row_upper=self.row_upper - shift,
+            functions=functions,
         )
 
     def resting_point(self) -> Floats:

@@ -35,6 +35,26 @@ def term_jacobian(arrays: ProgramArrays, point: Floats) -> sparse.csr_array:
     return sparse.csr_array((values, columns, starts), shape=(size + count, size))
 
 
+def jacobian_entries(arrays: ProgramArrays, point: Floats) -> tuple[Indices, Indices, Floats]:
+    """The rows' Jacobian as row, variable and value of each entry. Repeated places add up."""
+    size, owner, rows = arrays.num_variables, entry_rows(arrays.rows), arrays.rows
+    linear = rows.indices < size
+    factors = arrays.pairs[rows.indices[~linear] - size]
+    slopes = rows.data[~linear, None] * point[factors[:, ::-1]]
+    return (
+        np.concatenate([owner[linear], np.repeat(owner[~linear], 2)]),
+        np.concatenate([rows.indices[linear], factors.ravel()]),
+        np.concatenate([rows.data[linear], slopes.ravel()]),
+    )
+
+
+def gradient(arrays: ProgramArrays, weights: Floats, point: Floats) -> Floats:
+    """The gradient of ``weights @ terms``."""
+    size, pairs = arrays.num_variables, arrays.pairs
+    slopes = weights[size:, None] * point[pairs[:, ::-1]]
+    return weights[:size] + np.bincount(pairs.ravel(), slopes.ravel(), size)
+
+
 def is_psd(matrix: sparse.csr_array) -> bool:
     """Whether a symmetric matrix is positive semidefinite, whatever the units of its variables.
 

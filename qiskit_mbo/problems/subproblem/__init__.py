@@ -1,0 +1,1 @@
+"""The subproblem: the best continuous values ``y`` once the bits are fixed."""

@@ -1,0 +1,211 @@
+"""Local solvers: successive linear programs for products, and SLSQP for Python functions."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, NonlinearConstraint, minimize
+
+from qiskit_mbo._types import Clock, Floats
+from qiskit_mbo.problems.form import tolerances
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.curvature import gradient, jacobian_entries
+from qiskit_mbo.problems.form.highs_model import HighsStatus, WarmHighs
+
+# From this number on, ``QuadraticProgram`` takes a value for infinite.
+_INFINITY = 1e20
+
+
+@dataclass(frozen=True)
+class LocalParameters:
+    """The constants of the local solvers, in scaled units."""
+
+    #: The first step bound, as a share of a variable's range or size. Less is slower, no better.
+    reach: float = 0.5
+    #: A bound grows by this while its variable keeps its direction, and shrinks when it turns.
+    growth: float = 1.5
+    shrinkage: float = 0.5
+    #: After so many steps, a bound that has shrunk grows no more. This ends cycles.
+    patience: int = 25
+    max_steps: int = 80
+    #: Below this step, Newton's method is the quicker way to the last digits.
+    final_step: float = 2e-4
+    #: The first price of breaking a row, beside costs near 1, and how it rises while it is paid.
+    price: float = 10.0
+    price_growth: float = 3.0
+    max_price: float = 1e6
+    #: The cost of moving at all, which keeps still the variables that nothing pulls on.
+    damping: float = 1e-6
+    #: A descent that ends this far out is checked for a ray.
+    runaway: float = 1e4
+    #: Without a given start, so many points are costed and the best that lie apart are starts.
+    screened_points: int = 96
+    starts: int = 4
+    #: With more variables than this, one start has to do.
+    max_multistart_variables: int = 60
+
+
+LOCAL = LocalParameters()
+
+
+def successive_lp(
+    arrays: ProgramArrays, start: Floats, highs: WarmHighs, seconds_left: Clock
+) -> tuple[Floats, bool]:
+    """Where the descent from ``start`` ends, and whether the linear rows can be kept at all.
+
+    Each step solves the program linearized at the present point, with a bound on the step of each
+    variable in a product and elastic quadratic rows (Griffith and Stewart, 1961; Zhang, Kim and
+    Lasdon, 1985). The first step only moves onto the linear rows.
+    """
+    size, count, point = arrays.num_variables, arrays.num_rows, start.copy()
+    curved = np.unique(arrays.pairs)
+    is_soft = arrays.rows_with(np.arange(len(arrays.costs)) >= size)
+    place, every = np.full(size, -1), np.arange(count)
+    place[curved] = size + np.arange(len(curved))
+    width, spans = size + len(curved), (arrays.upper - arrays.lower)[curved]
+    reach, last = np.full(len(curved), LOCAL.reach), np.zeros(len(curved))
+    has_turned, prices = last > 0, np.full(count, LOCAL.price)
+    for step in range(LOCAL.max_steps):
+        # The columns: each variable's step, the steps down of those in products, and the slacks.
+        row, column, value = jacobian_entries(arrays, point)
+        twice = place[column] >= 0
+        rows = np.concatenate([row, row[twice], every, every])
+        columns = np.concatenate([column, place[column[twice]], width + np.arange(2 * count)])
+        values = np.concatenate([value, -value[twice], np.repeat([1.0, -1.0], count)])
+        matrix = sparse.csc_array((values, (rows, columns)), shape=(count, width + 2 * count))
+        units = np.maximum(np.abs(point), 1.0)
+        unit = np.minimum(units[curved], spans)
+        box = 1e3 * units if step else np.full(size, np.inf)
+        box[curved] = reach * unit if step else np.inf
+        low, high = np.maximum(arrays.lower - point, -box), np.minimum(arrays.upper - point, box)
+        slopes = gradient(arrays, arrays.costs, point) * bool(step)
+        costs = np.concatenate(
+            [slopes, -slopes[curved], np.tile(prices * (is_soft | (step == 0)), 2)]
+        )
+        costs[np.r_[curved, size:width]] += np.tile(LOCAL.damping / units[curved], 2)
+        room = np.tile(np.where(is_soft | (step == 0), np.inf, 0.0), 2)
+        lower = np.r_[low, np.zeros(len(curved) + 2 * count)]
+        lower[curved] = 0.0
+        activity = arrays.activities(point)
+        limits = arrays.row_lower - activity, arrays.row_upper - activity
+        if not step:
+            limits = np.where(is_soft, -np.inf, limits[0]), np.where(is_soft, np.inf, limits[1])
+        found = highs.solve(costs, (lower, np.r_[high, -low[curved], room]), matrix, limits)
+        if found.status != HighsStatus.kOptimal:
+            break
+        move, slack = found.point[:size], found.point[width:].reshape(2, -1).sum(axis=0)
+        move[curved] -= found.point[size:width]
+        point = np.clip(point + move, arrays.lower, arrays.upper)
+        if not step:
+            if (slack > 1e-8).any():
+                return point, False
+            continue
+        own = move[curved] / unit
+        is_paid, longest = slack > 1e-9, np.abs(own).max(initial=0.0)
+        ceiling = LOCAL.max_price * max(np.abs(slopes).max(), 1.0)
+        is_stalled = longest < LOCAL.final_step and (np.abs(move) < 999 * units).all()
+        if (is_stalled and (prices[is_paid] >= ceiling).all()) or seconds_left() <= 0:
+            break
+        factor = LOCAL.price_growth * (30 if is_stalled else 1)
+        prices[is_paid] = np.minimum(prices[is_paid] * factor, ceiling)
+        turns, presses = own * last < 0, (own * last > 0) & (np.abs(own) > 0.99 * reach)
+        has_turned |= turns
+        reach[turns] = LOCAL.shrinkage * np.minimum(reach, np.abs(own) + np.abs(last))[turns]
+        grows = presses & (~has_turned | (step < LOCAL.patience) | is_paid.any())
+        reach[grows] = np.minimum(reach[grows] * LOCAL.growth, 4.0)
+        last = np.where(np.abs(own) > 1e-12, own, last)
+    return point, True
+
+
+def spread_starts(arrays: ProgramArrays, seconds_left: Clock) -> list[Floats]:
+    """The middle of the bounds, and the best of a fixed spread of points that lie well apart."""
+    size, rest = arrays.num_variables, arrays.resting_point()
+    # Beyond a missing bound, only the starts are limited. The search is not.
+    room = 10.0 if arrays.functions else 2.0
+    low = np.where(np.isinf(arrays.lower), rest - room, arrays.lower)
+    high = np.where(np.isinf(arrays.upper), rest + room, arrays.upper)
+    if not arrays.functions:
+        low, high = np.maximum(low, rest - 16), np.minimum(high, rest + 16)
+    if size > LOCAL.max_multistart_variables:
+        return [(low + high) / 2]
+    even = np.linspace(-0.1, 1.1, min(LOCAL.screened_points, 32 * size))
+    shuffled = np.random.default_rng(0).permuted(np.tile(even[:, None], size), axis=0)
+    unit = np.vstack([np.full(size, 0.5), np.clip(shuffled, 0, 1)])
+    points = low + unit * (high - low)
+    if arrays.functions:
+        ranks = [standing(arrays, point) for point in points[: None if seconds_left() > 0 else 1]]
+        order = sorted(range(len(ranks)), key=ranks.__getitem__)
+    else:
+        merit = arrays.cost(points.T) + LOCAL.price * arrays.violations(points.T).sum(axis=0)
+        order = np.argsort(merit, kind="stable").tolist()
+    chosen: list[int] = []
+    for index in order:
+        if len(chosen) < LOCAL.starts and (abs(unit[chosen] - unit[index]).max(axis=1) > 0.2).all():
+            chosen.append(index)
+    return list(points[chosen])
+
+
+def standing(arrays: ProgramArrays, point: Floats) -> tuple[float, float]:
+    """The total violation and the cost, by which points are ranked."""
+    violation = arrays.violations(point).sum()
+    if arrays.functions and arrays.functions.constraints:
+        margins = arrays.functions.margins(point)
+        violation -= margins[margins < -tolerances.CONTINUOUS / 2].sum()
+    return float(violation), float(arrays.cost(point))
+
+
+def slsqp(arrays: ProgramArrays, start: Floats, seconds_left: Clock) -> Floats:
+    """The best point that SLSQP meets from ``start``, in a program with Python functions."""
+    functions, size, seen = arrays.functions, arrays.num_variables, [start]
+    assert functions is not None
+    is_equal = arrays.row_lower == arrays.row_upper
+
+    def margins(point: Floats) -> Floats:
+        if seconds_left() <= 0:
+            raise TimeoutError
+        activity = arrays.activities(point)
+        sides = np.r_[activity - arrays.row_lower, arrays.row_upper - activity]
+        return np.r_[sides[np.isfinite(sides) & np.tile(~is_equal, 2)], functions.margins(point)]
+
+    def gaps(point: Floats) -> Floats:
+        return (arrays.activities(point) - arrays.row_lower)[is_equal]
+
+    def shortfall(point: Floats) -> float:
+        return float((np.minimum(margins(point), 0) ** 2).sum() + (gaps(point) ** 2).sum())
+
+    def cost(point: Floats) -> float:
+        if seconds_left() <= 0:
+            raise TimeoutError
+        return float(arrays.cost(point)) / scale
+
+    bounds, scale = Bounds(arrays.lower, arrays.upper), max(1.0, abs(arrays.cost(start)))
+    options = {"maxiter": 100, "ftol": 1e-12}
+    # Steps toward a bound can overflow on the way. Each result is checked afterwards.
+    with warnings.catch_warnings(), np.errstate(all="ignore"), suppress(TimeoutError):
+        warnings.simplefilter("ignore", RuntimeWarning)
+        rules = [(margins, np.inf), (gaps, 0.0)]
+        limits = [NonlinearConstraint(f, 0.0, top) for f, top in rules if len(f(start))]
+        if standing(arrays, start)[0]:
+            seen.append(
+                minimize(shortfall, start, method="SLSQP", bounds=bounds, options=options).x
+            )
+        given = {"method": "SLSQP", "bounds": bounds, "constraints": limits, "options": options}
+        seen.append(minimize(cost, seen[-1], callback=seen.append, **given).x)
+    last = [np.clip(point, arrays.lower, arrays.upper) for point in seen[:2] + seen[2:][-2:]]
+    finite = (point for point in last if np.isfinite(point).all() and len(point) == size)
+    return min(finite, key=lambda point: standing(arrays, point))
+
+
+def falls_to_infinity(arrays: ProgramArrays, start: Floats, end: Floats) -> bool:
+    """Whether Python functions stay feasible and keep falling, on from ``end`` to infinity."""
+    is_open = np.where(end > start, np.isinf(arrays.upper), np.isinf(arrays.lower))
+    step = np.where(is_open & (np.abs(end - start) > 1e6), end - start, 0.0)
+    cost, fall = arrays.cost(end), 0.0
+    while step.any() and np.abs(step).max() < _INFINITY:
+        violation, further = standing(arrays, end + step)
+        if violation or not cost - further > fall / 2:
+            return False
+        cost, fall, step = further, cost - further, 10 * step
+    return bool(step.any())

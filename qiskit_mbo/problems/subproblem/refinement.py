@@ -1,0 +1,153 @@
+"""Checking what a solver claims, and mending the last digits. All arrays here are well scaled."""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from qiskit_mbo._types import Floats, Mask
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.curvature import cost_hessian, gradient, jacobian_entries
+from qiskit_mbo.problems.form.highs_model import HighsStatus, WarmHighs
+
+# A limit that is this near, relative to the terms of its row, counts as met.
+_ACTIVE = 1e-6
+# The share of the cost's terms by which a point may be above the least cost and be called optimal.
+_GAP = 1e-7
+# A sum that is this small beside its terms is rounding error.
+_CANCELLED = 1e-9
+_NEWTON_STEPS = 6
+# Keeps the Newton system solvable where rows repeat each other or the cost is flat.
+_REGULARIZATION = 1e-10
+
+
+def allowed_gap(arrays: ProgramArrays, point: Floats) -> float:
+    """The difference in cost that counts as none. A large cost matters only where it is paid."""
+    return _GAP * (float(np.abs(arrays.costs) @ np.abs(arrays.terms(point))) + 0.1)
+
+
+def duality_gap(arrays: ProgramArrays, point: Floats, duals: Floats) -> float:
+    """How much the cost could still fall within one unit of each variable, by these ``duals``.
+
+    Each reduced cost is judged against the terms of its own column.
+    """
+    reduced = gradient(arrays, arrays.costs - duals @ arrays.rows, point)
+    sizes = gradient(arrays, np.abs(arrays.costs) + np.abs(duals) @ arrays.row_sizes, abs(point))
+    reduced[np.abs(reduced) <= 1e-12 * sizes] = 0.0
+    values = np.concatenate([point, arrays.activities(point)])
+    prices = np.concatenate([reduced, duals])
+    ends = np.r_[arrays.lower, arrays.row_lower], np.r_[arrays.upper, arrays.row_upper]
+    room = np.abs(values - np.where(prices > 0, *ends))
+    return float(np.abs(prices) @ np.minimum(room, np.maximum(np.abs(values), 1.0)))
+
+
+def newton(arrays: ProgramArrays, start: Floats, *, optimizes: bool) -> tuple[Floats, Floats]:
+    """A point near ``start`` that meets its active limits to the last digit, and its duals.
+
+    This is Newton's method on the optimality conditions of the active set. Unless it
+    ``optimizes``, it takes the shortest step onto the rows.
+    """
+    point, duals = start.copy(), np.zeros(arrays.num_rows)
+    is_held, active = np.zeros(len(point), bool), np.zeros(arrays.num_rows, bool)
+    # Where a solver has only just missed, the limits that are near but kept must stay free.
+    near, is_settled = _ACTIVE * optimizes, False
+    for step in range(_NEWTON_STEPS):
+        for bound, sign in ((arrays.lower, 1), (arrays.upper, -1)):
+            is_met = sign * (point - bound) <= near * np.maximum(np.abs(point), 0.1)
+            point[is_met], is_held = bound[is_met], is_held | is_met
+        activity, sizes = arrays.activities(point), arrays.row_sizes @ abs(arrays.terms(point))
+        below, above = arrays.row_lower - activity, arrays.row_upper - activity
+        active |= np.maximum(below, -above) >= -near * np.maximum(sizes, 0.1)
+        if is_settled or is_held.all():
+            break
+        missing = np.where(-below < above, below, above)
+        slope = optimizes * gradient(arrays, arrays.costs - duals @ arrays.rows, point)
+        is_estimate = optimizes and not step
+        weights = arrays.costs - duals @ arrays.rows if optimizes and step else None
+        move, change = _kkt_step(arrays, point, ~is_held, active, weights, slope, missing)
+        duals += change * optimizes
+        if not is_estimate:
+            reach = np.abs(move / np.maximum(np.abs(point), 1.0)).max()
+            if not reach < 1:
+                break
+            point, is_settled = point + move, reach < 1e-9
+    return np.clip(point, arrays.lower, arrays.upper), duals
+
+
+def _kkt_step(
+    arrays: ProgramArrays,
+    point: Floats,
+    free: Mask,
+    active: Mask,
+    weights: Floats | None,
+    slope: Floats,
+    missing: Floats,
+) -> tuple[Floats, Floats]:
+    """The step and the duals, with the Hessian of ``weights @ terms``, or else the identity."""
+    size, is_used = len(point), np.concatenate([free, active])
+    row, column, value = jacobian_entries(arrays, point)
+    diagonal = np.repeat(
+        [_REGULARIZATION + (weights is None), -_REGULARIZATION], [size, len(active)]
+    )
+    if weights is None:
+        diagonal[size:] *= 1e-3
+    first, second = arrays.pairs.T if weights is not None else arrays.pairs[:0].T
+    every = np.arange(len(is_used))
+    one, other = np.r_[size + row, first, every], np.r_[column, second, every]
+    values = np.r_[value, [] if weights is None else weights[size:], diagonal / 2]
+    kept, place = is_used[one] & is_used[other], np.cumsum(is_used) - 1
+    one, other, values = place[one[kept]], place[other[kept]], values[kept]
+    places = np.concatenate([one, other]), np.concatenate([other, one])
+    system = sparse.csc_array((np.tile(values, 2), places), shape=(place[-1] + 1,) * 2)
+    solution = np.zeros(len(is_used))
+    with suppress(RuntimeError):
+        solution[is_used] = splu(system).solve(np.concatenate([-slope, missing])[is_used])
+    return solution[:size], -solution[size:]
+
+
+def has_ray(arrays: ProgramArrays, point: Floats, hint: Floats, highs: WarmHighs) -> bool:
+    """Whether the cost falls for ever along a line or parabola from a feasible ``point``.
+
+    The path is ``point + t·d + t²·e``, where ``e`` moves only variables that are in no product.
+    Each row is then quadratic in ``t``, so its two coefficients decide. ``hint`` is tried as
+    ``d`` first, and then the best directions of the linearized program.
+    """
+    size = len(point)
+    box = -1.0 * np.isinf(arrays.lower), 1.0 * np.isinf(arrays.upper)
+    floors = np.r_[np.where(np.isinf(arrays.row_lower), -np.inf, 0.0), -np.inf]
+    ceilings = np.r_[np.where(np.isinf(arrays.row_upper), np.inf, 0.0), 0.0]
+    # The cost is one more row, which must not rise.
+    lines = sparse.vstack([arrays.rows, sparse.csr_array(arrays.costs[None])], format="csr")
+    first, second = arrays.pairs.T
+
+    def coefficient(terms: Floats, noise: float) -> Floats:
+        total = lines @ terms
+        return np.where(np.abs(total) <= noise * (abs(lines) @ np.abs(terms)), 0.0, total)
+
+    def descends(d: Floats, noise: float = _CANCELLED) -> bool:
+        d = np.clip(d / (np.abs(d).max() or 1.0), *box)
+        d[np.abs(d) <= noise] = 0.0
+        slope = coefficient(np.r_[d, point[first] * d[second] + d[first] * point[second]], noise)
+        e, products = np.zeros(size), d[first] * d[second]
+        curve = coefficient(np.r_[e, products], noise)
+        if ((curve < floors) | (curve > ceilings)).any():
+            reach = np.where(np.isin(np.arange(size), arrays.pairs), 0.0, 1e6)
+            bounds, limits = (box[0] * reach, box[1] * reach), (floors - curve, ceilings - curve)
+            e = highs.solve(0 * d, bounds, lines[:, :size], limits).point
+            curve = coefficient(np.r_[e, products], noise)
+        leading = np.where(curve != 0, curve, slope)
+        return bool(((floors <= leading) & (leading <= ceilings)).all() and leading[-1] < 0)
+
+    if descends(hint, 1e-7):
+        return True
+    row, column, value = jacobian_entries(arrays, point)
+    jacobian = sparse.csr_array((value, (row, column)), shape=(arrays.num_rows, size))
+    slopes, curvature = gradient(arrays, arrays.costs, point), cost_hessian(arrays)
+    for flat in (curvature, curvature[:0]):
+        zeros = np.zeros(flat.shape[0])
+        limits = np.r_[floors[:-1], zeros], np.r_[ceilings[:-1], zeros]
+        found = highs.solve(slopes, box, sparse.vstack([jacobian, flat], format="csr"), limits)
+        if found.status == HighsStatus.kOptimal and descends(found.point):
+            return True
+    return False
