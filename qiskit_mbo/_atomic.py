@@ -5,7 +5,22 @@ import secrets
 import shutil
 from pathlib import Path
 
+from qiskit_mbo._input_error import InputError
 from qiskit_mbo._types import FilePath
+
+
+def require_writable(path: FilePath, what: str) -> None:
+    """Refuse a path that no file can be written to, before any work is done for it."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        cause = "its folder does not exist"
+    elif target.is_dir():
+        cause = "it is a folder"
+    elif not (target.exists() or os.access(target.parent, os.W_OK)):
+        cause = "its folder is read-only"
+    else:
+        return
+    raise InputError(f"{path}: cannot write the {what}: {cause}.")
 
 
 def write_atomically(path: FilePath, content: bytes) -> None:

@@ -1,7 +1,11 @@
-"""Running compiled code so that a deadline and Ctrl-C still reach it."""
+"""Running compiled code and requests so that a deadline and Ctrl-C still reach it."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from threading import Thread
+from typing import TypeVar
+
+Answer = TypeVar("Answer")
 
 _POLL_SECONDS = 0.02
 
@@ -32,3 +36,17 @@ def run_together(
         raise
     if errors:
         raise errors[0]
+
+
+def within(seconds: float, ask: Callable[[], Answer]) -> Answer:
+    """What ``ask`` returns, or ``TimeoutError``. A call that stalls is left behind in a thread."""
+    answer: Future[Answer] = Future()
+
+    def run() -> None:
+        try:
+            answer.set_result(ask())
+        except BaseException as error:
+            answer.set_exception(error)
+
+    Thread(target=run, daemon=True).start()
+    return answer.result(seconds)

@@ -19,3 +19,14 @@ def remove_pass_manager(solver: Any) -> None:
     for name in ("pass_manager", "_transpiler"):
         if hasattr(solver, name):
             setattr(solver, name, None)
+
+
+def attach_solution(model: Any, solution: Any, details: Any) -> None:
+    """Make ``solution``, or ``None``, the last one of a docplex model, as its own solve does."""
+    model._set_solution(solution)
+    model._solve_details = details
+
+
+def instance_of(backend: Any) -> str:
+    """The instance of IBM's service that runs the jobs of ``backend``."""
+    return backend._instance

@@ -2,9 +2,9 @@
 
 from qiskit_optimization import QiskitOptimizationError
 
+from qiskit_mbo._input_error import InputError
 
-class InputError(ValueError):
-    """A file, value or setting is wrong. The message names the cause and the place."""
+__all__ = ["InputError", "UnboundedError", "UnsupportedModelError"]
 
 
 class UnsupportedModelError(QiskitOptimizationError, InputError):

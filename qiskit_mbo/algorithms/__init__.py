@@ -4,7 +4,7 @@ from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
 from qiskit_mbo.algorithms.decomposition import DecompositionOptimizer
 from qiskit_mbo.algorithms.exact.highs import HighsOptimizer, HighsResult
 from qiskit_mbo.algorithms.exact.scip import ScipOptimizer, ScipResult
-from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry, RunPlan
+from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry, RunPlan, Strategy
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.trainers.vqe import TailFollowingVQE
 
@@ -19,5 +19,6 @@ __all__ = [
     "ScipOptimizer",
     "ScipResult",
     "SlackCyclingOptimizer",
+    "Strategy",
     "TailFollowingVQE",
 ]

@@ -11,6 +11,10 @@ from typing import Any
 from qiskit_mbo import __version__
 
 _EXIT_STATUS = "Exit status: 0 for a feasible answer, 1 for none, 2 for bad input."
+_HEURISTICS = (
+    *("presolve", "repair", "local-search", "warm-start"),
+    *("greedy-start", "diving", "neighborhoods"),
+)
 
 
 def build_parser() -> ArgumentParser:
@@ -41,7 +45,8 @@ def build_parser() -> ArgumentParser:
     command("settle", "choose which transactions of a batch settle", *settling)
     command("solve", "solve an LP or MPS file", *solving)
     command("verify", "audit anyone's answer to a batch", _batch, _answer, _report, _rows, _json)
-    command("compile", "compile the inner loops now, and not at their first use")
+    command("map", "draft a mapping, which says how to read your files", _map, _reading)
+    command("compile", "do nothing: the inner loops are compiled when the package is installed")
     command("generate", "make up a batch", _generate)
     return parser
 
@@ -78,7 +83,21 @@ def _batch(parser: ArgumentParser) -> None:
     add("--date", metavar="YYYY-MM-DD", type=_date, help="the business date; later trades wait")
     add("--oldest-first", action="store_true", help="within a priority, older trades come first")
     add("--highest-priority", choices=("largest", "smallest"), help="the top number (largest)")
+    add(
+        "--update-carried", action="store_true", help="a new row replaces the carried one of its id"
+    )
+    add("--mapping", metavar="FILE", help="how to read the files, as drafted by the command map")
+    _reading(parser)
+
+
+def _map(parser: ArgumentParser) -> None:
+    parser.add_argument("files", metavar="FILE", nargs="+", help="transactions and accounts")
+    parser.add_argument("--out", metavar="FILE", type=Path, help="a new file for the draft")
+
+
+def _reading(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("reading the files").add_argument
+    pairs: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
     names: dict[str, Any] = {"action": "append", "default": []}
     add("--column", metavar="FIELD=HEADER", help="the header that holds a field; repeat", **pairs)
     add("--ignore-column", metavar="HEADER", help="a column to pass over; repeat", **names)
@@ -146,8 +165,8 @@ def _search(parser: ArgumentParser) -> None:
     add("--time-limit", metavar="SECONDS", type=_seconds, help="counted from the command's start")
     add("--compare", action="store_true", help="then run HiGHS or SCIP, and show the gap")
     add("--checkpoint", metavar="FILE", help="save the run as it goes; resume if the file exists")
-    for aid in ("presolve", "repair", "local-search", "warm-start", "greedy-start"):
-        add(f"--no-{aid}", action="store_true", help=f"switch off {aid.replace('-', ' ')}")
+    for name in _HEURISTICS:
+        add(f"--no-{name}", action="store_true", help=f"switch off {name.replace('-', ' ')}")
 
 
 def _backend(parser: Any) -> None:

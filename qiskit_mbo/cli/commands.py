@@ -2,30 +2,39 @@
 
 import time
 from argparse import Namespace
+from pkgutil import resolve_name
 
-from qiskit_mbo.cli import batches, models
-from qiskit_mbo.cli.compiling import compile_kernels
-from qiskit_mbo.cli.terminal import EXIT_BAD_INPUT, EXIT_NO_ANSWER, note
-from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.devices.ledger import SamplingFailed
+from qiskit_mbo._atomic import require_writable
+from qiskit_mbo._input_error import InputError
+from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_BAD_INPUT, EXIT_NO_ANSWER, note
 
+# Commands are loaded by name, so that each imports only what it uses. Qiskit takes a second.
 _COMMANDS = {
-    "demo": batches.demo,
-    "settle": batches.settle,
-    "solve": models.solve,
-    "verify": batches.verify,
-    "generate": batches.generate,
-    "compile": compile_kernels,
+    "demo": "batches:demo",
+    "settle": "batches:settle",
+    "solve": "models:solve",
+    "verify": "batches:verify",
+    "map": "reading:draft_mapping",
+    "generate": "batches:generate",
 }
 
 
 def run_command(arguments: Namespace) -> int:
+    if arguments.command == "compile":
+        note("There is nothing to compile: the inner loops were built with the package.")
+        return EXIT_ANSWER
+    command = resolve_name(f"qiskit_mbo.cli.{_COMMANDS[arguments.command]}")
     arguments.loaded = time.monotonic()
     try:
-        return _COMMANDS[arguments.command](arguments)
-    except (InputError, SamplingFailed) as error:
+        if getattr(arguments, "checkpoint", None):
+            require_writable(arguments.checkpoint, "checkpoint")
+        return command(arguments)
+    except InputError as error:
         note(f"qiskit-mbo: error: {error}")
-        return EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_NO_ANSWER
+        return EXIT_BAD_INPUT
     except MemoryError:
         note("qiskit-mbo: error: Memory ran out. Allow more, or split the input.")
-        return EXIT_NO_ANSWER
+    # Python works this class out only when there is an error to match.
+    except resolve_name("qiskit_mbo.sampling.devices.ledger:SamplingFailed") as error:
+        note(f"qiskit-mbo: error: {error}")
+    return EXIT_NO_ANSWER

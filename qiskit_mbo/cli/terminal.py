@@ -5,9 +5,8 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 
 from qiskit_mbo._text import printable
 
@@ -19,7 +18,8 @@ EXIT_INTERRUPTED = 130
 
 def note(text: str) -> None:
     """Write to standard error."""
-    print("\n".join(map(printable, text.split("\n"))), file=sys.stderr, flush=True)
+    with suppress(OSError):  # A log on a full disk must not cost the answer.
+        print("\n".join(map(printable, text.split("\n"))), file=sys.stderr, flush=True)
 
 
 def show(*blocks: str) -> None:
@@ -27,7 +27,7 @@ def show(*blocks: str) -> None:
     print("\n\n".join(filter(None, blocks)), flush=True)
 
 
-def show_json(content: dict[str, Any]) -> None:
+def show_json(content: Mapping[str, object]) -> None:
     """Write one JSON object to standard output."""
     show(json.dumps(content, allow_nan=False))
 
@@ -43,5 +43,5 @@ def plain_streams() -> Iterator[None]:
 
 
 def drop_output() -> None:
-    """Keep Python from failing again, at exit, on a pipe that its reader has closed."""
+    """Keep Python from failing again, at exit, on a closed pipe or a full disk."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -36,6 +36,7 @@ class Job:
     tags: list
     seconds: float
     state: dict
+    bill_reads: int = 0
 
     @property
     def id(self):
@@ -50,17 +51,21 @@ class Api:
     """``on(event, number)`` may raise, or return a state for that job, at each of these events:
 
     ``"submit"`` before a job exists, ``"reply"`` once it does, and ``"poll"``. A job that is polled
-    is done, unless it is given another state.
+    is done, unless it is given another state. A bill stays pending for ``bill_reads`` reads after
+    its job has ended. With a ``clock``, the sixth submission in a minute is turned away.
     """
 
     _instance = "instance"
 
-    def __init__(self, fake=FakeValenciaV2, *, fractional=False, slowness=1.0):
+    def __init__(
+        self, fake=FakeValenciaV2, *, fractional=False, slowness=1.0, bill_reads=0, clock=None
+    ):
         folder = Path(fake.dirname)
         self.configuration = json.loads((folder / fake.conf_filename).read_text())
         self.properties = json.loads((folder / fake.props_filename).read_text())
         self.jobs, self.on = [], lambda event, number: None
         self._fractional, self._slowness = fractional, slowness
+        self._bill_reads, self._clock, self._submitted = bill_reads, clock, []
         self._lock = threading.Lock()  # Like the real client, it cannot be pickled.
 
     def backend(self):
@@ -68,7 +73,10 @@ class Api:
         service = QiskitRuntimeService.__new__(QiskitRuntimeService)
         vars(service).update(
             _channel="ibm_quantum_platform",
-            _active_api_client=self,
+            # Jobs are listed by instance, and the active one need not be the backend's.
+            _active_api_client=SimpleNamespace(
+                _instance="other", jobs_get=lambda **_: {"jobs": [], "count": 0}
+            ),
             _api_clients={self._instance: self},
             _account=SimpleNamespace(instance=self._instance),
             _default_instance=True,
@@ -114,6 +122,10 @@ class Api:
 
     def program_run(self, program_id, backend_name, params, job_tags, max_execution_time, **_):
         self.on("submit", len(self.jobs) + 1)
+        if self._clock:
+            if sum(when > self._clock() - 60 for when in self._submitted) >= 5:
+                raise RequestsApiError("429 Client Error: Too Many Requests", 429)
+            self._submitted.append(self._clock())
         pubs, passthrough = _read(program_id, params)
         job = Job(len(self.jobs) + 1, program_id, pubs, passthrough, job_tags or [], 0, {})
         job.seconds, job.state = self._slowness * (2 + 0.00035 * job.shots), {"status": "Queued"}
@@ -122,6 +134,8 @@ class Api:
             validate_rzz_pubs(pubs)
         except ValueError as error:
             job.state = {"status": "Failed", "reason": str(error), "reason_code": 1517}
+        if job.shots > 10_000_000:
+            job.state = {"status": "Failed", "reason": "Too many executions", "reason_code": 1520}
         if job.seconds > (max_execution_time or math.inf):
             job.seconds = max_execution_time
             job.state = {"status": "Cancelled", "reason": "Ran too long", "reason_code": 1305}
@@ -151,8 +165,11 @@ class Api:
         job.state = {"status": "Cancelled"}
 
     def job_metadata(self, job_id):
-        seconds = self._job(job_id).seconds
-        return {"usage": {"status": "complete", "qpu_charge_time_seconds": seconds}}
+        job = self._job(job_id)
+        job.bill_reads += job.state["status"] != "Queued"
+        if job.bill_reads <= self._bill_reads:
+            return {"usage": {"status": "pending"}}
+        return {"usage": {"status": "complete", "qpu_charge_time_seconds": job.seconds}}
 
     def job_results(self, job_id):
         job = self._job(job_id)

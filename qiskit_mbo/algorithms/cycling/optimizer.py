@@ -84,7 +84,11 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
         local_search: Improve the best samples by flipping bits. These three are on by default,
             but off with ``slack="joint"``. ``result.contributions`` says what each gained.
         warm_start: Start the angles from the continuous relaxation. By default that goes with
-            the other aids, where continuous variables are left after presolve.
+            the other heuristics, where continuous variables are left after presolve.
+        diving: Round samples along the continuous relaxation. By default it is on when ``repair``
+            and ``local_search`` both are.
+        neighborhoods: Search again where good points and the relaxation disagree. By default it
+            follows ``local_search``.
         converters: Applied to the problem first, in order.
         time_limit: In seconds. It ends a wait in a queue, but does not cut off one call of a
             simulator, or of your function.
@@ -132,6 +136,8 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
         repair: bool | None = None,
         local_search: bool | None = None,
         warm_start: bool | None = None,
+        diving: bool | None = None,
+        neighborhoods: bool | None = None,
         converters: QuadraticProgramConverter | Sequence[QuadraticProgramConverter] | None = None,
         time_limit: float | None = None,
         checkpoint: FilePath | None = None,

@@ -172,7 +172,9 @@ class Run:
             self._ledger.caps().after(*calibration),
         )
         shots = settings.shots or device.default_shots or self._kind.usual_shots(size)
-        return self._kind.effort(settings, shots, size)
+        effort = self._kind.effort(settings, shots, size)
+        device.check_job(effort.shots, effort.sets_per_job)
+        return effort
 
     def plan(self) -> RunPlan:
         """The size of the circuit, and the most jobs and shots that the run could use."""
@@ -302,7 +304,7 @@ class Run:
             jobs_used=ledger.jobs,
             qpu_seconds=ledger.qpu_seconds,
             job_ids=list(ledger.job_ids),
-            sampler=self._device.description if form.num_bits else "none",
+            sampler=ledger.origin if form.num_bits else "none",
             stop_reason=state.stop_reason,
             found_by=state.best.found_by,
             contributions=contributions,

@@ -60,6 +60,26 @@ class Contribution:
 
 
 @dataclass(frozen=True)
+class Strategy:
+    """How a problem is solved, and why.
+
+    Attributes:
+        circuit: ``"ry"``, ``"constrained"``, ``"qaoa"``, ``"circuit"`` for your own, or ``"none"``.
+        heuristics: The classical heuristics that are on, by their keys in ``contributions``.
+        decomposition: ``"windows"`` or ``"none"``.
+        reasons: A sentence for each choice.
+    """
+
+    circuit: str
+    heuristics: tuple[str, ...]
+    decomposition: str
+    reasons: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return " ".join(self.reasons)
+
+
+@dataclass(frozen=True)
 class RunPlan:
     """What a run would ask of its sampler, at most.
 
@@ -72,6 +92,7 @@ class RunPlan:
         shots: The most shots, likewise.
         qpu_seconds: What those would take on one of IBM's devices, at 2 s a job and 0.35 ms a shot.
             It is 0 on the built-in sampler.
+        strategy: The circuit, heuristics and decomposition that the run would use.
     """
 
     sampler: str
@@ -81,6 +102,7 @@ class RunPlan:
     jobs: int | None
     shots: int | None
     qpu_seconds: float | None = 0.0
+    strategy: Strategy | None = None
 
     def __str__(self) -> str:
         def at_most(count: float | None) -> str:
@@ -115,3 +137,6 @@ class Details:
     qubit_names: list[str] = field(default_factory=list)
     kept_constraints: list[str] = field(default_factory=list)
     qpu_seconds: float = 0.0
+    strategy: Strategy | None = None
+    assumed_bounds: dict[str, float] = field(default_factory=dict)
+    objective_values: list[float] = field(default_factory=list)

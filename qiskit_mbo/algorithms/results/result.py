@@ -16,7 +16,7 @@ from qiskit_optimization.problems import Variable
 
 from qiskit_mbo._text import counted, printable
 from qiskit_mbo._types import FilePath, Floats
-from qiskit_mbo.algorithms.results.records import Contribution, Details, HistoryEntry
+from qiskit_mbo.algorithms.results.records import Contribution, Details, HistoryEntry, Strategy
 from qiskit_mbo.algorithms.results.result_file import load_result, save_result
 
 _SHOWN_VARIABLES = 24
@@ -49,7 +49,7 @@ class MixedBinaryResult(OptimizationResult):
     stop_reason: str
     #: The key in ``contributions`` of the part that first reached ``x``.
     found_by: str
-    #: What the circuits, and each classical aid that was switched on, added.
+    #: What the circuits, and each heuristic that was switched on, added.
     contributions: dict[str, Contribution]
     #: An entry for each evaluation.
     history: list[HistoryEntry]
@@ -67,6 +67,12 @@ class MixedBinaryResult(OptimizationResult):
     qubit_names: list[str]
     #: The constraints that the circuit keeps by its construction, or that some window's did.
     kept_constraints: list[str]
+    #: Which circuit, heuristics and decomposition ran, and why. Older files give ``None``.
+    strategy: Strategy | None
+    #: For each variable with no bound to derive, the size that it was assumed not to pass.
+    assumed_bounds: dict[str, float]
+    #: The value of each priority of a model with several objectives, the highest first.
+    objective_values: list[float]
     #: The solver's result of the last step 3, or ``None`` if none ran. Files do not store it.
     min_eigen_solver_result: SamplingVQEResult | None
 
@@ -109,6 +115,8 @@ class MixedBinaryResult(OptimizationResult):
             lines.append((f"{len(nonzero):,} of {len(values):,} not 0", _listed(nonzero)))
         else:
             lines.append(("variables", _listed(values)))
+        if self.objective_values:
+            lines.append(("objectives", ", ".join(f"{v:.15g}" for v in self.objective_values)))
         if self.violations:
             lines.append(("violations", _listed(list(self.violations.items()))))
         return lines + search_summary(self)
@@ -141,6 +149,10 @@ def search_summary(result: MixedBinaryResult) -> list[tuple[str, str]]:
     if result.qpu_seconds:
         bill = f"{counted(result.jobs_used, 'job')}, about {result.qpu_seconds:,.0f} QPU seconds"
         lines.insert(1, ("device time", bill))
+    if assumed := result.assumed_bounds:
+        lines.append(
+            ("assumed", _listed([(f"|{name}| <", size) for name, size in assumed.items()]))
+        )
     if kept := result.kept_constraints:
         more = f" and {len(kept) - _SHOWN_VARIABLES:,} more" if len(kept) > _SHOWN_VARIABLES else ""
         lines.append(("kept rows", printable(", ".join(kept[:_SHOWN_VARIABLES])) + more))

@@ -19,8 +19,8 @@ from qiskit_mbo.exceptions import InputError
 
 Stored = TypeVar("Stored")
 
-# Version 2 only adds fields, each with a default that version 1 files take.
-VERSION = 2
+# Each version only adds fields, with defaults that older files take.
+VERSION = 3
 MAX_FILE_BYTES = 2**30
 
 
@@ -89,6 +89,7 @@ def from_json(kind: Any, data: Any) -> Any:
     if origin is list:
         return [from_json(arguments[0], item) for item in data]
     if origin is tuple:
+        arguments = arguments[:1] * len(data) if ... in arguments else arguments
         return tuple(from_json(*pair) for pair in zip(arguments, data, strict=True))
     if origin is dict:
         return {key: from_json(arguments[1], item) for key, item in data.items()}

@@ -2,12 +2,15 @@
 
 import copy
 import hashlib
+import re
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from qiskit_mbo._atomic import require_writable
 from qiskit_mbo._types import FilePath
 from qiskit_mbo.algorithms.results.storage import (
     Stored,
@@ -70,11 +73,12 @@ class CheckpointFile(Checkpoint):
         *,
         is_paid: bool = False,
     ) -> None:
+        require_writable(path, _KIND)
         self._path, self._rng, self._ledger, self._is_paid = path, rng, ledger, is_paid
         self._identity = {"problem": fingerprint(arrays), "settings": to_json(settings)}
         self._saved: dict[str, Any] = {}
         self._resting: tuple[object, object] | None = None
-        self._due, self._is_frozen = 0.0, False
+        self._due, self._is_frozen, self._is_behind = 0.0, False, False
         if is_paid:
             ledger.keep = self._write
 
@@ -99,6 +103,11 @@ class CheckpointFile(Checkpoint):
         ledger.qpu_seconds = float(spent.get("qpu_seconds", usual))
         ledger.pace = float(spent.get("pace", 1.0))
         ledger.prepaid = from_json(list[Receipt], spent.get("receipts", []))
+        # Version 2 kept no list of pending bills. A job that is in both lists is one receipt.
+        prepaid = {receipt.tag: receipt for receipt in ledger.prepaid}
+        unbilled = from_json(list[Receipt], spent.get("unbilled", spent.get("receipts", [])))
+        ledger.unbilled = [prepaid.get(receipt.tag, receipt) for receipt in unbilled]
+        ledger.origins = list(spent.get("origins", [ledger.sampler] * bool(ledger.jobs)))
         ledger.readout = from_json(dict[str, tuple[float, float]], spent.get("readout", {}))
 
     def rest(self, state: object, *, force: bool = False) -> None:
@@ -136,18 +145,27 @@ class CheckpointFile(Checkpoint):
     def _write(self) -> None:
         """Store the state as it was last saved, with all that has been spent up to now."""
         ledger = self._ledger
-        names = "shots", "jobs", "job_ids", "qpu_seconds", "pace", "readout"
+        names: tuple[str, ...] = "shots", "jobs", "job_ids", "qpu_seconds", "pace", "readout"
+        names += "unbilled", "origins", "is_hardware"
         spent = {name: getattr(ledger, name) for name in names}
         spent["receipts"] = ledger.prepaid + ledger.receipts
         news = to_json({"spent": spent, "aside": self.aside})
-        if self._saved and any(self._saved.get(name) != news[name] for name in news):
+        has_news = self._is_behind or any(self._saved.get(name) != news[name] for name in news)
+        if self._saved and has_news:
             self._saved |= news
-            write_document(self._path, _KIND, self._saved)
+            self._is_behind = not write_or_warn(self._path, _KIND, self._saved, self._is_behind)
 
     def _require_same_run(self, content: Any) -> None:
         cure = "The file was left as it is; use another path to start afresh."
         if content["problem"] != self._identity["problem"]:
             raise InputError(f"{self._path}: this checkpoint belongs to another problem. {cure}")
+        spent, ledger = content["spent"], self._ledger
+        if spent["jobs"] and _ran_on_hardware(spent, ledger.is_hardware) != ledger.is_hardware:
+            origin = ", then ".join(spent.get("origins", [])) or "a simulator"
+            raise InputError(
+                f"{self._path}: the samples in this checkpoint came from {origin}, so a run on "
+                f"{ledger.sampler or 'a simulator'} cannot go on from them. {cure}"
+            )
         for name, value in self._identity["settings"].items():
             stored = content["settings"].get(name, False if name == "folds" else None)
             if stored != value and not (name == "seed" and value is None):
@@ -155,6 +173,27 @@ class CheckpointFile(Checkpoint):
                     f"{self._path}: this checkpoint was made with {name}={stored!r}, "
                     f"not {value!r}. {cure}"
                 )
+
+
+def write_or_warn(path: FilePath, kind: str, content: object, has_warned: bool = False) -> bool:
+    """Write a file that a run can do without. A full disk must not cost the answer."""
+    try:
+        write_document(path, kind, content)
+    except InputError as error:
+        if not has_warned:
+            rest = (
+                "The run goes on, but if it is killed, what it did and spent from now is not kept."
+            )
+            warnings.warn(f"{error} {rest}", RuntimeWarning, stacklevel=2)
+        return False
+    return True
+
+
+def _ran_on_hardware(spent: dict[str, Any], is_hardware_now: bool) -> bool:
+    if "is_hardware" in spent:
+        return bool(spent["is_hardware"])
+    # Versions 1 and 2 did not say. Simulated jobs have no id, or a UUID, which IBM's ids are not.
+    return is_hardware_now and not all(re.fullmatch(r"[\da-f-]{36}", id) for id in spent["job_ids"])
 
 
 def fingerprint(arrays: ProgramArrays) -> str:

@@ -60,6 +60,8 @@ class Settings:
     repair: bool | None = None
     local_search: bool | None = None
     warm_start: bool | None = None
+    diving: bool | None = None
+    neighborhoods: bool | None = None
     converters: tuple[QuadraticProgramConverter, ...] = ()
     time_limit: float | None = None
     checkpoint: FilePath | None = None

@@ -57,6 +57,7 @@ from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
 from qiskit_mbo.sampling.simulators.exact import recognize
 
 _FALLBACK_SHOTS = 1024
+_MOST_EXECUTIONS = 10_000_000
 # A row is kept if its gates go wrong this often on average, with swaps multiplying their number.
 _AFFORDABLE_ERRORS = 0.3
 _ROUTING = 2.5
@@ -185,6 +186,7 @@ class Device:
         self._run_on(self._mitigated(self._meter))
         self.is_builtin = is_exact and not self._transpiles
         self.ledger.is_timed = not self.is_builtin
+        self.ledger.sampler, self.ledger.is_hardware = self.description, is_far
 
     def _confine(self, region: list[int] | None) -> None:
         """Keep circuits to these qubits, if any are given, and forget where they were placed."""
@@ -303,6 +305,15 @@ class Device:
             depth=physical.depth(),
             two_qubit_gates=sum(len(item.qubits) == 2 for item in gates),
         )
+
+    def check_job(self, shots: int, sets: int) -> None:
+        """Refuse a job that holds more shots in all than IBM's service takes."""
+        executions = sets * self.billed_shots(shots)
+        if self.is_device and executions > _MOST_EXECUTIONS:
+            raise InputError(
+                f"A job would hold {executions:,} executions, and a device takes at most "
+                f"{_MOST_EXECUTIONS:,}. Lower shots or sets_per_job."
+            )
 
     def billed_shots(self, shots: int) -> int:
         """The shots that are charged when `shots` are asked for: twirling rounds up."""

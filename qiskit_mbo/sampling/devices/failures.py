@@ -37,14 +37,8 @@ def may_pass(error: BaseException) -> bool:
     return lost_contact(error) or (isinstance(error, passing) and _status_code(error) is None)
 
 
-def may_still_deliver(job: Any, error: Exception) -> bool:
-    """Whether only the contact with `job` failed, so that asking again saves paying again."""
-    if not lost_contact(error):
-        return False
-    try:
-        return _status(job) not in ("ERROR", "CANCELLED")
-    except Exception as status_error:
-        return lost_contact(status_error)
+def has_failed(job: Any) -> bool:
+    return _status(job) in ("ERROR", "CANCELLED")
 
 
 def has_ended(job: Any) -> bool:
@@ -67,6 +61,16 @@ def lost_contact(error: BaseException) -> bool:
     if code is None:
         return isinstance(error, OSError | JobTimeoutError)
     return not 400 <= code < 500 or code in (408, 429)
+
+
+def is_rate_limited(error: BaseException) -> bool:
+    """Whether the service turned a request away for coming too soon. It made no job then."""
+    return _status_code(error) == 429
+
+
+def is_denied(error: BaseException) -> bool:
+    """Whether the service did not accept the access token, as happens when one has just expired."""
+    return _status_code(error) in (401, 403)
 
 
 def _status_code(error: BaseException) -> int | None:

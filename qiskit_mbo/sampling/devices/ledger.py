@@ -65,6 +65,7 @@ class Receipt:
         tries: The submissions that were charged. More than one means that replies were lost.
         shots: The shots charged for one of them.
         seconds: The QPU seconds, likewise.
+        most_seconds: The QPU seconds after which the service stops the job, or 0 if none are set.
     """
 
     tag: str
@@ -73,6 +74,7 @@ class Receipt:
     seconds: float
     tries: int = 0
     job_id: str | None = None
+    most_seconds: float = 0.0
 
 
 @dataclass
@@ -88,6 +90,10 @@ class Ledger:
         is_timed: Whether jobs take QPU time. Those of the built-in sampler do not.
         receipts: Of the jobs whose results no checkpoint holds yet.
         prepaid: The receipts that an earlier process left, until their jobs are asked for.
+        unbilled: The receipts of the jobs whose bills are not final.
+        sampler: What runs the jobs now.
+        is_hardware: Whether that is a real device.
+        origins: What ran the jobs so far. A resumed run may have more than one.
         readout: By device and qubit, the measured chances of reading 1 after preparing 0 and 1.
         keep: Stores the ledger at once, if there is a checkpoint.
 
@@ -109,6 +115,10 @@ class Ledger:
     is_timed: bool = False
     receipts: list[Receipt] = field(default_factory=list)
     prepaid: list[Receipt] = field(default_factory=list)
+    unbilled: list[Receipt] = field(default_factory=list)
+    sampler: str = ""
+    is_hardware: bool = False
+    origins: list[str] = field(default_factory=list)
     readout: dict[str, tuple[float, float]] = field(default_factory=dict)
     keep: Callable[[], None] | None = None
 
@@ -128,6 +138,13 @@ class Ledger:
         """
         self.require_room(1, shots)
         self.add(1, shots, self.estimate(1, shots))
+        if self.sampler not in self.origins:
+            self.origins.append(self.sampler)
+
+    @property
+    def origin(self) -> str:
+        """Where the samples of this run came from."""
+        return ", then ".join(self.origins) or self.sampler
 
     def add(self, jobs: int, shots: int, seconds: float) -> None:
         """Correct the counts, up or down."""
@@ -141,6 +158,12 @@ class Ledger:
         if self.max_qpu_seconds is None or not self.is_timed:
             return math.inf
         return _whole(self.max_qpu_seconds - self.qpu_seconds)
+
+    @property
+    def unreserved_seconds(self) -> float:
+        """What is left even if each job whose bill is pending ran until the service stopped it."""
+        reserved = sum(r.tries * max(0.0, r.most_seconds - r.seconds) for r in self.unbilled)
+        return _whole((self.max_qpu_seconds or math.inf) - self.qpu_seconds - reserved)
 
     def require_room(self, jobs: int, shots: int) -> None:
         """Raise `BudgetExhausted` if this many more jobs or shots would pass a cap."""

@@ -6,22 +6,24 @@ import math
 import time
 import uuid
 import warnings
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 from qiskit.primitives import BitArray, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
+from qiskit_mbo._threads import Answer, within
 from qiskit_mbo._types import Clock
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.devices.failures import (
     has_ended,
+    has_failed,
+    is_denied,
+    is_rate_limited,
     lost_contact,
     may_pass,
-    may_still_deliver,
 )
 from qiskit_mbo.sampling.devices.ledger import (
     BudgetExhausted,
@@ -35,13 +37,22 @@ from qiskit_mbo.sampling.devices.service import Service
 from qiskit_mbo.sampling.jobs import BlockingSampler, shots_of
 from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
 
-Answer = TypeVar("Answer")
-
 _FIRST_PAUSE = 0.05
 _RETRY_PAUSE = 2.0
 _LONGEST_PAUSE = 60.0
+# The service takes five submissions a minute.
+_RATE_PAUSE = 12.0
+# A token that is still refused after pauses this long has not merely expired.
+_LONGEST_DENIAL = 10.0
+# How long a request may go on past the time limit, so that a job can still be cancelled.
+_GRACE = 0.3
 # The service bills a job a while after its end, so the latest few are asked about again.
 _BILLS_AWAITED = 4
+# Under a cap, the service stops a job at this many times its estimate, or at the cap.
+_HEADROOM = 16
+# How long a job waits for the reserves of others: for their bills, or for a lost one to turn up.
+_BILL_PATIENCE = 120
+_LISTING_PATIENCE = 30
 
 
 class MeteredSampler(BlockingSampler):
@@ -70,7 +81,6 @@ class MeteredSampler(BlockingSampler):
         self._retries, self._seconds_left, self._is_far = retries, seconds_left, is_far
         self._pending: Any = None
         self._cancellations = 0
-        self._unbilled: deque[tuple[Any, Receipt]] = deque(maxlen=_BILLS_AWAITED)
 
     def cancel(self) -> None:
         """Cancel the job that is being waited for, if any. It will not be tried again."""
@@ -81,6 +91,8 @@ class MeteredSampler(BlockingSampler):
         """Cancel the jobs that an earlier process left, and that this one had no use for."""
         while self._ledger.prepaid:
             self._settle(self._ledger.prepaid.pop(), None)
+        self._read_bills()
+        self._keep()
 
     def require_room(self, *jobs: list[SamplerPub]) -> None:
         """Raise `BudgetExhausted` unless the caps allow all of these jobs."""
@@ -128,6 +140,8 @@ class MeteredSampler(BlockingSampler):
                 self._submit(pubs, receipt)
                 return self._collect(receipt)
             except WaitedTooLong:
+                if self._pending is None:
+                    self._settle(receipt, None)
                 raise
             except BaseException as error:
                 failures += 1
@@ -163,18 +177,50 @@ class MeteredSampler(BlockingSampler):
             return
         if self._is_far:
             self._require_time()
-        most_seconds = ledger.seconds_left
+        most_seconds = math.inf
+        if service.keeps_jobs and ledger.max_qpu_seconds:
+            most_seconds = self._reserve(receipt)
+            if self._pending is not None:
+                return
         ledger.charge(receipt.shots)
         receipt.tries += 1
         if service.keeps_jobs and receipt.tries == 1:
-            ledger.receipts.append(receipt)
+            ledger.unbilled.append(receipt)
+            if receipt not in ledger.receipts:
+                ledger.receipts.append(receipt)
         self._keep()
-        try:
-            self._pending = service.submit(pubs, receipt.tag, most_seconds)
-        except Exception as error:
-            if not (may_pass(error) and self._look_for(receipt)):
-                raise
+        while self._pending is None:
+            try:
+                self._pending = self._in_time(service.submit, pubs, receipt.tag, most_seconds)
+            except Exception as error:
+                if is_rate_limited(error):
+                    self._pause(_RATE_PAUSE)
+                elif not (may_pass(error) and self._look_for(receipt)):
+                    raise
         self._note(receipt)
+
+    def _reserve(self, receipt: Receipt) -> float:
+        """The QPU seconds that a job may take, so that the cap holds whatever bills are pending."""
+        ledger, waited, pause = self._ledger, 0.0, _FIRST_PAUSE
+
+        def is_short() -> bool:
+            return ledger.unreserved_seconds < min(ledger.seconds_left, _HEADROOM * receipt.seconds)
+
+        while is_short() and waited < (_LISTING_PATIENCE if receipt.tries else _BILL_PATIENCE):
+            self._pause(pause)
+            waited, pause = waited + pause, min(2 * pause, _RETRY_PAUSE)
+            if receipt.tries and self._look_for(receipt):
+                return receipt.most_seconds
+            self._read_bills(len(ledger.unbilled))
+        if is_short():
+            self._settle(receipt, None)
+        receipt.seconds = receipt.seconds if receipt.tries else ledger.estimate(1, receipt.shots)
+        ledger.require_room(1, receipt.shots)
+        most = min(ledger.unreserved_seconds, math.ceil(_HEADROOM * receipt.seconds))
+        if most < receipt.seconds:
+            raise BudgetExhausted("Bills that are still pending could use up max_qpu_seconds.")
+        receipt.most_seconds = max(receipt.most_seconds, most)
+        return most
 
     def _look_for(self, receipt: Receipt) -> bool:
         """Whether the service has the job. It is then the pending one."""
@@ -194,13 +240,22 @@ class MeteredSampler(BlockingSampler):
 
     def _collect(self, receipt: Receipt) -> list[SamplerPubResult]:
         job = self._pending
-        result = self._patiently(partial(self._wait, job), partial(may_still_deliver, job))
+        result = self._patiently(partial(self._wait, job), partial(self._may_still_deliver, job))
         results, self._pending = list(result), None
         self._settle(receipt, job)
         shots = sum(map(_shots_in, results))
         self._ledger.shots += shots - receipt.shots
         receipt.shots = shots
         return results
+
+    def _may_still_deliver(self, job: Any, error: Exception) -> bool:
+        """Whether only the contact with `job` failed, so that asking again saves paying again."""
+        if not lost_contact(error):
+            return False
+        try:
+            return self._seconds_left() <= 0 or not self._in_time(has_failed, job)
+        except Exception as status_error:
+            return lost_contact(status_error) or is_denied(status_error)
 
     def _wait(self, job: Any) -> Any:
         if self._seconds_left() == math.inf:
@@ -218,15 +273,21 @@ class MeteredSampler(BlockingSampler):
         pause = _FIRST_PAUSE
         while True:
             try:
-                return ask()
+                return self._in_time(ask)
             except Exception as error:
-                if not is_worth(error):
+                if not (is_worth(error) or (is_denied(error) and pause < _LONGEST_DENIAL)):
                     raise
                 if pause < _LONGEST_PAUSE <= 2 * pause:
                     message = f"The service does not answer, and is still being asked. {error}"
                     warnings.warn(message, RuntimeWarning, stacklevel=2)
             self._pause(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
+
+    def _in_time(self, ask: Callable[..., Answer], *arguments: object) -> Answer:
+        """Runtime's client waits for a reply for ever, so a request under a limit is watched."""
+        if not self._is_far or self._seconds_left() == math.inf:
+            return ask(*arguments)
+        return within(max(self._seconds_left(), 0) + _GRACE, partial(ask, *arguments))
 
     def _pause(self, seconds: float) -> None:
         time.sleep(max(0.0, min(seconds, _LONGEST_PAUSE, self._seconds_left())))
@@ -245,29 +306,38 @@ class MeteredSampler(BlockingSampler):
         if not (self._service.keeps_jobs and receipt.tries):
             return
         ledger = self._ledger
-        if job is not None:
-            self._unbilled.append((job, receipt))
         with suppress(Exception):  # Without an answer, all that was charged stays charged.
-            found = {each.job_id(): each for each in self._service.find(receipt.tag)}
+            found = {each.job_id(): each for each in self._in_time(self._service.find, receipt.tag)}
             more = len({*found, receipt.job_id} - {None}) - receipt.tries
             ledger.add(more, more * receipt.shots, more * receipt.seconds)
             receipt.tries += more
             ledger.job_ids += [name for name in found if name not in ledger.job_ids]
             for name, other in found.items():
                 if job is None or name != job.job_id():
-                    _cancel(other)
-        if not receipt.tries and receipt in ledger.receipts:
-            ledger.receipts.remove(receipt)
+                    self._cancel(other)
+        for receipts in ledger.receipts, ledger.unbilled:
+            if not receipt.tries and receipt in receipts:
+                receipts.remove(receipt)
         self._read_bills()
 
-    def _read_bills(self) -> None:
-        for job, receipt in list(self._unbilled):
-            with suppress(Exception):
-                if seconds := self._service.usage(job):
-                    self._unbilled.remove((job, receipt))
-                    self._ledger.qpu_seconds += seconds - receipt.seconds
-                    self._ledger.pace = max(1.0, seconds / usual_seconds(1, receipt.shots))
-                    receipt.seconds = seconds
+    def _read_bills(self, latest: int = _BILLS_AWAITED) -> None:
+        """Replace estimates by the bills that have become final."""
+        ledger, service = self._ledger, self._service
+
+        def bills_of(tag: str) -> list[float | None]:
+            return [service.usage(job) for job in service.find(tag)]
+
+        with suppress(Exception):
+            for receipt in ledger.unbilled[-latest:] if self._seconds_left() > 0 else ():
+                bills = self._in_time(bills_of, receipt.tag)
+                if None in bills or len(bills) < receipt.tries:
+                    continue
+                seconds = sum(filter(None, bills))
+                ledger.unbilled.remove(receipt)
+                ledger.qpu_seconds += seconds - receipt.tries * receipt.seconds
+                receipt.seconds = seconds / receipt.tries
+                if seconds:
+                    ledger.pace = max(1.0, receipt.seconds / usual_seconds(1, receipt.shots))
 
     def _keep(self) -> None:
         if self._ledger.keep:
@@ -276,19 +346,18 @@ class MeteredSampler(BlockingSampler):
     def _abandon(self) -> Any:
         job, self._pending = self._pending, None
         if job is not None:
-            _cancel(job)
+            self._cancel(job)
         return job
+
+    def _cancel(self, job: Any) -> None:
+        # A job that has ended refuses, and that must not hide why we are here.
+        with suppress(Exception):
+            self._in_time(job.cancel)
 
 
 def _failure(error: Exception, count: int) -> SamplingFailed:
     tries = f" {count} times" if count > 1 else ""
     return SamplingFailed(f"A sampler job failed{tries}. {type(error).__name__}: {error}")
-
-
-def _cancel(job: Any) -> None:
-    # A job that has ended refuses, and that must not hide why we are here.
-    with suppress(Exception):
-        job.cancel()
 
 
 def _digest(pubs: list[SamplerPub]) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 from qiskit.primitives import BaseSamplerV2
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
+from qiskit_mbo._upstream import instance_of
 from qiskit_mbo.sampling.devices.backends import is_remote
 from qiskit_mbo.sampling.devices.reseeding import backend_of, with_own_options
 
@@ -29,9 +30,9 @@ class Service:
         """The jobs that carry `tag`."""
         return []
 
-    def usage(self, job: Any) -> float:
-        """The QPU seconds that were billed for `job`, or 0 if that is not known yet."""
-        return 0.0
+    def usage(self, job: Any) -> float | None:
+        """The QPU seconds that were billed for `job`, or `None` while the bill is pending."""
+        return None
 
     def billed_shots(self, shots: int) -> int:
         """The shots that are run when `shots` are asked for: Runtime's twirling rounds up."""
@@ -61,10 +62,14 @@ class RuntimeService(Service):
         return twin.run([self._with_valid_angles(pub) for pub in pubs])
 
     def find(self, tag: str) -> list[Any]:
-        return self.sampler.backend().service.jobs(job_tags=[tag])
+        backend = self.sampler.backend()
+        return backend.service.jobs(job_tags=[tag], instance=instance_of(backend))
 
-    def usage(self, job: Any) -> float:
-        return float(job.usage() or 0)
+    def usage(self, job: Any) -> float | None:
+        # `job.usage()` gives 0 both for a pending bill and for a job that never ran.
+        usage = job.metrics().get("usage", {})
+        is_pending = usage.get("status", "pending") == "pending"
+        return None if is_pending else float(usage.get("qpu_charge_time_seconds") or 0)
 
     def _with_valid_angles(self, pub: SamplerPub) -> Any:
         """A device takes rzz from 0 to π/2 only, which no transpiler can know of a parameter."""

@@ -1,8 +1,12 @@
 """What only a real ``IBMBackend`` shows: queues, lost replies, bills, and jobs that outlive us."""
 
+import errno
 import json
+import os
+import random
 import shutil
 import socket
+import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -17,7 +21,8 @@ from qiskit_ibm_runtime import server_side
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend, FakeGuadalupeV2
 
-from qiskit_mbo import DecompositionOptimizer, MixedBinaryResult, SlackCyclingOptimizer
+from qiskit_mbo import DecompositionOptimizer, InputError, MixedBinaryResult, SlackCyclingOptimizer
+from qiskit_mbo.algorithms.results.storage import write_document
 from qiskit_mbo.algorithms.search import limits
 from qiskit_mbo.cli import main
 from qiskit_mbo.sampling.devices import backends, metering
@@ -288,6 +293,120 @@ def test_the_service_is_told_to_stop_a_job_at_the_cap():
     with pytest.raises(SamplingFailed, match="MaxTimeout"):
         solve(api := Api(slowness=100), max_qpu_seconds=30)
     assert (len(api.jobs), api.seconds) == (1, 30)
+
+
+@pytest.mark.parametrize("bill_reads", [5, 10**9])
+@pytest.mark.parametrize("cap", [10, 30, 100])
+def test_the_cap_holds_while_bills_are_pending(cap, bill_reads):
+    api = Api(slowness=3, bill_reads=bill_reads)
+    result = solve(api, maxiter=40, restarts=5, max_qpu_seconds=cap)
+    assert result.stop_reason == "budget" and api.seconds <= cap
+    assert bill_reads > 5 or api.seconds > cap / 2
+
+
+def test_the_sixth_submission_in_a_minute_is_waited_out(clock):
+    result = solve(api := Api(clock=lambda: sum(clock)), maxiter=11, restarts=5, retries=0)
+    assert_same_account(result, api)
+    assert api.states() == ["Completed"] * 12 and 120 <= sum(clock) < 180
+
+
+def test_a_token_that_expires_while_polling_cancels_nothing(sound):
+    api = Api()
+    api.on = at("poll", [2], RequestsApiError("401 Client Error: Unauthorized", 401))
+    assert solve(api, retries=0).history == sound.history
+    assert api.states() == ["Completed"] * 4
+
+
+def test_a_poll_that_never_answers_ends_with_the_time_limit(clock):
+    api, release = Api(), threading.Event()
+
+    def on(event, number):
+        if (event, number) == ("poll", 2):
+            clock.append(2)
+            release.wait(60)
+            stalls.append(number)
+
+    api.on, stalls = on, []
+    try:
+        assert solve(api, time_limit=2).stop_reason == "time_limit" and not stalls
+    finally:
+        release.set()
+
+
+def test_a_job_of_too_many_executions_is_refused_in_the_dry_run():
+    optimizer = SlackCyclingOptimizer(backend=Api().backend(), shots=4_000_000, sets_per_job=3)
+    with pytest.raises(InputError, match="12,000,000 executions"):
+        optimizer.dry_run(knapsack(4))
+
+
+# Where the samples came from
+
+
+@pytest.mark.parametrize("rehearsal", [None, "fake_valencia"])
+@pytest.mark.parametrize("is_older", [False, True])
+def test_a_rehearsal_is_not_passed_off_as_the_device(rehearsal, is_older, tmp_path):
+    path, api = tmp_path / "run.json", Api()
+    settings = {"maxiter": 3, "cycles": 0, "shots": 32, "seed": 0, "checkpoint": path}
+    SlackCyclingOptimizer(backend=rehearsal, **settings, **CIRCUITS_ONLY).solve(knapsack(4))
+    if is_older:
+        content = json.loads(path.read_text())["content"]
+        del content["spent"]["origins"], content["spent"]["is_hardware"]
+        write_document(path, "checkpoint", content)
+    with pytest.raises(InputError, match=r"came from .*simulat"):
+        solve(api, checkpoint=path)
+    assert not api.jobs
+
+
+def test_a_result_names_the_simulator_that_ran_its_jobs(tmp_path):
+    settings = {"maxiter": 3, "checkpoint": tmp_path / "run.json", **CIRCUITS_ONLY}
+    SlackCyclingOptimizer(**settings).solve(knapsack(4))
+    resumed = SlackCyclingOptimizer(backend="fake_valencia", **settings).solve(knapsack(4))
+    assert resumed.sampler == "built-in exact simulator"
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("kind", ["tail", "qaoa", "joint", "windows"])
+@pytest.mark.parametrize("seed", range(3))
+def test_kills_interrupts_and_a_full_disk_keep_the_cap_the_answer_and_the_origin(
+    kind, seed, tmp_path, monkeypatch
+):
+    luck, path, fsync = random.Random(seed), tmp_path / "run.json", os.fsync
+    api = Api(slowness=luck.uniform(1, 3), bill_reads=luck.randrange(4))
+    cancel, left_at_death, is_full = api.job_cancel, [], []
+
+    def on(event, number):
+        fate = luck.random()
+        if fate < 0.15 and not is_full:
+            left_at_death.append(path.read_bytes())
+            api.job_cancel = lambda job_id: None
+            raise Killed
+        if 0.15 < fate < 0.2 and number > 1:
+            raise KeyboardInterrupt
+        if 0.2 < fate < 0.3:
+            raise dropped()
+        is_full.extend([True] * (fate > 0.95))
+
+    def sync(descriptor):
+        if is_full:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", sync)
+    settings = {"max_qpu_seconds": 40, "max_jobs": 8, "maxiter": 6, "retries": 9}
+    settings |= {"qaoa": {"ansatz": "qaoa"}, "joint": {"slack": "joint"}}.get(kind, {})
+    api.on, result = on, None
+    while result is None:
+        try:
+            if kind == "windows":
+                settings["mitigate_readout"] = False
+                result = in_windows(api, settings, checkpoint=path).solve(knapsack(8))
+            else:
+                result = solve(api, checkpoint=path, **settings)
+        except Killed:
+            path.write_bytes(left_at_death.pop())
+            api.job_cancel = cancel
+    assert api.seconds <= 40 and len(api.jobs) <= 8
+    assert result.status.name == "SUCCESS" and "IBM Quantum device" in result.sampler
 
 
 # Windows
