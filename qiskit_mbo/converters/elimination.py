@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo._types import Clock, Floats, Indices
 from qiskit_mbo.problems.form.arrays import ProgramArrays, selection
 from qiskit_mbo.problems.form.structure import independent_groups
 
@@ -89,7 +89,7 @@ class Elimination:
         return point[self.kept]
 
 
-def eliminate(arrays: ProgramArrays, *, folds: bool) -> Elimination:
+def eliminate(arrays: ProgramArrays, seconds_left: Clock, *, folds: bool) -> Elimination:
     """Remove each group of continuous variables that can go without adding many rows.
 
     With ``folds``, a free variable that one row defines as a cost goes from other groups too.
@@ -127,6 +127,8 @@ def eliminate(arrays: ProgramArrays, *, folds: bool) -> Elimination:
     is_free = np.isinf(arrays.lower) & np.isinf(arrays.upper)
     stands_for_cost = folds & is_free & (np.diff(columns.indptr) == 1)[: len(is_free)]
     for group in independent_groups(arrays, continuous):
+        if seconds_left() <= 0:
+            break
         if not remove(group, may_leave_rows=True):
             for variable in group[stands_for_cost[group] & (costs[group] != 0)]:
                 remove(np.array([variable]), may_leave_rows=False)
@@ -206,12 +208,4 @@ def _with_rows(arrays: ProgramArrays, rows: list[_Row]) -> ProgramArrays:
     added = sparse.csr_array(stored, shape=(len(rows), len(arrays.costs)))
     floors = np.array([-row.constant for row in rows])
     ceilings = np.where([row.is_equality for row in rows], floors, np.inf)
-    joined = replace(
-        arrays,
-        rows=sparse.csr_array(sparse.vstack([arrays.rows, added])),
-        row_lower=np.r_[arrays.row_lower, floors],
-        row_upper=np.r_[arrays.row_upper, ceilings],
-        row_names=np.r_[arrays.row_names, np.array([row.name for row in rows], dtype=object)],
-    )
-    fresh = joined.fixed_tolerances()[arrays.num_rows :]
-    return replace(joined, row_tolerance=np.r_[arrays.row_tolerance, fresh])
+    return arrays.with_rows(added, floors, ceilings, [str(row.name) for row in rows])

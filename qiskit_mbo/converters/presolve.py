@@ -4,9 +4,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from qiskit_mbo._types import Floats
-from qiskit_mbo.problems.form.activity import drop_idle_limits, has_impossible_row, implied_bounds
+from qiskit_mbo._types import Clock, Floats, Mask, no_deadline
+from qiskit_mbo.problems.form.activity import drop_idle_limits, has_impossible_row, propagated
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
 from qiskit_mbo.problems.form.missing_bounds import (
     by_all_rows,
@@ -18,22 +20,26 @@ from qiskit_mbo.problems.form.missing_bounds import (
 # A long chain of implications gives up one link per round; the search copes with the rest.
 _MAX_ROUNDS = 100
 _CONTINUOUS_ROUNDS = 12
+# A linear program's answer is sure to round to the right whole number only below this.
+_MAX_IMPLIED_SPAN = 2.0**40
 
 
-def presolve(arrays: ProgramArrays) -> ProgramArrays | None:
+def presolve(arrays: ProgramArrays, seconds_left: Clock = no_deadline) -> ProgramArrays | None:
     """The program with forced and dominated variables fixed by their bounds.
 
     Returns ``None`` when that shows the program to be infeasible.
     """
     for _ in range(_MAX_ROUNDS):
         arrays = drop_idle_limits(arrays)
-        lower, upper = _integer_bounds(arrays)
+        lower, upper = _integer_bounds(arrays, seconds_left)
         if (lower > upper).any() or has_impossible_row(arrays):
             return None
         narrowed = _fix_dominated(replace(arrays, lower=lower, upper=upper))
         if (narrowed.lower == arrays.lower).all() and (narrowed.upper == arrays.upper).all():
             break
         arrays = narrowed
+        if seconds_left() <= 0:
+            break
     return arrays
 
 
@@ -58,21 +64,18 @@ def bound_integers(arrays: ProgramArrays) -> ProgramArrays:
     )
 
 
-def _integer_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
+def _integer_bounds(
+    arrays: ProgramArrays, seconds_left: Clock = no_deadline
+) -> tuple[Floats, Floats]:
     """The bounds, with those of integral variables narrowed to what the rows imply.
 
     Implications pass through continuous variables too. Those keep their own bounds, since an
     implied one is loose by the rows' tolerances.
     """
-    whole, narrowed = arrays.integral, arrays
-    for _ in range(1 if whole.all() else _CONTINUOUS_ROUNDS):
-        lower, upper = implied_bounds(narrowed)
-        if (lower > upper).any() or np.array_equal(
-            [lower, upper], [narrowed.lower, narrowed.upper]
-        ):
-            break
-        narrowed = replace(arrays, lower=lower, upper=upper)
-    return np.where(whole, lower, arrays.lower), np.where(whole, upper, arrays.upper)
+    whole = arrays.integral
+    narrowed = propagated(arrays, 1 if whole.all() else _CONTINUOUS_ROUNDS, seconds_left)
+    lower = np.where(whole, narrowed.lower, arrays.lower)
+    return lower, np.where(whole, narrowed.upper, arrays.upper)
 
 
 def _fix_dominated(arrays: ProgramArrays) -> ProgramArrays:
@@ -101,3 +104,76 @@ def _fix_dominated(arrays: ProgramArrays) -> ProgramArrays:
         lower=np.where(up, arrays.upper, arrays.lower),
         upper=np.where(down, arrays.lower, arrays.upper),
     )
+
+
+def implied_integers(arrays: ProgramArrays) -> Mask:
+    """The general integers that are whole at the best point even if they are taken as continuous.
+
+    They are the flows of a network with whole data, and those that an equality defines. Binaries
+    stay, since rows on them shape the circuits.
+    """
+    size, (first, second) = arrays.num_variables, arrays.pairs.T
+    spans, in_rows = arrays.upper - arrays.lower, np.diff(arrays.columns.indptr)[size:] > 0
+    is_open = arrays.integral & (spans > 1) & (spans < _MAX_IMPLIED_SPAN) & (not arrays.functions)
+    is_open[arrays.pairs[(first != second) | in_rows | (arrays.costs[size:] < 0)]] = False
+    if not is_open.any():
+        return is_open
+    # Only the simplex method is sure to end at a vertex, and only a linear program goes to it.
+    has_vertices = not (~arrays.integral[arrays.pairs]).any()
+    is_implied = _flows(arrays, is_open & has_vertices & ~np.isin(np.arange(size), arrays.pairs))
+    is_open &= ~is_implied
+    rows, is_usable = arrays.rows, ~arrays.rows_with(arrays.terms_touching(is_implied))
+    is_usable &= ~arrays.mixed_rows & arrays.rows_with(arrays.terms_touching(is_open))
+    for row in np.flatnonzero(is_usable & (arrays.row_lower == arrays.row_upper)):
+        span = slice(rows.indptr[row], rows.indptr[row + 1])
+        terms, sizes = rows.indices[span], np.abs(rows.data[span])
+        own = terms[(terms < size) & (sizes == sizes.min())]
+        if (
+            is_open[own].any()
+            and _is_whole(np.r_[sizes, arrays.row_lower[row]] / sizes.min()).all()
+        ):
+            is_implied[own[np.argmax(spans[own] * is_open[own])]] = True
+            # What a definition rests on is defined no more, so that none goes in a circle.
+            is_open[terms[terms < size]] = False
+            is_open[arrays.pairs[terms[terms >= size] - size]] = False
+    return is_implied
+
+
+def _is_whole(values: Floats) -> Mask:
+    return (np.round(values) == values) | np.isinf(values)
+
+
+def _flows(arrays: ProgramArrays, candidates: Mask) -> Mask:
+    """Candidates whose columns are totally unimodular, by the test of Heller and Tompkins (1956).
+
+    In units of its smallest coefficient on a flow, each row has whole numbers and ±1 on the flows.
+    A flow is in at most two rows that hold other flows, and those rows can be signed so that its
+    two entries cancel.
+    """
+    rows, owner, count = arrays.rows, entry_rows(arrays.rows), arrays.num_rows
+    is_flow, sizes = np.r_[candidates, np.zeros(len(arrays.pairs), bool)], np.abs(rows.data)
+    for _ in range(_CONTINUOUS_ROUNDS):
+        held, unit = is_flow[rows.indices], np.full(count, np.finfo(float).max)
+        np.minimum.at(unit, owner[held], sizes[held])
+        is_odd = arrays.mixed_rows | (
+            np.bincount(owner, ~_is_whole(sizes / unit[owner]), count) > 0
+        )
+        is_odd |= ~(_is_whole(arrays.row_lower / unit) & _is_whole(arrays.row_upper / unit))
+        failed = rows.indices[held & (is_odd[owner] | (sizes != unit[owner]))]
+        shared = np.flatnonzero(held & (np.bincount(owner, held, count) > 1)[owner])
+        shared = shared[np.argsort(rows.indices[shared], kind="stable")]
+        degree = np.bincount(rows.indices[shared])[rows.indices[shared]]
+        if not len(failed):
+            failed = rows.indices[shared[degree > 2]]
+        if not len(failed):
+            # Each row is there with either sign, and a flow joins the signs that suit it.
+            one, other = shared[degree == 2].reshape(-1, 2).T
+            flips = count * (rows.data[one] * rows.data[other] > 0)
+            ends = np.r_[owner[one], owner[one] + count], np.r_[flips, count - flips]
+            links = np.ones(2 * len(one)), (ends[0], ends[1] + np.tile(owner[other], 2))
+            graph = sparse.csr_array(links, shape=(2 * count,) * 2)
+            labels = connected_components(graph, directed=False)[1]
+            is_flow[rows.indices[one[labels[owner[one]] == labels[owner[one] + count]]]] = False
+            return is_flow[: len(candidates)]
+        is_flow[failed] = False
+    return candidates & False

@@ -9,11 +9,12 @@ from scipy import sparse
 from qiskit_mbo._types import Floats
 from qiskit_mbo.converters.penalties import (
     Penalty,
+    SlackForm,
+    add_squares,
     check_penalty,
     dominant_penalties,
     given_penalties,
 )
-from qiskit_mbo.converters.slack_form import SlackForm, add_squares
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.problems.assembly import unused_name
@@ -60,7 +61,7 @@ class InequalityToSlackPenalty(QuadraticProgramConverter):
         form = SlackForm.of(arrays)
         size = arrays.num_variables
         penalized = arrays.take_rows(form.rows)
-        for name in penalized.row_names[np.diff(penalized.rows[:, size:].indptr) > 0]:
+        for name in penalized.row_names[penalized.quadratic_rows]:
             raise UnsupportedModelError(
                 f"Constraint {name!r} is quadratic, so its square has no place in a quadratic "
                 "objective. SlackCyclingOptimizer solves the program without this converter."

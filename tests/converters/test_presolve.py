@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit_optimization import QuadraticProgram
 
-from qiskit_mbo import HighsOptimizer
+from qiskit_mbo import HighsOptimizer, UnsupportedModelError
 from qiskit_mbo.converters.presolve import presolve
 from qiskit_mbo.converters.reduction import reduce_program
 from qiskit_mbo.problems.extraction import to_arrays
@@ -79,3 +79,76 @@ def test_a_demand_forces_the_binaries_upstream_of_it():
         program.linear_constraint({f"flow_{arc}": 1, f"open_{arc}": -100}, "<=", 0)
     decided = presolve(to_arrays(program))
     assert decided.lower.tolist() == [1, 1, 0, 0]
+
+
+def whole_transport(seed, is_charged):
+    rng, program = np.random.default_rng(seed), QuadraticProgram()
+    flows = np.array([flow.name for flow in program.integer_var_list(6, 0, 90, "f")]).reshape(2, 3)
+    costs = dict(zip(flows.ravel(), rng.integers(1, 9, 6).tolist(), strict=True))
+    for own in flows:
+        program.linear_constraint(dict.fromkeys(own, 1), "<=", int(rng.integers(60, 90)))
+    for own in flows.T:
+        program.linear_constraint(dict.fromkeys(own, 2), "==", 2 * int(rng.integers(10, 40)))
+    for flow in flows.ravel() if is_charged else ():
+        used = program.binary_var().name
+        program.linear_constraint({flow: 1, used: -1000}, "<=", 0)
+        costs[used] = int(rng.integers(20, 90))
+    program.minimize(linear=costs)
+    return program
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_flows_of_a_network_take_no_qubits(seed):
+    for is_charged in (False, True):
+        program = whole_transport(seed, is_charged)
+        reduction = check_reduction(program, HighsOptimizer().solve(program).fval)
+        assert reduction.num_bits == 6 * is_charged
+    assert reduce_program(to_arrays(program), decide=True, substitute=True, folds=1).num_bits > 30
+
+
+@settings(max_examples=150)
+@given(st.integers(0, 10**6))
+def test_relaxing_implied_integers_keeps_the_optimum(seed):
+    rng, program = np.random.default_rng(seed), QuadraticProgram()
+    program.integer_var_list(5, 0, 3)
+    costs, points = rng.integers(-5, 6, 5), np.array(list(np.ndindex((4,) * 5)))
+    program.minimize(linear=costs)
+    kept = points[rng.integers(len(points))]
+    for _ in range(rng.integers(1, 5)):
+        row = rng.choice([0, 1, -1, 2], 5, p=[0.5, 0.3, 0.15, 0.05])
+        is_equal, limit = rng.random() < 0.4, row @ kept
+        program.linear_constraint(
+            row, "==" if is_equal else "<=", limit + (not is_equal) * rng.choice([0, 0, 0, 0.5])
+        )
+        points = points[points @ row == limit if is_equal else points @ row <= limit]
+    check_reduction(program, (points @ costs).min())
+
+
+def test_an_odd_cycle_is_no_network_and_a_defined_integer_takes_no_qubits():
+    program = QuadraticProgram()
+    program.integer_var_list(3, 0, 3)
+    program.integer_var(0, 100, "total")
+    program.maximize(linear={"total": 1})
+    for pair in ((0, 1), (1, 2), (0, 2)):
+        program.linear_constraint(dict.fromkeys(pair, 1), "<=", 3)
+    program.linear_constraint([3, 3, 3, -1], "==", 0)
+    assert check_reduction(program, 12).num_bits == 6
+
+
+def test_the_square_of_a_wide_integer_keeps_its_last_units():
+    program = QuadraticProgram()
+    program.integer_var(-(10**9), 10**9)
+    program.minimize(123457**2, [2 * 123457], [[1]])
+    reduction = reduce_program(to_arrays(program), decide=True, substitute=True)
+    for step in (-1, 0, 2):
+        point = reduction.project(np.array([step - 123457.0]))
+        assert reduction.arrays.is_feasible(point)
+        assert reduction.arrays.cost(point) == step**2
+
+
+def test_too_many_products_are_refused_before_they_are_made():
+    program = QuadraticProgram()
+    program.integer_var_list(200, 0, 2**20 - 1)
+    program.minimize(linear=-np.ones(200), quadratic=np.ones((200, 200)))
+    with pytest.raises(UnsupportedModelError, match="limit is 5,000,000"):
+        reduce_program(to_arrays(program), decide=False, substitute=True)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qiskit_mbo._types import Floats
+from qiskit_mbo._types import Clock, Floats, no_deadline
 from qiskit_mbo.problems.form import tolerances
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
 
@@ -85,13 +85,15 @@ def implied_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
     return np.where(whole, np.ceil(lower) + 0.0, lower), np.where(whole, np.floor(upper), upper)
 
 
-def propagated(arrays: ProgramArrays, rounds: int) -> ProgramArrays:
+def propagated(
+    arrays: ProgramArrays, rounds: int, seconds_left: Clock = no_deadline
+) -> ProgramArrays:
     """The program with its implied bounds, after at most so many rounds of implications."""
     for _ in range(rounds):
         lower, upper = implied_bounds(arrays)
         is_settled = np.array_equal([lower, upper], [arrays.lower, arrays.upper])
         arrays = replace(arrays, lower=lower, upper=upper)
-        if is_settled or (lower > upper).any():
+        if is_settled or (lower > upper).any() or seconds_left() <= 0:
             break
     return arrays
 
@@ -103,7 +105,7 @@ def tighten_big_m(arrays: ProgramArrays) -> ProgramArrays:
     """
     rows, owner = arrays.rows, entry_rows(arrays.rows)
     sign = 1.0 * np.isfinite(arrays.row_upper) - np.isfinite(arrays.row_lower)
-    sign *= arrays.rows_with(arrays.terms_touching(~arrays.integral))
+    sign *= arrays.mixed_rows
     is_bit = np.r_[arrays.binary & (arrays.lower < arrays.upper), np.zeros(len(arrays.pairs), bool)]
     is_switch = is_bit[rows.indices] & (sign != 0)[owner]
     if not is_switch.any():
@@ -148,5 +150,5 @@ def _drift(arrays: ProgramArrays) -> Floats:
     if arrays.binary.all():
         return np.zeros(arrays.num_rows)
     ends = np.nan_to_num(np.abs(term_bounds(arrays)), posinf=0.0).max(axis=0)
-    ends[arrays.terms_within(arrays.binary)] = 0.0
-    return tolerances.ROUNDING * (abs(arrays.rows) @ ends)
+    is_inexact = arrays.rows_with(arrays.terms_touching(~arrays.binary))
+    return tolerances.ROUNDING * (arrays.row_sizes @ ends) * is_inexact

@@ -102,6 +102,17 @@ class ProgramArrays:
         return abs(self.rows)
 
     @cached_property
+    def quadratic_rows(self) -> Mask:
+        """Which rows hold a product."""
+        is_product = self.rows.indices >= self.num_variables
+        return np.bincount(entry_rows(self.rows), is_product, self.num_rows) > 0
+
+    @cached_property
+    def mixed_rows(self) -> Mask:
+        """Which rows hold a continuous variable."""
+        return self.rows_with(self.terms_touching(~self.integral))
+
+    @cached_property
     def term_members(self) -> sparse.csr_array:
         """A row for each term, marking the variables in it."""
         size = self.num_variables
@@ -154,8 +165,7 @@ class ProgramArrays:
 
     def fixed_tolerances(self) -> Floats:
         """The part of each row's tolerance that is the same at every point."""
-        holds_y = self.rows_with(self.terms_touching(~self.integral))
-        return tolerances.fixed_part(self.rows, self.terms_within(self.binary), holds_y)
+        return tolerances.fixed_part(self.rows, self.terms_within(self.binary), self.mixed_rows)
 
     def broken_variables(self, points: Floats) -> Mask:
         """Which values are out of bounds, not whole when they must be, or not numbers."""
@@ -186,6 +196,20 @@ class ProgramArrays:
             row_names=self.row_names[chosen],
             row_tolerance=self.row_tolerance[chosen],
         )
+
+    def with_rows(
+        self, rows: sparse.csr_array, lower: ArrayLike, upper: ArrayLike, names: ArrayLike
+    ) -> "ProgramArrays":
+        """The program with more rows at the end. They have a column for each term."""
+        joined = replace(
+            self,
+            rows=sparse.csr_array(sparse.vstack([self.rows, rows], format="csr")),
+            row_lower=np.append(self.row_lower, lower),
+            row_upper=np.append(self.row_upper, upper),
+            row_names=np.append(self.row_names, np.array(names, dtype=object)),
+        )
+        fresh = joined.fixed_tolerances()[self.num_rows :]
+        return replace(joined, row_tolerance=np.r_[self.row_tolerance, fresh])
 
     def substitute(
         self,

@@ -1,11 +1,22 @@
 """Products of variables under an affine change of variables."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Floats, Indices, Mask
+from qiskit_mbo.exceptions import UnsupportedModelError
+
+#: The most products of variables in a program: all pairs of 3,161 variables.
+MAX_PRODUCTS = 5_000_000
+
+
+def require_few_products(count: float, where: str = "The model") -> None:
+    """Refuse a program before its products use up the memory."""
+    if count > MAX_PRODUCTS:
+        raise UnsupportedModelError(
+            f"{where} has {count:,.0f} products of variables, and the limit is {MAX_PRODUCTS:,}. "
+            "A dense quadratic of low rank can be written with one square for each factor."
+        )
 
 
 def expand_products(
@@ -45,10 +56,11 @@ def row_products(
     """Multiply out ``(left @ u) * (right @ u)``: each product's row, variables and weight."""
     right_counts = np.diff(right.indptr).astype(np.intp)
     counts = np.diff(left.indptr) * right_counts
+    require_few_products(counts.sum(), "With its integers written as bits, the model")
     owner = np.repeat(np.arange(len(counts)), counts)
     within = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
-    at_left: Any = left.indptr[owner] + within // right_counts[owner]
-    at_right: Any = right.indptr[owner] + within % right_counts[owner]
+    at_left = left.indptr[owner] + within // right_counts[owner]
+    at_right = right.indptr[owner] + within % right_counts[owner]
     return (
         owner,
         left.indices[at_left].astype(np.intp),

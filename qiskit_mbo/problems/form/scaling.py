@@ -66,7 +66,7 @@ def equilibrate(arrays: ProgramArrays) -> Scaling:
     columns = _column_units(arrays) if is_scaled else np.ones(arrays.num_variables)
     units, on_y = arrays.terms(columns), arrays.terms_touching(~arrays.integral)
     rows, owner = arrays.rows, entry_rows(arrays.rows)
-    counted = on_y[rows.indices] | ~arrays.rows_with(on_y)[owner]
+    counted = on_y[rows.indices] | ~arrays.mixed_rows[owner]
     largest = np.zeros(arrays.num_rows)
     np.maximum.at(largest, owner, np.abs(rows.data) * units[rows.indices] * counted)
     costs = np.abs(arrays.costs) * units
@@ -107,7 +107,7 @@ def _observations(arrays: ProgramArrays) -> tuple[sparse.csr_array, Floats, Floa
     """
     size, last = arrays.num_variables, arrays.num_rows
     on_y = arrays.terms_touching(~arrays.integral)
-    holds_y = np.r_[arrays.rows_with(on_y), True]
+    holds_y = np.r_[arrays.mixed_rows, True]
     priced = np.flatnonzero(arrays.costs * on_y)
     line = np.r_[entry_rows(arrays.rows), np.full(len(priced), last)]
     term, value = np.r_[arrays.rows.indices, priced], np.r_[arrays.rows.data, arrays.costs[priced]]

@@ -1,12 +1,10 @@
-"""Which variables are tied together by rows and products."""
-
-from typing import Any
+"""Which variables are tied together by rows and products, and which samples repeat."""
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from qiskit_mbo._types import Indices
+from qiskit_mbo._types import Bits, Indices
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 
@@ -28,7 +26,19 @@ def independent_groups(arrays: ProgramArrays, variables: Indices) -> list[Indice
     return np.split(variables[order], np.flatnonzero(np.diff(labels[order])) + 1)
 
 
-def group_labels(tied: Any) -> Indices:
+def group_labels(tied: sparse.csr_array) -> Indices:
     """For each column of a sparse matrix, the number of the group that its lines tie it to."""
-    blocks: Any = [[None, tied.T], [tied, None]]
-    return connected_components(sparse.block_array(blocks))[1][: tied.shape[1]].astype(np.intp)
+    entries, (height, width) = sparse.coo_array(tied), tied.shape
+    links = entries.data, (entries.col, width + entries.row)
+    graph = sparse.csr_array(links, shape=(width + height,) * 2)
+    return connected_components(graph, directed=False)[1][:width].astype(np.intp)
+
+
+def distinct_columns(bits: Bits) -> tuple[Indices, Indices]:
+    """Where each distinct string first stands, in sorted order, and which of them each one is."""
+    if not len(bits):
+        return np.zeros(1, dtype=np.intp), np.zeros(bits.shape[1], dtype=np.intp)
+    packed = np.ascontiguousarray(np.packbits(bits, axis=0).T)
+    width = packed.shape[1]
+    keys = packed.view(f">u{width}" if width in (1, 2, 4, 8) else f"V{width}").ravel()
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]

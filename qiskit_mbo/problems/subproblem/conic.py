@@ -80,7 +80,7 @@ def find_cones(arrays: ProgramArrays) -> Cones:
     """
     size, count = arrays.num_variables, arrays.num_rows
     sign = 1.0 * np.isfinite(arrays.row_upper) - np.isfinite(arrays.row_lower)
-    is_quadratic = arrays.rows_with(np.arange(len(arrays.costs)) >= size)
+    is_quadratic = arrays.quadratic_rows
     signed = arrays.rows.copy()
     signed.data *= (sign * is_quadratic)[entry_rows(signed)]
     signed.eliminate_zeros()
@@ -155,7 +155,7 @@ def solve_conic(
     import clarabel
 
     size, count, rows = arrays.num_variables, arrays.num_rows, arrays.rows
-    is_linear = np.r_[~arrays.rows_with(np.arange(len(arrays.costs)) >= size), np.ones(size, bool)]
+    is_linear = np.r_[~arrays.quadratic_rows, np.ones(size, bool)]
     floors, ceilings = np.r_[arrays.row_lower, arrays.lower], np.r_[arrays.row_upper, arrays.upper]
     is_equal = floors == ceilings
     sides = is_equal, ~is_equal & (ceilings < far), ~is_equal & (floors > -far)

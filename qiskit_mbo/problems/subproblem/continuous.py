@@ -137,7 +137,7 @@ class ContinuousSolver:
         if not len(part.pairs):
             return self._solve_linear(part, rows)
         if len(part.pairs) <= _MAX_CONIC_PRODUCTS and is_psd(cost_hessian(part)):
-            is_quadratic = part.rows_with(np.arange(len(part.costs)) >= part.num_variables)
+            is_quadratic = part.quadratic_rows
             if not (is_quadratic & np.isfinite(part.row_upper - part.row_lower)).any():
                 cones = find_cones(part) if is_quadratic.any() else None
                 if cones is None or not cones.nonconvex.any():
@@ -189,7 +189,7 @@ class ContinuousSolver:
         allowed, is_feasible = allowed_gap(part, point), not part.violations(polished).any()
         is_met = found.gap + part.cost(polished) - part.cost(found.point) <= 10 * allowed
         if is_feasible and (is_met or _is_optimal(part, polished, duals)):
-            is_quadratic = part.rows_with(np.arange(len(part.costs)) >= part.num_variables)
+            is_quadratic = part.quadratic_rows
             return polished, Verdict.OPTIMAL, np.where(is_quadratic, duals, found.duals)
         best = min([polished, *known], key=lambda point: local.standing(part, point))
         point, status, duals = self._solve_locally(part, best)

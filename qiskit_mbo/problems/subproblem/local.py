@@ -61,7 +61,7 @@ def successive_lp(
     """
     size, count, point = arrays.num_variables, arrays.num_rows, start.copy()
     curved = np.unique(arrays.pairs)
-    is_soft = arrays.rows_with(np.arange(len(arrays.costs)) >= size)
+    is_soft = arrays.quadratic_rows
     place, every = np.full(size, -1), np.arange(count)
     place[curved] = size + np.arange(len(curved))
     width, spans = size + len(curved), (arrays.upper - arrays.lower)[curved]
