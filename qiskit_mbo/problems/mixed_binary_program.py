@@ -1,7 +1,7 @@
 """The problem class."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,12 +14,11 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
-from qiskit_mbo.problems.assembly import fill_program
-from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.extraction import FunctionObjective, fill_program, refuse, to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.functions import FunctionConstraint, FunctionOfY, FunctionTerm
 from qiskit_mbo.problems.form.ising import Ising, fix_continuous
-from qiskit_mbo.problems.function_objective import FunctionObjective, refuse
+from qiskit_mbo.problems.form.polynomial import Products
 
 Linear = Floats | sparse.spmatrix | list[float] | dict[int | str, float] | None
 Quadratic = (
@@ -150,8 +149,9 @@ class MixedBinaryProgram(QuadraticProgram):
 
     def violations(self, x: ArrayLike) -> dict[str, float]:
         """By how much each broken constraint is passed, by name. Tolerances apply."""
-        arrays = to_arrays(self)
-        amounts = arrays.violations(self._point(x))
+        point = self._point(x)
+        arrays = self._arrays_for(point)
+        amounts = arrays.violations(point)
         return {arrays.row_names[row]: float(amounts[row]) for row in np.flatnonzero(amounts)}
 
     def get_feasibility_info(self, x: ArrayLike) -> tuple[bool, list[Variable], list[Constraint]]:
@@ -159,7 +159,8 @@ class MixedBinaryProgram(QuadraticProgram):
 
         Unlike the base class this allows for rounding, checks integrality and refuses NaN.
         """
-        arrays, point = to_arrays(self), self._point(x)
+        point = self._point(x)
+        arrays = self._arrays_for(point)
         constraints = [*self.linear_constraints, *self.quadratic_constraints]
         with np.errstate(invalid="ignore"):
             variables = np.flatnonzero(arrays.broken_variables(point))
@@ -169,6 +170,10 @@ class MixedBinaryProgram(QuadraticProgram):
             [self.variables[index] for index in variables],
             [constraints[row] for row in rows],
         )
+
+    def _arrays_for(self, point: Floats) -> ProgramArrays:
+        """The arrays by which ``point`` is judged."""
+        return to_arrays(self)
 
     def _point(self, x: ArrayLike) -> Floats:
         point = np.asarray(x, dtype=float)
@@ -193,6 +198,15 @@ class MixedBinaryProgram(QuadraticProgram):
         if self._function_objective:
             refuse()
         super().maximize(constant, linear, quadratic)
+
+    def to_ising(self) -> tuple[SparsePauliOp, float]:
+        """The operator of a QUBO, and its offset."""
+        if self.quadratic_constraints and (products := Products.of(to_arrays(self))):
+            raise UnsupportedModelError(
+                "to_ising cannot hold terms of degree three or more, such as those with "
+                f"{self.variables[products.variables[0]].name!r}. SlackCyclingOptimizer solves them."
+            )
+        return cast(tuple[SparsePauliOp, float], super().to_ising())
 
     def from_ising(self, qubit_op: BaseOperator, offset: float = 0.0, linear: bool = False) -> None:
         """Become the QUBO of an Ising operator. A program with functions refuses."""
@@ -220,7 +234,7 @@ def to_program(arrays: ProgramArrays, name: str = "") -> MixedBinaryProgram:
     return program
 
 
-def _read_bounds(index: int, pair: Any) -> tuple[float, float]:
+def _read_bounds(index: int, pair: tuple[float | None, float | None]) -> tuple[float, float]:
     try:
         lower, upper = pair
         lower = -INFINITY if lower is None else max(float(lower), -INFINITY)

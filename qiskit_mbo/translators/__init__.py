@@ -1,7 +1,6 @@
 """Models in and out: docplex, LP and MPS files, and qiskit-addon-opt-mapper."""
 
-from qiskit_mbo.translators.docplex_in import from_docplex_mp
-from qiskit_mbo.translators.docplex_out import to_docplex_mp, to_docplex_solution
+from qiskit_mbo.translators.docplex_mp import from_docplex_mp, to_docplex_mp, to_docplex_solution
 from qiskit_mbo.translators.files.model_file import read_model
 from qiskit_mbo.translators.opt_mapper import from_opt_mapper
 

@@ -11,6 +11,7 @@ from qiskit_optimization.converters import QuadraticProgramConverter
 
 from qiskit_mbo._types import Bits, Clock, Floats
 from qiskit_mbo.algorithms.search.incumbent import best_column
+from qiskit_mbo.algorithms.search.inputs import Problem, Ranges, as_program
 from qiskit_mbo.converters.presolve import bound_integers
 from qiskit_mbo.converters.reduction import Reduction, reduce_program, unsupported_integers
 from qiskit_mbo.exceptions import InputError
@@ -19,6 +20,7 @@ from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
 from qiskit_mbo.problems.mixed_binary_program import to_program
+from qiskit_mbo.translators.translation import Translation
 
 Solution = ArrayLike | Mapping[str, float] | OptimizationResult
 
@@ -88,25 +90,22 @@ def total_violation(arrays: ProgramArrays, points: Floats) -> Floats:
     return np.where(arrays.is_feasible(points), 0.0, np.maximum(total, np.finfo(float).tiny))
 
 
-def as_arrays(problem: QuadraticProgram | ProgramArrays) -> ProgramArrays:
-    if isinstance(problem, ProgramArrays):
-        return problem
-    if not isinstance(problem, QuadraticProgram):
-        raise InputError(
-            f"The problem must be a QuadraticProgram, not {type(problem).__name__}. "
-            "from_docplex_mp, from_opt_mapper and read_model make one."
-        )
-    return to_arrays(problem)
+def as_arrays(problem: "Problem | ProgramArrays") -> ProgramArrays:
+    return problem if isinstance(problem, ProgramArrays) else to_arrays(as_program(problem))
 
 
 def compatibility_message(
-    problem: QuadraticProgram, converters: Sequence[QuadraticProgramConverter] = ()
+    problem: Problem, converters: Sequence[QuadraticProgramConverter] = ()
 ) -> str:
     """What stands in the way of writing ``problem`` with bits, or an empty text."""
     try:
+        program = as_program(problem)
+        arrays = to_arrays(program)
+        ranges = Ranges(arrays, Translation.of(program), takes_integers=False)
+        arrays = ranges.narrowed(arrays)[0]
         for converter in converters:
-            problem = copy.deepcopy(converter).convert(problem)
-        return unsupported_integers(bound_integers(as_arrays(problem)))
+            arrays = to_arrays(copy.deepcopy(converter).convert(to_program(arrays)))
+        return unsupported_integers(bound_integers(arrays))
     except (InputError, QiskitOptimizationError) as error:
         return str(error)
 

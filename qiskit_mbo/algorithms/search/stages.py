@@ -10,6 +10,8 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
 
 from qiskit_mbo._types import Clock, Floats
+from qiskit_mbo.algorithms.results.records import Contribution
+from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
@@ -39,12 +41,13 @@ class Stages:
 
     def __init__(
         self,
-        optimizer: OptimizationAlgorithm,
+        optimizer: OptimizationAlgorithm | StagedOptimizer[OptimizationResult],
         count: int,
         allowance: Allowance | None = None,
         seconds_left: Clock | None = None,
     ) -> None:
-        self._optimizer, self._count = optimizer, count
+        self._optimizer: OptimizationAlgorithm = optimizer
+        self._count = count
         self._allowance: Allowance = allowance or getattr(optimizer, "allowance", Allowance())
         self.seconds_left = seconds_left or countdown(self._allowance.time_limit)
         self.results: list[OptimizationResult] = []
@@ -99,6 +102,26 @@ def withdraw_claim(result: OptimizationResult) -> None:
     """Take back a proof that holds for one stage, but not for the problem that the user gave."""
     if getattr(result, "stop_reason", None) == "optimal":
         vars(result)["stop_reason"] = "finished"
+
+
+def total_work(results: list[MixedBinaryResult]) -> dict[str, object]:
+    """The attributes of a result that add up over the solves of one task."""
+    contributions: dict[str, Contribution] = {}
+    for place, result in enumerate(results):
+        for name, part in result.contributions.items():
+            # A later solve starts from the answer of an earlier one.
+            if not (place and name == "initial_solution"):
+                before = replace(contributions.get(name, Contribution()), qubits_saved=0)
+                contributions[name] = before + part
+    history = [entry for result in results for entry in result.history]
+    sums = ("shots_used", "jobs_used", "qpu_seconds", "seconds")
+    return {name: sum(getattr(result, name) for result in results) for name in sums} | {
+        "num_qubits": max(result.num_qubits for result in results),
+        "sampler": max(results, key=lambda result: result.num_qubits).sampler,
+        "job_ids": [job for result in results for job in result.job_ids],
+        "contributions": contributions,
+        "history": [replace(entry, evaluation=number) for number, entry in enumerate(history, 1)],
+    }
 
 
 def _parameters(optimizer: OptimizationAlgorithm) -> list[str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from qiskit_mbo._types import Floats
@@ -18,8 +19,8 @@ class FunctionConstraint:
     """The condition ``lower ≤ function(y) ≤ upper``, element by element."""
 
     function: FunctionOfY
-    lower: Any
-    upper: Any
+    lower: ArrayLike
+    upper: ArrayLike
 
     @classmethod
     def coerce(cls, given: Any) -> "FunctionConstraint":

@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import highspy
 import numpy as np
+from scipy import linalg, sparse
 
 from qiskit_mbo._types import Floats, Mask
 from qiskit_mbo.problems.form import tolerances
 from qiskit_mbo.problems.form.activity import entry_bounds, implied_bounds, rest_of_row, term_bounds
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
+from qiskit_mbo.problems.form.curvature import hessian
 from qiskit_mbo.problems.form.highs_model import pass_model, silent_highs
 
 Bounds = tuple[Floats, Floats]
@@ -19,6 +21,10 @@ _MAX_ROUNDS = 100
 # These keep a refusal quick: the linear programs times their size, and those that find nothing.
 _MAX_WORK = 10_000_000
 _MAX_FAILURES = 8
+_MAX_ELLIPSOID = 500
+# An assumed range is this many times the largest value that the model's numbers suggest.
+_MARGIN = 4
+_LEAST_SIZE, _LARGEST_SIZE = 15, 2**28 - 1
 
 
 def with_missing_bounds(
@@ -54,6 +60,58 @@ def by_single_rows(arrays: ProgramArrays) -> Bounds:
     radius = np.full(size, np.inf)
     radius[arrays.pairs[squares, 0]] = np.sqrt(np.maximum(upper[size + squares], 0))
     return _inward(arrays, np.maximum(lower[:size], -radius), np.minimum(upper[:size], radius))
+
+
+def by_ellipsoids(arrays: ProgramArrays) -> Bounds:
+    """The bounds implied by each row that is strictly convex in the variables of its products."""
+    size, lower, upper = arrays.num_variables, arrays.lower.copy(), arrays.upper.copy()
+    is_open = np.r_[np.zeros(size, bool), np.isinf(upper - lower)[arrays.pairs].any(axis=1)]
+    for row in np.flatnonzero(arrays.rows_with(is_open))[-_MAX_ROUNDS:]:
+        sign = 1 if np.isfinite(arrays.row_upper[row]) else -1
+        line = sign * arrays.rows[[row]].toarray()[0]
+        inside = np.unique(arrays.pairs[line[size:] != 0])
+        rest = np.setdiff1d(np.flatnonzero(line[:size]), inside)
+        room = arrays.row_upper[row] if sign > 0 else -arrays.row_lower[row]
+        room -= line[rest] @ np.where(line[rest] > 0, lower[rest], upper[rest])
+        if len(inside) > _MAX_ELLIPSOID or not np.isfinite(room):
+            continue
+        matrix = hessian(arrays.pairs, line[size:], size)[inside][:, inside].toarray()
+        spectrum = linalg.eigvalsh(matrix)
+        if spectrum[0] <= 1e-8 * abs(spectrum[-1]):
+            continue
+        inverse = linalg.inv(matrix)
+        centre = -inverse @ line[inside]
+        room += arrays.row_tolerance[row] - line[inside] @ centre / 2
+        radius = np.sqrt(2 * max(room, 0) * inverse.diagonal())
+        radius += tolerances.CONTINUOUS * (1 + radius + abs(centre))
+        lower[inside] = np.maximum(lower[inside], centre - radius)
+        upper[inside] = np.minimum(upper[inside], centre + radius)
+    return _inward(arrays, lower, upper)
+
+
+def likely_size(arrays: ProgramArrays) -> float:
+    """A bound that the variables with none are unlikely to need to pass, to begin a search with.
+
+    It follows the value at which one of them would balance all else in a row, or in a cost that
+    has squares. It is one less than a power of two, so that it wastes no bit.
+    """
+    ends = np.abs(term_bounds(arrays))
+    is_open = (ends >= tolerances.EXACT_BELOW).any(axis=0)
+    sizes = np.maximum(np.where(ends < tolerances.EXACT_BELOW, ends, 0).max(axis=0), 1)
+    curved = arrays.term_members.T @ (arrays.costs * (np.arange(len(sizes)) >= len(arrays.lower)))
+    costs = arrays.costs * (arrays.term_members @ abs(curved) > 0)
+    lines = abs(sparse.vstack([arrays.rows, sparse.csr_array(costs[None])], format="csr"))
+    lines.eliminate_zeros()
+    limits = np.nan_to_num(np.abs([arrays.row_lower, arrays.row_upper]), posinf=0.0).max(axis=0)
+    owner, terms = entry_rows(lines), lines.indices
+    fixed = np.r_[limits, 0] + lines @ (sizes * ~is_open)
+    # The second round follows one row's demand through another, as in x = 1000·y and y ≥ 5.
+    for _ in range(2):
+        largest = np.zeros(len(fixed))
+        np.maximum.at(largest, owner, lines.data * (sizes * is_open)[terms])
+        np.maximum.at(sizes, terms, np.maximum(fixed, largest)[owner] / lines.data)
+    wanted = np.clip(_MARGIN * sizes[is_open].max(initial=0), _LEAST_SIZE, _LARGEST_SIZE)
+    return 2.0 ** math.ceil(math.log2(wanted + 1)) - 1
 
 
 def by_all_rows(arrays: ProgramArrays, wanted: Mask) -> Bounds:

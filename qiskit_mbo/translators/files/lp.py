@@ -5,6 +5,7 @@ import re
 
 from qiskit_optimization import INFINITY
 
+from qiskit_mbo._types import Clock
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.translators.files.lp_text import NAME, LpText
 from qiskit_mbo.translators.files.stated import (
@@ -16,7 +17,7 @@ from qiskit_mbo.translators.files.stated import (
     quoted,
     too_large,
 )
-from qiskit_mbo.translators.pieces import Row, Terms, on_line
+from qiskit_mbo.translators.rows import Row, Terms, on_line
 
 _VALUE = rf"[-+\s]*+(?:{NUMBER}|(?i:inf(?:inity)?))(?![^\s<>=])"
 _COMPARISON = r"\s*+((?><=|=<|>=|=>|==|[<>=]))"
@@ -41,20 +42,21 @@ _JOINT = re.compile("[,;]")
 _MIRROR = str.maketrans("<>", "><")
 
 
-def read_lp(text: str) -> StatedModel:
+def read_lp(text: str, seconds_left: Clock) -> StatedModel:
     """The model that the text of an LP file states."""
-    return _Reader(text).read()
+    return _Reader(text, StatedModel(seconds_left)).read()
 
 
 class _Reader:
-    def __init__(self, text: str) -> None:
-        self._model = StatedModel()
+    def __init__(self, text: str, model: StatedModel) -> None:
+        self._model = model
         self._text = LpText(text, self._model.variables)
 
     def read(self) -> StatedModel:
         text = self._text
         self._objective()
         entries = {"rows": self._row, "bounds": self._bound, "sets": self._set_entry}
+        entries["cuts"] = self._cut
         while True:
             line, (kind, title) = text.line(), text.take_heading()
             if kind == "end":
@@ -67,9 +69,11 @@ class _Reader:
                 while not text.at_heading():
                     text.note_entry()
                     entries[kind]()
+                    self._model.step()
             else:
                 while not text.at_heading_in_list():
                     self._listed_name(kind)
+                    self._model.step()
         if text.text[text.position :].strip():
             raise text.error("there is more text after End.")
         _refuse_false_names(self._model.variables)
@@ -113,6 +117,12 @@ class _Reader:
         upper = math.inf if upper is None else upper - constant
         model.rows.append(Row(label[1] if label else None, terms, lower, upper, line))
 
+    def _cut(self) -> None:
+        """A user cut only helps branch and cut: by its contract it removes no whole point."""
+        self._row()
+        self._model.rows.pop()
+        self._model.conditions.pop(len(self._model.rows), None)
+
     def _expression(self, is_objective: bool) -> tuple[Terms, float]:
         """Read terms for as long as signs join them, and return them and the constant."""
         text, variables = self._text, self._model.variables
@@ -120,7 +130,7 @@ class _Reader:
         constant, is_first = 0.0, True
         while True:
             term = _TERM.match(text.text, text.position)
-            if term and (term[1] or is_first) and not (is_objective and self._is_cut(term)):
+            if term and (term[1] or is_first) and not (is_objective and self._is_heading(term)):
                 key = ((variables.get(term[3]) or self._variable(term[3])).index,)
                 terms[key] = terms.get(key, 0.0) + self._coefficient(term)
                 text.position = term.end()
@@ -133,8 +143,9 @@ class _Reader:
             else:
                 return terms, constant
             is_first = False
+            self._model.step()
 
-    def _is_cut(self, term: re.Match[str]) -> bool:
+    def _is_heading(self, term: re.Match[str]) -> bool:
         """Whether the name in ``term`` is really the heading that ends the objective."""
         is_lone_sign = term[1] and not term[2]
         return not is_lone_sign and self._text.ends_objective(term.start(3))
@@ -152,6 +163,7 @@ class _Reader:
             key = (first, second) if first <= second else (second, first)
             products.append((key, self._coefficient(term)))
             text.position = factor.end()
+            self._model.step()
         scale = sign / 2 if closing[1] else sign
         for key, value in products:
             terms[key] = terms.get(key, 0.0) + scale * value

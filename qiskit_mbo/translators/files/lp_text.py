@@ -5,7 +5,7 @@ from collections.abc import Container
 
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.translators.files.stated import NUMBER, quoted
-from qiskit_mbo.translators.pieces import on_line
+from qiskit_mbo.translators.rows import on_line
 
 # Within the brackets of an index, as in x[A-B] or y(-1), signs are part of the name.
 _IN_SQUARE = r"[^\s\[\]*^]|(?<=[\w,]) (?=[\w'\"])"
@@ -20,7 +20,8 @@ _COMMENT = re.compile(r"\\\*[^\\]*?\*\\|\\.*")
 _WORD = re.compile(r"\S")
 _HEADING = re.compile(
     r"(?:(?P<rows>subject *to|such +that|s\.t\.?|st\.?|lazy +constraints(?: +[123](?= *$))?)"
-    r"|(?P<refused>user +cuts|general +constraints?|genconstrs|pwl(?:obj)?|partial +integers)"
+    r"|(?P<cuts>user +cuts)"
+    r"|(?P<refused>general +constraints?|genconstrs|pwl(?:obj)?|partial +integers)"
     r"|(?P<semi_integers>semi[ -]?integers?)|(?P<semis>semi[ -]?continuous|semis?)"
     r"|(?P<binaries>binaries|binary|bin)|(?P<integers>generals?|gen|integers?|int)"
     r"|(?P<bounds>bounds?)|(?P<sets>sos)|(?P<end>end))"
@@ -101,7 +102,7 @@ class LpText:
         if not (word.isalpha() or is_variable) or not _GOES_ON_BELOW.match(self.text, end):
             return True
         # Rows and bounds may start with a sign. No other section does.
-        if heading.lastgroup not in ("rows", "bounds") or _GOES_ON.match(self.text, end):
+        if heading.lastgroup not in ("rows", "cuts", "bounds") or _GOES_ON.match(self.text, end):
             return False
         starts_bounds = heading.lastgroup == "bounds" and _STARTS_A_BOUND.match(self.text, end)
         return bool(starts_bounds) or not is_variable

@@ -1,39 +1,43 @@
 """The reader of MPS files."""
 
 import math
+import re
 from dataclasses import dataclass, field
 
+from qiskit_optimization import INFINITY
+
+from qiskit_mbo._types import Clock
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
-from qiskit_mbo.translators.files.mps_lines import (
-    BOUNDS_WITH_VALUE,
-    BOUNDS_WITHOUT_VALUE,
-    coefficient,
-    fixed_fields,
-    is_number,
-    number,
-    set_bound,
-)
 from qiskit_mbo.translators.files.stated import (
+    NUMBER,
     Condition,
     Declared,
     OrderedSet,
     StatedModel,
     quoted,
+    too_large,
 )
-from qiskit_mbo.translators.pieces import Row, Terms, collect, on_line
+from qiskit_mbo.translators.rows import Row, Terms, collect, on_line
 
 _HEADINGS = {"ROWS", "LAZYCONS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "SOS", "SETS"}
-_HEADINGS |= {"QUADOBJ", "QMATRIX", "INDICATORS", "OBJSENSE", "ENDATA"}
+_HEADINGS |= {"QUADOBJ", "QMATRIX", "INDICATORS", "OBJSENSE", "USERCUTS", "ENDATA"}
 _HEADINGS_WITH_VALUE = {"OBJSENSE", "OBJSENS", "OBJNAME", "QSECTION", "QCMATRIX"}
-_REFUSED = {"CSECTION", "USERCUTS", "GENCONS", "PWLOBJ", "PWLNAM", "PWLCON"}
+_REFUSED = {"CSECTION", "GENCONS", "PWLOBJ", "PWLNAM", "PWLCON"}
 _SYNONYMS = {"LAZYCONS": "ROWS", "OBJSENS": "OBJSENSE", "SETS": "SOS"}
 _SENSES = {"MIN", "MAX", "MINIMIZE", "MAXIMIZE", "MINIMISE", "MAXIMISE"}
+_BOUNDS_WITH_VALUE = {"UP", "LO", "FX", "LI", "UI", "SC", "SI"}
+_BOUNDS_WITHOUT_VALUE = {"FR", "MI", "PL", "BV"}
+
+_NUMBER = re.compile(rf"[+-]?(?:{NUMBER}|inf(?:inity)?)")
+_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
+# Punched cards had their own numbers from column 73 on.
+_GAPS = ((0, 1), (3, 4), (12, 14), (22, 24), (36, 39), (47, 49), (61, 72))
 
 
-def read_mps(text: str) -> StatedModel:
+def read_mps(text: str, seconds_left: Clock) -> StatedModel:
     """The model of an MPS file in free format or, if its names hold spaces, in fixed format."""
     lines, faults = text.split("\n"), []
-    for reader in (_Reader(fixed=False), _Reader(fixed=True)):
+    for reader in (_Reader(StatedModel(seconds_left), fixed) for fixed in (False, True)):
         try:
             return reader.read(lines)
         except InputError as error:
@@ -59,10 +63,10 @@ class _Row:
 
 
 class _Reader:
-    def __init__(self, fixed: bool) -> None:
+    def __init__(self, model: StatedModel, fixed: bool) -> None:
         self.line = 0
         self._fixed = fixed
-        self._model = StatedModel()
+        self._model = model
         self._section = ""
         self._rows: dict[str, _Row] = {}
         self._objective = ""
@@ -75,6 +79,7 @@ class _Reader:
 
     def read(self, lines: list[str]) -> StatedModel:
         for self.line, text in enumerate(lines, 1):
+            self._model.step()
             if text.startswith("*"):
                 # PuLP gives the sense in this comment alone.
                 self._model.maximize |= text.upper().startswith("*SENSE:MAX")
@@ -91,7 +96,7 @@ class _Reader:
             self._start_section(fields[0].upper(), " ".join(fields[1:]))
             return
         if self._fixed and "'MARKER'" not in fields and self._section != "OBJSENSE":
-            fields = fixed_fields(text)
+            fields = _fixed_fields(text)
         elif "$" in text:
             fields = self._without_comment(fields)
         if not self._read_fields(fields, text):
@@ -146,6 +151,9 @@ class _Reader:
                     raise InputError(f"row {quoted(name)} is declared twice.")
                 self._rows[name] = _Row(kind.upper(), self.line)
                 self._objective = self._objective or (name if kind.upper() == "N" else "")
+            case "USERCUTS", [_, name] if name not in self._rows:
+                # A cut removes no whole point, so it is passed over like a free row.
+                self._rows[name] = _Row("N", self.line)
             case "ROWS", ["N", _, _, _, _, _]:
                 raise UnsupportedModelError("several objectives are not supported.")
             case "RHS" | "RANGES", _ if 2 <= len(fields) <= 5:
@@ -158,7 +166,7 @@ class _Reader:
                 self._hessian_entry(self._column(first).index, self._column(second).index, value)
             case "QCMATRIX", [first, second, value]:
                 key = tuple(sorted((self._column(first).index, self._column(second).index)))
-                self._quadratic_terms[key] = self._quadratic_terms.get(key, 0) + coefficient(value)
+                self._quadratic_terms[key] = self._quadratic_terms.get(key, 0) + _coefficient(value)
             case "INDICATORS", ["IF", name, switch, "0" | "1" as active]:
                 row = self._row(name)
                 if row.kind == "N" or row.condition:
@@ -178,7 +186,7 @@ class _Reader:
         for place in range(0, len(pairs), 2):
             terms = self._row(pairs[place]).terms
             # SCIP writes zeros, also beside the real entry.
-            if value := coefficient(pairs[place + 1]):
+            if value := _coefficient(pairs[place + 1]):
                 if key in terms:
                     raise InputError("this entry of COLUMNS was given before.")
                 terms[key] = value
@@ -192,17 +200,17 @@ class _Reader:
                 raise InputError(f"this entry of {self._section} was given before.")
             if is_objective and self._section == "RANGES":
                 raise InputError("the objective cannot have a range.")
-            numbers[self._section] = coefficient(text) if is_objective else number(text)
+            numbers[self._section] = _coefficient(text) if is_objective else _number(text)
 
     def _bound(self, kind: str, fields: list[str]) -> bool:
         variables, value = self._model.variables, 0.0
-        if kind in BOUNDS_WITH_VALUE and len(fields) in (2, 3):
-            value = number(fields.pop())
-        elif kind not in BOUNDS_WITHOUT_VALUE or len(fields) not in (1, 2, 3):
+        if kind in _BOUNDS_WITH_VALUE and len(fields) in (2, 3):
+            value = _number(fields.pop())
+        elif kind not in _BOUNDS_WITHOUT_VALUE or len(fields) not in (1, 2, 3):
             return False
         elif len(fields) == 3:
-            number(fields.pop())
-        elif fields[0] in variables and fields[-1] not in variables and is_number(fields[-1]):
+            _number(fields.pop())
+        elif fields[0] in variables and fields[-1] not in variables and _is_number(fields[-1]):
             fields = fields[:1]
         name = fields[-1]
         if len(fields) == 2:
@@ -213,7 +221,7 @@ class _Reader:
                 self._model.declare(name, self.line)
         variable = self._column(name)
         variable.line = self.line
-        set_bound(variable, name, kind, value)
+        _set_bound(variable, name, kind, value)
         return True
 
     def _set_entry(self, fields: list[str], indent: int) -> bool:
@@ -223,9 +231,9 @@ class _Reader:
         if fields[0].upper() in ("S1", "S2", "S3") and not is_member:
             if len(fields) > 2 and fields[1] == "SOS":
                 del fields[1]
-            if len(fields) > 3 or not all(map(is_number, fields[2:])):
+            if len(fields) > 3 or not all(map(_is_number, fields[2:])):
                 return False
-            if sets and fields[0] in self._model.variables and is_number(fields[-1]):
+            if sets and fields[0] in self._model.variables and _is_number(fields[-1]):
                 raise InputError(f"{quoted(fields[0])} could be a column or start a set.")
             name = fields[1] if fields[1:] else None
             sets.append(OrderedSet(name, int(fields[0][1]), [], self.line))
@@ -235,7 +243,7 @@ class _Reader:
             fields = [*fields[:-1], *fields[-1].rsplit(":", 1)]
         if not sets or len(fields) < 2 or fields[:-2] not in ([], [sets[-1].name]):
             return False
-        sets[-1].members.append((self._column(fields[-2]).index, number(fields[-1])))
+        sets[-1].members.append((self._column(fields[-2]).index, _number(fields[-1])))
         return True
 
     def _hessian_entry(self, first: int, second: int, text: str) -> None:
@@ -243,7 +251,7 @@ class _Reader:
         for pair in [(first, second), *mirrored]:
             if pair in self._hessian:
                 raise InputError(f"this entry of {self._section} was given before.")
-            self._hessian[pair] = coefficient(text), self.line
+            self._hessian[pair] = _coefficient(text), self.line
 
     def _finish(self) -> StatedModel:
         model = self._model
@@ -280,3 +288,50 @@ class _Reader:
         if name not in self._model.variables:
             raise InputError(f"column {quoted(name)} is not declared in COLUMNS.")
         return self._model.variables[name]
+
+
+def _fixed_fields(line: str) -> list[str]:
+    """The fields of a line in fixed format, where a name may hold spaces."""
+    for start in (14, 39):
+        if line.startswith("$ ", start):
+            line = line[:start]
+    if any(line[start:end].strip() for start, end in _GAPS):
+        raise InputError("a field is outside the columns of the fixed format.")
+    return [field for start, end in _FIELDS if (field := line[start:end].strip())]
+
+
+def _is_number(text: str) -> bool:
+    return _NUMBER.fullmatch(text.lower().replace("d", "e")) is not None
+
+
+def _number(text: str) -> float:
+    """The value of a number, whose exponent may be marked with Fortran's D."""
+    plain = text.lower().replace("d", "e")
+    if not _NUMBER.fullmatch(plain):
+        raise InputError(f"{quoted(text)} is not a number.")
+    return float(plain)
+
+
+def _coefficient(text: str) -> float:
+    value = _number(text)
+    if abs(value) >= INFINITY:
+        raise InputError(too_large(text))
+    return value
+
+
+def _set_bound(variable: Declared, name: str, kind: str, value: float) -> None:
+    """Apply one line of BOUNDS. Solvers differ on lines that disagree, so those are refused."""
+    value = value if abs(value) < INFINITY else math.copysign(math.inf, value)
+    lower = -math.inf if kind in ("FR", "MI") else value if kind in ("LO", "LI", "FX") else None
+    is_upper = kind in ("UP", "UI", "FX", "SC", "SI")
+    upper = math.inf if kind in ("FR", "PL") else value if is_upper else None
+    for side, old, new in (("lower", variable.lower, lower), ("upper", variable.upper, upper)):
+        if old is not None and new is not None and old != new:
+            raise InputError(f"column {quoted(name)} has two different {side} bounds. Keep one.")
+    variable.lower = variable.lower if lower is None else lower
+    variable.upper = variable.upper if upper is None else upper
+    variable.binary |= kind == "BV"
+    variable.integral |= kind in ("LI", "UI", "SI")
+    variable.semi |= kind in ("SC", "SI")
+    if variable.binary and ((variable.lower or 0) < 0 or (variable.upper or 0) > 1):
+        raise InputError(f"column {quoted(name)} is binary and has a bound outside 0 and 1.")

@@ -1,0 +1,270 @@
+"""What a user gives to ``solve``: a model of any kind, its missing bounds, and its starts."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+from docplex.mp.dvar import Var
+from docplex.mp.model import Model
+from docplex.mp.solution import SolveSolution
+from numpy.typing import ArrayLike
+from qiskit_optimization import QuadraticProgram
+from qiskit_optimization.algorithms import OptimizationResult
+from scipy import optimize, sparse
+
+from qiskit_mbo._types import Clock, FilePath, Floats, Mask, no_deadline
+from qiskit_mbo.converters.presolve import bound_integers
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.problems.extraction import unused_name
+from qiskit_mbo.problems.form import missing_bounds
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.polynomial import Products
+from qiskit_mbo.translators import from_docplex_mp, from_opt_mapper
+from qiskit_mbo.translators.files.model_file import read_in_time
+from qiskit_mbo.translators.rows import LARGEST_BIG_M
+from qiskit_mbo.translators.translation import Translation
+
+if TYPE_CHECKING:
+    from qiskit_addon_opt_mapper.problems import OptimizationProblem
+
+Problem: TypeAlias = "QuadraticProgram | Model | OptimizationProblem | FilePath"
+Solution = ArrayLike | Mapping[str | Var, float] | OptimizationResult | SolveSolution
+
+# A bound from the objective that is looser than this many assumed ranges is not worth its bits.
+_USEFUL_BOUND = 1024
+_COMPLETION_SECONDS = 5.0
+_COMPLETION_SHARE = 0.1
+
+
+def as_program(problem: Problem, seconds_left: Clock = no_deadline) -> QuadraticProgram:
+    if isinstance(problem, QuadraticProgram):
+        return problem
+    if isinstance(problem, Model):
+        return from_docplex_mp(problem)
+    if isinstance(problem, str | os.PathLike):
+        return read_in_time(problem, None, seconds_left)
+    if any(kind.__name__ == "OptimizationProblem" for kind in type(problem).__mro__):
+        return from_opt_mapper(problem)
+    raise InputError(
+        "The problem must be a QuadraticProgram, a docplex.mp Model, an OptimizationProblem or the "
+        f"path of an LP or MPS file, not {type(problem).__name__}."
+    )
+
+
+class Ranges:
+    """Bounds for the variables that need one to become bits, or to give a row its big-M.
+
+    They are derived if they can be, from the rows, the costs and the best point so far. The rest
+    are assumed to be at most ``size``. Arrays of shape (2, n) hold lower and then upper sides.
+    """
+
+    def __init__(
+        self, arrays: ProgramArrays, translation: Translation, *, takes_integers: bool
+    ) -> None:
+        self.translation = translation
+        needed = np.tile(arrays.integral & (not takes_integers), (2, 1))
+        for row in translation.open_rows.values():
+            for index, weight in row.weights.items():
+                needed[int(weight > 0), index] = True
+        self._missing = needed & (abs(_bounds(arrays)) >= LARGEST_BIG_M)
+        is_plain = not (translation.open_rows or translation.objectives)
+        if is_plain and self._missing.any():
+            # What presolve can bound is left to it, so that old checkpoints keep their bits.
+            self._missing &= (abs(_bounds(bound_integers(arrays))) >= LARGEST_BIG_M).any(
+                where=self._missing
+            )
+        self.size, self.may_widen = translation.big_m or 0.0, False
+        self._last: tuple[ProgramArrays, ProgramArrays] | None = None
+        if self._missing.any() and not self.size:
+            derived = self._without_incumbent(arrays)
+            held = translation.switched_on(
+                replace(arrays, lower=derived.lower, upper=derived.upper)
+            )
+            self.size = missing_bounds.likely_size(held)
+            is_open = np.isinf(_bounds(derived)[self._missing]).any()
+            self.may_widen = bool(is_open or translation.objectives)
+
+    def widen(self, factor: float) -> None:
+        self.size = (self.size + 1) * factor - 1
+
+    def reach(self, point: Floats) -> None:
+        """Widen until ``point``, which may hold NaN, no longer presses on the ranges."""
+        largest = np.nanmax(abs(point[self._missing.any(axis=0)]), initial=0.0)
+        while self.may_widen and self.size < min(2 * largest, 2**32):
+            self.widen(2)
+
+    def narrowed(
+        self, arrays: ProgramArrays, best: Floats | None = None
+    ) -> tuple[ProgramArrays, dict[str, float]]:
+        """The program with the bounds that it needs, and those of them that are assumed."""
+        if not self._missing.any():
+            return arrays, {}
+        derived = self._without_incumbent(arrays)
+        bounds = _bounds(derived)
+        if best is not None and np.isinf(bounds[self._missing]).any() and not arrays.functions:
+            better = _bounds(self._derived(arrays, with_cost_limit(derived, arrays.cost(best))))
+            is_useful = abs(better) <= self.size * (_USEFUL_BOUND if self.may_widen else 1)
+            bounds = np.where(is_useful, better, bounds)
+        is_assumed = (self._missing & np.isinf(bounds)).any(axis=0)
+        narrowed = self._within(arrays, bounds, self.size)
+        sizes = abs(_bounds(narrowed)).max(axis=0, where=self._missing, initial=0.0)[is_assumed]
+        return narrowed, dict(zip(arrays.names[is_assumed], sizes.tolist(), strict=True))
+
+    def roomy(self, arrays: ProgramArrays, values: Floats) -> ProgramArrays:
+        """The program in wide ranges that hold ``values``, whatever its rows or costs imply."""
+        if not self._missing.any():
+            return arrays
+        size = missing_bounds.likely_size(self.translation.switched_on(arrays))
+        size = max(size, self.size, 4 * np.nanmax(abs(values), initial=0.0))
+        return self._within(arrays, _bounds(self._opened(arrays)), size)
+
+    def _within(self, arrays: ProgramArrays, bounds: Floats, size: float) -> ProgramArrays:
+        sizes = np.where(arrays.integral, np.floor(size), size)
+        guess = np.array([np.minimum(-sizes, bounds[1]), np.maximum(sizes, bounds[0])])
+        bounds = np.where(np.isinf(bounds), guess, bounds)
+        lower, upper = np.where(self._missing, bounds, _bounds(arrays))
+        return self.translation.covering(replace(arrays, lower=lower, upper=upper), lower, upper)
+
+    def _opened(self, arrays: ProgramArrays) -> ProgramArrays:
+        lower, upper = np.where(self._missing, [[-np.inf], [np.inf]], _bounds(arrays))
+        return replace(arrays, lower=lower, upper=upper)
+
+    def _without_incumbent(self, arrays: ProgramArrays) -> ProgramArrays:
+        if self._last is None or self._last[0] is not arrays:
+            relaxed = self._opened(self.translation.switched_off(arrays))
+            self._last = arrays, self._derived(arrays, relaxed)
+        return self._last[1]
+
+    def _derived(self, arrays: ProgramArrays, relaxed: ProgramArrays) -> ProgramArrays:
+        wanted, held = self._missing.any(axis=0), self.translation.switched_on(arrays)
+
+        def by_cost(now: ProgramArrays, sign: int) -> missing_bounds.Bounds:
+            return missing_bounds.by_cost(replace(held, lower=now.lower, upper=now.upper), sign)
+
+        return missing_bounds.with_missing_bounds(
+            relaxed,
+            wanted,
+            missing_bounds.by_single_rows,
+            self.translation.definitions.bounds,
+            missing_bounds.by_ellipsoids,
+            partial(by_cost, sign=1),
+            partial(by_cost, sign=-1),
+            partial(missing_bounds.by_all_rows, wanted=wanted),
+        )
+
+
+def _bounds(arrays: ProgramArrays) -> Floats:
+    return np.array([arrays.lower, arrays.upper])
+
+
+def with_cost_limit(arrays: ProgramArrays, limit: float) -> ProgramArrays:
+    """The program with one more row, which keeps its cost at or below ``limit``."""
+    name = unused_name("objective", set(arrays.row_names))
+    arrays = replace(
+        arrays,
+        rows=sparse.vstack([arrays.rows, sparse.csr_array(arrays.costs[None])], format="csr"),
+        row_lower=np.r_[arrays.row_lower, -np.inf],
+        row_upper=np.r_[arrays.row_upper, limit - arrays.constant],
+        row_names=np.append(arrays.row_names, name),
+    )
+    return replace(arrays, row_tolerance=arrays.fixed_tolerances())
+
+
+def starts_of(
+    solution: Solution | None, arrays: ProgramArrays, ranges: Ranges, seconds_left: Clock
+) -> Iterator[Floats]:
+    """A whole point for the given start, and for each of the model's own."""
+    translation = ranges.translation
+    is_auxiliary = np.arange(arrays.num_variables) >= (translation.num_own or arrays.num_variables)
+    is_auxiliary[translation.generated] = True
+    given = [] if solution is None else [_values(solution, arrays, translation.num_own)]
+    for start in translation.starts:
+        given.append(np.full(arrays.num_variables, np.nan))
+        given[-1][list(start)] = list(start.values())
+    for values in given:
+        ranges.reach(values)
+        seconds = min(_COMPLETION_SECONDS, _COMPLETION_SHARE * seconds_left())
+        yield _completed(values, ranges.roomy(arrays, values), is_auxiliary, translation, seconds)
+
+
+def _values(solution: Solution, arrays: ProgramArrays, num_own: int | None) -> Floats:
+    """The value of each variable, or NaN where the start has none."""
+    size = arrays.num_variables
+    if isinstance(solution, SolveSolution):
+        solution = dict(solution.iter_var_values())
+    solution = solution.x if isinstance(solution, OptimizationResult) else solution
+    places: list[int] | None = None
+    if isinstance(solution, Mapping):
+        by_name = {name: index for index, name in enumerate(arrays.names)}
+        places = [_place(key, by_name, arrays) for key in solution]
+        solution = list(solution.values())
+    try:
+        given = np.array(solution, dtype=float)
+    except (TypeError, ValueError):
+        given = np.full(1, np.nan)
+    if places is None:
+        places = list(range(num_own if given.shape == (num_own,) and num_own else size))
+    if given.shape != (len(places),) or not np.isfinite(given).all():
+        raise InputError(
+            f"initial_solution must hold a finite number for each of the {len(places)} variables."
+        )
+    values = np.full(size, np.nan)
+    values[places] = given
+    return values
+
+
+def _place(key: str | Var, by_name: dict[str, int], arrays: ProgramArrays) -> int:
+    # A repeated name has gained a suffix.
+    if isinstance(key, Var) and key.index < len(by_name):
+        if arrays.names[key.index].startswith(key.name or "x"):
+            return int(key.index)
+    elif key in by_name:
+        return by_name[key]
+    raise InputError(f"initial_solution names {str(key)!r}, which is not a variable.")
+
+
+def _completed(
+    values: Floats,
+    arrays: ProgramArrays,
+    is_auxiliary: Mask,
+    translation: Translation,
+    seconds: float,
+) -> Floats:
+    """A feasible point with the user's ``values``, or else those with all others nearest to 0.
+
+    A variable that was left out is first tried at 0, as docplex leaves out zeros. If that fails,
+    HiGHS looks for any values that keep the rows, and is not given the objective.
+    """
+    is_missing = np.isnan(values) & ~is_auxiliary
+    resting = np.where(np.isnan(values), arrays.resting_point(), values)
+    if not (np.isnan(values) & is_auxiliary).any() and arrays.is_feasible(resting):
+        return resting
+    products = Products.of(arrays)
+    for is_free in [is_auxiliary] * bool(is_auxiliary.any()) + [is_auxiliary | is_missing] * bool(
+        is_missing.any()
+    ):
+        free = np.flatnonzero(is_free)
+        rest = arrays.restrict(free, resting)
+        rest = rest.take_rows(~rest.rows_with(np.arange(len(rest.costs)) >= len(free)))
+        found = optimize.milp(
+            # At a jump of a function, the user's values leave a choice.
+            rest.costs[: len(free)] * (is_free is is_auxiliary),
+            integrality=rest.integral,
+            bounds=optimize.Bounds(rest.lower, rest.upper),
+            constraints=optimize.LinearConstraint(
+                rest.rows[:, : len(free)], rest.row_lower, rest.row_upper
+            ),
+            options={"time_limit": max(seconds, 0.1), "mip_rel_gap": 0},
+        ).x
+        if found is not None:
+            point = resting.copy()
+            point[free] = np.where(rest.integral, np.round(found), found) + 0.0
+            if products:
+                products.fill(point)
+            translation.definitions.tighten(point)
+            if arrays.is_feasible(point):
+                return point
+    return resting
