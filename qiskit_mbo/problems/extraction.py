@@ -111,7 +111,9 @@ def _left_by_recursion(lower: Floats, upper: Floats) -> Mask:
     return (upper == 0) & np.signbit(upper) & ~np.signbit(lower)
 
 
-def _coefficients(owners: list[QuadraticObjective | Constraint], size: int) -> tuple[sparse.csr_array, list[tuple[int, int]]]:
+def _coefficients(
+    owners: list[QuadraticObjective | Constraint], size: int
+) -> tuple[sparse.csr_array, list[tuple[int, int]]]:
     columns: list[int] = []
     values: list[float] = []
     starts = [0]

@@ -204,7 +204,7 @@ class MixedBinaryProgram(QuadraticProgram):
         if self.quadratic_constraints and (products := Products.of(to_arrays(self))):
             raise UnsupportedModelError(
                 "to_ising cannot hold terms of degree three or more, such as those with "
-                f"{self.variables[products.variables[0]].name!r}. SlackCyclingOptimizer solves them."
+                f"{self.variables[products.variables[0]].name!r}. Call solve instead."
             )
         return cast(tuple[SparsePauliOp, float], super().to_ising())
 

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Iterator
 from itertools import groupby
+from typing import Any, TypeAlias
 
 from docplex.mp.basic import Expr
 from docplex.mp.constr import (
@@ -20,7 +21,7 @@ from docplex.mp.solution import SolveSolution
 from docplex.util.status import JobSolveStatus
 from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationResult
-from qiskit_optimization.problems import Constraint, QuadraticObjective, Variable
+from qiskit_optimization.problems import Variable
 
 from qiskit_mbo._upstream import attach_solution
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
@@ -30,7 +31,7 @@ from qiskit_mbo.translators.piecewise import Affine, Extremum, Piecewise
 from qiskit_mbo.translators.rows import Objective, Row, collect, limits, unique_names
 
 # docplex writes these with variables and rows of its own, which we replace by better ones.
-_Function = AbsExpr | MaximumExpr | MinimumExpr | PwlExpr
+_Function: TypeAlias = AbsExpr | MaximumExpr | MinimumExpr | PwlExpr
 _COMPARISONS = {"LE": operator.le, "GE": operator.ge, "EQ": operator.eq}
 # A constraint with no name goes by its text, if it has no more terms than this.
 _QUOTED_TERMS = 12
@@ -174,7 +175,7 @@ def _labels_of_generated(
     """For each variable that docplex made, the user's constraint that it serves."""
     generated = {variable.index for variable in model.iter_variables() if variable.is_generated()}
     labels: dict[int, str] = {}
-    for constraint, row in sorted(rows[::-1], key=lambda pair: pair[0].is_generated()):
+    for constraint, row in sorted(rows, key=lambda pair: (pair[0].is_generated(), -pair[0].index)):
         if generated and (used := generated.intersection(_used(constraint))):
             label = row.label or next(filter(None, map(labels.get, used)), None)
             labels |= {index: label for index in used - labels.keys() if label}
@@ -214,7 +215,7 @@ def to_docplex_mp(program: QuadraticProgram) -> Model:
     level, model.output_level = model.output_level, "FATAL"
     variables = [_variable(model, variable) for variable in program.variables]
 
-    def expression(owner: Constraint | QuadraticObjective) -> Expr:
+    def expression(owner: Any) -> Expr:
         linear = owner.linear.to_dict()
         total = model.scal_prod([variables[i] for i in linear], list(map(float, linear.values())))
         products = owner.quadratic.to_dict() if hasattr(owner, "quadratic") else {}
@@ -309,7 +310,9 @@ class _Solution(SolveSolution):
         by_priority = getattr(result, "objective_values", None) or [result.fval]
         super().__init__(model, None, result.fval, by_priority, solved_by="qiskit-mbo")
         self.solve_details, self.solve_status = details, job
-        for variable, value in zip(model.iter_variables(), result.x.tolist(), strict=False):
+        for variable, value in zip(
+            model.iter_variables(), map(float, result.variables_dict.values()), strict=False
+        ):
             self.add_var_value(variable, value)
         for variable in model.iter_variables():
             if _role(variable)[1]:

@@ -12,6 +12,8 @@ from qiskit_mbo.translators.rows import Objective, Row, Terms, collect, limits
 if TYPE_CHECKING:
     from qiskit_addon_opt_mapper import problems
 
+Entries = list[tuple[tuple[int, ...], float]]
+
 # A term of k spins is 2^k terms of bits.
 _MAX_EXPANDED_TERMS = 2**22
 
@@ -68,7 +70,7 @@ def _quadratic(
     bits: dict[int, int],
 ) -> tuple[Terms, float]:
     """The terms of ``owner`` with at most two factors each, and a constant."""
-    given = [((index,), value) for index, value in owner.linear.to_dict().items()]
+    given: Entries = [((index,), value) for index, value in owner.linear.to_dict().items()]
     for part in [getattr(owner, "quadratic", None), *getattr(owner, "higher_order", {}).values()]:
         given += [] if part is None else part.to_dict().items()
     entries = _in_bits(given, place, bits)
@@ -93,11 +95,9 @@ def _quadratic(
     return collect(lifted), constant
 
 
-def _in_bits(
-    given: list[tuple[tuple[int, ...], float]], place: str, bits: dict[int, int]
-) -> list[tuple[tuple[int, ...], float]]:
+def _in_bits(given: Entries, place: str, bits: dict[int, int]) -> Entries:
     """The terms with 1 − 2b in place of each spin, whose square is 1."""
-    entries: list[tuple[tuple[int, ...], float]] = []
+    entries: Entries = []
     for indices, value in given:
         spins = [index for index, count in Counter(indices).items() if index in bits and count % 2]
         if len(entries) + 2 ** len(spins) > _MAX_EXPANDED_TERMS + len(given):

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from qiskit_addon_opt_mapper.problems import OptimizationProblem
 
 Problem: TypeAlias = "QuadraticProgram | Model | OptimizationProblem | FilePath"
-Solution = ArrayLike | Mapping[str | Var, float] | OptimizationResult | SolveSolution
+Solution: TypeAlias = ArrayLike | Mapping[str | Var, float] | OptimizationResult | SolveSolution
 
 # A bound from the objective that is looser than this many assumed ranges is not worth its bits.
 _USEFUL_BOUND = 1024
@@ -139,7 +139,7 @@ class Ranges:
         return self._last[1]
 
     def _derived(self, arrays: ProgramArrays, relaxed: ProgramArrays) -> ProgramArrays:
-        wanted, held = self._missing.any(axis=0), self.translation.switched_on(arrays)
+        wanted, held = self._missing[0] | self._missing[1], self.translation.switched_on(arrays)
 
         def by_cost(now: ProgramArrays, sign: int) -> missing_bounds.Bounds:
             return missing_bounds.by_cost(replace(held, lower=now.lower, upper=now.upper), sign)
@@ -252,7 +252,7 @@ def _completed(
         found = optimize.milp(
             # At a jump of a function, the user's values leave a choice.
             rest.costs[: len(free)] * (is_free is is_auxiliary),
-            integrality=rest.integral,
+            integrality=rest.integral.astype(int),
             bounds=optimize.Bounds(rest.lower, rest.upper),
             constraints=optimize.LinearConstraint(
                 rest.rows[:, : len(free)], rest.row_lower, rest.row_upper

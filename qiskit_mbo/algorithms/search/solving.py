@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Protocol, TypeVar, cast
 
 import numpy as np
-from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import (
     OptimizationResult,
     OptimizationResultStatus,
@@ -150,8 +149,8 @@ class _Task:
             if not self._widenings:
                 if pressing and has_widened and new < -_WIDENINGS[0] * abs(old):
                     raise UnboundedError(
-                        f"The problem seems unbounded: the objective kept improving as {pressing[0]!r} "
-                        f"went out to {assumed[pressing[0]]:,.0f} in size. Give it a bound."
+                        f"The problem seems unbounded: the objective kept improving as "
+                        f"{pressing[0]!r} went out to {assumed[pressing[0]]:,.0f}. Give it a bound."
                     )
                 break
             has_widened = best is None or (bool(pressing) and (new < old or not has_widened))
@@ -198,17 +197,18 @@ class _Task:
                 result, None, None, self._program.variables[self._shown], result.status
             )
             return result
+        is_changed = x is not result.x
         facts["violations"] = self._violations(x)
         objectives = self._translation.objectives
         facts["objective_values"] = [float(Affine(*each[:2]).at(x)) for each in objectives]
         if isinstance(result, MixedBinaryResult):
             if len(results) > 1:
                 facts |= total_work(cast(list[MixedBinaryResult], results))
-            if x is not result.x:
+            if is_changed:
                 source = next(by for point, by in self._points if np.array_equal(point, x))
                 result.found_by = getattr(source, "found_by", "initial_solution")
                 result.slacks = _slacks(self._translation.covering(arrays, x, x), x, result.slacks)
-        if x is not result.x or len(results) > 1 or self._shown.stop is not None:
+        if is_changed or len(results) > 1 or self._shown.stop is not None:
             samples = (
                 self._restated(result.samples) if result.samples[0].x is not result.x else None
             )
@@ -230,7 +230,8 @@ class _Task:
 
     def _violations(self, point: Floats) -> dict[str, float]:
         """By how much ``point`` breaks each rule, under the name that the user knows."""
-        arrays, broken = self._translation.covering(self._arrays, point, point), {}
+        arrays = self._translation.covering(self._arrays, point, point)
+        broken: dict[str, float] = {}
         amounts = arrays.violations(point)
         for name, amount in zip(arrays.row_names[amounts > 0], amounts[amounts > 0], strict=True):
             label = self._translation.labels.get(name, name)

@@ -4,7 +4,7 @@ import inspect
 import math
 import time
 from dataclasses import replace
-from typing import Protocol, TypeVar, runtime_checkable
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
@@ -46,7 +46,7 @@ class Stages:
         allowance: Allowance | None = None,
         seconds_left: Clock | None = None,
     ) -> None:
-        self._optimizer: OptimizationAlgorithm = optimizer
+        self._optimizer: Any = optimizer
         self._count = count
         self._allowance: Allowance = allowance or getattr(optimizer, "allowance", Allowance())
         self.seconds_left = seconds_left or countdown(self._allowance.time_limit)
