@@ -23,7 +23,6 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationResult
 from qiskit_optimization.problems import Variable
 
-from qiskit_mbo._upstream import attach_solution
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.translators.builder import ModelBuilder, chosen_big_m
@@ -294,7 +293,8 @@ def to_docplex_solution(result: OptimizationResult, model: Model) -> SolveSoluti
     )
     job = getattr(JobSolveStatus, f"{status.upper()}_SOLUTION", JobSolveStatus.UNKNOWN)
     solution = _Solution(model, result, details, job) if is_feasible else None
-    attach_solution(model, solution, details, job)
+    model._set_solution(solution)
+    model._solve_details, model._last_solve_status = details, job
     return solution
 
 

@@ -262,7 +262,7 @@ class _Writer:
         if sign and (-sign not in ways or len(lines) == 1):
             self._add(_at_most(gap.times(way), label) for gap in gaps for way in ways)
         elif isinstance(function, Extremum):
-            self._add(_at_most(gap.times(sign), label) for gap in gaps if sign in ways)
+            self._add(_at_most(gap.times(sign), label) for gap in gaps)
             self._choose([[_at_most(gap.times(-sign), label)] for gap in gaps], result, label)
         elif segments[-1].right - segments[0].left < _WIDEST_DOMAIN:
             self._fill_in_order(function, segments)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qiskit_mbo import HighsOptimizer, InputError, read_model
-from qiskit_mbo.translators.files import model_text
+from qiskit_mbo.translators.files import model_file
 
 LP = """\\ café
 Maximize
@@ -237,7 +237,7 @@ def test_unreadable_files(load, tmp_path, monkeypatch):
         load(gzip.compress(LP.encode())[:-9], "model.lp.gz")
     with pytest.raises(InputError, match="no variables"):
         load("min\nst\nend")
-    monkeypatch.setattr(model_text, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(model_file, "MAX_BYTES", 2**20)
     with pytest.raises(InputError, match="unpacks to more than the limit of 1 MiB"):
         load(gzip.compress(b" " * 2**21), "model.lp.gz")
 
