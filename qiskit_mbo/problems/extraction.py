@@ -13,6 +13,7 @@ from qiskit_mbo._types import Floats, Mask
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.functions import FunctionTerm
+from qiskit_mbo.problems.form.products import require_few_products
 from qiskit_mbo.problems.form.tolerances import DISCRETE
 
 _Products = dict[tuple[int | str, int | str], float]
@@ -70,6 +71,8 @@ def to_arrays(program: QuadraticProgram) -> ProgramArrays:
     functions = given.term.widened(size) if isinstance(given, FunctionObjective) else None
     objective: QuadraticObjective = getattr(given, "explicit_part", given)
     constraints = [*program.linear_constraints, *program.quadratic_constraints]
+    for owner in [objective, *program.quadratic_constraints]:
+        require_few_products(owner.quadratic.coefficients.nnz)
     matrix, pairs = _coefficients([objective, *constraints], size)
     rhs = np.array([constraint.rhs for constraint in constraints], dtype=float)
     _require_numbers(program, matrix, rhs, objective.constant, constraints)

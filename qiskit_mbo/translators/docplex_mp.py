@@ -25,6 +25,7 @@ from qiskit_optimization.problems import Variable
 
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
+from qiskit_mbo.problems.form.products import require_few_products
 from qiskit_mbo.translators.builder import ModelBuilder, chosen_big_m
 from qiskit_mbo.translators.piecewise import Affine, Extremum, Piecewise
 from qiskit_mbo.translators.rows import Objective, Row, collect, limits, unique_names
@@ -193,6 +194,7 @@ def _entries(expression: Expr, weight: float = 1) -> Iterator[tuple[tuple[int, .
     for variable, value in expression.iter_terms():
         yield (variable.index,), weight * value
     if expression.is_quad_expr():
+        require_few_products(expression.number_of_quadratic_terms)
         for first, second, value in expression.iter_quad_triplets():
             yield (first.index, second.index), weight * value
 

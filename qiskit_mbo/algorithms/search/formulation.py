@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from qiskit_optimization import QiskitOptimizationError, QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationResult
 from qiskit_optimization.converters import QuadraticProgramConverter
 
-from qiskit_mbo._types import Bits, Clock, Floats
+from qiskit_mbo._types import Bits, Clock, Floats, no_deadline
 from qiskit_mbo.algorithms.search.incumbent import best_column
 from qiskit_mbo.algorithms.search.inputs import Problem, Ranges, as_program
 from qiskit_mbo.converters.presolve import bound_integers
@@ -135,17 +136,19 @@ def reduce_to_fit(
     *,
     decide: bool,
     substitute: bool,
-    folds: bool,
+    folds: int,
     widths: dict[str, int],
     is_whole: bool,
     preferred: int,
+    seconds_left: Clock = no_deadline,
 ) -> Reduction:
     """Presolve, unless the user's circuits (``widths``) or angles are for the whole problem."""
-    reduction = reduce_program(source, decide=decide, substitute=substitute, folds=folds)
+    reduce = partial(reduce_program, substitute=substitute, folds=folds, seconds_left=seconds_left)
+    reduction = reduce(source, decide=decide)
     # A circuit that could be resized stays as it is if it fits the whole problem.
     is_whole |= preferred == reduction.num_bits + reduction.qubits_saved
     if reduction.qubits_saved and (is_whole or set(widths.values()) - {reduction.num_bits}):
-        reduction = reduce_program(source, decide=False, substitute=substitute, folds=folds)
+        reduction = reduce(source, decide=False)
     for name, width in widths.items():
         if width != reduction.num_bits and reduction.num_bits:
             raise InputError(

@@ -25,7 +25,7 @@ from qiskit_mbo.translators.rows import on_line
 
 MAX_BYTES = 256 * 2**20
 # Counted while unpacking, by the signs between terms and by the lines, to refuse a file at once.
-MAX_TERMS = 6_000_000
+MAX_TERMS = 5_000_000
 _CHUNK = 2**18
 
 _PACKINGS = {b"\x1f\x8b": ("gzip", gzip), b"BZh": ("bzip2", bz2), b"\xfd7zXZ": ("xz", lzma)}
@@ -50,7 +50,7 @@ def read_model(
 
     Integers in [0, 1] become binaries. Ranges, indicators, SOS sets and semi-continuous variables
     become plain rows, as in :func:`from_docplex_mp`. The limits are 256 MiB after unpacking, and
-    six million terms or lines.
+    five million terms or lines.
 
     Args:
         path: The file's path, or the open file, in text or binary mode.
