@@ -6,16 +6,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from qiskit_mbo._compile import can_wait_for, kernel
 from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask, no_deadline
 from qiskit_mbo.exceptions import UnboundedError
 from qiskit_mbo.problems.best_y.general import BestY
-from qiskit_mbo.problems.best_y.pivoting.batches import PivotedY
-from qiskit_mbo.problems.best_y.pivoting.layout import Laid
-from qiskit_mbo.problems.best_y.pivoting.screening import solve_best
 from qiskit_mbo.problems.form import tolerances
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
+from qiskit_mbo.problems.subproblem.compiled import CompiledSolver
+from qiskit_mbo.problems.vectorized import keep_excess, sum_terms
 
 FUNCTION_ROW = "constraints"
 
@@ -66,42 +64,47 @@ class Evaluator:
             self.row_names.append(FUNCTION_ROW)
         has_y = self.num_bits < arrays.num_variables
         self.is_pure = not has_y and arrays.functions is None
-        self._best_y = BestY(arrays, seconds_left) if has_y else None
-        self.is_pivoted = bool(
-            self._best_y
-            and self._best_y.needs_solves
-            and self.laid
-            and can_wait_for(solve_best, seconds_left())
-        )
-        self.is_costly = bool(self._best_y and not self.is_pivoted and self._best_y.is_costly)
+        self._library = library = BestY(arrays, seconds_left) if has_y else None
+        self.is_pivoted = bool(library and library.needs_solves and self.is_compiled)
+        self.is_costly = bool(library and not self.is_pivoted and library.is_costly)
         self._remembered: dict[bytes, Floats] = {}
-        if self.is_pure:
-            lines = sparse.vstack([sparse.csr_array(arrays.costs[None]), arrays.rows], format="csr")
-            own = np.arange(self.num_bits)
-            factors = np.vstack([np.column_stack([own, own]), arrays.pairs])[lines.indices]
-            self._lines = lines.indptr.astype(np.intp), factors, lines.data
-            self._limits = arrays.row_lower, arrays.row_upper, arrays.row_tolerance
 
     @cached_property
-    def _compiled(self) -> PivotedY:
-        return PivotedY(self.arrays, self._best_y or BestY(self.arrays, no_deadline), self.is_late)
+    def compiled(self) -> CompiledSolver:
+        return CompiledSolver(self.arrays, self._library, self.seconds_left)
 
     @property
-    def laid(self) -> Laid | None:
-        """The program as the compiled solver and search take it, if they can."""
-        return None if self.arrays.functions else self._compiled.laid
+    def is_compiled(self) -> bool:
+        """Whether the compiled solver takes the program."""
+        return not self.arrays.functions and self.compiled.form is not None
+
+    @property
+    def can_anneal(self) -> bool:
+        return self.num_bits > 0 and self.is_compiled
+
+    @cached_property
+    def _lines(self) -> tuple[Indices, Indices, Floats]:
+        """The cost and then the rows, as :func:`sum_terms` takes them."""
+        arrays, size = self.arrays, self.num_bits
+        lines = sparse.vstack([sparse.csr_array(arrays.costs[None]), arrays.rows], format="csr")
+        factors = np.vstack([np.column_stack([np.full(size, size), np.arange(size)]), arrays.pairs])
+        return lines.indptr.astype(np.intp), factors[lines.indices], lines.data
+
+    @property
+    def laid(self) -> "Evaluator":
+        return self
 
     def is_late(self) -> bool:
         return self.seconds_left() <= 0
 
     def complete(self, string: Bits) -> Floats:
         """One string as a whole point, with its best ``y``, or else its least violating one."""
-        if self._best_y is None:
+        if self._library is None:
             return string.astype(float)
         if self.is_pivoted and string.tobytes() not in self._remembered:
             self.evaluate(string[:, None])
         known = self._remembered.get(string.tobytes())
-        return self._best_y.complete(string[:, None])[0][:, 0] if known is None else known
+        return self._library.complete(string[:, None])[0][:, 0] if known is None else known
 
     def complete_all(self, bits: Bits) -> tuple[Indices, Floats]:
         """The columns that there is time for, and their whole points."""
@@ -114,14 +117,12 @@ class Evaluator:
         if not self.is_pure:
             return self._evaluate_mixed(bits, share, weights)
         cost, activities = self.sums(bits)
-        total = np.zeros(len(cost))
-        _keep_excess(activities, *self._limits, total)
-        return Evaluation(cost, activities, total)
+        limits = np.array([self.arrays.row_lower, self.arrays.row_upper, self.arrays.row_tolerance])
+        return Evaluation(cost, activities, keep_excess(activities, limits))
 
     def sums(self, bits: Bits) -> tuple[Floats, Floats]:
         """The cost and the rows' activities of each sample, in a program of bits alone."""
-        values = np.empty((1 + self.arrays.num_rows, bits.shape[1]))
-        _sum_terms(np.ascontiguousarray(bits), *self._lines, values)
+        values = sum_terms(np.ascontiguousarray(bits, np.uint8), *self._lines)
         return values[0] + self.arrays.constant, values[1:]
 
     def _evaluate_mixed(self, bits: Bits, share: float, weights: Floats | None) -> Evaluation:
@@ -145,10 +146,10 @@ class Evaluator:
 
     def _solved(self, bits: Bits) -> tuple[Indices, Floats, Mask]:
         everything = np.arange(bits.shape[1])
-        if self._best_y is None:
+        if self._library is None:
             return everything, bits.astype(float), everything < 0
-        done = self._best_y.solve_in_time(bits)
-        return done, *self._best_y.complete(bits[:, done])
+        done = self._library.solve_in_time(bits)
+        return done, *self._library.complete(bits[:, done])
 
     def _costed(self, points: Floats, unbounded: Mask) -> Evaluation:
         functions, called = self.arrays.functions, []
@@ -172,7 +173,7 @@ class Evaluator:
 
     @cached_property
     def _without_y(self) -> "Evaluator":
-        on_bits = self.arrays.take_rows(~self._compiled.holds_y)
+        on_bits = self.arrays.take_rows(~self.compiled.holds_y)
         zeros = np.zeros(self.arrays.num_variables)
         return Evaluator(on_bits.restrict(np.arange(self.num_bits), zeros))
 
@@ -185,7 +186,7 @@ class Evaluator:
         needed = np.searchsorted(np.cumsum(masses[order]), wanted) + 1
         chosen = np.sort(order[: max(needed, np.count_nonzero(own.violation == 0))])
         wanted = np.inf if own.violation[chosen].any() else wanted
-        solved = self._compiled.solve(
+        solved = self.compiled.solve(
             bits[:, chosen], own.cost[chosen], masses[chosen], float(wanted)
         )
         done, points, total = chosen[solved.samples], solved.points, solved.violations.sum(axis=0)
@@ -211,28 +212,3 @@ def with_best_continuous(arrays: ProgramArrays, point: Floats, seconds_left: Clo
     if arrays.is_feasible(best):
         require_bounded(evaluator.evaluate(no_bits))
     return best
-
-
-@kernel
-def _sum_terms(bits: Bits, starts: Indices, factors: Indices, weights: Floats, out: Floats) -> None:
-    for line in range(out.shape[0]):
-        total = out[line]
-        total[:] = 0.0
-        for entry in range(starts[line], starts[line + 1]):
-            one, other, weight = bits[factors[entry, 0]], bits[factors[entry, 1]], weights[entry]
-            for s in range(len(total)):
-                total[s] += weight if one[s] & other[s] else 0.0
-
-
-@kernel
-def _keep_excess(
-    activities: Floats, lower: Floats, upper: Floats, tolerance: Floats, total: Floats
-) -> None:
-    for row in range(activities.shape[0]):
-        line, floor, ceiling, allowed = activities[row], lower[row], upper[row], tolerance[row]
-        for s in range(len(total)):
-            below, above = floor - line[s], line[s] - ceiling
-            excess = below if below > above else above
-            excess = excess if excess > allowed else 0.0
-            line[s] = excess
-            total[s] += excess

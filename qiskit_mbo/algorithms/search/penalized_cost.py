@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from qiskit_mbo._compile import kernel
 from qiskit_mbo._types import Floats
 from qiskit_mbo.converters.penalties import Penalty, given_penalties, objective_scale, row_scales
 from qiskit_mbo.problems.evaluation import Evaluation, Evaluator
+from qiskit_mbo.problems.vectorized import add_penalties
 
 # Breaking a row at all costs as much as passing it by this share of its mean coefficient.
 _STEP = 0.3
@@ -39,9 +39,9 @@ class PenalizedCost:
         return costs.astype(self._precision, copy=False)
 
     def __call__(self, evaluation: Evaluation, weights: Floats) -> Floats:
-        costs = evaluation.cost.copy()
-        prices = weights * self._adaptive
-        _add_penalties(evaluation.violations, prices, self._scales, self._squared, costs)
+        costs, own = evaluation.cost.copy(), weights * self._adaptive
+        prices = np.array([_STEP * own, own / self._scales, self._squared])
+        add_penalties(np.ascontiguousarray(evaluation.violations), prices, costs)
         return costs
 
     def adapted(self, weights: Floats, broken: Floats, *, tolerated: float, rate: float) -> Floats:
@@ -51,14 +51,3 @@ class PenalizedCost:
     def in_own_units(self, weights: Floats) -> Floats:
         """Each row's λ, or its μ as objective per unit of violation."""
         return self._squared + weights * self._adaptive / self._scales
-
-
-@kernel
-def _add_penalties(
-    violations: Floats, prices: Floats, scales: Floats, squared: Floats, costs: Floats
-) -> None:
-    for row in range(violations.shape[0]):
-        line, step = violations[row], _STEP * prices[row]
-        slope, curve = prices[row] / scales[row], squared[row]
-        for s in range(len(costs)):
-            costs[s] += line[s] * (slope + curve * line[s]) + (step if line[s] > 0 else 0.0)
