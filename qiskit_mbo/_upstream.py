@@ -21,10 +21,11 @@ def remove_pass_manager(solver: Any) -> None:
             setattr(solver, name, None)
 
 
-def attach_solution(model: Any, solution: Any, details: Any) -> None:
+def attach_solution(model: Any, solution: Any, details: Any, status: Any) -> None:
     """Make ``solution``, or ``None``, the last one of a docplex model, as its own solve does."""
     model._set_solution(solution)
     model._solve_details = details
+    model._last_solve_status = status
 
 
 def instance_of(backend: Any) -> str:

@@ -58,6 +58,9 @@ def _demo(parser: ArgumentParser) -> None:
 
 def _model(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="an LP or MPS file, gzipped or not")
+    add = parser.add_argument
+    add("--solutions", metavar="K", type=_positive, help="show the best K distinct answers")
+    add("--big-m", metavar="SIZE", type=float, help="the bound to assume where none can be derived")
 
 
 def _answer(parser: ArgumentParser) -> None:

@@ -13,7 +13,7 @@ _COMMANDS = {
     "demo": "batches:demo",
     "settle": "batches:settle",
     "solve": "models:solve",
-    "verify": "batches:verify",
+    "verify": "reading:verify",
     "map": "reading:draft_mapping",
     "generate": "batches:generate",
 }

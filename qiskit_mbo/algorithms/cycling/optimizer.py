@@ -21,6 +21,7 @@ from qiskit_mbo.algorithms.results.records import RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.algorithms.search.formulation import Solution, compatibility_message
+from qiskit_mbo.algorithms.search.progress import watched
 from qiskit_mbo.algorithms.search.settings import (
     Callback,
     Minimizing,
@@ -96,6 +97,8 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
         seed: Makes a simulated run repeatable.
         callback: Called with a ``HistoryEntry`` after each evaluation. Raising ``StopIteration``
             ends the run with the best result so far, as Ctrl-C does.
+        progress: Show a bar. By default one appears in a terminal or a notebook once a run has
+            lasted two seconds. Elsewhere ``True`` writes a line every ten seconds.
 
     >>> from qiskit_optimization import QuadraticProgram
     >>> problem = QuadraticProgram()
@@ -143,6 +146,7 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
         checkpoint: FilePath | None = None,
         seed: Seed = None,
         callback: Callback | None = None,
+        progress: bool | None = None,
     ) -> None:
         given = dict(locals())
         del given["self"], given["min_eigen_solver"]
@@ -177,7 +181,10 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
             UnsupportedModelError: See :meth:`get_compatibility_msg`.
             UnboundedError: The objective has no limit.
         """
-        return Run(problem, self._settings).execute(initial_solution).result(problem)
+        settings = self._settings
+        with watched(settings.callback, settings.progress, settings.time_limit) as callback:
+            run = Run(problem, replace(settings, callback=callback))
+            return run.execute(initial_solution).result(problem)
 
     def dry_run(self, problem: QuadraticProgram) -> RunPlan:
         """What :meth:`solve` would ask of the sampler, at most. Nothing is submitted."""

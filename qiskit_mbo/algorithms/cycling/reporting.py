@@ -1,6 +1,6 @@
 """From a finished run to its result."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -8,13 +8,14 @@ import numpy as np
 from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import SolutionSample
 
-from qiskit_mbo._types import Floats
+from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.results.records import Details
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult, status_of
 from qiskit_mbo.algorithms.search.formulation import Formulation, total_violation
 from qiskit_mbo.algorithms.search.state import Sampled
 from qiskit_mbo.converters.penalties import Penalty, given_penalties
 from qiskit_mbo.converters.slack_form import SlackForm
+from qiskit_mbo.problems.evaluation import Evaluator
 from qiskit_mbo.problems.form.activity import drop_idle_limits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
@@ -81,4 +82,22 @@ def samples(last: Sampled, formulation: Formulation) -> list[SolutionSample]:
             status_of(violation[index] == 0),
         )
         for index in np.lexsort((-probabilities, cost, violation))
+    ]
+
+
+def pool(
+    strings: list[Bits],
+    arrays: ProgramArrays,
+    restore: Callable[[Floats], Floats],
+    original: ProgramArrays,
+    count: int,
+) -> list[SolutionSample]:
+    """The first of ``strings`` as answers in the user's variables, best first."""
+    if not strings:
+        return []
+    points = restore(Evaluator(arrays).complete_all(np.column_stack(strings[:count]))[1])
+    points = points[:, original.is_feasible(points)]
+    return [
+        SolutionSample(x, float(original.objective(x)), 0.0, status_of(True))
+        for x in points.T[np.argsort(original.cost(points), kind="stable")]
     ]

@@ -329,5 +329,8 @@ class Run:
             replace(details, penalties=penalties),
             samples=last and reporting.samples(last, form),
             make_circuit=last and partial(self._ansatz.circuit.assign_parameters, last.values),
+            make_pool=partial(
+                reporting.pool, self._state.pool.strings, form.arrays, form.restore, form.original
+            ),
             min_eigen_solver_result=self._trainer and self._trainer.result,
         )

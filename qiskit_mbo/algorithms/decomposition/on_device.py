@@ -32,7 +32,7 @@ class DeviceSearch(Search):
         self._sweep = max(sweep, self._maker.num_closed, 1)
         self._planned, self._patience = self._maker.num_closed + grown, max(2 * sweep, 10)
         self._round_ends = math.inf
-        self._ledger.is_timed = True
+        self._ledger.is_timed = not self._device.is_builtin
 
     @property
     def _settings(self) -> Settings:

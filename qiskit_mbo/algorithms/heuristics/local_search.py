@@ -89,7 +89,12 @@ class Incidence:
     def _read_rows(self, rows: sparse.csr_array, first: Indices, second: Indices) -> Mask:
         """Lay out the entries, and return which of them have a slope that can change."""
         size, count = len(self.lower), max(rows.shape[0], 1)
-        row, one, other, values = entry_rows(rows), first[rows.indices], second[rows.indices], rows.data
+        row, one, other, values = (
+            entry_rows(rows),
+            first[rows.indices],
+            second[rows.indices],
+            rows.data,
+        )
         is_product = other >= 0
         keys = np.r_[one * count + row, (other * count + row)[is_product]]
         keys, entry = np.unique(keys, return_inverse=True)

@@ -7,6 +7,9 @@ import numpy as np
 from qiskit_mbo._text import counted
 from qiskit_mbo._types import Floats
 
+#: How many of the best distinct answers a run keeps.
+POOL_SIZE = 100
+
 
 @dataclass(frozen=True, slots=True)
 class HistoryEntry:

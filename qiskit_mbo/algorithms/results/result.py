@@ -3,8 +3,10 @@
 import html
 import textwrap
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from numbers import Integral
 
+import numpy as np
 from qiskit import QuantumCircuit
 from qiskit_optimization.algorithms import (
     OptimizationResult,
@@ -16,8 +18,15 @@ from qiskit_optimization.problems import Variable
 
 from qiskit_mbo._text import counted, printable
 from qiskit_mbo._types import FilePath, Floats
-from qiskit_mbo.algorithms.results.records import Contribution, Details, HistoryEntry, Strategy
-from qiskit_mbo.algorithms.results.result_file import load_result, save_result
+from qiskit_mbo.algorithms.results.records import (
+    POOL_SIZE,
+    Contribution,
+    Details,
+    HistoryEntry,
+    Strategy,
+)
+from qiskit_mbo.algorithms.results.result_file import first_of, load_result, save_result
+from qiskit_mbo.exceptions import InputError
 
 _SHOWN_VARIABLES = 24
 
@@ -86,11 +95,12 @@ class MixedBinaryResult(OptimizationResult):
         details: Details,
         samples: list[SolutionSample] | None = None,
         make_circuit: Callable[[], QuantumCircuit] | None = None,
+        make_pool: Callable[[int], list[SolutionSample]] | None = None,
         min_eigen_solver_result: SamplingVQEResult | None = None,
     ) -> None:
         super().__init__(x, fval, variables, status_of(feasible), samples=samples)
         vars(self).update(vars(details))
-        self._make_circuit = make_circuit
+        self._make_circuit, self._make_pool = make_circuit, make_pool
         self.min_eigen_solver_result = min_eigen_solver_result
 
     @cached_property
@@ -98,9 +108,30 @@ class MixedBinaryResult(OptimizationResult):
         """The final circuit with its angles bound and no measurements, if there was one."""
         return self._make_circuit() if self._make_circuit else None
 
+    def pool(self, k: int = POOL_SIZE) -> list[SolutionSample]:
+        """The best ``k`` distinct feasible answers that the run met, ``x`` first.
+
+        There are at most 100. They differ in a binary or an integer, and each has its own best
+        continuous values. Their ``probability`` is 0, as they come from the whole run.
+        """
+        if not isinstance(k, Integral) or k < 1:
+            raise InputError(f"k must be a whole number from 1, not {k!r}.")
+        if self.status is not OptimizationResultStatus.SUCCESS:
+            return []
+        whole = np.array([each.vartype is not Variable.Type.CONTINUOUS for each in self.variables])
+        best = SolutionSample(self.x, self.fval, 0.0, self.status)
+        distinct: dict[bytes, SolutionSample] = {}
+        for answer in [best, *(self._make_pool(POOL_SIZE) if self._make_pool else ())]:
+            distinct.setdefault((answer.x[whole].round() + 0.0).tobytes(), answer)
+        return list(distinct.values())[: min(k, POOL_SIZE)]
+
+    def __getstate__(self) -> dict[str, object]:
+        # The pool is worked out from the problem, whose functions may not pickle.
+        return vars(self) | {"_make_pool": partial(first_of, self.pool())}
+
     def save(self, path: FilePath) -> None:
         """Write the result as a versioned JSON file, in one step."""
-        save_result(self, self.circuit, path)
+        save_result(self, self.circuit, self.pool()[1:], path)
 
     @staticmethod
     def load(path: FilePath) -> "MixedBinaryResult":

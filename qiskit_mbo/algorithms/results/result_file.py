@@ -32,7 +32,12 @@ _KIND = "result"
 _QPY_VERSION = 13
 
 
-def save_result(result: OptimizationResult, circuit: QuantumCircuit | None, path: FilePath) -> None:
+def save_result(
+    result: OptimizationResult,
+    circuit: QuantumCircuit | None,
+    pool: list[SolutionSample],
+    path: FilePath,
+) -> None:
     buffer = io.BytesIO()
     if circuit is not None:
         qpy.dump(circuit, buffer, version=_QPY_VERSION)
@@ -47,7 +52,10 @@ def save_result(result: OptimizationResult, circuit: QuantumCircuit | None, path
         ],
         "x": result.x,
         "details": {item.name: getattr(result, item.name) for item in dataclasses.fields(Details)},
-        "samples": [[s.x, s.fval, s.probability, s.status.name] for s in result.samples],
+        **{
+            name: [[s.x, s.fval, s.probability, s.status.name] for s in samples]
+            for name, samples in (("samples", result.samples), ("pool", pool))
+        },
         "circuit": base64.b64encode(buffer.getvalue()).decode() or None,
     }
     write_document(path, _KIND, to_json(content))
@@ -64,10 +72,6 @@ def _parse(make: Callable[..., Stored], content: Any) -> Stored:
         variable.vartype = variable.Type[kind]
     if content["maximize"]:
         program.maximize()
-    samples = [
-        SolutionSample(np.array(x, dtype=float), float(fval), share, OptimizationResultStatus[name])
-        for x, fval, share, name in content["samples"]
-    ]
     details = from_json(Details, content["details"])
     if "qpu_seconds" not in content["details"] and details.job_ids:  # Version 1 did not count them.
         seconds = usual_seconds(details.jobs_used, details.shots_used)
@@ -78,9 +82,21 @@ def _parse(make: Callable[..., Stored], content: Any) -> Stored:
         variables=program.variables,
         feasible=content["status"] == "SUCCESS",
         details=details,
-        samples=samples,
+        samples=_samples(content["samples"]),
+        make_pool=partial(first_of, _samples(content.get("pool", []))),
         make_circuit=content["circuit"] and partial(_read_circuit, content["circuit"]),
     )
+
+
+def _samples(rows: list[tuple[list[float], float, float, str]]) -> list[SolutionSample]:
+    return [
+        SolutionSample(np.array(x, dtype=float), float(fval), share, OptimizationResultStatus[name])
+        for x, fval, share, name in rows
+    ]
+
+
+def first_of(answers: list[SolutionSample], count: int) -> list[SolutionSample]:
+    return answers[:count]
 
 
 def _read_circuit(text: str) -> QuantumCircuit:

@@ -20,6 +20,7 @@ from qiskit_mbo.algorithms.results.storage import (
     write_document,
 )
 from qiskit_mbo.algorithms.search.incumbent import Incumbent, is_better
+from qiskit_mbo.converters.reduction import REVISION
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling.devices.ledger import Ledger, Receipt, usual_seconds
@@ -28,6 +29,10 @@ _KIND = "checkpoint"
 _LEAST_INTERVAL = 0.5
 # Saving takes at most about a twentieth of a simulated run.
 _WORK_PER_SAVE = 20
+
+
+class OtherProblemError(InputError):
+    """A checkpoint belongs to another problem."""
 
 
 class Checkpoint:
@@ -83,7 +88,10 @@ class CheckpointFile(Checkpoint):
             ledger.keep = self._write
 
     def load(self, kind: type[Stored]) -> Stored | None:
-        def parse(content: Any) -> Stored:
+        def parse(content: Any) -> Stored | None:
+            if content["problem"] is None:
+                self._restore_ledger(content["spent"])
+                return None
             self._require_same_run(content)
             state = from_json(kind, content["state"])
             self._rng.bit_generator.state = content["random"]
@@ -158,7 +166,9 @@ class CheckpointFile(Checkpoint):
     def _require_same_run(self, content: Any) -> None:
         cure = "The file was left as it is; use another path to start afresh."
         if content["problem"] != self._identity["problem"]:
-            raise InputError(f"{self._path}: this checkpoint belongs to another problem. {cure}")
+            raise OtherProblemError(
+                f"{self._path}: this checkpoint belongs to another problem. {cure}"
+            )
         spent, ledger = content["spent"], self._ledger
         if spent["jobs"] and _ran_on_hardware(spent, ledger.is_hardware) != ledger.is_hardware:
             origin = ", then ".join(spent.get("origins", [])) or "a simulator"
@@ -220,9 +230,15 @@ def stored_settings(path: FilePath | None) -> dict[str, Any] | None:
     """What a checkpoint was made with, if there is one. Defaults may have changed since."""
     if path is None or not Path(path).exists():
         return None
-    return read_document(path, _KIND, lambda content: dict(content["settings"]))
+    return read_document(path, _KIND, lambda content: content["problem"] and content["settings"])
 
 
-def folds_in(stored: dict[str, Any] | None) -> bool:
-    """Whether a run with these stored settings folds cost variables. Version 1 did not."""
-    return stored is None or bool(stored.get("folds"))
+def folds_in(stored: dict[str, Any] | None) -> int:
+    """The revision of the reduction to bits that a run with these stored settings uses."""
+    return REVISION if stored is None else int(stored.get("folds") or 0)
+
+
+def restart_checkpoint(path: FilePath) -> None:
+    """Let the run in ``path`` start afresh, on any problem. What it has spent still counts."""
+    spent = read_document(path, _KIND, lambda content: content["spent"])
+    write_document(path, _KIND, {"problem": None, "spent": spent})

@@ -10,7 +10,7 @@ from qiskit_mbo.algorithms.results.records import HistoryEntry
 from qiskit_mbo.algorithms.search.checkpoint import Checkpoint
 from qiskit_mbo.algorithms.search.effort import Effort
 from qiskit_mbo.algorithms.search.limits import Limits, OutOfTime
-from qiskit_mbo.algorithms.search.settings import Callback
+from qiskit_mbo.algorithms.search.progress import Callback
 from qiskit_mbo.algorithms.search.state import Sampled, State, Step
 from qiskit_mbo.problems.evaluation import Evaluation
 from qiskit_mbo.sampling.devices.device import Device
@@ -72,6 +72,7 @@ class Experiment:
         costed = evaluation.among(bits)[0]
         column, violation, cost = self.judge.best_of(costed, evaluation)
         self.state.best.offer(costed[:, column], violation, cost, source)
+        self.state.pool.offer(costed, evaluation.cost, evaluation.violation)
         if evaluation.is_cut:
             raise OutOfTime
         return evaluation

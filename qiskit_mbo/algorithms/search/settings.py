@@ -16,7 +16,7 @@ from qiskit_optimization.converters import QuadraticProgramConverter
 from qiskit_optimization.optimizers import Minimizer, Optimizer
 
 from qiskit_mbo._types import Clock, FilePath, Seed, no_deadline
-from qiskit_mbo.algorithms.results.records import HistoryEntry
+from qiskit_mbo.algorithms.search.progress import Callback
 from qiskit_mbo.converters.penalties import Penalty, check_penalty
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.circuits.ry import Entanglement
@@ -25,7 +25,6 @@ from qiskit_mbo.sampling.devices.drawing import is_plain_builtin
 from qiskit_mbo.sampling.devices.ledger import Ledger
 
 Aggregation = Callable[[list[tuple[float, float]]], complex]
-Callback = Callable[[HistoryEntry], None]
 Minimizing = Optimizer | Minimizer
 
 MAX_SHOTS_PER_EVALUATION = 10_000_000
@@ -67,6 +66,7 @@ class Settings:
     checkpoint: FilePath | None = None
     seed: Seed = None
     callback: Callback | None = None
+    progress: bool | None = None
     # A window's time limit is only what the whole search has left.
     is_window: bool = False
     # A decomposition's warm start is already a local optimum, so training starts further out.

@@ -9,8 +9,9 @@ from enum import IntEnum
 import numpy as np
 
 from qiskit_mbo._types import Bits, Floats
-from qiskit_mbo.algorithms.results.records import HistoryEntry
+from qiskit_mbo.algorithms.results.records import POOL_SIZE, HistoryEntry
 from qiskit_mbo.algorithms.search.incumbent import Incumbent
+from qiskit_mbo.problems.form.structure import distinct_columns
 
 
 class Step(IntEnum):
@@ -60,6 +61,29 @@ class StepState:
 
 
 @dataclass
+class Pool:
+    """The cheapest distinct feasible strings that a run has met, the best first."""
+
+    strings: list[Bits] = field(default_factory=list)
+    costs: list[float] = field(default_factory=list)
+
+    def offer(self, bits: Bits, cost: Floats, violation: Floats) -> None:
+        worst = self.costs[-1] if len(self.costs) == POOL_SIZE else np.inf
+        wanted = np.flatnonzero((violation == 0) & (cost < worst))
+        # Equal strings have equal costs, so this spares a look at most repeats.
+        _, first = np.unique(cost[wanted], return_index=True)
+        if len(first) > POOL_SIZE:
+            wanted = wanted[cost[wanted] <= cost[wanted[first[POOL_SIZE - 1]]]]
+        if not len(wanted):
+            return
+        strings = np.column_stack([*self.strings, bits[:, wanted]])
+        costs = np.concatenate([self.costs, cost[wanted]])
+        distinct = np.sort(distinct_columns(strings)[0])
+        kept = distinct[np.argsort(costs[distinct], kind="stable")[:POOL_SIZE]]
+        self.strings, self.costs = list(strings.T[kept]), costs[kept].tolist()
+
+
+@dataclass
 class State:
     """A run."""
 
@@ -74,6 +98,7 @@ class State:
     last: Sampled | None = None
     history: list[HistoryEntry] = field(default_factory=list)
     stop_reason: str = "converged"
+    pool: Pool = field(default_factory=Pool)
 
     def enter(self, step: Step) -> None:
         self.step, self.within = step, StepState()
