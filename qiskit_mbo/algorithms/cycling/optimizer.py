@@ -15,12 +15,12 @@ from qiskit_optimization.algorithms import OptimizationAlgorithm
 from qiskit_optimization.converters import QuadraticProgramConverter
 from qiskit_optimization.minimum_eigensolvers import SamplingVQE
 
-from qiskit_mbo._types import FilePath, Seed
+from qiskit_mbo._types import FilePath, Floats, Seed
 from qiskit_mbo.algorithms.cycling.run import Run
 from qiskit_mbo.algorithms.results.records import RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.search.allowance import Allowance
-from qiskit_mbo.algorithms.search.formulation import Solution, compatibility_message
+from qiskit_mbo.algorithms.search.formulation import compatibility_message
 from qiskit_mbo.algorithms.search.progress import watched
 from qiskit_mbo.algorithms.search.settings import (
     Callback,
@@ -29,7 +29,9 @@ from qiskit_mbo.algorithms.search.settings import (
     stage_caps,
     stage_checkpoint,
 )
+from qiskit_mbo.algorithms.search.solving import Problem, Solution, plan_model, solve_model
 from qiskit_mbo.algorithms.trainers.wrapped import with_solver_settings
+from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 if TYPE_CHECKING:
     import qiskit_algorithms
@@ -162,33 +164,45 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
         """The solver that was given, or ``None``."""
         return self._settings.solver
 
-    def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
+    def get_compatibility_msg(self, problem: Problem) -> str:
         """Name what stands in the way of solving ``problem``, or return an empty text."""
         return compatibility_message(problem, self._settings.converters)
 
     def solve(
-        self, problem: QuadraticProgram, initial_solution: Solution | None = None
+        self, problem: Problem, initial_solution: Solution | None = None
     ) -> MixedBinaryResult:
         """Solve ``problem``.
 
         Args:
-            problem: Any ``QuadraticProgram`` whose integers are bounded.
-            initial_solution: A warm start: a value for each variable, values by name, or an
-                earlier result.
+            problem: A ``QuadraticProgram``, a docplex ``Model``, an ``OptimizationProblem`` of
+                opt-mapper, or the path of an LP or MPS file.
+            initial_solution: A value for each variable, some values by name or by docplex
+                variable, a ``SolveSolution``, or an earlier result. If it can be completed to a
+                feasible point, the answer is no worse.
 
         Raises:
             InputError: A setting does not fit the problem, or the checkpoint is refused.
             UnsupportedModelError: See :meth:`get_compatibility_msg`.
             UnboundedError: The objective has no limit.
         """
-        settings = self._settings
+        settings, watching = self._settings, copy.copy(self)
         with watched(settings.callback, settings.progress, settings.time_limit) as callback:
-            run = Run(problem, replace(settings, callback=callback))
-            return run.execute(initial_solution).result(problem)
+            watching._settings = replace(settings, callback=callback)
+            return solve_model(watching, problem, initial_solution)
 
-    def dry_run(self, problem: QuadraticProgram) -> RunPlan:
+    def dry_run(self, problem: Problem) -> RunPlan:
         """What :meth:`solve` would ask of the sampler, at most. Nothing is submitted."""
-        return Run(problem, self._settings).plan()
+        return plan_model(self, problem)
+
+    def solve_once(
+        self, program: QuadraticProgram, arrays: ProgramArrays, start: Floats | None
+    ) -> MixedBinaryResult:
+        """:meta private:"""
+        return Run(arrays, self._settings).execute(start).result(program)
+
+    def plan_once(self, arrays: ProgramArrays) -> RunPlan:
+        """:meta private:"""
+        return Run(arrays, self._settings).plan()
 
     @property
     def allowance(self) -> Allowance:

@@ -7,7 +7,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit_optimization import QuadraticProgram
 
-from qiskit_mbo._types import Bits, Floats
+from qiskit_mbo._types import Bits, Floats, no_deadline
 from qiskit_mbo.algorithms.aids.polish import Polisher, anneals
 from qiskit_mbo.algorithms.aids.warm_start import WarmStart, no_suggestion
 from qiskit_mbo.algorithms.cycling import reporting
@@ -84,6 +84,7 @@ class Run:
             widths=settings.widths,
             is_whole=settings.names_qubits,
             preferred=getattr(settings.ansatz, "num_qubits", 0),
+            seconds_left=no_deadline if self._stored else self._limits.seconds_left,
         )
         self._form = form = Formulation(
             problem, settings.converters, reduce, self._limits.seconds_left
@@ -267,7 +268,8 @@ class Run:
 
     def _checkpoint(self) -> Checkpoint:
         settings, width = self._settings, self._form.num_bits
-        if settings.checkpoint is None:
+        # A presolve that the clock cut short could not be repeated, so nothing could resume.
+        if settings.checkpoint is None or not (self._stored or self._limits.seconds_left() > 0):
             return Checkpoint()
         kept = [row.rows for row in self._kept] if width else []
         family = "ry" if settings.family == "constrained" else settings.family

@@ -305,7 +305,7 @@ def test_the_cap_holds_while_bills_are_pending(cap, bill_reads):
 
 
 def test_the_sixth_submission_in_a_minute_is_waited_out(clock):
-    result = solve(api := Api(clock=lambda: sum(clock)), maxiter=11, restarts=5, retries=0)
+    result = solve(api := Api(clock=lambda: sum(clock)), maxiter=11, restarts=99, retries=0)
     assert_same_account(result, api)
     assert api.states() == ["Completed"] * 12 and 120 <= sum(clock) < 180
 
@@ -364,12 +364,12 @@ def test_a_result_names_the_simulator_that_ran_its_jobs(tmp_path):
     assert resumed.sampler == "built-in exact simulator"
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("kind", ["tail", "qaoa", "joint", "windows"])
 @pytest.mark.parametrize("seed", range(3))
 def test_kills_interrupts_and_a_full_disk_keep_the_cap_the_answer_and_the_origin(
     kind, seed, tmp_path, monkeypatch
 ):
+    warnings.simplefilter("ignore", RuntimeWarning)
     luck, path, fsync = random.Random(seed), tmp_path / "run.json", os.fsync
     api = Api(slowness=luck.uniform(1, 3), bill_reads=luck.randrange(4))
     cancel, left_at_death, is_full = api.job_cancel, [], []
