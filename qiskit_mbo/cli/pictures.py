@@ -7,16 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from qiskit_optimization.algorithms import OptimizationResult
-
-from qiskit_mbo import visualization
 from qiskit_mbo._atomic import write_atomically
-from qiskit_mbo.algorithms import MixedBinaryResult
+from qiskit_mbo._input_error import InputError
 from qiskit_mbo.cli.terminal import note
-from qiskit_mbo.exceptions import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from qiskit_optimization.algorithms import OptimizationResult
 
 Pictures = dict[str, Callable[[], "Figure"]]
 
@@ -37,14 +34,15 @@ def check_plot_path(path: Path | None, inputs: Sequence[str] = ()) -> None:
         raise InputError(f"--plot: cannot write to {nearest}.")
 
 
-def search_pictures(result: OptimizationResult | None) -> Pictures:
+def search_pictures(result: "OptimizationResult | None") -> Pictures:
     """The pictures that ``result`` has the data for."""
-    pictures: Pictures = {}
-    if isinstance(result, MixedBinaryResult):
-        pictures["convergence"] = partial(visualization.plot_convergence, result)
-        if result.circuit is not None:
-            pictures["states"] = partial(visualization.plot_states, result)
-    return pictures
+    if result is None or not hasattr(result, "history"):
+        return {}
+    # These bring in Qiskit, which an audit does without.
+    from qiskit_mbo.visualization import plot_convergence, plot_states
+
+    pictures: Pictures = {"convergence": partial(plot_convergence, result)}
+    return pictures | ({} if result.circuit is None else {"states": partial(plot_states, result)})
 
 
 def save_pictures(path: Path, pictures: Pictures, case: str = "") -> None:

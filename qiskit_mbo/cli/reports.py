@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
+from qiskit_mbo._input_error import InputError
 from qiskit_mbo.cli.pictures import search_pictures
 from qiskit_mbo.cli.terminal import note
-from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.settlement import SettlementReport
 from qiskit_mbo.settlement.report import data
 from qiskit_mbo.settlement.report.destination import obstacle, refusal
+from qiskit_mbo.settlement.report.report import Presentable, SettlementReport
 
 _ENTRIES_AT_ONCE = 10_000
 
@@ -25,14 +25,13 @@ def check_reports(paths: Sequence[Path], inputs: Sequence[str]) -> None:
             raise refusal(path, problem)
 
 
-def write_reports(paths: Sequence[Path], report: SettlementReport) -> None:
+def write_reports(paths: Sequence[Path], report: Presentable) -> None:
     for path in paths:
         if path.suffix.lower() == ".xlsx":
             report.to_excel(path)
         else:
-            report.to_html(
-                path, pictures=[draw() for draw in search_pictures(report.result).values()]
-            )
+            pictures = search_pictures(getattr(report, "result", None))
+            report.to_html(path, pictures=[draw() for draw in pictures.values()])
         note(f"Wrote {path}")
 
 

@@ -1,29 +1,43 @@
 """Transaction settlement: batches, their model, their files, and exactly audited reports."""
 
-from qiskit_mbo.settlement.application import TransactionSettlement
-from qiskit_mbo.settlement.audit.check import FacilityPosition
-from qiskit_mbo.settlement.batch.objective import OBJECTIVES
-from qiskit_mbo.settlement.batch.records import Account, Part, Transaction
-from qiskit_mbo.settlement.cases import PAPER_CASES, paper_case
-from qiskit_mbo.settlement.findings.diagnosis import Blocker, TopUp
-from qiskit_mbo.settlement.findings.findings import SettlementRate
-from qiskit_mbo.settlement.generator import generate_batch
-from qiskit_mbo.settlement.report.comparison import Comparison
-from qiskit_mbo.settlement.report.report import SettlementReport
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "OBJECTIVES",
-    "PAPER_CASES",
-    "Account",
-    "Blocker",
-    "Comparison",
-    "FacilityPosition",
-    "Part",
-    "SettlementRate",
-    "SettlementReport",
-    "TopUp",
-    "Transaction",
-    "TransactionSettlement",
-    "generate_batch",
-    "paper_case",
-]
+# ruff: noqa: F401
+if TYPE_CHECKING:
+    from qiskit_mbo.settlement.application import TransactionSettlement
+    from qiskit_mbo.settlement.audit.check import FacilityPosition
+    from qiskit_mbo.settlement.batch.objective import OBJECTIVES
+    from qiskit_mbo.settlement.batch.records import Account, Part, Transaction
+    from qiskit_mbo.settlement.cases import PAPER_CASES, paper_case
+    from qiskit_mbo.settlement.findings.diagnosis import Blocker, TopUp
+    from qiskit_mbo.settlement.findings.findings import SettlementRate
+    from qiskit_mbo.settlement.generator import generate_batch
+    from qiskit_mbo.settlement.report.comparison import Comparison
+    from qiskit_mbo.settlement.report.report import SettlementReport
+
+_HOMES = {
+    "application": ["TransactionSettlement"],
+    "audit.check": ["FacilityPosition"],
+    "batch.objective": ["OBJECTIVES"],
+    "batch.records": ["Account", "Part", "Transaction"],
+    "cases": ["PAPER_CASES", "paper_case"],
+    "findings.diagnosis": ["Blocker", "TopUp"],
+    "findings.findings": ["SettlementRate"],
+    "generator": ["generate_batch"],
+    "report.comparison": ["Comparison"],
+    "report.report": ["SettlementReport"],
+}
+__all__ = [name for names in _HOMES.values() for name in names]
+
+
+def __getattr__(name: str) -> object:
+    # Solving needs Qiskit, whose import an audit must not wait for.
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f".{home}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

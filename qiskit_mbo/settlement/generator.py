@@ -5,7 +5,6 @@ import math
 import numbers
 from dataclasses import replace
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 
@@ -54,7 +53,8 @@ def generate_batch(
         liquidity: Scales every opening balance. Less lets less settle.
         objective: As for :class:`TransactionSettlement`, and so are ``blend`` and ``oldest_first``.
         date: The business date, around which the dates lie. Without it they lie around
-            2026-03-17, and all count as due.
+            2026-03-17, and all count as due. With it, the ids hold it, as in ``T20260317-1``, so
+            that one day's fails can join the next day's batch.
 
     >>> len(generate_batch(40, seed=1).transactions)
     40
@@ -69,7 +69,7 @@ def generate_batch(
     if today and not 1900 < today.year < 9999:
         raise InputError(f"date must be in the years 1901 to 9998, not {today}")
     prices = rng.lognormal(3.4, 0.7, max(1, round(math.sqrt(size) / 3))).round(2).tolist()
-    transactions = _trades(size, prices, rng)
+    transactions = _trades(size, prices, f"T{today:%Y%m%d}-" if today else "T", rng)
     accounts = _accounts(transactions, liquidity, rng)
     items = Columns.of(Transaction, _with_rules(transactions, rng) if rules else transactions)
     if rules:
@@ -83,7 +83,9 @@ def _cents(amount: float) -> Decimal:
     return Decimal(max(1, round(100 * amount))).scaleb(-2)
 
 
-def _trades(size: int, prices: list[float], rng: np.random.Generator) -> list[Transaction]:
+def _trades(
+    size: int, prices: list[float], prefix: str, rng: np.random.Generator
+) -> list[Transaction]:
     parties = max(2, round(1.3 * math.sqrt(size)))
     activity = np.arange(1, parties + 1) ** -0.7
     activity /= activity.sum()
@@ -97,13 +99,15 @@ def _trades(size: int, prices: list[float], rng: np.random.Generator) -> list[Tr
     draws = (column.tolist() for column in (payers, payees, amounts, securities, spreads))
     trades = []
     for number, (payer, payee, amount, security, spread) in enumerate(zip(*draws, strict=True), 1):
-        delivery: tuple[Any, ...] = ()
+        delivery: tuple[str | None, int | None] = None, None
         if security >= 0:
             quantity = max(1, round(amount / prices[security]))
             amount = quantity * prices[security] * spread
             delivery = (f"SEC{security + 1}", quantity)
         sides = (f"P{payer + 1}", f"P{payee + 1}")
-        trades.append(Transaction(f"T{number}", *sides, _cents(amount), _CURRENCY, *delivery))
+        trades.append(
+            Transaction(f"{prefix}{number}", *sides, _cents(amount), _CURRENCY, *delivery)
+        )
     return trades
 
 
@@ -133,7 +137,7 @@ def _with_rules(transactions: list[Transaction], rng: np.random.Generator) -> li
         if kind == 0 and index:
             ruled[index] = replace(item, after=(ruled[rng.integers(index)].id,))
         elif kind == 1 and index and not (ruled[index - 1].partial or ruled[index - 1].hold):
-            group = ruled[index - 1].group or f"G{index}"
+            group = ruled[index - 1].group or f"G{ruled[index - 1].id[1:]}"
             ruled[index - 1] = replace(ruled[index - 1], group=group)
             ruled[index] = replace(item, group=group)
         elif kind == 2 and rng.random() < 0.4:

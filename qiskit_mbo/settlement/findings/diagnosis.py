@@ -1,28 +1,33 @@
-"""Why transactions did not settle, and which top-ups would release them."""
+"""Why transactions did not settle, and what top-ups or funding would release them."""
 
-from collections.abc import Container, Iterator
-from dataclasses import dataclass, replace
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from itertools import groupby
-from operator import itemgetter, sub
+from fractions import Fraction
+from functools import cached_property
+from itertools import chain
+from operator import sub
 from typing import Literal
 
 import numpy as np
 
 from qiskit_mbo._text import figure
-from qiskit_mbo._types import Indices
+from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import LEFT_OUT, Batch
-from qiskit_mbo.settlement.batch.columns import Objects, filled
-from qiskit_mbo.settlement.batch.exact import ZERO, exactly, tidied
+from qiskit_mbo.settlement.batch.columns import Objects, filled, numbered, objects
+from qiskit_mbo.settlement.batch.currencies import is_currency, minor_unit
+from qiskit_mbo.settlement.batch.exact import ONE, ZERO, exactly, tidied
 from qiskit_mbo.settlement.batch.parts import Division
 from qiskit_mbo.settlement.batch.records import Part
-from qiskit_mbo.settlement.model.ledger import Entries, Ledger, joined, postings, slices
+from qiskit_mbo.settlement.model.balances import Balances
 
 _NO_FLOOR = Decimal("-Infinity")
 _SENTENCES = LEFT_OUT | {
     "account": "{party} is short of {shortfall:,f} {name}",
-    "facility": "facility {name} of {party} is short of {shortfall:,f}",
+    "facility": "facility {name} of {party} is short of {shortfall:,f} {unit}",
     "after": "waits for {name}",
     "group": "another member of group {name} is blocked",
     "search": "nothing blocks it: the search left it out",
@@ -30,6 +35,12 @@ _SENTENCES = LEFT_OUT | {
     "minimum_part": "a smaller part would fit, but no part or remainder may be below {name}",
     "not_due": "not due until {name}",
 }
+_OWN_UNIT = "in the unit of its exchange factors"
+CAUSES = (
+    *("nothing blocks it", "short of cash", "short of securities", "short of cash and securities"),
+    *("a facility is short", "its group is blocked", "waits for another transaction"),
+)
+"""Where several apply to a transaction, the last of them counts."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +57,7 @@ class Blocker:
         name: The asset, the facility, the id of the other transaction, the group, the due date,
             or the size of the lot or the minimum.
         shortfall: What the account or facility lacks, in its own unit.
+        unit: That of a facility: its currency whose exchange factor is 1, if it has one.
     """
 
     kind: Literal[
@@ -55,9 +67,11 @@ class Blocker:
     party: str | None = None
     name: str | None = None
     shortfall: Decimal | None = None
+    unit: str | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
-        return _SENTENCES[self.kind].format_map(vars(self) | {"shortfall": self.shortfall or ZERO})
+        known = {"shortfall": self.shortfall or ZERO, "unit": self.unit or _OWN_UNIT}
+        return _SENTENCES[self.kind].format_map(vars(self) | known)
 
 
 @dataclass(frozen=True)
@@ -84,10 +98,10 @@ class Diagnosis:
 
     @exactly
     def __init__(self, batch: Batch, answer: Answer, closing: Objects, weights: Objects) -> None:
-        self._batch, self._answer, self._ledger = batch, answer, Ledger(batch, closing)
-        self._ids = batch.transactions.id
+        self._batch, self._answer, self._weights = batch, answer, weights
+        self._balances, items = Balances(batch, closing=closing), batch.transactions
+        self._ids, count = items.id, len(items)
         self._holders = batch.accounts.party, batch.accounts.asset
-        count, items = len(self._ids), batch.transactions
         sized = filled(items.lot_size) | filled(items.minimum_part)
         self._has_size_rule = sized & filled(items.partial)
         # What is left of a group is tried together, under the position of its first member.
@@ -96,25 +110,59 @@ class Diagnosis:
         for members in batch.groups.values():
             if left := [member for member in members if not answer.whole[member]]:
                 self._head[left], self._units[left[0]] = left[0], left
-
-        heads, self._limits, self._missing = self._shortfalls()
-        self._starts = np.searchsorted(heads, np.arange(count + 1))
+        self._waiting = [position for position in batch.leaders if self._awaited(position)]
         self._is_ruled = np.zeros(count, dtype=bool)
-        waiting = [position for position in batch.leaders if self._awaited(position)]
-        self._is_ruled[self._head[waiting]] = self._is_ruled[self._head[~batch.live]] = True
-        alone = (np.diff(self._starts)[heads] == 1) & ~self._is_ruled[heads]
-        self._lifted, self._amounts, self._released = self._lift(heads[alone], self._limits[alone])
-        counts = np.fromiter(map(len, self._released), np.intp)
-        gains = np.fromiter((sum(weights[i] for i in some) for some in self._released), float)
-        firsts = np.fromiter(map(itemgetter(0), self._released), np.intp)
-        self._ranking = np.lexsort((firsts, np.array(self._amounts, float), -counts, -gains))
-        self.num_top_ups = len(self._ranking)
+        self._is_ruled[self._head[self._waiting]] = self._is_ruled[self._head[~batch.live]] = True
+        heads = np.unique(self._head[~answer.whole & batch.live]).tolist()
+        self._short = {head: self._balances.shortfalls(self._moves(head)) for head in heads}
+
+    @cached_property
+    def causes(self) -> tuple[Indices, Indices, Indices]:
+        """Each transaction's place in ``CAUSES``; and who lacks, as pairs with an account."""
+        batch, count = self._batch, len(self._batch.accounts)
+        heads = np.repeat(np.fromiter(self._short, np.intp), [*map(len, self._short.values())])
+        limits = np.fromiter(chain.from_iterable(self._short.values()), np.intp)
+        in_cash = np.isin(limits, batch.legs[:, :2])
+        causes = np.zeros(len(self._ids), dtype=np.intp)
+        causes[heads[in_cash]] += 1
+        causes[heads[~in_cash]] += 2
+        causes[heads[limits >= count]] = 4
+        causes[list(chain.from_iterable(self._units.values()))] = 5
+        for head, members in self._units.items():
+            if not (self._is_ruled[head] or self._short[head]):
+                causes[members] = 0
+        causes[self._waiting] = 6
+        holders = np.r_[np.arange(count), [pool.accounts[0] for pool in batch.facilities]]
+        return causes, heads, holders[limits].astype(np.intp)
+
+    @cached_property
+    @exactly
+    def lifts(self) -> list[tuple[float, int, Decimal, int, int, list[int]]]:
+        """What each limit that alone blocks something would release, the best first."""
+        balances, blocked, lifts = self._balances, defaultdict(list), []
+        level, floor, closing = balances.level, balances.floor, balances.level.copy()
+        is_ruled, weights = self._is_ruled.tolist(), self._weights.tolist()
+        for head, short in self._short.items():
+            if len(short) == 1 and not is_ruled[head]:
+                blocked[next(iter(short))].append(head)
+        for limit, heads in blocked.items():
+            lowest, floor[limit] = floor[limit], _NO_FLOOR
+            released, touched = list[int](), list[int]()
+            for head in heads:
+                if balances.try_booking(moves := self._moves(head)) < 0:
+                    released += self._units.get(head) or (head,)
+                    touched += moves
+            # Measured from the limit, not the floor: what opens too low must be made good first.
+            amount, floor[limit] = balances.allowed[limit] - level[limit], lowest
+            gain = float(sum(map(weights.__getitem__, released)))
+            lifts.append((-gain, -len(released), amount, released[0], limit, released))
+            for at in [*touched, *filter(None, map(balances.facility_of.get, touched))]:
+                level[at] = closing[at]
+        return sorted(lifts)
 
     def top_ups(self) -> Iterator[TopUp]:
-        """Those that release the most of the weights first."""
-        for index in self._ranking.tolist():
-            ids = tuple(self._ids[position] for position in self._released[index])
-            yield TopUp(*self._name(self._lifted[index]), tidied(self._amounts[index]), ids)
+        for _, _, amount, _, limit, released in self.lifts:
+            yield TopUp(*self._name(limit), tidied(amount), tuple(self._ids[released]))
 
     def blockers(self, position: int) -> tuple[Blocker, ...]:
         """What keeps a transaction, or the rest of it, from settling as well."""
@@ -124,17 +172,31 @@ class Diagnosis:
             found.append(Blocker(reason, name=due))
         if position in batch.leaders:
             found += [Blocker("after", name=self._ids[other]) for other in self._awaited(position)]
-        entries = range(self._starts.item(head), self._starts.item(head + 1))
-        own = self._limits_of(position) if head in self._units else None
-        for entry in () if reason else entries:
-            limit = self._limits.item(entry)
-            if own is None or limit in own:
-                found.append(Blocker(*self._name(limit), tidied(self._missing[entry])))
-        if self._has_size_rule[position] and entries and not self._is_ruled[head]:
+        short = {} if reason else self._short[head]
+        own = self._effects_of(position) if head in self._units else short
+        for limit, missing in short.items():
+            if limit in own:
+                kind, party, name = self._name(limit)
+                unit = self.facility_units[party, name] if kind == "facility" else None
+                found.append(Blocker(kind, party, name, tidied(missing), unit))
+        if self._has_size_rule[position] and short and not self._is_ruled[head]:
             found += self._size_rules(position)
-        if not found and (entries or self._is_ruled[head]):
+        if not found and (short or self._is_ruled[head]):
             return (Blocker("group", name=batch.transactions.group[position]),)
         return tuple(found) or (Blocker("search"),)
+
+    @cached_property
+    def facility_units(self) -> dict[tuple[str, str], str | None]:
+        """The currency that counts one for one in each facility, if just one does."""
+        batch, units = self._batch, {}
+        for pool in batch.facilities:
+            at = [at for at in pool.accounts if batch.accounts.exchange_factor[at] == 1]
+            cash = [asset for asset in batch.accounts.asset[at] if is_cash(batch, asset)]
+            units[pool.party, pool.name] = cash[0] if len(cash) == 1 else None
+        return units
+
+    def _moves(self, head: int) -> dict[int, Decimal]:
+        return self._balances.net_moves(self._units.get(head) or (head,), self._answer)
 
     @exactly
     def _size_rules(self, position: int) -> list[Blocker]:
@@ -143,7 +205,7 @@ class Diagnosis:
 
         def next_fits(division: Division) -> bool:
             more = Part(*map(sub, division.above(done), done or (ZERO, ZERO)))
-            return not self._ledger.shortfalls(self._ledger.moves(position, more))
+            return not self._balances.shortfalls(self._balances.moves(position, more))
 
         if position in self._batch.units or next_fits(Division.of(item)):
             return []
@@ -154,59 +216,13 @@ class Diagnosis:
         return lots + ([Blocker("minimum_part", name=figure(least))] if least else [])
 
     @exactly
-    def _limits_of(self, position: int) -> Container[int]:
-        return self._ledger.effects(self._ledger.moves(position))
+    def _effects_of(self, position: int) -> dict[int, Decimal]:
+        return self._balances.effects(self._balances.moves(position))
 
     def _awaited(self, position: int) -> list[int]:
         whole, head = self._answer.whole, self._head
         leaders = () if whole[position] else self._batch.leaders[position]
         return [other for other in leaders if not whole[other] and head[other] != head[position]]
-
-    def _shortfalls(self) -> Entries:
-        """The head, the limit and the size of each shortfall, in the order of the heads."""
-        items, found = self._batch.transactions, []
-        amounts, quantities = items.amount.copy(), items.quantity.copy()
-        for position in self._answer.parts:
-            amounts[position], quantities[position] = self._answer.rest(position)
-        left = np.flatnonzero(~self._answer.whole)
-        grouped = np.isin(self._head[left], list(self._units))
-        for some in [left[grouped], *slices(left[~grouped])]:
-            index, accounts, changes = postings(self._batch, some, amounts[some], quantities[some])
-            found.append(
-                self._ledger.shortfalls_of_each(self._head[some[index]], accounts, changes)
-            )
-        heads, limits, missing = joined(found)
-        order = np.argsort(heads, kind="stable")
-        return heads[order], limits[order], missing[order]
-
-    def _lift(
-        self, heads: Indices, limits: Indices
-    ) -> tuple[list[int], list[Decimal], list[tuple[int, ...]]]:
-        """Each limit, what it lacks, and what then fits together of all that it alone blocks."""
-        ledger, order = self._ledger, np.argsort(limits, kind="stable")
-        lifted, amounts, releases = [], [], []
-        closing = ledger.level.copy()
-        entries = zip(limits[order].tolist(), ledger.steps(heads[order]), strict=True)
-        for limit, blocked in groupby(entries, itemgetter(0)):
-            floor, ledger.floor[limit] = ledger.floor[limit], _NO_FLOOR
-            released, touched = list[int](), list[int]()
-            for _, step in blocked:
-                if step[0] in self._units or step[0] in self._answer.parts:
-                    unit = self._units.get(step[0]) or [step[0]]
-                    moves = ledger.net_moves(unit, self._answer)
-                    released += unit * ledger.book_if_covered(moves)
-                    touched += moves
-                elif ledger.settle_if_covered(step):
-                    released.append(step[0])
-                    touched += step[3:7]
-            # Measured from the limit, not the floor: what opens too low must be made good first.
-            amounts.append(ledger.allowed[limit] - ledger.level[limit])
-            for at in [*touched, *filter(None, map(ledger.facility_of.get, touched))]:
-                ledger.level[at] = closing[at]
-            ledger.floor[limit] = floor
-            lifted.append(limit)
-            releases.append(tuple(released))
-        return lifted, amounts, releases
 
     def _name(self, limit: int) -> tuple[Literal["account", "facility"], str, str]:
         parties, assets = self._holders
@@ -214,3 +230,68 @@ class Diagnosis:
             return "account", parties[limit], assets[limit]
         pool = self._batch.facilities[limit - len(parties)]
         return "facility", pool.party, pool.name
+
+
+def is_cash(batch: Batch, asset: str) -> bool:
+    return asset in batch.paying or is_currency(asset)
+
+
+@exactly
+def funding_needed(batch: Batch) -> tuple[Indices, Objects]:
+    """Accounts, and what to add to each: cash first, and in each asset the most first."""
+    balances = Balances(batch, Answer(batch.transactions, fundable(batch)))
+    accounts = batch.accounts
+    count, openings = len(accounts), accounts.balance
+    # Measured from the limit, not the floor: what opens too low must be made good first.
+    needed = np.full(count, ZERO)
+    for account in balances.overdrawn():
+        if account < count:
+            needed[account] = balances.allowed[account] - balances.level[account]
+    balances.book({account: needed[account] for account in balances.facility_of})
+    for number, pool in enumerate(batch.facilities, start=count):
+        opening = sum(balances.worth(at, openings[at] + needed[at]) for at in pool.accounts)
+        if balances.level[number] < min(balances.allowed[number], opening):
+            for account, amount in _cover(batch, balances, number).items():
+                needed[account] += amount
+    short = np.flatnonzero(needed)
+    amounts = objects(map(tidied, needed[short]))
+    assets = sorted(set(accounts.asset[short]), key=lambda name: (name not in batch.paying, name))
+    places = numbered(accounts.asset[short], {name: place for place, name in enumerate(assets)})
+    order = np.lexsort((-amounts.astype(float), places))
+    return short[order], amounts[order]
+
+
+def fundable(batch: Batch) -> Mask:
+    """The live transactions, less those tied to one that is left out: no funding helps them."""
+    free = batch.live.copy()
+    blocked = np.flatnonzero(~free).tolist()
+    while blocked:
+        for follower in batch.followers(blocked.pop()):
+            if free[follower]:
+                free[follower] = False
+                blocked.append(follower)
+    return free
+
+
+def _cover(batch: Batch, balances: Balances, number: int) -> dict[int, Decimal]:
+    """What makes up a facility's limit: in one account, and in cash, if that serves."""
+    missing = Fraction(balances.allowed[number] - balances.level[number])
+    members = batch.facilities[number - len(batch.accounts)].accounts
+    choices = []
+    for account in members:
+        asset, debt = batch.accounts.asset[account], Fraction(max(-balances.level[account], ZERO))
+        # Repaying debt counts in full, and anything beyond it after the haircut.
+        full, cut = (Fraction(balances.worth(account, size) / size) for size in (-ONE, ONE))
+        if full * debt >= missing:
+            size = missing / full
+        elif cut:
+            size = debt + (missing - full * debt) / cut
+        else:
+            continue
+        unit = minor_unit(asset) if is_cash(batch, asset) else ONE
+        amount = unit * math.ceil(size / Fraction(unit))
+        choices.append((not is_cash(batch, asset), Fraction(amount) * full, account, amount))
+    if choices:
+        return dict([min(choices)[2:]])
+    # Every haircut is total, so only repaying the debts helps.
+    return {account: -balances.level[account] for account in members if balances.level[account] < 0}

@@ -1,28 +1,39 @@
 """The figures of an answer: its audit, rates and diagnosis."""
 
+import datetime
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from qiskit_optimization.algorithms import OptimizationResult
 
+from qiskit_mbo._types import Indices
 from qiskit_mbo.settlement.audit.check import FacilityPosition, audit
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch, Reading
-from qiskit_mbo.settlement.batch.columns import Objects, total
+from qiskit_mbo.settlement.batch.columns import Objects, grouped, mapped, total
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.records import AccountKey, Part
-from qiskit_mbo.settlement.findings.diagnosis import Blocker, Diagnosis, TopUp
-from qiskit_mbo.settlement.findings.funding import funding_needed
-from qiskit_mbo.settlement.model.rounding import add_what_fits
-from qiskit_mbo.settlement.model.search import Outcome
+from qiskit_mbo.settlement.findings.diagnosis import (
+    CAUSES,
+    Blocker,
+    Diagnosis,
+    TopUp,
+    funding_needed,
+)
+from qiskit_mbo.settlement.model.outcome import Baselines, Outcome, baselines
+
+if TYPE_CHECKING:
+    from qiskit_optimization.algorithms import OptimizationResult
+
+# The first day of each band of age, in calendar days since the due date.
+_AGES = {0: "due today", 1: "1 day", 2: "2 to 4 days", 5: "5 to 14 days", 15: "15 days or more"}
 
 
 @dataclass(frozen=True)
@@ -41,12 +52,26 @@ class SettlementRate:
 
 
 class Total(NamedTuple):
-    """How much is due, how much of it settles and does not, and how much would settle gross."""
+    """How much is due, how much of it settles and does not, and what the baselines settle."""
 
     due: Decimal
     settled: Decimal
     unsettled: Decimal
     gross: Decimal
+    queue: Decimal
+
+
+class Fails(NamedTuple):
+    """Some of the transactions that are due, and do not settle in full.
+
+    Attributes:
+        unsettled: How many settle nothing, and ``in_part`` how many leave a remainder.
+        amounts: What is left of them, by currency.
+    """
+
+    unsettled: int
+    in_part: int
+    amounts: dict[str, Decimal]
 
 
 class Remarks(NamedTuple):
@@ -63,9 +88,16 @@ class Findings:
 
     @exactly
     def __init__(
-        self, batch: Batch, objective: Objective, outcome: Outcome, remarks: Remarks | None = None
+        self,
+        batch: Batch,
+        objective: Objective,
+        outcome: Outcome,
+        remarks: Remarks | Sequence[str] | None = None,
+        warnings: Sequence[str] = (),
     ) -> None:
-        answer, ids, remarks = outcome.answer, batch.transactions.id, remarks or Remarks()
+        # The first release took the warnings in the place of the remarks.
+        remarks = remarks if isinstance(remarks, Remarks) else Remarks(tuple(remarks or ()))
+        answer, ids, self._outcome = outcome.answer, batch.transactions.id, outcome
         self._batch, self._objective, self._answer = batch, objective, answer
         checked = audit(batch, answer)
         self._closing = checked.closing
@@ -85,7 +117,7 @@ class Findings:
         self.violations: tuple[str, ...] = remarks.violations + checked.violations
         self.opened_below_limit: tuple[str, ...] = checked.opened_below_limit
         self.adjustments: tuple[str, ...] = tuple(outcome.adjustments)
-        self.warnings: tuple[str, ...] = batch.warnings + remarks.warnings
+        self.warnings: tuple[str, ...] = batch.warnings + remarks.warnings + tuple(warnings)
         self.results: tuple[OptimizationResult, ...] = tuple(outcome.results)
 
     @property
@@ -99,7 +131,7 @@ class Findings:
         return "SUCCESS" if self.feasible else "INFEASIBLE"
 
     @property
-    def result(self) -> OptimizationResult | None:
+    def result(self) -> "OptimizationResult | None":
         """The optimizer's last result, if one ran."""
         return self.results[-1] if self.results else None
 
@@ -148,12 +180,58 @@ class Findings:
     @cached_property
     def gross_rate(self) -> SettlementRate:
         """The share that settles one by one: in one pass, by class and then in file order."""
-        return self._rate_of(self._gross, "gross")
+        return self._rate_of(self._baselines.gross, "gross")
 
     @cached_property
+    def queue_rate(self) -> SettlementRate:
+        """The share that settles if those that fail are retried, in that order, until none can."""
+        return self._rate_of(self._baselines.queue, "queue")
+
+    @property
     def _gross(self) -> Answer:
-        nothing = Answer.nothing(self._batch.transactions)
-        return add_what_fits(self._batch, nothing, self._objective.order)
+        return self._baselines.gross
+
+    @cached_property
+    def _baselines(self) -> Baselines:
+        return self._outcome.baselines or baselines(self._batch, self._objective.order)
+
+    @cached_property
+    def _failed(self) -> Indices:
+        return np.flatnonzero(self._batch.live & ~self._answer.whole)
+
+    @cached_property
+    def _fails(self) -> dict[str, dict[str, Fails]]:
+        """By cause, by the party that is short, and by age if the batch has dates."""
+        batch, failed, (causes, lacking, accounts) = (
+            self._batch,
+            self._failed,
+            self._diagnosis.causes,
+        )
+        by_cause = {CAUSES[at]: failed[causes[failed] == at] for at in np.unique(causes[failed])}
+        short = grouped(batch.accounts.party[accounts])
+        by_party = {party: np.unique(lacking[at]) for party, at in short.items()}
+        dates, by_age = batch.transactions.date, {}
+        if today := batch.day.date or max(filter(None, set(dates[batch.live])), default=None):
+            ages = grouped(mapped(lambda due: _age(due, today), dates[failed]))
+            by_age = {age: failed[ages[age]] for age in (*_AGES.values(), "no date") if age in ages}
+        most_first = (sorted(by.items(), key=lambda e: -len(e[1])) for by in (by_cause, by_party))
+        return {
+            kind: {name: self._sum_up(positions) for name, positions in groups}
+            for kind, groups in zip(
+                ("cause", "party", "age"), (*most_first, by_age.items()), strict=True
+            )
+        }
+
+    @exactly
+    def _sum_up(self, positions: Indices) -> Fails:
+        items, answer = self._batch.transactions, self._answer
+        amounts, in_part = items.amount[positions], np.flatnonzero(answer.moving()[positions])
+        amounts[in_part] = [
+            answer.rest(position).amount for position in positions[in_part].tolist()
+        ]
+        paying = grouped(items.currency[positions])
+        sums = {name: total(amounts[paying[name]]) for name in self._totals if name in paying}
+        return Fails(len(positions) - len(in_part), len(in_part), sums)
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
@@ -167,8 +245,8 @@ class Findings:
         for currency, positions in self._batch.paying.items():
             if len(at := positions[self._batch.live[positions]]):
                 due, settled = total(amounts[at]), total(paid[at])
-                gross = total(amounts[at[self._gross.whole[at]]])
-                totals[currency] = Total(due, settled, due - settled, gross)
+                simple = (total(amounts[at[each.whole[at]]]) for each in self._baselines[:2])
+                totals[currency] = Total(due, settled, due - settled, *simple)
         return totals
 
     @exactly
@@ -178,7 +256,9 @@ class Findings:
         value = sum(parts, total(objective.values[answer.whole]))
         due = total(objective.values[live])
         return SettlementRate(
-            math.fsum(answer.shares()) / int(live.sum()) if live.any() else 1.0,
+            math.fsum(answer.shares()[answer.moving()].tolist()) / int(live.sum())
+            if live.any()
+            else 1.0,
             _ratio(value, due) if due and objective.has_value else None,
             {name: _ratio(getattr(sums, column), sums.due) for name, sums in self._totals.items()},
         )
@@ -186,3 +266,7 @@ class Findings:
 
 def _ratio(part: Decimal, whole: Decimal) -> float:
     return float(Fraction(part) / Fraction(whole))
+
+
+def _age(due: datetime.date | None, today: datetime.date) -> str:
+    return _AGES[max(first for first in _AGES if first <= (today - due).days)] if due else "no date"

@@ -10,7 +10,7 @@ from qiskit_mbo._types import Floats
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO
 from qiskit_mbo.settlement.batch.parts import Division, share_of
 from qiskit_mbo.settlement.batch.records import Part
-from qiskit_mbo.settlement.model.draft import Draft
+from qiskit_mbo.settlement.model.builder import DecimalProgram
 
 # A count of steps is written in digits of this base, as solvers lose their way in wider integers.
 _BASE = 2**13
@@ -35,7 +35,9 @@ class Encoding(Protocol):
     is_integral: bool
     """Whether the transaction's own variable is a binary."""
 
-    def encode(self, draft: Draft, position: int, name: str, division: Division) -> Encoded: ...
+    def encode(
+        self, builder: DecimalProgram, position: int, name: str, division: Division
+    ) -> Encoded: ...
 
 
 class Shares:
@@ -43,7 +45,9 @@ class Shares:
 
     is_integral = False
 
-    def encode(self, draft: Draft, position: int, name: str, division: Division) -> Encoded:
+    def encode(
+        self, builder: DecimalProgram, position: int, name: str, division: Division
+    ) -> Encoded:
         return Encoded(
             lambda part: {position: float(share_of(division.whole, part))}, is_exact=False
         )
@@ -54,28 +58,30 @@ class WholeUnits:
 
     is_integral = True
 
-    def encode(self, draft: Draft, position: int, name: str, division: Division) -> Encoded:
+    def encode(
+        self, builder: DecimalProgram, position: int, name: str, division: Division
+    ) -> Encoded:
         unit = ONE.scaleb(-division.digits)
         price = Fraction(division.whole.amount) / Fraction(unit) / division.size
         floor, excess = divmod(price, 1)
         delivered = division.step if division.whole.quantity else ZERO
-        steps = _integer(draft, f"steps_{name}", division.most)
+        steps = _integer(builder, f"steps_{name}", division.most)
         moves = {v: Part(unit * floor * place, delivered * place) for v, place in steps.items()}
         taken = {variable: -place for variable, place in steps.items()}
         switch: dict[int, int] = {}
         if division.least > 1:
-            switch[on := draft.add_variable(f"part_{name}", 1)] = 1
-            draft.add_row(f"least_{name}", {**steps, on: -division.least})
-            draft.add_row(f"most_{name}", {**taken, on: division.most})
-            draft.add_row(f"part_or_whole_{name}", {on: -1, position: -1}, -1)
+            switch[on := builder.add_variable(f"part_{name}", 1)] = 1
+            builder.add_row(f"least_{name}", {**steps, on: -division.least})
+            builder.add_row(f"most_{name}", {**taken, on: division.most})
+            builder.add_row(f"part_or_whole_{name}", {on: -1, position: -1}, -1)
         else:
-            draft.add_row(f"most_{name}", {**taken, position: -division.most}, -division.most)
+            builder.add_row(f"most_{name}", {**taken, position: -division.most}, -division.most)
         cash: dict[int, int] = {}
         parity: Sequence[int] = ()
         if excess:
-            cash = _integer(draft, f"cash_{name}", round(excess * division.most) + 1)
+            cash = _integer(builder, f"cash_{name}", round(excess * division.most) + 1)
             moves |= {variable: Part(unit * place, ZERO) for variable, place in cash.items()}
-            parity = _round_cash(draft, name, price, steps, cash, division.most)
+            parity = _round_cash(builder, name, price, steps, cash, division.most)
 
         def values(part: Part | None) -> dict[int, float]:
             count = 0 if part == division.whole else division.steps_in(part)
@@ -107,11 +113,11 @@ def size_terms(
     return {position: division.whole[leg], **terms}, division.whole[leg]
 
 
-def _integer(draft: Draft, name: str, most: int) -> dict[int, int]:
+def _integer(builder: DecimalProgram, name: str, most: int) -> dict[int, int]:
     """Variables that count from 0 to at least ``most``, and the place value of each."""
     places, place = {}, 1
     while place <= most:
-        places[draft.add_variable(f"{name}_{place}", min(_BASE - 1, most // place))] = place
+        places[builder.add_variable(f"{name}_{place}", min(_BASE - 1, most // place))] = place
         place *= _BASE
     return places
 
@@ -121,7 +127,12 @@ def _digits(places: dict[int, int], number: int) -> dict[int, float]:
 
 
 def _round_cash(
-    draft: Draft, name: str, price: Fraction, steps: dict[int, int], cash: dict[int, int], most: int
+    builder: DecimalProgram,
+    name: str,
+    price: Fraction,
+    steps: dict[int, int],
+    cash: dict[int, int],
+    most: int,
 ) -> Sequence[int]:
     """Make ``⌊price⌋·steps + cash`` the whole number nearest to ``price·steps``.
 
@@ -133,10 +144,13 @@ def _round_cash(
     error |= {v: -p * place for v, place in steps.items()}
     parity, tighter = [], {}
     if q % 2 == 0:
-        parity = [draft.add_variable(f"odd_{name}", 1), draft.add_variable(f"half_{name}", most)]
+        parity = [
+            builder.add_variable(f"odd_{name}", 1),
+            builder.add_variable(f"half_{name}", most),
+        ]
         terms = {**cash, **(steps if floor % 2 else {}), parity[0]: -1, parity[1]: -2}
-        draft.add_row(f"parity_{name}", terms, equal=True)
+        builder.add_row(f"parity_{name}", terms, equal=True)
         tighter = {parity[0]: -1}
-    draft.add_row(f"cash_least_{name}", error | tighter, -(q // 2))
-    draft.add_row(f"cash_most_{name}", {v: -c for v, c in error.items()} | tighter, -(q // 2))
+    builder.add_row(f"cash_least_{name}", error | tighter, -(q // 2))
+    builder.add_row(f"cash_most_{name}", {v: -c for v, c in error.items()} | tighter, -(q // 2))
     return parity

@@ -8,14 +8,14 @@ from itertools import chain
 
 import numpy as np
 
-from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo._types import Floats
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly, plain
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.parts import share_of
 from qiskit_mbo.settlement.batch.records import Part, Transaction
-from qiskit_mbo.settlement.model.ledger import Ledger, Moves
+from qiskit_mbo.settlement.model.balances import Balances
 
 # A fraction this close below a whole unit is that unit, blurred by floating point.
 _BLUR_IN_STEPS = Fraction(1, 10**6)
@@ -48,28 +48,6 @@ def repair(batch: Batch, objective: Objective, answer: Answer, shares: Floats) -
     return mender.answer
 
 
-@exactly
-def add_what_fits(batch: Batch, answer: Answer, candidates: Indices) -> Answer:
-    """Go through live candidates once, settling in full each one that fits at its turn."""
-    ledger, units, leaders = Ledger.after(batch, answer), batch.units, batch.leaders
-    whole, tried = answer.whole.tolist(), answer.moving().tolist()
-    for step in ledger.steps(candidates):
-        if tried[position := step[0]]:
-            continue
-        if position not in units and position not in leaders:
-            whole[position] = ledger.settle_if_covered(step)
-            continue
-        unit = units.get(position) or [position]
-        awaited = {leader for member in unit for leader in leaders.get(member, ())} - set(unit)
-        ready = all(whole[leader] for leader in awaited) and not any(
-            batch.left_out[i] for i in unit
-        )
-        fits = ready and ledger.book_if_covered(ledger.net_moves(unit, answer))
-        for member in unit:
-            whole[member], tried[member] = fits, True
-    return Answer(batch.transactions, np.array(whole, dtype=bool), dict(answer.parts))
-
-
 def describe_changes(before: Answer, after: Answer, why: str) -> list[str]:
     """One sentence for each transaction that the two answers treat differently."""
     differing = np.flatnonzero(before.whole != after.whole).tolist()
@@ -96,8 +74,8 @@ class _Mender:
         self.answer = answer
         self._batch = batch
         self._objective = objective
-        self._ledger = ledger = Ledger.after(batch, answer)
-        self._unchecked = deque(ledger.overdrawn())
+        self._balances = balances = Balances(batch, answer)
+        self._unchecked = deque(balances.overdrawn())
         self._least_cut: dict[int, int] = {}
         givers = batch.legs[:, ::2].ravel()
         self._debits = np.argsort(givers, kind="stable")
@@ -111,9 +89,9 @@ class _Mender:
         if any(self.answer.share(leader) < share for leader in leaders):
             return
         moves = self._moves_to(position, larger)
-        effects = self._ledger.effects(moves)
-        needed = any(gain > 0 < self._ledger.shortfall(limit) for limit, gain in effects.items())
-        if needed and not self._ledger.shortfalls(moves):
+        effects = self._balances.effects(moves)
+        needed = any(gain > 0 < self._balances.shortfall(limit) for limit, gain in effects.items())
+        if needed and not self._balances.shortfalls(moves):
             self._set(position, larger)
 
     def cut_until_sound(self) -> None:
@@ -123,7 +101,7 @@ class _Mender:
         debtors: dict[int, list[int]] = {}
         while self._unchecked:
             limit = self._unchecked.popleft()
-            while self._ledger.shortfall(limit) > 0:
+            while self._balances.shortfall(limit) > 0:
                 if limit not in debtors:
                     debtors[limit] = self._ranked_debtors(limit)
                 stack = debtors[limit]
@@ -146,13 +124,13 @@ class _Mender:
         return sorted(positions, key=importance, reverse=True)
 
     def _relief(self, position: int, limit: int) -> Decimal:
-        return self._ledger.effects(self._moves_to(position, None)).get(limit, ZERO)
+        return self._balances.effects(self._moves_to(position, None)).get(limit, ZERO)
 
     def _cut_for(self, limit: int, position: int) -> None:
         relief = self._relief(position, limit)
         keep = Fraction(0)
         if relief > 0:
-            keep = 1 - Fraction(self._ledger.shortfall(limit)) / Fraction(relief)
+            keep = 1 - Fraction(self._balances.shortfall(limit)) / Fraction(relief)
         self._cut_to(position, keep * self.answer.share(position))
         self._cut_followers([position])
 
@@ -175,13 +153,13 @@ class _Mender:
             part = division.at_most(min(most, math.floor(share * division.size)))
         self._set(position, part)
 
-    def _moves_to(self, position: int, part: Part | None) -> Moves:
+    def _moves_to(self, position: int, part: Part | None) -> dict[int, Decimal]:
         old, new = self.answer[position] or Part(ZERO, ZERO), part or Part(ZERO, ZERO)
         change = Part(new.amount - old.amount, new.quantity - old.quantity)
-        return self._ledger.moves(position, change)
+        return self._balances.moves(position, change)
 
     def _set(self, position: int, part: Part | None) -> None:
         moves = self._moves_to(position, part)
-        self._unchecked.extend(self._ledger.effects(moves))
-        self._ledger.book(moves)
+        self._unchecked.extend(self._balances.effects(moves))
+        self._balances.book(moves)
         self.answer[position] = part

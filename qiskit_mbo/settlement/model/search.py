@@ -1,82 +1,174 @@
 """Running an optimizer on a batch, in one program or class by class."""
 
-import inspect
 import math
 import time
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
 
-from qiskit_mbo._types import Clock, Indices
+from qiskit_mbo._types import Clock, Indices, Mask
+from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.search.allowance import Allowance
+from qiskit_mbo.algorithms.search.stages import Stages, countdown, ended_early, withdraw_claim
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
-from qiskit_mbo.settlement.batch.columns import filled
+from qiskit_mbo.settlement.batch.columns import filled, grouped
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.priorities import Rank
-from qiskit_mbo.settlement.model.aids.annealing import countdown
-from qiskit_mbo.settlement.model.aids.start import Start, find_start
+from qiskit_mbo.settlement.model.encodings import Encoding, Shares, WholeUnits
+from qiskit_mbo.settlement.model.heuristics.start import MOST_FREE, BatchStart, find_start
 from qiskit_mbo.settlement.model.mending import mend
-from qiskit_mbo.settlement.model.program import Model
-from qiskit_mbo.settlement.model.rounding import add_what_fits, describe_changes
-from qiskit_mbo.settlement.model.stages import Stage, finishing, whole_search
+from qiskit_mbo.settlement.model.outcome import Outcome, add_what_fits, baselines
+from qiskit_mbo.settlement.model.program import BatchProgram, build_model
+from qiskit_mbo.settlement.model.rounding import describe_changes
 
 PROGRAM_NAME = "transaction_settlement"
 
-_GROSS = "the search fell short of gross settlement, whose answer stands in its place"
-# Writing a program and reading its result take this many times as long as gross settlement.
+_QUEUE = "the search fell short of the retrying queue, whose answer stands in its place"
+# Writing a program and reading its result take this many times as long as the queue.
 _OVERHEAD_FACTOR = 5.0
 _GRACE_SECONDS = 2.0
-_LEAST_SECONDS = 1e-3
 _REFIT_SECONDS = 5.0
 _REFIT_SECONDS_WHEN_STOPPED = 0.5
 _REFIT_SHARE = 0.3
 _SHARE_FOR_ROUNDING = 0.03
 _FLOAT_NOISE = 1e-13
 _MOST_NAMED = 200
+# Past this range of weights, a solver's tolerances may hide the lowest class.
+RESOLVED_RANGE = 1e6
+
+# A second solve of a class only refines the first, and also gets the time that the first leaves.
+_NEED_OF_SECOND = 0.2
+# An exact solver hands back the time that it does not need, so a high class need not go short.
+_LEAST_SHARE_IF_EXACT = 0.25
+_FEW_PARTS = 20
 
 
-@dataclass
-class Outcome:
-    """An answer, the optimizer's results that led to it, and what was changed afterwards.
+@dataclass(frozen=True)
+class Stage:
+    """One solve: of the class ``rank``, or of all classes at once.
 
     Attributes:
-        proven: Whether an exact solver showed that the batch itself has no better answer.
+        need: Its claim on the time, beside those of the stages that are still to come.
+        fixed: The transactions that stay as they are in the answer so far.
+        is_second: Whether it follows another solve of the same class.
+        least_share: What it may take in any case, of the time that is left.
     """
 
-    answer: Answer
-    results: list[OptimizationResult] = field(default_factory=list)
-    adjustments: list[str] = field(default_factory=list)
-    result_of_class: dict[Rank, OptimizationResult] = field(default_factory=dict)
-    proven: bool = False
+    encoding: Encoding
+    rank: Rank | None
+    need: float
+    fixed: Mask | None = None
+    is_second: bool = False
+    least_share: float = 0.0
+
+    def model(self, batch: Batch, objective: Objective, answer: Answer) -> BatchProgram:
+        """Maximize one class while each class above keeps what it has."""
+        if self.rank is None:
+            weights = objective.ranked_weights[0]
+            return build_model(batch, objective, weights, self.encoding)
+        place, members = list(objective.classes).index(self.rank), objective.classes[self.rank]
+        weights = np.zeros(len(batch.transactions))
+        weights[members] = objective.weights[members]
+        kept = objective.by_class(answer if self.fixed is None else answer.only(~self.fixed))
+        floors = {rank: worth for rank, worth in list(kept.items())[:place] if worth}
+        return build_model(batch, objective, weights, self.encoding, floors, self.fixed, answer)
+
+
+def whole_search(
+    batch: Batch, objective: Objective, exact: bool, by_class: bool
+) -> Iterator[Stage]:
+    """Stages that leave everything to the optimizer."""
+    divisible, lowest = batch.is_divisible, len(objective.classes) - 1
+    ranks: Iterable[Rank | None] = objective.classes
+    is_simple = lowest > 0 and not (by_class or (objective.standing[divisible] < lowest).any())
+    if is_simple and objective.ranked_weights[1] <= RESOLVED_RANGE:
+        ranks = [None]
+    least = _LEAST_SHARE_IF_EXACT * exact
+    for place, rank in enumerate(ranks):
+        # However small a class is, its solve has the whole batch to work with.
+        need = math.sqrt(len(objective.classes[rank])) if rank else 1.0
+        # Shares that move must be rounded again, which can cost a higher class something. So a
+        # class is first solved with them held still; the freer answer is taken only if no worse.
+        above = divisible & (objective.standing < place)
+        first = Stage(Shares(), rank, need, above if above.any() else None, least_share=least)
+        if exact and 0 < len(batch.divisible) <= _FEW_PARTS:
+            # With few parts the proof in whole units is within reach, and gets the time.
+            yield replace(first, need=_NEED_OF_SECOND * need, least_share=0.0)
+            yield Stage(WholeUnits(), rank, need, is_second=True, least_share=least)
+            continue
+        yield first
+        if exact and divisible.any():
+            # Whole units are far slower to search than shares, and so start from their answer.
+            yield Stage(WholeUnits(), rank, _NEED_OF_SECOND * need, is_second=True)
+        elif above.any():
+            yield Stage(Shares(), rank, _NEED_OF_SECOND * need, is_second=True)
+
+
+def finishing(batch: Batch, objective: Objective, answer: Answer) -> Stage:
+    """One stage from a good answer, in the class that has most left unsettled.
+
+    The parts and the other classes stay as they are, so every gain in it is one for the batch.
+    """
+    left = [int((~answer.whole[members]).sum()) for members in objective.classes.values()]
+    place = max(range(len(left)), key=lambda place: (left[place], place))
+    free = np.flatnonzero(~batch.is_divisible & (objective.standing == place))
+    if len(free) > MOST_FREE:
+        # Whole securities, as their trades move together, and a like share of the payments.
+        turn = np.linspace(0, 1, len(free))
+        securities = grouped(batch.transactions.security[free])
+        for number, (name, members) in enumerate(securities.items()):
+            if name:
+                turn[members] = number / len(securities)
+        free = free[np.argsort(turn, kind="stable")[:MOST_FREE]]
+    fixed = np.ones(len(batch.transactions), dtype=bool)
+    fixed[free] = False
+    return Stage(Shares(), list(objective.classes)[place], 1.0, fixed)
 
 
 def search(
     batch: Batch, objective: Objective, optimizer: OptimizationAlgorithm, *, by_class: bool = False
 ) -> Outcome:
-    """Find an answer that passes the audit, and is no worse than gross settlement."""
+    """Find an answer that passes the audit, and is no worse than that of the retrying queue."""
     allowance, began = getattr(optimizer, "allowance", Allowance()), time.monotonic()
-    seconds_left = countdown(allowance.time_limit or math.inf)
-    gross = add_what_fits(batch, Answer.nothing(batch.transactions), objective.order)
-    outcome = Outcome(gross, adjustments=[_GROSS] * bool(gross.whole.any()))
+    seconds_left = countdown(allowance.time_limit)
+    simple = baselines(batch, objective.order)
+    # Stored checkpoints are of programs that were built on gross settlement, not on the queue.
+    outcome = Outcome(simple.gross, baselines=simple)
     solver = _Solver(batch, objective, optimizer, allowance, seconds_left)
     overhead = _OVERHEAD_FACTOR * (time.monotonic() - began)
     has_time = seconds_left() + _GRACE_SECONDS > 2 * overhead
     reserved = overhead if has_time else overhead / _OVERHEAD_FACTOR
     start = find_start(batch, objective, allowance, lambda: seconds_left() - reserved)
-    if start is None:
-        stages = whole_search(batch, objective, getattr(optimizer, "is_exact", False), by_class)
-        solver.run(list(stages), outcome, is_started=False)
-    else:
-        if objective.rank(start.answer) >= objective.rank(gross):
-            outcome.answer, outcome.adjustments = start.answer, []
-        if has_time and not (start.was_interrupted and overhead > _GRACE_SECONDS):
-            solver.go_on_from(start, outcome)
+    try:
+        if start is None:
+            exact = getattr(optimizer, "is_exact", False)
+            solver.run(list(whole_search(batch, objective, exact, by_class)), outcome, False)
         else:
-            outcome.adjustments.append(f"the search ended before the optimizer ran, with {start}")
+            outcome.answer = max(start.answer, simple.gross, key=objective.rank)
+            if has_time and not (start.was_interrupted and overhead > _GRACE_SECONDS):
+                solver.go_on_from(start, outcome)
+    except KeyboardInterrupt:
+        if start is None and not outcome.results:
+            raise
+        if start is not None and outcome.answer is simple.gross:
+            outcome.answer = start.answer
+        outcome.proven = False
+        outcome.adjustments.append("the search was interrupted")
+    if start is not None and not outcome.results:
+        outcome.adjustments.append(f"the search ended before the optimizer ran, with {start}")
+    fell_short = outcome.answer is simple.gross and simple.gross.whole.any()
+    if fell_short or objective.rank(simple.queue) > objective.rank(outcome.answer):
+        outcome.answer, outcome.proven = simple.queue, False
+        outcome.adjustments = [*outcome.adjustments, _QUEUE]
+    for result in outcome.results:
+        if not (
+            outcome.proven and result in (outcome.results[-1], *outcome.result_of_class.values())
+        ):
+            withdraw_claim(result)
     # The objective gives an optimizer no reason to settle these, but their parties have one.
     if len(worthless := objective.order[~filled(objective.weights[objective.order])]):
         _fill(outcome, batch, worthless, "as it fits, though it adds nothing to the objective")
@@ -87,12 +179,12 @@ def search(
 class _Solver:
     batch: Batch
     objective: Objective
-    optimizer: Any
+    optimizer: OptimizationAlgorithm
     allowance: Allowance
     seconds_left: Clock
 
-    def go_on_from(self, start: Start, outcome: Outcome) -> None:
-        """Improve on what the aids found, and name them in the result."""
+    def go_on_from(self, start: BatchStart, outcome: Outcome) -> None:
+        """Improve on what the heuristics found, and name them in the result."""
         allowance, seconds_left = self.allowance, self.seconds_left
         if start.is_annealed:
             stages = [finishing(self.batch, self.objective, outcome.answer)]
@@ -105,22 +197,26 @@ class _Solver:
         replace(self, allowance=allowance, seconds_left=seconds_left).run(
             stages, outcome, is_started=True
         )
-        start.credit(outcome.results[0])
+        if isinstance(outcome.results[0], MixedBinaryResult):
+            start.credit(outcome.results[0])
 
-    def run(self, stages: list[Stage], outcome: Outcome, *, is_started: bool) -> None:
+    def run(self, stages: list[Stage], outcome: Outcome, is_started: bool) -> None:
         """Improve ``outcome`` stage by stage. If ``is_started``, the first begins at its answer."""
         batch, objective = self.batch, self.objective
         lasts: dict[Rank | None, OptimizationResult] = {}
         outcome.proven = True
+        runner = Stages(self.optimizer, len(stages), self.allowance, self.seconds_left)
         for index, stage in enumerate(stages):
             members = objective.classes[stage.rank] if stage.rank else objective.order
             if stage.is_second and outcome.answer.whole[members].all():
                 lasts[stage.rank] = outcome.results[-1]
                 continue
-            if index and (_ended_early(outcome.results[-1]) or self.seconds_left() <= 0):
+            if runner.is_over:
                 self._stop(stages[index - 1], outcome)
                 break
-            model, result = self._solve(stages, index, outcome.answer, is_started or index > 0)
+            model, result = self._solve(
+                runner, stages, index, outcome.answer, is_started or index > 0
+            )
             outcome.results.append(result)
             answer, adjustments = self._answer_from(result, model)
             if objective.rank(answer) >= objective.rank(outcome.answer):
@@ -133,40 +229,32 @@ class _Solver:
                 outcome.proven &= _proves(result, model, outcome.answer)
                 lasts[stage.rank] = result
         outcome.result_of_class = {rank: result for rank, result in lasts.items() if rank}
-        proofs = list(lasts.values()) if outcome.proven else []
-        _withdraw_claims([result for result in outcome.results if result not in proofs])
 
     def _solve(
-        self, stages: list[Stage], index: int, answer: Answer, is_started: bool
-    ) -> tuple[Model, OptimizationResult]:
-        began, optimizer = time.monotonic(), self.optimizer
-        model = stages[index].model(self.batch, self.objective, answer)
-        program, point = to_program(model.arrays, PROGRAM_NAME), model.point(answer)
-        if hasattr(optimizer, "allowance"):
-            share = stages[index].need / sum(stage.need for stage in stages[index:])
-            share = max(share, stages[index].least_share)
-            share *= 1 - _SHARE_FOR_ROUNDING * bool(model.encoded)
-            # Reading the result back takes up to half as long as writing the program did.
-            closing = (time.monotonic() - began) / 2
-            seconds = max(share * self.seconds_left() - closing, _LEAST_SECONDS)
-            granted = replace(self.allowance, time_limit=seconds if seconds < math.inf else None)
-            optimizer = optimizer.for_stage(index, len(stages), granted)
-        elif len(stages) > 1 and hasattr(optimizer, "for_stage"):
-            optimizer = optimizer.for_stage(index, len(stages))
-        if is_started and "initial_solution" in inspect.signature(optimizer.solve).parameters:
-            return model, optimizer.solve(program, initial_solution=point)
-        return model, optimizer.solve(program)
+        self, runner: Stages, stages: list[Stage], index: int, answer: Answer, is_started: bool
+    ) -> tuple[BatchProgram, OptimizationResult]:
+        began, stage = time.monotonic(), stages[index]
+        model = stage.model(self.batch, self.objective, answer)
+        program, start = to_program(model.arrays, PROGRAM_NAME), model.point(answer)
+        share = max(stage.need / sum(later.need for later in stages[index:]), stage.least_share)
+        share *= 1 - _SHARE_FOR_ROUNDING * bool(model.encoded)
+        # Reading the result back takes up to half as long as writing the program did.
+        closing = (time.monotonic() - began) / 2
+        task = index, program, model.arrays, start if is_started else None, share, closing
+        return model, runner.solve(*task)
 
-    def _answer_from(self, result: OptimizationResult, model: Model) -> tuple[Answer, list[str]]:
+    def _answer_from(
+        self, result: OptimizationResult, model: BatchProgram
+    ) -> tuple[Answer, list[str]]:
         if result.x is None or not np.isfinite(result.x).all():
             return Answer.nothing(self.batch.transactions), ["the optimizer returned no answer"]
         why = "to pass the exact audit"
         if result.status.name != "SUCCESS":
             why = "as the optimizer found no feasible answer"
-        seconds = _REFIT_SECONDS_WHEN_STOPPED if _ended_early(result) else _REFIT_SECONDS
+        seconds = _REFIT_SECONDS_WHEN_STOPPED if ended_early(result) else _REFIT_SECONDS
         seconds = min(seconds, max(_REFIT_SHARE * self.seconds_left(), 0.0))
         shares = model.shares(np.asarray(result.x, float))
-        return mend(self.batch, self.objective, shares, why, seconds, self.seconds_left())
+        return mend(self.batch, self.objective, shares, why, seconds)
 
     def _stop(self, last: Stage, outcome: Outcome) -> None:
         outcome.adjustments.append(f"the search was stopped in {last.rank or 'the first solve'}")
@@ -174,24 +262,13 @@ class _Solver:
         _fill(outcome, self.batch, self.objective.order, "as it fits, after the search was stopped")
 
 
-def _proves(result: OptimizationResult, model: Model, answer: Answer) -> bool:
+def _proves(result: OptimizationResult, model: BatchProgram, answer: Answer) -> bool:
     """Whether the program holds every answer of the batch, and ``answer`` reaches its optimum."""
     if result.x is None or not getattr(result, "proven_optimal", False):
         return False
     reached, best = (model.arrays.objective(point) for point in (model.point(answer), result.x))
     is_exact = all(encoded.is_exact for encoded in model.encoded.values())
     return is_exact and bool(reached >= best - _FLOAT_NOISE * abs(best))
-
-
-def _withdraw_claims(results: list[Any]) -> None:
-    """The optimum of one class, or of a program with shares, is not yet that of the batch."""
-    for result in results:
-        if getattr(result, "stop_reason", None) == "optimal":
-            result.stop_reason = "finished"
-
-
-def _ended_early(result: OptimizationResult) -> bool:
-    return getattr(result, "stop_reason", None) in ("interrupted", "callback", "sampler_failed")
 
 
 def _fill(outcome: Outcome, batch: Batch, candidates: Indices, why: str) -> None:

@@ -1,17 +1,29 @@
 """A small batch as parties joined by arrows."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qiskit_mbo._drawing.canvas import canvas
-from qiskit_mbo._drawing.labels import label, money, width_of
-from qiskit_mbo._drawing.style import FONT_SIZE, GREY, PALE, Status
+from qiskit_mbo._drawing import (
+    BLUE,
+    FONT_SIZE,
+    GREY,
+    INK,
+    PALE,
+    PAPER,
+    StatusStyle,
+    canvas,
+    label,
+    money,
+    width_of,
+)
 from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.settlement.batch.batch import Batch
-from qiskit_mbo.settlement.batch.records import Transaction
+from qiskit_mbo.settlement.batch.records import Account, Transaction
 from qiskit_mbo.settlement.findings.findings import Findings
-from qiskit_mbo.settlement.pictures.cards import LINE, card_of
 from qiskit_mbo.settlement.pictures.layout import ladder, ring
 
 if TYPE_CHECKING:
@@ -23,6 +35,71 @@ _MAX_PARTIES = 8
 _MIN_WIDTH = 6.0
 _FOOT = 0.65
 _HEAD = 0.13
+LINE = 0.165
+_PAD = 0.08
+_MAX_ROWS = 9
+
+
+@dataclass(frozen=True)
+class Card:
+    """A name over rows, each with a left text, a right text and a colour."""
+
+    name: str
+    rows: list[tuple[str, str, str]]
+
+    @property
+    def size(self) -> tuple[float, float]:
+        widths = [width_of(left) + width_of(right) + 0.15 for left, right, _ in self.rows]
+        width = max(1.3 * width_of(self.name), *widths)
+        return width + 2 * _PAD, (len(self.rows) + 1.2) * LINE + 2 * _PAD
+
+    def draw(self, axes: "Axes", centre: Floats) -> None:
+        from matplotlib.patches import FancyBboxPatch
+
+        size = np.array(self.size)
+        (left, bottom), (right, top) = centre - size / 2, centre + size / 2
+        shape = "round,pad=0,rounding_size=0.07"
+        box = FancyBboxPatch((left, bottom), size[0], size[1], shape, fc=PAPER, ec=INK, lw=0.9)
+        axes.add_patch(box)
+        y = top - _PAD - LINE / 2
+        axes.text(centre[0], y, self.name, ha="center", va="center", weight="bold", size=9.5)
+        for row, (name, value, colour) in enumerate(self.rows):
+            for x, text, side in ((left + _PAD, name, "left"), (right - _PAD, value, "right")):
+                height = y - (row + 1.5) * LINE
+                axes.text(x, height, text, ha=side, color=colour, size=FONT_SIZE)
+
+
+def card_of(party: str, accounts: Sequence[Account], report: Findings | None) -> Card:
+    """The accounts outside any facility, then each facility with its own."""
+    positions = {(f.party, f.name): f for f in report.facilities} if report else {}
+    rows = []
+    for facility in sorted({account.facility or "" for account in accounts}):
+        members = [account for account in accounts if (account.facility or "") == facility]
+        if facility:
+            at = positions.get((party, facility))
+            value = _change(at.opening, at.closing) if at else ""
+            rows.append((f"facility {label(facility, 12)}", value, BLUE))
+            if pool := max(account.pool_limit or 0 for account in members):
+                rows.append(("   pool limit", _limit(Decimal(pool)), BLUE))
+        for account in members:
+            asset, indent = str(account.asset), "   " if facility else ""
+            factor = f" ×{money(account.exchange_factor or Decimal(0))}" if facility else ""
+            closing = report.closing_balances[party, asset] if report else None
+            balance = _change(account.balance, closing)
+            rows.append((indent + label(asset, 14) + factor, balance, BLUE if facility else INK))
+            if account.credit_limit:
+                rows.append((f"{indent}   credit limit", _limit(account.credit_limit), GREY))
+    if len(rows) > _MAX_ROWS:
+        rows[_MAX_ROWS - 1 :] = [(f"and {len(rows) - _MAX_ROWS + 1:,} more lines", "", GREY)]
+    return Card(label(party), rows)
+
+
+def _change(opening: Decimal, closing: Decimal | None) -> str:
+    return money(opening) if closing is None else f"{money(opening)} → {money(closing)}"
+
+
+def _limit(limit: Decimal) -> str:
+    return money(limit) if limit.is_finite() else "unlimited"
 
 
 def fits(batch: Batch) -> bool:
@@ -33,7 +110,7 @@ def fits(batch: Batch) -> bool:
 def draw(
     batch: Batch,
     report: Findings | None,
-    known: list[Status],
+    known: list[StatusStyle],
     kinds: Indices,
     title: str,
 ) -> "Figure":
@@ -92,7 +169,7 @@ def _ends(item: Transaction) -> tuple[str, str]:
     return (item.payee, item.payer) if _is_free(item) else (item.payer, item.payee)
 
 
-def _words(item: Transaction, status: Status, report: Findings | None) -> list[str]:
+def _words(item: Transaction, status: StatusStyle, report: Findings | None) -> list[str]:
     part = report.partial.get(item.id, item.whole) if report else item.whole
     cash, securities = (
         f"{'' if size == whole else f'{money(size)} of '}{money(whole)} {label(asset or '', 14)}"
@@ -108,7 +185,7 @@ def _sizes(texts: list[str]) -> Floats:
     return np.array([(width_of(text) + 0.05, LINE * (1 + text.count("\n"))) for text in texts])
 
 
-def _arrow(axes: "Axes", points: Floats, status: Status) -> None:
+def _arrow(axes: "Axes", points: Floats, status: StatusStyle) -> None:
     from matplotlib.patches import Polygon
 
     # The head is a shape of its own, as dashes would break it up.
@@ -127,7 +204,7 @@ def _note(batch: Batch, report: Findings | None) -> str:
     return note
 
 
-def _explain(axes: "Axes", statuses: list[Status], note: str) -> None:
+def _explain(axes: "Axes", statuses: list[StatusStyle], note: str) -> None:
     from matplotlib.lines import Line2D
 
     x, y = np.mean(axes.get_xlim()), axes.get_ylim()[0]

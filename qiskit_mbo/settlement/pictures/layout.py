@@ -20,7 +20,7 @@ _MAX_SEATINGS = 6
 
 
 @dataclass(frozen=True)
-class Layout:
+class DiagramLayout:
     """The centre of each card and label, the points of each arrow, and any guide lines."""
 
     cards: Floats
@@ -29,7 +29,7 @@ class Layout:
     guides: list[Floats]
 
 
-def ring(cards: Floats, edges: list[Edge], labels: Floats) -> Layout | None:
+def ring(cards: Floats, edges: list[Edge], labels: Floats) -> DiagramLayout | None:
     """Cards of the given sizes on an ellipse, or ``None`` if something would be covered."""
     if len(edges) > _MAX_IN_RING or any(start == end for start, end in edges):
         return None
@@ -45,11 +45,11 @@ def ring(cards: Floats, edges: list[Edge], labels: Floats) -> Layout | None:
             continue
         spots = None if _heads_touch(arrows) else _label_spots(arrows, labels, centres, cards)
         if spots is not None:
-            return Layout(centres, arrows, spots, [])
+            return DiagramLayout(centres, arrows, spots, [])
     return None
 
 
-def ladder(cards: Floats, edges: list[Edge], labels: Floats) -> Layout:
+def ladder(cards: Floats, edges: list[Edge], labels: Floats) -> DiagramLayout:
     """A column for each card and a row for each arrow, so that nothing can overlap."""
     right = np.cumsum(cards[:, 0] + 3 * _GAP)
     columns = right - cards[:, 0] / 2
@@ -60,7 +60,7 @@ def ladder(cards: Floats, edges: list[Edge], labels: Floats) -> Layout:
         arrows.append(np.column_stack([np.linspace(*ends, 60), np.full(60, -row * _ROW)]))
         spots.append((np.mean(ends), -row * _ROW + labels[row - 1, 1] / 2 + _GAP))
     guides = [np.array([(x, 0), (x, -(len(edges) + 0.4) * _ROW)]) for x in columns]
-    return Layout(centres, arrows, np.array(spots), guides)
+    return DiagramLayout(centres, arrows, np.array(spots), guides)
 
 
 def _seatings(count: int, edges: list[Edge]) -> Floats:

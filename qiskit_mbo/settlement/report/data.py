@@ -36,24 +36,32 @@ def entries(report: Findings) -> Iterator[tuple[str, object]]:
     classes = report.objective_by_priority.items()
     yield "objective_by_priority", {str(p): json_number(worth) for p, worth in classes}
     yield "date", date and str(date)
-    yield "inputs", [_json(vars(reading), without="path") for reading in report._readings]
-    yield "totals", {currency: _json(sums._asdict()) for currency, sums in report._totals.items()}
+    yield "inputs", [exact_json(vars(reading), without="path") for reading in report._readings]
+    yield "totals", exact_json(report._totals)
     yield "settled", iter(report.settled)
-    yield "partial", (_json({"id": id, **part._asdict()}) for id, part in report.partial.items())
+    yield (
+        "partial",
+        (exact_json({"id": id, **part._asdict()}) for id, part in report.partial.items()),
+    )
     yield "unsettled", iter(report.unsettled)
     yield "blockers", Pairs((id, list(map(_blocker, some))) for id, some in report._blocked())
     yield "top_ups", map(_top_up, report._diagnosis.top_ups())
     yield "funding_needed", ({"party": p, "asset": a, "amount": plain(n)} for p, a, n in needs)
     yield "accounts", (_account(*balance) for balance in balances)
-    yield "facilities", [_json(vars(position)) for position in report.facilities]
+    yield "facilities", [exact_json(vars(position)) for position in report.facilities]
     yield "rate", asdict(report.rate)
     yield "gross_rate", asdict(report.gross_rate)
+    yield "queue_rate", asdict(report.queue_rate)
+    yield "fails", exact_json(report._fails)
     for name in ("violations", "opened_below_limit", "adjustments", "warnings"):
         yield name, iter(getattr(report, name))
 
 
 def _blocker(blocker: Blocker) -> dict[str, object]:
-    return vars(blocker) | {"shortfall": blocker.shortfall and plain(blocker.shortfall)}
+    fields = vars(blocker) | {"shortfall": blocker.shortfall and plain(blocker.shortfall)}
+    if blocker.kind != "facility":
+        del fields["unit"]
+    return fields
 
 
 def _top_up(top_up: TopUp) -> dict[str, object]:
@@ -70,13 +78,15 @@ def _account(party: str, asset: str, opening: Decimal, closing: Decimal) -> dict
     }
 
 
-def _json(fields: Mapping[str, object], without: str = "") -> dict[str, object]:
+def exact_json(fields: Mapping[str, object], without: str = "") -> dict[str, object]:
     return {name: _value(value) for name, value in fields.items() if name != without}
 
 
 def _value(value: object) -> object:
     if isinstance(value, Decimal):
         return plain(value)
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
     if isinstance(value, dict):
-        return {name: _value(inner) for name, inner in value.items()}
+        return exact_json(value)
     return list(value) if isinstance(value, tuple) else value

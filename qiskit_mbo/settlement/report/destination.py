@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from qiskit_mbo._atomic import write_atomically
+from qiskit_mbo._input_error import InputError
 from qiskit_mbo._types import FilePath
-from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.settlement.batch.faults import printable
 
 

@@ -1,18 +1,77 @@
 """The audited report of an answer."""
 
-from collections.abc import Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qiskit_mbo._types import FilePath
 from qiskit_mbo.settlement.findings.findings import Findings
-from qiskit_mbo.settlement.report import data, page, text, workbook
+from qiskit_mbo.settlement.pictures.summary import draw_overview
+from qiskit_mbo.settlement.report import data, page, tables, workbook
 from qiskit_mbo.settlement.report.destination import write_file
+from qiskit_mbo.settlement.report.sections import ReportTables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_NOT_IN_NOTEBOOKS = "Settled,", "Accounts", "Facilities"
 
-class SettlementReport(Findings):
+
+class Presentable(ABC):
+    """One list of tables, shown in a terminal, a browser, a spreadsheet or a notebook."""
+
+    _inputs: list[Path]
+
+    @abstractmethod
+    def _sections(self) -> list[tables.Section]: ...
+
+    @abstractmethod
+    def _sheets(self) -> dict[str, tables.Section]: ...
+
+    @abstractmethod
+    def _look(self) -> tuple[str, str, list[Sequence["Figure"]]]:
+        """The page's name, the style of its head, and its pictures."""
+
+    def to_text(self, max_rows: int | None = 20) -> str:
+        """The report as tables, each cut to ``max_rows`` rows unless that is ``None``."""
+        return tables.as_text(self._sections(), max_rows)
+
+    def to_html(
+        self, path: FilePath | None = None, *, pictures: Iterable["Figure"] = ()
+    ) -> str | None:
+        """The report as a page that needs no other file, with up to 1,000 rows of each table.
+
+        Args:
+            path: The file to write. Without one, the page is returned.
+            pictures: Figures to show besides the report's own.
+        """
+        kind, tone, own = self._look()
+        content = page.as_page(kind, tone, self._sections(), own, pictures)
+        if path is None:
+            return content
+        write_file(path, content.encode(), self._inputs)
+        return None
+
+    def to_excel(self, path: FilePath | None = None) -> bytes | None:
+        """The report as an xlsx workbook with every row: written to ``path``, or else returned."""
+        summary = [part for part in self._sections() if part.role != "detail"]
+        summary.sort(key=lambda part: part.role == "inputs")
+        content = workbook.as_workbook(summary, self._sheets())
+        if path is None:
+            return content
+        write_file(path, content, self._inputs)
+        return None
+
+    def __str__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        shown = (part for part in self._sections() if not part.title.startswith(_NOT_IN_NOTEBOOKS))
+        return page.as_summary(sorted(shown, key=lambda part: part.role == "inputs"))
+
+
+class SettlementReport(Findings, Presentable):
     """What settles and where that leaves each account, checked in exact decimals.
 
     Reports come from the methods of :class:`TransactionSettlement`.
@@ -36,41 +95,19 @@ class SettlementReport(Findings):
         """The report in JSON's types. Objectives and rates are numbers; money is exact text."""
         return data.as_dict(self)
 
-    def to_text(self, max_rows: int | None = text.MAX_ROWS) -> str:
-        """The report as tables, each cut to ``max_rows`` rows unless that is ``None``."""
-        return text.as_text(self, max_rows)
+    def _sections(self) -> list[tables.Section]:
+        return ReportTables(self).all()
 
-    def to_html(
-        self, path: FilePath | None = None, *, pictures: Iterable["Figure"] = ()
-    ) -> str | None:
-        """The report as a page that needs no other file, with up to 1,000 rows of each table.
+    def _sheets(self) -> dict[str, tables.Section]:
+        return ReportTables(self).sheets()
 
-        Args:
-            path: The file to write. Without one, the page is returned.
-            pictures: Figures to show besides that of the batch.
-        """
-        content = page.as_page(self, pictures)
-        if path is None:
-            return content
-        write_file(path, content.encode(), self._inputs)
-        return None
-
-    def to_excel(self, path: FilePath | None = None) -> bytes | None:
-        """The report as an xlsx workbook with every row: written to ``path``, or else returned."""
-        content = workbook.as_workbook(self)
-        if path is None:
-            return content
-        write_file(path, content, self._inputs)
-        return None
-
-    def __str__(self) -> str:
-        return self.to_text()
+    def _look(self) -> tuple[str, str, list[Sequence["Figure"]]]:
+        tone = "failed" if self.violations else "fails" if len(self._failed) else "passed"
+        figures = [draw_overview(self._batch, self, narrow) for narrow in (False, True)]
+        return "Settlement report", tone, [figures]
 
     def __repr__(self) -> str:
         return (
             f"<SettlementReport: {self.status}, {len(self.settled)} of "
             f"{len(self._batch.transactions)} settled, {self.objective_name}={self.objective}>"
         )
-
-    def _repr_html_(self) -> str:
-        return page.as_summary(self)

@@ -1,114 +1,130 @@
-"""A report as tables, whatever shows them."""
+"""The tables of a settlement report."""
 
-import datetime
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
-from itertools import islice
-from typing import TypeVar
 
 import numpy as np
 
 from qiskit_mbo._text import counted, figure, short_figure
-from qiskit_mbo._types import Indices
+from qiskit_mbo._types import Indices, Mask
+from qiskit_mbo.settlement.audit.check import FacilityPosition
 from qiskit_mbo.settlement.batch.batch import LEFT_OUT, Reading
 from qiskit_mbo.settlement.batch.columns import filled, grouped, mapped, total
 from qiskit_mbo.settlement.batch.exact import exactly
-from qiskit_mbo.settlement.batch.faults import printable, some
-from qiskit_mbo.settlement.batch.priorities import priority_text
+from qiskit_mbo.settlement.batch.faults import some
+from qiskit_mbo.settlement.batch.priorities import Rank, priority_text
 from qiskit_mbo.settlement.batch.records import Part
-from qiskit_mbo.settlement.findings.diagnosis import TopUp
-from qiskit_mbo.settlement.findings.findings import Findings
-from qiskit_mbo.settlement.findings.funding import fundable
+from qiskit_mbo.settlement.findings.diagnosis import TopUp, fundable
+from qiskit_mbo.settlement.findings.findings import Fails, Findings, SettlementRate
+from qiskit_mbo.settlement.report.tables import Cell, Section, Share, cell_text, sentences, table
 
-_MAX_CLASSES = 20
+_TOP_UPS_IN_TEXT = 5
 _MAX_COLUMNS_NAMED = 30
 _TRADE = "id", "payer", "payee", "amount", "currency", "quantity", "security", "date", "priority"
 
 
-class Share(float):
-    """A number to show as a percentage."""
-
-
-Cell = str | Decimal | datetime.date | Share | None
-_Entry = TypeVar("_Entry")
-
-
-@dataclass(frozen=True)
-class Section:
-    """A titled table, whose rows are made when asked for. With no header it lists sentences."""
-
-    title: str
-    header: tuple[str, ...]
-    size: int
-    make_rows: Callable[[], Iterable[Sequence[Cell]]]
-
-    @exactly
-    def first_rows(self, count: int | None) -> list[Sequence[Cell]]:
-        return list(islice(self.make_rows(), count))
-
-
-def cell_text(cell: Cell, width: int | None = None) -> str:
-    if isinstance(cell, Decimal):
-        return figure(cell)
-    if isinstance(cell, Share):
-        # Never round a batch with a failure up to 100%.
-        return f"{min(cell, 0.999) if cell < 1 else cell:.1%}"
-    return printable(str(cell or ""), width)
-
-
-def used_columns(rows: Sequence[Sequence[Cell]]) -> dict[int, bool]:
-    """The columns that are not empty, and whether each holds numbers."""
-    return {
-        index: any(isinstance(cell, Decimal | Share) for cell in column)
-        for index, column in enumerate(zip(*rows, strict=True))
-        if any(cell is not None and cell != "" for cell in column)
-    }
-
-
-def _table(
-    title: str,
-    header: tuple[str, ...],
-    entries: Collection[_Entry],
-    row: Callable[[_Entry], Sequence[Cell]],
-) -> Section:
-    return Section(title, header, len(entries), lambda: map(row, entries))
-
-
-def _sentences(title: str, lines: Sequence[str]) -> Section:
-    return _table(title, (), lines, lambda line: [line])
-
-
-class Sections:
+class ReportTables:
     """The tables of a report. Those of transactions have the largest first."""
 
     def __init__(self, findings: Findings) -> None:
         self._findings, self._batch, self._answer = findings, findings._batch, findings._answer
+        self._moving = self._answer.moving()
+        self._values = findings._objective.values.astype(float)
 
-    def inputs(self) -> Section:
-        lines = [line for reading in self._findings._readings for line in _account_of(reading)]
-        return _sentences("How the files were read", lines)
+    def all(self) -> list[Section]:
+        """In the order for a terminal."""
+        report, live, moving = self._findings, self._batch.live, self._answer.moving()
+        readings = [line for reading in report._readings for line in _account_of(reading)]
+        return [
+            sentences("How the files were read", readings, "inputs"),
+            *(self.outcome(), self.totals(), self.classes()),
+            sentences("Violations", report.violations, "notice"),
+            self.not_in_full("Unsettled, the largest first", live & ~moving),
+            self.not_in_full("Settled in part: what is left", live & moving),
+            self.not_in_full("Left out of this batch", ~live),
+            self.fails("cause", "Fails by cause"),
+            self.fails("age", "Fails by age"),
+            self.fails("party", "Fails by the party that is short; a transaction can have two"),
+            *(self.top_ups(), self.funding(), self.settled(), self.accounts(), self.facilities()),
+            sentences("Opened below the limit, and may not get worse", report.opened_below_limit),
+            sentences("Adjustments to the optimizer's answer", report.adjustments),
+            sentences("Warnings", report.warnings, "notice"),
+        ]
+
+    def sheets(self) -> dict[str, Section]:
+        """As in ``unsettled.csv``, one table has all that does not settle in full."""
+        sheets = {"Settled": self.settled(), "Unsettled": self.not_in_full("", np.True_)}
+        sheets |= {
+            "Accounts": self.accounts(),
+            "Top-ups": self.top_ups(),
+            "Funding": self.funding(),
+        }
+        return sheets | ({"Facilities": self.facilities()} if self._findings.facilities else {})
 
     def outcome(self) -> Section:
         report, batch = self._findings, self._batch
-        headline = f"{report.status}: {len(report.settled):,} of {len(batch.live):,} settled"
-        if report.partial:
-            headline += f", {len(report.partial):,} more in part"
+        due, settled, in_part, unsettled = self._counts()
+        headline = f"{settled:,} of {due:,} settled" + f", {in_part:,} more in part" * bool(in_part)
+        headline += f", {unsettled:,} unsettled" * bool(unsettled)
         absent = Counter(batch.left_out[~batch.live])
-        headline += "".join(f", {absent[key]:,} {LEFT_OUT[key]}" for key in LEFT_OUT if absent[key])
+        left_out = ", ".join(f"{absent[key]:,} {LEFT_OUT[key]}" for key in LEFT_OUT if absent[key])
         lines = [f"Business date: {batch.day.date}"] if batch.day.date else []
-        lines.append(f"Objective ({report.objective_name}): {short_figure(report.objective)}")
-        if len(report._by_class) > 1:
-            classes = islice(report._by_class.items(), _MAX_CLASSES)
-            worth = "; ".join(f"{short_figure(gain)} in {rank}" for rank, gain in classes)
-            more = "; ..." if len(report._by_class) > _MAX_CLASSES else ""
-            lines.append(f"Highest priority first: {worth}{more}")
-        faults = len(report.violations)
-        lines.append(
-            f"Exact audit: FAILED, violations: {faults:,}" if faults else "Exact audit: passed"
+        lines += [f"Left out, and not among the {due:,}: {left_out}"] * bool(left_out)
+        lines.append(f"Settled: {rate_text(report.rate)}")
+        lines[-1] += "; a part counts as its share" * bool(in_part)
+        lines.append(f"A queue that retries would settle: {rate_text(report.queue_rate)}")
+        lines[-1] += " (it was stopped before its last pass)" * (
+            not report._baselines.queue_has_ended
         )
-        return _sentences(headline, lines + self._funding_in_short())
+        lines.append(f"Objective ({report.objective_name}): {short_figure(report.objective)}")
+        if report.feasible:
+            lines.append(f"Exact audit: passed, status {report.status}")
+        else:
+            headline = f"{report.status}: {headline}"
+            lines.append(f"Exact audit: FAILED, violations: {len(report.violations):,}")
+        return sentences(headline, lines + self._funding_in_short(), "head")
+
+    def _counts(self, among: Indices | None = None) -> list[Decimal]:
+        """How many are due; then how many of those settle in full, in part, and not at all."""
+        due = np.flatnonzero(self._batch.live) if among is None else among
+        whole, moving = (int(mask[due].sum()) for mask in (self._answer.whole, self._moving))
+        return list(map(Decimal, (len(due), whole, moving - whole, len(due) - moving)))
+
+    def classes(self) -> Section:
+        report = self._findings
+
+        def row(rank: Rank) -> list[Cell]:
+            due, settled, in_part, unsettled = self._counts(report._objective.classes[rank])
+            worth = Decimal(short_figure(report._by_class[rank]).replace(",", ""))
+            return [
+                Decimal(rank.priority),
+                rank.date,
+                due,
+                settled,
+                in_part or None,
+                unsettled,
+                worth,
+            ]
+
+        header = "priority", "date", "due", "settled", "in part", "unsettled", "objective"
+        ranks = list(report._by_class) if len(report._by_class) > 1 else []
+        return table("By class, the highest first", header, ranks, row, "summary")
+
+    def fails(self, kind: str, title: str) -> Section:
+        currencies = list(self._findings._totals)
+
+        def row(entry: tuple[str, Fails]) -> list[Cell]:
+            name, (unsettled, in_part, amounts) = entry
+            return [
+                name,
+                Decimal(unsettled),
+                Decimal(in_part) or None,
+                *map(amounts.get, currencies),
+            ]
+
+        header = kind, "unsettled", "in part", *(f"{name} left" for name in currencies)
+        return table(title, header, self._findings._fails[kind].items(), row, "summary")
 
     @exactly
     def _funding_in_short(self) -> list[str]:
@@ -123,29 +139,28 @@ class Sections:
         return lines
 
     def totals(self) -> Section:
-        report, live = self._findings, self._batch.live
-        ours, gross = report.rate, report.gross_rate
-        due, settled = int(live.sum()), int((self._answer.whole & live).sum())
-        counts = map(Decimal, (due, settled, due - settled, int(report._gross.whole.sum())))
-        rows = [("transactions", tuple(counts), ours.count, gross.count)] if due else []
-        rows += [
-            (name, sums, ours.value_by_currency[name], gross.value_by_currency[name])
-            for name, sums in report._totals.items()
-        ]
-        cells: list[Sequence[Cell]] = [
-            [name, *sums[:3], Share(rate), sums[3], Share(other)]
-            for name, sums, rate, other in rows
-        ]
-        if len(report._totals) > 1 and ours.value is not None:
-            rates = Share(ours.value), None, Share(gross.value or 0)
-            cells.append(["all, by value", None, None, None, *rates])
-        header = "", "due", "settled", "unsettled", "rate", "gross, one by one", "gross rate"
-        return _table("Totals", header, cells, lambda row: row)
+        report, (due, settled, in_part, unsettled) = self._findings, self._counts()
+        rates = report.rate, report.queue_rate, report.gross_rate
 
-    def violations(self) -> Section:
-        return _sentences("Violations", self._findings.violations)
+        def row(name: str, sums: Sequence[Cell], shares: Iterable[float | None]) -> list[Cell]:
+            ours, by_queue, by_gross = (Share(share or 0) for share in shares)
+            return [name, *sums[:4], ours, sums[4], by_queue, sums[5], by_gross]
 
-    def unsettled(self) -> Section:
+        gross, queue = (Decimal(int(each.whole.sum())) for each in report._baselines[:2])
+        counts = due, settled, in_part or None, unsettled, queue, gross
+        rows = [row("by count", counts, (rate.count for rate in rates))] if due else []
+        for name, sums in report._totals.items():
+            values = sums.due, sums.settled, None, sums.unsettled, sums.queue, sums.gross
+            rows.append(
+                row(f"by value, {name}", values, (r.value_by_currency[name] for r in rates))
+            )
+        if len(report._totals) > 1 and report.rate.value is not None:
+            rows.append(row("by value, all", [None] * 6, (rate.value for rate in rates)))
+        header = "", "due", "settled", "in part", "unsettled", "rate", "queue", "queue rate"
+        title = "Totals, beside a queue that retries and a single gross pass"
+        return table(title, (*header, "gross", "gross rate"), rows, list, "totals")
+
+    def not_in_full(self, title: str, among: Mask | np.bool_) -> Section:
         answer, blockers = self._answer, self._findings._diagnosis.blockers
 
         def row(position: int) -> list[Cell]:
@@ -153,9 +168,10 @@ class Sections:
             rest = "rest of a part: " if position in answer.parts else ""
             return [*self._trade(position, answer.rest(position)), rest + why]
 
-        rests = {position: answer.rest(position) for position in answer.parts}
-        order = self._largest_first(np.flatnonzero(~answer.whole), rests)
-        return _table("Unsettled, the largest first", (*_TRADE, "blocked by"), order, row)
+        chosen = among & ~answer.whole
+        rests = {position: answer.rest(position) for position in answer.parts if chosen[position]}
+        order = self._largest_first(np.flatnonzero(chosen), rests)
+        return table(title, (*_TRADE, "blocked by"), order, row)
 
     def settled(self) -> Section:
         answer, items = self._answer, self._batch.transactions
@@ -166,17 +182,23 @@ class Sections:
             return [*self._trade(position, answer[position] or answer.rest(position)), note]
 
         order = self._largest_first(np.flatnonzero(answer.moving()), answer.parts)
-        return _table("Settled, the largest first", (*_TRADE, "note"), order, row)
+        return table("Settled, the largest first", (*_TRADE, "note"), order, row)
 
     def top_ups(self) -> Section:
         def row(top_up: TopUp) -> list[Cell]:
-            name = top_up.name if top_up.kind == "account" else f"facility {top_up.name}"
+            name = top_up.name
+            if top_up.kind == "facility":
+                unit = diagnosis.facility_units[top_up.party, name] or "its own unit"
+                name = f"facility {name}, in {unit}"
             released = Decimal(len(top_up.released)), some(list(top_up.released), 4)
             return [top_up.party, name, top_up.amount, *released]
 
         header = "party", "account", "add", "releases", "which"
         diagnosis, title = self._findings._diagnosis, "Top-ups that release most"
-        return Section(title, header, diagnosis.num_top_ups, lambda: map(row, diagnosis.top_ups()))
+        size = len(diagnosis.lifts)
+        return Section(
+            title, header, size, lambda: map(row, diagnosis.top_ups()), few=_TOP_UPS_IN_TEXT
+        )
 
     def funding(self) -> Section:
         needs = self._findings._funding
@@ -194,22 +216,17 @@ class Sections:
             credit = closing[i].copy_abs() if closing[i] < 0 else None
             return [parties[i], assets[i], opening[i], closing[i], credit]
 
-        return _table(
+        return table(
             "Accounts", ("party", "asset", "opening", "closing", "credit used"), order, row
         )
 
     def facilities(self) -> Section:
-        header = "party", "name", "opening", "closing", "pool limit"
-        pools = self._findings.facilities
-        return _table("Facilities", header, pools, lambda pool: list(vars(pool).values()))
+        def row(pool: FacilityPosition) -> list[Cell]:
+            unit = self._findings._diagnosis.facility_units[pool.party, pool.name]
+            return [*vars(pool).values(), unit]
 
-    def remarks(self) -> list[Section]:
-        report = self._findings
-        return [
-            _sentences("Opened below the limit, and may not get worse", report.opened_below_limit),
-            _sentences("Adjustments to the optimizer's answer", report.adjustments),
-            _sentences("Warnings", report.warnings),
-        ]
+        header = "party", "name", "opening", "closing", "pool limit", "unit"
+        return table("Facilities", header, self._findings.facilities, row)
 
     def _trade(self, position: int, part: Part) -> list[Cell]:
         cells = {name: self._batch.transactions.arrays[name][position] for name in _TRADE}
@@ -224,10 +241,15 @@ class Sections:
     def _largest_first(self, positions: Indices, parts: dict[int, Part]) -> Indices:
         """By value, or where currencies have no rates by amount. What is left out comes last."""
         objective = self._findings._objective
-        sizes = objective.values[positions].astype(float)
+        sizes = self._values[positions]
         for position, part in parts.items():
             sizes[np.searchsorted(positions, position)] = objective.value(position, part)
         return positions[np.lexsort((-sizes, filled(self._batch.left_out[positions])))]
+
+
+def rate_text(rate: SettlementRate) -> str:
+    value = "" if rate.value is None else f", {cell_text(Share(rate.value))} by value"
+    return f"{cell_text(Share(rate.count))} by count{value}"
 
 
 def _account_of(reading: Reading) -> Iterator[str]:

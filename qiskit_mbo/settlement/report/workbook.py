@@ -2,15 +2,15 @@
 
 import datetime
 import io
-from collections.abc import Iterable, Sequence
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from functools import cache
 from itertools import chain, islice
 from typing import TYPE_CHECKING
 
 from qiskit_mbo.settlement.batch.exact import exactly, plain
-from qiskit_mbo.settlement.findings.findings import Findings
-from qiskit_mbo.settlement.report.sections import Cell, Section, Sections, Share, cell_text
+from qiskit_mbo.settlement.report.tables import Cell, Section, Share, cell_text
 
 if TYPE_CHECKING:
     from xlsxwriter import Workbook
@@ -27,25 +27,27 @@ _DIGITS = 15
 
 
 @exactly
-def as_workbook(findings: Findings) -> bytes:
+def as_workbook(summary: Sequence[Section], sheets: Mapping[str, Section]) -> bytes:
     from xlsxwriter import Workbook
+    from xlsxwriter.exceptions import FileCreateError
 
-    parts, content = Sections(findings), io.BytesIO()
-    with Workbook(content, {"constant_memory": True}) as book:
-        writer = _Writer(book)
-        lead = [parts.outcome(), parts.totals(), parts.violations(), parts.inputs()]
-        writer.add_summary([*lead, *parts.remarks()])
-        writer.add_table("Settled", parts.settled())
-        writer.add_table("Unsettled", parts.unsettled())
-        writer.add_table("Accounts", parts.accounts())
-        writer.add_table("Top-ups", parts.top_ups())
-        writer.add_table("Funding", parts.funding())
-        if findings.facilities:
-            writer.add_table("Facilities", parts.facilities())
-    return content.getvalue()
+    def write(**options: object) -> bytes:
+        writer = _SheetWriter(book := Workbook(content := io.BytesIO(), options))
+        writer.add_summary(summary)
+        for name, section in sheets.items():
+            writer.add_table(name, section)
+        book.close()
+        return content.getvalue()
+
+    try:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            return write(constant_memory=True, tmpdir=folder)
+    except (OSError, FileCreateError):
+        # The disk for temporary files is full, which that of the report need not be.
+        return write(in_memory=True)
 
 
-class _Writer:
+class _SheetWriter:
     def __init__(self, book: "Workbook") -> None:
         self._book = book
         self._shown_as = cache(lambda pattern: book.add_format({"num_format": pattern}))

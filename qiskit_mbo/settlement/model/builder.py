@@ -10,16 +10,31 @@ from scipy import sparse
 from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.problems.assembly import unused_name
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import Objects, filled, mapped, objects
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO
 from qiskit_mbo.settlement.batch.faults import printable
-from qiskit_mbo.settlement.model.ledger import Entries, joined
 
-Terms = Mapping[int, Decimal | int]
-"""A coefficient for each variable."""
+Entries = tuple[Indices, Indices, Objects]
+"""Those of a sparse matrix of decimals."""
 
 # Floats hold whole numbers of this many digits exactly, and HiGHS accepts no larger coefficient.
 _MAX_DIGITS = 15
+
+
+def postings(batch: Batch, positions: Indices, amounts: Objects, quantities: Objects) -> Entries:
+    """What moving these sizes of these transactions does: index, account and change of each leg."""
+    legs, found = batch.legs[positions], []
+    for sizes, giver, taker in ((amounts, 0, 1), (quantities, 2, 3)):
+        moving = np.flatnonzero(filled(sizes) & (legs[:, giver] != legs[:, taker]))
+        found += [(moving, legs[moving, giver], -sizes[moving])]
+        found += [(moving, legs[moving, taker], sizes[moving])]
+    return _joined(found)
+
+
+def _joined(parts: Sequence[Entries]) -> Entries:
+    first, second, values = map(np.concatenate, zip(*parts, strict=True))
+    return first.astype(np.intp), second.astype(np.intp), values
 
 
 def scales(rows: Indices, numbers: Objects, count: int) -> Indices:
@@ -35,11 +50,7 @@ def scales(rows: Indices, numbers: Objects, count: int) -> Indices:
     return np.minimum(places, room)
 
 
-def scale_of(numbers: Objects) -> int:
-    return int(scales(np.zeros(len(numbers), dtype=np.intp), numbers, 1)[0])
-
-
-class Draft:
+class DecimalProgram:
     """Variables, and rows ``terms @ x ≥ least``. Use it inside a function marked ``@exactly``."""
 
     def __init__(self) -> None:
@@ -72,7 +83,12 @@ class Draft:
         return self.num_variables - 1
 
     def add_row(
-        self, name: str, terms: Terms, least: Decimal | int = 0, *, equal: bool = False
+        self,
+        name: str,
+        terms: Mapping[int, Decimal | int],
+        least: Decimal | int = 0,
+        *,
+        equal: bool = False,
     ) -> None:
         row = len(self._row_names)
         self._entries += [(row, variable, Decimal(value)) for variable, value in terms.items()]
@@ -100,7 +116,7 @@ class Draft:
         """The program that maximizes ``gains @ x``, with every row scaled."""
         count, least = len(self._row_names), objects(self._least)
         rows, columns, values = np.array(self._entries, dtype=object).reshape(-1, 3).T
-        rows, columns, values = joined([*self._blocks, (rows, columns, values)])
+        rows, columns, values = _joined([*self._blocks, (rows, columns, values)])
         powers = scales(np.r_[rows, np.arange(count)], np.r_[values, least], count)
         powers[list(self._given_scales)] = list(self._given_scales.values())
         factors = mapped(ONE.scaleb, powers.tolist())

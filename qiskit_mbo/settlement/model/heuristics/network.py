@@ -1,21 +1,18 @@
 """A batch as arrays of whole floats, in which a group is one item and a link is one row."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Floats, Indices, Mask
-from qiskit_mbo.problems.form.sparse_lists import SparseLists
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import mapped, objects
 from qiskit_mbo.settlement.batch.exact import ONE, exactly
 from qiskit_mbo.settlement.batch.objective import Objective
-from qiskit_mbo.settlement.model.aids.chains import Items, Rows
-from qiskit_mbo.settlement.model.draft import scales
-from qiskit_mbo.settlement.model.ledger import Ledger, postings
+from qiskit_mbo.settlement.model.builder import postings, scales
+from qiskit_mbo.settlement.model.balances import Balances
 
 # A link compares shares to twelve decimals, and a facility's worth has fifteen digits.
 _WHOLE_SHARE = 1e12
@@ -27,24 +24,31 @@ _MAX_PASSES = 20
 class Network:
     """The items that might settle, and the rows: accounts, facilities, then links.
 
-    Attributes:
-        item_of: The item of each transaction, or -1 if it can never settle.
-        room: How far each row stands above its floor when nothing settles.
-        worth: What each item is worth in full (a row) in each class (a column).
+    An item settles 0 steps, from ``least`` to ``most``, or all ``size`` of them. A facility's row
+    follows its accounts, and its own entries only guide the choices.
     """
 
     batch: Batch
-    item_of: Indices
-    items: Items
-    rows: Rows
-    room: Floats
-    worth: sparse.csr_array
+    item_of: Indices  # For each transaction; -1 if it can never settle.
+    moves: sparse.csr_array  # What all of each item adds to each row.
+    worth: sparse.csr_array  # What all of each item is worth in each class.
+    size: Floats
+    least: Floats
+    most: Floats
+    sides: sparse.csr_array  # Row r's debits in line 2r and its credits in the next, by size.
+    room: Floats  # How far each row stands above its floor when nothing settles.
+    price: Floats  # The worth that goes with a unit of each row, on average.
+    grain: Floats  # What a part's move is rounded to.
+    is_pool: Mask
+    pool_of: Indices  # The row of each account's facility, or -1.
+    empty: Floats  # The room that each account has at a balance of 0.
+    slopes: Floats  # What a unit below that counts for in the facility, and one above.
 
     def steps(self, answer: Answer) -> Floats:
         """How many steps of each item settle in an answer."""
-        steps = np.zeros(len(self.items.size))
+        steps = np.zeros(len(self.size))
         whole = self.item_of[answer.whole & (self.item_of >= 0)]
-        steps[whole] = self.items.size[whole]
+        steps[whole] = self.size[whole]
         for position, part in answer.parts.items():
             if (item := self.item_of[position]) >= 0:
                 steps[item] = self.batch.divisible[position].steps_in(part)
@@ -53,7 +57,7 @@ class Network:
     @exactly
     def answer(self, steps: Floats) -> Answer:
         """The reverse of :meth:`steps`."""
-        whole = np.r_[steps == self.items.size, False][self.item_of]
+        whole = np.r_[steps == self.size, False][self.item_of]
         answer, taken = Answer(self.batch.transactions, whole), np.r_[steps, 0][self.item_of]
         for position in np.flatnonzero(~whole & (taken > 0)).tolist():
             answer[position] = self.batch.divisible[position].at_most(int(taken[position]))
@@ -63,9 +67,9 @@ class Network:
 @exactly
 def build_network(batch: Batch, objective: Objective) -> Network:
     """Leave out the transactions that nothing could cover, and the rows that cannot bind."""
-    ledger, count = Ledger(batch, batch.accounts.balance), len(batch.transactions)
-    moves, room, grain, factors = _accounts(batch, ledger)
-    pools, pool_room, pool_of, slopes = _pools(batch, ledger, moves, factors)
+    balances, count = Balances(batch), len(batch.transactions)
+    moves, room, grain, factors = _accounts(batch, balances)
+    pools, pool_room, pool_of, slopes = _pools(batch, balances, moves, factors)
     opening = np.rint(batch.accounts.balance.astype(float) * factors)
     links = _links(batch)
 
@@ -104,22 +108,14 @@ def build_network(batch: Batch, objective: Objective) -> Network:
     worth.sum_duplicates()
     worth.data /= (worth.sum(axis=0) / np.maximum((worth > 0).sum(axis=0), 1))[worth.indices]
 
-    items = Items(
-        SparseLists.of(columns), SparseLists.of(worth), size[kept], least[kept], most[kept]
-    )
-    rows = Rows(
-        _by_side_and_size(columns),
-        _prices(columns, worth.sum(axis=1)),
-        grain,
-        is_pool,
-        pool_of,
-        room[: len(opening)] - opening,
-        *slopes,
-    )
-    return Network(batch, item_of[head], items, rows, room, worth)
+    sizes = size[kept], least[kept], most[kept]
+    price = abs(columns.sign()).T @ (worth.sum(axis=1) + 1e-3) / abs(columns).sum(axis=0).clip(1)
+    rows = _by_side_and_size(columns), room, price, grain
+    facilities = is_pool, pool_of, room[: len(opening)] - opening, slopes
+    return Network(batch, item_of[head], columns, worth, *sizes, *rows, *facilities)
 
 
-def _accounts(batch: Batch, ledger: Ledger) -> tuple[sparse.csr_array, Floats, Floats, Floats]:
+def _accounts(batch: Batch, balances: Balances) -> tuple[sparse.csr_array, Floats, Floats, Floats]:
     """Each transaction's moves, and each account's room, finest step and scale."""
     items, count, live = batch.transactions, len(batch.accounts), np.flatnonzero(batch.live)
     index, accounts, changes = postings(batch, live, items.amount[live], items.quantity[live])
@@ -130,7 +126,7 @@ def _accounts(batch: Batch, ledger: Ledger) -> tuple[sparse.csr_array, Floats, F
     powers = scales(np.r_[accounts, stepped], np.r_[changes, steps], count)
     factors: Floats = np.power(10.0, powers)
     entries = np.rint(changes.astype(float) * factors[accounts]), (live[index], accounts)
-    room = objects(ledger.level[:count]) - objects(ledger.floor[:count])
+    room = objects(balances.level[:count]) - objects(balances.floor[:count])
     room = np.floor((room * mapped(ONE.scaleb, powers.tolist())).astype(float))
     grain = np.ones(count + 1)
     for leg in batch.legs[divisible, :2].T:
@@ -139,7 +135,7 @@ def _accounts(batch: Batch, ledger: Ledger) -> tuple[sparse.csr_array, Floats, F
 
 
 def _pools(
-    batch: Batch, ledger: Ledger, moves: sparse.csr_array, factors: Floats
+    batch: Batch, balances: Balances, moves: sparse.csr_array, factors: Floats
 ) -> tuple[sparse.csr_array, Floats, Indices, Floats]:
     """About what each transaction adds to each facility, and their room.
 
@@ -147,18 +143,18 @@ def _pools(
     """
     count, turnover = len(factors), abs(moves).sum(axis=0)
     pool_of, slopes = np.full(count, -1), np.zeros((2, count))
-    room, balances = np.zeros(len(batch.facilities)), batch.accounts.balance.astype(float)
+    room, opening = np.zeros(len(batch.facilities)), batch.accounts.balance.astype(float)
     for number, pool in enumerate(batch.facilities):
         at = list(pool.accounts)
-        worth = np.array([[ledger.worth(a, s) / s for a in at] for s in (-ONE, ONE)], dtype=float)
-        reach = worth[0] @ (turnover[at] / factors[at] + abs(balances[at]))
-        if (spare := -float(ledger.shortfall(count + number))) < reach:
+        worth = np.array([[balances.worth(a, s) / s for a in at] for s in (-ONE, ONE)], dtype=float)
+        reach = worth[0] @ (turnover[at] / factors[at] + abs(opening[at]))
+        if (spare := -float(balances.shortfall(count + number))) < reach:
             scale = 10 ** np.floor(np.log10(_POOL_RANGE / reach))
             pool_of[at], slopes[:, at] = count + number, worth * scale / factors[at]
             room[number] = np.rint(spare * scale)
     pooled = np.flatnonzero(pool_of >= 0)
-    may_owe = objects(ledger.floor[:count])[pooled] < 0
-    entries: Any = np.where(may_owe, *slopes[:, pooled]), (pooled, pool_of[pooled] - count)
+    may_owe = objects(balances.floor[:count])[pooled] < 0
+    entries = np.where(may_owe, *slopes[:, pooled]), (pooled, pool_of[pooled] - count)
     return moves @ sparse.csr_array(entries, shape=(count, len(room))), room, pool_of, slopes
 
 
@@ -185,14 +181,10 @@ def _coverable(
     return alive
 
 
-def _by_side_and_size(columns: sparse.csr_array) -> SparseLists:
+def _by_side_and_size(columns: sparse.csr_array) -> sparse.csr_array:
     entries = columns.tocoo()
     lines, sizes = 2 * entries.col.astype(np.intp) + (entries.data > 0), abs(entries.data)
     order = np.lexsort((sizes, lines))
     starts = np.searchsorted(lines[order], np.arange(2 * columns.shape[1] + 1))
-    return SparseLists(starts, entries.row[order].astype(np.intp), sizes[order].astype(float))
-
-
-def _prices(columns: sparse.csr_array, worth: Floats) -> Floats:
-    """The worth that goes with a unit of each row, on average."""
-    return abs(columns.sign()).T @ (worth + 1e-3) / np.maximum(abs(columns).sum(axis=0), 1.0)
+    shape = 2 * columns.shape[1], columns.shape[0]
+    return sparse.csr_array((sizes[order].astype(float), entries.row[order], starts), shape=shape)

@@ -10,10 +10,10 @@ from qiskit_mbo import InputError
 from qiskit_mbo.algorithms import DecompositionOptimizer, HighsOptimizer, SlackCyclingOptimizer
 from qiskit_mbo.settlement import Transaction, TransactionSettlement, generate_batch
 from qiskit_mbo.settlement.audit.check import audit
-from qiskit_mbo.settlement.model.aids import annealing
-from qiskit_mbo.settlement.model.aids.network import build_network
+from qiskit_mbo.settlement.model.heuristics import annealing
+from qiskit_mbo.settlement.model.heuristics.network import build_network
 from qiskit_mbo.settlement.model.mending import mend
-from qiskit_mbo.settlement.model.search import Outcome
+from qiskit_mbo.settlement.model.outcome import Outcome
 from support.batches import batches, is_allowed, parts_in
 from support.coarse import best_worth, coarse_batch, worth
 
@@ -21,7 +21,7 @@ from support.coarse import best_worth, coarse_batch, worth
 def annealed(batch, seed=0):
     """The report of the aids' own answer, which nothing has mended."""
     network = build_network(batch._batch, batch._objective)
-    annealer = annealing.Annealer(network, np.random.default_rng(seed))
+    annealer = annealing.BatchAnnealer(network, np.random.default_rng(seed))
     annealer.start_greedily()
     assert not audit(batch._batch, network.answer(annealer.best)).violations
     annealer.anneal(np.inf)
@@ -92,7 +92,7 @@ def test_a_seed_repeats_and_a_checkpoint_resumes_from_its_own_start(tmp_path, mo
     batch, path = generate_batch(40, seed=0, rules=True, objective="value"), tmp_path / "run"
     first = batch.solve(brief(seed=0, checkpoint=path))
     assert batch.solve(brief(seed=0))._answer == first._answer
-    monkeypatch.delattr(annealing.Annealer, "anneal")
+    monkeypatch.delattr(annealing.BatchAnnealer, "anneal")
     again = batch.solve(brief(checkpoint=path))
     assert (again._answer, again.result.contributions) == (
         first._answer,
@@ -106,7 +106,7 @@ def test_an_interrupt_keeps_the_best_so_far_and_stores_nothing(tmp_path, monkeyp
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(annealing.Annealer, "_cool", interrupt)
+    monkeypatch.setattr(annealing.BatchAnnealer, "_cool", interrupt)
     report = generate_batch(60, seed=0, rules=True).solve(brief(checkpoint=tmp_path / "run"))
     assert (report.feasible, report.result.stop_reason) == (True, "interrupted")
     assert report.rate.count > report.gross_rate.count
@@ -134,7 +134,7 @@ def test_rounding_many_parts_loses_little(seed, monkeypatch):
 
 
 def test_only_some_of_a_very_large_batch_goes_to_the_optimizer(monkeypatch):
-    monkeypatch.setattr("qiskit_mbo.settlement.model.stages.MOST_FREE", 10)
+    monkeypatch.setattr("qiskit_mbo.settlement.model.search.MOST_FREE", 10)
     report = generate_batch(60, seed=0, rules=True).solve(brief(seed=0, presolve=False))
     assert (report.feasible, report.result.num_qubits) == (True, 10)
 

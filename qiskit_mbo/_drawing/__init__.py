@@ -1,1 +1,0 @@
-"""The canvas, labels and style that all pictures share."""

@@ -1,1 +1,0 @@
-"""The classical aids that work on the batch itself: a greedy start, and annealing."""

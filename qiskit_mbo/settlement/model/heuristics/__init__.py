@@ -1,0 +1,1 @@
+"""The greedy start and the simulated annealing of a batch, by ejection chains."""

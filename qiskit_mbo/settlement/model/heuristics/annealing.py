@@ -1,0 +1,127 @@
+"""Simulated annealing over ejection chains, class by class, within a budget of work and time."""
+
+import math
+from dataclasses import dataclass
+from itertools import cycle
+
+import numpy as np
+
+from qiskit_mbo._runtime import Deadline
+from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo.settlement.model.heuristics.chains import EjectionChains
+from qiskit_mbo.settlement.model.heuristics.network import Network
+
+
+@dataclass(frozen=True)
+class CoolingSchedule:
+    """Temperatures are in a class's mean worth. Work is in moves tried, some millions a second."""
+
+    above: float = 1e4  # What a higher class counts for in the choices: it must not lose.
+    below: float = 1e-2  # A lower class only breaks ties.
+    first_temperatures: tuple[float, ...] = (1.0, 0.4, 3.0, 0.4, 1.0, 10.0)  # Rounds take turns.
+    last_temperature: float = 0.015  # Hardly a loss is accepted below it.
+    chain_length: float = 6.0  # Longer chains are seldom accepted.
+    work: float = 3e6  # About a second, which the next two bound by the size of the batch.
+    least_work_per_item: float = 1_500
+    most_work_per_item: float = 20_000
+    patience: float = 12  # A time limit invites this many times the work.
+    round_work_per_item: float = 700  # A small batch does better with many rounds than a slow one,
+    items_in_all_rounds: int = 30_000  # and a large one with a single round.
+    lag: float = 0.05  # The clock takes over the cooling when the work is behind by this share.
+    sweeps_to_fill: int = 8  # Chains are random, so an item that fits gets several tries,
+    sweeps_to_win_back: int = 300  # and one that is known to be wanted gets many.
+
+
+_TUNING = CoolingSchedule()
+
+
+class BatchAnnealer:
+    """Holds the best answer found, as the steps of each item, which is feasible at every moment."""
+
+    def __init__(self, network: Network, rng: np.random.Generator) -> None:
+        self._worth, self._sizes = network.worth, network.size
+        self._classes = network.worth.shape[1]
+        self._shortest_rows_first = np.argsort(np.diff(network.sides.indptr[::2]), kind="stable")
+        self._chains = EjectionChains(network, int(rng.integers(2**63)))
+        self._steps, self.best = np.asarray(self._chains.steps), np.asarray(self._chains.best)
+
+    def start_greedily(self) -> None:
+        """Settle everything, cut until it fits, and add what fits after all."""
+        self.start_near(self._sizes)
+        roots = np.argsort(-np.asarray(self._chains.weight), kind="stable")
+        self._descend(roots[(self._steps < self._sizes)[roots]], 0, 0.0)
+
+    def start_near(self, steps: Floats) -> None:
+        """Cut ``steps`` until they fit, the lowest classes first."""
+        ratio = min(1 / _TUNING.below, 1e12 ** (1 / max(self._classes, 1)))
+        self._chains.weight = self._worth @ ratio ** np.arange(self._classes)[::-1]
+        self._chains.restart(steps, self._shortest_rows_first)
+
+    def anneal(self, seconds: float, effort: float = 1.0) -> None:
+        """Heat the best answer and cool it again, in one round or several."""
+        count, deadline = max(len(self._sizes), 1), Deadline(seconds)
+        each = max(_TUNING.work / count, _TUNING.least_work_per_item)
+        patience = 1 if math.isinf(seconds) else _TUNING.patience
+        each = effort * min(patience * each, _TUNING.most_work_per_item)
+        rounds = min(int(each / _TUNING.round_work_per_item), _TUNING.items_in_all_rounds // count)
+        rounds = max(rounds, 1)
+        for number, temperature in zip(range(rounds), cycle(_TUNING.first_temperatures)):
+            share = Deadline(deadline.seconds_left() / (rounds - number))
+            self._round(temperature, each * count / rounds, share)
+
+    def win_back(self, steps: Floats, seconds: float) -> None:
+        """Try chains from just the items that settle less than ``steps``."""
+        deadline = Deadline(seconds)
+        for place in range(self._classes):
+            members = self._focus(place)
+            for _ in range(_TUNING.sweeps_to_win_back):
+                lost = members[self._steps[members] + 1 <= steps[members] + 1e-6]
+                if not len(lost) or deadline.seconds_left() <= 0:
+                    break
+                with deadline:
+                    self._chains.sweep(lost, place, 0.0, _TUNING.chain_length, deadline)
+            self._chains.restart(self.best, self._shortest_rows_first)
+
+    def _round(self, temperature: float, work: float, deadline: Deadline) -> None:
+        for place in range(self._classes):
+            if (seconds := deadline.seconds_left()) <= 0:
+                break
+            # A class with few left out still has to move the whole batch to make room for them.
+            needs = np.sqrt((self.best < self._sizes).astype(float) @ (self._worth > 0))[place:]
+            if needs[0]:
+                share = needs[0] / needs.sum()
+                work -= self._cool(place, temperature, share * work, share * seconds)
+
+    def _cool(self, place: int, hottest: float, work: float, seconds: float) -> float:
+        """Anneal one class, and stop early if all of it settles. Returns the work done."""
+        members, sizes, deadline = self._focus(place), self._sizes, Deadline(seconds)
+        roots = np.flatnonzero((np.asarray(self._chains.is_above) == 0) | (self._steps < sizes))
+        count = int(np.clip(work / 100, 100, 10_000))  # The roots tried at each temperature.
+        ring, first, done, progress = np.resize(roots, len(roots) + count), 0, 0, 0.0
+        while progress < 1:
+            temperature = hottest * (_TUNING.last_temperature / hottest) ** progress
+            some, length = ring[first : first + count], _TUNING.chain_length
+            with deadline:
+                done += 1 + self._chains.sweep(some, place, temperature, length, deadline)
+            first = (first + count) % len(roots)
+            if first < count and (self.best[members] == sizes[members]).all():
+                break
+            elapsed = 1 - deadline.seconds_left() / seconds if seconds < math.inf else 0
+            progress = max(done / max(work, 1.0), (elapsed - _TUNING.lag) / (1 - _TUNING.lag))
+        self._chains.restart(self.best, self._shortest_rows_first)
+        # Even the last temperature leaves small items out that would fit.
+        self._descend(np.flatnonzero(self._steps < sizes), place, 1.0)
+        self._chains.restart(self.best, self._shortest_rows_first)
+        return done
+
+    def _descend(self, roots: Indices, place: int, length: float) -> None:
+        with Deadline() as deadline:
+            self._chains.sweep(np.tile(roots, _TUNING.sweeps_to_fill), place, 0.0, length, deadline)
+
+    def _focus(self, place: int) -> Indices:
+        """Make one class count in the choices, and return its items."""
+        worth, places = self._worth, np.arange(self._classes)
+        factors = np.select([places < place, places > place], [_TUNING.above, _TUNING.below], 1)
+        self._chains.weight = worth @ factors
+        self._chains.is_above = worth @ (places < place) > 0
+        return np.flatnonzero(worth @ (places == place))

@@ -1,0 +1,21 @@
+from qiskit_mbo._runtime import Deadline
+from qiskit_mbo._types import Floats, Indices, Mask
+from qiskit_mbo.settlement.model.heuristics.network import Network
+
+class EjectionChains:
+    weight: Floats
+    is_above: Mask
+    @property
+    def steps(self) -> memoryview: ...
+    @property
+    def best(self) -> memoryview: ...
+    def __init__(self, network: Network, seed: int) -> None: ...
+    def restart(self, steps: Floats, rows: Indices) -> None: ...
+    def sweep(
+        self,
+        roots: Indices,
+        place: int,
+        temperature: float,
+        usual_length: float,
+        deadline: Deadline,
+    ) -> int: ...
