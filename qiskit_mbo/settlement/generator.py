@@ -16,8 +16,8 @@ from qiskit_mbo.settlement.batch.columns import Columns, filled, grouped, object
 from qiskit_mbo.settlement.batch.exact import Number, exactly
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.records import Account, AccountKey, Transaction, to_date
-from qiskit_mbo.settlement.files.tables.splitting import MAX_ROWS
 
+_MAX_SIZE = 2_000_000  # The rows that the readers take.
 _USUAL_DATE = datetime.date(2026, 3, 17)
 _CURRENCY = "EUR"
 # Days from the business date: most are due on it, some failed earlier, and some are tomorrow's.
@@ -59,8 +59,8 @@ def generate_batch(
     >>> len(generate_batch(40, seed=1).transactions)
     40
     """
-    if not isinstance(size, numbers.Integral) or not 0 <= size <= MAX_ROWS:
-        raise InputError(f"size must be a whole number from 0 to {MAX_ROWS:,}, not {size!r}")
+    if not isinstance(size, numbers.Integral) or not 0 <= size <= _MAX_SIZE:
+        raise InputError(f"size must be a whole number from 0 to {_MAX_SIZE:,}, not {size!r}")
     if not 0 <= liquidity <= 1000:
         raise InputError(f"liquidity must be from 0 to 1000, not {liquidity!r}")
     if isinstance(seed, int) and seed < 0:

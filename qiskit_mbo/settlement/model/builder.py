@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from qiskit_mbo._types import Floats, Indices
-from qiskit_mbo.problems.assembly import unused_name
+from qiskit_mbo.problems.extraction import unused_name
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import Objects, filled, mapped, objects

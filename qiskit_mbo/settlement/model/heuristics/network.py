@@ -11,8 +11,8 @@ from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import mapped, objects
 from qiskit_mbo.settlement.batch.exact import ONE, exactly
 from qiskit_mbo.settlement.batch.objective import Objective
-from qiskit_mbo.settlement.model.builder import postings, scales
 from qiskit_mbo.settlement.model.balances import Balances
+from qiskit_mbo.settlement.model.builder import postings, scales
 
 # A link compares shares to twelve decimals, and a facility's worth has fifteen digits.
 _WHOLE_SHARE = 1e12
