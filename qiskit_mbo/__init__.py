@@ -24,7 +24,7 @@ if TYPE_CHECKING:
         to_docplex_solution,
     )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AnsatzSampler",
