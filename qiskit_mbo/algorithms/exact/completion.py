@@ -1,21 +1,115 @@
-"""The best continuous values for given integers, worked out in the program's own units."""
+"""Running HiGHS: on any model, on the continuous variables alone, and on a convex quadratic."""
 
-from typing import Any, NamedTuple
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import NamedTuple
 
+import highspy
 import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Floats
-from qiskit_mbo.algorithms.exact.relaxation import largest_by, power_of_two
-from qiskit_mbo.algorithms.exact.runner import Runner, Status
-from qiskit_mbo.algorithms.exact.whole_numbers import WholeRow
+from qiskit_mbo.algorithms.exact.relaxation import WholeRow
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.highs_model import pass_model
+from qiskit_mbo.problems.form.curvature import cost_hessian
+from qiskit_mbo.problems.form.highs_model import HighsStatus, pass_model, silent_highs
+from qiskit_mbo.problems.form.scaling import equilibrate, power_of_two
 from qiskit_mbo.problems.form.tolerances import ROUNDING
+from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver, Verdict
+from qiskit_mbo.problems.subproblem.refinement import is_optimal
 
 # A point found just before the deadline is of no use until it is completed.
-_GRACE_SECONDS = 5.0
-_REFINEMENTS = 3
+_GRACE_SECONDS = 0.8
+_REFINEMENTS = 4
+
+
+class Runner:
+    """Runs HiGHS against a deadline and Ctrl-C."""
+
+    def __init__(self, deadline: float, seed: int) -> None:
+        self._deadline = deadline
+        self._seed = seed
+        self._interrupted = False
+
+    def seconds_left(self) -> float:
+        return 0.0 if self._interrupted else self._deadline - time.monotonic()
+
+    @property
+    def stop_reason(self) -> str:
+        """Why the search must end now, or an empty string."""
+        if self._interrupted:
+            return "interrupted"
+        return "time_limit" if time.monotonic() >= self._deadline else ""
+
+    def new_highs(self, **options: bool | float | str) -> highspy.Highs:
+        return silent_highs(
+            random_seed=self._seed,
+            mip_rel_gap=0.0,
+            mip_abs_gap=0.0,
+            small_matrix_value=1e-12,
+            large_matrix_value=1e20,
+            **options,
+        )
+
+    def run(self, highs: highspy.Highs, grace: float = 0.0) -> HighsStatus:
+        """Solve and return the status. ``grace`` seconds are granted even past the deadline."""
+        highs.setOptionValue("time_limit", max(self._deadline - time.monotonic(), grace))
+        if not grace:
+            for event in (highs.cbMipInterrupt, highs.cbSimplexInterrupt, highs.cbIpmInterrupt):
+                event.subscribe(self._pass_on_interrupt)
+        highs.run()
+        return highs.getModelStatus()
+
+    def _pass_on_interrupt(self, event: highspy.HighsCallbackEvent) -> None:
+        if self.stop_reason:
+            event.interrupt()
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """Turn Ctrl-C into a stop reason, since an exception must not pass through HiGHS."""
+        previous = signal.getsignal(signal.SIGINT)
+        if threading.current_thread() is not threading.main_thread() or not callable(previous):
+            yield
+            return
+
+        def note(number: int, frame: FrameType | None) -> None:
+            try:
+                previous(number, frame)
+            except KeyboardInterrupt:
+                self._interrupted = True
+
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, previous)
+
+
+def solve_convex(program: ProgramArrays, runner: Runner) -> tuple[Floats, Verdict]:
+    """HiGHS's answer to a convex quadratic program if it passes the checks, or else Clarabel's."""
+    size, scaling = program.num_variables, equilibrate(program)
+    scaled = scaling.apply(program)
+    highs = runner.new_highs(qp_regularization_value=1e-12, qp_iteration_limit=1000 + 20 * size)
+    pass_model(
+        highs,
+        costs=scaled.costs[:size],
+        hessian=cost_hessian(scaled),
+        lower=scaled.lower,
+        upper=scaled.upper,
+        rows=scaled.rows[:, :size],
+        row_lower=scaled.row_lower,
+        row_upper=scaled.row_upper,
+    )
+    if runner.run(highs) == HighsStatus.kOptimal:
+        point = np.clip(highs.getSolution().col_value, scaled.lower, scaled.upper)
+        if is_optimal(scaled, point, np.array(highs.getSolution().row_dual)):
+            return point * scaling.columns, Verdict.OPTIMAL
+    found = ContinuousSolver(program, runner.seconds_left).solve()
+    return found.point, found.status
 
 
 class Completion(NamedTuple):
@@ -26,43 +120,43 @@ class Completion(NamedTuple):
     cut: WholeRow | None = None
 
 
-def complete(program: ProgramArrays, point: Floats, runner: Runner) -> Completion:
+def complete(program: ProgramArrays, point: Floats, units: Floats, runner: Runner) -> Completion:
     """Solve the LP that is left when the integer variables are as in ``point``."""
     free = ~program.integral
-    part = program.take_rows(program.rows_with(free))
-    matrix = part.rows[:, free]
-    sizes, count = np.abs(matrix.data), matrix.shape[1]
-    largest, inverse_smallest = (largest_by(matrix.indices, s, count) for s in (sizes, 1 / sizes))
-    scale = power_of_two(np.sqrt(inverse_smallest / np.where(largest > 0, largest, 1.0)))
-    costs = program.costs[free] * scale
-    point = np.where(free, 0.0, point)
-    # Each later pass solves for the small step that mends the rounding of the one before.
+    part, scale, point = program.take_rows(program.mixed_rows), units[free], point * ~free
+    matrix, costs = part.rows[:, free] @ sparse.diags_array(scale), program.costs[free] * scale
+    norms = power_of_two(abs(matrix).max(axis=1).toarray().ravel())
+    matrix, zoom = sparse.csc_array(sparse.diags_array(1 / norms) @ matrix), 1.0
+    costs /= power_of_two(np.median(np.abs(costs[costs != 0])) if costs.any() else np.ones(1))
+    # Each later pass magnifies what the one before has missed, and solves for the step that mends
+    # it (iterative refinement: Gleixner, Steffy and Wolter, 2016).
     for _ in range(_REFINEMENTS):
-        highs: Any = runner.new_highs(presolve="off", dual_feasibility_tolerance=1e-9)
-        activity = part.rows @ point
+        highs = runner.new_highs(presolve="off", dual_feasibility_tolerance=1e-9)
+        activity, room = part.rows @ point, part.row_tolerance / 4 * (zoom > 1)
         pass_model(
             highs,
-            costs=costs / power_of_two(np.abs(costs).max()) * 2**10,
-            lower=(program.lower - point)[free] / scale,
-            upper=(program.upper - point)[free] / scale,
-            rows=matrix @ sparse.diags_array(scale),
-            row_lower=part.row_lower - activity,
-            row_upper=part.row_upper - activity,
+            costs=costs,
+            lower=(program.lower - point)[free] / scale * zoom,
+            upper=(program.upper - point)[free] / scale * zoom,
+            rows=matrix,
+            row_lower=(part.row_lower - activity - room) / norms * zoom,
+            row_upper=(part.row_upper - activity + room) / norms * zoom,
         )
         status = runner.run(highs, _GRACE_SECONDS)
-        if status == Status.kInfeasible:
+        if status == HighsStatus.kInfeasible:
             _, has_ray, ray = highs.getDualRay()
-            return Completion(infeasible=True, cut=_cut(part, -ray, point) if has_ray else None)
+            return Completion(infeasible=True, cut=_cut(part, -ray / norms * has_ray, point))
         if not highs.getSolution().value_valid:
             break
-        point[free] += np.array(highs.getSolution().col_value) * scale
+        point[free] += np.array(highs.getSolution().col_value) * scale / zoom
         point = np.clip(point, program.lower, program.upper) + 0.0
-        if not part.violations(point).any():
+        if not (missed := (part.violations(point) / norms).max(initial=0.0)):
             return Completion(point)
+        zoom = 1e-2 / missed
     return Completion()
 
 
-def _cut(part: ProgramArrays, weights: Any, point: Floats) -> WholeRow | None:
+def _cut(part: ProgramArrays, weights: Floats, point: Floats) -> WholeRow | None:
     """A row over the integers alone that ``point`` breaks and every feasible point keeps.
 
     It is the weighted sum of the rows, with each continuous term at its least (a Benders cut).

@@ -1,13 +1,12 @@
 """Products of variables, in the forms that HiGHS takes."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from qiskit_mbo.problems.form.arrays import ProgramArrays, selection
+from qiskit_mbo.problems.form.curvature import cost_hessian, is_psd
 
 
 def without_fixed(arrays: ProgramArrays) -> ProgramArrays:
@@ -49,32 +48,10 @@ def obstacle(arrays: ProgramArrays) -> str:
             )
         if has_binary.any():
             break
-    if len(pairs) and not has_binary.any() and not _is_convex(hessian(arrays)):
+    if len(pairs) and not has_binary.any() and not is_psd(cost_hessian(arrays)):
         shape = "convex" if arrays.sense == 1 else "concave"
         return f"HiGHS cannot take this quadratic objective: it is not {shape}."
     return ""
-
-
-def hessian(arrays: ProgramArrays) -> Any:
-    """The symmetric Q with quadratic cost xᵀQx/2."""
-    size = arrays.num_variables
-    first, second = arrays.pairs.T
-    half = sparse.csc_array((arrays.costs[size:], (first, second)), shape=(size, size))
-    return half + half.T
-
-
-def _is_convex(matrix: Any) -> bool:
-    # Elimination along the diagonal leaves positive pivots only if the matrix is positive definite.
-    diagonal = matrix.diagonal()
-    touched = np.flatnonzero(abs(matrix).sum(axis=0))
-    if (diagonal[touched] <= 0).any():
-        return False
-    lifted = matrix + sparse.diags_array(np.where(diagonal > 0, 1e-9 * diagonal, 1.0))
-    try:
-        factors = splu(sparse.csc_array(lifted), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-    except RuntimeError:
-        return False
-    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
 
 
 def linearize(arrays: ProgramArrays) -> ProgramArrays:
@@ -91,17 +68,14 @@ def linearize(arrays: ProgramArrays) -> ProgramArrays:
     b, y, z = (selection(c, width).T for c in (bit, other, np.arange(width - count, width)))
     low_b, high_b = sparse.diags_array(low) @ b, sparse.diags_array(high) @ b
     links = [low_b - z, z - high_b, z - y - low_b, y - z + high_b]
-    linear = ProgramArrays.build(
-        names=[*arrays.names, *["product"] * count],
+    linear = replace(
+        arrays,
+        names=np.append(arrays.names, ["product"] * count),
         lower=np.r_[arrays.lower, np.minimum(low, 0)],
         upper=np.r_[arrays.upper, np.maximum(high, 0)],
         integral=arrays.terms_within(arrays.integral),
-        costs=arrays.costs,
-        constant=arrays.constant,
-        rows=sparse.vstack([arrays.rows, *links]),
-        row_lower=np.r_[arrays.row_lower, np.full(4 * count, -np.inf)],
-        row_upper=np.r_[arrays.row_upper, np.zeros(2 * count), -low, high],
-        row_names=[*arrays.row_names, *["product"] * (4 * count)],
+        pairs=arrays.pairs[:0],
     )
-    tolerance = np.r_[arrays.row_tolerance, linear.row_tolerance[arrays.num_rows :]]
-    return replace(linear, row_tolerance=tolerance)
+    rows, ceilings = sparse.csr_array(sparse.vstack(links)), np.r_[np.zeros(2 * count), -low, high]
+    rows.eliminate_zeros()
+    return linear.with_rows(rows, [-np.inf] * 4 * count, ceilings, ["product"] * 4 * count)

@@ -15,12 +15,14 @@ from qiskit_optimization.algorithms import (
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.search.allowance import Allowance
-from qiskit_mbo.algorithms.search.formulation import Solution, read_solution
+from qiskit_mbo.algorithms.search.formulation import as_arrays
 from qiskit_mbo.algorithms.search.settings import check_run_controls
+from qiskit_mbo.algorithms.search.solving import Problem, Solution, solve_model
 from qiskit_mbo.exceptions import UnsupportedModelError
-from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.sharpening import sharpened
+
+UNBOUNDED = "The problem is unbounded: the objective improves without limit."
 
 
 class ExactResult(OptimizationResult):
@@ -34,21 +36,31 @@ class ExactResult(OptimizationResult):
         self.bound = bound
         self.stop_reason = stop_reason
         self.seconds = seconds
+        #: If the program is infeasible, the rows that its least violating point breaks.
+        self.violations: dict[str, float] = {}
+        #: The bounds that were assumed where the model gives none.
+        self.assumed_bounds: dict[str, float] = {}
+        #: The value of each objective, in a model that has several.
+        self.objective_values: list[float] = []
 
     @property
     def proven_optimal(self) -> bool:
         """Whether no better point exists."""
         return self.stop_reason == "optimal"
 
+    def _notes(self) -> list[str]:
+        named = {"violations": self.violations, "assumed bounds": self.assumed_bounds}
+        return [f"{label}: {values}" for label, values in named.items() if values]
+
     def __str__(self) -> str:
-        if self.x is None:
-            return f"no feasible point, status={self.status.name}, stop_reason={self.stop_reason}"
-        return str(super().__str__())
+        none = f"no feasible point, status={self.status.name}, stop_reason={self.stop_reason}"
+        return ", ".join([none if self.x is None else super().__str__(), *self._notes()])
 
     def prettyprint(self) -> str:
         """The result on several lines."""
         start = f"status: {self.status.name}" if self.x is None else super().prettyprint()
-        return f"{start}\nbound: {self.bound}\nstop reason: {self.stop_reason}"
+        proof = f"bound: {self.bound}\nstop reason: {self.stop_reason}"
+        return "\n".join([start, proof, *self._notes()])
 
 
 class ExactOptimizer(OptimizationAlgorithm):
@@ -75,13 +87,11 @@ class ExactOptimizer(OptimizationAlgorithm):
         equal = self.time_limit and self.time_limit / count
         return type(self)(share.time_limit if share else equal, self.seed)
 
-    def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
+    def get_compatibility_msg(self, problem: Problem) -> str:
         """What keeps ``problem`` from being solved, or an empty string."""
-        return self._obstacle(to_arrays(problem))
+        return self._obstacle(as_arrays(problem))
 
-    def solve(
-        self, problem: QuadraticProgram, initial_solution: Solution | None = None
-    ) -> ExactResult:
+    def solve(self, problem: Problem, initial_solution: Solution | None = None) -> ExactResult:
         """Find the optimum.
 
         Args:
@@ -92,11 +102,15 @@ class ExactOptimizer(OptimizationAlgorithm):
             UnsupportedModelError: If :meth:`get_compatibility_msg` names something.
             UnboundedError: If the objective improves without limit.
         """
+        return solve_model(self, problem, initial_solution)
+
+    def solve_once(
+        self, program: QuadraticProgram, arrays: ProgramArrays, start: Floats | None
+    ) -> ExactResult:
+        """:meta private:"""
         started = time.monotonic()
-        arrays = to_arrays(problem)
         if message := self._obstacle(arrays):
             raise UnsupportedModelError(message)
-        start = None if initial_solution is None else read_solution(initial_solution, arrays)
         seed = (
             self.seed.integers(2**31) if isinstance(self.seed, np.random.Generator) else self.seed
         )
@@ -108,7 +122,7 @@ class ExactOptimizer(OptimizationAlgorithm):
         return self._result(
             x=point,
             fval=None if point is None else float(arrays.objective(point)),
-            variables=problem.variables,
+            variables=program.variables,
             status=missing if point is None else statuses.SUCCESS,
             bound=float(arrays.sense * bound + 0.0),
             stop_reason=reason,

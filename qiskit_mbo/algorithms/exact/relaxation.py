@@ -1,14 +1,21 @@
 """The model that HiGHS is given: one it can solve reliably, and that loses no feasible point."""
 
-from typing import Any
+import math
+from fractions import Fraction
+from typing import NamedTuple
 
+import highspy
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from qiskit_mbo._types import Floats, Indices, Mask
-from qiskit_mbo.algorithms.exact.whole_numbers import WholeRow
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
 from qiskit_mbo.problems.form.highs_model import pass_model
+from qiskit_mbo.problems.form.scaling import equilibrate, power_of_two
+from qiskit_mbo.problems.form.tolerances import DISCRETE, EXACT_BELOW, ROUNDING
+
+Counts = NDArray[np.integer]
 
 # Whole coefficients up to this size leave one unit far above HiGHS's tolerances.
 DIGIT = 2**13
@@ -18,17 +25,78 @@ _WIDE_WITH_CONTINUOUS = 1e6
 # For wide rows, scaled so that the largest coefficient is near 1.
 _MARGIN = 1e-5
 _NEGLIGIBLE = 1e-5
+_MOST_DECIMALS = 8
 
 
-def power_of_two(values: Any) -> Any:
-    """The power of two at or below each value, which scales floats without rounding."""
-    return np.ldexp(0.5, np.frexp(np.where(values > 0, values, 1.0))[1])
+class Units(NamedTuple):
+    """Numbers as ``counts · size``: exactly so if ``decimal``, else to 52 bits of the largest."""
+
+    counts: Counts
+    size: Fraction
+    decimal: bool
 
 
-def largest_by(groups: Any, values: Floats, count: int) -> Floats:
-    largest = np.zeros(count)
-    np.maximum.at(largest, groups, values)
-    return largest
+def in_units(values: Floats) -> Units:
+    """The numbers as whole multiples of the largest unit that serves."""
+    largest = np.abs(values).max(initial=0.0)
+    for places in range(_MOST_DECIMALS + 1):
+        if largest * 10**places > EXACT_BELOW:
+            break
+        rounded = np.round(values * 10**places)
+        if (np.abs(rounded / 10**places - values) <= ROUNDING / 4 * np.abs(values)).all():
+            counts = rounded.astype(np.int64)
+            common = int(np.gcd.reduce(counts)) or 1
+            return Units(counts // common, Fraction(common, 10**places), True)
+    exponent = math.frexp(largest)[1] - 52
+    counts = np.round(np.ldexp(values, -exponent)).astype(np.int64)
+    return Units(counts, Fraction(2) ** exponent, False)
+
+
+def exact_dot(counts: Counts, values: Floats) -> int:
+    return sum(a * int(b) for a, b in zip(counts.tolist(), values.tolist(), strict=True))
+
+
+class WholeRow(NamedTuple):
+    """The row ``counts @ x[columns] ≤ limit``."""
+
+    columns: Counts
+    counts: Counts
+    limit: int
+
+    @classmethod
+    def of(cls, columns: Counts, values: Floats, limit: float, tolerance: float) -> "WholeRow":
+        """From ``values @ x[columns] ≤ limit``. The tolerance serves only where floats round."""
+        units = in_units(values)
+        if units.decimal:
+            tolerance = min(DISCRETE / 2 + ROUNDING / 4 * abs(limit), float(units.size) / 4)
+            tolerance *= limit % 1 != 0 or units.size.denominator > 1
+        else:
+            tolerance /= 2
+        room = Fraction(limit) + Fraction(tolerance)
+        return cls(columns, units.counts, math.floor(room / units.size))
+
+    @property
+    def key(self) -> tuple[bytes, bytes, int]:
+        return self.columns.tobytes(), self.counts.tobytes(), self.limit
+
+    def holds(self, point: Floats) -> bool:
+        return exact_dot(self.counts, point[self.columns]) <= self.limit
+
+
+def broken_rows(discrete: ProgramArrays, point: Floats) -> list[WholeRow]:
+    """The sides of rows over integers that the point passes, by exact arithmetic."""
+    rows, terms = discrete.rows, discrete.terms(point)
+    activity, sizes = rows @ terms, discrete.row_sizes @ np.abs(terms)
+    error = np.where(sizes < 2.0**52, 0.0, ROUNDING * sizes * np.diff(rows.indptr))
+    broken = []
+    for sign, limits in ((1, discrete.row_upper), (-1, discrete.row_lower)):
+        for row in np.flatnonzero(sign * (activity - limits) > -error):
+            entries = slice(*rows.indptr[row : row + 2])
+            values, tolerance = sign * rows.data[entries], discrete.row_tolerance[row]
+            side = WholeRow.of(rows.indices[entries], values, sign * limits[row], tolerance)
+            if not side.holds(terms):
+                broken.append(side)
+    return broken
 
 
 class Relaxation:
@@ -38,14 +106,12 @@ class Relaxation:
     """
 
     def __init__(self, program: ProgramArrays) -> None:
-        wide = _wide_rows(program)
-        self.scale = _column_scales(program, wide)
-        self.loosens_continuous = bool((wide & program.rows_with(~program.integral)).any())
+        self.scale = equilibrate(program).columns
+        self._rows, self._row_lower, self._row_upper, wide = _loosen(program, self.scale)
+        self.loosens_continuous = bool((wide & program.mixed_rows).any())
         self.lower: list[float] = (program.lower / self.scale).tolist()
         self.upper: list[float] = (program.upper / self.scale).tolist()
         self.integral: list[bool] = program.integral.tolist()
-        self._rows, self._row_lower, self._row_upper = _loosen(program, wide, self.scale)
-        self._added: list[tuple[Any, Any, float]] = []
 
     def add_integer(self, lower: float, upper: float) -> int:
         self.lower.append(lower)
@@ -53,9 +119,15 @@ class Relaxation:
         self.integral.append(True)
         return len(self.lower) - 1
 
-    def add_row(self, columns: Any, values: Any, limit: float) -> None:
+    def add_row(self, columns: Counts, values: Counts | Floats, limit: float) -> None:
         """Add ``values @ x[columns] ≤ limit``, whose coefficients are small whole numbers."""
-        self._added.append((columns, values, limit))
+        stored = values.astype(float), columns.astype(int), [0, len(columns)]
+        self._rows.resize((self._rows.shape[0], len(self.lower)))
+        row = sparse.csr_array(stored, shape=(1, len(self.lower)))
+        row.eliminate_zeros()
+        self._rows = sparse.csr_array(sparse.vstack([self._rows, row], format="csr"))
+        self._row_lower = np.append(self._row_lower, -np.inf)
+        self._row_upper = np.append(self._row_upper, float(limit))
 
     def add_in_digits(self, row: WholeRow) -> None:
         """Add a wide row as in long addition: one row per digit, joined by integer carries.
@@ -78,63 +150,37 @@ class Relaxation:
         """Rule out this one setting of the binaries."""
         self.add_row(binaries, 2 * point[binaries] - 1, point[binaries].sum() - 1)
 
-    def span(self, columns: Any, values: Any) -> Floats:
+    def span(self, columns: Counts, values: Counts) -> Floats:
         """The least and the greatest value of ``values @ x[columns]`` within the bounds."""
         used = values != 0
         bounds = [(self.lower[j], self.upper[j]) for j in columns[used].astype(int).tolist()]
         ends = np.reshape(bounds, (-1, 2)) * values[used, None]
         return np.sort(ends, axis=1).sum(axis=0)
 
-    def load(self, highs: Any, costs: Floats) -> None:
-        width = len(self.lower)
-        rows = self._rows.copy()
-        rows.resize((rows.shape[0], width))
-        limits: Any = []
-        if self._added:
-            columns, values, limits = zip(*self._added, strict=True)
-            starts = np.cumsum([0, *map(len, columns)])
-            stored = (np.concatenate(values), np.concatenate(columns).astype(int), starts)
-            added = sparse.csr_array(stored, shape=(len(limits), width), dtype=float)
-            rows = sparse.vstack([rows, added], format="csr")
-            rows.eliminate_zeros()
+    def load(self, highs: highspy.Highs, costs: Floats) -> None:
         pass_model(
             highs,
-            costs=np.r_[costs, np.zeros(width - len(costs))],
+            costs=np.r_[costs, np.zeros(len(self.lower) - len(costs))],
             lower=np.array(self.lower),
             upper=np.array(self.upper),
             integral=np.array(self.integral),
-            rows=rows,
-            row_lower=np.r_[self._row_lower, np.full(len(limits), -np.inf)],
-            row_upper=np.r_[self._row_upper, np.array(limits, dtype=float)],
+            rows=self._rows,
+            row_lower=self._row_lower,
+            row_upper=self._row_upper,
         )
 
 
-def _wide_rows(program: ProgramArrays) -> Mask:
-    rows, sizes = entry_rows(program.rows), np.abs(program.rows.data)
-    largest = largest_by(rows, sizes, program.num_rows)
-    inverse_smallest = largest_by(rows, 1 / sizes, program.num_rows)
-    spread = np.maximum(largest, 1) * np.maximum(inverse_smallest, 1)
-    return spread > np.where(program.rows_with(~program.integral), _WIDE_WITH_CONTINUOUS, _WIDE)
-
-
-def _column_scales(program: ProgramArrays, wide: Mask) -> Floats:
-    """For a continuous variable tied to wide rows, the size of the values it may have to take."""
-    scale = np.ones(program.num_variables)
-    rows, columns, sizes = entry_rows(program.rows), program.rows.indices, np.abs(program.rows.data)
-    reach = np.maximum(np.abs(program.lower), np.abs(program.upper))
-    for _ in range(3):
-        largest = largest_by(rows, sizes * scale[columns], program.num_rows) * wide
-        needed = np.minimum(largest_by(columns, largest[rows] / sizes, len(scale)), reach)
-        scale = np.where(program.integral, 1.0, power_of_two(np.maximum(needed, 1.0)))
-        wide |= program.rows_with(scale > 1)
-    return scale
-
-
-def _loosen(program: ProgramArrays, wide: Mask, scale: Floats) -> tuple[Any, Floats, Floats]:
+def _loosen(program: ProgramArrays, scale: Floats) -> tuple[sparse.csr_array, Floats, Floats, Mask]:
+    """The rows and their limits as HiGHS gets them, and which rows are wide."""
     matrix = program.rows.copy()
     rows, columns, count = entry_rows(matrix), matrix.indices, program.num_rows
     matrix.data *= scale[columns]
-    divisor = np.where(wide, power_of_two(largest_by(rows, np.abs(matrix.data), count)), 1.0)
+    largest, smallest = np.zeros(count), np.full(count, np.inf)
+    np.maximum.at(largest, rows, np.abs(matrix.data))
+    np.minimum.at(smallest, rows, np.abs(matrix.data))
+    spread, mixed = np.maximum(largest, 1) / np.minimum(smallest, 1), program.mixed_rows
+    wide = np.where(mixed, largest > _WIDE_WITH_CONTINUOUS * smallest, spread > _WIDE)
+    divisor = np.where(wide | mixed, power_of_two(largest), 1.0)
     matrix.data /= divisor[rows]
     ends = np.sort([matrix.data * (b / scale)[columns] for b in (program.lower, program.upper)], 0)
     dropped = wide[rows] & (np.abs(ends).max(axis=0) < _NEGLIGIBLE)
@@ -143,4 +189,4 @@ def _loosen(program: ProgramArrays, wide: Mask, scale: Floats) -> tuple[Any, Flo
     matrix.eliminate_zeros()
     margin = _MARGIN * wide
     lower = program.row_lower / divisor - most - margin
-    return matrix, lower, program.row_upper / divisor - least + margin
+    return matrix, lower, program.row_upper / divisor - least + margin, wide

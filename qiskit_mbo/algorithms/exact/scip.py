@@ -1,20 +1,24 @@
 """SCIP as an exact reference, for what HiGHS refuses."""
 
 import math
+import os
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
+from functools import cache
 from importlib.util import find_spec
-from threading import Event
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qiskit_mbo._threads import run_together
 from qiskit_mbo._types import Floats, Seed
-from qiskit_mbo.algorithms.exact.reference import ExactOptimizer, ExactResult
+from qiskit_mbo.algorithms.exact.reference import UNBOUNDED, ExactOptimizer, ExactResult
 from qiskit_mbo.exceptions import InputError, UnboundedError
-from qiskit_mbo.problems.evaluation import with_best_continuous
+from qiskit_mbo.problems.form.activity import tighten_big_m
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.scaling import Scaling, equilibrate
+from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver, Verdict
 
 _REASONS = {
     "optimal": "optimal",
@@ -25,6 +29,8 @@ _REASONS = {
 _GAP = 1e-5
 _CHECKED_SOLUTIONS = 10
 _GRACE = 0.5
+# SCIP crashes once 64 threads of a process have ever evaluated a quadratic row.
+_THREADS = 16
 
 
 class ScipResult(ExactResult):
@@ -38,8 +44,10 @@ class ScipOptimizer(ExactOptimizer):
     """Solves a program classically with SCIP, which needs the extra ``scip``.
 
     It takes any quadratic objective and constraints, convex or not. Every answer is checked against
-    the program itself, and is called optimal only if it then meets SCIP's bound, to 10⁻⁵. Ctrl-C
-    returns the best point so far.
+    the program itself, and is called optimal only if it then meets SCIP's bound, to 10⁻⁵. SCIP
+    gets the program in well-scaled units, and unless that ends in a checked optimum, once more as
+    it was written. It is called infeasible only if neither finds a point. Ctrl-C returns the best
+    point so far.
 
     Args:
         time_limit: Seconds, after which the best point so far is returned.
@@ -67,59 +75,101 @@ class ScipOptimizer(ExactOptimizer):
     def _search(
         self, arrays: ProgramArrays, start: Floats | None, deadline: float, seed: int
     ) -> tuple[Floats | None, float, str]:
-        model, variables = _model(arrays, start)
-        model.setParam("randomization/randomseedshift", seed)
-        model.setParam("limits/time", min(max(deadline - time.monotonic(), 0.0), 1e19))
-        status = _optimize(model)
-        if status in ("unbounded", "inforunbd"):
-            plain = replace(arrays, costs=0 * arrays.costs)
-            point, _, reason = self._search(plain, start, deadline, seed)
-            if point is None:
-                return None, math.inf if reason == "infeasible" else -math.inf, reason
-            raise UnboundedError("The problem is unbounded: the objective improves without limit.")
-        points, end = [] if start is None else [start], max(deadline, time.monotonic()) + _GRACE
-        for solution in model.getSols()[:_CHECKED_SOLUTIONS]:
-            point = np.array([solution[variable] for variable in variables], dtype=float)
-            point = np.clip(
-                np.where(arrays.integral, np.round(point), point), arrays.lower, arrays.upper
-            )
-            points.append(point + 0.0)
-            if not arrays.is_feasible(point):
-                points.append(with_best_continuous(arrays, point, lambda: end - time.monotonic()))
-            if arrays.is_feasible(points[-1]):
+        tight = tighten_big_m(arrays)
+        scaling = equilibrate(tight)
+        # Whole coefficients stay whole, which SCIP's cuts make use of.
+        rows = np.where(arrays.mixed_rows, scaling.rows, np.maximum(scaling.rows, 1.0))
+        plain = Scaling(np.ones(arrays.num_variables), np.ones(arrays.num_rows), 1.0)
+        best, claims = start if start is not None and arrays.is_feasible(start) else None, []
+        for units in (replace(scaling, rows=rows), plain):
+            given = None if start is None else start / units.columns
+            run = _ScipRun(units.apply(tight), given, deadline, seed)
+            if run.status in ("unbounded", "inforunbd"):
+                costless = replace(arrays, costs=0 * arrays.costs)
+                point, _, reason = self._search(costless, start, deadline, seed)
+                if point is None:
+                    return None, math.inf if reason == "infeasible" else -math.inf, reason
+                _checked(tight, [point], deadline)
+                if units is plain and claims[0] == run.status == "unbounded":
+                    raise UnboundedError(UNBOUNDED)
+            found = _checked(tight, [point * units.columns for point in run.points], deadline)
+            known = [point for point in (found, best) if point is not None]
+            best = min(filter(arrays.is_feasible, known), key=arrays.cost, default=None)
+            cost = math.inf if best is None else float(arrays.cost(best))
+            bound, reason = run.bound / units.objective, _REASONS.get(run.status, "precision")
+            allowed = _GAP * max(min(1.0, 1 / scaling.objective), abs(cost - arrays.constant))
+            if reason == "optimal" and abs(cost - bound) <= allowed < math.inf:
+                return best, cost, reason
+            claims.append(run.status)
+            if reason in ("time_limit", "interrupted"):
                 break
-        best = min(filter(arrays.is_feasible, points), key=arrays.cost, default=None)
-        cost = math.inf if best is None else float(arrays.cost(best))
-        reason = _REASONS.get(status, "precision")
-        bound = model.getDualbound()
-        bound = (
-            math.copysign(math.inf, bound)
-            if model.isInfinity(abs(bound))
-            else bound + arrays.constant
-        )
-        is_met = cost - bound <= _GAP * max(1.0, abs(bound - arrays.constant))
-        if (reason == "optimal" and not is_met) or (reason == "infeasible" and best is not None):
-            reason, bound = "precision", bound if reason == "optimal" else -math.inf
-        return best, cost if reason == "optimal" else min(bound, cost), reason
+        if best is None and claims[0] == "infeasible" and reason != "interrupted":
+            return None, math.inf, "infeasible"
+        reason = reason if reason in ("time_limit", "interrupted") else "precision"
+        is_sound = bound < math.inf and bound <= cost + allowed
+        return best, min(bound, cost) if is_sound else -math.inf, reason
 
 
-def _optimize(model: Any) -> str:
-    # SCIP's own handler of Ctrl-C prints to standard output.
-    model.setParam("misc/catchctrlc", False)
-    has_ended = Event()
+def _checked(arrays: ProgramArrays, points: list[Floats], deadline: float) -> Floats | None:
+    """The first of SCIP's points that is feasible, at least once its ``y`` is solved again."""
+    end, whole = max(deadline, time.monotonic()) + _GRACE, arrays.integral
+    solver = ContinuousSolver(arrays, lambda: end - time.monotonic())
+    for given in points:
+        point = np.clip(np.where(whole, np.round(given), given), arrays.lower, arrays.upper) + 0.0
+        found = solver.solve(*np.where(whole, point, [arrays.lower, arrays.upper]), start=point)
+        if found.status is Verdict.UNBOUNDED:
+            raise UnboundedError(UNBOUNDED)
+        for candidate in filter(arrays.is_feasible, (found.point, point)):
+            return candidate
+    return None
 
-    def solve() -> None:
+
+@cache
+def _workers(process: int) -> ThreadPoolExecutor:
+    """Threads that last as long as their process. A forked one needs its own."""
+    return ThreadPoolExecutor(_THREADS, "scip")
+
+
+class _ScipRun:
+    """One solve, in a worker thread, so that Ctrl-C can stop it."""
+
+    def __init__(
+        self, arrays: ProgramArrays, start: Floats | None, deadline: float, seed: int
+    ) -> None:
+        self.status, self.bound = "error", -math.inf
+        self.points: list[Floats] = []
+        self._model: Any = None
+        job = _workers(os.getpid()).submit(self._solve, arrays, start, deadline, seed)
         try:
-            model.optimizeNogil()
-        finally:
-            has_ended.set()
+            while not job.done():
+                wait([job], 0.05)
+        except KeyboardInterrupt:
+            while wait([job], 0.01).not_done:
+                if (model := self._model) is not None:
+                    model.interruptSolve()
+        job.result()
 
-    try:
-        run_together([solve], lambda: None, lambda: False)
-    except KeyboardInterrupt:
-        while not has_ended.wait(0.01):
-            model.interruptSolve()
-    return str(model.getStatus())
+    def _solve(
+        self, arrays: ProgramArrays, start: Floats | None, deadline: float, seed: int
+    ) -> None:
+        try:
+            model, variables = _model(arrays, start)
+            model.setParam("randomization/randomseedshift", seed)
+            model.setParam("limits/time", min(max(deadline - time.monotonic(), 0.0), 1e19))
+            # SCIP's own handler of Ctrl-C prints to standard output.
+            model.setParam("misc/catchctrlc", False)
+            self._model = model
+            model.optimizeNogil()
+            self.status, bound = model.getStatus(), model.getDualbound()
+            is_finite = not model.isInfinity(abs(bound))
+            self.bound = bound + arrays.constant if is_finite else math.copysign(math.inf, bound)
+        except Exception as error:
+            # PySCIPOpt has no class of its own for SCIP's errors, such as a failed LP.
+            if not str(error).startswith("SCIP"):
+                raise
+        model, self._model = self._model, None
+        for solution in model.getSols()[:_CHECKED_SOLUTIONS] if model else ():
+            self.points.append(np.array([solution[variable] for variable in variables], float))
 
 
 def _model(arrays: ProgramArrays, start: Floats | None) -> tuple[Any, list[Any]]:
@@ -128,7 +178,7 @@ def _model(arrays: ProgramArrays, start: Floats | None) -> tuple[Any, list[Any]]
     def limit(value: float) -> float | None:
         return value if math.isfinite(value) else None
 
-    def total(terms: Any, values: Floats) -> Any:
+    def total(terms: NDArray[np.integer], values: Floats) -> Any:
         return quicksum(
             value * products[term]
             for term, value in zip(terms.tolist(), values.tolist(), strict=True)

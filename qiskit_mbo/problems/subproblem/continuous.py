@@ -18,7 +18,7 @@ from qiskit_mbo.problems.form.highs_model import HighsStatus, WarmHighs
 from qiskit_mbo.problems.form.scaling import equilibrate
 from qiskit_mbo.problems.subproblem import local
 from qiskit_mbo.problems.subproblem.conic import Cones, find_cones, solve_conic
-from qiskit_mbo.problems.subproblem.refinement import allowed_gap, duality_gap, has_ray, newton
+from qiskit_mbo.problems.subproblem.refinement import allowed_gap, has_ray, is_optimal, newton
 
 # Beside costs of at most 1, this makes the least violation come first.
 _VIOLATION_COST = 1e4
@@ -149,7 +149,7 @@ class ContinuousSolver:
         status, point, duals = self._highs.solve(part.costs, bounds, part.rows, limits)
         if status == HighsStatus.kOptimal:
             point = _onto_rows(part, point)
-            if _is_optimal(part, point, duals):
+            if is_optimal(part, point, duals):
                 return point, Verdict.OPTIMAL, duals
         elif status == HighsStatus.kInfeasible:
             return self._least_violating(part, rows), Verdict.INFEASIBLE, duals
@@ -188,12 +188,12 @@ class ContinuousSolver:
         polished, duals = _polished(part, point)
         allowed, is_feasible = allowed_gap(part, point), not part.violations(polished).any()
         is_met = found.gap + part.cost(polished) - part.cost(found.point) <= 10 * allowed
-        if is_feasible and (is_met or _is_optimal(part, polished, duals)):
+        if is_feasible and (is_met or is_optimal(part, polished, duals)):
             is_quadratic = part.quadratic_rows
             return polished, Verdict.OPTIMAL, np.where(is_quadratic, duals, found.duals)
         best = min([polished, *known], key=lambda point: local.standing(part, point))
         point, status, duals = self._solve_locally(part, best)
-        is_proven = status is Verdict.FEASIBLE and _is_optimal(part, point, duals)
+        is_proven = status is Verdict.FEASIBLE and is_optimal(part, point, duals)
         return point, Verdict.OPTIMAL if is_proven else status, duals
 
     def _solve_locally(
@@ -234,11 +234,6 @@ class ContinuousSolver:
 def _elastic(rows: sparse.csr_array) -> sparse.csr_array:
     each = sparse.eye_array(rows.shape[0], format="csr")
     return sparse.csr_array(sparse.hstack([rows, each, -each], format="csr"))
-
-
-def _is_optimal(part: ProgramArrays, point: Floats, duals: Floats) -> bool:
-    gap = duality_gap(part, point, duals)
-    return gap <= allowed_gap(part, point) and not part.violations(point).any()
 
 
 def _onto_rows(part: ProgramArrays, point: Floats) -> Floats:

@@ -27,8 +27,8 @@ def allowed_gap(arrays: ProgramArrays, point: Floats) -> float:
     return _GAP * (float(np.abs(arrays.costs) @ np.abs(arrays.terms(point))) + 0.1)
 
 
-def duality_gap(arrays: ProgramArrays, point: Floats, duals: Floats) -> float:
-    """How much the cost could still fall within one unit of each variable, by these ``duals``.
+def is_optimal(arrays: ProgramArrays, point: Floats, duals: Floats) -> bool:
+    """Whether ``point`` is feasible, and by the ``duals`` no step of one unit lowers the cost.
 
     Each reduced cost is judged against the terms of its own column.
     """
@@ -39,7 +39,8 @@ def duality_gap(arrays: ProgramArrays, point: Floats, duals: Floats) -> float:
     prices = np.concatenate([reduced, duals])
     ends = np.r_[arrays.lower, arrays.row_lower], np.r_[arrays.upper, arrays.row_upper]
     room = np.abs(values - np.where(prices > 0, *ends))
-    return float(np.abs(prices) @ np.minimum(room, np.maximum(np.abs(values), 1.0)))
+    gap = np.abs(prices) @ np.minimum(room, np.maximum(np.abs(values), 1.0))
+    return bool(gap <= allowed_gap(arrays, point) and not arrays.violations(point).any())
 
 
 def newton(arrays: ProgramArrays, start: Floats, *, optimizes: bool) -> tuple[Floats, Floats]:

@@ -16,7 +16,7 @@ from qiskit_mbo import (
     UnboundedError,
     UnsupportedModelError,
 )
-from qiskit_mbo.algorithms.exact.runner import Runner
+from qiskit_mbo.algorithms.exact.completion import Runner
 
 seeds = st.integers(0, 10**6)
 
