@@ -1,9 +1,10 @@
-"""Moving continuous values by a hair, so that a point passes a check with no tolerance.
+"""The last digits of an answer: moving them inside the limits, and warning where they decide.
 
 ``QuadraticProgram.is_feasible`` allows nothing on bounds and inequalities, and a billionth of the
 right-hand side on equalities.
 """
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,13 +12,45 @@ from scipy import sparse
 
 from qiskit_mbo._types import Floats, Mask
 from qiskit_mbo.problems.form import tolerances
-from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.highs_model import pass_model, silent_highs
+from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
+from qiskit_mbo.problems.form.curvature import term_jacobian
+from qiskit_mbo.problems.form.highs_model import WarmHighs
+from qiskit_mbo.problems.form.scaling import equilibrate
 
 _MARGIN = 2e-14
 _NEAR = 1e-5
 _SECONDS = 0.1
 _MOST_ROWS = 300
+# The solvers resolve about this ratio between the terms of one row.
+_RESOLVED = 1e11
+
+
+def warn_of_precision(arrays: ProgramArrays, point: Floats) -> None:
+    """Say where floating point may have decided the answer ``point``."""
+    terms, doubts = arrays.terms(point), []
+    excess, sizes = arrays.violations(point), arrays.row_sizes @ np.abs(terms)
+    if excess.any() and (excess * _RESOLVED <= sizes * arrays.mixed_rows).all():
+        row = excess.argmax()
+        doubts.append(
+            f"whether constraint {arrays.row_names[row]!r} can hold: it is missed by "
+            f"{excess[row]:.2g}, among terms of {sizes[row]:.2g}"
+        )
+    paid = np.r_[arrays.constant, arrays.costs * terms]
+    total, is_whole = np.abs(paid).sum(), not (paid % 1).any()
+    is_lost = tolerances.ROUNDING * total > 1e-4 * max(abs(paid.sum()), 1.0)
+    if is_lost and not (is_whole and total < tolerances.EXACT_BELOW):
+        doubts.append(f"the last digits of the objective: terms of {total:.2g} cancel in it")
+    entries = arrays.rows.data * arrays.terms_touching(~arrays.integral)[arrays.rows.indices]
+    if len(held := np.flatnonzero(entries)) and np.ptp(np.log10(np.abs(entries[held]))) > 8:
+        scaled = equilibrate(arrays).apply(arrays).rows
+        for row in entry_rows(scaled)[held[np.abs(scaled.data[held]) * _RESOLVED < 1]][:1]:
+            own = arrays.row_sizes[[row]].data
+            doubts.append(
+                f"what the smallest terms of constraint {arrays.row_names[row]!r} are worth: its "
+                f"coefficients run from {own.min():.2g} to {own.max():.2g}, and no units help"
+            )
+    for doubt in doubts:
+        warnings.warn(f"Floating point cannot decide {doubt}.", RuntimeWarning, stacklevel=2)
 
 
 def sharpened(arrays: ProgramArrays, point: Floats) -> Floats:
@@ -58,12 +91,7 @@ def _candidates(arrays: ProgramArrays, point: Floats) -> Iterator[Floats]:
 
 def _slopes(arrays: ProgramArrays, point: Floats) -> sparse.csr_array:
     """The gradient of each row in the continuous variables."""
-    count, size = len(arrays.pairs), arrays.num_variables
-    places = np.repeat(np.arange(count), 2), arrays.pairs.ravel()
-    products = sparse.csr_array((point[arrays.pairs[:, ::-1]].ravel(), places), shape=(count, size))
-    slopes = sparse.csr_array(
-        (arrays.rows[:, :size] + arrays.rows[:, size:] @ products) * ~arrays.integral
-    )
+    slopes = sparse.csr_array((arrays.rows @ term_jacobian(arrays, point)) * ~arrays.integral)
     slopes.eliminate_zeros()
     return slopes
 
@@ -71,7 +99,7 @@ def _slopes(arrays: ProgramArrays, point: Floats) -> sparse.csr_array:
 def _step_inside(arrays: ProgramArrays, point: Floats) -> Floats:
     """The least step that meets the equalities, and leaves a margin where a row can have one."""
     slopes, activity = _slopes(arrays, point), arrays.activities(point)
-    sizes = abs(arrays.rows) @ np.abs(arrays.terms(point))
+    sizes = arrays.row_sizes @ np.abs(arrays.terms(point))
     below, above = arrays.row_lower - activity, arrays.row_upper - activity
     is_near = np.minimum(-below, above) <= _NEAR * sizes + tolerances.CONTINUOUS
     near = np.flatnonzero(is_near & (np.diff(slopes.indptr) > 0))
@@ -83,38 +111,24 @@ def _step_inside(arrays: ProgramArrays, point: Floats) -> Floats:
     below, above = below[near] / norms, above[near] / norms
     unit = max(below.max(), -above.min(), margins.max(), 1e-300)
     lines = sparse.csr_array(slopes[near][:, used] / norms[:, None])
-    each = sparse.eye_array(len(near))
-    is_low = -below < above
-    highs = silent_highs(time_limit=_SECONDS)
+    each, is_low = sparse.eye_array(len(near)), -below < above
     # The columns are the steps up, the steps down, and what each row falls short by, either way.
-    pass_model(
-        highs,
-        costs=np.r_[np.ones(2 * len(used)), np.full(2 * len(near), 1e4)],
-        lower=np.zeros(2 * (len(used) + len(near))),
-        upper=np.r_[
-            (arrays.upper - point)[used],
-            (point - arrays.lower)[used],
-            np.full(2 * len(near), np.inf),
-        ]
-        / unit,
-        rows=sparse.hstack([lines, -lines, each, -each]),
-        row_lower=(below + margins * is_low) / unit,
-        row_upper=(above - margins * ~is_low) / unit,
-    )
-    highs.run()
-    step, found = np.zeros(len(point)), np.array(highs.getSolution().col_value)
-    if highs.getSolution().value_valid:
-        step[used] = unit * (found[: len(used)] - found[len(used) : 2 * len(used)])
+    room = np.r_[
+        (arrays.upper - point)[used], (point - arrays.lower)[used], [np.inf] * 2 * len(near)
+    ]
+    costs = np.repeat([1.0, 1e4], [2 * len(used), 2 * len(near)])
+    limits = (below + margins * is_low) / unit, (above - margins * ~is_low) / unit
+    rows = sparse.csr_array(sparse.hstack([lines, -lines, each, -each]))
+    found = WarmHighs(lambda: _SECONDS).solve(costs, (0 * costs, room / unit), rows, limits).point
+    step = np.zeros(len(point))
+    step[used] = unit * (found[: len(used)] - found[len(used) : 2 * len(used)])
     return step
 
 
 def _balanced(arrays: ProgramArrays, point: Floats) -> Floats:
     """``point`` with each missed equality solved for its variable that is in the fewest others."""
-    point, slopes, is_equality = (
-        point.copy(),
-        _slopes(arrays, point),
-        arrays.row_lower == arrays.row_upper,
-    )
+    point, slopes = point.copy(), _slopes(arrays, point)
+    is_equality = arrays.row_lower == arrays.row_upper
     missed = np.flatnonzero(_passed(arrays, point) & is_equality)
     uses = np.bincount(slopes[is_equality].indices, minlength=len(point))
     for row in missed[:_MOST_ROWS]:

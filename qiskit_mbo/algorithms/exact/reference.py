@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from abc import abstractmethod
 from typing import Any, ClassVar, Self
 
@@ -20,7 +21,7 @@ from qiskit_mbo.algorithms.search.settings import check_run_controls
 from qiskit_mbo.algorithms.search.solving import Problem, Solution, solve_model
 from qiskit_mbo.exceptions import UnsupportedModelError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.sharpening import sharpened
+from qiskit_mbo.problems.sharpening import sharpened, warn_of_precision
 
 UNBOUNDED = "The problem is unbounded: the objective improves without limit."
 
@@ -118,7 +119,14 @@ class ExactOptimizer(OptimizationAlgorithm):
         point, bound, reason = self._search(arrays, start, deadline, int(seed or 0) % 2**31)
         statuses = OptimizationResultStatus
         missing = statuses.INFEASIBLE if reason == "infeasible" else statuses.FAILURE
-        point = None if point is None else sharpened(arrays, point)
+        if point is not None:
+            warn_of_precision(arrays, point := sharpened(arrays, point))
+        if reason == "precision" and len(sizes := np.r_[arrays.row_sizes.data, abs(arrays.costs)]):
+            message = (
+                f"Floating point cannot decide the optimum for {self._result.solver}: the "
+                f"coefficients run from {min(sizes[sizes > 0], default=0):.2g} to {max(sizes):.2g}."
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         return self._result(
             x=point,
             fval=None if point is None else float(arrays.objective(point)),

@@ -1,6 +1,7 @@
 """ScipOptimizer, against enumeration."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from docplex.mp.model import Model
@@ -70,3 +71,16 @@ def test_without_the_extra_it_says_how_to_install_it(quadratic_file, monkeypatch
     for flags in (["--compare"], ["--solver", "scip"]):
         assert main(["solve", quadratic_file, *flags]) == 2
         assert "pip install" in capsys.readouterr().err
+
+
+def test_many_quadratic_solves_in_one_process_and_from_new_threads():
+    model = Model()
+    x, y = model.continuous_var_list(2, ub=3)
+    model.add_constraint(x * y <= 2)
+    model.maximize(x + 2 * y + x * x)
+    program = from_docplex_mp(model)
+    for _ in range(70):
+        with ThreadPoolExecutor(1) as caller:
+            assert caller.submit(ScipOptimizer().solve, program).result().fval == pytest.approx(
+                40 / 3
+            )
