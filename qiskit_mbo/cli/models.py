@@ -1,5 +1,7 @@
 """The command on LP and MPS files."""
 
+import math
+import time
 from argparse import Namespace
 from functools import partial
 from typing import Any, cast
@@ -18,9 +20,12 @@ from qiskit_mbo.cli.searches import Result, search_dict, search_text
 from qiskit_mbo.cli.solvers import check_flags, solver
 from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.translators import read_model
+from qiskit_mbo.translators.builder import chosen_big_m
+from qiskit_mbo.translators.files.model_file import read_in_time
 
 _MAX_ROWS = 20
+# Starting Python can use up a very short limit, and a small file should be read all the same.
+_GRACE_SECONDS = 0.5
 
 
 def solve(arguments: Namespace) -> int:
@@ -30,7 +35,9 @@ def solve(arguments: Namespace) -> int:
         raise InputError(
             f"--plot shows the circuits' work, and --solver {arguments.solver} runs none."
         )
-    program = read_model(arguments.model)
+    deadline = arguments.started + (arguments.time_limit or math.inf) + _GRACE_SECONDS
+    big_m = chosen_big_m(getattr(arguments, "big_m", None))
+    program = read_in_time(arguments.model, big_m, lambda: deadline - time.monotonic())
     if arguments.dry_run:
         return dry_run(arguments, lambda planner: planner.solve(program))
     reference = _reference(program) if arguments.compare else HighsOptimizer
@@ -61,6 +68,7 @@ def _as_dict(result: Result) -> dict[str, Any]:
         "objective": result.fval,
         "variables": _values(result),
         "violations": getattr(result, "violations", {}),
+        "assumed_bounds": getattr(result, "assumed_bounds", {}),
         "searches": [search_dict(result)],
     }
 
@@ -78,6 +86,7 @@ def _as_text(result: Result, all_rows: bool) -> str:
     blocks = [
         _table(title, values, all_rows),
         _table("Constraints passed, and by how much", getattr(result, "violations", {}), all_rows),
+        _table("Bounds assumed, in size", getattr(result, "assumed_bounds", {}), all_rows),
         headline,
         f"Search\n{search_text(result)}",
     ]

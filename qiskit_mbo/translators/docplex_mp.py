@@ -315,7 +315,7 @@ class _Solution(SolveSolution):
         for variable, value in zip(
             model.iter_variables(), map(float, result.variables_dict.values()), strict=False
         ):
-            self.add_var_value(variable, value)
+            self.add_var_value(variable, float(round(value)) if variable.is_discrete() else value)
         for variable in model.iter_variables():
             if _role(variable)[1]:
                 self.add_var_value(variable, _helper_value(self, *_role(variable)))

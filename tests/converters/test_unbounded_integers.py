@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from qiskit_optimization import INFINITY, QuadraticProgram
 
-from qiskit_mbo import HighsOptimizer, SlackCyclingOptimizer
+from qiskit_mbo import HighsOptimizer, SlackCyclingOptimizer, UnboundedError
 from qiskit_mbo.converters.presolve import bound_integers
 from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.mixed_binary_program import to_program
@@ -40,9 +40,8 @@ def test_a_square_bounds_its_integer():
 
 def test_an_integer_that_gains_without_end_is_named():
     program = two_integers([1, -2, 0], [([1, -1, 0], ">=", 0)])
-    assert "'x0' (and 1 more): it needs finite" in SlackCyclingOptimizer().get_compatibility_msg(
-        program
-    )
+    with pytest.raises(UnboundedError, match=r"'x\d' went out"):
+        SlackCyclingOptimizer(seed=0).solve(program)
 
 
 def test_the_bounds_found_lose_no_optimum():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from docplex.mp.model import Model
 
-from qiskit_mbo import HighsOptimizer, SlackCyclingOptimizer, UnsupportedModelError, from_docplex_mp
+from qiskit_mbo import HighsOptimizer, SlackCyclingOptimizer, from_docplex_mp
 from qiskit_mbo.problems.extraction import to_arrays
 
 
@@ -46,8 +46,8 @@ def test_a_bound_too_large_to_subtract_from_is_not_used():
     b, x = model.binary_var(), model.continuous_var(ub=1e18, name="x")
     model.add_indicator(b, x <= 5)
     model.maximize(x + 100 * b)
-    with pytest.raises(UnsupportedModelError, match="'x' an upper bound nearer to 0"):
-        from_docplex_mp(model)
+    result = HighsOptimizer().solve(from_docplex_mp(model, big_m=1000))
+    assert (result.fval, result.assumed_bounds) == (1000, {"x": 1000})
     model.add(x <= 50)
     assert HighsOptimizer().solve(from_docplex_mp(model)).fval == pytest.approx(105)
 

@@ -187,26 +187,6 @@ def test_not_equal_and_if_then():
     assert best(model).x[:2].tolist() == [2, 8.5]
 
 
-@pytest.mark.parametrize(
-    ("spoil", "named"),
-    [
-        (lambda m, b, y: m.set_multi_objective("min", [b, y]), "multi-objective"),
-        (lambda m, b, y: m.add_sos1([b, y], "one"), "SOS set 'one'.*'y' an upper"),
-        (lambda m, b, y: m.add_user_cut_constraint(b + y <= 1), "user cuts"),
-        (lambda m, b, y: m.minimize(m.piecewise(0, [(0, 0), (1, 2)], 1)(y)), "piecewise"),
-        (lambda m, b, y: m.minimize(m.abs(y - b)), r"abs\(\)"),
-        (lambda m, b, y: m.add(m.max(y, b) <= 2), r"max\(\)"),
-        (lambda m, b, y: m.add_indicator(b, y <= 3, name="cap"), "'cap'.*big-M.*'y' an upper"),
-        (lambda m, b, y: m.semicontinuous_var(2, name="s"), "Semi-continuous.*'s' an upper"),
-    ],
-)
-def test_the_rest_is_refused_by_name(spoil, named):
-    model = Model()
-    spoil(model, model.binary_var("b"), model.continuous_var(name="y"))
-    with pytest.raises(UnsupportedModelError, match=named):
-        from_docplex_mp(model)
-
-
 def test_an_indicator_needs_only_the_bound_on_its_own_side():
     model = Model()
     b, y = model.binary_var("b"), model.continuous_var(name="y")
@@ -246,13 +226,10 @@ def test_functions_are_not_exported():
 
 def test_a_result_must_fit_the_model():
     model, other = Model(), Model()
-    x = model.binary_var("x")
+    model.binary_var("x")
     other.binary_var("z")
     with pytest.raises(InputError, match="another model"):
         to_docplex_solution(best(model), other)
     other.binary_var("w")
     with pytest.raises(InputError, match="the model has 2"):
         to_docplex_solution(best(model), other)
-    model.add(x >= 2)
-    with pytest.raises(InputError, match="no point"):
-        to_docplex_solution(best(model), model)

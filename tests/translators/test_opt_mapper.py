@@ -7,7 +7,17 @@ from hypothesis import strategies as st
 from qiskit_addon_opt_mapper.converters import SpinToBinary
 from qiskit_addon_opt_mapper.problems import OptimizationProblem
 
-from qiskit_mbo import HighsOptimizer, InputError, UnsupportedModelError, from_opt_mapper
+from qiskit_mbo import (
+    HighsOptimizer,
+    InputError,
+    SlackCyclingOptimizer,
+    UnsupportedModelError,
+    from_opt_mapper,
+    to_docplex_mp,
+)
+from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.form.polynomial import Polynomial
+from support.sequences import autocorrelation
 
 
 @settings(max_examples=8)
@@ -50,15 +60,67 @@ def test_spins_come_back_as_spins_in_the_addons_convention():
     assert list(converter.interpret(result.x[2:])) == [-1, 1]
 
 
-def test_higher_order_terms_are_refused():
+def polynomial_problem(seed):
+    rng, problem = np.random.default_rng(seed), OptimizationProblem()
+    for index in range(7):
+        (problem.spin_var if index % 2 else problem.binary_var)(f"v{index}")
+    problem.integer_var(0, 2, "n")
+
+    def terms():
+        keys = [tuple(rng.integers(7, size=degree).tolist()) for degree in (3, 3, 4, 4, 5)]
+        keys.append((*rng.integers(7, size=2).tolist(), 7))
+        return {d: {k: int(rng.integers(-5, 6)) for k in keys if len(k) == d} for d in (3, 4, 5)}
+
+    set_objective = problem.maximize if seed % 2 else problem.minimize
+    set_objective(linear=rng.integers(-2, 3, 8), higher_order=terms())
+    problem.higher_order_constraint(higher_order=terms(), sense="<=", rhs=1, name="cube")
+    points = map(list, itertools.product(*[(0, 1), (-1, 1)] * 3, (0, 1), (0, 1, 2)))
+    values = {tuple(p): problem.objective.evaluate(p) for p in points if problem.is_feasible(p)}
+    return problem, values, (max if seed % 2 else min)(values.values())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_higher_order_terms_match_enumeration_and_take_no_qubit(seed):
+    problem, values, optimum = polynomial_problem(seed)
+    circuits = SlackCyclingOptimizer(seed=seed, presolve=False).solve(problem)
+    assert circuits.num_qubits == 7 + 2
+    for result in (circuits, HighsOptimizer().solve(problem)):
+        assert values[tuple(result.x)] == result.fval == optimum
+    for sample in circuits.samples:
+        assert sample.fval == problem.objective.evaluate(sample.x)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_multiplying_out_keeps_the_costs_and_rows(seed):
+    arrays = to_arrays(from_opt_mapper(polynomial_problem(seed)[0]))
+    polynomial = Polynomial.of(arrays)
+    points = np.random.default_rng(seed).integers(
+        0, 2 + ~arrays.binary[:, None], (len(arrays.lower), 50)
+    )
+    points = points.astype(float)
+    monomials = np.multiply.reduceat(points[polynomial.factors], polynomial.starts[:-1])
+    terms = np.vstack([points, monomials])
+    polynomial.fill(points)
+    np.testing.assert_allclose(arrays.constant + polynomial.costs @ terms, arrays.cost(points))
+    np.testing.assert_allclose(polynomial.rows @ terms, arrays.activities(points))
+
+
+def test_twenty_spins_reach_the_least_autocorrelation_on_twenty_qubits():
+    result = SlackCyclingOptimizer(seed=0).solve(autocorrelation(20))
+    energy = (np.correlate(result.x, result.x, "full")[20:] ** 2).sum()
+    assert (result.fval, energy, result.num_qubits) == (26, 26, 20)
+
+
+def test_what_cannot_hold_higher_order_terms_names_them():
     problem = OptimizationProblem()
     problem.binary_var_list(3)
-    problem.higher_order_constraint(higher_order={3: {(0, 1, 2): 1}}, rhs=0, name="cube")
-    with pytest.raises(UnsupportedModelError, match=r"'cube'.*degree 3"):
-        from_opt_mapper(problem)
-    problem.remove_higher_order_constraint("cube")
-    problem.minimize(higher_order={3: {(0, 1, 2): 1}})
-    with pytest.raises(UnsupportedModelError, match=r"objective.*degree 3"):
+    problem.minimize(higher_order={3: {(0, 1, 2): -1}})
+    assert HighsOptimizer().solve(to_docplex_mp(from_opt_mapper(problem))).fval == -1
+    with pytest.raises(UnsupportedModelError, match="degree three"):
+        from_opt_mapper(problem).to_ising()
+    problem.continuous_var(0, 1, "y")
+    problem.higher_order_constraint(higher_order={3: {(0, 3, 3): 1}}, rhs=0, name="cube")
+    with pytest.raises(UnsupportedModelError, match=r"'cube'.*degree 3 in 'y'"):
         from_opt_mapper(problem)
 
 

@@ -1,4 +1,7 @@
+import bz2
 import gzip
+import io
+import lzma
 import re
 import tracemalloc
 
@@ -135,7 +138,6 @@ def test_a_file_cut_short_anywhere_is_refused(load, text):
         (LP, "End", "SOS\n s: S2:: x:1 y:2 z:2\nEnd", "line 16.*equal weights"),
         (LP, "End", "SOS\n s: S3:: x:1 y:2\nEnd", "line 16.*type 1 or 2"),
         (LP, "End", "SOS\n s: S1:: x:1 x:2\nEnd", "line 16.*twice"),
-        (LP, "End", "SOS\n s: S1:: x:1 w:2\nEnd", "line 16.*'w' an upper bound"),
         (LP, "End", "General Constraints\n g: x = MAX ( y , z )\nEnd", "General Constraints"),
         (LP, "End", "End\n x >= 1", "after End"),
         (LP, "cap", "c\x1bp", "line 5.*not text"),
@@ -240,6 +242,39 @@ def test_unreadable_files(load, tmp_path, monkeypatch):
     monkeypatch.setattr(model_file, "MAX_BYTES", 2**20)
     with pytest.raises(InputError, match="unpacks to more than the limit of 1 MiB"):
         load(gzip.compress(b" " * 2**21), "model.lp.gz")
+
+
+@pytest.mark.parametrize("packer", [gzip, bz2, lzma])
+def test_packed_files_and_their_limits(load, packer, monkeypatch):
+    packed = packer.compress(MPS.encode())
+    assert HighsOptimizer().solve(load(packed, "model")).fval == pytest.approx(21)
+    assert read_model(io.BytesIO(packed)).get_num_vars() == 4
+    with pytest.raises(InputError, match="data is damaged or cut short"):
+        load(packed[:-9], "model")
+    monkeypatch.setattr(model_file, "MAX_TERMS", 1000)
+    with pytest.raises(InputError, match="more than the limit of 1,000 terms"):
+        load(packer.compress(b"min\n x" + b" + x" * 1001 + b"\nend"), "model")
+
+
+def test_an_open_file_is_read_and_left_open(tmp_path):
+    (tmp_path / "plan.lp").write_text(LP, encoding="utf-8")
+    with (tmp_path / "plan.lp").open(encoding="utf-8") as file:
+        assert read_model(file).name == "plan" and not file.closed
+    assert HighsOptimizer().solve(read_model(io.StringIO(MPS))).fval == pytest.approx(21)
+
+
+def test_reading_stops_when_the_time_is_up(tmp_path):
+    (tmp_path / "long.lp").write_text("min\n x" + " + x" * 30_000 + "\nend")
+    with pytest.raises(InputError, match="time limit passed before the file was read"):
+        HighsOptimizer(time_limit=1e-6).solve(tmp_path / "long.lp")
+
+
+def test_user_cuts_are_passed_over(load):
+    lp = LP.replace("Bounds", "User Cuts\n cut: x + y <= 9\nBounds")
+    mps = MPS.replace("COLUMNS", "USERCUTS\n L cut\nCOLUMNS").replace("y need 1", "y need 1 cut 1")
+    for text in (lp, mps):
+        assert "cut" not in rows(load(text))
+        assert HighsOptimizer().solve(load(text)).fval == pytest.approx(21)
 
 
 def test_a_small_file_takes_little_memory(load):
