@@ -4,12 +4,14 @@ import math
 import time
 from argparse import Namespace
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 from qiskit_optimization import QuadraticProgram
+from qiskit_optimization.algorithms import SolutionSample
 
 from qiskit_mbo._text import counted, printable
-from qiskit_mbo.algorithms import HighsOptimizer, ScipOptimizer
+from qiskit_mbo._types import Floats
+from qiskit_mbo.algorithms import HighsOptimizer, MixedBinaryResult, ScipOptimizer
 from qiskit_mbo.algorithms.exact.comparison import Gap, known
 from qiskit_mbo.algorithms.exact.reference import ExactOptimizer
 from qiskit_mbo.algorithms.results.result import labelled_lines
@@ -18,7 +20,7 @@ from qiskit_mbo.cli.dry_run import dry_run
 from qiskit_mbo.cli.pictures import check_plot_path, save_pictures, search_pictures
 from qiskit_mbo.cli.searches import Result, search_dict, search_text
 from qiskit_mbo.cli.solvers import check_flags, solver
-from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER
+from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER, note
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.translators.builder import chosen_big_m
 from qiskit_mbo.translators.files.model_file import read_in_time
@@ -36,7 +38,7 @@ def solve(arguments: Namespace) -> int:
             f"--plot shows the circuits' work, and --solver {arguments.solver} runs none."
         )
     deadline = arguments.started + (arguments.time_limit or math.inf) + _GRACE_SECONDS
-    big_m = chosen_big_m(getattr(arguments, "big_m", None))
+    big_m = chosen_big_m(arguments.big_m)
     program = read_in_time(arguments.model, big_m, lambda: deadline - time.monotonic())
     if arguments.dry_run:
         return dry_run(arguments, lambda planner: planner.solve(program))
@@ -45,10 +47,11 @@ def solve(arguments: Namespace) -> int:
         arguments, f"Solving for {counted(program.get_num_vars(), 'variable')}"
     ) as optimizer:
         result = cast(Result, optimizer.solve(program))
+    pool = _pool(result, arguments.solutions)
     show_answer(
         arguments,
-        partial(_as_dict, result),
-        partial(_as_text, result, arguments.all_rows),
+        partial(_as_dict, result, pool),
+        partial(_as_text, result, pool, arguments.all_rows),
         partial(_compare, reference, program, result),
     )
     if arguments.plot is not None:
@@ -56,25 +59,34 @@ def solve(arguments: Namespace) -> int:
     return EXIT_ANSWER if result.status.name == "SUCCESS" else EXIT_NO_ANSWER
 
 
-def _values(result: Result) -> dict[str, float]:
-    if result.x is None:
-        return {}
-    return dict(zip(result.variable_names, result.x.tolist(), strict=True))
+def _pool(result: Result, count: int | None) -> list[SolutionSample]:
+    """The best answers, if ``--solutions`` asks for them."""
+    if count and isinstance(result, MixedBinaryResult):
+        return result.pool(count)
+    if count and count > 1:
+        note("warning: an exact solver keeps one answer, so --solutions shows no other.")
+    return result.samples if count and result.x is not None else []
 
 
-def _as_dict(result: Result) -> dict[str, Any]:
+def _values(result: Result, x: Floats | None) -> dict[str, float]:
+    return {} if x is None else dict(zip(result.variable_names, x.tolist(), strict=True))
+
+
+def _as_dict(result: Result, pool: list[SolutionSample]) -> dict[str, object]:
+    solutions = [{"objective": each.fval, "variables": _values(result, each.x)} for each in pool]
     return {
         "status": result.status.name,
         "objective": result.fval,
-        "variables": _values(result),
-        "violations": getattr(result, "violations", {}),
-        "assumed_bounds": getattr(result, "assumed_bounds", {}),
+        "variables": _values(result, result.x),
+        "violations": result.violations,
+        "assumed_bounds": result.assumed_bounds,
         "searches": [search_dict(result)],
+        "solutions": solutions,
     }
 
 
-def _as_text(result: Result, all_rows: bool) -> str:
-    values, title = _values(result), "Variables"
+def _as_text(result: Result, pool: list[SolutionSample], all_rows: bool) -> str:
+    values, title = _values(result, result.x), "Variables"
     if len(values) > _MAX_ROWS and not all_rows:
         values, title = {name: x for name, x in values.items() if x}, "Variables that are not 0"
     if result.status.name == "SUCCESS":
@@ -85,8 +97,16 @@ def _as_text(result: Result, all_rows: bool) -> str:
         headline = f"{result.status.name}: no feasible point was found, though one may exist"
     blocks = [
         _table(title, values, all_rows),
-        _table("Constraints passed, and by how much", getattr(result, "violations", {}), all_rows),
-        _table("Bounds assumed, in size", getattr(result, "assumed_bounds", {}), all_rows),
+        *(
+            _table(
+                f"Answer {place}: objective {each.fval:.15g}, and where it differs",
+                {name: x for name, x in _values(result, each.x).items() if x != result[name]},
+                all_rows,
+            )
+            for place, each in enumerate(pool[1:], 2)
+        ),
+        _table("Constraints passed, and by how much", result.violations, all_rows),
+        _table("Bounds assumed, in size", result.assumed_bounds, all_rows),
         headline,
         f"Search\n{search_text(result)}",
     ]

@@ -187,16 +187,14 @@ class MixedBinaryProgram(QuadraticProgram):
         self, constant: float = 0.0, linear: Linear = None, quadratic: Quadratic = None
     ) -> None:
         """Set the objective to minimize. A program with functions keeps its own."""
-        if self._function_objective:
-            refuse()
+        self._drop_objective()
         super().minimize(constant, linear, quadratic)
 
     def maximize(
         self, constant: float = 0.0, linear: Linear = None, quadratic: Quadratic = None
     ) -> None:
         """Set the objective to maximize. A program with functions keeps its own."""
-        if self._function_objective:
-            refuse()
+        self._drop_objective()
         super().maximize(constant, linear, quadratic)
 
     def to_ising(self) -> tuple[SparsePauliOp, float]:
@@ -210,9 +208,12 @@ class MixedBinaryProgram(QuadraticProgram):
 
     def from_ising(self, qubit_op: BaseOperator, offset: float = 0.0, linear: bool = False) -> None:
         """Become the QUBO of an Ising operator. A program with functions refuses."""
+        self._drop_objective()
+        super().from_ising(qubit_op, offset, linear)
+
+    def _drop_objective(self) -> None:
         if self._function_objective:
             refuse()
-        super().from_ising(qubit_op, offset, linear)
 
     def clear(self) -> None:
         """Remove all variables, constraints and the objective."""

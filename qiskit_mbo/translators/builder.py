@@ -188,13 +188,18 @@ class ModelBuilder:
         self, name: str, objectives: Sequence[Objective], *, maximize: bool
     ) -> TranslatedProgram:
         """The program with these objectives, from the highest priority to the lowest."""
-        translation, sense, first = self.translation, -1 if maximize else 1, objectives[0]
-        if not all(math.isfinite(v) for o in objectives for v in [o.constant, *o.terms.values()]):
+        translation, sense, first = (
+            self.translation,
+            -1 if maximize else 1,
+            objectives[0].expression,
+        )
+        numbers = (v for (terms, constant), *_ in objectives for v in [constant, *terms.values()])
+        if not all(map(math.isfinite, numbers)):
             raise InputError("The objective holds a NaN or infinite number.")
         translation.num_own = len(self.columns) - self._num_auxiliary
         translation.objectives = list(objectives) if len(objectives) > 1 else []
         translation.definitions.write(self.columns, self._rows, objectives, sense)
-        rows, open_rows = self._plain_rows(first)
+        rows, open_rows = self._plain_rows(first.terms)
         rows += self._fixed_binary_rows()
         arrays = build_arrays(self.columns, rows, first.terms, first.constant, sense)
         names = arrays.row_names.tolist()
@@ -209,7 +214,7 @@ class ModelBuilder:
         program.translation = translation
         return program
 
-    def _plain_rows(self, objective: Objective) -> tuple[list[Row], dict[int, Switched]]:
+    def _plain_rows(self, objective: Terms) -> tuple[list[Row], dict[int, Switched]]:
         """The rows with their big-M, and by position those whose M had to be assumed."""
         big_m = BigM(self.columns, self._rows)
         rows, open_rows = [], {}
@@ -222,7 +227,7 @@ class ModelBuilder:
                 rows.append(row.row)
                 open_rows[place] = row
         if open_rows:
-            arrays = build_arrays(self.columns, rows, objective.terms)
+            arrays = build_arrays(self.columns, rows, objective)
             size = self.translation.big_m or likely_size(arrays)
             bounds = np.array(big_m.implied_bounds)
             bounds = np.where(abs(bounds) < LARGEST_BIG_M, bounds, np.copysign(size, bounds))

@@ -1,6 +1,7 @@
 """From a docplex model to a program, and programs and results as docplex objects."""
 
 import operator
+import re
 from collections.abc import Iterator
 from itertools import groupby
 from typing import Any, TypeAlias
@@ -23,12 +24,13 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationResult
 from qiskit_optimization.problems import Variable
 
+from qiskit_mbo._upstream import attach_solution
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.problems.form.products import require_few_products
 from qiskit_mbo.translators.builder import ModelBuilder, chosen_big_m
-from qiskit_mbo.translators.piecewise import Affine, Extremum, Piecewise
-from qiskit_mbo.translators.rows import Objective, Row, collect, limits, unique_names
+from qiskit_mbo.translators.piecewise import Extremum, Piecewise
+from qiskit_mbo.translators.rows import Expression, Objective, Row, collect, limits, unique_names
 
 # docplex writes these with variables and rows of its own, which we replace by better ones.
 _Function: TypeAlias = AbsExpr | MaximumExpr | MinimumExpr | PwlExpr
@@ -69,9 +71,11 @@ def from_docplex_mp(
         functions = list(_functions(model))
     _add_variables(builder, model)
     labels = _labels_of_generated(model, rows)
-    for function in sorted(functions, key=lambda function: function.result):
-        label = labels.get(function.result, function.label)
-        builder.translation.definitions.functions.append(function._replace(label=label))
+    definitions = builder.translation.definitions
+    definitions.add(
+        [each._replace(label=labels.get(each.result, each.label)) for each in functions]
+    )
+    for function in definitions.functions:
         builder.columns[function.result].whole = function.keeps_whole(builder.is_whole)
     for constraint, row in rows:
         if isinstance(constraint.origin, _Function):
@@ -124,7 +128,7 @@ def _functions(model: Model) -> Iterator[Extremum | Piecewise]:
         function, number = _role(variable)
         if function is None or number or isinstance(function, PwlExpr):
             continue
-        arguments, label = list(map(_affine, _arguments(function))), str(variable)
+        arguments, label = list(map(_expression, _arguments(function))), str(function)
         if isinstance(function, AbsExpr):
             yield Piecewise(variable.index, label, arguments[0], -1, [(0, 0)], 1)
         else:
@@ -132,7 +136,7 @@ def _functions(model: Model) -> Iterator[Extremum | Piecewise]:
             yield Extremum(variable.index, label, arguments, sign)
     for constraint in list(model.iter_pwl_constraints()):
         shape, label = constraint.pwl_func.pwl_def_as_breaks, constraint.name or str(constraint)
-        argument = _affine(next(constraint.iter_exprs()).argument_expr)
+        argument = _expression(next(constraint.iter_exprs()).argument_expr)
         parts = shape.preslope, list(shape.breaksxy), shape.postslope
         yield Piecewise(constraint.y.index, label, argument, *parts)
 
@@ -140,7 +144,7 @@ def _functions(model: Model) -> Iterator[Extremum | Piecewise]:
 def _objectives(model: Model) -> list[Objective]:
     """One for each priority, highest first. Those that share it are added up by their weights."""
     if not model.has_multi_objective():
-        return [Objective(*_affine(model.objective_expr))]
+        return [Objective(_expression(model.objective_expr))]
     objectives = []
     parts = sorted(model.iter_multi_objective_tuples(), key=lambda part: -part[1])
     for _, group in groupby(parts, key=lambda part: part[1]):
@@ -148,7 +152,7 @@ def _objectives(model: Model) -> list[Objective]:
         pairs = list(zip(expressions, weights, strict=True))
         terms = collect(entry for each, weight in pairs for entry in _entries(each, weight))
         constant = sum(weight * each.get_constant() for each, weight in pairs)
-        objectives.append(Objective(terms, constant, max(absolute), max(relative)))
+        objectives.append(Objective(Expression(terms, constant), max(absolute), max(relative)))
     return objectives
 
 
@@ -156,7 +160,7 @@ def _row(constraint: AbstractConstraint) -> Row:
     """The row of a constraint, or the one that a logical constraint switches."""
     plain = getattr(constraint, "linear_constraint", constraint)
     if isinstance(plain, RangeConstraint):
-        terms, offset = _affine(plain.expr)
+        terms, offset = _expression(plain.expr)
         lower, upper = plain.lb - offset, plain.ub - offset
     elif isinstance(plain, BinaryConstraint):
         left, right = plain.left_expr, plain.right_expr
@@ -166,6 +170,11 @@ def _row(constraint: AbstractConstraint) -> Row:
         raise UnsupportedModelError(f"A {type(plain).__name__} cannot be translated: {plain}")
     is_quoted = not (constraint.name or constraint.is_generated()) and len(terms) <= _QUOTED_TERMS
     label = constraint.to_string() if is_quoted else constraint.name
+    for variable in constraint.iter_variables() if is_quoted else ():
+        if (function := _role(variable)[0]) is not None:
+            label = str(function).join(
+                re.split(rf"(?<![A-Za-z_]){re.escape(str(variable))}\b", label)
+            )
     return Row(constraint.name, terms, lower, upper, label=label)
 
 
@@ -186,8 +195,8 @@ def _used(constraint: AbstractConstraint) -> list[int]:
     return [variable.index for variable in constraint.iter_variables()]
 
 
-def _affine(expression: Expr) -> Affine:
-    return Affine(collect(_entries(expression)), expression.get_constant())
+def _expression(expression: Expr) -> Expression:
+    return Expression(collect(_entries(expression)), expression.get_constant())
 
 
 def _entries(expression: Expr, weight: float = 1) -> Iterator[tuple[tuple[int, ...], float]]:
@@ -295,8 +304,7 @@ def to_docplex_solution(result: OptimizationResult, model: Model) -> SolveSoluti
     )
     job = getattr(JobSolveStatus, f"{status.upper()}_SOLUTION", JobSolveStatus.UNKNOWN)
     solution = _Solution(model, result, details, job) if is_feasible else None
-    model._set_solution(solution)
-    model._solve_details, model._last_solve_status = details, job
+    attach_solution(model, solution, details, job)
     return solution
 
 

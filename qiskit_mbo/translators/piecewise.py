@@ -9,6 +9,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -20,12 +21,12 @@ from qiskit_mbo.problems.form.missing_bounds import Bounds
 from qiskit_mbo.translators.rows import (
     BigM,
     Column,
+    Expression,
     Objective,
     Row,
     Switched,
     Terms,
     collect,
-    highest,
     sides_of,
 )
 
@@ -33,25 +34,6 @@ from qiskit_mbo.translators.rows import (
 _SLIVER = 1e-5
 # Over a wider domain, the share of a piece that is filled cannot be computed precisely.
 _WIDEST_DOMAIN = 1e9
-
-
-class Affine(NamedTuple):
-    terms: Terms
-    constant: float
-
-    def times(self, factor: float, plus: float = 0.0) -> "Affine":
-        terms = {key: factor * value for key, value in self.terms.items()}
-        return Affine(terms, factor * self.constant + plus)
-
-    def at(self, points: Floats) -> Floats:
-        start = np.full(points.shape[1:], self.constant, dtype=float)
-        return sum((value * points[index] for (index,), value in self.terms.items()), start)
-
-    def range(self, lower: Floats, upper: Floats) -> tuple[float, float]:
-        weights = {index: value for (index,), value in self.terms.items()}
-        opposite = {index: -value for index, value in weights.items()}
-        least, most = -highest(opposite, lower, upper), highest(weights, lower, upper)
-        return self.constant + least, self.constant + most
 
 
 class Segment(NamedTuple):
@@ -69,7 +51,7 @@ class Extremum(NamedTuple):
 
     result: int
     label: str
-    arguments: list[Affine]
+    arguments: list[Expression]
     sign: int
 
     def range(self, lower: Floats, upper: Floats) -> tuple[float, float]:
@@ -86,13 +68,13 @@ class Piecewise(NamedTuple):
 
     result: int
     label: str
-    argument: Affine
+    argument: Expression
     first_slope: float
     breaks: list[tuple[float, float]]
     last_slope: float
 
     @property
-    def arguments(self) -> list[Affine]:
+    def arguments(self) -> list[Expression]:
         return [self.argument]
 
     def segments(self, lower: Floats, upper: Floats) -> list[Segment]:
@@ -126,7 +108,7 @@ class Piecewise(NamedTuple):
         return min(values), max(values)
 
     def keeps_whole(self, is_whole: Callable[[Terms], bool]) -> bool:
-        pieces = self._replace(argument=Affine({(0,): 1}, 0)).segments(*_ANYWHERE)
+        pieces = self._replace(argument=Expression({(0,): 1}, 0)).segments(*_ANYWHERE)
         numbers = [self.argument.constant, *(number for each in pieces for number in each[2:])]
         return is_whole(self.argument.terms) and not any(number % 1 for number in numbers)
 
@@ -148,10 +130,12 @@ class Definitions:
     # What the rows hold from one side only, in the order to compute it.
     _loose: list[Extremum] = field(default_factory=list)
 
-    def tighten(self, points: Floats) -> None:
-        """Give each function its true value. That breaks no row and worsens no objective."""
+    def tightened(self, points: Floats) -> Floats:
+        """With each function at its true value. That breaks no row and worsens no objective."""
+        points = points.copy()
         for result, _, arguments, sign in self._loose:
             points[result] = sign * np.max([sign * each.at(points) for each in arguments], axis=0)
+        return points
 
     def bounds(self, arrays: ProgramArrays) -> Bounds:
         """The bounds of the functions that follow from those of their arguments."""
@@ -159,6 +143,18 @@ class Definitions:
         for function in self.functions:
             lower[function.result], upper[function.result] = function.range(lower, upper)
         return lower, upper
+
+    def add(self, functions: list[Extremum | Piecewise]) -> None:
+        """Put the functions in order. Any that depend on each other stay as they come."""
+        places = {function.result: place for place, function in enumerate(functions)}
+        inner = {
+            place: [places[i] for each in function.arguments for (i,) in each.terms if i in places]
+            for place, function in enumerate(functions)
+        }
+        try:
+            self.functions = [functions[place] for place in TopologicalSorter(inner).static_order()]
+        except CycleError:
+            self.functions = functions
 
     def write(
         self,
@@ -172,7 +168,9 @@ class Definitions:
             return
         writer = _Writer(columns, rows, self.functions)
         for objective in objectives:
-            writer.lock(Row(None, objective.terms, *((-math.inf, 0), (0, math.inf))[sense < 0]))
+            writer.lock(
+                Row(None, objective.expression.terms, *((-math.inf, 0), (0, math.inf))[sense < 0])
+            )
         totals = writer.unlock_totals()
         written = [writer.write(function) for function in reversed(self.functions)]
         self._loose = [*filter(None, reversed(written)), *totals]
@@ -236,7 +234,7 @@ class _Writer:
                 if self._columns[index].integral or index in self._results:
                     continue
                 rest = {key: value for key, value in row.terms.items() if key != (index,)}
-                total = Affine(rest, -row.lower).times(-1 / row.terms[index,])
+                total = Expression(rest, -row.lower).times(-1 / row.terms[index,])
                 self._lock_bounds(index, *total.range(*self._own))
                 if ways := [way for way in (1, -1) if self._locks[index, way] == 1]:
                     totals.append(Extremum(index, "", [total], 1))
@@ -258,7 +256,7 @@ class _Writer:
             segments = function.segments(self._lower, self._upper)
             lines = [function.argument.times(each.slope, each.intercept) for each in segments]
             sign = _curvature(segments)
-        gaps = [Affine(collect([*a.terms.items(), ((result,), -1)]), a.constant) for a in lines]
+        gaps = [Expression(collect([*a.terms.items(), ((result,), -1)]), a.constant) for a in lines]
         if sign and (-sign not in ways or len(lines) == 1):
             self._add(_at_most(gap.times(way), label) for gap in gaps for way in ways)
         elif isinstance(function, Extremum):
@@ -283,7 +281,7 @@ class _Writer:
         for switch, rows in zip(switches, cases[1:], strict=True):
             self._add(Switched(row, (switch,), 1) for row in rows)
         if len(switches) > 1:
-            self._add([_at_most(Affine({(switch,): 1 for switch in switches}, -1), label)])
+            self._add([_at_most(Expression({(switch,): 1 for switch in switches}, -1), label)])
 
     def _fill_in_order(self, function: Piecewise, segments: list[Segment]) -> None:
         """The incremental model: a piece is entered only when the one before it is full."""
@@ -300,7 +298,7 @@ class _Writer:
                 run[chain[-1],], rise[chain[-1],] = width, width * each.slope
         x, y = function.argument.constant - first.left, -first.at(first.left)
         self._add([Row(None, run, x, x, label=label), Row(None, rise, y, y, label=label)])
-        self._add(_at_most(Affine({(b,): 1, (a,): -1}, 0), label) for a, b in pairwise(chain))
+        self._add(_at_most(Expression({(b,): 1, (a,): -1}, 0), label) for a, b in pairwise(chain))
 
     def _column(self, result: int, role: str, integral: bool) -> int:
         name = self._columns[result].name or f"x{result}"
@@ -313,7 +311,7 @@ class _Writer:
             self.lock(row)
 
 
-def _at_most(expression: Affine, label: str) -> Row:
+def _at_most(expression: Expression, label: str) -> Row:
     """The row ``expression ≤ 0``."""
     return Row(None, expression.terms, -math.inf, 0.0 - expression.constant, label=label)
 

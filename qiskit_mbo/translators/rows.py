@@ -82,11 +82,31 @@ class Switched(NamedTuple):
         return row._replace(terms=terms, lower=lower, upper=upper)
 
 
+class Expression(NamedTuple):
+    """Terms and a constant. The methods are for linear ones."""
+
+    terms: Terms
+    constant: float
+
+    def times(self, factor: float, plus: float = 0.0) -> "Expression":
+        terms = {key: factor * value for key, value in self.terms.items()}
+        return Expression(terms, factor * self.constant + plus)
+
+    def at(self, points: Floats) -> Floats:
+        start = np.full(points.shape[1:], self.constant, dtype=float)
+        return sum((value * points[index] for (index,), value in self.terms.items()), start)
+
+    def range(self, lower: Floats, upper: Floats) -> tuple[float, float]:
+        weights = {index: value for (index,), value in self.terms.items()}
+        opposite = {index: -value for index, value in weights.items()}
+        least, most = -highest(opposite, lower, upper), highest(weights, lower, upper)
+        return self.constant + least, self.constant + most
+
+
 class Objective(NamedTuple):
     """What one priority optimizes, and how much of its optimum a lower priority may give up."""
 
-    terms: Terms
-    constant: float = 0.0
+    expression: Expression
     absolute_tolerance: float = 0.0
     relative_tolerance: float = 0.0
 

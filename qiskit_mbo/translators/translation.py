@@ -13,7 +13,6 @@ from scipy import sparse
 from qiskit_mbo._types import Floats
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.mixed_binary_program import Linear, Quadratic
 from qiskit_mbo.translators.piecewise import Definitions
 from qiskit_mbo.translators.rows import Objective, Row, Switched, highest
 
@@ -25,6 +24,7 @@ class Translation:
     Attributes:
         num_own: How many variables the model had. The auxiliary ones follow them.
         generated: Those of the model's variables that docplex made, and not the user.
+        spins: Those that are ±1.
         objectives: One for each priority, if there are several. The first is the program's own.
         open_rows: By name, the rows whose big-M is assumed, since no bound could be derived.
         big_m: The bound that the user wants assumed.
@@ -34,6 +34,7 @@ class Translation:
 
     num_own: int | None = None
     generated: list[int] = field(default_factory=list)
+    spins: list[int] = field(default_factory=list)
     objectives: list[Objective] = field(default_factory=list)
     open_rows: dict[str, Switched] = field(default_factory=dict)
     big_m: float | None = None
@@ -93,19 +94,8 @@ class TranslatedProgram(MixedBinaryProgram):
             lost.append(f"that the big-M of {next(iter(translation.open_rows))!r} is a guess")
         return cast(QuadraticObjective, _WarningObjective(objective, lost)) if lost else objective
 
-    def minimize(
-        self, constant: float = 0.0, linear: Linear = None, quadratic: Quadratic = None
-    ) -> None:
-        """Set the objective to minimize, in place of all that the model had."""
+    def _drop_objective(self) -> None:
         self.translation.objectives = []
-        super().minimize(constant, linear, quadratic)
-
-    def maximize(
-        self, constant: float = 0.0, linear: Linear = None, quadratic: Quadratic = None
-    ) -> None:
-        """Set the objective to maximize, in place of all that the model had."""
-        self.translation.objectives = []
-        super().maximize(constant, linear, quadratic)
 
     def clear(self) -> None:
         """Remove all variables, constraints and objectives."""

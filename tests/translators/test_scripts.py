@@ -1,6 +1,7 @@
 """What a docplex script expects around its solve: default bounds, starts and the solution."""
 
 import copy
+import itertools
 import pickle
 
 import pytest
@@ -106,7 +107,7 @@ def test_a_gain_without_end_is_named():
 
 
 def test_other_packages_are_warned_of_what_they_cannot_see():
-    with pytest.warns(UserWarning, match="big-M of 'indicator0' is a guess"):
+    with pytest.warns(UserWarning, match="big-M of 'indicator4' is a guess"):
         ScipyMilpOptimizer().solve(from_docplex_mp(far_away()))
 
 
@@ -188,7 +189,7 @@ def needle():
     model = Model()
     x = model.integer_var_list(8, 0, 200, name="x")
     spare = model.semicontinuous_var(3, 9, name="spare")
-    for a, b in zip(x, x[1:], strict=False):
+    for a, b in itertools.pairwise(x):
         model.add(a != b)
         model.add(model.abs(a - b) == 17)
     model.maximize(model.sum(x) + spare)

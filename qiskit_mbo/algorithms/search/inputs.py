@@ -264,7 +264,7 @@ def _completed(
             point[free] = np.where(rest.integral, np.round(found), found) + 0.0
             if products:
                 products.fill(point)
-            translation.definitions.tighten(point)
+            point = translation.definitions.tightened(point)
             if arrays.is_feasible(point):
                 return point
     return resting

@@ -10,6 +10,7 @@ from qiskit_optimization.algorithms import (
     OptimizationResultStatus,
     SolutionSample,
 )
+from qiskit_optimization.problems import Variable
 from scipy import sparse
 
 from qiskit_mbo._types import Floats
@@ -29,14 +30,12 @@ from qiskit_mbo.algorithms.search.stages import (
     Stages,
     countdown,
     total_work,
-    withdraw_claim,
 )
 from qiskit_mbo.exceptions import UnboundedError
 from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.polynomial import Products
 from qiskit_mbo.problems.mixed_binary_program import to_program
-from qiskit_mbo.translators.piecewise import Affine
 from qiskit_mbo.translators.rows import Objective
 from qiskit_mbo.translators.translation import Translation
 
@@ -120,7 +119,8 @@ class _Task:
                 break
             arrays = _next_priority(arrays, best, *objectives[place - 1 : place + 1])
             lasts.append(self._optimize(arrays, 1 / (len(objectives) - place)))
-        result = self._answer(arrays, self._stages.results[-1])
+        result = self._stages.results[-1]
+        self._restate(result, self._best(arrays))
         if self._is_exact:
             self._state_proof(result, lasts, is_whole=len(lasts) >= len(objectives))
         return result
@@ -180,53 +180,46 @@ class _Task:
     def _tightened(self, point: Floats) -> Floats:
         if not self._translation.definitions.functions:
             return point
-        tight = point.copy()
-        self._translation.definitions.tighten(tight)
-        is_lost = self._is_feasible(self._arrays, point) > self._is_feasible(self._arrays, tight)
-        return point if is_lost else tight + 0.0
+        arrays, tight = self._arrays, self._translation.definitions.tightened(point)
+        tight = np.clip(tight, arrays.lower, arrays.upper) + 0.0
+        is_lost = self._is_feasible(arrays, point) and not self._is_feasible(arrays, tight)
+        return point if is_lost else tight
 
-    def _answer(self, last_arrays: ProgramArrays, result: OptimizationResult) -> OptimizationResult:
-        """Make the last result that of the whole task."""
-        arrays, results, x = self._arrays, self._stages.results, self._best(last_arrays)
-        is_feasible, facts = x is not None, vars(result)
-        if x is None:
-            x = next((point for point, source in self._points if source is not None), None)
+    def _restate(self, result: OptimizationResult, best: Floats | None) -> None:
+        """Make the last result that of the whole task, with ``best`` as its answer."""
+        arrays, results, facts = self._arrays, self._stages.results, vars(result)
+        x = next((point for point, by in self._points if by), None) if best is None else best
         facts["assumed_bounds"] = self._assumed
+        variables = self._program.variables[self._shown]
+        for index in self._translation.spins * (self._shown.stop is not None):
+            # With its bit out of sight, a spin must itself tell the answers of a pool apart.
+            variables[index].vartype = Variable.Type.INTEGER
         if x is None:
-            OptimizationResult.__init__(
-                result, None, None, self._program.variables[self._shown], result.status
-            )
-            return result
-        is_changed = x is not result.x
+            is_proven = result.status.name == "INFEASIBLE" and not self._assumed
+            status = result.status if is_proven else OptimizationResultStatus.FAILURE
+            OptimizationResult.__init__(result, None, None, variables, status)
+            return
         facts["violations"] = self._violations(x)
-        objectives = self._translation.objectives
-        facts["objective_values"] = [float(Affine(*each[:2]).at(x)) for each in objectives]
+        facts["objective_values"] = [float(each.at(x)) for each, *_ in self._translation.objectives]
+        if x is result.x and len(results) == 1 and self._shown.stop is None:
+            return
+        samples = None
         if isinstance(result, MixedBinaryResult):
-            if len(results) > 1:
-                facts |= total_work(cast(list[MixedBinaryResult], results))
-            if is_changed:
-                source = next(by for point, by in self._points if np.array_equal(point, x))
-                result.found_by = getattr(source, "found_by", "initial_solution")
-                result.slacks = _slacks(self._translation.covering(arrays, x, x), x, result.slacks)
-        if is_changed or len(results) > 1 or self._shown.stop is not None:
-            samples = (
-                self._restated(result.samples) if result.samples[0].x is not result.x else None
-            )
-            variables, value = self._program.variables[self._shown], float(arrays.objective(x))
-            status = status_of(is_feasible)
-            OptimizationResult.__init__(
-                result, x[self._shown], value, variables, status, samples=samples
-            )
-        return result
+            facts |= total_work(cast(list[MixedBinaryResult], results))
+            source = next(by for point, by in self._points if np.array_equal(point, x))
+            result.found_by = getattr(source, "found_by", "initial_solution")
+            result.slacks = _slacks(self._translation.covering(arrays, x, x), x, result.slacks)
+            samples = self._restated(result.samples) if facts["_make_circuit"] else None
+            if make_pool := facts["_make_pool"]:
+                facts["_make_pool"] = lambda count: self._restated(make_pool(count))
+        value, status = float(arrays.objective(x)), status_of(best is not None)
+        OptimizationResult.__init__(result, x[self._shown], value, variables, status, None, samples)
 
     def _restated(self, samples: list[SolutionSample]) -> list[SolutionSample]:
-        points = np.array([sample.x for sample in samples]).T
-        self._translation.definitions.tighten(points)
-        values = self._arrays.objective(points).tolist()
-        return [
-            replace(sample, x=point[self._shown], fval=value)
-            for sample, point, value in zip(samples, points.T, values, strict=True)
-        ]
+        points = np.reshape([sample.x for sample in samples], (-1, self._arrays.num_variables))
+        points = self._translation.definitions.tightened(points.T)
+        restated = zip(samples, points.T, self._arrays.objective(points).tolist(), strict=True)
+        return [replace(sample, x=x[self._shown], fval=value) for sample, x, value in restated]
 
     def _violations(self, point: Floats) -> dict[str, float]:
         """By how much ``point`` breaks each rule, under the name that the user knows."""
@@ -243,20 +236,16 @@ class _Task:
     ) -> None:
         """Leave an exact solver only the claims that hold for the problem as it was given."""
         facts, reasons = vars(result), [vars(each)["stop_reason"] for each in lasts]
-        if reasons == ["infeasible"] and result.x is None:
-            facts["violations"] = self._least_violations()
         reason = next((each for each in reasons if each != "optimal"), "optimal")
+        if reason == "infeasible" and result.x is None:
+            facts["violations"] = self._least_violations()
         facts["stop_reason"] = reason if is_whole or reason != "optimal" else "time_limit"
         facts["bound"] = vars(lasts[0])["bound"]
         facts["seconds"] = sum(vars(each)["seconds"] for each in self._stages.results)
         if self._assumed or (reason == "infeasible" and result.x is not None):
-            withdraw_claim(result)
             facts["bound"] = -self._arrays.sense * math.inf
-            if reason == "infeasible":
+            if facts["stop_reason"] in ("optimal", "infeasible"):
                 facts["stop_reason"] = "finished"
-                if result.x is None:
-                    failure = OptimizationResultStatus.FAILURE
-                    OptimizationResult.__init__(result, None, None, result.variables, failure)
 
     def _least_violations(self) -> dict[str, float]:
         """What the point breaks that passes the rows by the least in total."""
@@ -283,10 +272,10 @@ def _next_priority(
     reached = float(arrays.cost(best))
     allowed = max(done.absolute_tolerance, done.relative_tolerance * abs(reached))
     costs = np.zeros(len(arrays.costs))
-    for (index,), value in objective.terms.items():
+    for (index,), value in objective.expression.terms.items():
         costs[index] = arrays.sense * value
     kept = with_cost_limit(arrays, reached + allowed)
-    return replace(kept, costs=costs, constant=arrays.sense * objective.constant)
+    return replace(kept, costs=costs, constant=arrays.sense * objective.expression.constant)
 
 
 def _slacks(arrays: ProgramArrays, x: Floats, names: dict[str, float]) -> dict[str, float]:
