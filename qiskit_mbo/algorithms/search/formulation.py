@@ -10,7 +10,7 @@ from qiskit_optimization import QiskitOptimizationError, QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationResult
 from qiskit_optimization.converters import QuadraticProgramConverter
 
-from qiskit_mbo._types import Bits, Clock, Floats, Indices, no_deadline
+from qiskit_mbo._types import Bits, Clock, Floats, no_deadline
 from qiskit_mbo.algorithms.search.incumbent import best_column
 from qiskit_mbo.algorithms.search.inputs import Problem, Ranges, as_program
 from qiskit_mbo.converters.presolve import bound_integers
@@ -20,7 +20,6 @@ from qiskit_mbo.problems.evaluation import Evaluation, Evaluator, require_bounde
 from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
-from qiskit_mbo.problems.form.polynomial import Products
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.translators.translation import Translation
 
@@ -49,12 +48,7 @@ class Formulation:
             source = to_arrays(program)
         self.reduction = reduce(source)
         self.arrays = self.reduction.arrays
-        products = None if self.arrays.functions else Products.of(self.arrays)
-        self.evaluator = (
-            _ProductEvaluator(products, seconds_left)
-            if products
-            else Evaluator(self.arrays, seconds_left)
-        )
+        self.evaluator = Evaluator(self.arrays, seconds_left)
         self.num_bits = self.evaluator.num_bits
         self.evaluate = self.evaluator.evaluate
 
@@ -89,39 +83,6 @@ class Formulation:
         violation, cost = total_violation(self.original, points), self.original.cost(points)
         column = best_column(violation, cost)
         return int(chosen[column]), float(violation[column]), float(cost[column])
-
-
-class _ProductEvaluator(Evaluator):
-    """Costs each product of bits as one more bit, so that no subproblem has to find it."""
-
-    can_anneal = False
-
-    def __init__(self, products: Products, seconds_left: Clock) -> None:
-        self.arrays, self.seconds_left, self._products = products.arrays, seconds_left, products
-        self.num_bits = int(self.arrays.integral.sum())
-        wider = products.as_binaries()
-        self._order = np.argsort(~wider.integral, kind="stable")
-        self._inner = inner = Evaluator(
-            wider.restrict(self._order, 0.0 * self._order), seconds_left
-        )
-        self.row_names, self.is_pure = inner.row_names, False
-        self.is_pivoted, self.is_costly = inner.is_pivoted, inner.is_costly
-
-    def _extended(self, bits: Bits) -> Bits:
-        values = np.zeros((self.arrays.num_variables, *bits.shape[1:]), np.uint8)
-        values[: self.num_bits] = bits
-        self._products.fill(values)
-        return values[self._order[: self._inner.num_bits]]
-
-    def complete(self, string: Bits) -> Floats:
-        return self._inner.complete(self._extended(string))[np.argsort(self._order)]
-
-    def complete_all(self, bits: Bits) -> tuple[Indices, Floats]:
-        done, points = self._inner.complete_all(self._extended(bits))
-        return done, points[np.argsort(self._order)]
-
-    def evaluate(self, bits: Bits, share: float = 1.0, weights: Floats | None = None) -> Evaluation:
-        return self._inner.evaluate(self._extended(bits), share, weights)
 
 
 def total_violation(arrays: ProgramArrays, points: Floats) -> Floats:

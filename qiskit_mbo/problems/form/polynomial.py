@@ -48,6 +48,13 @@ class Products:
         for variable, (a, b) in zip(self.variables.tolist(), self.factors.tolist(), strict=True):
             points[variable] = points[a] * points[b]
 
+    def extended(self, bits: Bits) -> Bits:
+        """The bits, which are the first variables, and below them the products in their order."""
+        values = np.zeros((self.arrays.num_variables, *bits.shape[1:]), np.uint8)
+        values[: len(bits)] = bits
+        self.fill(values)
+        return np.concatenate([bits, values[np.sort(self.variables)]])
+
     def as_binaries(self) -> ProgramArrays:
         """The same program, with the products declared binary."""
         arrays = self.arrays
