@@ -1,10 +1,12 @@
 """H(y): the cost of the bits once the continuous variables and the slacks are fixed."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from qiskit.quantum_info.operators.symplectic import SparsePauliOp
 from scipy import sparse
+from scipy.special import ndtr
 
 from qiskit_mbo._types import Bits, Floats, Indices, Mask
 from qiskit_mbo.converters.penalties import (
@@ -17,11 +19,19 @@ from qiskit_mbo.converters.penalties import (
 from qiskit_mbo.converters.slack_form import SlackForm, add_squares
 from qiskit_mbo.problems.evaluation import Evaluator
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.curvature import cost_hessian, term_jacobian
+from qiskit_mbo.problems.form.highs_model import WarmHighs
 from qiskit_mbo.problems.form.ising import Ising, fix_continuous
 from qiskit_mbo.problems.form.structure import ties
 
 # A row passed by its mean coefficient costs this many mean objective terms.
 _SCALED_STRENGTH = 4.0
+# In `expansion`, a row has this share of its dual price as a linear term. The rest comes from its
+# penalty, whose slope starts at the price plus the least, and stops where it would drown the cost.
+_PRICE_SHARE = 0.5
+_SLOPES = (0.15, 10.0)
+# A relaxation that takes longer gives no prices.
+_RELAXATION_SECONDS = 0.5
 
 
 class Hamiltonian:
@@ -107,3 +117,46 @@ class Hamiltonian:
         couplings = np.zeros((len(ising.fields),) * 2)
         couplings[tuple(ising.pairs.T)] = ising.couplings
         return ising.fields, couplings[tuple(self.pairs.T)]
+
+    def expansion(
+        self, means: Floats, y: Floats | None, weights: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """A gentle H(y), as the slopes and the symmetric products of the bits less their ``means``.
+
+        A heavy square would drown the objective. So a row costs a dual price, plus ``weights``
+        times a linear penalty on its violation. That penalty is replaced by the quadratic that
+        fits it best where the activity is normal, with the mean and variance of independent bits.
+        """
+        unit, scales = objective_scale(self.arrays), row_scales(self.arrays)
+        prices, relaxed_y = self._relaxation(means, y, unit, scales)
+        fixed = self._at(relaxed_y if y is None else y).arrays
+        jacobian, activities = term_jacobian(fixed, means), fixed.activities(means)
+        lines = (fixed.rows @ jacobian).toarray() / scales[:, None]
+        spread = np.sqrt(lines**2 @ (means * (1 - means))) + 1e-9
+        beyond = np.array([activities - fixed.row_upper, fixed.row_lower - activities])
+        beyond = np.clip(beyond / scales / spread, -30, 30)
+        slopes = (_SLOPES[0] + np.abs(prices)) * (1 if weights is None else weights[: len(scales)])
+        slopes = np.minimum(slopes, _SLOPES[1])
+        prices = _PRICE_SHARE * prices + slopes * (ndtr(beyond[0]) - ndtr(beyond[1]))
+        curvatures = slopes * np.exp(-(beyond**2) / 2).sum(axis=0) / (np.sqrt(8 * np.pi) * spread)
+        squares = (lines.T * curvatures) @ lines
+        priced = replace(fixed, costs=fixed.costs / unit + (prices / scales) @ fixed.rows)
+        products = cost_hessian(priced).toarray() + 2 * squares
+        own = products.diagonal() / 2  # The square of a bit less its mean is linear.
+        return priced.costs @ jacobian + own * (1 - 2 * means), products - np.diag(2 * own)
+
+    def _relaxation(
+        self, means: Floats, y: Floats | None, unit: float, scales: Floats
+    ) -> tuple[Floats, Floats]:
+        """The scaled dual prices and the ``y`` of the relaxation, linearized at a point."""
+        arrays = self.arrays
+        point = np.r_[means, arrays.resting_point()[len(means) :] if y is None else y]
+        if not arrays.num_rows:
+            return np.zeros(0), point[len(means) :]
+        jacobian = term_jacobian(arrays, point)
+        rows = sparse.csr_array(sparse.diags_array(1 / scales) @ arrays.rows @ jacobian)
+        shift = rows @ point - arrays.activities(point) / scales
+        limits = arrays.row_lower / scales + shift, arrays.row_upper / scales + shift
+        costs, bounds = arrays.costs @ jacobian / unit, (arrays.lower, arrays.upper)
+        found = WarmHighs(lambda: _RELAXATION_SECONDS).solve(costs, bounds, rows, limits)
+        return -found.duals, found.point[len(means) :]

@@ -1,12 +1,14 @@
 """The circuit families, each as one parameterized circuit that is built once."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
 from qiskit_mbo._types import Bits, Floats
+from qiskit_mbo.algorithms.search.counting import CountingRow
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
@@ -23,6 +25,10 @@ class Ansatz:
 
     # What H(y) is divided by before a circuit is built from it.
     unit = 1.0
+    #: For QAOA: the rows that its mixer keeps, and what a chip allows and leaves of its couplings.
+    kept: Sequence[CountingRow] = ()
+    max_gates: int | None = None
+    coupling_share = 1.0
 
     def __init__(self, circuit: QuantumCircuit) -> None:
         self.circuit = circuit

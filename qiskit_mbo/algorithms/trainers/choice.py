@@ -9,6 +9,7 @@ from qiskit_mbo.algorithms.search.state import State
 from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz
 from qiskit_mbo.algorithms.trainers.dicke import tail_family
 from qiskit_mbo.algorithms.trainers.interface import Trainer
+from qiskit_mbo.algorithms.trainers.qaoa import RampTrainer
 from qiskit_mbo.algorithms.trainers.tail import TailSearch, angles_near
 from qiskit_mbo.algorithms.trainers.variational import JointTrainer, OptimizerTrainer
 from qiskit_mbo.algorithms.trainers.vqe import TailFollowingVQE
@@ -59,7 +60,8 @@ class _JointThenSolver(SolverTrainer, JointTrainer):
     pass
 
 
-def choose_trainer(settings: Settings) -> type[Trainer]:
+def choose_trainer(settings: Settings, resumed: object = OptimizerTrainer.name) -> type[Trainer]:
+    """``resumed`` is the trainer that a checkpoint names: QAOA once had an optimizer by default."""
     per_sample: type[Trainer]
     joint: type[Trainer]
     if isinstance(settings.solver, TailFollowingVQE):
@@ -68,6 +70,9 @@ def choose_trainer(settings: Settings) -> type[Trainer]:
         per_sample, joint = SolverTrainer, _JointThenSolver
     elif settings.family in ("ry", "constrained") and settings.optimizer is None:
         per_sample, joint = TailTrainer, JointTrainer
+    elif settings.family == "qaoa" and settings.optimizer is settings.initial_point is None:
+        per_sample = OptimizerTrainer if resumed == OptimizerTrainer.name else RampTrainer
+        joint = JointTrainer
     else:
         per_sample, joint = OptimizerTrainer, JointTrainer
     return joint if settings.slack == "joint" else per_sample

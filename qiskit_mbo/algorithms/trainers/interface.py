@@ -1,7 +1,7 @@
 """What the loop asks of a trainer, and the defaults that go with each."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -10,7 +10,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit_optimization.minimum_eigensolvers import SamplingVQEResult
 
-from qiskit_mbo._types import Bits
+from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.aids.polish import Polish
 from qiskit_mbo.algorithms.aids.warm_start import Suggest, no_suggestion
 from qiskit_mbo.algorithms.search.effort import Effort, Size
@@ -18,10 +18,10 @@ from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
 from qiskit_mbo.algorithms.search.settings import Settings
-from qiskit_mbo.algorithms.search.state import State
+from qiskit_mbo.algorithms.search.state import State, Step
 from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
 from qiskit_mbo.algorithms.trainers.minimizers import Minimizer
-from qiskit_mbo.algorithms.trainers.operators import Diagonal
+from qiskit_mbo.algorithms.trainers.operators import Diagonal, solver_result
 
 _COSTLY_SHOTS = 128
 
@@ -52,6 +52,8 @@ class Trainer(ABC):
     minimizer: Minimizer
     #: The means that a relaxation suggests, if warm starts are on.
     suggest: Suggest = no_suggestion
+    #: Step 2: the best continuous values and slacks for a string.
+    best_y: Callable[[Bits], tuple[Floats, Floats]] = lambda _: (np.zeros(0), np.zeros(0))
     result: SamplingVQEResult | None = None
 
     @staticmethod
@@ -94,6 +96,20 @@ class Trainer(ABC):
     def sample_final_circuit(self, state: State) -> None:
         values = self.ansatz.values(state.angles, state.y, state.slacks)
         self.experiment.observe(self.experiment.draw(values[None])[0], state.angles, values, 0.0)
+
+    def polish_latest(self, state: State) -> None:
+        """Give the heuristics the best string and the last samples."""
+        if state.last and state.best.bits is not None:
+            bits = np.column_stack([state.best.bits, state.last.bits])
+            evaluation = self.experiment.judge.evaluate(bits)
+            self.polish(evaluation.among(bits)[0], self.cost(evaluation, state.weights), 1)
+
+    def report_last_step(self, state: State) -> None:
+        """Make ``result`` from the final samples, if there was a step 3 and it left none."""
+        count = sum((e.cycle, e.step) == (state.cycle, Step.FIXED_Y) for e in state.history)
+        if count and state.last and self.result is None:
+            circuit, alpha = self.ansatz.circuit, self.experiment.effort.alpha
+            self.result = solver_result(circuit, state.last, self.operator(state), alpha, count)
 
     @staticmethod
     def penalties(

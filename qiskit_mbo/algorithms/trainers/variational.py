@@ -10,11 +10,10 @@ from qiskit_mbo.algorithms.search.effort import Effort, Size, optimizer_effort
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
 from qiskit_mbo.algorithms.search.settings import Settings
-from qiskit_mbo.algorithms.search.state import State, Step
+from qiskit_mbo.algorithms.search.state import State
 from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz
 from qiskit_mbo.algorithms.trainers.interface import Trainer
 from qiskit_mbo.algorithms.trainers.minimizers import Domain, Objective
-from qiskit_mbo.algorithms.trainers.operators import solver_result
 from qiskit_mbo.converters.penalties import row_scales
 from qiskit_mbo.problems.evaluation import Evaluation
 
@@ -60,17 +59,12 @@ class OptimizerTrainer(Trainer):
 
     def sample_final_circuit(self, state: State) -> None:
         super().sample_final_circuit(state)
-        count = sum(
-            entry.cycle == state.cycle and entry.step == Step.FIXED_Y for entry in state.history
-        )
-        if count and state.last and self.result is None:
-            circuit, alpha = self.ansatz.circuit, self.experiment.effort.alpha
-            self.result = solver_result(circuit, state.last, self.operator(state), alpha, count)
+        self.report_last_step(state)
 
     def _tune(self, state: State, costs: _Costs, limit: int, share: float) -> None:
         objective = self._objective(lambda angles: (angles, state.y, state.slacks), costs, share)
         state.angles = self._minimize(objective, state.angles, limit)
-        self._polish_latest(state)
+        self.polish_latest(state)
 
     def _minimize(
         self, objective: Objective, start: Floats, limit: int, domain: Domain | None = None
@@ -93,12 +87,6 @@ class OptimizerTrainer(Trainer):
             return results
 
         return objective
-
-    def _polish_latest(self, state: State) -> None:
-        if state.last and state.best.bits is not None:
-            bits = np.column_stack([state.best.bits, state.last.bits])
-            evaluation = self.experiment.judge.evaluate(bits)
-            self.polish(evaluation.among(bits)[0], self.cost(evaluation, state.weights), 1)
 
 
 class JointTrainer(OptimizerTrainer):
@@ -123,7 +111,7 @@ class JointTrainer(OptimizerTrainer):
         limit = self.experiment.effort.search_evaluations
         found = self._minimize(objective, layout.start, limit, layout.domain)
         state.angles, state.y, state.slacks = layout.split(found, clips=True)
-        self._polish_latest(state)
+        self.polish_latest(state)
 
     def best_sample(self, state: State) -> Bits:
         if not state.last:

@@ -1,14 +1,23 @@
-"""A QAOA circuit that stays the same while its cost operator changes."""
+"""QAOA circuits that stay the same while their cost operator changes."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit.circuit import ParameterVector, QuantumCircuit
 from qiskit.circuit.library import evolved_operator_ansatz
+from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit.quantum_info.operators.symplectic import Pauli, SparsePauliOp
 
+from qiskit_mbo._types import Floats
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.checks import qubit_pairs, whole_number
+from qiskit_mbo.sampling.circuits.ansatzes import Count, other_qubits
+from qiskit_mbo.sampling.circuits.gates import Step
+
+Mixer = QuantumCircuit | BaseOperator
 
 
 class QaoaAnsatz:
@@ -18,41 +27,27 @@ class QaoaAnsatz:
     gate, `2γ` times a coefficient, is a parameter of its own. So the circuit is transpiled once,
     whatever the coefficients, and binding it evaluates no products.
 
-    Args:
-        num_qubits: The width of the circuit.
-        pairs: The qubits `(i, j)` of each coupling.
-        reps: The number of repetitions.
-        mixer: The operator `M`, by default `Σ X_i`. Or a circuit, whose parameters take the
-            place of `β` in each repetition.
-        initial_state: A circuit to start with, by default a Hadamard gate on each qubit.
-
-    Attributes:
-        circuit: The circuit, without measurements.
-        num_angles: The number of angles to train. As in Qiskit's `QAOAAnsatz` these are the `β`,
-            then the `γ`, with any parameters of `initial_state` sorted in by name.
-
-    Example:
-        >>> ansatz = QaoaAnsatz(2, [(0, 1)], reps=1)
-        >>> ansatz.values([0.3, 0.5], fields=[1.0, 2.0], couplings=[4.0]).tolist()
-        [0.3, 1.0, 2.0, 4.0]
+    The mixer `M` is `Σ X_i` by default. It may be a circuit, whose parameters take the place of
+    `β`. As in Qiskit's `QAOAAnsatz`, the angles are the `β` and then the `γ`, with any parameters
+    of `initial_state` sorted in by name.
     """
 
     def __init__(
         self,
         num_qubits: int,
-        pairs: Any,
+        pairs: ArrayLike,
         reps: int,
-        mixer: Any = None,
+        mixer: Mixer | None = None,
         initial_state: QuantumCircuit | None = None,
     ) -> None:
         num_qubits = whole_number("num_qubits", num_qubits, least=1)
         reps = whole_number("reps", reps, least=1)
-        pairs = qubit_pairs("pairs", pairs, num_qubits).tolist()
+        links = qubit_pairs("pairs", pairs, num_qubits).tolist()
         mixer = _mixer_circuit(mixer, num_qubits)
-        self._sizes = num_qubits, len(pairs)
+        self._sizes = num_qubits, len(links)
         betas = ParameterVector("β", reps * mixer.num_parameters)
         gammas = ParameterVector("γ", reps)
-        costs = ParameterVector("γ_cost", reps * (num_qubits + len(pairs)))
+        costs = ParameterVector("γ_cost", reps * (num_qubits + len(links)))
 
         circuit = QuantumCircuit(num_qubits, name="QAOA")
         if initial_state is None:
@@ -69,7 +64,7 @@ class QaoaAnsatz:
         for _ in range(reps):
             for qubit in range(num_qubits):
                 circuit.rz(next(unused_costs), qubit)
-            for first, second in pairs:
+            for first, second in links:
                 circuit.rzz(next(unused_costs), first, second)
             own = [next(unused_betas) for _ in mixer.parameters]
             circuit.compose(mixer.assign_parameters(own), inplace=True)
@@ -80,7 +75,7 @@ class QaoaAnsatz:
         self._gammas = [place[gamma] for gamma in gammas]
         self._sources = np.array([place[parameter] for parameter in circuit.parameters])
 
-    def values(self, angles: Any, fields: Any, couplings: Any) -> np.ndarray:
+    def values(self, angles: Floats, fields: Floats, couplings: Floats) -> Floats:
         """The values of `circuit.parameters` for these angles and coefficients of `H`."""
         given = {"angles": angles, "fields": fields, "couplings": couplings}
         for (name, array), size in zip(given.items(), (self.num_angles, *self._sizes), strict=True):
@@ -91,7 +86,7 @@ class QaoaAnsatz:
         return np.concatenate([angles, costs.ravel()])[self._sources]
 
 
-def _mixer_circuit(mixer: Any, num_qubits: int) -> QuantumCircuit:
+def _mixer_circuit(mixer: Mixer | None, num_qubits: int) -> QuantumCircuit:
     if mixer is None:
         terms = [("X", [qubit], 1.0) for qubit in range(num_qubits)]
         mixer = SparsePauliOp.from_sparse_list(terms, num_qubits)
@@ -101,7 +96,7 @@ def _mixer_circuit(mixer: Any, num_qubits: int) -> QuantumCircuit:
     return evolved_operator_ansatz(SparsePauliOp(mixer) if isinstance(mixer, Pauli) else mixer)
 
 
-def _check_part(name: str, part: Any, num_qubits: int) -> None:
+def _check_part(name: str, part: object, num_qubits: int) -> None:
     width = getattr(part, "num_qubits", None)
     if width is None:
         raise InputError(f"The QAOA {name} cannot be a {type(part).__name__}.")
@@ -109,3 +104,98 @@ def _check_part(name: str, part: Any, num_qubits: int) -> None:
         raise InputError(f"The QAOA {name} has {width} qubits, but {num_qubits} are needed.")
     if getattr(part, "num_clbits", 0):
         raise InputError(f"The QAOA {name} must not have classical bits.")
+
+
+class Link(NamedTuple):
+    """Two places, whose bits get their coupling, change places, or both."""
+
+    first: int
+    second: int
+    couples: bool = True
+    swaps: bool = False
+
+
+@dataclass(frozen=True)
+class CostLayer:
+    """The bit that starts at each place, the links, and their ``share`` of all the weight."""
+
+    order: list[int]
+    links: list[Link]
+    reps: int
+    share: float = 1.0
+
+
+class WarmQaoa:
+    """QAOA from a start `U|0⟩`, with the mixer `U·Rz(2β)·U†`, which has that start as ground state.
+
+    `U` is an Ry on each qubit, or a weighted W state on each of the ``counts``, which allow at most
+    one 1. There the mixer is an XY mixer on all pairs, so the row holds in every shot.
+
+    Attributes:
+        circuit: Each gate angle is a parameter. Qubit `i` ends with bit `i`, whatever the swaps.
+        places: The place of each qubit.
+        is_coupled: Which pairs of bits have a coupling.
+    """
+
+    def __init__(self, layer: CostLayer, counts: Sequence[Count]) -> None:
+        width, held = len(layer.order), list(layer.order)
+        ends = list(held)
+        # Every second layer runs backwards, which undoes the swaps of the one before.
+        for first, second, _, swaps in layer.links * (layer.reps % 2):
+            if swaps:
+                ends[first], ends[second] = ends[second], ends[first]
+        start = [Step("ry", (bit,), bit) for bit in other_qubits(width, counts).tolist()]
+        turns = width
+        for count in counts:
+            start += [
+                step._replace(angle=step.angle + turns * (step.angle >= 0))
+                for step in count.gates()
+            ]
+            turns += count.num_angles
+        # With its first X undone, every other string of a one-hot row would get the phase twice.
+        mixed = sorted(set(range(width)) - {count.qubits[-1] for count in counts if count.least})
+        terms = list[tuple[int, int, int]]()
+        steps, costs = _on(start, dict(zip(held, ends, strict=True))), 2 * turns + layer.reps
+        for rep in range(layer.reps):
+            for bit, qubit in zip(held, ends, strict=True):
+                steps.append(Step("rz", (qubit,), costs + len(terms)))
+                terms.append((rep, bit, bit))
+            for first, second, couples, swaps in layer.links[:: -1 if rep % 2 else 1]:
+                pair, angle = (ends[first], ends[second]), costs + len(terms)
+                terms += [(rep, held[first], held[second])] * couples
+                if swaps:
+                    turn = [Step("rz", pair[1:], angle)] * couples
+                    steps += Step("cx", pair), *turn, Step("cx", pair[::-1]), Step("cx", pair)
+                    held[first], held[second] = held[second], held[first]
+                else:
+                    steps.append(Step("rzz", pair, angle))
+            undo = [
+                step._replace(angle=step.angle + turns * (step.angle >= 0)) for step in start[::-1]
+            ]
+            mixer = [*undo, *(Step("rz", (bit,), 2 * turns + rep) for bit in mixed), *start]
+            steps += _on(mixer, dict(zip(held, ends, strict=True)))
+        angles = ParameterVector("θ", costs + len(terms))
+        self.circuit, self.places = QuantumCircuit(width, name="QAOA"), np.argsort(ends).tolist()
+        for name, qubits, angle in steps:
+            getattr(self.circuit, name)(*([angles[angle]] if angle >= 0 else []), *qubits)
+        self._used, self._terms = (
+            np.unique([s.angle for s in steps if s.angle >= 0]),
+            np.array(terms, dtype=np.intp).reshape(-1, 3).T,
+        )
+        self.is_coupled = np.zeros((width, width), dtype=bool)
+        self.is_coupled[tuple(self._terms[1:])] = self.is_coupled[tuple(self._terms[:0:-1])] = True
+
+    def values(self, turns: Floats, angles: Floats, ising: Floats) -> Floats:
+        """From the angles of `U`, the `β` and `γ`, and the couplings with fields as diagonal."""
+        (betas, gammas), (reps, first, second) = np.split(2 * angles, 2), self._terms
+        return np.r_[turns, -turns, betas, gammas[reps] * ising[first, second]][self._used]
+
+
+def _on(steps: Sequence[Step], qubit_of: dict[int, int]) -> list[Step]:
+    """The gates on the qubits that hold their bits, with CX written as CZ, which simulates fast."""
+    moved = []
+    for name, bits, angle in steps:
+        qubits = tuple(qubit_of[bit] for bit in bits)
+        frame = [Step("h", qubits[1:])] * (name == "cx")
+        moved += [*frame, Step("cz" if frame else name, qubits, angle), *frame]
+    return moved

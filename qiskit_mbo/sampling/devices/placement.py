@@ -6,9 +6,9 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from itertools import pairwise
 from statistics import median, mode
-from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.transpiler import InstructionProperties, Target
 from scipy.sparse.csgraph import connected_components
 
@@ -196,7 +196,14 @@ def part_of(target: Target, qubits: Sequence[int]) -> Target:
     return part
 
 
-def _errors(places: Mapping[Any, Any]) -> dict[tuple[int, ...], float]:
+def error_free_share(physical: QuantumCircuit, target: Target) -> float:
+    """The chance that no gate and no measurement of a transpiled circuit goes wrong."""
+    errors = {name: _errors(target.get(name, {})) for name in physical.count_ops()}
+    uses = ((i.name, tuple(physical.find_bit(q).index for q in i.qubits)) for i in physical.data)
+    return math.prod(1 - errors[name].get(qubits, 0.0) for name, qubits in uses)
+
+
+def _errors(places: Mapping[tuple[int, ...] | None, object]) -> dict[tuple[int, ...], float]:
     """An instruction's error on each set of qubits. If it has no figure anywhere, it is ideal."""
     errors = {on: getattr(found, "error", None) for on, found in places.items() if on is not None}
     missing = _UNKNOWN if any(errors.values()) else 0.0
