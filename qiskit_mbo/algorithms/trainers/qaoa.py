@@ -28,8 +28,6 @@ from qiskit_mbo.sampling.simulators.kernels import DickeRows
 class RampTuning:
     """Chosen on random problems of 16 bits, none of which is in the benchmarks."""
 
-    #: Without noise, more layers are better. The simulation's time grows with each.
-    reps: int = 3
     #: γ at both ends of the ramp, for an H whose standard deviation is √n.
     gammas: tuple[float, float] = (0.25, 0.85)
     #: β at the start. It falls to 0.
@@ -68,7 +66,7 @@ class RampAnsatz(Ansatz):
             layer = fit_layer(weights, self.max_gates, reps, gaps)
         else:
             links = [Link(*pair) for pair in hamiltonian.pairs.tolist()]
-            layer = CostLayer(list(range(width)), links, either(reps, TUNING.reps))
+            layer = CostLayer(list(range(width)), links, either(reps, Trainer.reps))
             if width <= MAX_QAOA_QUBITS and not device.is_device:
                 self.kept = choose_disjoint(
                     counting_rows(hamiltonian.arrays), lambda c: c.most == 1
