@@ -56,6 +56,8 @@ def quantum_optimizer(arguments: Namespace, **controls: Any) -> DecompositionOpt
         **{name: value for name, value in given.items() if value is not None},
         warm_start=False if arguments.no_warm_start else None,
         repair=False if arguments.no_repair else None,
+        diving=False if arguments.no_diving else None,
+        neighborhoods=False if arguments.no_neighborhoods else None,
     )
     settings = {
         "max_qubits": arguments.max_qubits,

@@ -107,3 +107,6 @@ class Polisher:
             broken = self._offer(chosen, "repair").violation > 0
         if self._improves and not broken.all():
             self._offer(search.improve(chosen[:, ~broken], start), "local_search")
+
+    def finish(self) -> None:
+        pass

@@ -1,4 +1,4 @@
-"""How much work a run does where the user has not said.
+"""The strategy of a run, and how much work it does where the user has not said.
 
 The choice depends on the kind of problem and sampler, and never on the clock, so that a seed
 gives the same result on any machine.
@@ -7,7 +7,11 @@ gives the same result on any machine.
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
+import numpy as np
+
+from qiskit_mbo.algorithms.results.records import Strategy
 from qiskit_mbo.algorithms.search.settings import Settings
+from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling.devices.ledger import Room
 
 Value = TypeVar("Value")
@@ -24,6 +28,12 @@ _MANY_JOBS = 60
 # A cap lowers the shots this far before it costs jobs. In seconds, fewer would save little.
 _LEAST_SHOTS = 128
 _LEAST_TIMED_SHOTS = 1024
+# Up to this many bits alone, the local search needs no help from a relaxation.
+_SMALL = 30
+# Up to this many bits and continuous variables, a run ends long before most time limits.
+_EASY = 50
+# Past this many bits the heuristics outrun the training, and get most of the time.
+_WIDE = 128
 
 
 @dataclass(frozen=True)
@@ -40,6 +50,9 @@ class Effort:
         restart_patience: Starts in a row without a better answer before step 1 ends.
         has_few_jobs: Whether it has to make the most of every job.
         is_capped: Whether caps have lowered the evaluations.
+        heuristic_work: The nominal seconds that the heuristics get at the end of a start.
+        is_wide: Whether they work after every evaluation.
+        is_timed: Whether their work is measured by the clock, and not counted.
     """
 
     shots: int
@@ -55,6 +68,9 @@ class Effort:
     restart_patience: int = 0
     has_few_jobs: bool = False
     is_capped: bool = False
+    heuristic_work: float = 0.0
+    is_wide: bool = False
+    is_timed: bool = False
 
     @property
     def planned_evaluations(self) -> int:
@@ -76,11 +92,65 @@ class Size:
     keeps_rows: bool = False
     #: What the caps leave for training.
     room: Room = field(default_factory=Room)
+    #: Whether some heuristic improves on the samples.
+    improves: bool = False
+    num_y: int = 0
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether samples are so many bits, or so costly, that few are worth drawing."""
+        return self.improves and (self.num_bits > _WIDE or self.is_costly)
 
     @property
     def has_few_jobs(self) -> bool:
         is_tight = self.room.jobs_of(_SHOTS_RANGE[0]) < _MANY_JOBS
         return not self.is_builtin or (is_tight and not self.keeps_rows)
+
+
+def choose_strategy(
+    settings: Settings, arrays: ProgramArrays, circuit: str, *, by_default: bool
+) -> Strategy:
+    """What runs on the reduced ``arrays``, and why. ``by_default`` turns the heuristics on."""
+    num_bits = int(arrays.integral.sum())
+    has_y = num_bits < arrays.num_variables
+    on = {
+        name: either(getattr(settings, name), by_default)
+        for name in ("presolve", "repair", "local_search")
+    }
+    on["warm_start"] = either(settings.warm_start, by_default and has_y)
+    products = np.count_nonzero(arrays.costs[arrays.num_variables :])
+    objections = {
+        "Python functions have no relaxation": arrays.functions is not None,
+        "this is one window of a larger search": settings.is_window,
+        "the model is small": not has_y and num_bits <= _SMALL,
+        "the model has no rows": not has_y and not arrays.num_rows,
+        "a relaxation says little about many products of bits": not has_y and products > num_bits,
+    }
+    objection = next((text for text, holds in objections.items() if holds), "")
+    improves = on["local_search"] and not objection
+    on["diving"] = either(settings.diving, improves and on["repair"]) and not arrays.functions
+    on["neighborhoods"] = either(settings.neighborhoods, improves) and not arrays.functions
+    reasons = [f"All {num_bits:,} bits fit one circuit." if num_bits else "No bit is left open."]
+    if circuit == "constrained":
+        reasons.append("The circuit keeps rows that count bits.")
+    if on["warm_start"]:
+        reasons.append("The continuous relaxation sets the first angles.")
+    if on["diving"] or on["neighborhoods"]:
+        reasons.append("The continuous relaxation guides dives.")
+    elif objection and on["local_search"]:
+        reasons.append(f"There are no dives, since {objection}.")
+    return Strategy(circuit, tuple(name for name in on if on[name]), "none", tuple(reasons))
+
+
+def with_heuristics(effort: Effort, settings: Settings, size: Size) -> Effort:
+    """``effort`` with the work of the heuristics, which grows with the bits up to a point."""
+    weight = size.num_bits + min(size.num_y, size.num_bits)
+    work = 0.08 * (min(weight, 200) / 100) ** 1.5
+    if not (size.anneals or size.num_y or size.is_wide):
+        work /= 8  # On few bits alone, a move takes nanoseconds.
+    has_time = settings.time_limit is not None and not settings.is_window
+    is_timed = has_time and size.is_builtin and (size.is_wide or weight > _EASY)
+    return replace(effort, heuristic_work=work, is_timed=is_timed)
 
 
 def fitted(shots: int, jobs: int, room: Room, circuits: int = 1) -> int:
@@ -133,6 +203,8 @@ def _within(effort: Effort, settings: Settings, room: Room) -> Effort:
 
 def usual_tail_shots(size: Size, usual: int) -> int:
     """With few jobs, each has to show the way for every bit, so wider circuits get more shots."""
+    if size.is_wide and not size.has_few_jobs:
+        return 4 if size.is_costly else 32 if size.is_pivoted else 256
     if not size.has_few_jobs:
         return 2 * usual if size.is_pivoted and size.num_bits > 20 else usual
     least, most = _SHOTS_RANGE
@@ -175,7 +247,10 @@ def _many_jobs(settings: Settings, shots: int, size: Size) -> Effort:
     num_bits = size.num_bits
     alpha, lifetime = 0.1, UNLIMITED
     has_time = settings.time_limit is not None and not settings.is_window
-    if size.is_pivoted:
+    if size.is_wide:
+        rate, patience, lifetime, evaluations = 0.5, 3, 6, 600
+        restart_patience = min(2 + num_bits // 6, 16) * (64 if has_time else 1)
+    elif size.is_pivoted:
         # Only the tail is solved for its y, so it is short.
         alpha, rate, evaluations = min(0.1, 32 / shots), 0.5, 3000
         patience = 4 if size.anneals else 10
@@ -207,6 +282,7 @@ def _many_jobs(settings: Settings, shots: int, size: Size) -> Effort:
         lifetime=lifetime,
         restarts=either(settings.restarts, UNLIMITED),
         restart_patience=restart_patience if settings.restarts is None else UNLIMITED,
+        is_wide=size.is_wide,
     )
 
 

@@ -2,36 +2,93 @@
 
 Each evaluation turns the last layer so that the mean of every bit moves toward its mean over the
 best share α of the samples. It needs only the samples, so it runs on hardware as it stands.
+This is the cross-entropy method (Rubinstein, 1999) on a circuit.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
+from scipy.special import expit, logit
 
-from qiskit_mbo._compile import kernel
 from qiskit_mbo._types import Bits, Floats, Indices
-from qiskit_mbo.algorithms.aids.polish import Polish
-from qiskit_mbo.algorithms.aids.warm_start import Suggest, no_suggestion
+from qiskit_mbo.algorithms.heuristics.schedule import Polish
+from qiskit_mbo.algorithms.heuristics.space import Suggest, no_suggestion
 from qiskit_mbo.algorithms.search.cvar import lower_tail
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.incumbent import best_column, is_better
 from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
 from qiskit_mbo.algorithms.search.state import Chain, State, StepState
 from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz, leaning
-from qiskit_mbo.algorithms.trainers.pace import Pace, Stride, pace_of
 from qiskit_mbo.problems.evaluation import Evaluation
 from qiskit_mbo.sampling.devices.drawing import Shots
 
-# How many bits of a sample may still differ from the best: at a new start, and at last.
-_START_DOUBT = 1.5
-_FINAL_DOUBT = 0.1
-# A start near the answer reopens a share of the bits drawn from this range.
-_REOPENED = (0.2, 0.6)
-_FRESH_SHARE = 0.3
-# Learned penalties lead each start into the same basin, so this share draws its own.
-_REWEIGHED_SHARE = 0.5
+
+@dataclass(frozen=True)
+class TailTuning:
+    # How many bits of a sample may still differ from the best: at a new start, and at last.
+    start_doubt: float = 1.5
+    final_doubt: float = 0.1
+    # A start near the answer reopens a share of the bits drawn from this range.
+    reopened: tuple[float, float] = (0.2, 0.6)
+    # This share of the starts ignores the answer, so that the search can leave its basin.
+    fresh: float = 0.3
+    # Learned penalties lead each start into the same basin, so this share draws its own.
+    reweighed: float = 0.5
+    # With few jobs, the log-odds of n bits must move about this many times √n in all.
+    way: float = 3.0
+    # A longer stride than this follows the noise of the tail.
+    longest_reach: float = 4.0
+    # Rows start lenient, so that the objective shapes the distribution, and end strict.
+    tolerated: tuple[float, float] = (0.25, 0.08)
+    # With this share of its jobs to go, a start with no feasible sample tolerates no broken row.
+    last_chance: float = 0.4
+
+
+TUNING = TailTuning()
+
+
+@dataclass(frozen=True)
+class Stride:
+    """One move.
+
+    Attributes:
+        reach: How many times the way from all samples to the tail it goes, in log-odds.
+        doubt: How many bits of a sample may still differ from the tail's choice.
+        tolerated: A row's weight settles where this share of the tail breaks it.
+        adaption: How fast the weights get there.
+        rehearsals: How often they adapt to this evaluation's own samples before the tail is taken.
+    """
+
+    reach: float = 1.0
+    doubt: float = 1.5
+    tolerated: float = 0.1
+    adaption: float = 0.15
+    rehearsals: int = 0
+
+    def target(self, overall: Floats, in_tail: Floats, tail_size: float) -> Floats:
+        """The means to move toward."""
+        if self.reach == 1:
+            return in_tail
+        overall = np.clip(overall, 1e-4, 1 - 1e-4)
+        # A bit on which the whole tail agrees must not get infinite odds.
+        shrunk = (tail_size * np.clip(in_tail, 0, 1) + overall) / (tail_size + 1)
+        return expit(logit(overall) + self.reach * (logit(shrunk) - logit(overall)))
+
+
+def long_stride(experiment: Experiment, chain: Chain, num_bits: int) -> Stride:
+    """A move that covers the whole way in the jobs that are left: the fewer, the longer."""
+    effort = experiment.effort
+    later = min(experiment.jobs_left_in_step(), effort.lifetime - chain.age - 1)
+    jobs = chain.age + 1 + later
+    # Taking the tail moves n bits by about √(log(1/α) / n) each.
+    way = TUNING.way * math.sqrt(num_bits / max(-math.log(effort.alpha), 1.0))
+    tolerated = float(np.interp(chain.age, [0, max(jobs - 2, 1)], TUNING.tolerated))
+    if later <= max(2, TUNING.last_chance * jobs) and not chain.best.is_feasible:
+        tolerated = 0.0
+    reach = min(max(way / jobs, 1.0), TUNING.longest_reach)
+    return Stride(reach, min(2.5, 0.08 * max(num_bits, 6)), tolerated, adaption=0.5, rehearsals=8)
 
 
 @dataclass
@@ -44,10 +101,6 @@ class TailSearch:
     polish: Polish
     rng: np.random.Generator
     suggest: Suggest = no_suggestion
-
-    @cached_property
-    def _pace(self) -> Pace:
-        return pace_of(self.experiment)
 
     def run(self, state: State) -> None:
         experiment, effort, step = self.experiment, self.experiment.effort, state.within
@@ -68,6 +121,7 @@ class TailSearch:
             )
         for chain in list(step.chains):
             self._finish(step, chain, None)
+        self.polish.finish()
         if step.leader:
             state.angles, state.weights = step.leader.angles, step.leader.weights
 
@@ -78,12 +132,12 @@ class TailSearch:
         weights = (step.leader.weights if step.leader else state.weights).copy()
         if step.starts == 1 and len(state.angles):
             return Chain(state.angles, weights)
-        if step.starts > 1 and rng.random() < _REWEIGHED_SHARE:
+        if step.starts > 1 and rng.random() < TUNING.reweighed:
             weights = rng.lognormal(size=len(weights))
         means, is_warm = np.full(size, 0.5), False
-        if best is not None and state.best.is_feasible and rng.random() >= _FRESH_SHARE:
-            reopened = rng.random(size) < rng.uniform(*_REOPENED)
-            means = leaning(best, np.where(reopened, 0.5, min(0.25, _START_DOUBT / size)))
+        if best is not None and state.best.is_feasible and rng.random() >= TUNING.fresh:
+            reopened = rng.random(size) < rng.uniform(*TUNING.reopened)
+            means = leaning(best, np.where(reopened, 0.5, min(0.25, TUNING.start_doubt / size)))
         elif (suggested := self.suggest(rng if step.starts > 1 else None)) is not None:
             means, is_warm = suggested, True
         return Chain(self.ansatz.angles_for(means, rng), weights, is_warm=is_warm)
@@ -96,13 +150,19 @@ class TailSearch:
         source = "warm_start" if is_first and chain.is_warm else "circuits"
         evaluation = self.experiment.observe(shots, chain.angles, values, effort.alpha, source)
         bits, weights = evaluation.among(shots.bits, shots.weights)
-        stride, is_thrifty = self._pace.stride(chain, len(bits)), self._pace.is_thrifty
+        # Where each job costs much, none of its samples may go unused.
+        is_thrifty = effort.has_few_jobs
+        stride = long_stride(self.experiment, chain, len(bits)) if is_thrifty else Stride()
         for _ in range(stride.rehearsals):
             self._adapt(chain, evaluation, *self._tail(chain, evaluation, weights)[1:], stride)
         costs, tail, shares = self._tail(chain, evaluation, weights)
         column = best_column(evaluation.violation, evaluation.cost)
         standing = float(evaluation.violation[column]), float(evaluation.cost[column])
-        if is_thrifty or (is_first and state.within.starts > 1):
+        if (
+            is_thrifty
+            or effort.is_wide
+            or (is_first and (state.within.starts > 1 or effort.is_timed))
+        ):
             # A new start's first samples are the most varied that repair and local search will see.
             self.polish(bits[:, tail], costs[tail], 0)
         improved = chain.best.offer(bits[:, column], *standing, "circuits")
@@ -110,7 +170,7 @@ class TailSearch:
         chain.age += 1
         goes_on = chain.stalled < effort.patience and chain.age < effort.lifetime
         if goes_on or is_thrifty:
-            overall, in_tail = _overall(shots), _tail_means(bits, tail, shares)
+            overall, in_tail = _overall(shots), bits.take(tail, axis=1) @ shares
             target = stride.target(overall, in_tail, effort.alpha * shots.num_shots)
             wanted = _doubted(target, stride.doubt)
             chain.angles = self.ansatz.moved(chain.angles, overall, wanted, effort.rate)
@@ -158,7 +218,7 @@ def concentrate(
         experiment.observe(shots, state.angles, values, 0.0)
         energies = energies_of(shots.bits)
         tail, shares = lower_tail(energies, shots.weights, effort.alpha)
-        wanted = _doubted(_tail_means(shots.bits, tail, shares), _FINAL_DOUBT)
+        wanted = _doubted(shots.bits.take(tail, axis=1) @ shares, TUNING.final_doubt)
         state.angles = ansatz.moved(state.angles, _overall(shots), wanted, max(effort.rate, 0.5))
         experiment.record([float(energies[tail] @ shares)])
         if state.within.evaluations >= effort.polish_evaluations or experiment.must_end_step():
@@ -172,31 +232,13 @@ def angles_near(ansatz: TailAnsatz, bits: Bits, rng: np.random.Generator) -> Flo
 
 def _overall(shots: Shots) -> Floats:
     """Each bit's mean over all samples."""
-    bits = shots.bits
-    return _count_ones(bits) / bits.shape[1] if shots.weights is None else bits @ shots.weights
+    bits, count = shots.bits, shots.bits.shape[1]
+    if shots.weights is not None:
+        return bits @ shots.weights
+    return bits.sum(axis=1, dtype=np.min_scalar_type(count)) / count
 
 
 def _doubted(means: Floats, doubt: float) -> Floats:
     """``means``, kept so far from 0 and 1 that ``doubt`` bits of a sample differ."""
     margin = doubt / max(len(means), 6)
     return np.minimum(np.maximum(means, margin), 1 - margin)
-
-
-@kernel
-def _count_ones(bits: Bits) -> Floats:
-    counts = np.empty(len(bits))
-    for qubit in range(len(bits)):
-        line, count = bits[qubit], 0
-        for s in range(len(line)):
-            count += line[s]
-        counts[qubit] = count
-    return counts
-
-
-@kernel
-def _tail_means(bits: Bits, tail: Indices, shares: Floats) -> Floats:
-    means = np.zeros(len(bits))
-    for index in range(len(tail)):
-        for qubit in range(len(bits)):
-            means[qubit] += shares[index] * bits[qubit, tail[index]]
-    return means

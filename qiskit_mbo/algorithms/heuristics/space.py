@@ -1,0 +1,134 @@
+"""The variables that the heuristics search, and the warm start from their relaxation."""
+
+from collections.abc import Callable
+from functools import cached_property
+from threading import Lock
+
+import numpy as np
+
+from qiskit_mbo._types import Clock, Floats, Indices
+from qiskit_mbo.algorithms.heuristics.annealing import Annealer
+from qiskit_mbo.algorithms.heuristics.interface import Heuristic
+from qiskit_mbo.algorithms.heuristics.relaxation import Meter, Relaxation
+from qiskit_mbo.converters.reduction import Reduction
+from qiskit_mbo.problems.form.activity import drop_idle_limits
+
+#: Takes a random stream to vary the answer, or ``None``. Gives the mean of each bit, if it can.
+Suggest = Callable[[np.random.Generator | None], Floats | None]
+
+# The relaxation may take this share of the time that is left.
+_RELAXATION_SHARE = 0.25
+# Slope scaling seldom changes after this many rounds, and stops early after this much work.
+_SCALING_ROUNDS = 8
+_SCALING_WORK = 0.1
+
+
+def no_suggestion(rng: np.random.Generator | None) -> None:
+    return None
+
+
+class SearchSpace:
+    """The program that the circuits search, but with each general integer as one variable."""
+
+    def __init__(
+        self,
+        reduction: Reduction,
+        seconds_left: Clock,
+        *,
+        anneals: bool = False,
+    ) -> None:
+        self._reduction, self._seconds_left = reduction, seconds_left
+        self.model, self.anneals, self._lock = reduction.arrays, anneals, Lock()
+        self._relaxation: Relaxation | None = None
+        self._free: Indices | None = None
+        source = reduction.presolved
+        if not set(self.model.names[: reduction.num_bits]) <= set(source.names[source.binary]):
+            self._free, self._rest = (
+                np.flatnonzero(source.lower < source.upper),
+                source.resting_point(),
+            )
+            self.model = drop_idle_limits(source.restrict(self._free, self._rest))
+
+    def enter(self, point: Floats) -> Floats:
+        """Bits and their ``y`` as a point of ``model``."""
+        if self._free is not None:
+            point = self._reduction.restore(point[:, None])[self._free, 0]
+        model = self.model
+        return np.clip(np.where(model.integral, np.round(point), point), model.lower, model.upper)
+
+    def leave(self, point: Floats) -> Floats:
+        """A point of ``model`` as bits and their ``y``."""
+        if self._free is None:
+            return point
+        whole = self._rest.copy()
+        whole[self._free] = point
+        return self._reduction.project(whole)
+
+    @property
+    def has_products(self) -> bool:
+        """Whether products that are not convex may be left in the relaxation."""
+        return len(self.model.pairs) > 0 and not Relaxation.is_convex(self.model)
+
+    def annealer(self, *, until_feasible: bool) -> Heuristic:
+        return Annealer(self._reduction.arrays, until_feasible=until_feasible)
+
+    def relaxation(self) -> Relaxation:
+        """Solved once, by the first thread that asks."""
+        with self._lock:
+            if self._relaxation is None:
+                kept = min((1 - _RELAXATION_SHARE) * self._seconds_left(), 1e300)
+                self._relaxation = Relaxation(self.model, lambda: self._seconds_left() - kept)
+            return self._relaxation
+
+    @cached_property
+    def _switches(self) -> Indices:
+        """The bits that cost something, and that only ever make room for ``y``."""
+        model, size = self.model, self.model.num_variables
+        holds_y = model.rows_with(model.terms_touching(~model.integral))
+        entries = model.rows[:, :size].tocoo()
+        limit = np.where(
+            entries.data > 0, model.row_upper[entries.row], model.row_lower[entries.row]
+        )
+        makes_room = np.bincount(entries.col, holds_y[entries.row] & np.isinf(limit), size) > 0
+        hurts = np.bincount(entries.col, np.isfinite(limit), size) > 0
+        return np.flatnonzero(model.binary & makes_room & ~hurts & (model.costs[:size] > 0))
+
+    def suggest(self, rng: np.random.Generator | None) -> Floats | None:
+        """A probability for each bit, from the relaxation (Egger, Mareček and Woerner, 2021)."""
+        if self.model.functions or (optimum := self.relaxation().optimum) is None:
+            return None
+        point = self.relaxation().lower(optimum)
+        if self.relaxation().is_linear and self.relaxation().work < _SCALING_WORK:
+            point = self._slope_scaled(optimum, rng)
+        size, integral = self._reduction.num_bits, self.model.integral
+        if self._free is not None:
+            roundings = [np.where(integral, np.floor(point + k / 8), point) for k in range(1, 8)]
+            point = np.mean([self.leave(each) for each in roundings], axis=0)
+        doubt = min(0.25, 2 / max(size, 1))
+        return np.clip(point[:size], doubt, 1 - doubt)
+
+    def _slope_scaled(self, optimum: Floats, rng: np.random.Generator | None) -> Floats:
+        """The relaxation with each switch's cost spread over what it carries, again and again.
+
+        A bit that switches a big-M row would else stay only a little above 0.
+        """
+        relaxation, meter, points = self.relaxation(), Meter(self._seconds_left), [optimum]
+        domain = relaxation.domain()
+        program = relaxation.program(domain.lower, domain.upper, optimum, meter)
+        costs, is_switch = program.costs.copy(), np.isin(program.free, self._switches)
+        if rng is not None:
+            costs[program.integers] *= rng.lognormal(
+                0, rng.uniform(0.05, 0.5), len(program.integers)
+            )
+        charges = costs.copy()
+        for _ in range(_SCALING_ROUNDS if is_switch.any() else 1):
+            program.set_costs(costs)
+            if meter.spent > _SCALING_WORK or (values := program.solve()) is None:
+                break
+            is_used = is_switch & (values > 1e-7)
+            costs[is_used] = charges[is_used] / values[is_used]
+            points.append(program.whole(np.where(is_switch, is_used, values)))
+            if len(points) > 2 and np.allclose(points[-2], points[-1]):
+                break
+        points = points[1:] or points
+        return relaxation.lower(np.average(points, 0, 3.0 ** np.arange(len(points))))
