@@ -8,11 +8,11 @@ from scipy import sparse
 
 from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask, no_deadline
 from qiskit_mbo.exceptions import UnboundedError
-from qiskit_mbo.problems.best_y.general import BestY
 from qiskit_mbo.problems.form import tolerances
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.bit_strings import distinct_columns
+from qiskit_mbo.problems.form.structure import distinct_columns
 from qiskit_mbo.problems.subproblem.compiled import CompiledSolver
+from qiskit_mbo.problems.subproblem.library import LibrarySolver
 from qiskit_mbo.problems.vectorized import keep_excess, sum_terms
 
 FUNCTION_ROW = "constraints"
@@ -62,11 +62,11 @@ class Evaluator:
         self.row_names = list(arrays.row_names)
         if arrays.functions and arrays.functions.constraints:
             self.row_names.append(FUNCTION_ROW)
-        has_y = self.num_bits < arrays.num_variables
-        self.is_pure = not has_y and arrays.functions is None
-        self._library = library = BestY(arrays, seconds_left) if has_y else None
-        self.is_pivoted = bool(library and library.needs_solves and self.is_compiled)
-        self.is_costly = bool(library and not self.is_pivoted and library.is_costly)
+        self._has_y = self.num_bits < arrays.num_variables
+        self.is_pure = not self._has_y and arrays.functions is None
+        self._library = LibrarySolver(arrays, seconds_left)
+        self.is_pivoted = self._has_y and self.is_compiled
+        self.is_costly = self._has_y and not self.is_pivoted and self._library.is_costly
         self._remembered: dict[bytes, Floats] = {}
 
     @cached_property
@@ -80,7 +80,8 @@ class Evaluator:
 
     @property
     def can_anneal(self) -> bool:
-        return self.num_bits > 0 and self.is_compiled
+        on_bits = self.arrays.quadratic_rows & ~self.arrays.mixed_rows
+        return self.num_bits > 0 and not on_bits.any() and self.is_compiled
 
     @cached_property
     def _lines(self) -> tuple[Indices, Indices, Floats]:
@@ -99,12 +100,8 @@ class Evaluator:
 
     def complete(self, string: Bits) -> Floats:
         """One string as a whole point, with its best ``y``, or else its least violating one."""
-        if self._library is None:
-            return string.astype(float)
-        if self.is_pivoted and string.tobytes() not in self._remembered:
-            self.evaluate(string[:, None])
         known = self._remembered.get(string.tobytes())
-        return self._library.complete(string[:, None])[0][:, 0] if known is None else known
+        return self.complete_all(string[:, None])[1][:, 0] if known is None else known
 
     def complete_all(self, bits: Bits) -> tuple[Indices, Floats]:
         """The columns that there is time for, and their whole points."""
@@ -146,7 +143,7 @@ class Evaluator:
 
     def _solved(self, bits: Bits) -> tuple[Indices, Floats, Mask]:
         everything = np.arange(bits.shape[1])
-        if self._library is None:
+        if not self._has_y:
             return everything, bits.astype(float), everything < 0
         done = self._library.solve_in_time(bits)
         return done, *self._library.complete(bits[:, done])
@@ -173,7 +170,7 @@ class Evaluator:
 
     @cached_property
     def _without_y(self) -> "Evaluator":
-        on_bits = self.arrays.take_rows(~self.compiled.holds_y)
+        on_bits = self.arrays.take_rows(~self.arrays.mixed_rows)
         zeros = np.zeros(self.arrays.num_variables)
         return Evaluator(on_bits.restrict(np.arange(self.num_bits), zeros))
 
@@ -204,7 +201,7 @@ def with_best_continuous(arrays: ProgramArrays, point: Floats, seconds_left: Clo
     continuous = np.flatnonzero(~arrays.integral)
     if not len(continuous):
         return point
-    held = arrays.take_rows(arrays.rows_with(arrays.terms_touching(~arrays.integral)))
+    held = arrays.take_rows(arrays.mixed_rows)
     evaluator = Evaluator(held.restrict(continuous, point), seconds_left)
     no_bits = np.zeros((0, 1), np.uint8)
     best = point.copy()

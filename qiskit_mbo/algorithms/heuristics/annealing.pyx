@@ -55,7 +55,7 @@ class Annealer:
     def search(self, start, work, rng, seconds_left):
         self._seconds_left, evaluator, solver = seconds_left, self._evaluator, self._evaluator.compiled
         bits = np.round(start[: evaluator.num_bits]).astype(np.uint8)
-        if solver.outer.is_curved.any():
+        if evaluator.arrays.quadratic_rows.any():
             start = evaluator.complete(bits)  # This adds tangents near the start.
         if solver.elastic_form is not self._form:
             self._form = solver.elastic_form
@@ -98,7 +98,7 @@ cdef class Chain:
         self.parameters, self.subproblem = parameters, Subproblem(form)
         self.simplex, self.size = self.subproblem.simplex, form.shifts.shape[1]
         size, count = self.size, len(form.block)
-        own = arrays.take_rows(~arrays.rows_with(arrays.terms_touching(~arrays.integral)))
+        own = arrays.take_rows(~arrays.mixed_rows)
         rows, products = own.rows[:, :size], cost_hessian(arrays)[:size]
         self.rows, self.columns = SparseLines(rows), SparseLines(rows.tocsc())
         self.couplings, self.field = SparseLines(products[:, :size]), arrays.costs[:size].copy()

@@ -8,10 +8,11 @@ from scipy import sparse
 
 from qiskit_mbo._runtime import Deadline
 from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask
-from qiskit_mbo.problems.best_y.general import BestY
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.curvature import cost_hessian, hessian, is_psd, term_jacobian
+from qiskit_mbo.problems.form.curvature import cost_hessian
 from qiskit_mbo.problems.form.scaling import equilibrate, power_of_two
+from qiskit_mbo.problems.subproblem.conic import find_cones
+from qiskit_mbo.problems.subproblem.library import LibrarySolver
 from qiskit_mbo.problems.subproblem.simplex import SampleBatch, Status
 from qiskit_mbo.problems.subproblem.standard_form import StandardForm, standard_form
 
@@ -19,61 +20,9 @@ from qiskit_mbo.problems.subproblem.standard_form import StandardForm, standard_
 _GRACE = 0.05
 # In binary. The last digits of a solve depend on the path to it, and must not count as a gain.
 _COST_DIGITS = 40
-# The most samples that get a library's solve, in a batch of which only the best are wanted.
-_MAX_LIBRARY_SOLVES = 12
+# The most samples that get a library's solve once a feasible one is known, if the best will do.
+_MAX_LIBRARY_SOLVES = 8
 _MAX_TANGENTS = 400
-# A row passed by less than this share of its tangent's terms gets no new one.
-_CLOSE_ENOUGH = 1e-4
-
-
-class OuterApproximation:
-    """A relaxation in which tangents stand for the convex quadratic rows (Kelley, 1960).
-
-    ``relaxed`` has the linear rows and then the tangents, or is ``None`` if one could cut off a
-    feasible point.
-    """
-
-    def __init__(self, arrays: ProgramArrays) -> None:
-        self._arrays, products = arrays, arrays.rows[:, arrays.num_variables :]
-        self.is_curved = np.diff(products.indptr) > 0
-        self.relaxed = None
-        if not arrays.integral[arrays.pairs[products.indices]].any():
-            has_side = np.isfinite([arrays.row_upper, arrays.row_lower]) & self.is_curved
-            sides = (products[[row]] * (1 - 2 * side) for side, row in np.argwhere(has_side))
-            size = arrays.num_variables
-            if all(is_psd(hessian(arrays.pairs[row.indices], row.data, size)) for row in sides):
-                self.relaxed = arrays.take_rows(~self.is_curved)
-
-    def refine(self, points: Floats) -> bool:
-        """Add a tangent to each row at the first point that breaks it. Returns whether any was."""
-        arrays, relaxed, size = self._arrays, self.relaxed, self._arrays.num_variables
-        assert relaxed is not None
-        excess = arrays.violations(points) * self.is_curved[:, None]
-        first, count = np.where(excess.any(axis=1), (excess > 0).argmax(axis=1), -1), 0
-        for column in np.unique(first[first >= 0]):
-            point, broken = points[:, column], arrays.take_rows(first == column)
-            slopes = sparse.csr_array(broken.rows @ term_jacobian(arrays, point))
-            shift = broken.rows[:, size:] @ arrays.terms(point)[size:]
-            terms = abs(slopes) @ np.abs(point * ~arrays.integral)
-            new = excess[first == column, column] > _CLOSE_ENOUGH * terms
-            factor = 1 / power_of_two(abs(slopes * ~arrays.integral).max(axis=1).toarray().ravel())
-            slopes.resize(broken.rows.shape)
-            relaxed = replace(
-                relaxed,
-                rows=sparse.vstack(
-                    [relaxed.rows, (sparse.diags_array(factor) @ slopes)[new]], "csr"
-                ),
-                row_lower=np.r_[relaxed.row_lower, ((broken.row_lower + shift) * factor)[new]],
-                row_upper=np.r_[relaxed.row_upper, ((broken.row_upper + shift) * factor)[new]],
-                row_names=np.r_[relaxed.row_names, broken.row_names[new]],
-                row_tolerance=np.r_[relaxed.row_tolerance, (broken.row_tolerance * factor)[new]],
-            )
-            count += new.sum()
-        rows = np.arange(relaxed.num_rows)
-        self.relaxed = relaxed.take_rows(
-            (rows < sum(~self.is_curved)) | (rows[::-1] < _MAX_TANGENTS)
-        )
-        return bool(count)
 
 
 @dataclass(frozen=True)
@@ -88,102 +37,122 @@ class Solved:
     is_cut: bool
 
 
-class CompiledSolver:
-    """Works in scaled units. What it cannot settle, or gets wrong, goes to ``library``."""
+class OuterApproximation:
+    """A relaxation in which tangents stand for convex quadratic rows (Duran and Grossmann, 1986)."""
 
-    def __init__(self, arrays: ProgramArrays, library: BestY | None, seconds_left: Clock) -> None:
+    def __init__(self, arrays: ProgramArrays) -> None:
+        self.relaxed = arrays.take_rows(~arrays.quadratic_rows)
+        self._num_linear, curved = self.relaxed.num_rows, arrays.quadratic_rows & arrays.mixed_rows
+        self._cones, self.applies = None, not curved.any()
+        if 0 < curved.sum() <= _MAX_TANGENTS:
+            self._cones = find_cones(arrays.take_rows(curved))
+            self.applies = not self._cones.nonconvex.any()
+
+    def add_tangents(self, point: Floats) -> None:
+        """Add ``u[0] ≥ n·u[1:]``, with ``‖n‖ = 1``, for each cone that ``point`` is on or past."""
+        if self._cones is None:
+            return
+        matrix, offset, owner, _ = self._cones
+        _, heads, cone = np.unique(owner, return_index=True, return_inverse=True)
+        u = matrix @ point + offset
+        height, u[heads] = u[heads], 0.0
+        norm = np.sqrt(np.bincount(cone, u**2))
+        weights = -u / np.maximum(norm, 1e-300)[cone]
+        weights[heads] = 1.0
+        normals = sparse.csr_array((weights, (cone, np.arange(len(u)))))[norm >= height * 0.999]
+        rows, floors = sparse.csr_array(normals @ matrix), -(normals @ offset)
+        factors = 1 / power_of_two(abs(rows).sum(axis=1))
+        rows = sparse.csr_array(sparse.diags_array(factors) @ rows)
+        rows.resize((len(floors), len(self.relaxed.costs)))
+        names = ["tangent"] * len(floors)
+        joined = self.relaxed.with_rows(rows, factors * floors, np.full(len(floors), np.inf), names)
+        order = np.arange(joined.num_rows)
+        self.relaxed = joined.take_rows((order < self._num_linear) | (order[::-1] < _MAX_TANGENTS))
+
+
+class CompiledSolver:
+    """Works in scaled units. A sample that it cannot settle, or gets wrong, goes to ``library``.
+
+    ``form`` is ``None`` for a program that is too large, or has a row that is not convex.
+    """
+
+    def __init__(self, arrays: ProgramArrays, library: LibrarySolver, seconds_left: Clock) -> None:
         self._arrays, self._library, self._seconds_left = arrays, library, seconds_left
-        self.scaling, size = equilibrate(arrays), arrays.num_variables
-        self.outer = OuterApproximation(self.scaling.apply(arrays))
-        self.form = self.outer.relaxed and standard_form(self.outer.relaxed)
-        self.holds_y = arrays.rows_with(arrays.terms_touching(~arrays.integral))
+        self.scaling, self._hessian = equilibrate(arrays), cost_hessian(arrays)
+        self.outer, size = OuterApproximation(self.scaling.apply(arrays)), arrays.num_variables
+        self.form = standard_form(self.outer.relaxed) if self.outer.applies else None
         # The objective's products can be many, and linear rows do not need them.
-        linear = replace(
-            arrays, pairs=arrays.pairs[:0], costs=arrays.costs[:size], rows=arrays.rows[:, :size]
-        )
-        self._rows = arrays if self.outer.is_curved.any() else linear
-        self._hessian = cost_hessian(arrays)
+        linear = replace(arrays, pairs=arrays.pairs[:0], rows=arrays.rows[:, :size])
+        self._violations = (arrays if arrays.quadratic_rows.any() else linear).violations
 
     @cached_property
     def elastic_form(self) -> StandardForm | None:
-        return self.outer.relaxed and standard_form(self.outer.relaxed, elastic=True)
+        return standard_form(self.outer.relaxed, elastic=True)
 
     def solve(self, bits: Bits, costs: Floats, masses: Floats, wanted: float) -> Solved:
         """The best samples, of mass ``wanted`` at least. ``costs`` are those at ``y = 0``.
 
         Every batch starts from the slack basis, so its outcome depends on no earlier one.
         """
-        for _ in range(8 if bits.shape[1] < 64 else 2):
-            status, bounds, points, is_cut = self._run(bits, costs, masses, wanted)
-            solved = np.flatnonzero((status == Status.OPTIMAL) | (status == Status.INFEASIBLE))
-            solved = solved[np.argsort(bounds[solved], kind="stable")]
-            if self._seconds_left() <= 0 or not self._refine(points[:, solved]):
+        status, bounds, y, is_cut = self._run(bits, costs, masses, wanted)
+        known = np.flatnonzero((status == Status.OPTIMAL) | (status == Status.INFEASIBLE))
+        points = self._points(bits[:, known], y[known])
+        violations = self._violations(points)
+        holds = (status[known] == Status.INFEASIBLE) | ~violations[self._arrays.mixed_rows].any(0)
+        best = bounds[known[~violations.any(axis=0)]].min(initial=np.inf)
+        parts = [
+            (known[holds], points[:, holds], violations[:, holds], np.zeros(holds.sum(), bool))
+        ]
+        # The bound from a doubtful sample may have ruled out others, so those are open too.
+        is_open = (status != Status.UNSOLVED) | (not holds.any())
+        is_open[known[holds]] = False
+        for rank, sample in enumerate(np.flatnonzero(is_open)[np.argsort(bounds[is_open])]):
+            is_enough = bounds[sample] >= best or (rank >= _MAX_LIBRARY_SOLVES and best < np.inf)
+            is_enough &= wanted < np.inf
+            if (rank or holds.any()) and (is_enough or self._seconds_left() <= 0):
+                is_cut |= not is_enough
                 break
-        violations = np.zeros((len(status), self._arrays.num_rows)).T
-        violations[:, solved] = self._rows.violations(points[:, solved])
-        is_known, is_unbounded = np.zeros((2, len(status)), bool)
-        is_known[solved] = True
-        is_known &= (status == Status.INFEASIBLE) | ~violations[self.holds_y].any(axis=0)
-        best = bounds[is_known & ~violations.any(axis=0)].min(initial=np.inf)
-        # A doubtful sample's bound may have ruled out others, so those are in question too.
-        is_open = ~is_known & ((status != Status.UNSOLVED) | (len(solved) == 0))
-        order = np.flatnonzero(is_open)[np.argsort(bounds[is_open], kind="stable")]
-        for rank, sample in enumerate(order):
-            is_done = bounds[sample] >= best or (rank >= _MAX_LIBRARY_SOLVES and best < np.inf)
-            if is_known.any() and ((wanted < np.inf and is_done) or self._seconds_left() <= 0):
-                is_cut |= not is_done or wanted == np.inf
-                break
-            assert self._library is not None
-            point, endless = self._library.complete(bits[:, [sample]], points[:, [sample]])
-            points[:, sample], is_unbounded[sample], is_known[sample] = (
-                point[:, 0],
-                endless[0],
-                True,
-            )
-            violations[:, sample] = self._rows.violations(point[:, 0])
-            best = best if violations[:, sample].any() else min(best, self._cost(point)[0])
-        points, violations = points[:, is_known], np.ascontiguousarray(violations[:, is_known])
-        cost = self._cost(points)
-        return Solved(
-            np.flatnonzero(is_known), points, cost, violations, is_unbounded[is_known], is_cut
+            guess = self._points(bits[:, [sample]], y[[sample]])
+            point, is_unbounded = self._library.complete(bits[:, [sample]], guess)
+            parts.append((np.array([sample]), point, self._violations(point), is_unbounded))
+            cost = np.inf if parts[-1][2].any() else self._cost(point)[0]
+            best, is_loose = min(best, cost), cost * (1 - 1e-6 * np.sign(cost)) > bounds[sample]
+            if is_loose and rank < _MAX_LIBRARY_SOLVES:
+                self.outer.add_tangents(point[:, 0] / self.scaling.columns)
+        if len(parts) > 1 and self._arrays.quadratic_rows.any():
+            self.form = standard_form(self.outer.relaxed) or self.form
+            vars(self).pop("elastic_form", None)
+        order = np.argsort(np.concatenate([part[0] for part in parts]))
+        known, points, violations, is_unbounded = (
+            np.concatenate(each, axis=-1)[..., order] for each in zip(*parts, strict=True)
         )
+        return Solved(known, points, self._cost(points), violations, is_unbounded, is_cut)
 
     def _run(
         self, bits: Bits, costs: Floats, masses: Floats, wanted: float
     ) -> tuple[Bits, Floats, Floats, bool]:
-        """Each sample's status, a lower bound on its cost, its point, and whether time ran out.
+        """Each sample's status, a lower bound on its cost, its ``y``, and whether time ran out.
 
-        Samples with no feasible ``y`` get their least violating one if they are needed.
+        A sample stays ``INFEASIBLE`` only if the wanted mass needs it, with its least violation.
         """
         assert self.form is not None
-        arrays, costs = self._arrays, costs * self.scaling.objective
+        costs = costs * self.scaling.objective
         with Deadline(max(self._seconds_left(), _GRACE)) as deadline:
             batch = SampleBatch(self.form, bits, costs, masses, wanted, deadline)
         status, y, is_cut = batch.status, batch.values, batch.is_cut
         broken = np.flatnonzero(status == Status.INFEASIBLE)
-        missing = wanted - masses[status == Status.OPTIMAL].sum()
-        status[broken] = Status.SCREENED
-        if len(broken) and missing > 0 and (form := self.elastic_form):
+        status[broken], wanted = Status.SCREENED, wanted - masses[status == Status.OPTIMAL].sum()
+        if len(broken) and wanted > 0 and (form := self.elastic_form):
+            bits, costs, masses = bits[:, broken], costs[broken], masses[broken]
             with Deadline(max(self._seconds_left(), _GRACE)) as deadline:
-                least = SampleBatch(
-                    form, bits[:, broken], costs[broken], masses[broken], missing, deadline
-                )
-            status[broken] = np.where(
-                least.status == Status.OPTIMAL, Status.INFEASIBLE, least.status
-            )
-            y[broken], is_cut = least.values, is_cut or least.is_cut
-        points, shown = np.zeros((len(status), arrays.num_variables)), status != Status.SCREENED
-        whole = np.hstack([bits.T[shown], y[shown]]) * self.scaling.columns
-        points[shown] = np.clip(whole, arrays.lower, arrays.upper)
-        return status, batch.bounds / self.scaling.objective, points.T, is_cut
+                rest = SampleBatch(form, bits, costs, masses, wanted, deadline)
+            status[broken] = np.where(rest.status == Status.OPTIMAL, Status.INFEASIBLE, rest.status)
+            y[broken], is_cut = rest.values, is_cut or rest.is_cut
+        return status, batch.bounds / self.scaling.objective, y, is_cut
 
-    def _refine(self, points: Floats) -> bool:
-        if not (self.outer.is_curved.any() and points.size):
-            return False
-        if is_new := self.outer.refine(points / self.scaling.columns[:, None]):
-            self.form = (self.outer.relaxed and standard_form(self.outer.relaxed)) or self.form
-            vars(self).pop("elastic_form", None)
-        return is_new
+    def _points(self, bits: Bits, y: Floats) -> Floats:
+        whole = np.hstack([bits.T, y]) * self.scaling.columns
+        return np.ascontiguousarray(np.clip(whole, self._arrays.lower, self._arrays.upper).T)
 
     def _cost(self, points: Floats) -> Floats:
         slopes = self._arrays.costs[: len(points), None] + self._hessian @ points / 2

@@ -1,3 +1,0 @@
-from qiskit_mbo.problems.vectorized import ClosedForm
-
-__all__ = ["ClosedForm"]
