@@ -1,7 +1,7 @@
 """Mixed binary optimization for Qiskit, with one qubit per binary variable."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from qiskit_mbo.algorithms import (
@@ -49,7 +49,7 @@ __all__ = [
 _HOMES = ("exceptions", "problems", "translators", "converters", "sampling", "algorithms")
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     # Qiskit takes a second to import, which `qiskit-mbo --help` must not pay.
     if name in __all__:
         for home in _HOMES:

@@ -34,7 +34,7 @@ cdef class Deadline:
             raise interrupt
 
     def stop(self):
-        """Ask the kernels that watch this deadline to return. Any thread may call it."""
+        """Ask the kernels that watch this deadline to return. Other threads may call it."""
         self.is_stopped = True
 
     def has_passed(self):

@@ -2,11 +2,10 @@
 
 import datetime
 import math
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, _ActionsContainer
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from qiskit_mbo import __version__
 
@@ -81,8 +80,8 @@ def _batch(parser: ArgumentParser) -> None:
     objectives = "count", "value", "weight", "blend"
     add("--objective", choices=objectives, default="count", help="what to maximize (count)")
     add("--blend", metavar="SHARE", help="the share of value in the objective blend (0.5)")
-    pairs: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
-    add("--rate", metavar="ASSET=RATE", help="an asset's worth in a common unit; repeat", **pairs)
+    worth = "an asset's worth in a common unit; repeat"
+    add("--rate", metavar="ASSET=RATE", type=_pair, action="append", default=[], help=worth)
     add("--date", metavar="YYYY-MM-DD", type=_date, help="the business date; later trades wait")
     add("--oldest-first", action="store_true", help="within a priority, older trades come first")
     add("--highest-priority", choices=("largest", "smallest"), help="the top number (largest)")
@@ -100,11 +99,10 @@ def _map(parser: ArgumentParser) -> None:
 
 def _reading(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("reading the files").add_argument
-    pairs: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
-    names: dict[str, Any] = {"action": "append", "default": []}
-    add("--column", metavar="FIELD=HEADER", help="the header that holds a field; repeat", **pairs)
-    add("--ignore-column", metavar="HEADER", help="a column to pass over; repeat", **names)
-    add("--sheet", metavar="NAME", help="a sheet to read, where several fit; repeat", **names)
+    repeat = partial(add, action="append", default=[])
+    repeat("--column", metavar="FIELD=HEADER", type=_pair, help="the header that holds a field; repeat")
+    repeat("--ignore-column", metavar="HEADER", help="a column to pass over; repeat")
+    repeat("--sheet", metavar="NAME", help="a sheet to read, where several fit; repeat")
     add("--currency", metavar="CODE", help="the currency of rows that name none")
     add("--decimal", metavar="MARK", choices=(".", ","), help="'.' or ',', if files leave doubt")
     add("--encoding", metavar="NAME", help="that of CSV files not in Unicode, such as cp1252")
@@ -150,7 +148,7 @@ def _output(parser: ArgumentParser) -> None:
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 
-def _seed(parser: Any, default: int | None = None) -> None:
+def _seed(parser: _ActionsContainer, default: int | None = None) -> None:
     text = "makes the outcome repeatable" + ("" if default is None else f" ({default})")
     parser.add_argument("--seed", metavar="N", type=_whole, default=default, help=text)
 
@@ -172,7 +170,7 @@ def _search(parser: ArgumentParser) -> None:
         add(f"--no-{name}", action="store_true", help=f"switch off {name.replace('-', ' ')}")
 
 
-def _backend(parser: Any) -> None:
+def _backend(parser: _ActionsContainer) -> None:
     parser.add_argument(
         "--backend",
         metavar="NAME",

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import asdict
-from typing import Any
 
 from qiskit_mbo.algorithms import MixedBinaryResult
 from qiskit_mbo.algorithms.exact.comparison import known
@@ -12,7 +11,7 @@ from qiskit_mbo.algorithms.results.result import labelled_lines, search_summary
 Result = MixedBinaryResult | ExactResult
 
 
-def search_text(result: Any) -> str:
+def search_text(result: Result) -> str:
     if isinstance(result, MixedBinaryResult):
         lines = search_summary(result)
     else:
@@ -25,7 +24,7 @@ def search_text(result: Any) -> str:
     return labelled_lines(lines, indent="  ")
 
 
-def search_dict(result: Any) -> dict[str, Any]:
+def search_dict(result: Result) -> dict[str, object]:
     shared = {"stop_reason": result.stop_reason, "seconds": result.seconds}
     if isinstance(result, ExactResult):
         return {"solver": result.solver.lower(), **shared, "bound": known(result.bound)}
@@ -43,5 +42,6 @@ def search_dict(result: Any) -> dict[str, Any]:
         "solver": "quantum",
         **shared,
         **{name: getattr(result, name) for name in names},
+        "strategy": result.strategy and asdict(result.strategy),
         "contributions": {name: asdict(part) for name, part in result.contributions.items()},
     }

@@ -19,14 +19,14 @@ from qiskit_mbo.problems.evaluation import Evaluator
 from qiskit_mbo.problems.form.activity import drop_idle_limits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
-from qiskit_mbo.problems.sharpening import sharpened
+from qiskit_mbo.problems.sharpening import sharpened, warn_of_precision
 
 
 def build_result(
     problem: QuadraticProgram, arrays: ProgramArrays, x: Floats, details: Details, **rest: Any
 ) -> MixedBinaryResult:
     """The result, with its status checked afresh against the user's own problem."""
-    x = sharpened(arrays, x)
+    warn_of_precision(arrays, x := sharpened(arrays, x))
     return MixedBinaryResult(
         x=x,
         fval=float(arrays.objective(x)),

@@ -24,7 +24,7 @@ VERSION = 3
 MAX_FILE_BYTES = 2**30
 
 
-def write_document(path: FilePath, kind: str, content: Any) -> None:
+def write_document(path: FilePath, kind: str, content: object) -> None:
     """Write ``content``, as made by :func:`to_json`, in one step."""
     body = _canonical(content)
     head = {"format": f"qiskit-mbo {kind}", "version": VERSION, "sha256": _digest(body)}
@@ -103,11 +103,11 @@ def from_json(kind: Any, data: Any) -> Any:
 
 
 @cache
-def _hints(kind: Any) -> dict[str, Any]:
+def _hints(kind: type) -> dict[str, object]:
     return get_type_hints(kind)
 
 
-def _canonical(content: Any) -> str:
+def _canonical(content: object) -> str:
     return json.dumps(content, separators=(",", ":"), allow_nan=False)
 
 

@@ -5,10 +5,12 @@ import hashlib
 import re
 import time
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qiskit_mbo._atomic import require_writable
 from qiskit_mbo._types import FilePath
@@ -72,7 +74,7 @@ class CheckpointFile(Checkpoint):
         self,
         path: FilePath,
         arrays: ProgramArrays,
-        settings: dict[str, Any],
+        settings: Mapping[str, object],
         rng: np.random.Generator,
         ledger: Ledger,
         *,
@@ -81,7 +83,7 @@ class CheckpointFile(Checkpoint):
         require_writable(path, _KIND)
         self._path, self._rng, self._ledger, self._is_paid = path, rng, ledger, is_paid
         self._identity = {"problem": fingerprint(arrays), "settings": to_json(settings)}
-        self._saved: dict[str, Any] = {}
+        self._saved: dict[str, object] = {}
         self._resting: tuple[object, object] | None = None
         self._due, self._is_frozen, self._is_behind = 0.0, False, False
         if is_paid:
@@ -210,7 +212,7 @@ def fingerprint(arrays: ProgramArrays) -> str:
     """A digest of the problem. Functions are known by their values at a few points."""
     digest = hashlib.sha256("\0".join([*arrays.names, *arrays.row_names]).encode())
     rows = arrays.rows
-    parts: list[Any] = [[arrays.sense, arrays.constant], arrays.lower, arrays.upper]
+    parts: list[ArrayLike] = [[arrays.sense, arrays.constant], arrays.lower, arrays.upper]
     parts += [arrays.integral, arrays.pairs, arrays.costs, arrays.row_lower, arrays.row_upper]
     parts += [rows.indptr, rows.indices, rows.data]
     if arrays.functions:

@@ -6,10 +6,9 @@ import math
 import time
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 from qiskit.primitives import BitArray, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
@@ -17,14 +16,6 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit_mbo._threads import Answer, within
 from qiskit_mbo._types import Clock
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.devices.failures import (
-    has_ended,
-    has_failed,
-    is_denied,
-    is_rate_limited,
-    lost_contact,
-    may_pass,
-)
 from qiskit_mbo.sampling.devices.ledger import (
     BudgetExhausted,
     Ledger,
@@ -33,7 +24,16 @@ from qiskit_mbo.sampling.devices.ledger import (
     WaitedTooLong,
     usual_seconds,
 )
-from qiskit_mbo.sampling.devices.service import Service
+from qiskit_mbo.sampling.devices.service import (
+    Job,
+    Service,
+    has_ended,
+    has_failed,
+    is_denied,
+    is_rate_limited,
+    lost_contact,
+    may_pass,
+)
 from qiskit_mbo.sampling.jobs import BlockingSampler, shots_of
 from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
 
@@ -79,7 +79,7 @@ class MeteredSampler(BlockingSampler):
     ) -> None:
         self._service, self._ledger, self._default_shots = service, ledger, default_shots
         self._retries, self._seconds_left, self._is_far = retries, seconds_left, is_far
-        self._pending: Any = None
+        self._pending: Job | None = None
         self._cancellations = 0
 
     def cancel(self) -> None:
@@ -127,7 +127,8 @@ class MeteredSampler(BlockingSampler):
             except WaitedTooLong:
                 raise
             except Exception as error:
-                if not has_ended(self._pending):  # It may still be running, so none replaces it.
+                # It may still be running, so none replaces it.
+                if not (self._pending and has_ended(self._pending)):
                     raise _failure(error, 1) from error
             self._give_up(receipt)
         return None
@@ -232,7 +233,7 @@ class MeteredSampler(BlockingSampler):
 
     def _note(self, receipt: Receipt) -> None:
         job, ids = self._pending, self._ledger.job_ids
-        if not isinstance(self._service.sampler, AnsatzSampler) and hasattr(job, "job_id"):
+        if job and not isinstance(self._service.sampler, AnsatzSampler) and hasattr(job, "job_id"):
             known, receipt.job_id = receipt.job_id, str(job.job_id())
             if known != receipt.job_id:
                 ids.append(receipt.job_id)
@@ -240,6 +241,7 @@ class MeteredSampler(BlockingSampler):
 
     def _collect(self, receipt: Receipt) -> list[SamplerPubResult]:
         job = self._pending
+        assert job is not None
         result = self._patiently(partial(self._wait, job), partial(self._may_still_deliver, job))
         results, self._pending = list(result), None
         self._settle(receipt, job)
@@ -248,7 +250,7 @@ class MeteredSampler(BlockingSampler):
         receipt.shots = shots
         return results
 
-    def _may_still_deliver(self, job: Any, error: Exception) -> bool:
+    def _may_still_deliver(self, job: Job, error: Exception) -> bool:
         """Whether only the contact with `job` failed, so that asking again saves paying again."""
         if not lost_contact(error):
             return False
@@ -257,7 +259,7 @@ class MeteredSampler(BlockingSampler):
         except Exception as status_error:
             return lost_contact(status_error) or is_denied(status_error)
 
-    def _wait(self, job: Any) -> Any:
+    def _wait(self, job: Job) -> Iterable[SamplerPubResult]:
         if self._seconds_left() == math.inf:
             return job.result()
         if "timeout" in inspect.signature(job.result).parameters:
@@ -297,7 +299,7 @@ class MeteredSampler(BlockingSampler):
         if self._seconds_left() <= 0:
             raise WaitedTooLong("The time limit passed before the job's result came.")
 
-    def _settle(self, receipt: Receipt, job: Any) -> None:
+    def _settle(self, receipt: Receipt, job: Job | None) -> None:
         """Charge for the jobs that the service has, and cancel all of them but `job`.
 
         There may be fewer than were charged, after a submission that never arrived. There may be
@@ -343,13 +345,13 @@ class MeteredSampler(BlockingSampler):
         if self._ledger.keep:
             self._ledger.keep()
 
-    def _abandon(self) -> Any:
+    def _abandon(self) -> Job | None:
         job, self._pending = self._pending, None
         if job is not None:
             self._cancel(job)
         return job
 
-    def _cancel(self, job: Any) -> None:
+    def _cancel(self, job: Job) -> None:
         # A job that has ended refuses, and that must not hide why we are here.
         with suppress(Exception):
             self._in_time(job.cancel)

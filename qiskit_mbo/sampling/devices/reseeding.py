@@ -11,7 +11,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
+from qiskit.primitives import BackendSamplerV2, BasePrimitiveJob, BaseSamplerV2, StatevectorSampler
 from qiskit.primitives.containers.sampler_pub import SamplerPubLike
 from qiskit.providers import BackendV2
 
@@ -29,12 +29,12 @@ class ReseedingSampler(BaseSamplerV2):
     """
 
     def __init__(
-        self, build: Callable[[int], BaseSamplerV2], rng: np.random.Generator, options: Any = None
+        self, build: Callable[[int], BaseSamplerV2], rng: np.random.Generator, options: object = None
     ) -> None:
         self._build, self._rng = build, rng
         self.options = options
 
-    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> Any:
+    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> BasePrimitiveJob:
         """Submit one job."""
         return self._build(next_seed(self._rng)).run(pubs, shots=shots)
 
@@ -70,7 +70,7 @@ def is_aer_sampler(sampler: BaseSamplerV2) -> bool:
     return isinstance(sampler, SamplerV2)
 
 
-def _recipe(sampler: Any) -> tuple[Any, Callable[[int], BaseSamplerV2]] | None:
+def _recipe(sampler: Any) -> tuple[object, Callable[[int], BaseSamplerV2]] | None:
     """The sampler's seed, and a function that makes a copy with another."""
     from qiskit_aer.primitives import SamplerV2 as AerSampler
 
@@ -104,7 +104,7 @@ def with_own_options(sampler: Any) -> Any:
     return twin
 
 
-def _runtime_copy(sampler: Any, seed: int) -> BaseSamplerV2:
+def _runtime_copy(sampler: BaseSamplerV2, seed: int) -> BaseSamplerV2:
     twin = with_own_options(sampler)
     twin.options.simulator.seed_simulator = seed
     return twin
