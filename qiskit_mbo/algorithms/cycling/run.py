@@ -8,12 +8,12 @@ from qiskit import QuantumCircuit
 from qiskit_optimization import QuadraticProgram
 
 from qiskit_mbo._types import Bits, Floats, no_deadline
-from qiskit_mbo.algorithms.aids.polish import Polisher, anneals
-from qiskit_mbo.algorithms.aids.warm_start import WarmStart, no_suggestion
 from qiskit_mbo.algorithms.cycling import reporting
 from qiskit_mbo.algorithms.cycling.loop import cycle
 from qiskit_mbo.algorithms.cycling.planning import plan_run
-from qiskit_mbo.algorithms.results.records import Contribution, Details, RunPlan
+from qiskit_mbo.algorithms.heuristics.schedule import polisher
+from qiskit_mbo.algorithms.heuristics.space import SearchSpace, no_suggestion
+from qiskit_mbo.algorithms.results.records import Contribution, Details, RunPlan, Strategy
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.search.checkpoint import (
     Checkpoint,
@@ -27,7 +27,13 @@ from qiskit_mbo.algorithms.search.counting import (
     counting_rows,
     names_of,
 )
-from qiskit_mbo.algorithms.search.effort import Effort, Size, either
+from qiskit_mbo.algorithms.search.effort import (
+    Effort,
+    Size,
+    choose_strategy,
+    either,
+    with_heuristics,
+)
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.formulation import Formulation, Solution, reduce_to_fit
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
@@ -51,7 +57,6 @@ from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.ledger import BudgetExhausted
 
-_AIDS = ("presolve", "repair", "local_search")
 # Windows ask for the same few circuits again and again, and nothing here changes one.
 _window_ansatz = lru_cache(maxsize=128)(ry_ansatz)
 
@@ -69,7 +74,6 @@ class Run:
         device: Device | None = None,
     ) -> None:
         self._settings, self._kind = settings, choose_trainer(settings)
-        self._aids = [aid for aid in _AIDS if either(getattr(settings, aid), self._kind.has_aids)]
         self._given, self._ledger = device, device.ledger if device else settings.ledger()
         self._limits = Limits(settings.time_limit, self._ledger)
         self._rng = generator(either(settings.seed, settings.sampler_seed))
@@ -78,7 +82,7 @@ class Run:
         self._folds = folds_in(self._stored)
         reduce = partial(
             reduce_to_fit,
-            decide="presolve" in self._aids,
+            decide=either(settings.presolve, self._kind.has_aids),
             substitute=self._kind.eliminates_y,
             folds=self._folds,
             widths=settings.widths,
@@ -92,9 +96,6 @@ class Run:
         source = form.reduction.source
         names = {*form.original.row_names, *source.row_names}
         check_penalty(settings.penalty, names | {FUNCTION_ROW} if source.functions else names)
-        has_y = form.num_bits < form.arrays.num_variables
-        if either(settings.warm_start, self._kind.has_aids and has_y):
-            self._aids.append("warm_start")
         self._cost = PenalizedCost.of(form.evaluator, settings.penalty)
         self._hamiltonian = Hamiltonian(
             form.arrays, settings.penalty, dominant=self._kind.only_ranks
@@ -126,9 +127,17 @@ class Run:
             kept = kept[: len(kept) - (gaps + 1) // 2]
         return kept
 
-    @property
-    def _kept_rows(self) -> list[int]:
-        return [row for each in self._kept for row in each.rows]
+    @cached_property
+    def strategy(self) -> Strategy:
+        settings, form = self._settings, self._form
+        family = "ry" if settings.family == "constrained" else settings.family
+        circuit = "none" if not form.num_bits else "constrained" if self._kept else family
+        return choose_strategy(settings, form.arrays, circuit, by_default=self._kind.has_aids)
+
+    @cached_property
+    def _anneals(self) -> bool:
+        evaluator = self._form.evaluator
+        return bool(self._kept or not evaluator.is_pure) and evaluator.can_anneal
 
     @cached_property
     def _ansatz(self) -> Ansatz:
@@ -161,6 +170,7 @@ class Run:
         settings, device = self._settings, self._device
         calibration = int(device.calibration_shots > 0), device.calibration_shots
         continuous = len(self._state.y) + int(self._hamiltonian.form.has_slack.sum())
+        improves = "local_search" in self.strategy.heuristics
         size = Size(
             self._form.num_bits,
             self._ansatz.num_angles,
@@ -168,24 +178,27 @@ class Run:
             self._form.evaluator.is_costly,
             device.is_builtin,
             self._form.evaluator.is_pivoted,
-            "local_search" in self._aids and anneals(self._form.evaluator, self._kept_rows),
+            improves and self._anneals,
             bool(self._kept),
             self._ledger.caps().after(*calibration),
+            improves and not self._form.arrays.functions,
+            len(self._state.y),
         )
         shots = settings.shots or device.default_shots or self._kind.usual_shots(size)
-        effort = self._kind.effort(settings, shots, size)
+        effort = with_heuristics(self._kind.effort(settings, shots, size), settings, size)
         device.check_job(effort.shots, effort.sets_per_job)
         return effort
 
     def plan(self) -> RunPlan:
         """The size of the circuit, and the most jobs and shots that the run could use."""
         if not self._form.num_bits:
-            return RunPlan("none", 0, 0, 0, 0, 0)
+            return RunPlan("none", 0, 0, 0, 0, 0, strategy=self.strategy)
         settings, effort = self._settings, self.effort
         solver_runs = effort.cycles if issubclass(self._kind, SolverTrainer) else 0
         # The user's own optimizer decides for itself how many points it asks for at once.
         sets = None if settings.optimizer else effort.sets_per_job if self._kind.only_ranks else 1
-        return plan_run(self._ansatz.circuit, self._device, effort, solver_runs, sets)
+        plan = plan_run(self._ansatz.circuit, self._device, effort, solver_runs, sets)
+        return replace(plan, strategy=self.strategy)
 
     def execute(self, initial_solution: Solution | None = None) -> "Run":
         """Run to the end, or as far as time, budget, the sampler and the user allow."""
@@ -215,7 +228,7 @@ class Run:
         finally:
             checkpoint.save()
         if (aside := checkpoint.aside) and aside.bits is not None:
-            state.best.offer(aside.bits, aside.violation, aside.cost, aside.found_by)
+            state.best.offer(aside.bits, aside.violation, aside.cost, aside.found_by, aside.point)
         return self
 
     def _train(self, checkpoint: Checkpoint, start: Bits | None, *, is_new: bool) -> None:
@@ -227,21 +240,16 @@ class Run:
             callback=settings.callback,
             solver_callback=getattr(settings.solver, "callback", None),
         )
-        warm = WarmStart(form.arrays, self._limits.seconds_left)
+        names, clock = self.strategy.heuristics, self._limits.seconds_left
+        space = SearchSpace(form.reduction, clock, anneals=self._anneals)
+        polish = polisher(form, space, names, experiment, self._rng)
         self._trainer = trainer = self._kind(
             *(experiment, self._ansatz, self._hamiltonian, self._cost),
-            polish=Polisher(
-                form.evaluator,
-                self._kept_rows,
-                self._aids,
-                experiment.offer,
-                self._limits.search_is_over,
-                self._rng,
-            ),
+            polish=polish,
             rng=self._rng,
             solver=settings.solver,
             minimizer=Minimizer(settings.optimizer, settings.aggregation),
-            suggest=warm if "warm_start" in self._aids else no_suggestion,
+            suggest=space.suggest if "warm_start" in names else no_suggestion,
         )
         if is_new:
             if start is not None:
@@ -257,14 +265,24 @@ class Run:
         elif "folds" not in (self._stored or ()) and state.within.chains and not settings.maxiter:
             # Version 1 took small steps on a device. The plan of few jobs starts where they ended.
             state.within.evaluations *= not self.effort.has_few_jobs
-        cycle(state, trainer, self._best_y, self.effort.cycles, experiment)
+        try:
+            cycle(state, trainer, self._best_y, self.effort.cycles, experiment)
+        finally:
+            polish.finish()
         if self.effort.is_capped and state.stop_reason == "maxiter":
             state.stop_reason = "budget"
         if not self._given:
             self._device.close()
 
     def _best_y(self, bits: Bits) -> tuple[Floats, Floats]:
-        return self._hamiltonian.best_y(self._form.evaluator.complete(bits))
+        return self._hamiltonian.best_y(self._whole(bits))
+
+    def _whole(self, bits: Bits) -> Floats:
+        """The bits with their ``y``, which is that of the heuristic that found them, if one did."""
+        best = self._state.best
+        if best.point is not None and np.array_equal(bits, best.point[: len(bits)]):
+            return best.point
+        return self._form.evaluator.complete(bits)
 
     def _checkpoint(self) -> Checkpoint:
         settings, width = self._settings, self._form.num_bits
@@ -294,13 +312,14 @@ class Run:
         """The best point in the user's variables, and how it was found."""
         state, form, ledger = self._state, self._form, self._ledger
         assert state.best.bits is not None
+        names = self.strategy.heuristics
         saved = Contribution(qubits_saved=form.reduction.qubits_saved)
-        contributions = {"presolve": saved} if "presolve" in self._aids else {}
-        for name in ("circuits", *self._aids):
+        contributions = {"presolve": saved} if "presolve" in names else {}
+        for name in ("circuits", *names):
             contributions.setdefault(name, Contribution())
         for name, earned in state.best.contributions.items():
             contributions[name] = contributions.get(name, Contribution()) + earned
-        return form.restore(form.evaluator.complete(state.best.bits)[:, None])[:, 0], Details(
+        return form.restore(self._whole(state.best.bits)[:, None])[:, 0], Details(
             num_qubits=form.num_bits,
             shots_used=ledger.shots,
             jobs_used=ledger.jobs,
@@ -314,6 +333,7 @@ class Run:
             seconds=self._limits.seconds,
             angles=state.last.angles if state.last else state.angles,
             qubit_names=list(form.arrays.names[: form.num_bits]),
+            strategy=self.strategy,
             kept_constraints=names_of(self._kept, form.arrays) if form.num_bits else [],
         )
 

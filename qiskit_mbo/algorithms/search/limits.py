@@ -59,9 +59,9 @@ class Limits:
         """Leave only a moment for the work that remains."""
         self._time_limit = min(self._time_limit, self.seconds + _MOMENT)
 
-    def search_is_over(self) -> bool:
-        """Whether only the time to close the run is left."""
-        return self.seconds >= (1 - _RESERVED_TIME) * self._time_limit
+    def search_seconds_left(self) -> float:
+        """The seconds until only the time to close the run is left."""
+        return (1 - _RESERVED_TIME) * self._time_limit - self.seconds
 
     def jobs_left(self, shots_per_job: int) -> float:
         """How many more jobs of this size the caps allow."""

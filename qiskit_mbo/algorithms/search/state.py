@@ -10,7 +10,7 @@ import numpy as np
 
 from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.results.records import POOL_SIZE, HistoryEntry
-from qiskit_mbo.algorithms.search.incumbent import Incumbent
+from qiskit_mbo.algorithms.search.incumbent import Incumbent, Memory
 from qiskit_mbo.problems.form.structure import distinct_columns
 
 
@@ -99,6 +99,7 @@ class State:
     history: list[HistoryEntry] = field(default_factory=list)
     stop_reason: str = "converged"
     pool: Pool = field(default_factory=Pool)
+    memory: Memory = field(default_factory=Memory)
 
     def enter(self, step: Step) -> None:
         self.step, self.within = step, StepState()
