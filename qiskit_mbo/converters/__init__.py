@@ -1,5 +1,5 @@
 """Rewriting programs: the slack-penalty form, integers as bits, and presolve."""
 
-from qiskit_mbo.converters.slack_penalty import InequalityToSlackPenalty
+from qiskit_mbo.converters.penalties import InequalityToSlackPenalty
 
 __all__ = ["InequalityToSlackPenalty"]

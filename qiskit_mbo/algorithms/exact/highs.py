@@ -7,7 +7,6 @@ import numpy as np
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.exact.completion import Completion, Runner, complete, solve_convex
-from qiskit_mbo.algorithms.exact.linearization import linearize, obstacle, without_fixed
 from qiskit_mbo.algorithms.exact.reference import UNBOUNDED, ExactOptimizer, ExactResult
 from qiskit_mbo.algorithms.exact.relaxation import (
     DIGIT,
@@ -18,6 +17,9 @@ from qiskit_mbo.algorithms.exact.relaxation import (
     broken_rows,
     exact_dot,
     in_units,
+    linearize,
+    obstacle,
+    without_fixed,
 )
 from qiskit_mbo.exceptions import UnboundedError
 from qiskit_mbo.problems.form.activity import tighten_big_m

@@ -1,9 +1,11 @@
-"""What the exact classical references share."""
+"""What the exact classical references share, and an answer beside theirs."""
 
 import math
 import time
 import warnings
 from abc import abstractmethod
+from dataclasses import KW_ONLY, dataclass
+from decimal import Decimal
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,6 +16,7 @@ from qiskit_optimization.algorithms import (
     OptimizationResultStatus,
 )
 
+from qiskit_mbo._text import json_number, short_figure
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.algorithms.search.formulation import as_arrays
@@ -146,3 +149,64 @@ class ExactOptimizer(OptimizationAlgorithm):
         self, arrays: ProgramArrays, start: Floats | None, deadline: float, seed: int
     ) -> tuple[Floats | None, float, str]:
         """The best feasible point or ``None``, a lower bound on the cost, and the stop reason."""
+
+
+@dataclass(frozen=True)
+class Gap:
+    """Two answers to one problem. An objective is ``None`` where no feasible point was found."""
+
+    objective: Decimal | float | None
+    highs_objective: Decimal | float | None
+    bound: float | None
+    proven_optimal: bool
+    _: KW_ONLY
+    maximizes: bool = True
+    solver: str = "HiGHS"
+
+    @property
+    def gap(self) -> float | None:
+        """The share by which the answer falls short of HiGHS's; negative when it is better."""
+        return self._short_of(self.highs_objective)
+
+    @property
+    def gap_to_bound(self) -> float | None:
+        """The most by which it can fall short of the optimum, as a share."""
+        gap = self._short_of(self.bound)
+        return gap and max(0.0, gap)
+
+    def _short_of(self, other: Decimal | float | None) -> float | None:
+        if self.objective is None or other is None:
+            return None
+        ours, theirs = float(self.objective), float(other)
+        shortfall = theirs - ours if self.maximizes else ours - theirs
+        return shortfall / (max(abs(ours), abs(theirs)) or 1.0)
+
+    def to_dict(self) -> dict[str, object]:
+        """The figures in JSON's types."""
+        names = "objective", "highs_objective", "bound", "gap", "gap_to_bound", "proven_optimal"
+        figures = {name: json_number(getattr(self, name)) for name in names}
+        # The other answer is under its solver's name.
+        figures[f"{self.solver.lower()}_objective"] = figures.pop("highs_objective")
+        return {"solver": self.solver.lower(), **figures}
+
+    def __str__(self) -> str:
+        return self._text("")
+
+    def _text(self, scope: str) -> str:
+        def shown(value: Decimal | float | None, gap: float | None = None, note: str = "") -> str:
+            text = "none" if value is None else short_figure(value) + note
+            return text if gap is None else f"{text}, gap {round(gap, 4) + 0.0:.2%}"
+
+        proof = " (proven optimal)" if self.proven_optimal else " (not proven optimal)"
+        side = "Upper" if self.maximizes else "Lower"
+        return (
+            f"Compared with {self.solver}{scope}\n"
+            f"  This answer: {shown(self.objective)}\n"
+            f"  {self.solver + ':':13}{shown(self.highs_objective, self.gap, proof)}\n"
+            f"  {side} bound: {shown(self.bound, self.gap_to_bound)}"
+        )
+
+
+def known(bound: float) -> float | None:
+    """A solver's bound, or ``None`` if it has none."""
+    return bound if math.isfinite(bound) else None

@@ -1,10 +1,12 @@
-"""Which variables are tied together by rows and products, and which samples repeat."""
+"""Which variables are tied together, which samples repeat, and sparse lists for kernels."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from qiskit_mbo._types import Bits, Indices
+from qiskit_mbo._types import Bits, Floats, Indices
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 
@@ -42,3 +44,18 @@ def distinct_columns(bits: Bits) -> tuple[Indices, Indices]:
     width = packed.shape[1]
     keys = packed.view(f">u{width}" if width in (1, 2, 4, 8) else f"V{width}").ravel()
     return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
+
+class SparseLists(NamedTuple):
+    """Line i holds ``others[starts[i]:starts[i + 1]]``, with their ``values``."""
+
+    starts: Indices
+    others: Indices
+    values: Floats
+
+    @classmethod
+    def of(cls, matrix: sparse.sparray) -> "SparseLists":
+        lines = sparse.csr_array(matrix)
+        return cls(
+            lines.indptr.astype(np.intp), lines.indices.astype(np.intp), lines.data.astype(float)
+        )

@@ -108,7 +108,7 @@ class ContinuousSolver:
             scaled = replace(scaled, costs=costs * arrays.terms(units) * scaling.objective)
         before, duals = self._work(), np.zeros(arrays.num_rows)
         if len(scaled.pairs) or scaled.functions or not len(units):
-            part, point, free, rows = _without_fixed(scaled)
+            part, point, free, rows = without_fixed(scaled)
             given = (
                 None if start is None else np.clip((start / units)[free], part.lower, part.upper)
             )
@@ -254,7 +254,7 @@ def _polished(part: ProgramArrays, point: Floats) -> tuple[Floats, Floats]:
     return _onto_rows(part, point), duals
 
 
-def _without_fixed(arrays: ProgramArrays) -> tuple[ProgramArrays, Floats, Indices, Indices]:
+def without_fixed(arrays: ProgramArrays) -> tuple[ProgramArrays, Floats, Indices, Indices]:
     """The program that is left when fixed variables go, and rows of one term become bounds.
 
     Returns:
