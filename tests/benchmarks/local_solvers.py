@@ -1,4 +1,4 @@
-"""Local solvers on the products of continuous variables that are left when the integers are fixed."""
+"""Local solvers on the products of continuous variables that fixed integers leave."""
 
 import csv
 import time
