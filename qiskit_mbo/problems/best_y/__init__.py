@@ -1,1 +1,0 @@
-"""The best continuous values ``y`` for given bits ``x``."""
