@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import math
 import os
 import re
 import unicodedata
@@ -79,7 +80,7 @@ def read_in_time(
         text = _plain_text(_read_bytes(source, seconds_left))
         first = _FIRST_WORD.match(text)
         is_mps = first["mps"] if first else plain.suffix.lower() in (".mps", ".qps")
-        model = (read_mps if is_mps else read_lp)(text, seconds_left)
+        model = (read_mps if is_mps else read_lp)(text, _half_of(seconds_left))
         if not model.variables:
             raise InputError(on_line(text.count("\n") + 1, "the file ends with no variables."))
         program = model.program(plain.stem, big_m)
@@ -91,6 +92,12 @@ def read_in_time(
         line = model.variables[unused[0]].line
         warnings.warn(printable(f"{file}: {on_line(line, doubt)}"), stacklevel=3)
     return program
+
+
+def _half_of(seconds_left: Clock) -> Clock:
+    """Making the program takes as long again as parsing, and cannot be cut short."""
+    reserved = seconds_left() / 2
+    return lambda: seconds_left() - reserved if reserved < math.inf else reserved
 
 
 def _read_bytes(source: FilePath | IO[bytes] | IO[str], seconds_left: Clock) -> bytearray:
