@@ -11,8 +11,8 @@ from qiskit import QuantumCircuit
 from qiskit_optimization.minimum_eigensolvers import SamplingVQEResult
 
 from qiskit_mbo._types import Bits, Floats
-from qiskit_mbo.algorithms.aids.polish import Polish
-from qiskit_mbo.algorithms.aids.warm_start import Suggest, no_suggestion
+from qiskit_mbo.algorithms.heuristics.schedule import Polish
+from qiskit_mbo.algorithms.heuristics.space import Suggest, no_suggestion
 from qiskit_mbo.algorithms.search.effort import Effort, Size
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
