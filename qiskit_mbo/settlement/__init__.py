@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from qiskit_mbo.settlement.generator import generate_batch
     from qiskit_mbo.settlement.report.comparison import Comparison
     from qiskit_mbo.settlement.report.report import SettlementReport
+    from qiskit_mbo.settlement.report.stress import LiquidityLevel, PartyFailure, StressReport
 
 _HOMES = {
     "application": ["TransactionSettlement"],
@@ -27,6 +28,7 @@ _HOMES = {
     "generator": ["generate_batch"],
     "report.comparison": ["Comparison"],
     "report.report": ["SettlementReport"],
+    "report.stress": ["LiquidityLevel", "PartyFailure", "StressReport"],
 }
 __all__ = [name for names in _HOMES.values() for name in names]
 

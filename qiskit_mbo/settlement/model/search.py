@@ -11,6 +11,8 @@ from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationRe
 from qiskit_mbo._types import Clock, Indices, Mask
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.search.allowance import Allowance
+from qiskit_mbo.algorithms.search.checkpoint import OtherProblemError, restart_checkpoint
+from qiskit_mbo.algorithms.search.settings import stage_checkpoint
 from qiskit_mbo.algorithms.search.stages import Stages, countdown, ended_early, withdraw_claim
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.settlement.batch.answer import Answer
@@ -241,6 +243,13 @@ class _Solver:
         # Reading the result back takes up to half as long as writing the program did.
         closing = (time.monotonic() - began) / 2
         task = index, program, model.arrays, start if is_started else None, share, closing
+        try:
+            return model, runner.solve(*task)
+        except OtherProblemError:
+            if not index:
+                raise
+        # A stage before this one has resumed and done better, which changed this one's program.
+        restart_checkpoint(str(stage_checkpoint(self.allowance.checkpoint, index, len(stages))))
         return model, runner.solve(*task)
 
     def _answer_from(

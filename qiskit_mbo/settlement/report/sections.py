@@ -35,9 +35,8 @@ class ReportTables:
     def all(self) -> list[Section]:
         """In the order for a terminal."""
         report, live, moving = self._findings, self._batch.live, self._answer.moving()
-        readings = [line for reading in report._readings for line in _account_of(reading)]
         return [
-            sentences("How the files were read", readings, "inputs"),
+            readings(report),
             *(self.outcome(), self.totals(), self.classes()),
             sentences("Violations", report.violations, "notice"),
             self.not_in_full("Unsettled, the largest first", live & ~moving),
@@ -245,6 +244,11 @@ class ReportTables:
         for position, part in parts.items():
             sizes[np.searchsorted(positions, position)] = objective.value(position, part)
         return positions[np.lexsort((-sizes, filled(self._batch.left_out[positions])))]
+
+
+def readings(report: Findings) -> Section:
+    lines = [line for reading in report._readings for line in _account_of(reading)]
+    return sentences("How the files were read", lines, "inputs")
 
 
 def rate_text(rate: SettlementRate) -> str:

@@ -22,7 +22,7 @@ def annealed(batch, seed=0):
     """The report of the aids' own answer, which nothing has mended."""
     network = build_network(batch._batch, batch._objective)
     annealer = annealing.BatchAnnealer(network, np.random.default_rng(seed))
-    annealer.start_greedily()
+    annealer.start_near(network.size)
     assert not audit(batch._batch, network.answer(annealer.best)).violations
     annealer.anneal(np.inf)
     return batch._report(Outcome(network.answer(annealer.best)))

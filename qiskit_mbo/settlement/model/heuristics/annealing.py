@@ -45,17 +45,13 @@ class BatchAnnealer:
         self._chains = EjectionChains(network, int(rng.integers(2**63)))
         self._steps, self.best = np.asarray(self._chains.steps), np.asarray(self._chains.best)
 
-    def start_greedily(self) -> None:
-        """Settle everything, cut until it fits, and add what fits after all."""
-        self.start_near(self._sizes)
-        roots = np.argsort(-np.asarray(self._chains.weight), kind="stable")
-        self._descend(roots[(self._steps < self._sizes)[roots]], 0, 0.0)
-
     def start_near(self, steps: Floats) -> None:
-        """Cut ``steps`` until they fit, the lowest classes first."""
+        """Cut ``steps`` until they fit, the lowest classes first, and add what fits after all."""
         ratio = min(1 / _TUNING.below, 1e12 ** (1 / max(self._classes, 1)))
         self._chains.weight = self._worth @ ratio ** np.arange(self._classes)[::-1]
         self._chains.restart(steps, self._shortest_rows_first)
+        roots = np.argsort(-np.asarray(self._chains.weight), kind="stable")
+        self._descend(roots[(self._steps < self._sizes)[roots]], 0, 0.0)
 
     def anneal(self, seconds: float, effort: float = 1.0) -> None:
         """Heat the best answer and cool it again, in one round or several."""

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import warnings
 from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
@@ -13,10 +12,10 @@ import numpy as np
 from qiskit_mbo._types import Clock, Floats
 from qiskit_mbo.algorithms.results.records import Contribution
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
-from qiskit_mbo.algorithms.results.storage import from_json, read_document, to_json, write_document
+from qiskit_mbo.algorithms.results.storage import from_json, read_document, to_json
 from qiskit_mbo.algorithms.search.allowance import Allowance
+from qiskit_mbo.algorithms.search.checkpoint import OtherProblemError, write_or_warn
 from qiskit_mbo.algorithms.search.settings import generator, stage_checkpoint
-from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.settlement.audit.check import audit
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
@@ -98,7 +97,7 @@ def find_start(
     annealer, name = BatchAnnealer(network, generator(allowance.seed)), "greedy_start"
     try:
         if allowance.greedy_start:
-            annealer.start_greedily()
+            annealer.start_near(network.size)
             start.offer(network.answer(annealer.best), name, batch, objective)
         if allowance.local_search:
             left = np.clip(_SHARE_LEFT[1] * MOST_FREE / len(batch.transactions), *_SHARE_LEFT)
@@ -130,10 +129,7 @@ def _save(path: Path, start: BatchStart, batch: Batch, objective: Objective) -> 
     parts = [(at, batch.divisible[at].steps_in(part)) for at, part in start.answer.parts.items()]
     content = {"whole": start.answer.whole.astype(np.uint8), "parts": parts}
     content |= {"contributions": start.contributions, "digest": _digest(batch, objective)}
-    try:
-        write_document(path, _KIND, to_json(content))
-    except InputError as error:
-        warnings.warn(f"{error} The search goes on without it.", RuntimeWarning, stacklevel=2)
+    write_or_warn(path, _KIND, to_json(content))
 
 
 @exactly
@@ -149,7 +145,7 @@ def _load(path: Path, batch: Batch, objective: Objective) -> BatchStart:
             if not audit(batch, answer).violations:
                 found = from_json(dict[str, Contribution], content["contributions"])
                 return BatchStart(answer, found)
-        raise InputError(
+        raise OtherProblemError(
             f"{path}: this checkpoint belongs to another problem. The file was left as it is; "
             "use another path to start afresh."
         )
