@@ -10,6 +10,7 @@ from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask, no_deadline
 from qiskit_mbo.exceptions import UnboundedError
 from qiskit_mbo.problems.form import tolerances
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.polynomial import Products
 from qiskit_mbo.problems.form.structure import distinct_columns
 from qiskit_mbo.problems.subproblem.compiled import CompiledSolver
 from qiskit_mbo.problems.subproblem.library import LibrarySolver
@@ -65,23 +66,29 @@ class Evaluator:
         self._has_y = self.num_bits < arrays.num_variables
         self.is_pure = not self._has_y and arrays.functions is None
         self._library = LibrarySolver(arrays, seconds_left)
-        self.is_pivoted = self._has_y and self.is_compiled
-        self.is_costly = self._has_y and not self.is_pivoted and self._library.is_costly
         self._remembered: dict[bytes, Floats] = {}
+        self._products = Products.of(arrays) if self._has_y and not arrays.functions else None
+        self.is_pivoted: bool = self._has_y and self._is_compiled
+        self.is_costly: bool = self._has_y and not self.is_pivoted and self._library.is_costly
+        if self._products:
+            # Each product of bits is costed as one more bit, so no subproblem has to find it.
+            wider = self._products.as_binaries()
+            self._order = order = np.argsort(~wider.integral, kind="stable")
+            self._wider = Evaluator(wider.restrict(order, np.zeros(len(order))), seconds_left)
+            self.is_pivoted, self.is_costly = self._wider.is_pivoted, self._wider.is_costly
 
     @cached_property
     def compiled(self) -> CompiledSolver:
         return CompiledSolver(self.arrays, self._library, self.seconds_left)
 
     @property
-    def is_compiled(self) -> bool:
-        """Whether the compiled solver takes the program."""
-        return not self.arrays.functions and self.compiled.form is not None
+    def _is_compiled(self) -> bool:
+        return not (self.arrays.functions or self._products) and self.compiled.form is not None
 
     @property
     def can_anneal(self) -> bool:
         on_bits = self.arrays.quadratic_rows & ~self.arrays.mixed_rows
-        return self.num_bits > 0 and not on_bits.any() and self.is_compiled
+        return self.num_bits > 0 and not on_bits.any() and self._is_compiled
 
     @cached_property
     def _lines(self) -> tuple[Indices, Indices, Floats]:
@@ -105,12 +112,17 @@ class Evaluator:
 
     def complete_all(self, bits: Bits) -> tuple[Indices, Floats]:
         """The columns that there is time for, and their whole points."""
+        if self._products:
+            done, points = self._wider.complete_all(self._products.extended(bits))
+            return done, points[np.argsort(self._order)]
         if self.is_pivoted:
             return self._pivoted(bits, np.ones(bits.shape[1]), np.inf)[:2]
         return self._solved(bits)[:2]
 
     def evaluate(self, bits: Bits, share: float = 1.0, weights: Floats | None = None) -> Evaluation:
         """Cost the columns of ``bits``: at least the best, and the best ``share`` by weight."""
+        if self._products:
+            return self._wider.evaluate(self._products.extended(bits), share, weights)
         if not self.is_pure:
             return self._evaluate_mixed(bits, share, weights)
         cost, activities = self.sums(bits)

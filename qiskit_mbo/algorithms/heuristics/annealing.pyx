@@ -117,6 +117,7 @@ cdef class Chain:
         is_alone &= (np.diff(form.dependents.indptr) == 1) & (arrays.costs[:size] >= 0)
         self.charge, self.rest = np.zeros(count), np.full(count, np.nan)
         cdef Terms off, on
+        cdef Index k
         for k in np.flatnonzero((form.only_bit >= 0) & is_alone[form.only_bit.clip(0)]):
             off, on = self.subproblem.terms(k, 0.0), self.subproblem.terms(k, 1.0)
             if off.lower == off.upper and off.lower in (on.lower, on.upper) and not off.clash:
@@ -384,7 +385,8 @@ cdef class Chain:
                 self.flip(self.trail[e])
                 if e < self.num_passed:
                     self.subproblem.flip(self.trail[e])
-        self.subproblem.end_trial(commits)
+        if commits or self.num_passed:
+            self.subproblem.end_trial(commits)
         self.length = self.num_passed = 0
         if commits and self.charge.shape[0]:
             self.find_gains(0)

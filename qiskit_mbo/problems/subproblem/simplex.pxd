@@ -104,6 +104,7 @@ cdef class Subproblem:
     cdef void add_limit_gains(self, Index k, double slope, double* gains) noexcept nogil
     cdef Index find_due_blocks(self) noexcept nogil
     cdef Status solve(self, double cutoff) noexcept nogil
+    cdef void sum_blocks(self) noexcept nogil
     cdef Status solve_block(self, Index block, double cutoff) noexcept nogil
     cdef void set_anchors(self, double objective) noexcept nogil
     cdef void end_trial(self, bint commits) noexcept nogil

@@ -771,6 +771,7 @@ cdef class Subproblem:
         cdef Index e, block, count = self.find_due_blocks()
         cdef Status status = OPTIMAL
         cdef double room = cutoff - self.objective
+        cdef bint is_unbounded = False
         # Each block's rise becomes the sum of its own and those of the blocks after it.
         for e in range(count - 1, 0, -1):
             self.rise[self.due[e - 1]] += self.rise[self.due[e]]
@@ -780,16 +781,22 @@ cdef class Subproblem:
                 return SCREENED
             room += self.totals[block, 0]
             status = self.solve_block(block, room if e == count - 1 else INFINITY)
-            if status > CUT_OFF:
+            if status == INFEASIBLE or status == FAILED:
                 return status
-            room -= self.totals[block, 0]
+            is_unbounded |= status == UNBOUNDED
+            room = INFINITY if is_unbounded else room - self.totals[block, 0]
+        self.sum_blocks()
+        return UNBOUNDED if is_unbounded else status
+
+    cdef void sum_blocks(self) noexcept nogil:
+        """Add up the blocks, whose anchors are now those of the present bits."""
+        cdef Index e
         for e in range(self.num_changed):
             self.is_changed[self.changed[e]] = False
         self.num_changed, self.objective, self.excess = 0, 0.0, 0.0
-        for block in range(self.totals.shape[0]):
-            self.objective += self.totals[block, 0]
-            self.excess += self.totals[block, 1]
-        return status
+        for e in range(self.totals.shape[0]):
+            self.objective += self.totals[e, 0]
+            self.excess += self.totals[e, 1]
 
     cdef Status solve_block(self, Index block, double cutoff) noexcept nogil:
         cdef Index k, start, starts = self.simplex.starts[block]
@@ -843,18 +850,10 @@ cdef class Subproblem:
                 else:
                     self.anchors[k] = self.saved_anchors[k]
             for k in range(2):
-                if commits:
-                    self.saved_totals[block, k] = self.totals[block, k]
-                else:
-                    self.totals[block, k] = self.saved_totals[block, k]
-        for e in range(self.num_changed):
-            self.is_changed[self.changed[e]] = False
-        if self.num_solved and not commits:
-            self.objective = self.excess = 0.0
-            for block in range(self.totals.shape[0]):
-                self.objective += self.totals[block, 0]
-                self.excess += self.totals[block, 1]
-        self.num_changed = self.num_solved = 0
+                self.totals[block, k] = self.totals[block, k] if commits else self.saved_totals[block, k]
+                self.saved_totals[block, k] = self.totals[block, k]
+        self.sum_blocks()
+        self.num_solved = 0
         self.has_anchors |= commits
 
 
