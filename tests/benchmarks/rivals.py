@@ -16,7 +16,7 @@ from qiskit_optimization.minimum_eigensolvers import NumPyMinimumEigensolver
 
 from qiskit_mbo import HighsOptimizer, MixedBinaryResult, SlackCyclingOptimizer
 from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz
-from qiskit_mbo.algorithms.trainers.keeping import KeepingAnsatz
+from qiskit_mbo.algorithms.trainers.dicke import DickeAnsatz
 from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
@@ -42,11 +42,11 @@ def uniform(program: QuadraticProgram, shots: int | None, **options) -> MixedBin
 
 def uniform_within_rows(program: QuadraticProgram, shots: int, **options) -> MixedBinaryResult:
     """Likewise, with all strings that keep the counting rows equally likely."""
-    with patch.multiple(KeepingAnsatz, moved=_untrained, angles_for=_untrained):
+    with patch.multiple(DickeAnsatz, moved=_untrained, angles_for=_untrained):
         return unentangled(program, shots, ansatz="constrained", **options)
 
 
-def _untrained(ansatz: RyAnsatz | KeepingAnsatz, *_, **__) -> np.ndarray:
+def _untrained(ansatz: RyAnsatz | DickeAnsatz, *_, **__) -> np.ndarray:
     return np.full(ansatz.num_angles, np.pi / 2)
 
 

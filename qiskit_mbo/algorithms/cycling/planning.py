@@ -1,13 +1,18 @@
 """The dry run."""
 
 import math
+import warnings
 
 from qiskit import QuantumCircuit
 
 from qiskit_mbo.algorithms.results.records import RunPlan
 from qiskit_mbo.algorithms.search.effort import UNLIMITED, Effort
+from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.ledger import Ledger, usual_seconds
+
+_FREE_SECONDS = 600
+_NEGLIGIBLE_SHARE = 0.01
 
 
 def plan_run(
@@ -29,7 +34,30 @@ def plan_run(
     jobs = training + calibrations
     shots = min(evaluations, training * (sets or math.inf)) * each + calibration_shots
     size = circuit.num_qubits, cost.depth, cost.two_qubit_gates
-    return RunPlan(device.description, *size, *within_caps(ledger, jobs, shots))
+    bounds = within_caps(ledger, jobs, shots)
+    return RunPlan(device.description, *size, *bounds, error_free_share=cost.error_free_share)
+
+
+def warn_of(plan: RunPlan, settings: Settings) -> None:
+    """Before the first job on a device, warn of a run that is costly or would give noise."""
+    seconds, share = plan.qpu_seconds, plan.error_free_share
+    is_capped = settings.max_qpu_seconds or settings.max_jobs or settings.max_shots
+    if not is_capped and (seconds is None or seconds > _FREE_SECONDS):
+        cost = "has no fixed limit" if seconds is None else f"may take {seconds:,.0f} QPU seconds"
+        warnings.warn(
+            f"This run {cost}, and IBM's Open Plan gives {_FREE_SECONDS} QPU seconds in 28 days. "
+            "Cap it with max_qpu_seconds, max_jobs or max_shots.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    if share is not None and share < _NEGLIGIBLE_SHARE:
+        warnings.warn(
+            f"With {plan.two_qubit_gates:,} two-qubit gates on {plan.num_qubits} qubits, a share "
+            f"of only {share:.1g} of the shots is expected to be error-free, so the samples may "
+            "be mostly noise. Use fewer reps, or fewer qubits with DecompositionOptimizer.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def within_caps(

@@ -10,7 +10,7 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_mbo._types import Bits, Floats, no_deadline
 from qiskit_mbo.algorithms.cycling import reporting
 from qiskit_mbo.algorithms.cycling.loop import cycle
-from qiskit_mbo.algorithms.cycling.planning import plan_run
+from qiskit_mbo.algorithms.cycling.planning import plan_run, warn_of
 from qiskit_mbo.algorithms.heuristics.schedule import polisher
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace, no_suggestion
 from qiskit_mbo.algorithms.results.records import Contribution, Details, RunPlan, Strategy
@@ -43,16 +43,17 @@ from qiskit_mbo.algorithms.search.settings import Settings, generator
 from qiskit_mbo.algorithms.search.state import State, Step
 from qiskit_mbo.algorithms.trainers.ansatz import Ansatz, QaoaFamily, RyAnsatz, own_copy
 from qiskit_mbo.algorithms.trainers.choice import choose_trainer
+from qiskit_mbo.algorithms.trainers.dicke import DickeAnsatz
 from qiskit_mbo.algorithms.trainers.interface import Trainer
-from qiskit_mbo.algorithms.trainers.keeping import KeepingAnsatz
 from qiskit_mbo.algorithms.trainers.minimizers import Minimizer
+from qiskit_mbo.algorithms.trainers.qaoa import RampAnsatz, RampTrainer
 from qiskit_mbo.algorithms.trainers.wrapped import SolverTrainer
 from qiskit_mbo.converters.penalties import check_penalty
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.evaluation import FUNCTION_ROW
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling import ry_ansatz
-from qiskit_mbo.sampling.circuits.constrained import other_qubits
+from qiskit_mbo.sampling.circuits.ansatzes import other_qubits
 from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.ledger import BudgetExhausted
@@ -73,12 +74,12 @@ class Run:
         settings: Settings,
         device: Device | None = None,
     ) -> None:
-        self._settings, self._kind = settings, choose_trainer(settings)
+        # A run resumes with the trainer, the circuit and the reduction that it began with.
+        self._settings, self._stored = settings, stored_settings(settings.checkpoint)
+        self._kind = choose_trainer(settings, (self._stored or {}).get("trainer"))
         self._given, self._ledger = device, device.ledger if device else settings.ledger()
         self._limits = Limits(settings.time_limit, self._ledger)
         self._rng = generator(either(settings.seed, settings.sampler_seed))
-        # A run resumes with the circuit and the reduction that it began with.
-        self._stored = stored_settings(settings.checkpoint)
         self._folds = folds_in(self._stored)
         reduce = partial(
             reduce_to_fit,
@@ -149,6 +150,9 @@ class Run:
             )
         if isinstance(settings.ansatz, QuantumCircuit):
             return self._kind.family_of(own_copy(settings.ansatz, width))
+        if self._kind is RampTrainer:
+            gates = (self._stored or {}).get("max_gates")
+            return RampAnsatz(self._hamiltonian, settings.reps, device, gates)
         reps = either(settings.reps, self._kind.reps)
         if settings.family == "qaoa":
             parts = self._hamiltonian.pairs, reps, settings.mixer, settings.initial_state
@@ -158,7 +162,7 @@ class Run:
             beside = device.entanglement_beside(counts, width)
             others = len(other_qubits(width, counts))
             rest = RyAnsatz(ry_ansatz(others, reps, either(pairs, beside))) if others else None
-            return KeepingAnsatz(width, counts, rest)
+            return DickeAnsatz(width, counts, rest)
         if pairs is None:
             usual = None if device.is_device else self._kind.entanglement
             pairs = usual or device.entanglement(width)
@@ -198,7 +202,7 @@ class Run:
         # The user's own optimizer decides for itself how many points it asks for at once.
         sets = None if settings.optimizer else effort.sets_per_job if self._kind.only_ranks else 1
         plan = plan_run(self._ansatz.circuit, self._device, effort, solver_runs, sets)
-        return replace(plan, strategy=self.strategy)
+        return replace(plan, strategy=self.strategy, coupling_share=self._ansatz.coupling_share)
 
     def execute(self, initial_solution: Solution | None = None) -> "Run":
         """Run to the end, or as far as time, budget, the sampler and the user allow."""
@@ -233,6 +237,8 @@ class Run:
 
     def _train(self, checkpoint: Checkpoint, start: Bits | None, *, is_new: bool) -> None:
         settings, form, state = self._settings, self._form, self._state
+        if self._device.is_device and not self._given and state.step is not Step.DONE:
+            warn_of(self.plan(), settings)
         experiment = Experiment(
             *(state, self._device, self._ansatz.prepare, form, self.effort, self._limits),
             checkpoint=checkpoint,
@@ -248,6 +254,7 @@ class Run:
             polish=polish,
             rng=self._rng,
             solver=settings.solver,
+            best_y=self._best_y,
             minimizer=Minimizer(settings.optimizer, settings.aggregation),
             suggest=space.suggest if "warm_start" in names else no_suggestion,
         )
@@ -301,6 +308,7 @@ class Run:
             "continuous": len(self._state.y),
             "rows": len(self._state.weights),
             "angles": self._ansatz.num_angles if width else 0,
+            "max_gates": self._ansatz.max_gates if width else None,
             "converters": [type(converter).__name__ for converter in settings.converters],
             "seed": None if isinstance(settings.seed, np.random.Generator) else settings.seed,
         } | {name: getattr(settings, name) for name in ("alpha", "shots", "penalty", "cycles")}
@@ -319,6 +327,7 @@ class Run:
             contributions.setdefault(name, Contribution())
         for name, earned in state.best.contributions.items():
             contributions[name] = contributions.get(name, Contribution()) + earned
+        kept = [*self._kept, *self._ansatz.kept] if form.num_bits else []
         return form.restore(self._whole(state.best.bits)[:, None])[:, 0], Details(
             num_qubits=form.num_bits,
             shots_used=ledger.shots,
@@ -334,7 +343,8 @@ class Run:
             angles=state.last.angles if state.last else state.angles,
             qubit_names=list(form.arrays.names[: form.num_bits]),
             strategy=self.strategy,
-            kept_constraints=names_of(self._kept, form.arrays) if form.num_bits else [],
+            kept_constraints=names_of(kept, form.arrays),
+            coupling_share=self._ansatz.coupling_share if form.num_bits else 1.0,
         )
 
     def result(self, problem: QuadraticProgram) -> MixedBinaryResult:

@@ -95,6 +95,9 @@ class RunPlan:
         shots: The most shots, likewise.
         qpu_seconds: What those would take on one of IBM's devices, at 2 s a job and 0.35 ms a shot.
             It is 0 on the built-in sampler.
+        error_free_share: The share of shots in which no gate or measurement is expected to go
+            wrong, by the device's calibration. It is ``None`` without a device.
+        coupling_share: The share of the couplings' weight that QAOA's cost layer keeps on a chip.
         strategy: The circuit, heuristics and decomposition that the run would use.
     """
 
@@ -106,15 +109,22 @@ class RunPlan:
     shots: int | None
     qpu_seconds: float | None = 0.0
     strategy: Strategy | None = None
+    error_free_share: float | None = None
+    coupling_share: float = 1.0
 
     def __str__(self) -> str:
         def at_most(count: float | None) -> str:
             return "no fixed limit" if count is None else f"at most {count:,}"
 
         seconds = "none" if self.qpu_seconds == 0 else at_most(self.qpu_seconds)
+        shares = ""
+        if self.error_free_share is not None:
+            shares += f"error-free shots: {100 * self.error_free_share:.2g}%\n"
+        if self.coupling_share < 1:
+            shares += f"couplings kept: {self.coupling_share:.0%} by weight\n"
         return (
             f"sampler: {self.sampler}\nqubits: {self.num_qubits}\ndepth: {self.depth}\n"
-            f"two-qubit gates: {self.two_qubit_gates}\n"
+            f"two-qubit gates: {self.two_qubit_gates}\n{shares}"
             f"jobs: {at_most(self.jobs)}\nshots: {at_most(self.shots)}\nQPU seconds: {seconds}"
         )
 
@@ -140,6 +150,7 @@ class Details:
     qubit_names: list[str] = field(default_factory=list)
     kept_constraints: list[str] = field(default_factory=list)
     qpu_seconds: float = 0.0
+    coupling_share: float = 1.0
     strategy: Strategy | None = None
     assumed_bounds: dict[str, float] = field(default_factory=dict)
     objective_values: list[float] = field(default_factory=list)

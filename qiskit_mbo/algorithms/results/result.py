@@ -82,6 +82,8 @@ class MixedBinaryResult(OptimizationResult):
     assumed_bounds: dict[str, float]
     #: The value of each priority of a model with several objectives, the highest first.
     objective_values: list[float]
+    #: The share of the couplings' weight that QAOA's cost layer kept on a device, or else 1.
+    coupling_share: float
     #: The solver's result of the last step 3, or ``None`` if none ran. Files do not store it.
     min_eigen_solver_result: SamplingVQEResult | None
 

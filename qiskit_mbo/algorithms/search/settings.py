@@ -19,7 +19,7 @@ from qiskit_mbo._types import Clock, FilePath, Seed, no_deadline
 from qiskit_mbo.algorithms.search.progress import Callback
 from qiskit_mbo.converters.penalties import Penalty, check_penalty
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.circuits.ry import Entanglement
+from qiskit_mbo.sampling.circuits.ansatzes import Entanglement
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.drawing import is_plain_builtin
 from qiskit_mbo.sampling.devices.ledger import Ledger
@@ -93,7 +93,7 @@ class Settings:
             check_count(name, getattr(self, name), 0)
         for name in ("maxiter", "shots", "sets_per_job", "max_shots", "max_jobs"):
             check_count(name, getattr(self, name), 1)
-        check_count("reps", self.reps, 1 if self.family == "qaoa" else 0)
+        check_count("reps", self.reps, 0)
         if (self.shots or 0) > MAX_SHOTS_PER_EVALUATION:
             raise InputError(f"shots must be at most {MAX_SHOTS_PER_EVALUATION:,}.")
         if self.alpha is not None and not (isinstance(self.alpha, Real) and 0 < self.alpha <= 1):

@@ -15,8 +15,7 @@ from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_mbo._types import Bits, Clock, Floats, no_deadline
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.checks import whole_number
-from qiskit_mbo.sampling.circuits.constrained import Count, other_qubits
-from qiskit_mbo.sampling.circuits.ry import ry_ansatz
+from qiskit_mbo.sampling.circuits.ansatzes import Count, other_qubits, ry_ansatz
 from qiskit_mbo.sampling.devices.backends import (
     describe,
     is_ideal,
@@ -40,7 +39,7 @@ from qiskit_mbo.sampling.devices.mitigation import (
     MitigatingSampler,
     require_mthree,
 )
-from qiskit_mbo.sampling.devices.placement import Pair, Placement, part_of
+from qiskit_mbo.sampling.devices.placement import Pair, Placement, error_free_share, part_of
 from qiskit_mbo.sampling.devices.reseeding import (
     ReseedingSampler,
     backend_of,
@@ -52,8 +51,7 @@ from qiskit_mbo.sampling.devices.sharing.packing import PackingSampler
 from qiskit_mbo.sampling.devices.sharing.turns import Seat
 from qiskit_mbo.sampling.devices.transpiling import TranspilingSampler
 from qiskit_mbo.sampling.jobs import BlockingSampler
-from qiskit_mbo.sampling.simulators.aer_route import unroller
-from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
+from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler, unroller
 from qiskit_mbo.sampling.simulators.exact import recognize
 
 _FALLBACK_SHOTS = 1024
@@ -70,10 +68,12 @@ class CircuitCost:
     Attributes:
         depth: Its depth, measurements included.
         two_qubit_gates: Its two-qubit gates, those of routing included.
+        error_free_share: The chance of a shot with no error, if it is for a chip.
     """
 
     depth: int
     two_qubit_gates: int
+    error_free_share: float | None
 
 
 @dataclass(frozen=True)
@@ -245,6 +245,15 @@ class Device:
 
         return draw
 
+    @property
+    def chip(self) -> Placement | None:
+        """The couplers and error rates, unless it is an ideal simulator or has no coupling map."""
+        return self._placement if self.is_device else None
+
+    def place(self, layout: list[int], circuit: QuantumCircuit) -> None:
+        """Run ``circuit``, which needs no routing there, on these physical qubits."""
+        self._layouts[len(layout)] = layout, {(a, b) for a, b in _pairs_in(circuit)}
+
     def affords(self, count: Count) -> bool:
         """Whether the gates that keep a row would mostly run without an error."""
         if not self.is_device or self._placement is None:
@@ -304,6 +313,7 @@ class Device:
         return CircuitCost(
             depth=physical.depth(),
             two_qubit_gates=sum(len(item.qubits) == 2 for item in gates),
+            error_free_share=self.chip and error_free_share(physical, self._backend.target),
         )
 
     def check_job(self, shots: int, sets: int) -> None:
@@ -337,6 +347,7 @@ class Device:
             return self._pass_manager.run(circuit)
         placed, pairs = self._layouts.get(circuit.num_qubits, (None, set()))
         layout: Any = placed if _pairs_in(circuit) <= pairs else None
+        is_routed = layout and self._placement and self._placement.couples(layout, pairs)
         target = self._backend.target if self._backend else None
         region = self._placement.working if self._placement else []
         if self._is_confined:
@@ -344,7 +355,12 @@ class Device:
             layout = layout and [region.index(qubit) for qubit in layout]
         # A fixed seed makes the dry run's circuit the one that runs.
         physical = generate_preset_pass_manager(
-            2 if self._placement else 1, target=target, initial_layout=layout, seed_transpiler=0
+            2 if self._placement else 1,
+            target=target,
+            initial_layout=layout,
+            # Otherwise Qiskit takes out the swaps of a circuit that is routed, and starts afresh.
+            routing_method="none" if is_routed else None,
+            seed_transpiler=0,
         ).run(circuit)
         if not self._is_confined:
             return physical

@@ -9,8 +9,8 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2, SamplerPubResult
 
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.bits import unpack
 from qiskit_mbo.sampling.checks import whole_number
+from qiskit_mbo.sampling.jobs import unpack
 from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
 
 MITIGATED = "mitigated_shots"

@@ -9,13 +9,23 @@ from qiskit.primitives import BackendSamplerV2, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from scipy.sparse.csgraph import connected_components
 
-from qiskit_mbo.sampling.bits import as_data, empty_registers, pack_clbits
 from qiskit_mbo.sampling.devices.reseeding import next_seed
-from qiskit_mbo.sampling.jobs import BlockingSampler, shots_of
-from qiskit_mbo.sampling.simulators.aer_route import entangled_method
+from qiskit_mbo.sampling.jobs import (
+    BlockingSampler,
+    as_data,
+    empty_registers,
+    pack_clbits,
+    shots_of,
+)
+from qiskit_mbo.sampling.simulators.ansatz_sampler import entangled_method
 from qiskit_mbo.sampling.simulators.device_noise import DeviceNoise
-from qiskit_mbo.sampling.simulators.noisy_sweep import Use, channel_of, measures_last, plan_sweep
-from qiskit_mbo.sampling.simulators.noisy_tree import sample_tree
+from qiskit_mbo.sampling.simulators.noisy import (
+    Use,
+    channel_of,
+    measures_last,
+    plan_sweep,
+    sample_tree,
+)
 
 # One density matrix of all qubits serves all shots at once, and is the quickest while it is small.
 _ALWAYS_DENSITY_MATRIX = 7

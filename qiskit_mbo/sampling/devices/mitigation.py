@@ -9,12 +9,11 @@ from qiskit.primitives import SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.bits import as_data
 from qiskit_mbo.sampling.devices.drawing import MITIGATED, Shots
 from qiskit_mbo.sampling.devices.ledger import Ledger
 from qiskit_mbo.sampling.devices.metering import MeteredSampler
 from qiskit_mbo.sampling.devices.sharing.packing import PackingSampler
-from qiskit_mbo.sampling.jobs import SamplerWrapper
+from qiskit_mbo.sampling.jobs import SamplerWrapper, as_data
 
 CALIBRATION_SHOTS = 4096
 """The shots of each calibration circuit."""

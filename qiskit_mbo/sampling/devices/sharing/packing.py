@@ -8,9 +8,8 @@ from qiskit.circuit import ParameterVector
 from qiskit.primitives import SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
-from qiskit_mbo.sampling.bits import as_data, empty_registers, pack_clbits, unpack
 from qiskit_mbo.sampling.devices.metering import MeteredSampler
-from qiskit_mbo.sampling.jobs import SamplerWrapper
+from qiskit_mbo.sampling.jobs import SamplerWrapper, as_data, empty_registers, pack_clbits, unpack
 
 
 class PackingSampler(SamplerWrapper):
