@@ -44,6 +44,8 @@ def build_parser() -> ArgumentParser:
     command("settle", "choose which transactions of a batch settle", *settling)
     command("solve", "solve an LP or MPS file", *solving)
     command("verify", "audit anyone's answer to a batch", _batch, _answer, _report, _rows, _json)
+    stressing = _batch, _stress, _report, _rows, _output
+    command("stress", "find what settles with less liquidity, or without a party", *stressing)
     command("map", "draft a mapping, which says how to read your files", _map, _reading)
     command("compile", "do nothing: the inner loops are compiled when the package is installed")
     command("generate", "make up a batch", _generate)
@@ -205,13 +207,31 @@ def _scale(parser: ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="solve windows on this Dask cluster")
 
 
+def _stress(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--levels", metavar="LIST", type=_percentages, help="of cash and credit (0,20,...,200)")
+    add("--parties", metavar="N", type=_whole, default=10, help="the largest to fail in turn (10)")
+    add("--party", metavar="NAME", action="append", help="one to fail in their place; repeat")
+    add("--time-limit", metavar="SECONDS", type=_seconds, help="for all scenarios together")
+    _seed(parser)
+
+
+def _percentages(text: str) -> list[str]:
+    parts = [part.strip("% ") for part in text.split(",")]
+    if not all(part.replace(".", "", 1).isdecimal() for part in parts):
+        raise ArgumentTypeError(f"expected percentages such as 50,100,150, not {text!r}")
+    return [f"{part}e-2" for part in parts]
+
+
 def _generate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("size", metavar="SIZE", type=_whole, help="the number of transactions")
     add("--out", metavar="DIR", default="batch", help="for transactions.csv, accounts.csv (batch)")
     _seed(parser, default=0)
     add("--rules", action="store_true", help="add facilities, links, priorities, dates and parts")
-    add("--date", metavar="YYYY-MM-DD", type=_date, help="the dates lie around it (2026-03-17)")
+    add(
+        "--date", metavar="YYYY-MM-DD", type=_date, help="the day of the ids and dates (2026-03-17)"
+    )
     add("--liquidity", metavar="FACTOR", type=float, default=1.0, help="scales all balances (1)")
     add("--overwrite", action="store_true", help="replace files that exist")
 

@@ -15,6 +15,7 @@ _COMMANDS = {
     "solve": "models:solve",
     "verify": "reading:verify",
     "map": "reading:draft_mapping",
+    "stress": "stress:stress",
     "generate": "batches:generate",
 }
 

@@ -13,8 +13,11 @@ from qiskit_optimization.algorithms import (
 )
 
 from qiskit_mbo.algorithms import RunPlan
+from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.cli.solvers import quantum_optimizer
 from qiskit_mbo.cli.terminal import EXIT_ANSWER, show, show_json
+
+_MOST_SECONDS = 10.0
 
 
 def dry_run(arguments: Namespace, task: Callable[[OptimizationAlgorithm], Any]) -> int:
@@ -44,7 +47,15 @@ class _Planner(OptimizationAlgorithm):
     ) -> None:
         self._arguments, self.plans, self._stage = arguments, plans, stage
 
-    def for_stage(self, index: int, count: int) -> "_Planner":
+    @property
+    def allowance(self) -> Allowance:
+        """A batch's own heuristics run as they would, since they decide which solves follow."""
+        limit = self._arguments.time_limit and min(self._arguments.time_limit, _MOST_SECONDS)
+        return replace(
+            quantum_optimizer(self._arguments).allowance, time_limit=limit, checkpoint=None
+        )
+
+    def for_stage(self, index: int, count: int, share: Allowance | None = None) -> "_Planner":
         return _Planner(self._arguments, self.plans, (index, count))
 
     def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
