@@ -6,15 +6,15 @@ from typing import Any
 
 from qiskit_mbo._text import counted
 from qiskit_mbo.algorithms import DecompositionOptimizer, SlackCyclingOptimizer
+from qiskit_mbo.cli import reading
 from qiskit_mbo.cli.comparing import show_answer
 from qiskit_mbo.cli.dry_run import dry_run
 from qiskit_mbo.cli.pictures import Pictures, check_plot_path, save_pictures, search_pictures
 from qiskit_mbo.cli.progress import progress
-from qiskit_mbo.cli.reports import check_reports, stream_json, write_reports
+from qiskit_mbo.cli.reports import check_reports, write_reports
 from qiskit_mbo.cli.searches import search_dict, search_text
 from qiskit_mbo.cli.solvers import check_flags, solver
 from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER, note, show, show_json
-from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.settlement import (
     PAPER_CASES,
     SettlementReport,
@@ -22,7 +22,6 @@ from qiskit_mbo.settlement import (
     generate_batch,
     paper_case,
 )
-from qiskit_mbo.settlement.files.tables.sources import sheets_among
 
 _STORIES = {
     "dvp": "delivery versus payment, where the first trade would block the other two",
@@ -58,30 +57,7 @@ def settle(arguments: Namespace) -> int:
         first=write,
     )
     _plot(arguments, batch, report)
-    return _exit_status(report)
-
-
-def verify(arguments: Namespace) -> int:
-    files = [*arguments.transactions, arguments.accounts]
-    check_reports(arguments.report, [*files, arguments.answer])
-    own = sheets_among(arguments.sheet, [arguments.answer])
-    shared = sheets_among(own, files)
-    batch = read_batch(arguments, [s for s in arguments.sheet if s in shared or s not in own])
-    report = batch.verify(
-        arguments.answer,
-        decimal=arguments.decimal,
-        encoding=arguments.encoding,
-        columns=_mapping("--column", arguments.column),
-        ignore_columns=arguments.ignore_column,
-        sheet=own,
-    )
-    for warning in report.warnings[len(batch.warnings) :]:
-        note(f"warning: {warning}")
-    try:
-        write_reports(arguments.report, report)
-    finally:
-        stream_json(report) if arguments.json else show(_as_text(report, arguments.all_rows))
-    return _exit_status(report)
+    return EXIT_ANSWER if report.feasible else EXIT_NO_ANSWER
 
 
 def generate(arguments: Namespace) -> int:
@@ -125,35 +101,8 @@ def _favourite(report: SettlementReport) -> str:
     return f"  The final circuit's most probable state is {bits}, at {sample.probability:.0%}."
 
 
-def read_batch(arguments: Namespace, sheets: list[str] | None = None) -> TransactionSettlement:
-    batch = TransactionSettlement.from_files(
-        arguments.transactions,
-        arguments.accounts,
-        arguments.objective,
-        rates=_mapping("--rate", arguments.rate),
-        blend=arguments.blend,
-        currency=arguments.currency,
-        columns=_mapping("--column", arguments.column),
-        decimal=arguments.decimal,
-        encoding=arguments.encoding,
-        ignore_columns=arguments.ignore_column,
-        sheet=arguments.sheet if sheets is None else sheets,
-        date_order=arguments.date_order,
-        date=arguments.date,
-        oldest_first=arguments.oldest_first,
-        highest_priority=arguments.highest_priority,
-    )
-    for warning in batch.warnings:
-        note(f"warning: {warning}")
-    return batch
-
-
-def _mapping(flag: str, pairs: list[tuple[str, str]]) -> dict[str, str]:
-    mapping: dict[str, str] = {}
-    for name, value in pairs:
-        if mapping.setdefault(name, value) != value:
-            raise InputError(f"{flag} gives {name!r} twice: {mapping[name]!r} and {value!r}.")
-    return mapping
+def read_batch(arguments: Namespace) -> TransactionSettlement:
+    return TransactionSettlement._of(*reading.read(arguments, reading.reading_options(arguments)))
 
 
 def _as_text(report: SettlementReport, all_rows: bool = False) -> str:
@@ -178,7 +127,3 @@ def _plot(
             **search_pictures(report.result),
         }
         save_pictures(arguments.plot, pictures, case)
-
-
-def _exit_status(report: SettlementReport) -> int:
-    return EXIT_ANSWER if report.feasible else EXIT_NO_ANSWER

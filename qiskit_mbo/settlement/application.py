@@ -24,8 +24,8 @@ from qiskit_mbo.settlement.batch.exact import Number
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.records import Account, Transaction
 from qiskit_mbo.settlement.files import reading, writing
-from qiskit_mbo.settlement.files.answers.forms import AnswerSource, read_answer
-from qiskit_mbo.settlement.files.columns.options import Options
+from qiskit_mbo.settlement.files.answers import AnswerSource, verified
+from qiskit_mbo.settlement.files.mapping import MappingSource, ReadingOptions
 from qiskit_mbo.settlement.model.interpreting import interpret
 from qiskit_mbo.settlement.model.program import build_model
 from qiskit_mbo.settlement.model.search import PROGRAM_NAME, Outcome, search
@@ -118,6 +118,8 @@ class TransactionSettlement(OptimizationApplication):
         date: datetime.date | str | None = None,
         oldest_first: bool = False,
         highest_priority: str | None = None,
+        mapping: MappingSource = None,
+        update_carried: bool = False,
     ) -> Self:
         """Read a batch from CSV or xlsx files.
 
@@ -132,6 +134,8 @@ class TransactionSettlement(OptimizationApplication):
             ignore_columns: Headers of columns to pass over, whatever they look like.
             sheet: The sheet or sheets to read, where a workbook has several that fit.
             date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, where the files leave that in doubt.
+            mapping: A TOML file, as ``qiskit-mbo map`` drafts it, or a dictionary of its content.
+            update_carried: Let a new row update or cancel the carried one that has its id.
 
         Raises:
             InputError: With the file, row and column of each fault.
@@ -139,9 +143,8 @@ class TransactionSettlement(OptimizationApplication):
         several = transactions if isinstance(transactions, Iterable) else [transactions]
         paths = [transactions] if isinstance(transactions, str) else list(several)
         day = Day.of(date, oldest_first, highest_priority)
-        options = Options.of(
-            columns, ignore_columns, sheet, decimal, encoding, date_order, currency, day
-        )
+        options = ReadingOptions(decimal, encoding, date_order, currency, day, update_carried)
+        options = options.naming(columns, ignore_columns, sheet, mapping)
         batch = reading.read_files(paths, accounts, options)
         return cls._of(batch, Objective(batch, objective, rates, blend))
 
@@ -162,6 +165,8 @@ class TransactionSettlement(OptimizationApplication):
         date: datetime.date | str | None = None,
         oldest_first: bool = False,
         highest_priority: str | None = None,
+        mapping: MappingSource = None,
+        update_carried: bool = False,
     ) -> Self:
         """Read a batch from pandas DataFrames, with the columns and options of :meth:`from_files`.
 
@@ -169,9 +174,8 @@ class TransactionSettlement(OptimizationApplication):
         """
         frames = list(transactions) if isinstance(transactions, list | tuple) else [transactions]
         day = Day.of(date, oldest_first, highest_priority)
-        options = Options.of(
-            columns, ignore_columns, None, decimal, None, date_order, currency, day
-        )
+        options = ReadingOptions(decimal, None, date_order, currency, day, update_carried)
+        options = options.naming(columns, ignore_columns, None, mapping)
         batch = reading.read_frames(frames, accounts, options)
         return cls._of(batch, Objective(batch, objective, rates, blend))
 
@@ -251,6 +255,7 @@ class TransactionSettlement(OptimizationApplication):
         columns: Mapping[str, str] | None = None,
         ignore_columns: str | Iterable[str] | None = None,
         sheet: str | Iterable[str] | None = None,
+        mapping: MappingSource = None,
     ) -> SettlementReport:
         """Audit anyone's answer, exactly as it is given.
 
@@ -259,9 +264,8 @@ class TransactionSettlement(OptimizationApplication):
                 file: a list of ids, a table with an id column, or a report in JSON.
             decimal: As for :meth:`from_files`, and so are the other keywords.
         """
-        options = Options.of(columns, ignore_columns, sheet, decimal, encoding)
-        parts, remarks = read_answer(answer, self._batch, options)
-        return SettlementReport(self._batch, self._objective, Outcome(parts), remarks)
+        options = ReadingOptions(decimal, encoding).naming(columns, ignore_columns, sheet, mapping)
+        return verified(answer, self._batch, self._objective, options)
 
     def compare(self, report: SettlementReport, *, time_limit: float | None = None) -> Comparison:
         """Solve the batch with HiGHS, for up to ``time_limit`` seconds, and measure the gap."""

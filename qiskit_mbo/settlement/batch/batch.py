@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from qiskit_mbo._input_error import InputError
 from qiskit_mbo._types import Indices, Mask
-from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, grouped
 from qiskit_mbo.settlement.batch.exact import exactly
 from qiskit_mbo.settlement.batch.parts import Division

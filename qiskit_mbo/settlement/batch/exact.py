@@ -8,7 +8,7 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import ParamSpec, TypeVar
 
-from qiskit_mbo.exceptions import InputError
+from qiskit_mbo._input_error import InputError
 
 Number = Decimal | int | float | str
 

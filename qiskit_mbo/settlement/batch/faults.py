@@ -1,7 +1,7 @@
 """Collecting what is wrong with an input, so that the user hears of several faults at once."""
 
 from qiskit_mbo import _text
-from qiskit_mbo.exceptions import InputError
+from qiskit_mbo._input_error import InputError
 
 MAX_LISTED = 20
 MAX_LINE = 600
@@ -20,29 +20,36 @@ def some(names: list[str], limit: int = 5) -> str:
 
 
 class Faults:
-    """The errors and warnings found so far. Too many errors end the reading at once."""
+    """The errors and warnings found so far. Too many errors in rows end the reading at once.
+
+    Attributes:
+        advice: A last line for the error.
+    """
 
     def __init__(self, limit: int | None = MAX_LISTED) -> None:
-        self._limit = limit
+        self._room = limit
         self.errors: list[str] = []
         self.warnings: list[str] = []
+        self.advice = ""
 
-    def error(self, place: str, problem: str) -> None:
+    def error(self, place: str, problem: str, *, is_doubt: bool = False) -> None:
+        """Doubts about columns are all listed, however many they are."""
         message = printable(f"{place}: {problem}", MAX_LINE)
         if message in self.errors:
             return
-        if len(self.errors) == self._limit:
-            raise self._combined(f"More than {self._limit} problems in the input; the first are:")
+        if self._room is not None and not is_doubt:
+            if not self._room:
+                self._raise(f"More than {len(self.errors)} problems in the input; the first are:")
+            self._room -= 1
         self.errors.append(message)
 
     def warn(self, message: str) -> None:
         self.warnings.append(printable(message, MAX_LINE))
 
     def raise_errors(self) -> None:
-        if len(self.errors) == 1:
-            raise InputError(self.errors[0])
         if self.errors:
-            raise self._combined(f"{len(self.errors)} problems in the input:")
+            self._raise(f"{len(self.errors)} problems in the input:" * (len(self.errors) > 1))
 
-    def _combined(self, heading: str) -> InputError:
-        return InputError("\n  ".join([heading, *self.errors]))
+    def _raise(self, heading: str) -> None:
+        listed = "\n  ".join(filter(None, [heading, *self.errors]))
+        raise InputError(f"{listed}\n{self.advice}".rstrip())

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
+from qiskit_mbo._input_error import InputError
 from qiskit_mbo._types import Floats, Indices
-from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import (

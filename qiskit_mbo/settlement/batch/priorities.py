@@ -4,7 +4,7 @@ import datetime
 from collections.abc import Iterable
 from typing import NamedTuple, Self
 
-from qiskit_mbo.exceptions import InputError
+from qiskit_mbo._input_error import InputError
 
 
 class NamedPriority(int):

@@ -1,218 +1,218 @@
-"""From tables to a checked batch."""
+"""From files to tables, from tables to their rules, and from these to a checked batch."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from decimal import Decimal
-from functools import partial, reduce
+from functools import reduce
 from itertools import chain, count
-from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Generic
 
 import numpy as np
 
+from qiskit_mbo._input_error import InputError
 from qiskit_mbo._types import FilePath, Mask
-from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.problems.assembly import unused_name
-from qiskit_mbo.settlement.batch.assembly import Locator, assemble
+from qiskit_mbo.settlement.batch.assembly import assemble
 from qiskit_mbo.settlement.batch.batch import Batch, Reading
-from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, grouped, objects, total
+from qiskit_mbo.settlement.batch.columns import Columns, Objects, Record, filled, grouped, total
 from qiskit_mbo.settlement.batch.currencies import ALL_CODES, is_currency, meanings_of
-from qiskit_mbo.settlement.batch.exact import exactly
-from qiskit_mbo.settlement.batch.faults import Faults, some
-from qiskit_mbo.settlement.batch.records import Transaction
-from qiskit_mbo.settlement.files import other_rows, records
-from qiskit_mbo.settlement.files.cells.numbers import possible_values
-from qiskit_mbo.settlement.files.cells.text import folded, text_of
-from qiskit_mbo.settlement.files.columns import layouts
-from qiskit_mbo.settlement.files.columns.accounts import find_assets, find_holders, judge_accounts
-from qiskit_mbo.settlement.files.columns.fields import FieldReader
-from qiskit_mbo.settlement.files.columns.headers import Vocabulary
-from qiskit_mbo.settlement.files.columns.options import Options
-from qiskit_mbo.settlement.files.columns.roles import Roles
-from qiskit_mbo.settlement.files.columns.transactions import judge_transactions
-from qiskit_mbo.settlement.files.columns.vocabularies import (
+from qiskit_mbo.settlement.batch.exact import ZERO, exactly
+from qiskit_mbo.settlement.batch.faults import Faults
+from qiskit_mbo.settlement.files import carried, other_rows, records, sources
+from qiskit_mbo.settlement.files.cells import text_of
+from qiskit_mbo.settlement.files.fields import FieldReader
+from qiskit_mbo.settlement.files.guessing.accounts import AccountGuess
+from qiskit_mbo.settlement.files.guessing.answers import AnswerGuess
+from qiskit_mbo.settlement.files.guessing.transactions import TransactionGuess
+from qiskit_mbo.settlement.files.headers import (
     ACCOUNTS,
     ANSWERS,
-    REASON_COLUMN,
+    PARTY_FIELDS,
     TRANSACTIONS,
-    HeaderFinder,
+    Vocabulary,
 )
-from qiskit_mbo.settlement.files.tables import sources
-from qiskit_mbo.settlement.files.tables.frames import frame_tables
-from qiskit_mbo.settlement.files.tables.splitting import Headers
-from qiskit_mbo.settlement.files.tables.table import Table
+from qiskit_mbo.settlement.files.mapping import MappedTable, ReadingOptions, saved_table
+from qiskit_mbo.settlement.files.other_rows import ControlTotal
+from qiskit_mbo.settlement.files.tables import Table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_MOST_TRAILERS = 100
-
-_Source = tuple[Callable[[Headers, Faults], list[Table]], Path | None]
-"""What opens its tables, and its file."""
+GUESSES = {TRANSACTIONS: TransactionGuess, ACCOUNTS: AccountGuess, ANSWERS: AnswerGuess}
 
 
-def read_files(transactions: Sequence[FilePath], accounts: FilePath, options: Options) -> Batch:
-    def source(path: FilePath) -> _Source:
-        tables = partial(sources.read_tables, path, options.encoding, options.sheets)
-        return tables, Path(path).absolute() if isinstance(path, str | PathLike) else None
-
+@sources.within_memory()
+def read_files(
+    transactions: Sequence[FilePath], accounts: FilePath, options: ReadingOptions
+) -> Batch:
     if repeated := [str(path) for i, path in enumerate(transactions) if path in transactions[:i]]:
         raise InputError(f"the transaction file {repeated[0]!r} is given twice")
-    sources.check_sheets([*transactions, accounts], options.sheets)
-    return _read([source(path) for path in transactions], source(accounts), options)
+    sources.check_sheets([*transactions, accounts], options.sheet)
+    faults = Faults()
+    trades = [t for path in transactions for t in open_tables(path, TRANSACTIONS, options, faults)]
+    holdings = open_tables(accounts, ACCOUNTS, options, faults)
+    return _read(trades, holdings, options, faults)
 
 
+@sources.within_memory()
 def read_frames(
-    transactions: Sequence["DataFrame"], accounts: "DataFrame", options: Options
+    transactions: Sequence["DataFrame"], accounts: "DataFrame", options: ReadingOptions
 ) -> Batch:
-    names = [f"transactions[{i}]" for i in range(len(transactions))]
-    frames: list[_Source] = [
-        (partial(frame_tables, name if len(names) > 1 else "transactions", frame), None)
-        for name, frame in zip(names, transactions, strict=True)
-    ]
-    return _read(frames, (partial(frame_tables, "accounts", accounts), None), options)
+    faults, trades = Faults(), list[Table]()
+    for index, frame in enumerate(transactions):
+        name = f"transactions[{index}]" if len(transactions) > 1 else "transactions"
+        trades += sources.frame_tables(name, frame, options.finder(TRANSACTIONS), faults)
+    holdings = sources.frame_tables("accounts", accounts, options.finder(ACCOUNTS), faults)
+    return _read(trades, holdings, options, faults)
 
 
-@dataclass
-class _Part:
-    """One table on its way into the batch."""
+def open_tables(
+    path: FilePath, vocabulary: Vocabulary, options: ReadingOptions, faults: Faults
+) -> list[Table]:
+    found = sources.read_tables(
+        path, *options.opening(vocabulary, path), options.finder(vocabulary), faults
+    )
+    return [replace(table, path=Path(path).absolute()) for table in found]
 
-    roles: Roles
-    path: Path | None
-    is_last: bool
-    totals: list[other_rows.ControlTotal]
 
-    def set_aside(self, odd: Mask) -> None:
-        self.totals = other_rows.set_aside(self.roles, odd, is_last=self.is_last)
+def mapped_table(
+    table: Table, vocabulary: Vocabulary, options: ReadingOptions, faults: Faults
+) -> MappedTable:
+    """Our own files are read one way, and others as a mapping says or else by a guess."""
+    guess = GUESSES[vocabulary]
+    if carried.is_ours(table):
+        own = guess(table, vocabulary, carried.own_options(table, vocabulary, options), faults)
+        own.is_ours = True
+        return own
+    if options.decimal and carried.has_our_numbers(table):
+        options = replace(options, decimal=None)
+    return saved_table(table, vocabulary, options, faults) or guess(
+        table, vocabulary, options, faults
+    )
+
+
+def _names(tables: Iterable[MappedTable], *fields: str, likely: bool = False) -> set[str]:
+    decoded = (t.decoded(c) for t in tables for c in (t.candidates if likely else t.every)(*fields))
+    return {text_of(cell) for column in decoded for cell in column.cells} - {""}
+
+
+def complete_rules(
+    trades: Sequence[MappedTable], holdings: Sequence[MappedTable]
+) -> dict[MappedTable, list[ControlTotal]]:
+    """Settle what each row and column is. Each kind of table helps to make sense of the other."""
+    totals: dict[MappedTable, list[ControlTotal]] = {}
+    for table in holdings:
+        table.find_parties(_names(trades, *PARTY_FIELDS, likely=True))
+    parties = _names(holdings, "party")
+    for table in trades:
+        table.find_parties(parties)
+        if all(side in table for side in table.sides):
+            totals[table] = other_rows.set_aside(table, other_rows.odd_transactions(table, parties))
+    trading = _names(trades, *PARTY_FIELDS)
+    for table in holdings:
+        table.find_fields(_names(trades, "currency", "security", likely=True))
+        if "party" in table and "balance" in table:
+            totals[table] = other_rows.set_aside(table, other_rows.odd_accounts(table, trading))
+    for table in trades:
+        table.find_fields(_names(holdings, "asset"))
+    ids = [column for table in trades for column in table.every("id")]
+    for table in [*trades, *holdings]:
+        table.check(_names(trades, "currency", "security"), ids)
+        other_rows.check_unread(table, trading | parties)
+    return totals
+
+
+class _Records(Generic[Record]):
+    """The records of several tables, one for each of their rows.
+
+    Attributes:
+        order: The rows that make up the batch.
+    """
+
+    def __init__(
+        self, readers: list[FieldReader], read: list[tuple[Columns[Record], Mask]]
+    ) -> None:
+        self.readers = readers
+        self.rows: Columns[Record] = reduce(Columns.followed_by, (own for own, _ in read))
+        self.order = np.flatnonzero(np.concatenate([counts for _, counts in read]))
+        self.unsound = np.concatenate([reader.unsound for reader in readers])
+        self.starts = np.cumsum([0, *(len(reader.table) for reader in readers)])
+
+    def chosen(self) -> Columns[Record]:
+        return self.rows if len(self.order) == len(self.rows) else self.rows.take(self.order)
+
+    def locate(self, index: int, field: str) -> str:
+        at = int(self.starts.searchsorted(self.order[index], "right")) - 1
+        return self.readers[at].place(self.order[index] - self.starts[at], field)
+
+    def readings(
+        self, batch: Batch, asset: str, size: str, possible: dict[str, tuple[frozenset[str], str]]
+    ) -> Iterable[Reading]:
+        default = batch.default_currency
+        for reader, start, end in zip(self.readers, self.starts, self.starts[1:], strict=False):
+            _check_marks(reader, self.rows.arrays[asset][start:end], default, possible)
+            own, totals = (
+                self.order[(start <= self.order) & (self.order < end)],
+                dict[str, Decimal](),
+            )
+            for name, at in grouped(self.rows.arrays[asset][own]).items():
+                name = name or default
+                if name and (name == default or name in batch.paying or is_currency(name)):
+                    totals[name] = totals.get(name, ZERO) + total(self.rows.arrays[size][own[at]])
+            yield reader.mapped.account(totals)
 
 
 @exactly
-@sources.within_memory()
-def _read(transactions: Sequence[_Source], accounts: _Source, options: Options) -> Batch:
-    if not transactions:
+def _read(listed: list[Table], held: list[Table], options: ReadingOptions, faults: Faults) -> Batch:
+    if not listed:
         raise InputError("no transaction file is given")
-    faults = Faults()
-    trades = [p for source in transactions for p in _open(source, TRANSACTIONS, options, faults)]
-    holdings = _open(accounts, ACCOUNTS, options, faults)
-    _judge(trades, holdings, options, faults)
+    trades = [mapped_table(table, TRANSACTIONS, options, faults) for table in listed]
+    holdings = [mapped_table(table, ACCOUNTS, options, faults) for table in held]
+    totals = complete_rules(trades, holdings)
+    for field, header in options.columns.items():
+        # A flag for the user's own file is often kept on a day that has only ours.
+        own = [t for t in trades + holdings if field in t.vocabulary.fields and not t.is_ours]
+        if own and field not in ANSWERS.fields and not any(field in table.chosen for table in own):
+            problem = f"{own[-1].table.name} has no such column, or it is mapped twice"
+            faults.error(f"column mapping {field}={header}", problem)
+    faults.raise_errors()
+    faults.advice = ""
 
-    trade_readers, account_readers = ([FieldReader(p.roles) for p in x] for x in (trades, holdings))
-    listed = [
-        records.read_accounts(reader, part.totals)
-        for reader, part in zip(account_readers, holdings, strict=True)
-    ]
+    readers = list(map(FieldReader, holdings))
+    accounts = _Records(readers, [records.read_accounts(r, totals[r.mapped]) for r in readers])
     monies = list(filter(is_currency, _names(holdings, "asset")))
     usual = options.currency or (monies[0] if len(monies) == 1 else None)
-    ids = _ids(trade_readers)
+    ids = _ids(readers := list(map(FieldReader, trades)))
     # An id with a separator in it must not be taken for several.
     known = _names(trades, "after")
     known = known and known.intersection(chain(*ids))
-    items = [
-        records.read_transactions(reader, own, known, part.totals, usual)
-        for reader, own, part in zip(trade_readers, ids, trades, strict=True)
+    old = _names([table for table in trades if table.is_ours and options.update_carried], "id")
+    read = [
+        records.read_transactions(
+            r, totals[r.mapped], own, known, () if r.mapped.is_ours else old, usual
+        )
+        for r, own in zip(readers, ids, strict=True)
     ]
-    _keep_carried_groups_apart(items, trades, faults)
+    items = _Records(readers, read)
+    items.rows, items.order = carried.join_days(
+        items.rows, items.order, readers, options.update_carried
+    )
     batch = assemble(
-        reduce(Columns.followed_by, items),
-        reduce(Columns.followed_by, listed),
+        items.chosen(),
+        accounts.chosen(),
         options.day,
         currency=options.currency,
         faults=faults,
-        locate_transaction=_locator(trade_readers),
-        locate_account=_locator(account_readers),
-        unread_ids={id for r, own in zip(trade_readers, ids, strict=True) for id in own[r.unsound]},
-        unread_parties={
-            text_of(reader.roles["party"][row])
-            for reader in account_readers
-            for row in np.flatnonzero(reader.unsound).tolist()
-        },
+        locate_transaction=items.locate,
+        locate_account=accounts.locate,
+        unread_ids=set(items.rows.id[items.unsound]),
+        unread_parties=set(filter(None, accounts.rows.party[accounts.unsound])),
     )
-    amounts = batch.transactions.currency, batch.transactions.amount
-    balances = batch.accounts.asset, batch.accounts.balance
     possible: dict[str, tuple[frozenset[str], str]] = {}
-    readings = _accounts_of(batch, trades, trade_readers, *amounts, possible)
-    readings += _accounts_of(batch, holdings, account_readers, *balances, possible)
+    readings = [*items.readings(batch, "currency", "amount", possible)]
+    readings += accounts.readings(batch, "asset", "balance", possible)
     faults.raise_errors()
     return replace(batch, readings=tuple(readings))
-
-
-def _open(source: _Source, vocabulary: Vocabulary, options: Options, faults: Faults) -> list[_Part]:
-    tables = source[0](HeaderFinder(vocabulary, options.columns), faults)
-    return [
-        _Part(Roles(table, vocabulary, options, faults), source[1], table is tables[-1], [])
-        for table in tables
-    ]
-
-
-def _names(parts: Iterable[_Part], *fields: str) -> set[str]:
-    columns = (part.roles[field] for part in parts for field in fields if field in part.roles)
-    return {text_of(cell) for column in columns for cell in column.cells} - {""}
-
-
-def _judge(trades: list[_Part], holdings: list[_Part], options: Options, faults: Faults) -> None:
-    """Settle what each row and column is. Each kind of table helps to make sense of the other."""
-    for part in holdings:
-        find_holders(part.roles)
-    for part in trades:
-        layouts.find_sides(part.roles, _names(holdings, "party"))
-    faults.raise_errors()
-    trading: set[str] = set()
-    for part in trades:
-        part.set_aside(_odd_transactions(part.roles, _names(holdings, "party")))
-        trading |= _names([part], *layouts.party_fields(part.roles))
-    for part in holdings:
-        part.set_aside(_odd_accounts(part.roles, trading))
-        find_assets(part.roles)
-    for part in trades:
-        judge_transactions(part.roles, _names(holdings, "asset"))
-    for part in holdings:
-        judge_accounts(part.roles, _names(trades, "currency", "security"))
-    parties = trading | _names(holdings, "party")
-    for part in [*trades, *holdings]:
-        other_rows.check_unread(part.roles, parties)
-    for field, header in options.columns.items():
-        parts = [p for p in [*trades, *holdings] if field in p.roles.vocabulary.fields]
-        if field not in ANSWERS.fields and not any(p.roles.is_chosen(field) for p in parts):
-            faults.error(
-                f"column mapping {field}={header}",
-                f"{parts[-1].roles.table.name} has no such column, or it is mapped twice",
-            )
-    faults.raise_errors()
-
-
-def _odd_transactions(roles: Roles, parties: set[str]) -> Mask:
-    """The rows that lack a party, or start like a total and name none that is known."""
-    one, other = (roles[field] for field in layouts.party_fields(roles))
-    odd = ~(one.filled & other.filled)
-    strange = ~odd
-    for column in (one, other):
-        strange &= column.where(lambda cell: text_of(cell) not in parties)
-    for row in np.flatnonzero(strange)[-_MOST_TRAILERS:].tolist():
-        odd[row] = other_rows.is_total(roles.table.columns[0][row])
-    return odd
-
-
-def _odd_accounts(roles: Roles, trading: set[str]) -> Mask:
-    """The rows that may be no account. A party may be called Total, so that takes more."""
-    odd = ~(roles["party"].filled & roles["balance"].filled)
-    named = roles["party"].where(lambda c: other_rows.is_total(c) and text_of(c) not in trading)
-    for row in np.flatnonzero(named & ~odd).tolist():
-        kin = ~named & ~odd
-        if "asset" in roles:
-            kin &= roles["asset"].map(text_of) == text_of(roles["asset"][row])
-        values = list(filter(None, roles["balance"].map(possible_values)[kin]))
-        sums = [sum(map(min, values)), sum(map(max, values))]
-        is_bare = folded(text_of(roles["party"][row])) in ("total", "totals", "sum", "grandtotal")
-        adds_up = kin.sum() > 1 and not possible_values(roles["balance"][row]).isdisjoint(sums)
-        if adds_up or ("asset" in roles and not roles["asset"].filled[row]):
-            odd[row] = True
-        elif is_bare:
-            roles.faults.warn(
-                f"{roles.table.place(row)} is read as a party: as a total it would give "
-                f"{text_of(roles['balance'][row])}, but the rows add up to {sums[0]}."
-            )
-    return odd
 
 
 def _ids(readers: list[FieldReader]) -> list[Objects]:
@@ -229,66 +229,6 @@ def _ids(readers: list[FieldReader]) -> list[Objects]:
                 fallback = f"T{next(numbers)}"
             own[row] = id or fallback
     return ids
-
-
-def _keep_carried_groups_apart(
-    items: list[Columns[Transaction]], parts: list[_Part], faults: Faults
-) -> None:
-    """A group that was carried over is complete, so its name in another file is a new group's."""
-    names = [set(own.group) - {None} for own in items] if len(items) > 1 else []
-    taken = set[str]().union(*names)
-    for index, own in enumerate(names):
-        table = parts[index].roles.table
-        others = set[str]().union(*names[:index], *names[index + 1 :])
-        if REASON_COLUMN in table.header and (shared := sorted(own & others)):
-            new = {}
-            for name in shared:
-                new[name] = unused_name(f"{name}_carried", taken)
-                taken.add(new[name])
-            groups = objects(new.get(name, name) for name in items[index].group)
-            items[index] = items[index].having(group=groups)
-            own -= new.keys()
-            faults.warn(
-                f"Group {some(shared)} of {table.name} is kept apart from the same name in "
-                f"another file, as {some(list(new.values()))}."
-            )
-    everywhere = [name for own in names for name in own]
-    if joined := sorted(name for name, at in grouped(everywhere).items() if len(at) > 1):
-        faults.warn(f"Group {some(joined)} is named in several tables, and settles as one.")
-
-
-def _locator(readers: list[FieldReader]) -> Locator:
-    def locate(index: int, field: str) -> str:
-        for reader in readers:
-            rows = np.flatnonzero(~reader.unsound)
-            if index < len(rows):
-                return reader.place(rows[index], field)
-            index -= len(rows)
-        raise IndexError(index)
-
-    return locate
-
-
-def _accounts_of(
-    batch: Batch,
-    parts: list[_Part],
-    readers: list[FieldReader],
-    assets: Objects,
-    sizes: Objects,
-    possible: dict[str, tuple[frozenset[str], str]],
-) -> list[Reading]:
-    readings, start = [], 0
-    for part, reader in zip(parts, readers, strict=True):
-        own = slice(start, start := start + len(part.roles.table))
-        _check_marks(reader, assets[own], batch.default_currency, possible)
-        totals: dict[str, Decimal] = {
-            asset: total(sizes[own][rows])
-            for asset, rows in grouped(assets[own]).items()
-            if asset
-            and (asset in batch.paying or asset == batch.default_currency or is_currency(asset))
-        }
-        readings.append(part.roles.account(part.path, totals))
-    return readings
 
 
 def _check_marks(
@@ -312,7 +252,7 @@ def _check_marks(
             if codes & meanings_of(mark):
                 possible[currency] = (codes & meanings_of(mark), mark)
             else:
-                reader.roles.faults.error(
+                reader.faults.error(
                     reader.place(rows[0], field),
                     f"marked {mark} here or above, but it would be booked with {earlier}; "
                     "name each row's own currency in a currency column, or set --currency",

@@ -3,10 +3,9 @@
 import codecs
 import csv
 import io
-import re
 import secrets
 import shutil
-from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
@@ -14,7 +13,6 @@ from pathlib import Path
 import numpy as np
 
 from qiskit_mbo._atomic import write_atomically
-from qiskit_mbo._types import Mask
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import Columns, Objects, Record, filled, given, objects
 from qiskit_mbo.settlement.batch.exact import (
@@ -29,20 +27,19 @@ from qiskit_mbo.settlement.batch.faults import Faults
 from qiskit_mbo.settlement.batch.parts import share_of
 from qiskit_mbo.settlement.batch.priorities import priority_text
 from qiskit_mbo.settlement.batch.records import Account, Part, Transaction
-from qiskit_mbo.settlement.files.cells.text import Cell, escape, join_ids
-from qiskit_mbo.settlement.files.cells.words import STOPS, status_of
-from qiskit_mbo.settlement.files.columns.headers import LIKELY
-from qiskit_mbo.settlement.files.columns.options import Options
-from qiskit_mbo.settlement.files.columns.roles import Roles
-from qiskit_mbo.settlement.files.columns.transactions import judge_transactions
-from qiskit_mbo.settlement.files.columns.vocabularies import (
+from qiskit_mbo.settlement.files.cells import LIKE_THOUSANDS, escape, join_ids
+from qiskit_mbo.settlement.files.guessing.transactions import TransactionGuess
+from qiskit_mbo.settlement.files.headers import (
     ANSWERS,
+    LIKELY,
     REASON_COLUMN,
     SET_ASIDE,
     TRANSACTIONS,
 )
+from qiskit_mbo.settlement.files.mapping import ReadingOptions
 from qiskit_mbo.settlement.files.records import UNREAD_DATES
-from qiskit_mbo.settlement.files.tables.table import Column, Table
+from qiskit_mbo.settlement.files.tables import Column, Table
+from qiskit_mbo.settlement.files.words import STOPS, status_of
 from qiskit_mbo.settlement.findings.findings import Findings
 from qiskit_mbo.settlement.report.destination import obstacle, refusal
 
@@ -50,7 +47,6 @@ OUTPUT_FILES = ("settled", "unsettled", "closing_accounts")
 
 _ALWAYS_WRITTEN = {"id", "payer", "payee", "amount", "currency", "party", "asset", "balance"}
 _ZERO_IS_NOT_BLANK = {"amount", "balance", "weight", "exchange_factor", "pool_limit"}
-_LIKE_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 
 _Texts = dict[str, Objects]
 """The cells of a file, by header."""
@@ -114,7 +110,10 @@ def _carried_over(batch: Batch, report: Findings) -> _Texts:
     answer, items = report._answer, batch.transactions
     cancelled = batch.left_out == "cancelled"
     gone = answer.whole | cancelled | (batch.left_out == "settled")
-    left, orphans = np.flatnonzero(~gone), _tied_to(batch, cancelled)
+    left, orphans = np.flatnonzero(~gone), np.zeros(len(gone), dtype=bool)
+    for position in np.flatnonzero(cancelled).tolist():
+        # These would be free to settle alone once the cancelled one is dropped.
+        orphans[batch.followers(position)] = True
     rests = _resized(items, {position: answer.rest(position) for position in answer.parts})
     after = items.after.copy()
     for position in np.flatnonzero(filled(after) & ~gone).tolist():
@@ -130,14 +129,6 @@ def _carried_over(batch: Batch, report: Findings) -> _Texts:
     reasons = ("; ".join(map(str, blockers(i))) + notes[bool(orphans[i])] for i in left.tolist())
     texts = _transaction_texts(batch, carried, is_answer=False)
     return texts | {REASON_COLUMN: objects(map(escape, reasons))}
-
-
-def _tied_to(batch: Batch, cancelled: Mask) -> Mask:
-    """Those that would be free to settle alone once the cancelled ones are dropped."""
-    tied = np.zeros(len(cancelled), dtype=bool)
-    for position in np.flatnonzero(cancelled).tolist():
-        tied[batch.followers(position)] = True
-    return tied
 
 
 def _resized(items: Columns[Transaction], parts: Mapping[int, Part]) -> Columns[Transaction]:
@@ -183,36 +174,33 @@ def _transaction_texts(batch: Batch, items: Columns[Transaction], *, is_answer: 
 
 def _not_inert(batch: Batch, fields: _Texts, details: _Texts, is_answer: bool) -> set[str]:
     """The details that the reader would take for something, or refuse, under their own names."""
+    meanings = {name: TRANSACTIONS.meaning(name) for name in details}
     aside = {
         name
-        for name in details
-        for meaning in [TRANSACTIONS.meaning(name, {})]
+        for name, meaning in meanings.items()
         if name in fields
         or (meaning and (meaning.rank < LIKELY or meaning.field == "deliverer"))
-        or (is_answer and ANSWERS.meaning(name, {}))
+        or (is_answer and ANSWERS.meaning(name))
     }
-    columns = [_column(name, texts) for name, texts in fields.items()]
-    others = [_column(name, texts) for name, texts in details.items()]
-    assets: Set[str] = set(batch.accounts.asset)
+    own, others = ([Column.of(*pair) for pair in texts.items()] for texts in (fields, details))
+    options = ReadingOptions(columns={name: name for name in ("payer", "payee")}, day=batch.day)
     while True:
-        kept = columns + [column for column in others if column.header not in aside]
-        table = Table("", kept, np.arange(len(fields["id"])), point_is_usual=True)
-        roles = Roles(table, TRANSACTIONS, Options(day=batch.day), Faults(limit=None))
-        judge_transactions(roles, assets)
-        stopping = [
-            at
-            for at in roles.statuses
-            if is_answer or any(status_of(cell) in STOPS for cell in kept[at].cells)
-        ]
-        taken = {*roles.fields.values(), *roles.refused, *stopping}
-        if not (more := {kept[at].header for at in taken if at >= len(columns)}):
+        kept = [column for column in others if column.header not in aside]
+        table = Table("", own + kept, np.arange(len(fields["id"])), point_is_usual=True)
+        guess = TransactionGuess(table, TRANSACTIONS, options, Faults(limit=None))
+        guess.find_fields(set(batch.accounts.asset))
+        guess.check(set(), own[:1])
+        for column in guess.every("status"):
+            if not (is_answer or any(status_of(cell) in STOPS for cell in column.cells)):
+                del guess.rules[column]
+        taken = {
+            *guess.rules,
+            *guess.same_trade,
+            *(c for c in guess.doubts if guess.doubts[c].refuses),
+        }
+        if not (more := {column.header for column in kept if column in taken}):
             return aside
         aside |= more
-
-
-def _column(header: str, texts: Objects) -> Column:
-    cells: dict[Cell, int] = {text: code for code, text in enumerate(dict.fromkeys(texts))}
-    return Column(header, objects(cells), np.fromiter(map(cells.__getitem__, texts), np.int32))
 
 
 def _accounts_csv(accounts: Columns[Account]) -> bytes:
@@ -252,7 +240,7 @@ def _text(value: object) -> str:
         return escape(value)
     if isinstance(value, Decimal):
         text = plain(value)
-        return f"{text}0" if _LIKE_THOUSANDS.fullmatch(text) else text
+        return f"{text}0" if LIKE_THOUSANDS.fullmatch(text) else text
     if isinstance(value, tuple):
         return escape(join_ids(value))
     return "yes" if value is True else str(value)

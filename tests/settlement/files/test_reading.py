@@ -10,7 +10,7 @@ import pytest
 
 from qiskit_mbo import InputError
 from qiskit_mbo.settlement import Transaction, TransactionSettlement
-from qiskit_mbo.settlement.files.tables import splitting
+from qiskit_mbo.settlement.files import tables
 
 ACCOUNTS = "party,balance\nMüller,10\n007,0\n"
 TEXT = "id,payer,payee,amount\n01,Müller,007,1234.5\n02,007,Müller,7\n"
@@ -200,7 +200,7 @@ def test_doubts_become_warnings(read, transactions, accounts, warning):
 
 
 def test_too_many_rows(read, monkeypatch):
-    monkeypatch.setattr(splitting, "MAX_ROWS", 1)
+    monkeypatch.setattr(tables, "MAX_ROWS", 1)
     with pytest.raises(InputError, match="more than 1 rows"):
         read(TEXT)
 

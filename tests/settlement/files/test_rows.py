@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from qiskit_mbo import InputError
 from qiskit_mbo.settlement import TransactionSettlement, generate_batch
-from qiskit_mbo.settlement.files.tables import sources, splitting
+from qiskit_mbo.settlement.files import sources, tables
 from support.desk import CASH, ISIN, PAYMENTS, TRADES, beside, legs, read
 
 HEADER = ["id", "payer", "payee", "amount"]
@@ -122,7 +122,7 @@ def test_running_out_of_memory_is_an_input_error(tmp_path, monkeypatch):
 
 
 def test_the_paths_for_long_columns_read_the_same(tmp_path, monkeypatch):
-    monkeypatch.setattr(splitting, "_MANY_CELLS", 10)
+    monkeypatch.setattr(tables, "_MANY_CELLS", 10)
     batch = generate_batch(1500, seed=1, rules=True)
     again = TransactionSettlement.from_files(**batch.to_files(tmp_path))
     assert (again.transactions, again.accounts) == (batch.transactions, batch.accounts)

@@ -1,24 +1,41 @@
-"""Opening a file, whatever its format and encoding."""
+"""Opening a file, whatever its format and encoding, or a DataFrame."""
 
 import codecs
+import csv
+import io
+import numbers
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from decimal import Decimal
+from fractions import Fraction
+from itertools import chain, islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from qiskit_mbo._input_error import InputError
 from qiskit_mbo._types import FilePath
-from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.settlement.batch.faults import Faults, printable, some
-from qiskit_mbo.settlement.files.cells.text import folded
-from qiskit_mbo.settlement.files.tables.delimited import csv_tables
-from qiskit_mbo.settlement.files.tables.splitting import Headers
-from qiskit_mbo.settlement.files.tables.table import Table
-from qiskit_mbo.settlement.files.tables.workbooks import sheet_names, workbook_tables
+from qiskit_mbo.settlement.files import tables
+from qiskit_mbo.settlement.files.cells import Cell, folded, join_ids
+from qiskit_mbo.settlement.files.headers import HeaderFinder
+from qiskit_mbo.settlement.files.tables import ROWS_BEFORE_HEADER, Row, Table
+from qiskit_mbo.settlement.files.workbooks import is_workbook, sheet_names, workbook_tables
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 MAX_FILE_BYTES = 500 * 10**6
 
-_ZIP = b"PK\x03\x04"
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_SEPARATORS = ",;\t|"
+_SAMPLE_LENGTH = 200_000
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected workbook; save it as xlsx or CSV",
+    b"\x1f\x8b": "a compressed file; unpack it first",
+    b"%PDF-": "a PDF document; export the table as CSV or xlsx",
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -61,10 +78,6 @@ def read_bytes(path: FilePath) -> bytes:
     raise InputError(f"{name}: larger than {MAX_FILE_BYTES // 10**6} MB; split the batch")
 
 
-def is_workbook(content: bytes) -> bool:
-    return content.startswith(_ZIP)
-
-
 @contextmanager
 def within_memory() -> Iterator[None]:
     try:
@@ -93,28 +106,31 @@ def _sheets(paths: Sequence[FilePath]) -> list[str]:
 
 
 def read_tables(
-    path: FilePath, encoding: str | None, sheets: Sequence[str], headers: Headers, faults: Faults
+    path: FilePath,
+    encoding: str | None,
+    sheets: Sequence[str],
+    headers: HeaderFinder,
+    faults: Faults,
 ) -> list[Table]:
     """Read a CSV or xlsx file. Its content decides which, not its name."""
     name, content = str(path), read_bytes(path)
     if is_workbook(content):
         return workbook_tables(name, content, headers, sheets, faults)
-    text = decode(name, content, encoding, faults)
+    text, code_page = decode(name, content, encoding, faults)
     del content
     if re.match(r'\s*(\[\s*)?\{\s*"', text):
         raise InputError(f"{printable(name)}: JSON, not a table; save it as CSV or xlsx")
-    return csv_tables(name, text, headers, faults)
+    return [replace(t, code_page=code_page) for t in csv_tables(name, text, headers, faults)]
 
 
-def decode(name: str, content: bytes, encoding: str | None, faults: Faults) -> str:
-    """Decode text. Unicode is recognized; ``encoding``, or else a guess, serves for the rest."""
-    name = printable(name)
-    if content.startswith(_OLD_EXCEL):
-        raise InputError(f"{name}: an old or password-protected workbook; save it as xlsx or CSV")
-    if content.startswith(b"\x1f\x8b"):
-        raise InputError(f"{name}: a compressed file; unpack it first")
-    if content.startswith(b"%PDF-"):
-        raise InputError(f"{name}: a PDF document; export the table as CSV or xlsx")
+def decode(
+    name: str, content: bytes, encoding: str | None, faults: Faults
+) -> tuple[str, str | None]:
+    """The text and its code page: none for Unicode, else ``encoding`` or a guess."""
+    name, code_page = printable(name), None
+    for start, problem in _OTHER_FORMATS.items():
+        if content.startswith(start):
+            raise InputError(f"{name}: {problem}")
     marked = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
     marked = marked or _WIDE.get("".join("x" if byte else "0" for byte in content[:4]))
     try:
@@ -133,7 +149,8 @@ def decode(name: str, content: bytes, encoding: str | None, faults: Faults) -> s
                 f"{name}, row {row}: a character is not UTF-8, though the rest of the file is; "
                 "type it again, or set the encoding option (--encoding)"
             ) from None
-        text = _decode_code_page(name, content, encoding, faults)
+        code_page = encoding or _guess_code_page(content)
+        text = _decode_code_page(name, content, code_page, None if encoding else faults)
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{name}: not a text file; save it as CSV or xlsx")
     for kind, pattern in _MESSAGES.items():
@@ -143,7 +160,7 @@ def decode(name: str, content: bytes, encoding: str | None, faults: Faults) -> s
                 "for each instruction or balance"
             )
     # Files joined end to end carry a mark each, and old programs end a file with Ctrl-Z.
-    return text.replace("\ufeff", "").rstrip("\0\x1a")
+    return text.replace("\ufeff", "").rstrip("\0\x1a"), code_page
 
 
 def _is_mostly_utf8(content: bytes) -> bool:
@@ -152,8 +169,7 @@ def _is_mostly_utf8(content: bytes) -> bool:
     return 4 * text.count("\ufffd") < foreign
 
 
-def _decode_code_page(name: str, content: bytes, encoding: str | None, faults: Faults) -> str:
-    chosen = encoding or _guess_code_page(content)
+def _decode_code_page(name: str, content: bytes, chosen: str, guessed: Faults | None) -> str:
     try:
         text = content.decode(chosen)
     except UnicodeError:
@@ -161,9 +177,9 @@ def _decode_code_page(name: str, content: bytes, encoding: str | None, faults: F
             f"{name}: the text is neither UTF-8 nor {chosen}; set the encoding option "
             "(--encoding), or save it as CSV in UTF-8"
         ) from None
-    if not encoding:
+    if guessed:
         line = next((line for line in text.splitlines() if not line.isascii()), "")
-        faults.warn(
+        guessed.warn(
             f"{name} is not UTF-8 and was read as {chosen}, which gives {line[:80]!r}. "
             "If that is wrong, set the encoding option (--encoding)."
         )
@@ -180,3 +196,93 @@ def _guess_code_page(content: bytes) -> str:
         return "cp1252"
     best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
     return "cp1252" if best is None else best.encoding
+
+
+def csv_tables(name: str, text: str, headers: HeaderFinder, faults: Faults) -> list[Table]:
+    """Split text with the separator that gives the best header."""
+    if max(text.count("\n"), text.count("\r")) > tables.MAX_ROWS + ROWS_BEFORE_HEADER:
+        raise tables.too_many_rows(name)
+    if declared := re.match(r'"?sep=(.)"?[,;\t ]*(?=[\r\n])', text, re.IGNORECASE):
+        separator, text = declared[1], text[declared.end() :]
+    else:
+        sample = text[:_SAMPLE_LENGTH]
+        separator = max(_SEPARATORS, key=lambda candidate: _fit(sample, candidate, headers))
+    rows = csv_rows(name, text, separator)
+    return tables.make_tables(name, rows, headers, faults, separator=separator)
+
+
+def csv_rows(name: str, text: str, separator: str) -> Iterator[Row]:
+    reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            if reader.line_num > number and _swallowed_rows(cells, separator):
+                raise csv.Error
+            yield number, cells
+            number = reader.line_num + 1
+    except csv.Error:
+        raise InputError(
+            f'{printable(name)}, row {number}: a quote (") is not closed, or a cell is longer than '
+            f"{csv.field_size_limit():,} characters"
+        ) from None
+    if text.count('"') % 2 and deque(_split(text + "\n\nend", separator), 1).pop() != ["end"]:
+        raise InputError(f'{printable(name)}: a quote (") in the last rows is not closed')
+
+
+def _lines(text: str) -> Iterator[str]:
+    # A StringIO would take four bytes for each character.
+    content = io.BytesIO(text.encode("utf-8", "surrogatepass"))
+    return io.TextIOWrapper(content, "utf-8", "surrogatepass", newline="")
+
+
+def _split(text: str, separator: str) -> Iterator[list[str]]:
+    return csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
+
+
+def _fit(sample: str, separator: str, headers: HeaderFinder) -> tuple[int, int]:
+    rows: list[Row] = []
+    with suppress(csv.Error):
+        rows.extend(islice(enumerate(_split(sample, separator)), ROWS_BEFORE_HEADER))
+    best, start = tables.best_header(rows, headers)
+    return best, len(rows[start][1]) if rows else 0
+
+
+def _swallowed_rows(cells: list[str], separator: str) -> bool:
+    """Whether a cell of several lines holds what looks like the rest of the table."""
+    lines = (line for cell in cells for line in cell.splitlines()[1:])
+    return any(line.count(separator) >= max(2, len(cells) - 1) for line in lines)
+
+
+def frame_tables(
+    name: str, frame: "DataFrame", headers: HeaderFinder, faults: Faults
+) -> list[Table]:
+    """Rows are numbered by position, from 0."""
+    if not hasattr(frame, "itertuples"):
+        raise InputError(f"{name} must be a pandas DataFrame, not {type(frame).__name__}")
+    if len(frame) > tables.MAX_ROWS:
+        raise tables.too_many_rows(name)
+    named = [level for level in frame.index.names if level and level not in frame.columns]
+    frame = frame.reset_index(level=named) if named else frame
+    if not len(frame.columns):
+        raise InputError(f"{name} has no columns")
+    columns = []
+    for position in range(frame.shape[1]):
+        series = frame.iloc[:, position]
+        # NumPy's own floats print as the short decimal that was meant, float32 too.
+        values = series.to_numpy() if series.dtype.kind == "f" else series.tolist()
+        missing = series.isna().tolist()
+        columns.append(["" if gap else to_cell(v) for v, gap in zip(values, missing, strict=True)])
+    header: Row = (-1, [str(column) for column in frame.columns])
+    rows = chain([header], enumerate(zip(*columns, strict=True)))
+    found = tables.make_tables(name, rows, headers, faults, separator=None)
+    return [replace(table, point_is_usual=True) for table in found]
+
+
+def to_cell(value: object) -> Cell:
+    if isinstance(value, str | Decimal):
+        return value
+    if isinstance(value, list | tuple):
+        return join_ids([str(item) for item in value])
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return Decimal(str(float(value) if isinstance(value, Fraction) else value))
+    return "" if value is None else str(value)

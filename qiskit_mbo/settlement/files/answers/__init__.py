@@ -1,1 +1,0 @@
-"""Reading the answer that is to be verified."""

@@ -1,0 +1,332 @@
+"""Text, numbers and dates as people and spreadsheets write them in cells."""
+
+import csv
+import datetime
+import re
+import tomllib
+import unicodedata
+from collections import Counter
+from collections.abc import Container, Iterable, Iterator, Sequence
+from decimal import Decimal, InvalidOperation
+from functools import lru_cache
+from importlib.resources import files
+from typing import NamedTuple
+
+from qiskit_mbo.settlement.batch.currencies import CURRENCY_MARK
+from qiskit_mbo.settlement.batch.exact import ZERO, plain, trimmed
+
+WORDS = tomllib.loads(files(__package__).joinpath("words.toml").read_text(encoding="utf-8"))
+BLANKS = frozenset({"", "-", "–", "—", "n/a", "null", "\\n"})
+BLANK_TEXTS = BLANKS | {"none", "nan", "<na>"}
+LIKE_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
+DEBIT = "Dr"
+"""The unit of a number that a spreadsheet shows as a debit."""
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠", "#")
+_UNACCENTED = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe"})
+
+
+class NotationError(ValueError):
+    """A cell cannot be read as what its column holds."""
+
+
+class Figure(NamedTuple):
+    """A number, and the currency mark or percent sign written or shown with it."""
+
+    value: Decimal
+    unit: str | None
+
+
+Cell = str | Decimal | Figure
+"""Text, which is empty for a blank, or a number that the source stored as one."""
+
+
+def text_of(cell: Cell) -> str:
+    """A cell as text. A number that is whole has no point, as in the spreadsheet."""
+    if isinstance(cell, str):
+        text = cell.strip()
+        return unescape(text) if text.startswith(("'", "=")) else text
+    if isinstance(cell, Figure):
+        return text_of(cell.value) + "%" * (cell.unit == "%")
+    return plain(trimmed(cell)) if cell.is_finite() and abs(cell.adjusted()) < 50 else str(cell)
+
+
+def is_blank(cell: Cell) -> bool:
+    return isinstance(cell, str) and len(cell) < 5 and cell.lower() in BLANK_TEXTS
+
+
+def unaccented(text: str) -> str:
+    letters = unicodedata.normalize("NFKD", text.casefold().translate(_UNACCENTED))
+    return "".join(char for char in letters if not unicodedata.combining(char))
+
+
+@lru_cache(maxsize=4096)
+def folded(text: str) -> str:
+    """Text without its case, accents, spacing and punctuation, unless that is all of it."""
+    return re.sub(r"[\W_]+", "", unaccented(text)) or text
+
+
+def escape(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run, or a reader take for a blank."""
+    return f"'{text}" if _needs_escape(text) else text
+
+
+def unescape(text: str) -> str:
+    """The inverse of :func:`escape`. Also unwraps ``="007"``, which protects leading zeros."""
+    if text.startswith("'") and _needs_escape(text):
+        return text[1:]
+    if text.startswith('="') and text.endswith('"') and text.count('"') == 2:
+        return text[2:-1]
+    return text
+
+
+def _needs_escape(text: str) -> bool:
+    bare = text.lstrip("'")
+    return bare.startswith(_FORMULA_STARTS) or (bool(bare) and bare.lower() in BLANK_TEXTS)
+
+
+def join_ids(ids: Sequence[str]) -> str:
+    """Several ids in one cell: between semicolons, and quoted as in CSV if they hold one."""
+    if len(ids) == 1:
+        return ids[0]
+    quoted = ('"' + id.replace('"', '""') + '"' if re.search('[;"\r\n]', id) else id for id in ids)
+    return ";".join(quoted)
+
+
+def split_ids(text: str, known: Container[str]) -> tuple[str, ...]:
+    if text in known or text.isalnum():
+        return (text,)
+    if ";" in text:
+        ids = next(csv.reader([text], delimiter=";", skipinitialspace=True))
+    else:
+        ids = re.split("[,|]" if re.search("[,|]", text) else r"\s", text)
+    return tuple(dict.fromkeys(id.strip() for id in ids if id.strip()))
+
+
+# Once this many numbers have shown the decimal mark, any that disagree are faults.
+_ENOUGH_VOTES = 1000
+_DECORATED = re.compile(
+    rf"(?P<sign>[-+(])? *(?P<before>{CURRENCY_MARK})? *(?P<inner_sign>[-+(])?"
+    r"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?(?:[eE][-+]?[0-9]{1,3})?|-)"
+    rf"(?P<last_sign>[-)])? *(?P<after>{CURRENCY_MARK}|%)?(?P<close>\))?"
+)
+_PLAIN_CHARACTERS = str.maketrans(
+    "\xa0\u202f\u2009’−–０１２３４５６７８９．，", "   '--0123456789.,"
+)
+
+
+def _digits_pattern(mark: str, other: str) -> re.Pattern[str]:
+    grouped = rf"[1-9][0-9]{{0,2}}([{other} '])[0-9]{{3}}(?:\1[0-9]{{3}})*"
+    lakhs = r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if mark == "." else ""
+    number = rf"(?:[0-9]+|{grouped}{lakhs})(?:[{mark}][0-9]*)?|[{mark}][0-9]+"
+    return re.compile(rf"(?:{number})(?:[eE][-+]?[0-9]+)?")
+
+
+_DIGITS = {".": _digits_pattern(".", ","), ",": _digits_pattern(",", ".")}
+_USUAL = {
+    mark: re.compile(rf"(?:(?:{number})?+(?:\n|\Z))*+")
+    for mark, other in (".,", ",.")
+    for whole in [rf"[1-9][0-9]{{0,2}}(?:[{other}][0-9]{{3}}){{1,5}}|[0-9]{{1,18}}"]
+    for number in [rf"(?:{whole})(?:[{mark}][0-9]{{1,20}})?"]
+} | {"": re.compile(r"(?:[0-9]{0,18}+(?:\n|\Z))*+")}
+
+
+class NumberReader:
+    """Reads a table's numbers with the one decimal mark that the table shows itself to use.
+
+    Args:
+        cells: The table's numbers, each with the number of a row that holds it.
+        given: The decimal mark, if the user has said.
+        point_is_usual: Whether ``1.234`` is a fraction, short of a sign to the contrary.
+
+    Attributes:
+        mark: The decimal mark, if it is given or shown.
+        assumed_point: The first number that was read on that assumption.
+    """
+
+    def __init__(
+        self, cells: Iterable[tuple[Cell, int]], given: str | None, point_is_usual: bool
+    ) -> None:
+        self._point_is_usual = point_is_usual
+        self.mark, self._why = given, "the decimal option says"
+        self.assumed_point: str | None = None
+        votes: Counter[str] = Counter()
+        first: dict[str, int] = {}
+        for cell, row in () if given else cells:
+            if isinstance(cell, str) and ("." in cell or "," in cell):
+                if len(marks := list(_figures(cell))) == 1:
+                    votes[marks[0]] += 1
+                    first.setdefault(marks[0], row)
+                if votes.total() == _ENOUGH_VOTES:
+                    break
+        if votes:
+            self.mark = votes.most_common(1)[0][0]
+            self._why = f"row {first[self.mark]} shows"
+
+    def usual(self, lines: str) -> Iterator[Decimal | None] | None:
+        """A number for each line, if all are empty or bare, not negative and of a modest size."""
+        if not _USUAL[self.mark or ""].fullmatch(lines):
+            return None
+        plain = (
+            lines.replace(",", "") if self.mark == "." else lines.replace(".", "").replace(",", ".")
+        )
+        return ((Decimal(text) or ZERO) if text else None for text in plain.split("\n"))
+
+    def read(self, text: str) -> Figure:
+        """Raises ``NotationError`` if the text is no number, or could be either of two."""
+        readings = _figures(text)
+        if not readings:
+            raise NotationError(f"{text[:60]!r} is not a number")
+        if self.mark in readings:
+            return readings[self.mark]
+        if self.mark:
+            raise NotationError(
+                f"{text!r} does not fit {self.mark!r} as the decimal mark, which {self._why}"
+            )
+        values = sorted({figure.value for figure in readings.values()})
+        if len(values) == 1:
+            return next(iter(readings.values()))
+        if self._point_is_usual and "," not in text:
+            self.assumed_point = self.assumed_point or text
+            return readings["."]
+        raise NotationError(
+            f"{text!r} is ambiguous: it could be {values[0]} or {values[1]}, and no other number "
+            "shows the decimal mark. Set the decimal option (--decimal) to '.' or ','"
+        )
+
+
+def possible_values(cell: Cell) -> set[Decimal]:
+    """What a cell may stand for under either decimal mark: nothing, if it is no number."""
+    if isinstance(cell, str):
+        return {figure.value for figure in _figures(cell).values()}
+    value = cell.value if isinstance(cell, Figure) else cell
+    return {value} if value.is_finite() else set()
+
+
+def _figures(text: str) -> dict[str, Figure]:
+    """What the text means under each decimal mark that it allows."""
+    if len(text) > 100:
+        return {}
+    match = _DECORATED.fullmatch(unescape(text).translate(_PLAIN_CHARACTERS))
+    if match is None:
+        return {}
+    signs = "".join(filter(None, match.group("sign", "inner_sign", "last_sign", "close")))
+    unit = match["before"] or match["after"]
+    if signs not in ("", "+", "-", "()") or (match["before"] and match["after"]):
+        return {}
+    if match["digits"].startswith("-"):
+        # The accounting format writes zero as a dash beside the currency's sign.
+        return dict.fromkeys(_DIGITS, Figure(ZERO, unit)) if unit and not signs else {}
+    sign = "-" * (signs in ("-", "()"))
+    readings = {}
+    for mark, pattern in _DIGITS.items():
+        if pattern.fullmatch(match["digits"]):
+            digits = re.sub(rf"[^0-9eE+\-{mark}]", "", match["digits"]).replace(",", ".")
+            try:
+                readings[mark] = Figure(Decimal(sign + digits), unit)
+            except InvalidOperation:
+                continue
+    return readings
+
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+
+_TIME = re.compile(
+    r"(?:t|,? +(?:at )?)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)?"
+    r" ?(?:z|[-+]\d\d(?::?\d\d)?|[a-z]{3,4})?$|(?<=\d)(?:z|[-+]\d\d:\d\d)$"
+)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_FILLERS = {"st", "nd", "rd", "th", "of", "the", "de", "er", *map(unaccented, "年月日년월일")}
+_EPOCH = datetime.date(1899, 12, 30)
+_SERIAL = re.compile(r"([2-7]\d{4})(?:[.,]\d+)?")
+# A year of two digits is taken in the order that puts it this near to the business date.
+_NEAR_YEARS = 3
+
+
+def possible_dates(cell: Cell) -> dict[str, datetime.date]:
+    """What a cell means under each order of day, month and year that it allows."""
+    text = _TIME.sub("", _WEEKDAY.sub("", unaccented(text_of(cell)[:60])))
+    if serial := _SERIAL.fullmatch(text):
+        return dict.fromkeys(DATE_ORDERS, _EPOCH + datetime.timedelta(int(serial[1])))
+    if re.fullmatch("[0-9]{8}", text) and (day := _date(text[:4], text[4:6], text[6:])):
+        return dict.fromkeys(DATE_ORDERS, day)
+    if packed := re.fullmatch("([0-9]{2})([0-9]{2})([0-9]{2}|[0-9]{4})", text):
+        text = " ".join(packed.groups())
+    pieces = [p for p in re.findall(r"[0-9]+|[^\W\d_]+|[^-./, ']", text) if p not in _FILLERS]
+    names = [piece for piece in pieces if not (piece.isascii() and piece.isdigit())]
+    if len(pieces) != 3 or len(names) > 1:
+        return {}
+    if names:
+        first, last = (piece for piece in pieces if piece not in names)
+        month = _month(names[0])
+        day = _date(first, month, last) if len(first) == 4 else _date(last, month, first)
+    elif len(pieces[0]) == 4:
+        day = _date(*pieces)
+    else:
+        found = {o: _date(*(pieces[o.index(part)] for part in "ymd")) for o in DATE_ORDERS}
+        return {order: day for order, day in found.items() if day}
+    return dict.fromkeys(DATE_ORDERS, day) if day else {}
+
+
+class DateReader:
+    """Reads a table's dates in the one order that they show themselves to have.
+
+    Args:
+        cells: The dates to read.
+        others: The table's other dates, which are asked if those leave the order open.
+        given: The order, if the user has said.
+        near: The business date.
+    """
+
+    def __init__(
+        self,
+        cells: Iterable[Cell],
+        others: Iterable[Cell],
+        given: str | None,
+        near: datetime.date | None,
+    ) -> None:
+        self.orders = [given] if given else list(DATE_ORDERS)
+        found = list(filter(None, map(possible_dates, cells)))
+        year = (near or datetime.date.today()).year
+        for dates in found:
+            self._keep(dates)
+        for dates in found:
+            self._keep([o for o, day in dates.items() if abs(day.year - year) <= _NEAR_YEARS])
+        if len(self.orders) > 1:
+            for dates in map(possible_dates, others):
+                self._keep(dates)
+
+    def _keep(self, orders: Iterable[str]) -> None:
+        self.orders = [order for order in orders if order in self.orders] or self.orders
+
+    def read(self, cell: Cell) -> datetime.date:
+        """Raises ``NotationError`` if the cell is no date, or could be either of two."""
+        found, text = possible_dates(cell), text_of(cell)[:60]
+        days = {found[order]: order for order in self.orders if order in found}
+        if len(days) == 1:
+            return next(iter(days))
+        if not found:
+            raise NotationError(f"{text!r} is not a date; write it as YYYY-MM-DD")
+        if not days:
+            order = self.orders[0]
+            raise NotationError(f"{text!r} does not fit the order {order} of the other dates")
+        raise NotationError(
+            f"{text!r} could be {' or '.join(map(str, days))}, and no other date shows which. "
+            f"Set the date_order option (--date-order) to {' or '.join(days.values())}"
+        )
+
+
+def _month(name: str) -> str:
+    months = WORDS["cells"]["month"].items()
+    found = [month for month, names in months if f" {name}" in f" {names}" and len(name) > 2]
+    return found[0] if len(found) == 1 else "0"
+
+
+def _date(year: str, month: str, day: str) -> datetime.date | None:
+    if len(year) not in (2, 4) or max(len(month), len(day)) > 2:
+        return None
+    number = int(year) if len(year) == 4 else int(year) + (2000 if int(year) < 69 else 1900)
+    try:
+        return datetime.date(number, int(month), int(day)) if number >= 1900 else None
+    except ValueError:
+        return None

@@ -1,1 +1,0 @@
-"""Numbers, dates and words as people write them in cells."""

@@ -1,1 +1,0 @@
-"""Finding the tables in a CSV file, a workbook or a DataFrame."""
