@@ -17,9 +17,10 @@ from qiskit_mbo._types import Clock, Floats
 from qiskit_mbo.algorithms.heuristics.diving import Diver, Neighborhood
 from qiskit_mbo.algorithms.heuristics.interface import Heuristic
 from qiskit_mbo.algorithms.heuristics.local_search import LocalSearch
-from qiskit_mbo.algorithms.heuristics.relaxation import Meter
+from qiskit_mbo.algorithms.heuristics.relaxation import Meter, is_convex
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.search.incumbent import Elite, Memory, Record, is_better
+from qiskit_mbo.problems.form.activity import drop_idle_limits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver
 
@@ -40,6 +41,8 @@ class PortfolioTuning:
     least_reward: float = 0.05
     # A kick may lose this share of the cost, beyond the spread of the pool.
     kick_loss: float = 0.01
+    # The share of the integers in a core is drawn from this range.
+    core: tuple[float, float] = (0.1, 0.4)
 
 
 TUNING = PortfolioTuning()
@@ -106,7 +109,7 @@ class Worker:
 
     @cached_property
     def _diver(self) -> Diver:
-        return Diver(self._model, self._space.relaxation(), self._completed)
+        return Diver(self._space.relaxation(), self._completed)
 
     def _completed(self, point: Floats, meter: Meter) -> Floats:
         """``point`` with the best ``y`` that a solver finds from there."""
@@ -140,14 +143,23 @@ class Worker:
         return Outcome(point if is_sound else self._completed(point, meter), meter.spent)
 
     def project(self, task: Task) -> Outcome:
-        meter = Meter(self._seconds_left)
-        return Outcome(self._diver.project(task.start, task.work, task.rng, meter), meter.spent)
+        meter, nodes = Meter(self._seconds_left), 200 + int(1e4 * task.work)
+        return Outcome(self._diver.project(task.start, nodes, task.rng, meter), meter.spent)
 
     def dive(self, task: Task, where: Neighborhood) -> Outcome:
         meter = Meter(self._seconds_left)
-        given = task.start, task.mate, task.share, task.cutoff, task.rng, meter
-        point, is_hard = self._diver.search(where, *given)
+        self._diver.narrow(where, task.start, task.mate, task.share, task.rng)
+        point, is_hard = self._diver.search(where, task.start, task.cutoff, task.rng, meter)
         return Outcome(point, meter.spent, is_hard)
+
+    def walk_core(self, task: Task) -> Outcome:
+        """The local search on the integers with small reduced costs."""
+        share, start = task.rng.uniform(*TUNING.core), task.start
+        lower, upper = self._diver.narrow(Neighborhood("core"), start, start, share, task.rng)
+        point, free = np.clip(start, lower, upper), np.flatnonzero(lower < upper)
+        search = LocalSearch(drop_idle_limits(self._model.restrict(free, point))).search
+        point[free] = search(point[free], task.work, task.rng, self._seconds_left)
+        return Outcome(point, task.work)
 
 
 def arms_for(space: SearchSpace, names: Sequence[str]) -> list[Arm]:
@@ -164,13 +176,14 @@ def arms_for(space: SearchSpace, names: Sequence[str]) -> list[Arm]:
         arms.insert(0, Arm("anneal to the rows", "repair", Origin.BROKEN, Worker.anneal))
     arms.append(Arm("project", "repair", Origin.BROKEN, Worker.project, 0.9))
     places = {
-        "dive": Neighborhood(against="relaxation"),
-        "rins": Neighborhood(against="relaxation"),
-        "crossover": Neighborhood(against="mate"),
+        "dive": Neighborhood("rins"),
+        "rins": Neighborhood("rins"),
+        "crossover": Neighborhood("crossover"),
+        "core": Neighborhood("core"),
         "nearby": Neighborhood(),
         "kick": Neighborhood(kicks=True),
     }
-    if space.has_products:
+    if not is_convex(model):
         places["held"] = Neighborhood(products="held")
         places["expanded"] = Neighborhood(products="expanded")
         places["expanded kick"] = Neighborhood(products="expanded", kicks=True)
@@ -178,6 +191,8 @@ def arms_for(space: SearchSpace, names: Sequence[str]) -> list[Arm]:
     for name, where in places.items():
         kind = ("diving", Origin.SAMPLE) if name == "dive" else ("neighborhoods", Origin.ELITE)
         arms.append(Arm(name, *kind, partial(Worker.dive, where=where), kicks=where.kicks))
+    if model.integral.all():
+        arms.append(Arm("walk in a core", "neighborhoods", Origin.ELITE, Worker.walk_core, 2.0))
     return [arm for arm in arms if arm.source in names]
 
 

@@ -1,4 +1,4 @@
-"""Linear programs that stand for a model within given bounds, and the warm start from them.
+"""Linear programs that stand for a model within given bounds.
 
 Convex rows and costs become tangents that are added where they are broken (outer approximation:
 Duran and Grossmann, 1986). Other products get their McCormick envelope (1976), or their
@@ -22,9 +22,12 @@ from qiskit_mbo.problems.form.scaling import equilibrate
 from qiskit_mbo.problems.subproblem.conic import find_cones, sum_of_squares
 from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver
 
-
-class TUNING:
-    most_products = 5000
+# With a variable or a tangent for each of more products than this, an LP is too slow to dive in.
+_MAX_PRODUCTS = 5000
+# The nominal seconds after which one LP is given up, so that a run with no time limit ends.
+_MAX_WORK = 10.0
+# In a projection, breaking an approximate row costs as much as changing this many bits.
+_SOFT_PRICE = 1e3
 
 
 @dataclass
@@ -43,11 +46,12 @@ class Rows(NamedTuple):
     upper: Floats
 
     def stacked(self, other: "Rows") -> "Rows":
-        matrix = sparse.csr_array(sparse.vstack([self.matrix, other.matrix], format="csr"))
+        """These rows and then the others, which may have fewer variables."""
+        part = other.matrix
+        shape = part.shape[0], self.matrix.shape[1]
+        wide = sparse.csr_array((part.data, part.indices, part.indptr), shape=shape)
+        matrix = sparse.csr_array(sparse.vstack([self.matrix, wide], format="csr"))
         return Rows(matrix, np.r_[self.lower, other.lower], np.r_[self.upper, other.upper])
-
-    def take(self, chosen: Mask) -> "Rows":
-        return Rows(self.matrix[chosen], self.lower[chosen], self.upper[chosen])
 
     def compacted(self, lower: Floats, upper: Floats, integral: Mask) -> "tuple[Rows, Mask]":
         """These rows without fixed variables or idle rows, and which rows are left.
@@ -57,104 +61,96 @@ class Rows(NamedTuple):
         matrix, is_free, count = self.matrix, lower < upper, len(self.lower)
         shift = matrix @ np.where(is_free, 0.0, lower)
         floor, ceiling = self.lower - shift, self.upper - shift
-        live = is_free[matrix.indices] & (matrix.data != 0)
+        live = is_free[matrix.indices] & (np.abs(matrix.data) > 1e-12)
         row, column, value = entry_rows(matrix)[live], matrix.indices[live], matrix.data[live]
-        ends = value * lower[column], value * upper[column]
-        least, most = np.minimum(*ends), np.maximum(*ends)
+        least, most = np.sort([value * lower[column], value * upper[column]], axis=0)
         with np.errstate(invalid="ignore"):
             over = np.bincount(row, most, count) - ceiling
             under = floor - np.bincount(row, least, count)
-            has_ceiling, has_floor = over > 1e-7, under > 1e-7
-            excess = np.where(has_floor, np.where(has_ceiling, np.inf, under), over)[row]
-            shrinks = integral[column] & (np.abs(value) > excess) & (excess > 1e-4)
-            lost = np.where(shrinks, 1 - excess / np.abs(value), 0.0)
+        has_ceiling, has_floor = over > 1e-9, under > 1e-9
+        excess = np.where(has_floor, np.where(has_ceiling, np.inf, under), over)[row]
+        shrinks = integral[column] & (np.abs(value) > excess) & (excess > 1e-4)
+        lost = np.where(shrinks, 1 - excess / np.abs(value), 0.0)
         worst = np.where(shrinks, np.where(has_floor[row], least, most), 0.0)
-        moved = np.bincount(row, lost * worst, count)
-        kept = has_ceiling | has_floor
+        moved, kept = np.bincount(row, lost * worst, count), has_ceiling | has_floor
         starts = np.r_[0, np.cumsum(np.bincount(row, minlength=count)[kept])]
-        stored = (
-            (value * (1 - lost))[kept[row]],
-            (np.cumsum(is_free) - 1)[column[kept[row]]],
-            starts,
-        )
+        places = (np.cumsum(is_free) - 1)[column[kept[row]]]
+        shape = int(kept.sum()), int(is_free.sum())
         return Rows(
-            sparse.csr_array(stored, shape=(kept.sum(), is_free.sum())),
+            sparse.csr_array(((value * (1 - lost))[kept[row]], places, starts), shape=shape),
             np.where(has_floor, floor - moved, -np.inf)[kept],
             np.where(has_ceiling, ceiling - moved, np.inf)[kept],
         ), kept
 
 
-@dataclass(frozen=True)
-class Squares:
-    """The convex parts of a model, each as ``s² ≤ t·r``.
+class Epigraphs(NamedTuple):
+    """The convex parts of a model, each as ``s² ≤ t·r`` with a variable ``t`` of its own.
 
-    ``s`` and ``r`` are affine, with their constants in the last column. ``t`` is a new variable.
+    ``s`` and ``r`` are affine in the model's variables, with their constants in the last column.
     """
 
     s: sparse.csr_array
     r: sparse.csr_array
     t: Indices
 
-    def values(self, point: Floats) -> tuple[Floats, Floats]:
-        """Each ``s / r``, and the least ``t`` that goes with it."""
+    def at(self, point: Floats) -> tuple[Floats, Floats]:
+        """Each slope ``s / r``, and the least ``t`` that goes with it."""
         extended = np.append(point[: self.s.shape[1] - 1], 1.0)
         s, r = self.s @ extended, self.r @ extended
         # At the tip of a cone the slope has no limit, so a steep tangent has to do.
         slopes = s / np.maximum(r, np.where(r < 1, 1e-3 * np.abs(s), 0.0) + 1e-9)
         return slopes, slopes * (2 * s - slopes * r)
 
-    def tangents(self, slopes: Floats, chosen: Indices, width: int) -> Rows:
-        """``2a·s - a²·r - t ≤ 0`` at each chosen slope ``a``."""
-        a, count = slopes[chosen, None], len(chosen)
-        lines = sparse.coo_array(self.s[chosen] * (2 * a) - self.r[chosen] * a**2)
-        is_constant = lines.col == lines.shape[1] - 1
-        limits = -np.bincount(lines.row, lines.data * is_constant, count)
-        row = np.r_[lines.row[~is_constant], np.arange(count)]
-        column = np.r_[lines.col[~is_constant], self.t[chosen]]
-        values = np.r_[lines.data[~is_constant], -np.ones(count)]
-        matrix = sparse.csr_array((values, (row, column)), shape=(count, width))
-        return Rows(matrix, np.full(count, -np.inf), limits)
+    def tangents(self, point: Floats, wanted: Mask | bool = True) -> Rows:
+        """``2a·s - a²·r - t ≤ 0`` at each ``wanted`` slope ``a`` of the point."""
+        slopes = self.at(point)[0]
+        chosen = np.flatnonzero(wanted & (np.abs(slopes) > 1e-5))
+        a, size = slopes[chosen, None], self.s.shape[1] - 1
+        lines = sparse.csr_array(self.s[chosen] * (2 * a) - self.r[chosen] * a**2)
+        own = sparse.eye_array(len(point), format="csr")[self.t[chosen]][:, size:]
+        matrix = sparse.csr_array(sparse.hstack([lines[:, :size], -own], format="csr"))
+        return Rows(matrix, np.full(len(chosen), -np.inf), -lines[:, [size]].toarray()[:, 0])
 
 
 class LinearProgram:
     """An LP over the variables that its bounds leave free. Each solve starts from the last basis.
 
-    Attributes:
-        domain: The bounds of the free variables. Those of the integers are passed to each solve.
-        is_soft: Which rows only approximate the model's.
+    The first ``num_soft`` rows only approximate the model's. ``domain`` has the bounds of the
+    free variables, and those of the integers are passed to each solve.
     """
 
     def __init__(
         self,
-        costs: Floats,
-        constant: float,
+        objective: tuple[Floats, float],
         rows: Rows,
-        is_soft: Mask,
         box: tuple[Floats, Floats, Mask],
-        squares: Squares,
+        epigraphs: Epigraphs,
         meter: Meter,
+        num_soft: int = 0,
     ) -> None:
-        lower, upper, integral = box
-        self.free, self._squares, self.meter = np.flatnonzero(lower < upper), squares, meter
-        self._fixed = np.where(lower < upper, 0.0, lower)
-        self.costs, self.constant = costs[self.free], constant + costs @ self._fixed
-        self.rows, kept = rows.compacted(lower, upper, integral)
-        self.is_soft, self.integral = is_soft[kept], integral[self.free]
-        self.integers = np.flatnonzero(self.integral).astype(np.int32)
-        self.domain = Domain(*self.rows, lower[self.free], upper[self.free], self.integral)
-        self.value = -np.inf
-        self._highs = silent_highs(presolve="off", simplex_dual_edge_weight_strategy=1)
+        (costs, constant), (lower, upper, integral) = objective, box
+        self.free, self._epigraphs, self.meter = np.flatnonzero(lower < upper), epigraphs, meter
+        self._fixed, self.value = np.where(lower < upper, 0.0, lower), -np.inf
+        self.costs, self._constant = costs[self.free], constant + costs @ self._fixed
+        self._rows, kept = rows.compacted(lower, upper, integral)
+        self._is_soft, self.integral = np.flatnonzero(kept) < num_soft, integral[self.free]
+        self._integers = np.flatnonzero(self.integral).astype(np.int32)
+        self.domain = Domain(*self._rows, lower[self.free], upper[self.free], self.integral)
+        size = len(self.free) + len(self._is_soft) + self._rows.matrix.nnz / 10
+        self._solve_work, self._pivot_work = 2e-4 + 3e-7 * size, 5e-6 + 1.5e-8 * size
+        pivots = int(_MAX_WORK / self._pivot_work)
+        self.highs = silent_highs(presolve="off", simplex_iteration_limit=pivots)
+        self.highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
         pass_model(
-            self._highs,
+            self.highs,
             costs=self.costs,
             lower=self.domain.lower,
             upper=self.domain.upper,
-            rows=self.rows.matrix,
-            row_lower=self.rows.lower,
-            row_upper=self.rows.upper,
+            rows=self._rows.matrix,
+            row_lower=self._rows.lower,
+            row_upper=self._rows.upper,
         )
-        self._size = len(self.free) + len(self.is_soft) + self.rows.matrix.nnz / 10
-        meter.spent += 1e-3 + 2e-7 * rows.matrix.nnz
+        meter.spent += 2e-3 + 2e-7 * rows.matrix.nnz
 
     def whole(self, values: Floats) -> Floats:
         """The values of the free variables, with the fixed ones among them."""
@@ -162,148 +158,173 @@ class LinearProgram:
         point[self.free] = values
         return point
 
-    def set_costs(self, costs: Floats) -> None:
-        self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+    def fractional(self, values: Floats, tolerance: float) -> Indices:
+        return np.flatnonzero(self.integral & (np.abs(values - values.round()) > tolerance))
 
     def solve(self, cutoff: float = np.inf, rounds: int = 0) -> Floats | None:
         """The best values, if they cost less than ``cutoff``, after so many rounds of tangents."""
-        highs, integers, domain = self._highs, self.integers, self.domain
-        highs.changeColsBounds(
-            len(integers), integers, domain.lower[integers], domain.upper[integers]
-        )
-        highs.setOptionValue("objective_bound", cutoff - self.constant)
+        highs, integers = self.highs, self._integers
+        lower, upper = self.domain.lower[integers], self.domain.upper[integers]
+        highs.changeColsBounds(len(integers), integers, lower, upper)
+        highs.setOptionValue("objective_bound", cutoff - self._constant)
         while (seconds := self.meter.seconds_left()) > 0:
             highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
             highs.run()
             pivots = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
-            self.meter.spent += 2e-4 + 3e-7 * self._size + pivots * (5e-6 + 1.5e-8 * self._size)
-            self.value = highs.getObjectiveValue() + self.constant
+            self.meter.spent += self._solve_work + pivots * self._pivot_work
+            self.value = highs.getObjectiveValue() + self._constant
             if highs.getModelStatus() != HighsModelStatus.kOptimal or self.value >= cutoff:
                 break
             values = np.array(highs.getSolution().col_value)
-            if not rounds or not self.separate(self.whole(values)):
+            values[integers] = values[integers].clip(lower, upper)
+            if not rounds or not self.separate(values):
                 return values
             rounds -= 1
         return None
 
-    def separate(self, point: Floats) -> bool:
-        """Add a tangent for each square that ``point`` clearly breaks. Returns whether any does."""
-        if not len(self._squares.t):
+    def separate(self, values: Floats) -> bool:
+        """Add a tangent for each square that is clearly broken. Returns whether any is."""
+        if not len(self._epigraphs.t):
             return False
-        slopes, needed = self._squares.values(point)
-        excess = needed - point[self._squares.t]
-        broken = np.flatnonzero(excess > 1e-3 * needed + 1e-6)
-        if len(broken):
-            cuts = self._squares.tangents(slopes, broken, len(point))
-            matrix, limits = cuts.matrix[:, self.free], cuts.upper - cuts.matrix @ self._fixed
-            self._highs.addRows(
-                *(len(limits), cuts.lower, limits, matrix.nnz),
-                *(matrix.indptr, matrix.indices, matrix.data),
+        needed = self._epigraphs.at(point := self.whole(values))[1]
+        if not (is_broken := 0.999 * needed - point[self._epigraphs.t] > 1e-6).any():
+            return False
+        cuts = self._epigraphs.tangents(point, is_broken)
+        matrix, limits = cuts.matrix[:, self.free], cuts.upper - cuts.matrix @ self._fixed
+        stored = matrix.nnz, matrix.indptr, matrix.indices, matrix.data
+        self.highs.addRows(len(limits), cuts.lower, limits, *stored)
+        self.meter.spent += 1e-3
+        return True
+
+    def nearest(self, target: Floats, weights: Floats, nodes: int, seed: int) -> Floats | None:
+        """A point that keeps the rows, with its integers near to ``target``.
+
+        HiGHS gets the rows and the weighted distance, and nothing of the model's objective.
+        """
+        lower, upper, size = self.domain.lower, self.domain.upper, len(self.free)
+        # The variables that stand for products come last, and have no target.
+        wanted = np.clip(target.take(self.free, mode="clip"), lower, upper)
+        weights = weights.take(self.free, mode="clip") * self.integral
+        costs = weights * (1.0 * (wanted == lower) - (wanted == upper))
+        # An integer that is wanted between its bounds gets a soft row that holds it there.
+        inner = self.integral & (costs == 0)
+        holds = Rows(sparse.eye_array(size, format="csr")[inner], wanted[inner], wanted[inner])
+        rows, is_soft = self._rows.stacked(holds), np.r_[self._is_soft, inner[inner]]
+        slacks = sparse.eye_array(len(is_soft), format="csc")[:, is_soft]
+        prices = np.tile(np.r_[np.full(self._is_soft.sum(), _SOFT_PRICE), weights[inner]], 2)
+        seconds = max(self.meter.seconds_left(), 1e-3)
+        highs = silent_highs(time_limit=seconds, random_seed=seed, mip_max_nodes=nodes)
+        highs.setOptionValue(
+            *(
+                ("mip_rel_gap", 0.5)
+                if is_soft[: len(self._is_soft)].any()
+                else ("mip_max_improving_sols", 1)
             )
-            self._size += len(limits)
-            self.meter.spent += 1e-3
-        return len(broken) > 0
+        )
+        pass_model(
+            highs,
+            costs=np.r_[costs, prices],
+            lower=np.r_[lower, 0 * prices],
+            upper=np.r_[upper, np.inf * prices],
+            rows=sparse.hstack([rows.matrix, slacks, -slacks]),
+            row_lower=rows.lower,
+            row_upper=rows.upper,
+            integral=np.r_[self.integral, prices < 0],
+        )
+        highs.changeObjectiveOffset(-costs @ wanted)
+        highs.cbMipInterrupt.subscribe(
+            lambda event: event.interrupt(self.meter.seconds_left() <= 0)
+        )
+        highs.run()
+        self.meter.spent += 0.02 + 1e-4 * max(highs.getInfo().simplex_iteration_count, 0)
+        if not highs.getSolution().value_valid:
+            return None
+        values = np.array(highs.getSolution().col_value[:size])
+        return self.whole(np.where(self.integral, np.round(values), values))
 
 
 class Relaxation:
-    """Makes the linear programs of one model. They are in scaled units, and have more variables."""
+    """Makes the linear programs of one model. They are in scaled units, and have more variables.
+
+    Attributes:
+        optimum: The relaxation's own best point, if it was found in time.
+        work: The nominal seconds that this took.
+    """
 
     def __init__(self, model: ProgramArrays, seconds_left: Clock) -> None:
-        self._scaling = equilibrate(model)
-        self.arrays, self._squares = _lifted(self._scaling.apply(model))
-        arrays, self._size = self.arrays, model.num_variables
-        self._is_nonlinear = arrays.rows_with(np.arange(len(arrays.costs)) >= arrays.num_variables)
-        rows = Rows(arrays.rows, arrays.row_lower, arrays.row_upper)
-        linear = rows.take(~self._is_nonlinear)
-        self._linear = linear._replace(matrix=linear.matrix[:, : arrays.num_variables])
-        self._nonlinear = rows.take(self._is_nonlinear)
-        self.is_exact, self.is_linear = not len(arrays.pairs), not len(model.pairs)
-        #: The relaxation's own optimum, in its units, if there was time to find it.
-        self.optimum = self._solve(model, meter := Meter(seconds_left))
+        self.model, self._scaling, self.is_linear = model, equilibrate(model), not len(model.pairs)
+        self.arrays, self._epigraphs = _lifted(self._scaling.apply(model))
+        arrays, size, meter = self.arrays, self.arrays.num_variables, Meter(seconds_left)
+        curved = arrays.rows_with(np.arange(len(arrays.costs)) >= size)
+        self._curved, flat = arrays.take_rows(curved), arrays.take_rows(~curved)
+        self._linear = Rows(flat.rows[:, :size], flat.row_lower, flat.row_upper)
+        self.optimum: Floats | None = None
+        self.reduced_costs, rest = np.zeros(size), arrays.resting_point()
+        if self.is_linear or not is_convex(model):
+            program = self.program(self.domain(), rest, meter)
+            if (values := program.solve(rounds=8)) is not None:
+                self.optimum = program.whole(values)[:size]
+                duals = np.array(program.highs.getSolution().col_dual)
+                self.reduced_costs = program.whole(duals)[:size]
+        if self.optimum is None and not (self.is_linear or model.integral.all()):
+            solution = ContinuousSolver(model, seconds_left).solve(start=self.lower(rest))
+            self.optimum = self.lift(solution.point)
+        if self.optimum is not None and len(self._epigraphs.t):
+            self._linear = self._linear.stacked(self._epigraphs.tangents(self.optimum))
         self.work = meter.spent
 
-    @staticmethod
-    def is_convex(model: ProgramArrays) -> bool:
-        return is_psd(cost_hessian(model)) and not find_cones(model).nonconvex.any()
-
     def domain(self) -> Domain:
-        arrays = self.arrays
-        domain = Domain(*self._linear, arrays.lower, arrays.upper, arrays.integral)
+        """The bounds that the linear rows leave."""
+        domain = Domain(*self._linear, self.arrays.lower, self.arrays.upper, self.arrays.integral)
         domain.propagate()
         return domain
 
     def lift(self, point: Floats) -> Floats:
         """A point of the model, in the relaxation's variables."""
-        scaled = np.zeros(self.arrays.num_variables)
-        scaled[: self._size] = point / self._scaling.columns
-        scaled[self._squares.t] = self._squares.values(scaled)[1]
-        return scaled
+        scaled = point / self._scaling.columns
+        return scaled if self.is_linear else np.r_[scaled, self._epigraphs.at(scaled)[1]]
 
     def lower(self, point: Floats) -> Floats:
         """A point of the relaxation, in the model's variables."""
-        return point[: self._size] * self._scaling.columns
+        return point[: self.model.num_variables] * self._scaling.columns
 
     def scaled_cost(self, cost: float) -> float:
         return cost * self._scaling.objective
 
-    def _solve(self, model: ProgramArrays, meter: Meter) -> Floats | None:
-        """Find the optimum, and keep the tangents that bind there for all later programs."""
-        domain, size = self.domain(), self.arrays.num_variables
-        near, point = self.arrays.resting_point(), None
-        is_convex = not self._is_nonlinear.any() and (self.is_exact or is_psd(cost_hessian(model)))
-        if self.is_linear or not is_convex:
-            program = self.program(domain.lower, domain.upper, near, meter)
-            if (values := program.solve(rounds=8)) is not None:
-                point = program.whole(values)[:size]
-        if point is None and not self.is_linear and not model.integral.all():
-            point = self.lift(
-                ContinuousSolver(model, meter.seconds_left).solve(start=self.lower(near)).point
-            )
-        if point is not None and len(self._squares.t):
-            slopes = self._squares.values(point)[0]
-            self._linear = self._linear.stacked(
-                self._squares.tangents(slopes, np.flatnonzero(np.abs(slopes) > 1e-5), size)
-            )
-        return point
-
     def program(
-        self, lower: Floats, upper: Floats, near: Floats, meter: Meter, *, expands: bool = False
+        self, domain: Domain, near: Floats, meter: Meter, *, expands: bool = False
     ) -> LinearProgram:
         """The LP within the bounds. With ``expands``, all products are expanded about ``near``."""
-        arrays, rows, squares = self.arrays, self._linear, self._squares
-        near, size = np.clip(near, lower, upper), arrays.num_variables
-        if len(squares.t):
-            slopes = squares.values(near)[0]
-            rows = rows.stacked(
-                squares.tangents(slopes, np.flatnonzero(np.abs(slopes) > 1e-5), size)
-            )
-        if self.is_exact:
-            box, hard = (lower, upper, arrays.integral), np.zeros(len(rows.lower), bool)
-            return LinearProgram(arrays.costs, arrays.constant, rows, hard, box, squares, meter)
-        pairs = arrays.pairs
+        arrays, rows, lower, upper = self.arrays, self._linear, domain.lower, domain.upper
+        near, size, pairs = np.clip(near, lower, upper), arrays.num_variables, arrays.pairs
+        if len(self._epigraphs.t):
+            rows = rows.stacked(self._epigraphs.tangents(near))
+        if not len(pairs):
+            box = lower, upper, arrays.integral
+            return LinearProgram((arrays.costs, arrays.constant), rows, box, self._epigraphs, meter)
         is_kept = (lower < upper)[pairs].all(axis=1) & (not expands)
-        is_kept &= is_kept.sum() <= TUNING.most_products
-        extra, own = int(is_kept.sum()), np.arange(len(pairs))
-        # Each product is its own new variable, or else a·y + b·x - a·b at the point (a, b).
-        row = np.r_[np.arange(size), size + own[is_kept], size + own[~is_kept].repeat(2)]
+        is_kept &= is_kept.sum() <= _MAX_PRODUCTS
+        extra, own = int(is_kept.sum()), size + np.arange(len(pairs))
+        # Each product is a new variable, or else a·y + b·x - a·b at the point (a, b).
+        row = np.r_[np.arange(size), own[is_kept], own[~is_kept].repeat(2)]
         column = np.r_[np.arange(size + extra), pairs[~is_kept].ravel()]
         value = np.r_[np.ones(size + extra), near[pairs[~is_kept, ::-1]].ravel()]
         terms = sparse.csr_array((value, (row, column)), shape=(len(arrays.costs), size + extra))
         offset = np.r_[np.zeros(size), -near[pairs].prod(axis=1) * ~is_kept]
-        matrix, floor, ceiling = self._nonlinear
-        soft = Rows(matrix @ terms, floor - matrix @ offset, ceiling - matrix @ offset)
-        wide = sparse.csr_array(
-            (rows.matrix.data, rows.matrix.indices, rows.matrix.indptr),
-            shape=(len(rows.lower), size + extra),
-        )
-        rows = soft.stacked(rows._replace(matrix=wide))
-        if extra:
-            rows = rows.stacked(_envelope(pairs[is_kept], lower, upper, near))
+        curved, shift = self._curved, self._curved.rows @ offset
+        soft = Rows(curved.rows @ terms, curved.row_lower - shift, curved.row_upper - shift)
+        rows = soft.stacked(rows).stacked(_envelope(pairs[is_kept], lower, upper, near))
         least, most = term_bounds(replace(arrays, lower=lower, upper=upper, pairs=pairs[is_kept]))
         box = least, most, np.r_[arrays.integral, np.zeros(extra, bool)]
-        costs, constant = arrays.costs @ terms, arrays.constant + arrays.costs @ offset
-        is_soft = np.arange(len(rows.lower)) < len(floor)
-        return LinearProgram(costs, constant, rows, is_soft, box, squares, meter)
+        objective = arrays.costs @ terms, arrays.constant + arrays.costs @ offset
+        return LinearProgram(objective, rows, box, self._epigraphs, meter, len(shift))
+
+
+def is_convex(model: ProgramArrays) -> bool:
+    """Whether the model is, once its integers are relaxed."""
+    return not len(model.pairs) or (
+        is_psd(cost_hessian(model)) and not find_cones(model).nonconvex.any()
+    )
 
 
 def _envelope(pairs: Indices, lower: Floats, upper: Floats, near: Floats) -> Rows:
@@ -325,7 +346,7 @@ def _envelope(pairs: Indices, lower: Floats, upper: Floats, near: Floats) -> Row
     return Rows(matrix, np.where(is_below, -np.inf, a * b), np.where(is_below, a * b, np.inf))
 
 
-def _lifted(arrays: ProgramArrays) -> tuple[ProgramArrays, Squares]:
+def _lifted(arrays: ProgramArrays) -> tuple[ProgramArrays, Epigraphs]:
     """The program with a new variable for each square of its convex rows and cost.
 
     A cone ``‖u‖ ≤ h`` becomes ``uₖ² ≤ tₖ·h`` and ``Σ tₖ ≤ h``, which needs far fewer tangents
@@ -333,7 +354,7 @@ def _lifted(arrays: ProgramArrays) -> tuple[ProgramArrays, Squares]:
     """
     size, nothing = arrays.num_variables, sparse.csr_array((0, arrays.num_variables + 1))
     if not len(arrays.pairs):
-        return arrays, Squares(nothing, nothing, np.zeros(0, np.intp))
+        return arrays, Epigraphs(nothing, nothing, np.zeros(0, np.intp))
     cones, costs = find_cones(arrays), arrays.costs.copy()
     lines = sparse.csr_array(sparse.hstack([cones.matrix, cones.offset[:, None]], format="csr"))
     lines.eliminate_zeros()
@@ -351,7 +372,7 @@ def _lifted(arrays: ProgramArrays) -> tuple[ProgramArrays, Squares]:
     totals = sparse.csr_array(lines[heads] - turned)
     s, r = lines[is_term], sparse.csr_array(lines[heads] + turned)[cone[is_term]]
     weights = np.zeros(s.shape[0])
-    if 0 < np.count_nonzero(costs[size:]) <= TUNING.most_products and is_psd(cost_hessian(arrays)):
+    if 0 < np.count_nonzero(costs[size:]) <= _MAX_PRODUCTS and is_psd(cost_hessian(arrays)):
         parts = sum_of_squares(sparse.csr_array(costs[None, size:]), arrays.pairs, size)
         if not np.isnan(parts.weights).any():
             ones = np.ones((len(parts.weights), 1))
@@ -378,4 +399,4 @@ def _lifted(arrays: ProgramArrays) -> tuple[ProgramArrays, Squares]:
         row_lower=np.r_[rest.row_lower, np.full(len(heads), -np.inf)],
         row_upper=np.r_[rest.row_upper, totals[:, [size]].toarray()[:, 0]],
         row_names=[""] * (rest.num_rows + len(heads)),
-    ), Squares(sparse.csr_array(s), sparse.csr_array(r), size + np.arange(count))
+    ), Epigraphs(sparse.csr_array(s), sparse.csr_array(r), size + np.arange(count))

@@ -198,11 +198,15 @@ class _Scheduled(Polish):
 
     def __call__(self, bits: Bits, costs: Floats, start: int) -> None:
         experiment, best = self.experiment, self.experiment.state.best
-        if best.bits is None or experiment.limits.search_seconds_left() <= 0:
+        if experiment.limits.search_seconds_left() <= 0:
             return
         distinct = distinct_columns(bits)[0]
         chosen = distinct[np.argsort(costs[distinct], kind="stable")[: TUNING.samples]]
-        known = self.form.evaluator.complete(best.bits) if best.point is None else best.point
+        known = best.point
+        if best.bits is None:
+            known = np.r_[bits[:, 0], self.form.arrays.resting_point()[len(bits) :]]
+        elif known is None:
+            known = self.form.evaluator.complete(best.bits)
         # The heuristics find their own y, so a sample only borrows one to start from.
         samples = [np.r_[bits[:, column], known[len(bits) :]] for column in chosen]
         effort = experiment.effort

@@ -64,11 +64,6 @@ class SearchSpace:
         whole[self._free] = point
         return self._reduction.project(whole)
 
-    @property
-    def has_products(self) -> bool:
-        """Whether products that are not convex may be left in the relaxation."""
-        return len(self.model.pairs) > 0 and not Relaxation.is_convex(self.model)
-
     def annealer(self, *, until_feasible: bool) -> Heuristic:
         return Annealer(self._reduction.arrays, until_feasible=until_feasible)
 
@@ -113,16 +108,13 @@ class SearchSpace:
         A bit that switches a big-M row would else stay only a little above 0.
         """
         relaxation, meter, points = self.relaxation(), Meter(self._seconds_left), [optimum]
-        domain = relaxation.domain()
-        program = relaxation.program(domain.lower, domain.upper, optimum, meter)
+        program = relaxation.program(relaxation.domain(), optimum, meter)
         costs, is_switch = program.costs.copy(), np.isin(program.free, self._switches)
         if rng is not None:
-            costs[program.integers] *= rng.lognormal(
-                0, rng.uniform(0.05, 0.5), len(program.integers)
-            )
+            costs *= rng.lognormal(0, rng.uniform(0.05, 0.5), len(costs)) ** program.integral
         charges = costs.copy()
         for _ in range(_SCALING_ROUNDS if is_switch.any() else 1):
-            program.set_costs(costs)
+            program.highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
             if meter.spent > _SCALING_WORK or (values := program.solve()) is None:
                 break
             is_used = is_switch & (values > 1e-7)

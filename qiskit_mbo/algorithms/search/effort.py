@@ -92,14 +92,27 @@ class Size:
     keeps_rows: bool = False
     #: What the caps leave for training.
     room: Room = field(default_factory=Room)
-    #: Whether some heuristic improves on the samples.
-    improves: bool = False
-    num_y: int = 0
+    #: The program, where the heuristics improve on its samples, and whether they have a time limit.
+    searched: ProgramArrays | None = None
+    has_time: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.searched, bool):
+            vars(self).update(searched=None, has_time=False)
+
+    @property
+    def weight(self) -> int:
+        """The bits, and as many again of the continuous variables."""
+        return min(self.searched.num_variables if self.searched else 0, 2 * self.num_bits)
 
     @property
     def is_wide(self) -> bool:
-        """Whether samples are so many bits, or so costly, that few are worth drawing."""
-        return self.improves and (self.num_bits > _WIDE or self.is_costly)
+        """Whether the heuristics so far outrun the training that few samples are worth drawing."""
+        if (arrays := self.searched) is None or arrays.functions:
+            return False
+        has_y, is_curved = not arrays.integral.all(), arrays.rows[:, arrays.num_variables :].nnz > 0
+        is_slow = has_y and (self.is_costly or is_curved or self.has_time)
+        return self.num_bits > _WIDE or (is_slow and arrays.num_variables > _EASY)
 
     @property
     def has_few_jobs(self) -> bool:
@@ -142,14 +155,13 @@ def choose_strategy(
     return Strategy(circuit, tuple(name for name in on if on[name]), "none", tuple(reasons))
 
 
-def with_heuristics(effort: Effort, settings: Settings, size: Size) -> Effort:
-    """``effort`` with the work of the heuristics, which grows with the bits up to a point."""
-    weight = size.num_bits + min(size.num_y, size.num_bits)
-    work = 0.08 * (min(weight, 200) / 100) ** 1.5
-    if not (size.anneals or size.num_y or size.is_wide):
+def with_heuristics(effort: Effort, size: Size, old: Size | None = None) -> Effort:
+    """``effort`` with the work of the heuristics, which grows with the model up to a point."""
+    size = old or size
+    work = 0.08 * (min(max(size.weight, size.num_bits), 200) / 100) ** 1.5
+    if size.weight == size.num_bits and not (size.anneals or size.is_wide):
         work /= 8  # On few bits alone, a move takes nanoseconds.
-    has_time = settings.time_limit is not None and not settings.is_window
-    is_timed = has_time and size.is_builtin and (size.is_wide or weight > _EASY)
+    is_timed = size.has_time and size.is_builtin and (size.is_wide or size.weight > _EASY)
     return replace(effort, heuristic_work=work, is_timed=is_timed)
 
 
@@ -204,7 +216,7 @@ def _within(effort: Effort, settings: Settings, room: Room) -> Effort:
 def usual_tail_shots(size: Size, usual: int) -> int:
     """With few jobs, each has to show the way for every bit, so wider circuits get more shots."""
     if size.is_wide and not size.has_few_jobs:
-        return 4 if size.is_costly else 32 if size.is_pivoted else 256
+        return 4 if size.is_costly else 16 if size.is_pivoted else 256
     if not size.has_few_jobs:
         return 2 * usual if size.is_pivoted and size.num_bits > 20 else usual
     least, most = _SHOTS_RANGE
@@ -246,10 +258,10 @@ def _few_jobs(settings: Settings, shots: int, size: Size) -> Effort:
 def _many_jobs(settings: Settings, shots: int, size: Size) -> Effort:
     num_bits = size.num_bits
     alpha, lifetime = 0.1, UNLIMITED
-    has_time = settings.time_limit is not None and not settings.is_window
+    has_time = size.has_time
     if size.is_wide:
         rate, patience, lifetime, evaluations = 0.5, 3, 6, 600
-        restart_patience = min(2 + num_bits // 6, 16) * (64 if has_time else 1)
+        restart_patience = min(2 + num_bits // 6, 16) * (min(num_bits, 64) if has_time else 1)
     elif size.is_pivoted:
         # Only the tail is solved for its y, so it is short.
         alpha, rate, evaluations = min(0.1, 32 / shots), 0.5, 3000

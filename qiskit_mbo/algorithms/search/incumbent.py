@@ -49,6 +49,8 @@ class Incumbent:
         is_same = self.bits is not None and np.array_equal(bits, self.bits)
         if self.violation == violation and is_same and cost > self.cost - 1e-9 * abs(cost):
             return False
+        # A better y for the same bits is still owed to whoever found the bits.
+        source = self.found_by if is_same and self.is_feasible else source
         if violation == 0:
             gain = Contribution(1, self.cost - cost if self.is_feasible else 0.0)
             self.contributions[source] = self.contributions.get(source, Contribution()) + gain

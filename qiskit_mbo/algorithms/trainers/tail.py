@@ -116,6 +116,9 @@ class TailSearch:
                 state.stop_reason = "maxiter" if step.chains else "converged"
                 break
             drawn = experiment.draw(rows := np.array([self.ansatz.bound(c.angles) for c in chains]))
+            if effort.is_timed and not step.evaluations:
+                # Costing these samples can take long, so the heuristics begin at once.
+                self.polish(drawn[0].bits, np.zeros(drawn[0].bits.shape[1]), 0)
             experiment.record(
                 [self._advance(state, *each) for each in zip(chains, rows, drawn, strict=True)]
             )
@@ -158,11 +161,7 @@ class TailSearch:
         costs, tail, shares = self._tail(chain, evaluation, weights)
         column = best_column(evaluation.violation, evaluation.cost)
         standing = float(evaluation.violation[column]), float(evaluation.cost[column])
-        if (
-            is_thrifty
-            or effort.is_wide
-            or (is_first and (state.within.starts > 1 or effort.is_timed))
-        ):
+        if is_thrifty or effort.is_wide or (is_first and state.within.starts > 1):
             # A new start's first samples are the most varied that repair and local search will see.
             self.polish(bits[:, tail], costs[tail], 0)
         improved = chain.best.offer(bits[:, column], *standing, "circuits")
