@@ -185,11 +185,11 @@ class Run:
             improves and self._anneals,
             bool(self._kept),
             self._ledger.caps().after(*calibration),
-            improves and not self._form.arrays.functions,
-            len(self._state.y),
+            self._form.arrays if improves else None,
+            settings.time_limit is not None and not settings.is_window,
         )
         shots = settings.shots or device.default_shots or self._kind.usual_shots(size)
-        effort = with_heuristics(self._kind.effort(settings, shots, size), settings, size)
+        effort = with_heuristics(self._kind.effort(settings, shots, size), size)
         device.check_job(effort.shots, effort.sets_per_job)
         return effort
 
