@@ -12,7 +12,7 @@ from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationRe
 from qiskit_optimization.applications import OptimizationApplication
 
 from qiskit_mbo._text import counted
-from qiskit_mbo._types import FilePath
+from qiskit_mbo._types import FilePath, Seed
 from qiskit_mbo.algorithms import DecompositionOptimizer, HighsOptimizer
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
@@ -24,14 +24,22 @@ from qiskit_mbo.settlement.batch.exact import Number
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.records import Account, Transaction
 from qiskit_mbo.settlement.files import reading, writing
+<<<<<<< ours
 from qiskit_mbo.settlement.files.answers import AnswerSource, verified
 from qiskit_mbo.settlement.files.mapping import MappingSource, ReadingOptions
 from qiskit_mbo.settlement.model.interpreting import interpret
+=======
+from qiskit_mbo.settlement.files.answers.forms import AnswerSource, read_answer
+from qiskit_mbo.settlement.files.columns.options import Options
+from qiskit_mbo.settlement.model.mending import interpret
+>>>>>>> theirs
 from qiskit_mbo.settlement.model.program import build_model
 from qiskit_mbo.settlement.model.search import PROGRAM_NAME, Outcome, search
-from qiskit_mbo.settlement.pictures.overview import draw_overview
+from qiskit_mbo.settlement.pictures.summary import draw_overview
 from qiskit_mbo.settlement.report.comparison import Comparison, compare
 from qiskit_mbo.settlement.report.report import SettlementReport
+from qiskit_mbo.settlement.report.stress import StressReport
+from qiskit_mbo.settlement.stress import stress
 from qiskit_mbo.translators import to_docplex_mp
 
 if TYPE_CHECKING:
@@ -273,6 +281,24 @@ class TransactionSettlement(OptimizationApplication):
         highs = HighsOptimizer(time_limit=time_limit)
         outcome = search(self._batch, self._objective, highs, by_class=True)
         return compare(report, self._report(outcome), outcome)
+
+    def stress(
+        self,
+        levels: Iterable[Number] | None = None,
+        parties: int | str | Iterable[str] = 10,
+        *,
+        time_limit: float | None = None,
+        seed: Seed = None,
+        progress: bool | None = None,
+    ) -> StressReport:
+        """Find what settles with less liquidity, or without a party, by classical annealing.
+
+        Args:
+            levels: Factors on opening cash and credit, beside 1. The default is 0, 0.2, ... 2.
+            parties: How many of the largest parties fail in turn, or their names.
+            time_limit: In seconds, for all scenarios together.
+        """
+        return stress(self._batch, self._objective, levels, parties, time_limit, seed, progress)
 
     def check_output(self, folder: FilePath) -> None:
         """Raise ``InputError`` now if :meth:`write_output` would refuse the folder later."""
