@@ -1,29 +1,29 @@
 """Checks of settings, and of the memory a simulation needs."""
 
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import psutil
+from numpy.typing import ArrayLike
 
 from qiskit_mbo.exceptions import InputError
 
 _ALWAYS_AFFORDABLE = 2**26
 
 
-def whole_number(name: str, value: Any, *, least: int) -> int:
+def whole_number(name: str, value: object, *, least: int) -> int:
     """Return `value` as an int, or raise an error that names the setting."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def qubit_pairs(name: str, pairs: Any, num_qubits: int) -> np.ndarray:
+def qubit_pairs(name: str, pairs: ArrayLike, num_qubits: int) -> np.ndarray:
     """Return `pairs` as an (m, 2) array, each row being two different qubits."""
     try:
         array = np.asarray(pairs)
     except ValueError:
-        raise InputError(f"{name} must be a sequence of pairs of qubit numbers.") from None
+        array = np.zeros(1)  # Rows of several lengths are refused below.
     if array.size == 0:
         return np.empty((0, 2), dtype=np.intp)
     if array.ndim != 2 or array.shape[1] != 2 or array.dtype.kind not in "iu":

@@ -27,14 +27,14 @@ class Domain:
 
     lower: Floats
     upper: Floats
-    constraints: list[dict[str, Any]] = field(default_factory=list)
+    constraints: list[dict[str, object]] = field(default_factory=list)
 
     @classmethod
     def whole(cls, size: int) -> "Domain":
         return cls(np.full(size, -np.inf), np.full(size, np.inf))
 
     @property
-    def bounds(self) -> list[tuple[Any, ...]]:
+    def bounds(self) -> list[tuple[float | None, ...]]:
         pairs = zip(self.lower.tolist(), self.upper.tolist(), strict=True)
         return [tuple(None if np.isinf(end) else end for end in pair) for pair in pairs]
 

@@ -38,6 +38,8 @@ class RampTuning:
     rate: float = 0.25
     #: How far it may lean toward them. A bit that starts at 0 or 1 would never change.
     lean: float = 0.8
+    #: Where the circuit holds the exact cost, it gains less from a lean, and a wrong one traps it.
+    exact_lean: float = 0.5
     #: A row's penalty settles where this share of all samples breaks it.
     tolerated: float = 0.25
     #: Ten jobs must be enough to raise a penalty a hundredfold.
@@ -160,6 +162,8 @@ class RampTrainer(Trainer):
         return float(costs[tail] @ shares)
 
     def _lean(self, state: State, means: Floats) -> None:
-        uniform = cast(RampAnsatz, self.ansatz).uniform
-        target = uniform + TUNING.lean * (means - uniform)
+        ansatz = cast(RampAnsatz, self.ansatz)
+        is_exact = ansatz.coupling_share == 1 and not (len(state.weights) or len(state.y))
+        lean = TUNING.exact_lean if is_exact else TUNING.lean
+        target = ansatz.uniform + lean * (means - ansatz.uniform)
         state.angles = state.angles + TUNING.rate * (target - state.angles)

@@ -1,7 +1,6 @@
 """A general optimizer on the CVaR of sampled costs: over the angles, or jointly with ``y``."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 
@@ -173,7 +172,7 @@ class _JointLayout:
             total += weight * np.sum(np.minimum(arrays.functions.margins(point), 0) ** 2)
         return float(total)
 
-    def _constraints(self) -> list[dict[str, Any]]:
+    def _constraints(self) -> list[dict[str, object]]:
         arrays = self._on_y
         equal = arrays.row_lower == arrays.row_upper
         floors, ceilings = np.isfinite([arrays.row_lower, arrays.row_upper]) & ~equal

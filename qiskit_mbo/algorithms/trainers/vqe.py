@@ -23,7 +23,7 @@ from qiskit_mbo.algorithms.search.settings import Settings, generator
 from qiskit_mbo.algorithms.search.state import Sampled, State, Step
 from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz, TailAnsatz, own_copy
 from qiskit_mbo.algorithms.trainers.dicke import tail_family
-from qiskit_mbo.algorithms.trainers.operators import Diagonal, solver_result
+from qiskit_mbo.algorithms.trainers.interface import Diagonal, solver_result
 from qiskit_mbo.algorithms.trainers.tail import TailSearch, angles_near, concentrate
 from qiskit_mbo.sampling import AnsatzSampler, ry_ansatz
 from qiskit_mbo.sampling.devices.device import Device
@@ -39,7 +39,7 @@ class TailFollowingVQE(SamplingVQE):
     classical aid. ``SlackCyclingOptimizer`` runs it as step 3, and takes one as its solver.
 
     Args:
-        sampler: Any ``BaseSamplerV2``. The default is :class:`~qiskit_mbo.AnsatzSampler`.
+        sampler: A ``BaseSamplerV2``. The default is :class:`~qiskit_mbo.AnsatzSampler`.
         ansatz: A circuit from :func:`~qiskit_mbo.sampling.ry_ansatz` or
             :func:`~qiskit_mbo.sampling.constrained_ansatz`. The default fits each operator.
         aggregation: α, the share of the best samples that CVaR averages; 0.1 by default.

@@ -1,12 +1,12 @@
 """A user's ``SamplingVQE`` or ``QAOA``: reading its settings, and running it as step 3."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from qiskit.primitives import BaseSamplerV2
-from qiskit.primitives.containers.sampler_pub import SamplerPub
+from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit_optimization.optimizers import OptimizerResult
 
 from qiskit_mbo._types import Floats
@@ -73,7 +73,7 @@ class SolverTrainer(OptimizerTrainer):
         operator, offset = self.hamiltonian.operator(state.y, state.slacks)
         unit, device = self.ansatz.unit, self.experiment.device
 
-        def minimizer(fun: Any, x0: Floats, **_: object) -> OptimizerResult:
+        def minimizer(fun: Callable[[Floats], Floats], x0: Floats, **_: object) -> OptimizerResult:
             def objective(points: Floats) -> list[float]:
                 return (np.atleast_1d(fun(points.ravel())) * unit + offset).tolist()
 
@@ -106,7 +106,7 @@ class _Watcher(BaseSamplerV2):
     def __init__(self, experiment: Experiment, num_qubits: int) -> None:
         self._experiment, self._num_qubits = experiment, num_qubits
 
-    def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Any:
+    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> Any:
         experiment = self._experiment
         coerced = [SamplerPub.coerce(pub, shots or experiment.effort.shots) for pub in pubs]
         job: Any = experiment.device.sampler.run(coerced)

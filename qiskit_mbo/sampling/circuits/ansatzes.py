@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 from qiskit_mbo._types import Indices
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.checks import qubit_pairs, whole_number
-from qiskit_mbo.sampling.circuits.gates import GateList, Step
+from qiskit_mbo.sampling.circuits.gates import GateList, Step, append_steps
 
 Entanglement = str | Sequence[tuple[int, int]]
 
@@ -106,16 +106,16 @@ class Count:
         counts = (count for place in range(len(self.qubits)) for count in self.counts_at(place))
         return 2 * max(0, self.most - self.least - 1) + sum(2 if c == 1 else 6 for c in counts)
 
-    def gates(self) -> Iterator[Step]:
-        """The gates in order. Their angles are numbered from 0."""
+    def gates(self, first: int = 0) -> Iterator[Step]:
+        """The gates in order. Their angles are numbered from ``first``."""
         qubits, backwards = self.qubits, self.qubits[::-1]
         yield from (Step("x", (qubit,)) for qubit in backwards[: self.least])
         spread = backwards[self.least : self.most]
-        for angle, qubit in enumerate(spread):
-            yield (
-                Step("cry", (spread[angle - 1], qubit), angle) if angle else Step("ry", (qubit,), 0)
+        for index in range(len(spread)):
+            yield Step(
+                "cry" if index else "ry", spread[max(0, index - 1) : index + 1], first + index
             )
-        angle = len(spread)
+        angle = first + len(spread)
         for place in range(len(qubits) - 1, 0, -1):
             for count in self.counts_at(place):
                 pair = qubits[place], qubits[place - count]
@@ -173,8 +173,7 @@ def dicke_circuit(
         renamed = rest.assign_parameters(angles[:used])
         circuit.compose(renamed, other_qubits(num_qubits, counts).tolist(), inplace=True)
     for count in counts:
-        for name, qubits, angle in count.gates():
-            getattr(circuit, name)(*([angles[used + angle]] if angle >= 0 else []), *qubits)
+        append_steps(circuit, count.gates(used), angles)
         used += count.num_angles
     return circuit
 

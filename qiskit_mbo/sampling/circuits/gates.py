@@ -14,6 +14,7 @@ from qiskit.circuit import (
     Instruction,
     Parameter,
     ParameterExpression,
+    ParameterVector,
     QuantumCircuit,
 )
 from qiskit.circuit.library import PauliEvolutionGate
@@ -68,6 +69,11 @@ class GateList:
         return (self.num_qubits, *steps)
 
 
+def append_steps(circuit: QuantumCircuit, steps: Iterable[Step], angles: ParameterVector) -> None:
+    for name, qubits, angle in steps:
+        getattr(circuit, name)(*([angles[angle]] if angle >= 0 else []), *qubits)
+
+
 def read_gates(circuit: QuantumCircuit) -> GateList | None:
     """Flatten `circuit`. Return `None` if it holds anything the built-in simulators lack."""
     reader = _Reader(circuit.num_qubits)
@@ -83,16 +89,14 @@ def remembered_gates(circuit: QuantumCircuit) -> GateList | None:
         return read_gates(circuit)
     if id(circuit) not in _remembered:
         weakref.finalize(circuit, _remembered.pop, id(circuit))
-    elif _is_unchanged(circuit, _remembered[id(circuit)][0]):
-        return _remembered[id(circuit)][1]
+    else:
+        # Qiskit gives no sign of an edit in place, and comparing takes half as long as reading.
+        copy, gates = _remembered[id(circuit)]
+        shapes = [(each.qubits, each.clbits, len(each.data)) for each in (circuit, copy)]
+        if shapes[0] == shapes[1] and all(map(operator.eq, circuit.data, copy.data)):
+            return gates
     _remembered[id(circuit)] = circuit.copy(), read_gates(circuit)
     return _remembered[id(circuit)][1]
-
-
-def _is_unchanged(circuit: QuantumCircuit, copy: QuantumCircuit) -> bool:
-    # Qiskit gives no sign of an edit in place, and comparing takes half as long as reading.
-    shapes = [(each.qubits, each.clbits, len(each.data)) for each in (circuit, copy)]
-    return shapes[0] == shapes[1] and all(map(operator.eq, circuit.data, copy.data))
 
 
 class _Reader:
@@ -172,7 +176,11 @@ class AngleMap:
         angles = self._constants.copy()
         angles[self._gates] = values[self._columns]
         for gate, expression, uses in self._expressions:
-            angles[gate] = _evaluate(expression, {p: float(values[c]) for p, c in uses.items()})
+            bound = {parameter: float(values[column]) for parameter, column in uses.items()}
+            try:
+                angles[gate] = float(expression.bind_all(bound))
+            except (TypeError, ZeroDivisionError) as error:
+                raise InputError(f"The angle {expression} has no real value at {bound}.") from error
         require_finite(angles)
         return angles
 
@@ -181,10 +189,3 @@ def require_finite(angles: np.ndarray) -> None:
     """Refuse NaN and infinite angles, which would give shots without meaning."""
     if not np.isfinite(angles).all():
         raise InputError("A gate angle is NaN or infinite. Check the parameter values.")
-
-
-def _evaluate(expression: ParameterExpression, values: dict[Parameter, float]) -> float:
-    try:
-        return float(expression.bind_all(values))
-    except (TypeError, ZeroDivisionError) as error:
-        raise InputError(f"The angle {expression} has no real value at {values}.") from error

@@ -5,19 +5,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from qiskit.circuit import ParameterVector, QuantumCircuit
 from qiskit.circuit.library import evolved_operator_ansatz
 from qiskit.quantum_info.operators.base_operator import BaseOperator
-from qiskit.quantum_info.operators.symplectic import Pauli, SparsePauliOp
+from qiskit.quantum_info.operators.symplectic import SparsePauliOp
 
-from qiskit_mbo._types import Floats
+from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.checks import qubit_pairs, whole_number
+from qiskit_mbo.sampling.checks import whole_number
 from qiskit_mbo.sampling.circuits.ansatzes import Count, other_qubits
-from qiskit_mbo.sampling.circuits.gates import Step
-
-Mixer = QuantumCircuit | BaseOperator
+from qiskit_mbo.sampling.circuits.gates import Step, append_steps
 
 
 class QaoaAnsatz:
@@ -35,19 +32,21 @@ class QaoaAnsatz:
     def __init__(
         self,
         num_qubits: int,
-        pairs: ArrayLike,
+        pairs: Sequence[Sequence[int]] | Indices,
         reps: int,
-        mixer: Mixer | None = None,
+        mixer: QuantumCircuit | BaseOperator | None = None,
         initial_state: QuantumCircuit | None = None,
     ) -> None:
-        num_qubits = whole_number("num_qubits", num_qubits, least=1)
         reps = whole_number("reps", reps, least=1)
-        links = qubit_pairs("pairs", pairs, num_qubits).tolist()
-        mixer = _mixer_circuit(mixer, num_qubits)
-        self._sizes = num_qubits, len(links)
+        if mixer is None:
+            terms = [("X", [qubit], 1.0) for qubit in range(num_qubits)]
+            mixer = SparsePauliOp.from_sparse_list(terms, num_qubits)
+        _check_part("mixer", mixer, num_qubits)
+        if not isinstance(mixer, QuantumCircuit):
+            mixer = evolved_operator_ansatz(SparsePauliOp(mixer))
         betas = ParameterVector("β", reps * mixer.num_parameters)
         gammas = ParameterVector("γ", reps)
-        costs = ParameterVector("γ_cost", reps * (num_qubits + len(links)))
+        costs = ParameterVector("γ_cost", reps * (num_qubits + len(pairs)))
 
         circuit = QuantumCircuit(num_qubits, name="QAOA")
         if initial_state is None:
@@ -64,8 +63,8 @@ class QaoaAnsatz:
         for _ in range(reps):
             for qubit in range(num_qubits):
                 circuit.rz(next(unused_costs), qubit)
-            for first, second in links:
-                circuit.rzz(next(unused_costs), first, second)
+            for first, second in pairs:
+                circuit.rzz(next(unused_costs), int(first), int(second))
             own = [next(unused_betas) for _ in mixer.parameters]
             circuit.compose(mixer.assign_parameters(own), inplace=True)
 
@@ -77,23 +76,8 @@ class QaoaAnsatz:
 
     def values(self, angles: Floats, fields: Floats, couplings: Floats) -> Floats:
         """The values of `circuit.parameters` for these angles and coefficients of `H`."""
-        given = {"angles": angles, "fields": fields, "couplings": couplings}
-        for (name, array), size in zip(given.items(), (self.num_angles, *self._sizes), strict=True):
-            if np.shape(array) != (size,):
-                raise InputError(f"QAOA needs {size} {name}, not the shape {np.shape(array)}.")
-        angles = np.asarray(angles, dtype=float)
         costs = np.outer(2 * angles[self._gammas], np.concatenate([fields, couplings]))
         return np.concatenate([angles, costs.ravel()])[self._sources]
-
-
-def _mixer_circuit(mixer: Mixer | None, num_qubits: int) -> QuantumCircuit:
-    if mixer is None:
-        terms = [("X", [qubit], 1.0) for qubit in range(num_qubits)]
-        mixer = SparsePauliOp.from_sparse_list(terms, num_qubits)
-    _check_part("mixer", mixer, num_qubits)
-    if isinstance(mixer, QuantumCircuit):
-        return mixer
-    return evolved_operator_ansatz(SparsePauliOp(mixer) if isinstance(mixer, Pauli) else mixer)
 
 
 def _check_part(name: str, part: object, num_qubits: int) -> None:
@@ -147,13 +131,11 @@ class WarmQaoa:
         start = [Step("ry", (bit,), bit) for bit in other_qubits(width, counts).tolist()]
         turns = width
         for count in counts:
-            start += [
-                step._replace(angle=step.angle + turns * (step.angle >= 0))
-                for step in count.gates()
-            ]
+            start += count.gates(turns)
             turns += count.num_angles
         # With its first X undone, every other string of a one-hot row would get the phase twice.
         mixed = sorted(set(range(width)) - {count.qubits[-1] for count in counts if count.least})
+        undo = [Step(name, on, at + turns * (at >= 0)) for name, on, at in reversed(start)]
         terms = list[tuple[int, int, int]]()
         steps, costs = _on(start, dict(zip(held, ends, strict=True))), 2 * turns + layer.reps
         for rep in range(layer.reps):
@@ -169,19 +151,12 @@ class WarmQaoa:
                     held[first], held[second] = held[second], held[first]
                 else:
                     steps.append(Step("rzz", pair, angle))
-            undo = [
-                step._replace(angle=step.angle + turns * (step.angle >= 0)) for step in start[::-1]
-            ]
             mixer = [*undo, *(Step("rz", (bit,), 2 * turns + rep) for bit in mixed), *start]
             steps += _on(mixer, dict(zip(held, ends, strict=True)))
-        angles = ParameterVector("θ", costs + len(terms))
         self.circuit, self.places = QuantumCircuit(width, name="QAOA"), np.argsort(ends).tolist()
-        for name, qubits, angle in steps:
-            getattr(self.circuit, name)(*([angles[angle]] if angle >= 0 else []), *qubits)
-        self._used, self._terms = (
-            np.unique([s.angle for s in steps if s.angle >= 0]),
-            np.array(terms, dtype=np.intp).reshape(-1, 3).T,
-        )
+        append_steps(self.circuit, steps, ParameterVector("θ", costs + len(terms)))
+        self._used = np.unique([step.angle for step in steps if step.angle >= 0])
+        self._terms = np.array(terms, dtype=np.intp).reshape(-1, 3).T
         self.is_coupled = np.zeros((width, width), dtype=bool)
         self.is_coupled[tuple(self._terms[1:])] = self.is_coupled[tuple(self._terms[:0:-1])] = True
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.circuit import Gate, Reset
+from qiskit.providers import BackendV2, QubitProperties
 from qiskit.transpiler import Target
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -53,7 +54,7 @@ class DeviceNoise:
         return compact
 
     @cached_property
-    def simulator(self) -> Any:
+    def simulator(self) -> BackendV2:
         """An `AerSimulator` with this noise."""
         from qiskit_aer import AerSimulator
         from qiskit_aer.noise import NoiseModel
@@ -86,7 +87,7 @@ class DeviceNoise:
         return rng.random(len(values)) < self._readout_errors[qubit].probabilities[values, 1]
 
 
-def _error(target: Any, name: str, qubits: tuple[int, ...]) -> np.ndarray:
+def _error(target: Target, name: str, qubits: tuple[int, ...]) -> np.ndarray:
     """Aer's model in closed form, as its own takes half a minute to convert for a large chip.
 
     The qubits relax for the gate's duration, after enough depolarizing to make up its error rate.
@@ -103,7 +104,7 @@ def _error(target: Any, name: str, qubits: tuple[int, ...]) -> np.ndarray:
     return relaxed * np.r_[1.0, np.full(size**2 - 1, kept)]
 
 
-def _relaxation(qubit: Any, seconds: float) -> np.ndarray:
+def _relaxation(qubit: QubitProperties, seconds: float) -> np.ndarray:
     t1 = qubit.t1 or math.inf
     along, across = np.exp(-seconds / np.array([t1, min(qubit.t2 or math.inf, 2 * t1)]))
     matrix = np.diag([1.0, across, across, along])
@@ -111,7 +112,7 @@ def _relaxation(qubit: Any, seconds: float) -> np.ndarray:
     return matrix
 
 
-def _gates_in_use(backend: Any, uses: frozenset[Use]) -> Target:
+def _gates_in_use(backend: BackendV2, uses: frozenset[Use]) -> Target:
     whole = backend.target
     for name, qubits in sorted(uses):
         if not whole.instruction_supported(name, qubits):

@@ -1,7 +1,5 @@
 from collections.abc import Sequence
 
-from scipy.sparse import csr_array
-
 from qiskit_mbo._types import Bits, Floats, Indices, Mask
 from qiskit_mbo.sampling.circuits.ansatzes import Count
 
@@ -9,7 +7,6 @@ GATES: tuple[str, ...]
 
 def draw_states(probabilities: Floats, seed: int, bits: Bits) -> Indices: ...
 def final_probabilities(gates: Indices, angles: Floats, stages: int, width: int) -> Floats: ...
-def z_energies(terms: csr_array, weights: Floats, strings: Bits) -> Floats: ...
 
 class SiteChain:
     sites: memoryview

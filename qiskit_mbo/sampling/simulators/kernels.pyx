@@ -39,7 +39,6 @@ cdef extern from * nogil:
     HOT(phase, double *a, double *b, double *c, double *d, Z e) { phase(a, b, c, d, e); }
     HOT(bond_two, double *a, double *b, uint8_t *c, Z d, int e) { bond_two(a, b, c, d, e); }
     HOT(collapse, double *a, Z b, double *c, uint8_t *d, Z e) { collapse(a, b, c, d, e); }
-    HOT(add_signed, double *a, uint8_t *b, Z c, double d) { add_signed(a, b, c, d); }
     """
     bint has_avx2
     bint find_avx2()
@@ -48,7 +47,6 @@ cdef extern from * nogil:
     void fast_phase "FAST(phase)"(double*, double*, double*, double*, Py_ssize_t)
     void fast_bond_two "FAST(bond_two)"(double*, double*, uint8_t*, Py_ssize_t, bint)
     void fast_collapse "FAST(collapse)"(double*, Py_ssize_t, double*, uint8_t*, Py_ssize_t)
-    void fast_add_signed "FAST(add_signed)"(double*, uint8_t*, Py_ssize_t, double)
 
 has_avx2 = find_avx2()
 
@@ -137,7 +135,8 @@ cdef void mix(double* state, Py_ssize_t width, double[:, ::1] turns) noexcept no
     # An Ry on each qubit. Going depth first keeps most passes within the caches.
     cdef Py_ssize_t qubit, size = <Py_ssize_t>1 << width
     for qubit in range(width - 1 if width > 11 else 0, width):
-        fast_turn(state, size, <Py_ssize_t>1 << qubit, turns[qubit, 0], turns[qubit, 1])
+        if turns[qubit, 1]:
+            fast_turn(state, size, <Py_ssize_t>1 << qubit, turns[qubit, 0], turns[qubit, 1])
     if width > 11:
         mix(state, width - 1, turns)
         mix(state + size // 2, width - 1, turns)
@@ -494,35 +493,3 @@ cdef class DickeRows:
                 mean = min(max(mean, 0.0), 1.0)
                 means[start + place] = 1 - mean if self.places[start + place, 1] else mean
         return gates.base, means.base
-
-
-cdef void add_signed "add_signed"(
-    double* totals, uint8_t* is_odd, Py_ssize_t count, double weight
-) noexcept nogil:
-    cdef Py_ssize_t shot
-    cdef uint64_t word
-    cdef double signed_weight
-    for shot in range(count):
-        memcpy(&word, &weight, 8)
-        word ^= <uint64_t>is_odd[shot] << 63
-        memcpy(&signed_weight, &word, 8)
-        totals[shot] += signed_weight
-
-
-def z_energies(terms, const double[::1] weights, const uint8_t[:, :] strings):
-    """Σ weight · Π Z at each string, where each row of the CSR matrix marks one term's qubits."""
-    cdef const Py_ssize_t[::1] starts = terms.indptr.astype(np.intp)
-    cdef const Py_ssize_t[::1] qubits = terms.indices.astype(np.intp)
-    cdef const uint8_t[:, ::1] bits = np.ascontiguousarray(strings)
-    cdef Py_ssize_t term, entry, shot, shots = bits.shape[1]
-    cdef double[::1] totals = np.zeros(shots)
-    cdef uint8_t[::1] is_odd = np.empty(shots, np.uint8)
-    with nogil:
-        for term in range(weights.shape[0] if shots else 0):
-            odd = <uint8_t*>memset(&is_odd[0], 0, shots)
-            for entry in range(starts[term], starts[term + 1]):
-                line = &bits[qubits[entry], 0]
-                for shot in range(shots):
-                    odd[shot] ^= line[shot]
-            fast_add_signed(&totals[0], odd, shots, weights[term])
-    return totals.base

@@ -30,10 +30,11 @@ def test_one_cycle_beats_joint_optimization_on_payments():
 
     def successes(**steps):
         optimizers = (
-            SlackCyclingOptimizer(**PAPER_SETTINGS, **steps, reps=3, seed=s) for s in range(20)
+            SlackCyclingOptimizer(**PAPER_SETTINGS, **steps, reps=3, seed=s) for s in range(8)
         )
         return sum(most_probable(o.solve(program)) in OPTIMA["payments"] for o in optimizers)
 
+    # SciPy's COBYLA takes most of the time. The benchmarks count twenty seeds.
     cycled = successes(cycles=1, maxiter=100)
-    assert cycled >= 16
-    assert successes(cycles=0, maxiter=300) <= cycled - 6
+    assert cycled >= 7
+    assert successes(cycles=0, maxiter=300) <= cycled - 3

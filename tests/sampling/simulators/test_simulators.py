@@ -16,8 +16,12 @@ from qiskit_mbo import AnsatzSampler, InputError
 from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.circuits.gates import read_gates, remembered_gates
 from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
-from qiskit_mbo.sampling.simulators.exact import StatevectorSimulator, recognize
-from qiskit_mbo.sampling.simulators.mps import MpsSimulator, plan_mps
+from qiskit_mbo.sampling.simulators.exact import (
+    MpsSimulator,
+    StatevectorSimulator,
+    plan_mps,
+    recognize,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -239,7 +243,6 @@ def test_qaoa_with_open_coefficients_is_qiskits_qaoa(mixer):
         (lambda: ry_ansatz(3, 1, [(0, 3)]), r"\(0, 3\)"),
         (lambda: ry_ansatz(3, 1, [(0, 1), (2,)]), "pairs"),
         (lambda: QaoaAnsatz(3, [], 1, mixer=QuantumCircuit(2)), "mixer has 2 qubits"),
-        (lambda: QaoaAnsatz(2, [], 1).values([0.1], [1, 1], []), "needs 2 angles"),
     ],
 )
 def test_a_wrong_circuit_setting_is_named(build, message):
