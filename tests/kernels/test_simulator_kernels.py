@@ -46,7 +46,7 @@ def test_a_statevector_gives_the_shots_of_a_search_in_qiskits(width):
     assert ((1 << np.arange(width)) @ bits).tolist() == expected.tolist()
 
 
-@pytest.mark.parametrize(("reps", "entanglement"), product([0, 1, 3], ["full", "linear"]))
+@pytest.mark.parametrize(("reps", "entanglement"), [*product([0, 1, 3], ["full", "linear"])])
 def test_a_chain_gives_the_shots_of_measuring_in_turn(reps, entanglement):
     angles = np.random.default_rng(reps).uniform(-3, 3, 7 * (reps + 1))
     circuit = ry_ansatz(7, reps, entanglement).assign_parameters(angles)

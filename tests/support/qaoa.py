@@ -111,6 +111,12 @@ def ten_jobs(seed, **settings):
     return SlackCyclingOptimizer(seed=seed, **CIRCUITS_ONLY, **usual | settings)
 
 
-def finds(optimizer, program, optimum):
-    result = optimizer.solve(program)
+def finds(seed, program, optimum, **settings):
+    """Whether such a run samples the optimum. It stops as soon as it has."""
+
+    def stop_at_optimum(entry):
+        if entry.best is not None and np.isclose(entry.best, optimum, rtol=1e-7):
+            raise StopIteration
+
+    result = ten_jobs(seed, callback=stop_at_optimum, **settings).solve(program)
     return result.status.name == "SUCCESS" and np.isclose(result.fval, optimum, rtol=1e-7)

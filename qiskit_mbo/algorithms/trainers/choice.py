@@ -60,7 +60,7 @@ class _JointThenSolver(SolverTrainer, JointTrainer):
     pass
 
 
-def choose_trainer(settings: Settings, resumed: object = OptimizerTrainer.name) -> type[Trainer]:
+def choose_trainer(settings: Settings, resumed: object = None) -> type[Trainer]:
     """``resumed`` is the trainer that a checkpoint names: QAOA once had an optimizer by default."""
     per_sample: type[Trainer]
     joint: type[Trainer]

@@ -71,7 +71,7 @@ class RampAnsatz(Ansatz):
             layer = CostLayer(list(range(width)), links, either(reps, Trainer.reps))
             if width <= MAX_QAOA_QUBITS and not device.is_device:
                 self.kept = choose_disjoint(
-                    counting_rows(hamiltonian.arrays), lambda c: c.most == 1
+                    counting_rows(hamiltonian.arrays), lambda count: count.least == count.most == 1
                 )
         counts = [row.count for row in self.kept]
         self._qaoa, self._rows = WarmQaoa(layer, counts), DickeRows(counts) if counts else None
@@ -93,11 +93,10 @@ class RampAnsatz(Ansatz):
         if rows := self._rows:
             signs, own = 1 - 2 * rows.negated, means[rows.qubits]
             ones, sizes = np.where(rows.negated, 1 - own, own), np.diff(rows.starts)
-            none = np.where(rows.least, 1.0, 1 - np.add.reduceat(ones, rows.starts[:-1]))
-            row_turns = rows.spread(signs * np.log(ones / np.repeat(none, sizes)))[0]
+            row_turns = rows.spread(signs * np.log(ones))[0]
             # What all fields of a one-hot row share is a constant.
             shared = np.add.reduceat(signs * fields[rows.qubits], rows.starts[:-1]) / sizes
-            fields[rows.qubits] -= signs * np.repeat(shared * rows.least, sizes)
+            fields[rows.qubits] -= signs * np.repeat(shared, sizes)
         unit = np.sqrt((fields @ fields + (couplings**2).sum() / 2) / len(means)) or 1.0
         ising = (couplings + np.diag(fields)) / unit
         return self._qaoa.values(np.r_[turns, row_turns], self.angles, ising)

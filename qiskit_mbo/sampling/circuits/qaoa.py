@@ -112,8 +112,8 @@ class CostLayer:
 class WarmQaoa:
     """QAOA from a start `U|0⟩`, with the mixer `U·Rz(2β)·U†`, which has that start as ground state.
 
-    `U` is an Ry on each qubit, or a weighted W state on each of the ``counts``, which allow at most
-    one 1. There the mixer is an XY mixer on all pairs, so the row holds in every shot.
+    `U` is an Ry on each qubit, or a weighted W state on each of the ``counts``, which are one-hot
+    rows. There the mixer is an XY mixer on all pairs, so the row holds in every shot.
 
     Attributes:
         circuit: Each gate angle is a parameter. Qubit `i` ends with bit `i`, whatever the swaps.
@@ -134,7 +134,7 @@ class WarmQaoa:
             start += count.gates(turns)
             turns += count.num_angles
         # With its first X undone, every other string of a one-hot row would get the phase twice.
-        mixed = sorted(set(range(width)) - {count.qubits[-1] for count in counts if count.least})
+        mixed = sorted(set(range(width)) - {count.qubits[-1] for count in counts})
         undo = [Step(name, on, at + turns * (at >= 0)) for name, on, at in reversed(start)]
         terms = list[tuple[int, int, int]]()
         steps, costs = _on(start, dict(zip(held, ends, strict=True))), 2 * turns + layer.reps

@@ -35,7 +35,7 @@ def fez():
 def test_the_cost_layer_finds_optima_that_the_same_loop_misses_without_it(family):
     problems = [family(15, seed) for seed in range(10)]
     layered, plain = (
-        sum(qaoa.finds(qaoa.ten_jobs(s, reps=reps), *each) for s, each in enumerate(problems))
+        sum(qaoa.finds(seed, *each, reps=reps) for seed, each in enumerate(problems))
         for reps in (3, 0)
     )
     assert layered >= 7 and plain <= layered - 4
@@ -67,14 +67,14 @@ def test_the_units_of_a_row_and_of_the_objective_change_nothing(scale):
     assert circuit(scale) == pytest.approx(circuit(1.0), abs=1e-6)
 
 
-@pytest.mark.parametrize(("sense", "limit"), [("==", 1), ("<=", 1), (">=", 3), ("==", 3)])
-def test_the_mixer_keeps_one_hot_rows_and_favours_the_optimum(sense, limit):
+@pytest.mark.parametrize("ones", [1, 3])
+def test_the_mixer_keeps_one_hot_rows_and_favours_the_optimum(ones):
     program = qaoa.dense_glass(9, 0)[0]
     for name, group in (("a", [0, 2, 4, 6]), ("b", [1, 3, 5, 8])):
-        program.linear_constraint(dict.fromkeys(group, 1), sense, limit, name)
+        program.linear_constraint(dict.fromkeys(group, 1), "==", ones, name)
     strings = np.array(list(product((0, 1), repeat=9)))[:, ::-1]
-    is_feasible = np.array([program.is_feasible(string) for string in strings])
-    costs = np.array([program.objective.evaluate(string) for string in strings])
+    arrays = to_arrays(program)
+    is_feasible, costs = arrays.is_feasible(1.0 * strings.T), arrays.cost(1.0 * strings.T)
     result = qaoa.ten_jobs(0, max_shots=32).solve(program)
     shares = Statevector(result.circuit).probabilities()
     assert result.kept_constraints == ["a", "b"]
@@ -83,7 +83,7 @@ def test_the_mixer_keeps_one_hot_rows_and_favours_the_optimum(sense, limit):
 
 
 def test_a_mixed_model_is_solved_by_the_circuits_alone():
-    assert all(qaoa.finds(qaoa.ten_jobs(seed), *qaoa.facilities(8, seed)) for seed in range(4))
+    assert all(qaoa.finds(seed, *qaoa.facilities(8, seed)) for seed in range(4))
 
 
 @settings(max_examples=25)

@@ -1,5 +1,0 @@
-"""Moved."""
-
-from qiskit_mbo.algorithms.trainers.dicke import DickeAnsatz
-
-KeepingAnsatz = DickeAnsatz

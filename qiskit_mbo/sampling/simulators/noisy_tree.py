@@ -1,3 +1,0 @@
-"""Moved."""
-
-from qiskit_mbo.sampling.simulators.noisy import sample_tree as sample_tree
