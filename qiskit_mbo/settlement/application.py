@@ -24,15 +24,9 @@ from qiskit_mbo.settlement.batch.exact import Number
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.records import Account, Transaction
 from qiskit_mbo.settlement.files import reading, writing
-<<<<<<< ours
 from qiskit_mbo.settlement.files.answers import AnswerSource, verified
 from qiskit_mbo.settlement.files.mapping import MappingSource, ReadingOptions
-from qiskit_mbo.settlement.model.interpreting import interpret
-=======
-from qiskit_mbo.settlement.files.answers.forms import AnswerSource, read_answer
-from qiskit_mbo.settlement.files.columns.options import Options
 from qiskit_mbo.settlement.model.mending import interpret
->>>>>>> theirs
 from qiskit_mbo.settlement.model.program import build_model
 from qiskit_mbo.settlement.model.search import PROGRAM_NAME, Outcome, search
 from qiskit_mbo.settlement.pictures.summary import draw_overview
