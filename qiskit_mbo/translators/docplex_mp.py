@@ -1,5 +1,6 @@
 """From a docplex model to a program, and programs and results as docplex objects."""
 
+import math
 import operator
 import re
 from collections.abc import Iterator
@@ -332,12 +333,11 @@ class _Solution(SolveSolution):
 
     def get_slacks(self, cts: list[AbstractConstraint]) -> list[float]:
         """Each right-hand side less its left-hand side. That of a range is its lower limit."""
-        plain = [getattr(each, "linear_constraint", each) for each in cts]
+        values = self.get_values(list(self.model.iter_variables()))
         return [
-            each.lb - self.get_value(each.expr)
-            if isinstance(each, RangeConstraint)
-            else self.get_value(each.right_expr) - self.get_value(each.left_expr)
-            for each in plain
+            (row.lower if row.lower > -math.inf else row.upper)
+            - sum(value * math.prod(values[i] for i in key) for key, value in row.terms.items())
+            for row in map(_row, cts)
         ]
 
 

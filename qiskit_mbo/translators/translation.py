@@ -51,6 +51,10 @@ class Translation:
         reaches = ((n, r, highest(r.weights, lower, upper)) for n, r in self.open_rows.items())
         return _with_rows(arrays, {name: row.plain(reach) for name, row, reach in reaches})
 
+    def allows(self, arrays: ProgramArrays, point: Floats) -> bool:
+        """Whether ``point`` is feasible, however far out it lies."""
+        return bool(self.covering(arrays, point, point).is_feasible(point))
+
     def switched_on(self, arrays: ProgramArrays) -> ProgramArrays:
         """The program in which the open rows always hold."""
         return _with_rows(arrays, {name: each.row for name, each in self.open_rows.items()})

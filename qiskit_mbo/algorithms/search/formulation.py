@@ -102,7 +102,7 @@ def compatibility_message(
     try:
         program = as_program(problem)
         arrays = to_arrays(program)
-        ranges = Ranges(arrays, Translation.of(program), takes_integers=False)
+        ranges = Ranges(arrays, Translation.of(program))
         arrays = ranges.narrowed(arrays)[0]
         for converter in converters:
             arrays = to_arrays(copy.deepcopy(converter).convert(to_program(arrays)))

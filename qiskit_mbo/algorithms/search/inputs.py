@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from docplex.mp.dvar import Var
@@ -15,7 +15,7 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationResult
 from scipy import optimize, sparse
 
-from qiskit_mbo._types import Clock, FilePath, Floats, Mask, no_deadline
+from qiskit_mbo._types import Clock, FilePath, Floats, Indices, no_deadline
 from qiskit_mbo.converters.presolve import bound_integers
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.extraction import unused_name
@@ -31,12 +31,15 @@ if TYPE_CHECKING:
     from qiskit_addon_opt_mapper.problems import OptimizationProblem
 
 Problem: TypeAlias = "QuadraticProgram | Model | OptimizationProblem | FilePath"
-Solution: TypeAlias = ArrayLike | Mapping[str | Var, float] | OptimizationResult | SolveSolution
+Solution: TypeAlias = ArrayLike | Mapping[Any, float] | OptimizationResult | SolveSolution
 
 # A bound from the objective that is looser than this many assumed ranges is not worth its bits.
 _USEFUL_BOUND = 1024
 _COMPLETION_SECONDS = 5.0
 _COMPLETION_SHARE = 0.1
+_COMPLETION_NODES = 200
+# In a larger program, a feasible point is worth no time before the search.
+_PROBED_ENTRIES = 5000
 
 
 def as_program(problem: Problem, seconds_left: Clock = no_deadline) -> QuadraticProgram:
@@ -62,9 +65,14 @@ class Ranges:
     """
 
     def __init__(
-        self, arrays: ProgramArrays, translation: Translation, *, takes_integers: bool
+        self,
+        arrays: ProgramArrays,
+        translation: Translation,
+        seconds_left: Clock = no_deadline,
+        *,
+        takes_integers: bool = False,
     ) -> None:
-        self.translation = translation
+        self.translation, self._seconds_left = translation, seconds_left
         needed = np.tile(arrays.integral & (not takes_integers), (2, 1))
         for row in translation.open_rows.values():
             for index, weight in row.weights.items():
@@ -78,21 +86,22 @@ class Ranges:
             )
         self.size, self.may_widen = translation.big_m or 0.0, False
         self._last: tuple[ProgramArrays, ProgramArrays] | None = None
+        self._probes: list[Floats] = []
         if self._missing.any() and not self.size:
-            derived = self._without_incumbent(arrays)
-            held = translation.switched_on(
-                replace(arrays, lower=derived.lower, upper=derived.upper)
-            )
+            lower, upper = bounds = _bounds(self._without_incumbent(arrays))
+            held = translation.switched_on(replace(arrays, lower=lower, upper=upper))
             self.size = missing_bounds.likely_size(held)
-            is_open = np.isinf(_bounds(derived)[self._missing]).any()
-            self.may_widen = bool(is_open or translation.objectives)
+            if np.isinf(bounds[self._missing]).any() and arrays.rows.nnz <= _PROBED_ENTRIES:
+                # Any feasible point limits the objective. It serves for nothing else.
+                self._probes = [self.completed(np.full(len(lower), np.nan), arrays)]
+            self.may_widen = bool(translation.objectives or self.narrowed(arrays)[1])
 
     def widen(self, factor: float) -> None:
         self.size = (self.size + 1) * factor - 1
 
     def reach(self, point: Floats) -> None:
-        """Widen until ``point``, which may hold NaN, no longer presses on the ranges."""
-        largest = np.nanmax(abs(point[self._missing.any(axis=0)]), initial=0.0)
+        """Widen until ``point`` no longer presses on the ranges."""
+        largest = abs(point[self._missing.any(axis=0)]).max(initial=0.0)
         while self.may_widen and self.size < min(2 * largest, 2**32):
             self.widen(2)
 
@@ -104,9 +113,12 @@ class Ranges:
             return arrays, {}
         derived = self._without_incumbent(arrays)
         bounds = _bounds(derived)
-        if best is not None and np.isinf(bounds[self._missing]).any() and not arrays.functions:
-            better = _bounds(self._derived(arrays, with_cost_limit(derived, arrays.cost(best))))
-            is_useful = abs(better) <= self.size * (_USEFUL_BOUND if self.may_widen else 1)
+        known = [each for each in self._probes if self.translation.allows(arrays, each)]
+        known += [] if best is None else [best]
+        if known and np.isinf(bounds[self._missing]).any() and not arrays.functions:
+            limited = with_cost_limit(derived, min(map(arrays.cost, known)))
+            better = _bounds(self._derived(arrays, limited))
+            is_useful = abs(better) <= (self.translation.big_m or _USEFUL_BOUND * self.size)
             bounds = np.where(is_useful, better, bounds)
         is_assumed = (self._missing & np.isinf(bounds)).any(axis=0)
         narrowed = self._within(arrays, bounds, self.size)
@@ -120,6 +132,31 @@ class Ranges:
         size = missing_bounds.likely_size(self.translation.switched_on(arrays))
         size = max(size, self.size, 4 * np.nanmax(abs(values), initial=0.0))
         return self._within(arrays, _bounds(self._opened(arrays)), size)
+
+    def completed(self, values: Floats, arrays: ProgramArrays) -> Floats:
+        """A feasible point with these values where they are not NaN, if one is found.
+
+        A variable that was left out is first tried at 0, as docplex leaves out zeros. If that
+        fails, HiGHS looks for values near 0 that keep the rows, and is not given the objective.
+        """
+        arrays, size = self.roomy(arrays, values), len(values)
+        is_auxiliary = np.arange(size) >= (self.translation.num_own or size)
+        is_auxiliary[self.translation.generated] = True
+        resting = np.where(np.isnan(values), arrays.resting_point(), values)
+        if not np.isnan(values[is_auxiliary]).any() and arrays.is_feasible(resting):
+            return resting
+        is_missing = np.isnan(values) & ~is_auxiliary
+        distance = is_missing * (1.0 * (arrays.lower >= 0) - (arrays.upper <= 0))
+        # Auxiliary variables get their costs, since at a jump of a function they have a choice.
+        attempts = [(is_auxiliary, arrays.costs[:size]), (is_auxiliary | is_missing, distance)]
+        for is_free, costs in attempts[: 1 + is_missing.any()]:
+            seconds = min(_COMPLETION_SECONDS, _COMPLETION_SHARE * self._seconds_left())
+            point = _on_linear_rows(arrays, resting, np.flatnonzero(is_free), costs, seconds)
+            if products := Products.of(arrays):
+                products.fill(point)
+            if arrays.is_feasible(point := self.translation.definitions.tightened(point)):
+                return point
+        return resting
 
     def _within(self, arrays: ProgramArrays, bounds: Floats, size: float) -> ProgramArrays:
         sizes = np.where(arrays.integral, np.floor(size), size)
@@ -173,21 +210,12 @@ def with_cost_limit(arrays: ProgramArrays, limit: float) -> ProgramArrays:
     return replace(arrays, row_tolerance=arrays.fixed_tolerances())
 
 
-def starts_of(
-    solution: Solution | None, arrays: ProgramArrays, ranges: Ranges, seconds_left: Clock
-) -> Iterator[Floats]:
+def starts_of(solution: Solution | None, arrays: ProgramArrays, ranges: Ranges) -> Iterator[Floats]:
     """A whole point for the given start, and for each of the model's own."""
-    translation = ranges.translation
-    is_auxiliary = np.arange(arrays.num_variables) >= (translation.num_own or arrays.num_variables)
-    is_auxiliary[translation.generated] = True
-    given = [] if solution is None else [_values(solution, arrays, translation.num_own)]
-    for start in translation.starts:
-        given.append(np.full(arrays.num_variables, np.nan))
-        given[-1][list(start)] = list(start.values())
-    for values in given:
-        ranges.reach(values)
-        seconds = min(_COMPLETION_SECONDS, _COMPLETION_SHARE * seconds_left())
-        yield _completed(values, ranges.roomy(arrays, values), is_auxiliary, translation, seconds)
+    for start in [solution] * (solution is not None) + [*ranges.translation.starts]:
+        point = ranges.completed(_values(start, arrays, ranges.translation.num_own), arrays)
+        ranges.reach(point)
+        yield point
 
 
 def _values(solution: Solution, arrays: ProgramArrays, num_own: int | None) -> Floats:
@@ -216,55 +244,32 @@ def _values(solution: Solution, arrays: ProgramArrays, num_own: int | None) -> F
     return values
 
 
-def _place(key: str | Var, by_name: dict[str, int], arrays: ProgramArrays) -> int:
+def _place(key: str | int | Var, by_name: dict[str, int], arrays: ProgramArrays) -> int:
     # A repeated name has gained a suffix.
     if isinstance(key, Var) and key.index < len(by_name):
         if arrays.names[key.index].startswith(key.name or "x"):
             return int(key.index)
-    elif key in by_name:
-        return by_name[key]
+    elif key in by_name or key in range(len(by_name)):
+        return by_name[key] if isinstance(key, str) else int(key)
     raise InputError(f"initial_solution names {str(key)!r}, which is not a variable.")
 
 
-def _completed(
-    values: Floats,
-    arrays: ProgramArrays,
-    is_auxiliary: Mask,
-    translation: Translation,
-    seconds: float,
+def _on_linear_rows(
+    arrays: ProgramArrays, point: Floats, free: Indices, costs: Floats, seconds: float
 ) -> Floats:
-    """A feasible point with the user's ``values``, or else those with all others nearest to 0.
-
-    A variable that was left out is first tried at 0, as docplex leaves out zeros. If that fails,
-    HiGHS looks for any values that keep the rows, and is not given the objective.
-    """
-    is_missing = np.isnan(values) & ~is_auxiliary
-    resting = np.where(np.isnan(values), arrays.resting_point(), values)
-    if not (np.isnan(values) & is_auxiliary).any() and arrays.is_feasible(resting):
-        return resting
-    products = Products.of(arrays)
-    for is_free in [is_auxiliary] * bool(is_auxiliary.any()) + [is_auxiliary | is_missing] * bool(
-        is_missing.any()
-    ):
-        free = np.flatnonzero(is_free)
-        rest = arrays.restrict(free, resting)
-        rest = rest.take_rows(~rest.rows_with(np.arange(len(rest.costs)) >= len(free)))
-        found = optimize.milp(
-            # At a jump of a function, the user's values leave a choice.
-            rest.costs[: len(free)] * (is_free is is_auxiliary),
-            integrality=rest.integral.astype(int),
-            bounds=optimize.Bounds(rest.lower, rest.upper),
-            constraints=optimize.LinearConstraint(
-                rest.rows[:, : len(free)], rest.row_lower, rest.row_upper
-            ),
-            options={"time_limit": max(seconds, 0.1), "mip_rel_gap": 0},
-        ).x
-        if found is not None:
-            point = resting.copy()
-            point[free] = np.where(rest.integral, np.round(found), found) + 0.0
-            if products:
-                products.fill(point)
-            point = translation.definitions.tightened(point)
-            if arrays.is_feasible(point):
-                return point
-    return resting
+    """``point`` with the ``free`` variables moved to keep the rows that are linear in them."""
+    rest, point = arrays.restrict(free, point), point.copy()
+    rest = rest.take_rows(~rest.rows_with(np.arange(len(rest.costs)) >= len(free)))
+    if not len(free):
+        return point
+    rows = optimize.LinearConstraint(rest.rows[:, : len(free)], rest.row_lower, rest.row_upper)
+    found = optimize.milp(
+        costs[free],
+        integrality=rest.integral.astype(int),
+        bounds=optimize.Bounds(rest.lower, rest.upper),
+        constraints=rows,
+        options={"time_limit": max(seconds, 0.1), "node_limit": _COMPLETION_NODES},
+    ).x
+    if found is not None:
+        point[free] = np.where(rest.integral, np.round(found), found) + 0.0
+    return point

@@ -67,7 +67,7 @@ def plan_model(optimizer: _Planner, problem: Problem) -> RunPlan:
     """The plan of the first solve, with the jobs and shots of all that may follow."""
     program = as_program(problem)
     arrays, translation = to_arrays(program), Translation.of(program)
-    ranges = Ranges(arrays, translation, takes_integers=False)
+    ranges = Ranges(arrays, translation)
     count = _most_solves(translation, ranges)
     plan = optimizer.for_stage(0, count).plan_once(ranges.narrowed(arrays)[0])
     return replace(
@@ -98,15 +98,15 @@ class _Task:
         self._translation = translation = Translation.of(program)
         # Auxiliary variables belong to a program, and are not shown to one who never saw it.
         self._shown = slice(None if program is problem else translation.num_own)
-        self._ranges = Ranges(arrays, translation, takes_integers=self._is_exact)
+        self._ranges = Ranges(arrays, translation, seconds_left, takes_integers=self._is_exact)
         count = _most_solves(translation, self._ranges)
         self._stages = Stages(optimizer, count, seconds_left=seconds_left)
         self._widenings = list(_WIDENINGS) * self._ranges.may_widen
+        self._allows = translation.allows
         self._assumed: dict[str, float] = {}
         # Each point so far, with the result that it comes from.
         self._points: list[tuple[Floats, OptimizationResult | None]] = [
-            (point, None)
-            for point in starts_of(initial_solution, arrays, self._ranges, seconds_left)
+            (point, None) for point in starts_of(initial_solution, arrays, self._ranges)
         ]
 
     def run(self) -> OptimizationResult:
@@ -169,12 +169,9 @@ class _Task:
         self._assumed |= assumed
         return result
 
-    def _is_feasible(self, arrays: ProgramArrays, point: Floats) -> bool:
-        return bool(self._translation.covering(arrays, point, point).is_feasible(point))
-
     def _best(self, arrays: ProgramArrays) -> Floats | None:
         """The best feasible point so far, and the latest of equals."""
-        feasible = [point for point, _ in self._points[::-1] if self._is_feasible(arrays, point)]
+        feasible = [point for point, _ in self._points[::-1] if self._allows(arrays, point)]
         return min(feasible, key=arrays.cost) if feasible[1:] else next(iter(feasible), None)
 
     def _tightened(self, point: Floats) -> Floats:
@@ -182,7 +179,7 @@ class _Task:
             return point
         arrays, tight = self._arrays, self._translation.definitions.tightened(point)
         tight = np.clip(tight, arrays.lower, arrays.upper) + 0.0
-        is_lost = self._is_feasible(arrays, point) and not self._is_feasible(arrays, tight)
+        is_lost = self._allows(arrays, point) and not self._allows(arrays, tight)
         return point if is_lost else tight
 
     def _restate(self, result: OptimizationResult, best: Floats | None) -> None:
