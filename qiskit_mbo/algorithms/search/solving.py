@@ -138,6 +138,8 @@ class _Task:
             if result.x is not None:
                 self._points.append((self._tightened(result.x), result))
             before, best = best, self._best(arrays)
+            if best is not None and not (arrays.costs.any() or arrays.functions):
+                assumed = {}
             if not assumed or stages.is_over:
                 break
             derived, still_assumed = ranges.narrowed(arrays, best)
