@@ -1,36 +1,82 @@
 """The search on a device, whose jobs are all submitted by this process under one ledger."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from qiskit_mbo.algorithms.cycling.planning import within_caps
-from qiskit_mbo.algorithms.decomposition.rounds import MOST_WINDOWS, Round, Schedule
-from qiskit_mbo.algorithms.decomposition.search import Search
-from qiskit_mbo.algorithms.decomposition.worker import Outcome, solve_window
+from qiskit_mbo.algorithms.decomposition.plan import TUNING
+from qiskit_mbo.algorithms.decomposition.search import WindowSearch
+from qiskit_mbo.algorithms.decomposition.state import Round
+from qiskit_mbo.algorithms.decomposition.window import WindowOutcome
 from qiskit_mbo.algorithms.results.records import RunPlan
-from qiskit_mbo.algorithms.search.effort import UNLIMITED
+from qiskit_mbo.algorithms.search.effort import UNLIMITED, fitted
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.sampling.devices.device import Device, Shared
 from qiskit_mbo.sampling.devices.ledger import BudgetExhausted, Ledger, Room
 from qiskit_mbo.sampling.devices.sharing.turns import run_in_step
 
-_SWEEPS = 3
-_LEAST_WINDOWS = 10
-# A window of the built-in trainer gets a part of a whole problem's shots, as others follow it.
-_SHOTS_DIVISOR = 4
-_LEAST_SHOTS = 1024
+
+@dataclass(frozen=True)
+class RoundPlanner:
+    """Shapes rounds of windows that share their jobs, within what the caps can pay for.
+
+    Attributes:
+        sweep: The windows that cover the problem once.
+        abreast: How many windows share one circuit.
+        jobs: What a window would take without caps.
+        shots: Likewise, for each evaluation.
+        sets: The most evaluations of one window in a job.
+        keeps_shots: Whether the user has set the shots.
+    """
+
+    sweep: int
+    abreast: int
+    jobs: int
+    shots: int
+    sets: int
+    keeps_shots: bool
+
+    def circuits(self, windows: int) -> int:
+        """The evaluations that one job of a round is charged for."""
+        return self.sets * math.ceil(windows / self.abreast)
+
+    def next_round(self, windows_left: int, room: Room) -> Round | None:
+        """The first of as many rounds as get a useful number of jobs each, if any job fits."""
+        few, many = TUNING.round_windows
+        usual = self._filling(min(self.sweep, max(few, self.abreast)), windows_left)
+        least = min(self.jobs, TUNING.least_jobs)
+        most = int(min(math.ceil(windows_left / usual), room.jobs_of(1) / least))
+        for rounds in range(most, 0, -1):
+            # A cap on jobs alone lets the windows of dropped rounds join the others.
+            wanted = min(math.ceil(windows_left / rounds), self.sweep, many)
+            wide = self._filling(wanted, windows_left)
+            for windows in (max(wide, usual), usual):
+                if (found := self._round(windows, room.share(rounds))).jobs >= least:
+                    return found
+        narrower = [self._round(windows, room) for windows in range(usual, 0, -1)]
+        best = max(narrower, key=lambda each: min(each.jobs, least))
+        return best if best.jobs else None
+
+    def _filling(self, windows: int, windows_left: int) -> int:
+        """At most ``windows``, such that no circuit but the first is half empty."""
+        return min(windows - windows % self.abreast or windows, windows_left)
+
+    def _round(self, windows: int, room: Room) -> Round:
+        circuits = self.circuits(windows)
+        shots = self.shots if self.keeps_shots else fitted(self.shots, self.jobs, room, circuits)
+        return Round(windows, int(min(self.jobs, room.jobs_of(shots * circuits))), shots)
 
 
-class DeviceSearch(Search):
+class DeviceSearch(WindowSearch):
     """Cuts a round of windows, trains them in step, and merges them all."""
 
     _is_paid = True
 
     def _set_pace(self, sweep: int) -> None:
-        grown = max(_SWEEPS * sweep, min(5 * sweep, _LEAST_WINDOWS))
-        self._sweep = max(sweep, self._maker.num_closed, 1)
-        self._planned, self._patience = self._maker.num_closed + grown, max(2 * sweep, 10)
+        grown = max(3 * sweep, min(5 * sweep, 10))
+        self._sweep = max(sweep, self._windows.num_closed, 1)
+        self._planned, self._patience = self._windows.num_closed + grown, max(2 * sweep, 10)
         self._round_ends = math.inf
         self._ledger.is_timed = not self._device.is_builtin
 
@@ -49,23 +95,23 @@ class DeviceSearch(Search):
 
     @cached_property
     def _shared(self) -> Shared:
-        return self._device.shared(min(self._sweep, MOST_WINDOWS), self._maker.width)
+        return self._device.shared(min(self._sweep, TUNING.round_windows[1]), self._windows.width)
 
     @cached_property
-    def _schedule(self) -> Schedule:
+    def _schedule(self) -> RoundPlanner:
         """A full window, alone and without caps, is the measure of all."""
         settings, lane = self._settings, self._shared.lanes[0][0]
         lane.ledger = Ledger(is_timed=True)
         run = self._full_window(lane)
         effort, given = run.effort, settings.shots or lane.default_shots
-        shots = given or max(effort.shots // _SHOTS_DIVISOR, min(effort.shots, _LEAST_SHOTS))
+        shots = given or max(effort.shots // 4, min(effort.shots, TUNING.device_shots))
         jobs = math.ceil((run.plan().jobs or UNLIMITED) / effort.sets_per_job) + (
             effort.sets_per_job > 1
         )
         # Only circuits with equally many parameter sets are joined.
         is_even = effort.sets_per_job == 1 and settings.optimizer is None
         abreast = self._shared.abreast if is_even else 1
-        return Schedule(
+        return RoundPlanner(
             self._sweep, abreast, jobs, shots, effort.sets_per_job, bool(settings.shots)
         )
 
@@ -114,7 +160,7 @@ class DeviceSearch(Search):
             ]
             progress.round, reason = None, next(iter(ended), "")
             for outcome in outcomes:
-                self._merge(outcome)
+                self._merge(outcome, improves=not (reason or failure))
             # A round that was cut short is solved again, unless there is nothing to pay with.
             if not reason and isinstance(failure, BudgetExhausted | None):
                 self._rest(force=True)
@@ -128,7 +174,7 @@ class DeviceSearch(Search):
         self._device.close()
         return self._ending()
 
-    def _solve(self, step: Round) -> tuple[list[Outcome], BaseException | None]:
+    def _solve(self, step: Round) -> tuple[list[WindowOutcome], BaseException | None]:
         limit = self._settings.time_limit or math.inf
         self._round_ends = self._limits.seconds + limit
         lanes, tasks = self._shared.lanes[: step.windows], []
@@ -136,5 +182,5 @@ class DeviceSearch(Search):
             most = step.jobs * self._schedule.sets * step.shots
             lane.ledger = seat.ledger = Ledger(most, step.jobs, is_timed=True)
             settings = replace(self._settings_for(window), shots=step.shots)
-            tasks.append(partial(solve_window, settings, *self._task(window), device=lane))
+            tasks.append(partial(self._job(window, settings), device=lane))
         return run_in_step(self._shared.sampler, [seat for _, seat in lanes], tasks)

@@ -12,10 +12,10 @@ from qiskit_mbo._types import FilePath, Seed
 from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
 from qiskit_mbo.algorithms.cycling.reporting import build_result
 from qiskit_mbo.algorithms.cycling.run import Run
-from qiskit_mbo.algorithms.decomposition.cluster import Cluster
 from qiskit_mbo.algorithms.decomposition.on_device import DeviceSearch
-from qiskit_mbo.algorithms.decomposition.plan import Plan
-from qiskit_mbo.algorithms.decomposition.search import Search
+from qiskit_mbo.algorithms.decomposition.plan import TUNING, WindowSettings
+from qiskit_mbo.algorithms.decomposition.search import WindowSearch
+from qiskit_mbo.algorithms.decomposition.workers import Cluster
 from qiskit_mbo.algorithms.results.records import Details, HistoryEntry, RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.search.allowance import Allowance
@@ -44,10 +44,6 @@ from qiskit_mbo.sampling.devices.ledger import Ledger
 
 if TYPE_CHECKING:
     from distributed import Client
-
-_DEFAULT_QUBITS = 128
-# QAOA is simulated as a whole statevector.
-_DEFAULT_QAOA_QUBITS = 14
 
 
 class DecompositionOptimizer(OptimizationAlgorithm):
@@ -114,7 +110,7 @@ class DecompositionOptimizer(OptimizationAlgorithm):
             check_run_controls(time_limit, seed)
             pool = Cluster(pool)
             workers = workers or pool.threads(time_limit) or None
-        self._plan = Plan(
+        self._plan = WindowSettings(
             inner,
             max_qubits,
             time_limit,
@@ -216,7 +212,7 @@ class DecompositionOptimizer(OptimizationAlgorithm):
         return stage
 
 
-def _reduce(source: ProgramArrays, plan: Plan) -> Reduction:
+def _reduce(source: ProgramArrays, plan: WindowSettings) -> Reduction:
     return reduce_program(
         source,
         decide=plan.presolve,
@@ -226,20 +222,20 @@ def _reduce(source: ProgramArrays, plan: Plan) -> Reduction:
     )
 
 
-def _on_device(plan: Plan) -> tuple[Plan, int]:
+def _on_device(plan: WindowSettings) -> tuple[WindowSettings, int]:
     """The plan with its backend looked up once, and the width of a window."""
-    settings, width = plan.settings, plan.max_qubits or _DEFAULT_QUBITS
+    settings, width = plan.settings, plan.max_qubits or TUNING.qubits
     if settings is None:
         return plan, width
     if settings.backend is not None:
         settings = replace(settings, backend=resolve_backend(settings.backend))
     device = Device(sampler=settings.sampler, backend=settings.backend)
     if settings.family == "qaoa" and plan.max_qubits is None and not device.is_device:
-        width = _DEFAULT_QAOA_QUBITS
+        width = TUNING.qaoa_qubits
     return replace(plan, inner=settings), min(width, device.max_qubits or width)
 
 
-def _as_one_run(plan: Plan, settings: Settings) -> Settings:
+def _as_one_run(plan: WindowSettings, settings: Settings) -> Settings:
     limits = [limit for limit in (plan.time_limit, settings.time_limit) if limit]
     callbacks = [callback for callback in (settings.callback, plan.callback) if callback]
 
@@ -257,7 +253,7 @@ def _as_one_run(plan: Plan, settings: Settings) -> Settings:
 
 
 def _search(
-    plan: Plan, reduction: Reduction, max_qubits: int, limits: Limits, ledger: Ledger
-) -> Search:
-    kind = DeviceSearch if plan.settings and plan.settings.is_paid else Search
+    plan: WindowSettings, reduction: Reduction, max_qubits: int, limits: Limits, ledger: Ledger
+) -> WindowSearch:
+    kind = DeviceSearch if plan.settings and plan.settings.is_paid else WindowSearch
     return kind(plan, reduction, max_qubits, limits, ledger)

@@ -2,29 +2,33 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 
 import numpy as np
+from qiskit_optimization.algorithms import OptimizationAlgorithm
 
 from qiskit_mbo._types import Floats
-from qiskit_mbo.algorithms.aids.warm_start import WarmStart, no_suggestion
 from qiskit_mbo.algorithms.cycling.planning import within_caps
 from qiskit_mbo.algorithms.cycling.run import Run
-from qiskit_mbo.algorithms.decomposition.cutting.growth import Grower
-from qiskit_mbo.algorithms.decomposition.cutting.windows import WindowMaker
-from qiskit_mbo.algorithms.decomposition.plan import Plan
-from qiskit_mbo.algorithms.decomposition.pool import (
-    WINDOWS_PER_WORKER,
-    Pool,
-    SchedulerLost,
-    Ticket,
-    WorkerLost,
+from qiskit_mbo.algorithms.decomposition.neighborhoods import Grower, Neighborhoods
+from qiskit_mbo.algorithms.decomposition.plan import TUNING, WindowSettings
+from qiskit_mbo.algorithms.decomposition.state import Window, WindowAnswer, WindowState
+from qiskit_mbo.algorithms.decomposition.window import (
+    WindowOutcome,
+    is_simulated,
+    solve_window,
+    window_settings,
 )
-from qiskit_mbo.algorithms.decomposition.start import greedy_starts, locally_improved
-from qiskit_mbo.algorithms.decomposition.state import Answer, Progress, Window
-from qiskit_mbo.algorithms.decomposition.whole import WholeSearch
-from qiskit_mbo.algorithms.decomposition.worker import Outcome, is_simulated, window_settings
+from qiskit_mbo.algorithms.decomposition.workers import (
+    ClusterLost,
+    Ticket,
+    WindowPool,
+    WorkerLost,
+    cpu_count,
+)
+from qiskit_mbo.algorithms.heuristics.local_search import LocalSearch
 from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry, RunPlan
 from qiskit_mbo.algorithms.search.checkpoint import (
     Checkpoint,
@@ -37,27 +41,13 @@ from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Limits, OutOfTime,
 from qiskit_mbo.algorithms.search.settings import Settings, generator
 from qiskit_mbo.converters.reduction import Reduction
 from qiskit_mbo.problems.evaluation import with_best_continuous
-from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.ledger import Ledger
 
-# In sweeps, each of which has enough windows to cover the problem once.
-_PATIENCE = 20
-_PATIENCE_WITH_TIME_LIMIT = 80
-_MOST_SWEEPS = 100
-_LEAST_SWEEP = 4
-_FRUGAL_SWEEPS = (2, 5)
-# Without a time limit, large problems get fewer sweeps: this many windows, within these bounds.
-_USUAL_SWEEPS = 15
-_WINDOWS = (3_000, 15_000)
-# Below this, starting other processes takes longer than it saves.
-_LEAST_BITS_FOR_WORKERS = 400
-_WINDOWS_APART = 8
-_MOST_LOST_IN_A_ROW = 8
 _ENDS_SEARCH = ("budget", "sampler_failed", "interrupted", "callback")
 
 
-class Search:
+class WindowSearch:
     """One decomposition.
 
     Windows are merged in the order in which they were cut, and a new one is cut after each
@@ -67,50 +57,65 @@ class Search:
     _is_paid = False
 
     def __init__(
-        self, plan: Plan, reduction: Reduction, max_qubits: int, limits: Limits, ledger: Ledger
+        self,
+        plan: WindowSettings,
+        reduction: Reduction,
+        max_qubits: int,
+        limits: Limits,
+        ledger: Ledger,
     ) -> None:
         self._plan, self._reduction, self._limits, self._ledger = plan, reduction, limits, ledger
         self._arrays = arrays = reduction.arrays
         self._rng = generator(plan.seed)
-        self._workers = 1 if plan.is_serial else plan.workers or _cpu_count()
-        warms = plan.settings is not None and plan.settings.warm_start is not False
-        suggest = WarmStart(arrays, limits.seconds_left) if warms else no_suggestion
-        copies = 1 if plan.executor is None else self._workers
-        self._maker, self._max_qubits = WindowMaker(arrays, max_qubits, copies, suggest), max_qubits
-        self._set_pace(math.ceil(self._maker.num_open_bits / max_qubits))
+        self._workers = 1 if plan.is_serial else plan.workers or cpu_count()
+        self._windows = Neighborhoods(arrays, max_qubits, self._workers if plan.executor else 1)
+        self._set_pace(math.ceil(self._windows.num_open_bits / max_qubits))
         self._checkpoint = Checkpoint()
         if plan.checkpoint is not None:
-            seed = None if isinstance(plan.seed, np.random.Generator) else plan.seed
-            identity = {"max_qubits": max_qubits, "variables": arrays.num_variables, "seed": seed}
-            identity["folds"] = folds_in(stored_settings(plan.checkpoint))
-            parts = reduction.source, identity, self._rng, ledger
+            parts = reduction.source, self._identity(max_qubits), self._rng, ledger
             self._checkpoint = CheckpointFile(plan.checkpoint, *parts, is_paid=self._is_paid)
-        self.progress = Progress(Answer.at(arrays, arrays.resting_point()))
+        self.progress = WindowState(WindowAnswer.at(arrays, arrays.resting_point()))
+
+    def _identity(self, max_qubits: int) -> dict[str, object]:
+        """What must be the same for a checkpoint to resume."""
+        plan, stored = self._plan, stored_settings(self._plan.checkpoint)
+        identity: dict[str, object] = {
+            "max_qubits": max_qubits,
+            "variables": self._arrays.num_variables,
+            "seed": None if isinstance(plan.seed, np.random.Generator) else plan.seed,
+            "folds": folds_in(stored),
+        }
+        # Older checkpoints do not say how their windows were solved.
+        if stored is None or "optimizer" in stored:
+            identity["optimizer"] = "" if plan.settings else type(plan.inner).__name__
+            if settings := plan.settings:
+                identity["ansatz"] = settings.family
+                identity |= {name: getattr(settings, name) for name in ("shots", "alpha", "reps")}
+        return identity
 
     def _set_pace(self, sweep: int) -> None:
         """How many windows are out at once, how many there may be, and how many in vain."""
-        plan, workers, max_qubits = self._plan, self._workers, self._max_qubits
-        self._depth = 1 if plan.is_serial else WINDOWS_PER_WORKER * max(workers, 2)
-        if self._maker.is_coupled and not (plan.workers or plan.executor):
-            # Each of these windows anneals on two cores, and is soon out of date.
-            is_wide = self._maker.num_open_bits > _WINDOWS_APART * max_qubits
-            self._depth = workers = max(1, workers // 2) if is_wide else 1
-        self._workers = workers
-        patience, sweeps = _PATIENCE_WITH_TIME_LIMIT if plan.time_limit else _PATIENCE, _MOST_SWEEPS
+        plan = self._plan
+        self._depth = 1 if plan.is_serial else TUNING.windows_per_worker * max(self._workers, 2)
+        patience, sweeps = TUNING.patience[bool(plan.time_limit)], TUNING.most_sweeps
         if plan.is_serial and not (plan.settings and is_simulated(plan.settings)):
-            patience, sweeps = _FRUGAL_SWEEPS
-        elif self._maker.is_coupled:
-            patience, sweeps = (patience // 4, sweeps // 4)
-        elif sweep:
-            sweep = max(sweep, _LEAST_SWEEP)
-        grown = min(sweeps * sweep, max(int(np.clip(_USUAL_SWEEPS * sweep, *_WINDOWS)), sweep))
+            patience, sweeps = TUNING.frugal_sweeps
+        elif not self._windows.is_coupled:
+            sweep = sweep and max(sweep, 4)
+        usual, fewest, most = TUNING.most_windows
+        grown = min(sweeps * sweep, max(min(max(usual * sweep, fewest), most), sweep))
         self._patience = max(patience * sweep, 10)
-        self._planned = self._maker.num_closed + (math.inf if plan.time_limit and sweep else grown)
+        self._planned = self._windows.num_closed + (
+            math.inf if plan.time_limit and sweep else grown
+        )
 
     def plan(self) -> RunPlan:
         """The circuit of a full window, and what all windows together may use."""
         assert self._plan.settings is not None
-        windows = (self._maker.num_closed, True), (self._planned - self._maker.num_closed, False)
+        windows = (
+            (self._windows.num_closed, True),
+            (self._planned - self._windows.num_closed, False),
+        )
         plans = [(n, self._full_window(is_closed=kind).plan()) for n, kind in windows if n]
         jobs = sum(count * either(one.jobs, math.inf) for count, one in plans)
         shots = sum(count * either(one.shots, math.inf) for count, one in plans)
@@ -120,15 +125,15 @@ class Search:
 
     def _full_window(self, device: Device | None = None, *, is_closed: bool = False) -> Run:
         arrays, point = self._arrays, self._arrays.resting_point()
-        free = Grower(arrays, arrays.integral).grow(point, self._maker.width, generator(0))
+        free = Grower(arrays, arrays.integral).grow(point, self._windows.width, generator(0))
         assert self._plan.settings is not None
         window = arrays.restrict(free, point)
         settings = window_settings(self._plan.settings, window, is_closed)
         return Run(window, replace(settings, presolve=False, penalty=None), device)
 
     def run(self, start: Floats | None) -> str:
-        """Search until something stops it, and say what did."""
-        stored = self._checkpoint.load(Progress)
+        """WindowSearch until something stops it, and say what did."""
+        stored = self._checkpoint.load(WindowState)
         try:
             if stored:
                 self.progress = stored
@@ -141,32 +146,27 @@ class Search:
         finally:
             self._checkpoint.save()
         if reason != "interrupted":
-            self._offer(
-                with_best_continuous(
-                    self._arrays, self.progress.answer.point, self._limits.seconds_left
-                ),
-                "windows",
-            )
+            self._offer(self._completed(self.progress.answer.point), "windows")
         return reason
 
-    def _offer(self, point: Floats, source: str) -> None:
-        self.progress.offer(Answer.at(self._arrays, point), source)
+    def _offer(self, point: Floats, source: str) -> bool:
+        return self.progress.offer(WindowAnswer.at(self._arrays, point), source)
 
-    def _anneal(self, turn: int) -> bool:
-        if not (self._plan.local_search and self._maker.num_open_bits and self._whole.applies):
-            return False
-        point = self._whole.annealed(self.progress.answer.point, turn, self._rng)
-        return self.progress.offer(Answer.at(self._arrays, point), "local_search")
+    def _completed(self, point: Floats) -> Floats:
+        return with_best_continuous(self._arrays, point, self._limits.seconds_left)
 
-    @cached_property
-    def _whole(self) -> WholeSearch:
-        is_coupled = self._maker.is_coupled
-        return WholeSearch(self._arrays, self._limits.seconds_left, is_coupled=is_coupled)
+    def _search_whole(self, start: Floats, work: float, source: str) -> bool:
+        """Search all variables at once, since good moves reach further than a window does."""
+        search = LocalSearch(self._arrays, until_feasible=source == "greedy_start")
+        point = search.search(start, work, self._rng, self._limits.seconds_left)
+        return self._offer(point, source) | self._offer(self._completed(point), source)
 
     def _begin(self, start: Floats | None) -> None:
         plan, progress, reduction = self._plan, self.progress, self._reduction
+        arrays, resting = self._arrays, self._arrays.resting_point()
+        work = 1e-5 * (arrays.rows.nnz + len(arrays.costs))
         if plan.presolve:
-            before = Answer.at(reduction.source, reduction.source.resting_point())
+            before = WindowAnswer.at(reduction.source, reduction.source.resting_point())
             comparable = not (before.violation or progress.answer.violation)
             gain = max(0.0, before.cost - progress.answer.cost) if comparable else 0.0
             progress.contributions["presolve"] = Contribution(
@@ -176,23 +176,19 @@ class Search:
             self._offer(reduction.project(start), "initial_solution")
         if plan.greedy_start:
             progress.contributions["greedy_start"] = Contribution()
-            for tried, point in enumerate(
-                greedy_starts(self._arrays, self._limits.seconds_left), 1
-            ):
-                self._offer(point, "greedy_start")
-                if tried % 2 == 0 and self._arrays.is_feasible(point):
-                    break
+            wanted = np.where(arrays.integral, arrays.costs[: len(resting)] < 0, resting)
+            self._search_whole(wanted, work, "greedy_start")
         if plan.local_search:
             progress.contributions["local_search"] = Contribution()
-            if not progress.answer.violation:
-                self._offer(locally_improved(self._arrays, progress.answer.point), "local_search")
-            self._anneal(1)
+            self._search_whole(progress.answer.point, work, "local_search")
         progress.contributions["windows"] = Contribution()
 
     def _improve(self) -> str:
         progress, plan = self.progress, self._plan
-        is_small = self._reduction.num_bits < _LEAST_BITS_FOR_WORKERS and not plan.workers
-        pool = Pool(None if plan.is_serial else plan.executor, 1 if is_small else self._workers)
+        is_small = self._reduction.num_bits < TUNING.bits_for_workers and not plan.workers
+        pool = WindowPool(
+            None if plan.is_serial else plan.executor, 1 if is_small else self._workers
+        )
         tickets: list[Ticket] = []
         lost = 0
         try:
@@ -208,15 +204,16 @@ class Search:
                 ]
                 try:
                     outcome = pool.collect(tickets[0], self._seconds_left())
-                except SchedulerLost:
-                    message = "The Dask scheduler is lost, so the search goes on on this computer."
+                except ClusterLost as error:
+                    message = f"{error}, so the search goes on on this computer."
+                    pool.close()
                     self._rest(force=True)
                     warnings.warn(message, RuntimeWarning, stacklevel=2)
-                    pool = Pool(None, 1 if is_small else min(self._workers, _cpu_count()))
+                    pool = WindowPool(None, 1 if is_small else min(self._workers, cpu_count()))
                     tickets = []
                     continue
                 except WorkerLost as error:
-                    if (lost := lost + 1) > _MOST_LOST_IN_A_ROW:
+                    if (lost := lost + 1) > TUNING.most_lost:
                         message = f"The workers failed, so the result is the best so far. {error}"
                         warnings.warn(message, RuntimeWarning, stacklevel=2)
                         return "workers_failed"
@@ -226,7 +223,7 @@ class Search:
                 lost = 0
                 self._ledger.add(outcome.jobs, outcome.shots, outcome.qpu_seconds)
                 self._ledger.job_ids += outcome.job_ids
-                self._merge(outcome)
+                self._merge(outcome, improves=outcome.stop_reason not in _ENDS_SEARCH)
                 # A window that was cut short is solved again, in full, when the search resumes.
                 if outcome.stop_reason not in _ENDS_SEARCH:
                     self._rest(force=bool(outcome.job_ids))
@@ -235,15 +232,17 @@ class Search:
                 if outcome.stop_reason in _ENDS_SEARCH:
                     return outcome.stop_reason
         finally:
-            pool.close(tickets)
+            pool.close()
 
     def _open_window(self) -> None:
         progress = self.progress
-        progress.pending.append(self._maker.make(progress.opened, progress.answer.point, self._rng))
+        progress.pending.append(
+            self._windows.make(progress.opened, progress.answer.point, self._rng)
+        )
         progress.opened += 1
 
     def _ending(self) -> str:
-        is_capped = self._maker.num_closed < self._planned <= self.progress.opened
+        is_capped = self._windows.num_closed < self._planned <= self.progress.opened
         return "maxiter" if is_capped else "converged"
 
     def _wants_more(self) -> bool:
@@ -256,9 +255,9 @@ class Search:
             raise OutOfTime
         return left
 
-    def _submit(self, pool: Pool, window: Window) -> Ticket:
+    def _submit(self, pool: WindowPool, window: Window) -> Ticket:
         inner = self._settings_for(window) if self._plan.settings else self._plan.inner
-        return pool.submit(inner, *self._task(window))
+        return pool.submit(self._job(window, inner))
 
     def _settings_for(self, window: Window) -> Settings:
         settings, ledger = self._plan.settings, self._ledger
@@ -272,17 +271,22 @@ class Search:
             max_jobs=ledger.max_jobs and max(1, ledger.max_jobs - ledger.jobs),
         )
 
-    def _task(self, window: Window) -> tuple[ProgramArrays, Floats, bool]:
-        return self._maker.cut(window), window.base[window.variables], window.is_closed
+    def _job(
+        self, window: Window, inner: Settings | OptimizationAlgorithm
+    ) -> Callable[[], WindowOutcome]:
+        start = window.base[window.variables]
+        return partial(solve_window, inner, self._windows.cut(window), start, window.is_closed)
 
-    def _merge(self, outcome: Outcome) -> None:
+    def _merge(self, outcome: WindowOutcome, *, improves: bool) -> None:
         progress = self.progress
         window, before = progress.pending.pop(0), progress.answer
-        improved = progress.offer(self._maker.merged(before, window, outcome.values), "windows")
+        improved = progress.offer(self._windows.merged(before, window, outcome.values), "windows")
         if improved and outcome.found_by and not progress.answer.violation:
             progress.credit(f"windows/{outcome.found_by}", before, progress.answer)
-        if outcome.stop_reason not in _ENDS_SEARCH and len(progress.history) % self._workers == 0:
-            improved |= self._anneal(len(progress.history) // self._workers + 2)
+        waiting = (len(progress.history) + 1) % TUNING.windows_per_turn
+        if improves and not waiting and self._plan.local_search and self._windows.num_open_bits:
+            work = TUNING.windows_per_turn * TUNING.work_per_window[bool(self._plan.time_limit)]
+            improved |= self._search_whole(progress.answer.point, work, "local_search")
         answer, sense = progress.answer, self._arrays.sense
         progress.fruitless = 0 if improved or window.is_closed else progress.fruitless + 1
         progress.kept_constraints |= dict.fromkeys(outcome.kept_constraints, 1)
@@ -295,9 +299,3 @@ class Search:
     def _rest(self, *, force: bool) -> None:
         if self._plan.checkpoint is not None:
             self._checkpoint.rest(self.progress.copy(), force=force)
-
-
-def _cpu_count() -> int:
-    from loky import cpu_count
-
-    return int(cpu_count())

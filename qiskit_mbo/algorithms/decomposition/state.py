@@ -6,7 +6,6 @@ A checkpoint stores these fields by name: a change here is a new checkpoint vers
 from dataclasses import dataclass, field, replace
 
 from qiskit_mbo._types import Floats
-from qiskit_mbo.algorithms.decomposition.rounds import Round
 from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry
 from qiskit_mbo.algorithms.search.formulation import total_violation
 from qiskit_mbo.algorithms.search.incumbent import is_better
@@ -14,7 +13,7 @@ from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 
 @dataclass(frozen=True)
-class Answer:
+class WindowAnswer:
     """A point of the reduced program."""
 
     point: Floats
@@ -22,10 +21,10 @@ class Answer:
     cost: float
 
     @classmethod
-    def at(cls, arrays: ProgramArrays, point: Floats) -> "Answer":
+    def at(cls, arrays: ProgramArrays, point: Floats) -> "WindowAnswer":
         return cls(point, float(total_violation(arrays, point)), float(arrays.cost(point)))
 
-    def beats(self, other: "Answer") -> bool:
+    def beats(self, other: "WindowAnswer") -> bool:
         return is_better(self.violation, self.cost, other.violation, other.cost)
 
 
@@ -39,14 +38,23 @@ class Window:
     is_closed: bool
 
 
+@dataclass(frozen=True)
+class Round:
+    """So many windows, each with at most so many jobs, and so many shots an evaluation."""
+
+    windows: int
+    jobs: int
+    shots: int
+
+
 @dataclass
-class Progress:
+class WindowState:
     """A decomposition. ``pending`` windows are out for solving, oldest first.
 
     On a device, ``round`` is what those were granted.
     """
 
-    answer: Answer
+    answer: WindowAnswer
     found_by: str = "presolve"
     contributions: dict[str, Contribution] = field(default_factory=dict)
     pending: list[Window] = field(default_factory=list)
@@ -58,7 +66,7 @@ class Progress:
     kept_constraints: dict[str, int] = field(default_factory=dict)
     round: Round | None = None
 
-    def offer(self, answer: Answer, source: str) -> bool:
+    def offer(self, answer: WindowAnswer, source: str) -> bool:
         """Move to ``answer`` unless it is worse. Returns whether it is better."""
         old = self.answer
         improves = answer.beats(old)
@@ -70,11 +78,11 @@ class Progress:
             self.answer = answer
         return improves
 
-    def credit(self, source: str, old: Answer, new: Answer) -> None:
+    def credit(self, source: str, old: WindowAnswer, new: WindowAnswer) -> None:
         gain = Contribution(1, 0.0 if old.violation else old.cost - new.cost)
         self.contributions[source] = self.contributions.get(source, Contribution()) + gain
 
-    def copy(self) -> "Progress":
+    def copy(self) -> "WindowState":
         return replace(
             self,
             contributions=dict(self.contributions),

@@ -7,12 +7,16 @@ class Walk:
     best_cost: float
     best_violation: float
     work: int
-    moves: int
-    temperature: float
     until_feasible: bool
-    def __init__(self, model: object, tuning: dict[str, float]) -> None: ...
+    def __init__(self, model: object) -> None: ...
     def restart(self, start: Floats, seed: int) -> None: ...
-    def tabu_search(self, work: int, tenure: float, deadline: Deadline) -> None: ...
+    def tabu_search(self, work: int, rates: dict[str, float], deadline: Deadline) -> None: ...
     def anneal(
-        self, work: int, first: float, last: float, is_strict: bool, deadline: Deadline
+        self,
+        work: int,
+        rates: dict[str, float],
+        first: float,
+        last: float,
+        is_strict: bool,
+        deadline: Deadline,
     ) -> None: ...

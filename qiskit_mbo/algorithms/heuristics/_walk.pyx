@@ -15,46 +15,32 @@ import numpy as np
 
 # The work between two looks at the clock.
 cdef int64_t WORK_PER_LOOK = 200000
+# The most work for one scan of the tabu search. Small models are scanned whole.
+cdef int64_t WORK_PER_SCAN = 3000
+# Past this many times its first weight, a row's weight would drown the objective in rounding.
+cdef double HEAVIEST = 1e7
 
 
 cdef struct Row:
-    double activity  # with the move that is being tried
-    double settled  # without it
-    double lower  # both limits include the tolerance
-    double upper
-    double weight_below
-    double weight_above
-    double tolerance
+    double activity, settled  # with the move that is being tried, and without it
+    double lower, upper  # both include the tolerance
+    double weight_below, weight_above, tolerance
     double unit  # the first weight: one over a typical coefficient
 
 
 cdef struct Move:
     Py_ssize_t variable
-    double step
-    double score
+    double step, score
 
 
 cdef struct Totals:
-    double cost
-    double penalty
+    double cost, penalty
     Py_ssize_t broken
 
 
-cdef struct Tuning:
-    double tenure
-    double tenure_share
-    double increment
-    double growth
-    double pressure
-    double relief
-    double hinge
-    double scan_work
-    double rows_sampled
-    double soft_growth
-    double soft_relief
-    double chain
-    double tries
-    double response
+cdef struct Rates:
+    # See `WalkRates`.
+    double increment, growth, pressure, relief, tilt, tenure, tries, links, recent
 
 
 cdef inline double positive(double value) noexcept nogil:
@@ -79,20 +65,22 @@ cdef class Walk:
     cdef const Py_ssize_t[::1] column_starts, entry_row, row_starts, row_entry, row_variable
     cdef const Py_ssize_t[::1] link_starts, link_entry, pair_starts, pair_variable
     cdef const Py_ssize_t[::1] defining_entry, follower, cached_ends
-    cdef const double[::1] linear, square, link_value, pair_value, costs, curvature
+    cdef const Py_ssize_t[::1] member_starts, member_of, factor_starts, factor, factor_entry
+    cdef const double[::1] member_weight
+    cdef const double[::1] linear, square, link_value, pair_value, curvature
     cdef const double[::1] lower, upper, row_coefficient, reach, target
     cdef const double[:, ::1] dense
-    cdef const unsigned char[::1] integral, is_cached, leads
-    cdef Tuning tuning
+    cdef const unsigned char[::1] integral, is_cached, leads, is_priced
+    cdef Rates rates
     cdef Py_ssize_t size, num_rows
     cdef bint is_dense
 
     cdef Row[::1] rows
-    cdef double[::1] slope, gradient, direction, cached_penalty
+    cdef double[::1] costs, slope, gradient, direction, cached_penalty
     cdef int64_t[::1] tabu_until
-    cdef Py_ssize_t[::1] violated, violated_place
+    cdef Py_ssize_t[::1] violated, violated_place, recent
     cdef Py_ssize_t num_violated, cursor
-    cdef double cost, objective_weight, increment, resolution
+    cdef double temperature, cost, constant, scale, cost_unit, resolution
     cdef int64_t turn, next_refresh, next_look
     cdef bint keeps_cache
     cdef uint64_t random
@@ -109,38 +97,40 @@ cdef class Walk:
 
     cdef readonly double[::1] point, best
     cdef readonly double best_cost, best_violation
-    cdef readonly int64_t work, moves
-    cdef public double temperature
+    cdef readonly int64_t work
     cdef public bint until_feasible
 
-    def __init__(self, model, tuning):
+    def __init__(self, model):
         self.column_starts, self.entry_row, self.linear = model.columns
         self.row_starts, self.row_variable, self.row_coefficient = model.rows
         self.link_starts, self.link_entry, self.link_value = model.links
         self.pair_starts, self.pair_variable, self.pair_value = model.couplings
+        self.member_starts, self.member_of, self.member_weight = model.members
+        self.factor_starts, self.factor, self.factor_entry = model.monomials
         self.row_entry, self.square, self.reach = model.row_entry, model.square, model.reach
-        self.costs, self.curvature, self.dense = model.costs, model.curvature, model.dense
+        self.costs, self.curvature, self.dense = model.costs.copy(), model.curvature, model.dense
         self.lower, self.upper, self.integral = model.lower, model.upper, model.integral
         self.follower, self.defining_entry = model.follower, model.defining_entry
         self.target, self.leads = model.target, model.leads
         self.is_cached, self.cached_ends = model.is_cached, model.cached_ends
-        self.tuning, self.is_dense = tuning, model.dense.size > 0
+        self.is_priced, self.recent = model.is_priced, np.zeros(256, np.intp)
+        self.is_dense, self.cost_unit = model.dense.size > 0, model.cost_unit
         self.size, self.num_rows = size, count = len(model.lower), len(model.reach)
         fields = "activity settled lower upper weight_below weight_above tolerance unit".split()
         rows = np.zeros(count, [(name, float) for name in fields])
         rows["lower"], rows["upper"] = model.row_lower, model.row_upper
         rows["tolerance"], rows["unit"] = model.row_tolerance, model.row_unit
         rows["weight_below"] = rows["weight_above"] = model.row_unit
-        self.rows, self.slope = rows, np.zeros(len(model.square))
-        self.point, self.best, self.gradient = np.zeros((3, size))
+        self.rows, self.slope = rows, np.zeros(len(model.square) + size)
+        self.gradient = self.slope[len(model.square):]
+        self.point, self.best = np.zeros((2, size))
         self.direction, self.cached_penalty = np.zeros((2, size))
         self.violated, self.violated_place = np.zeros((2, count), np.intp)
         self.tabu_until = np.zeros(size, np.int64)
         self.trail = np.zeros(2 * size + 64, np.intp)
         self.trail_value, self.trail_step = np.zeros((2, len(self.trail)))
         self.unsaved, self.is_unsaved = np.zeros(size, np.intp), np.zeros(size, np.uint8)
-        self.objective_weight, self.increment = 1 / model.cost_unit, 1.0
-        self.temperature, self.resolution = 0.1 * model.cost_unit, model.resolution
+        self.scale, self.temperature, self.resolution = 1.0, model.cost_unit / 10, model.resolution
 
     def restart(self, const double[::1] start, uint64_t seed):
         """Go to ``start``, which becomes the best point. The weights are kept."""
@@ -185,6 +175,27 @@ cdef class Walk:
         self.work += self.link_starts[variable + 1] - self.link_starts[variable]
         if not self.is_dense:
             self.add_to_gradient(variable, step)
+        for link in range(self.member_starts[variable], self.member_starts[variable + 1]):
+            self.add_to_factors(self.member_of[link], variable, step * self.member_weight[link])
+
+    cdef inline void add_to_factors(
+        self, Py_ssize_t monomial, Py_ssize_t moved, double change
+    ) noexcept nogil:
+        # Each other factor's slope changes by `change` times the product of the remaining ones.
+        cdef Py_ssize_t first = self.factor_starts[monomial], end = self.factor_starts[monomial + 1]
+        cdef Py_ssize_t place, zero = 0, zeros = 0
+        cdef double value
+        self.work += end - first
+        for place in range(first, end):
+            value = 1.0 if self.factor[place] == moved else self.point[self.factor[place]]
+            zeros, zero = zeros + (value == 0), zero + place * (value == 0)
+            change *= value + (value == 0)
+        if zeros == 1:
+            self.slope[self.factor_entry[zero]] += change
+        elif not zeros:
+            for place in range(first, end):
+                if self.factor[place] != moved:
+                    self.slope[self.factor_entry[place]] += change / self.point[self.factor[place]]
 
     cdef void shift(self, Py_ssize_t variable, double step) noexcept nogil:
         cdef Py_ssize_t entry, first = self.column_starts[variable], broken = 0
@@ -367,6 +378,7 @@ cdef class Walk:
                     if self.keeps_cache:
                         self.update_cache(index, old)
             self.work += 10 + 4 * (self.column_starts[variable + 1] - self.column_starts[variable])
+            self.recent[below(&self.random, 256)] = variable
             if not self.is_unsaved[variable]:
                 self.is_unsaved[variable], self.unsaved[self.num_unsaved] = True, variable
                 self.num_unsaved += 1
@@ -400,31 +412,29 @@ cdef class Walk:
 
     cdef void refresh(self) noexcept nogil:
         # Work everything out from the point, which sheds the rounding errors of the updates.
-        cdef Py_ssize_t variable, entry, index
+        cdef Py_ssize_t variable, index
         cdef int64_t before = self.work
         cdef double value
-        self.slope[:], self.gradient[:] = self.linear, self.costs
-        for variable in range(self.size):
-            if self.point[variable]:
-                self.add_to_slopes(variable, self.point[variable])
-                if self.is_dense:
-                    self.add_to_gradient(variable, self.point[variable])
+        self.slope[:self.linear.shape[0]], self.gradient[:] = self.linear, self.costs
+        self.trail_value[1:self.size + 1] = self.point
+        self.point[:] = 0.0
         for index in range(self.num_rows):
             self.rows[index].activity = 0.0
-        self.cost, self.num_violated = 0.0, 0
         for variable in range(self.size):
-            # For a quadratic f with f(0) = 0, f(x) = x·(∇f(0) + ∇f(x)) / 2.
-            value = 0.5 * self.point[variable]
-            self.cost += value * (self.costs[variable] + self.gradient[variable])
-            for entry in range(self.column_starts[variable], self.column_starts[variable + 1]):
-                index = self.entry_row[entry]
-                self.rows[index].activity += value * (self.linear[entry] + self.slope[entry])
+            value = self.trail_value[variable + 1]
+            if value:
+                self.shift(variable, value)
+                self.length = 0
+                if self.is_dense:
+                    self.add_to_gradient(variable, value)
+        self.cost, self.num_violated = self.constant + self.tried.cost, 0
+        self.tried = Totals(0.0, 0.0, 0)
         for index in range(self.num_rows):
             self.rows[index].settled, self.violated_place[index] = self.rows[index].activity, -1
             self.list_if_violated(index)
         for variable in range(self.size):
             self.cache(variable)
-        self.work += 3 * self.slope.shape[0] + 5 * (self.size + self.num_rows)
+        self.work += self.slope.shape[0] + 5 * (self.size + self.num_rows)
         self.next_refresh = self.work + 200 * (self.work - before)
 
     cdef inline bint goes_on(self, int64_t end, Deadline deadline) noexcept nogil:
@@ -436,44 +446,49 @@ cdef class Walk:
             self.next_look = self.work + WORK_PER_LOOK
         return self.work < end and not (self.until_feasible and not self.best_violation)
 
-    # Weights
+    # Weights. That of the objective is `scale / cost_unit`, so raising `scale` fades all others.
 
-    cdef void reweigh(
-        self, double increment, double growth, double pressure, double relief
-    ) noexcept nogil:
-        # Raise the weights of the violated rows, or the objective's if the cost is the obstacle.
+    cdef void reweigh(self) noexcept nogil:
+        # Raise the weights of the violated rows, and the objective's if the cost is an obstacle.
         cdef Py_ssize_t place, index
+        cdef double rise, sign
+        cdef double* weight
         cdef Row old
         cdef Row* row
-        if not self.best_violation and (not self.num_violated or self.cost >= self.cutoff()):
-            self.objective_weight *= 1 + (relief if not self.num_violated else pressure)
-            self.increment *= 1 + (relief if not self.num_violated else pressure) * self.tuning.hinge
+        if not self.best_violation and self.cost >= self.cutoff():
+            self.scale *= 1 + (self.rates.pressure if self.num_violated else self.rates.relief)
         for place in range(self.num_violated):
             index = self.violated[place]
-            row = &self.rows[index]
-            old = row[0]
-            if row.activity < row.lower:
-                row.weight_below += increment * self.increment * row.unit + growth * row.weight_below
-            else:
-                row.weight_above += increment * self.increment * row.unit + growth * row.weight_above
+            row, old = &self.rows[index], self.rows[index]
+            sign = -1.0 if row.activity < row.lower else 1.0
+            weight = &row.weight_below if sign < 0 else &row.weight_above
+            rise = self.rates.increment * self.scale * row.unit + self.rates.growth * weight[0]
+            weight[0] += rise
+            if self.is_priced[index]:
+                rise = min(self.rates.tilt * rise / self.scale, 0.1 * row.unit)
+                self.add_to_multiplier(index, sign * rise * self.cost_unit)
             if self.keeps_cache:
                 self.update_cache(index, old)
-            if row.weight_below + row.weight_above > 1e9 * self.increment * row.unit:
-                self.increment *= 2
+            if weight[0] > HEAVIEST * self.scale * row.unit:
+                self.scale *= 2
         self.work += 10 + 6 * self.num_violated
-        if self.increment > 1e3:
-            self.rescale()
+        if self.scale > 1e3:
+            for index in range(self.num_rows):
+                row = &self.rows[index]
+                row.weight_below = max(row.weight_below / self.scale, row.unit / HEAVIEST)
+                row.weight_above = max(row.weight_above / self.scale, row.unit / HEAVIEST)
+            self.scale = 1.0
+            self.refresh()
 
-    cdef void rescale(self) noexcept nogil:
-        cdef Py_ssize_t index
-        cdef Row* row
-        for index in range(self.num_rows):
-            row = &self.rows[index]
-            row.weight_below = max(row.weight_below / self.increment, 1e-6 * row.unit)
-            row.weight_above = max(row.weight_above / self.increment, 1e-6 * row.unit)
-        self.objective_weight = min(max(self.objective_weight / self.increment, 1e-100), 1e100)
-        self.increment = 1.0
-        self.refresh()
+    cdef void add_to_multiplier(self, Py_ssize_t index, double change) noexcept nogil:
+        # Add a multiple of an equality to the cost, which changes no feasible point's cost.
+        cdef Py_ssize_t place
+        for place in range(self.row_starts[index], self.row_starts[index + 1]):
+            self.costs[self.row_variable[place]] += change * self.row_coefficient[place]
+            self.gradient[self.row_variable[place]] += change * self.row_coefficient[place]
+        self.constant -= change * self.target[index]
+        self.cost += change * (self.rows[index].activity - self.target[index])
+        self.work += self.row_starts[index + 1] - self.row_starts[index]
 
     # Tabu search
 
@@ -483,16 +498,17 @@ cdef class Walk:
             change = Totals(step * self.gradient[variable], self.cached_penalty[variable], 0)
         else:
             change = self.outcome(variable, step)
-        cdef double score = self.objective_weight * change.cost + change.penalty
+        cdef double score = change.cost * self.scale / self.cost_unit + change.penalty
         # Ties go to the variable that has rested longest.
-        score += 1e-13 * self.increment * (self.tabu_until[variable] - self.turn)
-        if score < best.score:
+        if score < best.score + 1e-9 and (
+            score < best.score - 1e-9 or self.tabu_until[variable] < self.tabu_until[best.variable]
+        ):
             best[0] = Move(variable, step, score)
 
     cdef void scan_row(self, Move* best, Py_ssize_t index) noexcept nogil:
         cdef Py_ssize_t first = self.row_starts[index], end = self.row_starts[index + 1]
         cdef Py_ssize_t place = first + below(&self.random, end - first), variable, _count
-        cdef int64_t limit = self.work + <int64_t>self.tuning.scan_work
+        cdef int64_t limit = self.work + WORK_PER_SCAN
         cdef Row* row = &self.rows[index]
         cdef double step, sign = 1.0 if row.activity < row.lower else -1.0
         for _count in range(end - first):
@@ -514,56 +530,56 @@ cdef class Walk:
     cdef void scan_variables(self, Move* best, Move* gaining) noexcept nogil:
         # The best moves, of all and of those that lower the cost, in the next stretch of variables.
         cdef Py_ssize_t variable = self.cursor, _count
-        cdef int64_t limit = self.work + <int64_t>self.tuning.scan_work
-        cdef double step
+        cdef int64_t limit = self.work + WORK_PER_SCAN
+        cdef double step, change, weight = self.scale / self.cost_unit
         for _count in range(self.size):
             variable = variable + 1 if variable + 1 < self.size else 0
-            self.work += 2
-            if self.tabu_until[variable] > self.turn:
-                continue
-            step = self.direction[variable] if self.is_cached[variable] else self.free_step(variable)
-            if step:
+            self.work += 1
+            if self.is_cached[variable]:
+                step = self.direction[variable]
+                change = step * self.gradient[variable]
+                if weight * change + self.cached_penalty[variable] > 1e-9 + (
+                    gaining.score if change < 0 else best.score
+                ) and self.work <= limit:
+                    continue
+            else:
+                step = self.free_step(variable)
+            if step and self.tabu_until[variable] <= self.turn:
                 self.consider(gaining if step * self.gradient[variable] < 0 else best, variable, step)
-                if self.work > limit:
-                    break
+            if self.work > limit:
+                break
         self.cursor = variable
         if gaining.score < best.score:
             best[0] = gaining[0]
 
     cdef void tabu_move(self) noexcept nogil:
         cdef Move best = Move(-1, 0.0, INFINITY), gaining = best, forced = best
-        cdef Py_ssize_t tenure
         self.turn += 1
         self.work += 30
         self.scan_variables(&best, &gaining)
-        if best.score > -1e-7 * self.increment:
-            self.reweigh(self.tuning.increment, self.tuning.growth, self.tuning.pressure, self.tuning.relief)
+        if best.score > -1e-7 * self.scale and self.num_rows:
+            self.reweigh()
             if self.num_violated:
-                if self.tuning.rows_sampled and not self.best_violation and self.cost >= self.cutoff():
-                    forced = gaining
-                else:
-                    self.scan_row(&forced, self.violated[below(&self.random, self.num_violated)])
-            elif self.num_rows:
+                self.scan_row(&forced, self.violated[below(&self.random, self.num_violated)])
+            else:
                 forced = gaining
             best = forced if forced.variable >= 0 else best
         if best.variable >= 0:
             self.attempt(best.variable, best.step)
             self.commit()
-            tenure = <Py_ssize_t>(self.tuning.tenure + self.tuning.tenure_share * self.size)
-            self.tabu_until[best.variable] = self.turn + 2 + below(&self.random, tenure)
-            self.moves += 1
+            self.tabu_until[best.variable] = (
+                self.turn + 2 + <int64_t>(self.rates.tenure * uniform(&self.random))
+            )
 
-    def tabu_search(self, int64_t work, double tenure, Deadline deadline):
-        """Make the best move that is not tabu, and at a local minimum raise the weights."""
+    def tabu_search(self, int64_t work, Rates rates, Deadline deadline):
+        """Make the best move that is not tabu. At a local minimum, reweigh and force a move."""
         cdef int64_t end = self.work + work
-        self.tuning.tenure = tenure
+        self.rates, self.keeps_cache = rates, True
         with nogil:
-            self.keeps_cache = True
             self.refresh()
             while self.goes_on(end, deadline):
                 self.tabu_move()
-            self.keeps_cache = False
-            self.turn += <int64_t>(self.tuning.tenure + self.tuning.tenure_share * self.size) + 2
+        self.keeps_cache, self.turn = False, self.turn + <int64_t>rates.tenure + 2
 
     # Annealing
 
@@ -571,7 +587,7 @@ cdef class Walk:
         # The best of a few moves that help a violated row, with the penalty at this price.
         cdef Py_ssize_t first = self.row_starts[index], end = self.row_starts[index + 1]
         cdef Py_ssize_t place = first + below(&self.random, end - first), variable, count
-        cdef Py_ssize_t tries = 1 + <Py_ssize_t>(self.tuning.tries * uniform(&self.random) ** 2)
+        cdef Py_ssize_t tries = 1 + <Py_ssize_t>(self.rates.tries * uniform(&self.random) ** 2)
         cdef Row* row = &self.rows[index]
         cdef double step, score, sign = 1.0 if row.activity < row.lower else -1.0
         cdef Move best = Move(-1, 0.0, INFINITY)
@@ -610,9 +626,9 @@ cdef class Walk:
     cdef double chain(self, Move move, double threshold, bint is_strict) noexcept nogil:
         # An ejection chain: make a move, and mend the rows that it breaks until the whole adds
         # at most `threshold`. Returns what it adds, or infinity if it was taken back.
-        cdef double price = 1 / self.objective_weight, change
+        cdef double price = self.cost_unit / self.scale, change
         cdef Py_ssize_t place = 0, index
-        cdef Py_ssize_t links = 2 + below(&self.random, <Py_ssize_t>self.tuning.chain)
+        cdef Py_ssize_t links = 2 + below(&self.random, <Py_ssize_t>self.rates.links)
         if is_strict and uniform(&self.random) < 0.5:
             price *= 100
         while move.variable >= 0 and self.length <= 2 * self.size:
@@ -635,35 +651,39 @@ cdef class Walk:
 
     cdef inline bint annealing_move(self, bint is_strict) noexcept nogil:
         # Returns whether a move uphill was made.
-        cdef Py_ssize_t variable = self.cursor + 1 if self.cursor + 1 < self.size else 0
+        cdef Py_ssize_t variable, index
+        if self.num_rows and uniform(&self.random) < self.rates.recent:
+            variable = self.recent[below(&self.random, self.recent.shape[0])]
+        else:
+            variable = self.cursor = self.cursor + 1 if self.cursor + 1 < self.size else 0
         cdef Move move = Move(variable, self.free_step(variable), 0.0)
-        cdef double change
-        self.cursor = variable
         self.turn += 1
         self.work += 8
-        if self.column_starts[variable] == self.column_starts[variable + 1]:
+        if self.num_rows and not self.turn & 15 and (self.num_violated or not is_strict):
+            self.reweigh()
+            if self.num_violated:
+                index = self.violated[below(&self.random, self.num_violated)]
+                move = self.mend(index, self.cost_unit / self.scale)
+        elif self.column_starts[variable] == self.column_starts[variable + 1]:
             if self.cost_change(variable, move.step) > 12 * self.temperature:
                 return False
-        if self.num_violated and not self.turn & 7:
-            move = self.mend(
-                self.violated[below(&self.random, self.num_violated)], 1 / self.objective_weight
-            )
-            self.reweigh(0.0, self.tuning.soft_growth, 0.0, 0.0)
-        elif not is_strict and not self.turn & 7:
-            self.reweigh(0.0, 0.0, 0.0, self.tuning.soft_relief)
         if not move.step:
             return False
         self.work += 20
-        change = self.chain(move, -self.temperature * log(1 - uniform(&self.random)), is_strict)
-        return 1e-6 * self.temperature < change < INFINITY
+        cdef double threshold = -self.temperature * log(1 - uniform(&self.random))
+        return 1e-6 * self.temperature < self.chain(move, threshold, is_strict) < INFINITY
 
-    def anneal(self, int64_t work, double first, double last, bint is_strict, Deadline deadline):
+    def anneal(
+        self, int64_t work, Rates rates, double first, double last, bint is_strict,
+        Deadline deadline,
+    ):
         """Steer the temperature so that the share of moves made uphill goes from first to last.
 
         With ``is_strict`` no move adds to the number of violated rows.
         """
         cdef int64_t start = self.work, count = 0
         cdef double wanted = first, response = 0.1, progress
+        self.rates = rates
         with nogil:
             while self.goes_on(start + work, deadline):
                 if self.annealing_move(is_strict):
@@ -673,7 +693,7 @@ cdef class Walk:
                     progress = <double>(self.work - start) / work
                     if not count & 255:
                         wanted = first * (last / first) ** progress
-                    response = min(0.1, self.tuning.response * progress / (wanted * count))
+                    # Respond within about a hundredth of the run, however many moves it has.
+                    response = min(0.1, 80 * progress / (wanted * count))
                     self.temperature *= 1 + 32 * wanted * response
                     self.temperature = min(max(self.temperature, 1e-100), 1e100)
-            self.moves += count

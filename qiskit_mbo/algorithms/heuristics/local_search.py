@@ -4,7 +4,7 @@ The row weights and the moves to a row's limit follow Feasibility Jump (Luteberg
 2023) and Local-MIP (Lin, Zou and Cai, 2024). The annealing moves by ejection chains.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass
 
 import numpy as np
 from scipy import sparse
@@ -12,64 +12,96 @@ from scipy import sparse
 from qiskit_mbo._runtime import Deadline
 from qiskit_mbo._types import Clock, Floats, Indices, Mask
 from qiskit_mbo.algorithms.heuristics._walk import Walk
-from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.polynomial import Polynomial
 from qiskit_mbo.problems.form.sparse_lists import SparseLists
 
 
 @dataclass(frozen=True)
-class WalkTuning:
-    tenure: float = 5
-    tenure_share: float = 0.0
-    increment: float = 0.05
-    growth: float = 0.01
-    pressure: float = 0.01
-    relief: float = 0.05
-    hinge: float = 0.0
-    scan_work: float = 4000
-    rows_sampled: float = 0
-    soft_growth: float = 0.01
-    soft_relief: float = 0.01
-    chain: float = 6
-    tries: float = 60
-    response: float = 100
+class WalkRates:
+    """How a walk adapts. No values suit all models, so each run draws them from a range.
+
+    Attributes:
+        increment: What a violated row's weight rises by, in typical costs for a typical step.
+        growth: The share of itself that it also rises by, so that any scale is soon reached.
+        pressure: How fast all weights fade while the point is both infeasible and too dear.
+        relief: How fast they fade while it is feasible.
+        tilt: The step of an equality's Lagrange multiplier, relative to that of its weight.
+        tenure: The most turns for which a variable that has moved is tabu.
+        tries: The most moves compared for one link of an ejection chain.
+        links: About the most links in a chain.
+        recent: The share of chains that start at a variable that has lately moved.
+    """
+
+    increment: float
+    growth: float
+    pressure: float
+    relief: float
+    tilt: float
+    tenure: float = 1
+    tries: float = 1
+    links: float = 1
+    recent: float = 1
+
+    def drawn(self, most: "WalkRates", rng: np.random.Generator) -> dict[str, float]:
+        """Values between these and ``most``, uniform in their logarithms."""
+        ends = np.log([astuple(self), astuple(most)])
+        return dict(zip(asdict(self), np.exp(rng.uniform(*ends)).tolist(), strict=True))
 
 
+_TABU = WalkRates(3e-4, 0.002, 0.002, 0.005, 0.7, 2), WalkRates(0.05, 0.02, 0.05, 0.1, 5, 8)
+_ANNEALING = (
+    WalkRates(1e-5, 0.003, 1e-5, 0.001, 0.2, tries=20, links=6, recent=0.05),
+    WalkRates(1e-3, 0.03, 1e-4, 0.02, 2, tries=200, links=24, recent=0.6),
+)
+# The share of moves that go uphill at the start of an annealing, and how far it falls.
+_UPHILL, _COOLING = (0.005, 0.4), 50
 _WORK_PER_SECOND = 4.5e8
+_LONG_ROW = 4000
+_DENSE_SIZE = 2500
+_DEFINITION_DEPTH = 50
 
 
 class Incidence:
     """A model as the kernel reads it. An *entry* is a variable's place in a row.
 
     Attributes:
-        columns: Each variable's rows and linear coefficients. Entries are numbered in this order.
+        variables: Those of the model that the kernel sees: all but the products of bits.
+        columns: Each variable's rows and linear coefficients. Entries are numbered in this order,
+            and the objective's entries follow, one for each variable.
         rows: Each row's variables, with the cached ones first, up to ``cached_ends``.
-        links: For each variable, the entries whose slope changes with it, and how fast.
+        links: For each variable, the rows' entries whose slope changes with it, and how fast.
         couplings: The objective's Hessian, which is also in ``dense`` where that is quicker.
+        monomials: The starts, factors and entries of the terms of degree three and more.
+        members: For each variable, the monomials that hold it, with their coefficients.
         is_cached: The bits whose penalties the tabu search updates instead of working them out.
+        is_priced: The equalities that get a Lagrange multiplier.
         follower: The variable that each row defines, or -1. It keeps the row at ``target``.
         leads: The variables that have followers.
     """
 
     def __init__(self, arrays: ProgramArrays) -> None:
-        size, count = arrays.num_variables, arrays.num_rows
-        self.lower = np.where(arrays.integral, np.ceil(arrays.lower - 1e-9), arrays.lower)
-        self.upper = np.where(arrays.integral, np.floor(arrays.upper + 1e-9), arrays.upper)
-        self.integral = arrays.integral.astype(np.uint8)
-        self.row_tolerance = arrays.row_tolerance
+        self.polynomial, count = Polynomial.of(arrays), arrays.num_rows
+        products = self.polynomial.products
+        every = np.arange(arrays.num_variables)
+        self.variables = kept = np.setdiff1d(every, products.variables) if products else every
+        integral, lower, upper = arrays.integral[kept], arrays.lower[kept], arrays.upper[kept]
+        self.lower = np.where(integral, np.ceil(lower - 1e-9), lower)
+        self.upper = np.where(integral, np.floor(upper + 1e-9), upper)
+        self.integral, self.row_tolerance = integral.astype(np.uint8), arrays.row_tolerance
         self.row_lower = arrays.row_lower - arrays.row_tolerance
         self.row_upper = arrays.row_upper + arrays.row_tolerance
-        # Each term is the product of two factors, of which the second is -1 in a linear term.
-        first = np.r_[np.arange(size), arrays.pairs[:, 0]]
-        second = np.r_[np.full(size, -1), arrays.pairs[:, 1]]
-        second[(first == second) & arrays.binary[first]] = -1
-        is_curved = self._read_rows(arrays.rows, first, second)
-        self._read_objective(arrays.costs, first, second)
+        self.target = np.where(np.isfinite(arrays.row_lower), arrays.row_lower, arrays.row_upper)
+        is_curved = self._read_terms(arrays)
 
         _, row, linear = self.columns
-        variable = np.repeat(np.arange(size), np.diff(self.columns.starts))
-        self._define(arrays, variable, is_curved)
-        is_slow = is_curved | (self.follower[row] >= 0) | (np.bincount(row)[row] > 4000)
-        is_cached = (self.lower == 0) & (self.upper == 1) & arrays.integral
+        variable = np.repeat(np.arange(len(kept)), np.diff(self.columns.starts))
+        is_equality = arrays.row_lower == arrays.row_upper
+        is_inexact = np.bincount(row, is_curved | ~integral[variable], count) > 0
+        self.is_priced = (is_equality & ~is_inexact).astype(np.uint8)
+        self._define(is_equality, variable, is_curved)
+        is_slow = is_curved | (self.follower[row] >= 0) | (np.bincount(row)[row] > _LONG_ROW)
+        is_cached = (self.lower == 0) & (self.upper == 1) & integral
         is_cached[variable[is_slow]] = False
         self.is_cached = is_cached.astype(np.uint8)
         self.row_entry = np.argsort(2 * row + ~is_cached[variable], kind="stable")
@@ -78,64 +110,71 @@ class Incidence:
         self.cached_ends = starts[:-1] + np.bincount(row[is_cached[variable]], minlength=count)
         self.reach = np.zeros(count)
         np.maximum.at(self.reach, row, np.abs(linear))
-        logs = np.bincount(entry_rows(arrays.rows), np.log(abs(arrays.rows.data) + 1e-300), count)
-        self.row_unit = np.exp(-logs / np.maximum(np.diff(arrays.rows.indptr), 1))
-        is_dense = size <= 2500 and len(self.couplings.others) > 12 * size
-        self.dense = np.zeros((0, 0))
-        if is_dense and not self.leads.any() and count:
-            starts, others, values = self.couplings
-            self.dense = sparse.csr_array((values, others, starts), (size, size)).toarray()
 
-    def _read_rows(self, rows: sparse.csr_array, first: Indices, second: Indices) -> Mask:
-        """Lay out the entries, and return which of them have a slope that can change."""
-        size, count = len(self.lower), max(rows.shape[0], 1)
-        row, one, other, values = (
-            entry_rows(rows),
-            first[rows.indices],
-            second[rows.indices],
-            rows.data,
+    def _read_terms(self, arrays: ProgramArrays) -> Mask:
+        """Lay out the entries and products. Returns which entries have a slope that can change."""
+        polynomial, size, count = self.polynomial, len(self.variables), arrays.num_rows
+        lines = sparse.vstack([polynomial.rows, sparse.csr_array(polynomial.costs[None])], "coo")
+        row, term, weight = (part[lines.data != 0] for part in (*lines.coords, lines.data))
+        every = np.arange(arrays.num_variables)
+        term_starts = np.r_[every, len(every) + polynomial.starts]
+        factors = np.searchsorted(self.variables, np.r_[every, polynomial.factors])
+        degree, first = np.diff(term_starts)[term], term_starts[term]
+        # The square of a bit is the bit.
+        is_square = (degree == 2) & (factors[first] == factors[first + degree - 1])
+        degree[is_square & arrays.binary[self.variables][factors[first]]] = 1
+        starts = np.r_[0, np.cumsum(degree)]
+        owner = np.repeat(np.arange(len(term)), degree)
+        factor = factors[first[owner] + np.arange(len(owner)) - starts[owner]]
+        is_cost = row[owner] == count
+        keys, places = np.unique((factor * count + row[owner])[~is_cost], return_inverse=True)
+        entry, width = len(keys) + factor, len(keys) + size
+        entry[~is_cost] = places
+
+        heads = entry[starts[:-1]]
+        linear = np.bincount(heads, weight * (degree == 1), width).astype(float)
+        squares = np.bincount(heads, weight * (is_square & (degree == 2)), width).astype(float)
+        self.costs, self.curvature = linear[len(keys) :], squares[len(keys) :]
+        self.square = squares[: len(keys)]
+        column_starts = np.searchsorted(keys, np.arange(size + 1) * count)
+        self.columns = SparseLists(column_starts, keys % max(count, 1), linear[: len(keys)])
+        sides = np.flatnonzero(degree[owner] == 2)
+        facing = entry[sides.reshape(-1, 2)[:, ::-1].ravel()]
+        links = sparse.csr_array((weight[owner[sides]], (factor[sides], facing)), (size, width))
+        self.links = SparseLists.of(links[:, : len(keys)])
+        self.couplings = SparseLists.of(hessian := links[:, len(keys) :])
+        long = np.flatnonzero(degree[owner] > 2)
+        monomial = np.cumsum(degree > 2)[owner[long]] - 1
+        self.monomials = np.r_[0, np.cumsum(degree[degree > 2])], factor[long], entry[long]
+        shape = size, len(self.monomials[0])
+        self.members = SparseLists.of(
+            sparse.csr_array((weight[owner[long]], (factor[long], monomial)), shape)
         )
-        is_product = other >= 0
-        keys = np.r_[one * count + row, (other * count + row)[is_product]]
-        keys, entry = np.unique(keys, return_inverse=True)
-        own, partner = entry[: len(row)], entry[len(row) :]
-        linear = np.bincount(own, values * ~is_product, len(keys)).astype(float)
-        self.square = np.bincount(own, values * (one == other), len(keys)).astype(float)
-        starts = np.searchsorted(keys, np.arange(size + 1) * count)
-        self.columns = SparseLists(starts, keys % count, linear)
-        places = np.r_[one[is_product], other[is_product]], np.r_[partner, own[is_product]]
-        links = sparse.csr_array((np.tile(values[is_product], 2), places), (size, len(keys)))
-        self.links = SparseLists.of(links)
-        return np.bincount(self.links.others, minlength=len(keys)) > 0
+        is_dense = count and not len(long) and size <= _DENSE_SIZE and hessian.nnz > 12 * size
+        self.dense = hessian.toarray() if is_dense else np.zeros((0, 0))
 
-    def _read_objective(self, costs: Floats, first: Indices, second: Indices) -> None:
-        size, is_product = len(self.lower), (second >= 0) & (costs != 0)
-        self.costs = np.bincount(first, costs * (second < 0), size).astype(float)
-        places = first[is_product], second[is_product]
-        half = sparse.csr_array((costs[is_product], places), (size, size))
-        self.couplings, self.curvature = SparseLists.of(half + half.T), half.diagonal()
-        sizes = np.abs(costs[costs != 0])
+        logs = np.bincount(row, np.log(np.abs(weight)), count + 1)
+        self.row_unit = np.exp(-logs / np.bincount(row, minlength=count + 1).clip(1))[:count]
+        sizes = np.abs(weight[row == count])
         self.cost_unit = float(sizes.sum() / min(len(sizes), size)) if len(sizes) else 1.0
         self.resolution = 1e-9 * float(sizes.min(initial=self.cost_unit))
+        return np.bincount(entry[degree[owner] > 1], minlength=width)[: len(keys)] > 0
 
-    def _define(self, arrays: ProgramArrays, variable: Indices, is_curved: Mask) -> None:
+    def _define(self, is_equality: Mask, variable: Indices, is_curved: Mask) -> None:
         """Let equalities define variables, so that no definition goes round in a circle."""
         _, row, linear = self.columns
-        size, count = arrays.num_variables, arrays.num_rows
-        self.follower, self.defining_entry = np.full((2, count), -1)
-        self.target = np.where(np.isfinite(arrays.row_lower), arrays.row_lower, arrays.row_upper)
-        span = self.upper - self.lower
-        has_continuous = np.bincount(row, ~arrays.integral[variable], count) > 0
-        is_unit = np.abs(linear) <= 1
-        suits = ~is_curved & (linear != 0) & (span[variable] > 0) & ~arrays.binary[variable]
-        suits &= ~arrays.integral[variable] | (is_unit & ~has_continuous[row])
-        is_open = arrays.row_lower == arrays.row_upper
-        for _ in range(100):
+        size, count, is_open = len(self.lower), len(is_equality), is_equality.copy()
+        self.follower, self.defining_entry = np.full((2, count), -1, np.intp)
+        span, is_whole = (self.upper - self.lower)[variable], self.integral[variable] > 0
+        stays_whole = (np.abs(linear) <= 1) & (np.bincount(row, ~is_whole, count) == 0)[row]
+        suits = ~is_curved & np.where(is_whole, stays_whole & (span > 1), span > 0)
+        for _ in range(_DEFINITION_DEPTH):
             uses = np.bincount(variable[is_open[row]], minlength=size)
             entries = np.flatnonzero(suits & is_open[row] & (uses[variable] == 1))
             if not len(entries):
                 break
-            entries = entries[np.argsort(span[variable[entries]] * np.abs(linear[entries]))]
+            # Of a row's candidates, the last is kept: the one that can absorb the most.
+            entries = entries[np.argsort(span[entries] * np.abs(linear[entries]), kind="stable")]
             self.defining_entry[row[entries]] = entries
             is_open[row[entries]] = False
         is_defining = self.defining_entry >= 0
@@ -153,21 +192,43 @@ class LocalSearch:
     """
 
     def __init__(self, arrays: ProgramArrays, *, until_feasible: bool = False) -> None:
-        self._model = Incidence(arrays)
-        self._walk = Walk(self._model, asdict(WalkTuning()))
-        self._walk.until_feasible = until_feasible
+        self._model, self._until_feasible = Incidence(arrays), until_feasible
+        # Each keeps weights of its own, which settle at different values.
+        self._tabu, self._annealing = Walk(self._model), Walk(self._model)
+        self._tabu.until_feasible = self._annealing.until_feasible = until_feasible
+        self._tabu_share = 0.3
 
     def search(
         self, start: Floats, work: float, rng: np.random.Generator, seconds_left: Clock
     ) -> Floats:
-        model, walk, steps = self._model, self._walk, int(work * _WORK_PER_SECOND)
-        point = np.clip(np.where(model.integral, np.round(start), start), model.lower, model.upper)
-        if not len(point):
-            return point
-        walk.restart(point, int(rng.integers(2**63)))
-        with Deadline(seconds_left()) as deadline:
-            walk.tabu_search(steps // 2, 5, deadline)
-            walk.restart(np.array(walk.best), int(rng.integers(2**63)))
-            first = np.exp(rng.uniform(np.log(0.003), np.log(0.2)))
-            walk.anneal(steps // 2, first, first / 50, rng.random() < 0.5, deadline)
-        return np.clip(walk.best, model.lower, model.upper)
+        """Run both methods from ``start``. The one that does better gets more of the next call."""
+        model, found = self._model, start.astype(float)
+        point = found[model.variables]
+        point = np.clip(np.where(model.integral, np.round(point), point), model.lower, model.upper)
+        if len(point):
+            with Deadline(seconds_left()) as deadline:
+                best = self._race(point, work * _WORK_PER_SECOND, rng, deadline)
+            found[model.variables] = np.clip(best, model.lower, model.upper)
+        model.polynomial.fill(found)
+        return found
+
+    def _race(
+        self, point: Floats, work: float, rng: np.random.Generator, deadline: Deadline
+    ) -> Floats:
+        tabu, annealing, share = self._tabu, self._annealing, self._tabu_share
+        rates = _TABU[0].drawn(_TABU[1], rng)
+        if not len(self._model.row_entry) or self._model.leads.any():
+            # Where no weights change, only a longer tenure stops cycling.
+            rates["tenure"] *= max(1.0, len(point) / 8) ** rng.random()
+        tabu.restart(point, int(rng.integers(2**63)))
+        tabu.tabu_search(int(share * work), rates, deadline)
+        if self._until_feasible and not tabu.best_violation:
+            return tabu.best
+        first, is_strict = np.exp(rng.uniform(*np.log(_UPHILL))), rng.random() < 0.2
+        rates = _ANNEALING[0].drawn(_ANNEALING[1], rng)
+        annealing.restart(np.array(tabu.best) if is_strict else point, int(rng.integers(2**63)))
+        annealing.anneal(int((1 - share) * work), rates, first, first / _COOLING, is_strict, deadline)
+        ours, theirs = ((walk.best_violation, walk.best_cost) for walk in (tabu, annealing))
+        if not np.allclose(ours, theirs, rtol=1e-9, atol=0):
+            self._tabu_share += 0.25 * ((0.9 if ours < theirs else 0.1) - share)
+        return tabu.best if ours < theirs else annealing.best

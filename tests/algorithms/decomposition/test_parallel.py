@@ -13,8 +13,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 from qiskit_mbo import DecompositionOptimizer
-from qiskit_mbo.algorithms.decomposition import cluster, pool
-from qiskit_mbo.algorithms.decomposition.pool import Pool
+from qiskit_mbo.algorithms.decomposition import workers
+from qiskit_mbo.algorithms.decomposition.workers import WindowPool
 from qiskit_mbo.cli import main
 from qiskit_mbo.settlement import generate_batch
 from support.controls import stop_after
@@ -63,15 +63,15 @@ def test_threads(program, expected):
 
 def test_local_cores_with_a_worker_killed(program, expected, monkeypatch):
     # Otherwise this process would solve so few windows by itself before any worker is up.
-    monkeypatch.setattr(Pool, "is_starting", False)
+    monkeypatch.setattr(WindowPool, "is_starting", False)
     others = set(psutil.Process().children())
 
-    def workers():
+    def processes():
         children = set(psutil.Process().children()) - others
         return [child for child in children if "LokyProcess" in " ".join(child.cmdline())]
 
-    assert solve(program, lambda: workers()[0].kill(), workers=2).history == expected
-    assert not workers()
+    assert solve(program, lambda: processes()[0].kill(), workers=2).history == expected
+    assert not processes()
 
 
 def test_local_cores_that_are_still_starting(program, expected):
@@ -120,8 +120,8 @@ def test_a_lost_scheduler_leaves_the_search_to_this_computer(program, expected, 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="needs POSIX signals")
 def test_a_scheduler_that_stops_answering_counts_as_lost(program, expected, monkeypatch, tmp_path):
-    monkeypatch.setattr(pool, "_SILENCE_SECONDS", 0)
-    monkeypatch.setattr(cluster, "_PING_SECONDS", 1)
+    monkeypatch.setattr(workers, "_SILENCE_SECONDS", 0)
+    monkeypatch.setattr(workers, "_PING_SECONDS", 1)
     file, nowhere = tmp_path / "scheduler.json", "127.0.0.1:0"
     words = ["--host", nowhere, "--dashboard-address", nowhere, "--scheduler-file", str(file)]
     command = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--no-dashboard", *words]

@@ -9,22 +9,17 @@ from qiskit_optimization.algorithms import OptimizationAlgorithm
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.cycling.run import Run
-from qiskit_mbo.algorithms.decomposition.cutting.coupled import is_coupled
-from qiskit_mbo.algorithms.decomposition.cutting.windows import with_broken_ties
-from qiskit_mbo.algorithms.search.effort import either
+from qiskit_mbo.algorithms.decomposition.plan import TUNING
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.trainers.choice import TailTrainer, choose_trainer
+from qiskit_mbo.converters.penalties import common_step
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.sampling.devices.device import Device
 
-_WINDOW_SHOTS = 256
-
-_MIXED_RESTARTS = 1
-
 
 @dataclass(frozen=True)
-class Outcome:
+class WindowOutcome:
     """A window's values, who found them, and what that cost."""
 
     values: Floats
@@ -45,18 +40,18 @@ def solve_window(
     start: Floats,
     is_closed: bool,
     device: Device | None = None,
-) -> Outcome:
+) -> WindowOutcome:
     """Solve from ``start``. A closed window is seen only once, so it gets the full effort."""
     if not isinstance(inner, Settings):
         return _solve_as_program(inner, arrays, start)
     settings = window_settings(inner, arrays, is_closed)
     if not is_closed:
-        arrays = with_broken_ties(arrays, np.random.default_rng(settings.seed))
+        arrays = _with_broken_ties(arrays, np.random.default_rng(settings.seed))
     values, run = Run(arrays, settings, device).execute(start).answer()
     # What makes the window's own start better than the answer so far is its presolve.
     found_by = "presolve" if run.found_by == "initial_solution" else run.found_by
     spent = run.shots_used, run.jobs_used, run.job_ids
-    return Outcome(
+    return WindowOutcome(
         values, found_by, run.num_qubits, run.sampler, *spent, run.stop_reason, run.kept_constraints
     )
 
@@ -68,7 +63,8 @@ def window_settings(inner: Settings, arrays: ProgramArrays, is_closed: bool) -> 
     settings = replace(inner, cycles=inner.cycles or 0, penalty=penalty, is_window=True)
     if is_closed:
         return settings
-    return _brief(settings, is_coupled(arrays, arrays.lower < arrays.upper))
+    shots = settings.shots or (TUNING.shots if is_simulated(settings) else None)
+    return replace(settings, restarts=settings.restarts or 0, shots=shots, leaves_warm_start=True)
 
 
 def is_simulated(settings: Settings) -> bool:
@@ -77,25 +73,24 @@ def is_simulated(settings: Settings) -> bool:
     return is_default and choose_trainer(settings) is TailTrainer
 
 
-def _brief(settings: Settings, is_mixed: bool) -> Settings:
-    return replace(
-        settings,
-        restarts=either(
-            settings.restarts, _MIXED_RESTARTS if is_mixed and is_simulated(settings) else 0
-        ),
-        shots=settings.shots or (_WINDOW_SHOTS if is_simulated(settings) else None),
-        leaves_warm_start=True,
-    )
+def _with_broken_ties(arrays: ProgramArrays, rng: np.random.Generator) -> ProgramArrays:
+    """Add noise too small to reorder unequal answers, so that windows also move sideways."""
+    if not arrays.integral.all() or arrays.functions:
+        return arrays
+    size, costs = arrays.num_variables, arrays.costs.copy()
+    noise = rng.uniform(-0.45, 0.45, size) * (costs[:size] != 0)
+    costs[:size] += common_step(np.abs(costs)) / size * noise
+    return replace(arrays, costs=costs)
 
 
 def _solve_as_program(
     inner: OptimizationAlgorithm, arrays: ProgramArrays, start: Floats
-) -> Outcome:
+) -> WindowOutcome:
     takes_start = "initial_solution" in inspect.signature(inner.solve).parameters
     extra = {"initial_solution": start} if takes_start else {}
     result = inner.solve(to_program(arrays, "window"), **extra)
     values = start if result.x is None else np.asarray(result.x, dtype=float)
-    return Outcome(
+    return WindowOutcome(
         np.where(arrays.integral, np.round(values), values),
         "",
         getattr(result, "num_qubits", int(arrays.integral.sum())),

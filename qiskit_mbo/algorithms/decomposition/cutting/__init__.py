@@ -1,1 +1,0 @@
-"""Choosing the variables of a window, and cutting it out of the program."""
