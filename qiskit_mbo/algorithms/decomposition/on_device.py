@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-from qiskit_mbo.algorithms.cycling.planning import within_caps
 from qiskit_mbo.algorithms.decomposition.plan import TUNING
 from qiskit_mbo.algorithms.decomposition.search import WindowSearch
 from qiskit_mbo.algorithms.decomposition.state import Round
@@ -127,6 +126,7 @@ class DeviceSearch(WindowSearch):
         # Windows that end early leave more to later rounds, so only the caps lower this bound.
         jobs, shots, left = 0.0, 0.0, int(self._planned)
         while left > 0 and (step := schedule.next_round(left, Room())):
+            device.check_job(step.shots, schedule.circuits(step.windows))
             each = schedule.circuits(step.windows) * device.billed_shots(step.shots)
             count = step.jobs if step.jobs < UNLIMITED // schedule.sets else math.inf
             jobs, shots, left = jobs + count, shots + count * each, left - step.windows
@@ -136,9 +136,7 @@ class DeviceSearch(WindowSearch):
         if device.calibration_shots:
             calibrations = 1 if self._shared.calibrates_once else 3 * self._planned
             jobs, shots = jobs + calibrations, shots + calibrations * device.calibration_shots
-        bounds = within_caps(self._ledger, jobs, shots)
-        one = self._full_window(self._shared.lanes[0][0]).plan()
-        return replace(one, jobs=bounds[0], shots=bounds[1], qpu_seconds=bounds[2])
+        return self._capped(self._full_window(self._shared.lanes[0][0]).plan(), jobs, shots)
 
     def _improve(self) -> str:
         progress, reason = self.progress, ""
@@ -150,6 +148,9 @@ class DeviceSearch(WindowSearch):
                 progress.round = self._schedule.next_round(left, room)
             if progress.round is None:
                 return "budget"
+            self._device.check_job(
+                progress.round.shots, self._schedule.circuits(progress.round.windows)
+            )
             while len(progress.pending) < progress.round.windows:
                 self._open_window()
             # From here, a resumed search asks for the same jobs again, and finds them paid for.

@@ -3,44 +3,31 @@
 import copy
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationAlgorithm
 
-from qiskit_mbo._types import FilePath, Seed
+from qiskit_mbo._types import FilePath, Floats, Seed
 from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
-from qiskit_mbo.algorithms.cycling.reporting import build_result
 from qiskit_mbo.algorithms.cycling.run import Run
 from qiskit_mbo.algorithms.decomposition.on_device import DeviceSearch
 from qiskit_mbo.algorithms.decomposition.plan import TUNING, WindowSettings
 from qiskit_mbo.algorithms.decomposition.search import WindowSearch
+from qiskit_mbo.algorithms.decomposition.window import is_simulated
 from qiskit_mbo.algorithms.decomposition.workers import Cluster
-from qiskit_mbo.algorithms.results.records import Details, HistoryEntry, RunPlan
+from qiskit_mbo.algorithms.results.records import HistoryEntry, RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.search.allowance import Allowance
-from qiskit_mbo.algorithms.search.checkpoint import folds_in, stored_settings
-from qiskit_mbo.algorithms.search.formulation import (
-    Solution,
-    as_arrays,
-    compatibility_message,
-    read_solution,
-)
-from qiskit_mbo.algorithms.search.limits import Limits
-from qiskit_mbo.algorithms.search.settings import (
-    Callback,
-    Settings,
-    check_run_controls,
-    stage_caps,
-    stage_checkpoint,
-)
-from qiskit_mbo.converters.penalties import check_penalty
-from qiskit_mbo.converters.reduction import Reduction, count_bits, reduce_program
-from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.algorithms.search.checkpoint import stored_settings
+from qiskit_mbo.algorithms.search.formulation import compatibility_message
+from qiskit_mbo.algorithms.search.progress import Callback, watched
+from qiskit_mbo.algorithms.search.settings import Settings, stage_caps, stage_checkpoint
+from qiskit_mbo.algorithms.search.solving import Problem, Solution, plan_model, solve_model
+from qiskit_mbo.converters.reduction import count_bits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling.devices.backends import resolve_backend
 from qiskit_mbo.sampling.devices.device import Device
-from qiskit_mbo.sampling.devices.ledger import Ledger
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -59,7 +46,8 @@ class DecompositionOptimizer(OptimizationAlgorithm):
             :class:`~qiskit_mbo.SlackCyclingOptimizer`, whose caps then hold for the whole
             search. On a device, windows share jobs and one readout calibration.
         max_qubits: The most binaries in a window. The default is 128, and a narrower device
-            lowers it.
+            lowers it. If neither this nor ``workers`` is given, the built-in sampler takes up to
+            4,096 binaries without windows.
         time_limit: In seconds. With a limit, the search is also more patient.
         executor: A ``concurrent.futures.Executor`` or a Dask client. By default windows run on
             the local cores, or one by one if the optimizer holds objects of yours, such as a
@@ -68,11 +56,12 @@ class DecompositionOptimizer(OptimizationAlgorithm):
             Dask client's threads. A seed repeats a result for the same number.
         presolve: Decide forced and dominated variables first, and count interchangeable ones.
         greedy_start: Start from a greedy answer, and not from all zeros.
-        local_search: Improve the start, and the default optimizer's samples, by flipping bits.
+        local_search: Search the whole problem between windows, and improve the windows' samples.
         checkpoint: A file to save the search in as it goes, and to resume from if it exists.
         seed: Makes a simulated search repeatable, unless the time limit ends it.
         callback: Called with a ``HistoryEntry`` after each window. Raising ``StopIteration`` ends
             the search with the answer so far, as Ctrl-C does.
+        progress: Show a bar. By default it appears on an interactive run of over two seconds.
     """
 
     def __init__(
@@ -89,103 +78,72 @@ class DecompositionOptimizer(OptimizationAlgorithm):
         checkpoint: FilePath | None = None,
         seed: Seed = None,
         callback: Callback | None = None,
+        progress: bool | None = None,
     ) -> None:
-        inner: Any = SlackCyclingOptimizer() if optimizer is None else optimizer
+        inner = SlackCyclingOptimizer() if optimizer is None else optimizer
         if type(inner) is SlackCyclingOptimizer:
-            inner = inner._settings
-            presolve = presolve and inner.presolve is not False
-            local_search = local_search and inner.local_search is not False
-            checkpoint = inner.checkpoint if checkpoint is None else checkpoint
-            seed = inner.seed if seed is None else seed
-            inner = replace(
+            own = inner._settings
+            presolve = presolve and own.presolve is not False
+            local_search = local_search and own.local_search is not False
+            checkpoint = own.checkpoint if checkpoint is None else checkpoint
+            seed = own.seed if seed is None else seed
+            progress = own.progress if progress is None else progress
+            inner = replace(own, presolve=presolve and own.presolve, checkpoint=None)
+            inner = replace(inner, local_search=local_search and own.local_search)
+            executor = None if own.is_paid and hasattr(executor, "submit") else executor
+        switches = presolve, greedy_start, local_search
+        self._progress, self._plan = (
+            progress,
+            WindowSettings(
                 inner,
-                presolve=inner.presolve if presolve else False,
-                local_search=inner.local_search if local_search else False,
-                checkpoint=None,
-            )
-        pool: Any = executor
-        if isinstance(inner, Settings) and inner.is_paid and hasattr(pool, "submit"):
-            pool = None
-        if hasattr(pool, "get_executor"):
-            check_run_controls(time_limit, seed)
-            pool = Cluster(pool)
-            workers = workers or pool.threads(time_limit) or None
-        self._plan = WindowSettings(
-            inner,
-            max_qubits,
-            time_limit,
-            pool,
-            workers,
-            presolve,
-            greedy_start,
-            local_search,
-            checkpoint,
-            seed,
-            callback,
+                max_qubits,
+                time_limit,
+                executor,
+                workers,
+                *switches,
+                checkpoint,
+                seed,
+                callback,
+            ),
         )
+        if executor is not None and hasattr(executor, "get_executor"):
+            cluster = Cluster(executor)
+            workers = workers or cluster.threads(time_limit) or None
+            self._plan = replace(self._plan, executor=cluster, workers=workers)
 
-    def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
+    def get_compatibility_msg(self, problem: Problem) -> str:
         """Name what stands in the way of solving ``problem``, or return an empty text."""
         return compatibility_message(problem)
 
     def solve(
-        self, problem: QuadraticProgram, initial_solution: Solution | None = None
+        self, problem: Problem, initial_solution: Solution | None = None
     ) -> MixedBinaryResult:
         """Solve ``problem``, from ``initial_solution`` if that beats the greedy start.
 
         After windows, the result's ``samples`` holds the answer alone, and it has no ``circuit``.
         """
-        settings = self._plan.settings or Settings()
-        ledger = settings.ledger()
-        limits = Limits(self._plan.time_limit, ledger)
-        source = as_arrays(problem)
-        plan, max_qubits = _on_device(self._plan)
-        if plan.settings and plan.executor is None and count_bits(source) <= max_qubits:
-            return (
-                Run(problem, _as_one_run(plan, plan.settings))
-                .execute(initial_solution)
-                .result(problem)
-            )
+        plan, watching = self._plan, copy.copy(self)
+        with watched(plan.callback, self._progress, plan.time_limit) as callback:
+            watching._plan = replace(plan, callback=callback)
+            return solve_model(watching, problem, initial_solution)
 
-        check_penalty(settings.penalty, set(source.row_names))
-        start = None if initial_solution is None else read_solution(initial_solution, source)
-        reduction = _reduce(source, plan)
-        search = _search(plan, reduction, max_qubits, limits, ledger)
-        reason = search.run(start)
-        progress = search.progress
-        x = reduction.restore(progress.answer.point[:, None])[:, 0]
-        details = Details(
-            num_qubits=progress.num_qubits,
-            shots_used=ledger.shots,
-            jobs_used=ledger.jobs,
-            qpu_seconds=ledger.qpu_seconds,
-            job_ids=ledger.job_ids,
-            sampler=progress.sampler,
-            stop_reason=reason,
-            found_by=progress.found_by,
-            contributions=progress.contributions,
-            history=progress.history,
-            seconds=limits.seconds,
-            kept_constraints=[
-                name for name in source.row_names if name in progress.kept_constraints
-            ],
-        )
-        return build_result(problem, source, x, details)
-
-    def dry_run(self, problem: QuadraticProgram) -> RunPlan:
+    def dry_run(self, problem: Problem) -> RunPlan:
         """What :meth:`solve` would ask of the sampler, at most. Nothing is submitted.
 
         For a wide problem, the circuit is that of a full window, and the rest is the sum
         over all windows.
         """
-        plan, max_qubits = _on_device(self._plan)
-        if plan.settings is None:
-            raise InputError("dry_run needs SlackCyclingOptimizer as the inner optimizer.")
-        source = as_arrays(problem)
-        if plan.executor is None and count_bits(source) <= max_qubits:
-            return Run(source, _as_one_run(plan, plan.settings)).plan()
-        ledger = plan.settings.ledger()
-        return _search(plan, _reduce(source, plan), max_qubits, Limits(None, ledger), ledger).plan()
+        return plan_model(self, problem)
+
+    def solve_once(
+        self, program: QuadraticProgram, arrays: ProgramArrays, start: Floats | None
+    ) -> MixedBinaryResult:
+        """:meta private:"""
+        return _search(self._plan, arrays).execute(start).result(program)
+
+    def plan_once(self, arrays: ProgramArrays) -> RunPlan:
+        """:meta private:"""
+        return _search(self._plan, arrays).plan()
 
     @property
     def allowance(self) -> Allowance:
@@ -212,27 +170,24 @@ class DecompositionOptimizer(OptimizationAlgorithm):
         return stage
 
 
-def _reduce(source: ProgramArrays, plan: WindowSettings) -> Reduction:
-    return reduce_program(
-        source,
-        decide=plan.presolve,
-        substitute=True,
-        count_alike=plan.presolve,
-        folds=folds_in(stored_settings(plan.checkpoint)),
-    )
-
-
-def _on_device(plan: WindowSettings) -> tuple[WindowSettings, int]:
-    """The plan with its backend looked up once, and the width of a window."""
+def _search(plan: WindowSettings, arrays: ProgramArrays) -> Run | WindowSearch:
+    """One run if the problem fits the sampler, and else a search by windows."""
     settings, width = plan.settings, plan.max_qubits or TUNING.qubits
     if settings is None:
-        return plan, width
+        return WindowSearch(plan, arrays, width)
     if settings.backend is not None:
         settings = replace(settings, backend=resolve_backend(settings.backend))
     device = Device(sampler=settings.sampler, backend=settings.backend)
-    if settings.family == "qaoa" and plan.max_qubits is None and not device.is_device:
-        width = TUNING.qaoa_qubits
-    return replace(plan, inner=settings), min(width, device.max_qubits or width)
+    widest = width = min(width, device.max_qubits or width)
+    if plan.max_qubits is None and settings.family == "qaoa" and not device.is_device:
+        widest = width = min(width, TUNING.qaoa_qubits)
+    elif plan.max_qubits is None and plan.workers is None and is_simulated(settings):
+        began_in_windows = "max_qubits" in (stored_settings(plan.checkpoint) or ())
+        widest = width if began_in_windows or settings.entanglement else TUNING.whole_bits
+    if plan.executor is None and count_bits(arrays) <= widest:
+        return Run(arrays, _as_one_run(plan, settings))
+    kind = DeviceSearch if settings.is_paid else WindowSearch
+    return kind(replace(plan, inner=settings), arrays, width)
 
 
 def _as_one_run(plan: WindowSettings, settings: Settings) -> Settings:
@@ -250,10 +205,3 @@ def _as_one_run(plan: WindowSettings, settings: Settings) -> Settings:
         seed=plan.seed,
         callback=call_both,
     )
-
-
-def _search(
-    plan: WindowSettings, reduction: Reduction, max_qubits: int, limits: Limits, ledger: Ledger
-) -> WindowSearch:
-    kind = DeviceSearch if plan.settings and plan.settings.is_paid else WindowSearch
-    return kind(plan, reduction, max_qubits, limits, ledger)

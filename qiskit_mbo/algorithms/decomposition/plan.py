@@ -21,7 +21,7 @@ class WindowTuning:
 
     qubits: int = 128  # Wider windows gain less for their time.
     qaoa_qubits: int = 14  # QAOA is simulated as a whole statevector.
-    whole_bits: int = 4096  # Up to here the built-in sampler is quick enough to need no windows.
+    whole_bits: int = 128  # Up to here the built-in sampler is quick enough to need no windows.
     shots: int = 256  # Many brief windows gain more than a few thorough ones.
     packed_bits: int = 24  # Small independent parts share a circuit, which still solves them.
     helpers: tuple[int, int] = (6, 24)  # Bits for a blocking row: few make chains, many re-pack it.

@@ -5,11 +5,14 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Self
 
 import numpy as np
+from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationAlgorithm
 
-from qiskit_mbo._types import Floats
+from qiskit_mbo._types import Floats, no_deadline
+from qiskit_mbo.algorithms.cycling import reporting
 from qiskit_mbo.algorithms.cycling.planning import within_caps
 from qiskit_mbo.algorithms.cycling.run import Run
 from qiskit_mbo.algorithms.decomposition.neighborhoods import Grower, Neighborhoods
@@ -29,7 +32,14 @@ from qiskit_mbo.algorithms.decomposition.workers import (
     cpu_count,
 )
 from qiskit_mbo.algorithms.heuristics.local_search import LocalSearch
-from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry, RunPlan
+from qiskit_mbo.algorithms.results.records import (
+    Contribution,
+    Details,
+    HistoryEntry,
+    RunPlan,
+    Strategy,
+)
+from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.search.checkpoint import (
     Checkpoint,
     CheckpointFile,
@@ -39,10 +49,13 @@ from qiskit_mbo.algorithms.search.checkpoint import (
 from qiskit_mbo.algorithms.search.effort import either
 from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Limits, OutOfTime, stop_reason
 from qiskit_mbo.algorithms.search.settings import Settings, generator
-from qiskit_mbo.converters.reduction import Reduction
+from qiskit_mbo.algorithms.search.state import Pool
+from qiskit_mbo.converters.penalties import check_penalty
+from qiskit_mbo.converters.reduction import reduce_program
+from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.evaluation import with_best_continuous
+from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling.devices.device import Device
-from qiskit_mbo.sampling.devices.ledger import Ledger
 
 _ENDS_SEARCH = ("budget", "sampler_failed", "interrupted", "callback")
 
@@ -56,15 +69,19 @@ class WindowSearch:
 
     _is_paid = False
 
-    def __init__(
-        self,
-        plan: WindowSettings,
-        reduction: Reduction,
-        max_qubits: int,
-        limits: Limits,
-        ledger: Ledger,
-    ) -> None:
-        self._plan, self._reduction, self._limits, self._ledger = plan, reduction, limits, ledger
+    def __init__(self, plan: WindowSettings, source: ProgramArrays, max_qubits: int) -> None:
+        settings, stored = plan.settings or Settings(), stored_settings(plan.checkpoint)
+        check_penalty(settings.penalty, set(source.row_names))
+        self._plan, self._ledger, self._pool = plan, settings.ledger(), Pool()
+        self._limits = Limits(plan.time_limit, self._ledger)
+        self._reduction = reduction = reduce_program(
+            source,
+            decide=plan.presolve,
+            substitute=True,
+            count_alike=plan.presolve,
+            folds=folds_in(stored),
+            seconds_left=no_deadline if stored else self._limits.seconds_left,
+        )
         self._arrays = arrays = reduction.arrays
         self._rng = generator(plan.seed)
         self._workers = 1 if plan.is_serial else plan.workers or cpu_count()
@@ -72,7 +89,7 @@ class WindowSearch:
         self._set_pace(math.ceil(self._windows.num_open_bits / max_qubits))
         self._checkpoint = Checkpoint()
         if plan.checkpoint is not None:
-            parts = reduction.source, self._identity(max_qubits), self._rng, ledger
+            parts = reduction.source, self._identity(max_qubits), self._rng, self._ledger
             self._checkpoint = CheckpointFile(plan.checkpoint, *parts, is_paid=self._is_paid)
         self.progress = WindowState(WindowAnswer.at(arrays, arrays.resting_point()))
 
@@ -111,7 +128,8 @@ class WindowSearch:
 
     def plan(self) -> RunPlan:
         """The circuit of a full window, and what all windows together may use."""
-        assert self._plan.settings is not None
+        if self._plan.settings is None:
+            raise InputError("dry_run needs SlackCyclingOptimizer as the inner optimizer.")
         windows = (
             (self._windows.num_closed, True),
             (self._planned - self._windows.num_closed, False),
@@ -119,9 +137,12 @@ class WindowSearch:
         plans = [(n, self._full_window(is_closed=kind).plan()) for n, kind in windows if n]
         jobs = sum(count * either(one.jobs, math.inf) for count, one in plans)
         shots = sum(count * either(one.shots, math.inf) for count, one in plans)
-        bounds = within_caps(self._ledger, jobs, shots)
-        one = plans[-1][1] if plans else RunPlan("none", 0, 0, 0, 0, 0)
-        return replace(one, jobs=bounds[0], shots=bounds[1], qpu_seconds=bounds[2])
+        return self._capped(plans[-1][1] if plans else RunPlan("none", 0, 0, 0, 0, 0), jobs, shots)
+
+    def _capped(self, one: RunPlan, jobs: float, shots: float) -> RunPlan:
+        most_jobs, most_shots, seconds = within_caps(self._ledger, jobs, shots)
+        one = replace(one, jobs=most_jobs, shots=most_shots, qpu_seconds=seconds)
+        return replace(one, strategy=self._strategy)
 
     def _full_window(self, device: Device | None = None, *, is_closed: bool = False) -> Run:
         arrays, point = self._arrays, self._arrays.resting_point()
@@ -131,8 +152,8 @@ class WindowSearch:
         settings = window_settings(self._plan.settings, window, is_closed)
         return Run(window, replace(settings, presolve=False, penalty=None), device)
 
-    def run(self, start: Floats | None) -> str:
-        """WindowSearch until something stops it, and say what did."""
+    def execute(self, start: Floats | None) -> Self:
+        """WindowSearch until something stops it."""
         stored = self._checkpoint.load(WindowState)
         try:
             if stored:
@@ -147,10 +168,50 @@ class WindowSearch:
             self._checkpoint.save()
         if reason != "interrupted":
             self._offer(self._completed(self.progress.answer.point), "windows")
-        return reason
+        self._stop_reason = reason
+        return self
+
+    def result(self, program: QuadraticProgram) -> MixedBinaryResult:
+        progress, ledger, reduction = self.progress, self._ledger, self._reduction
+        source, kept = reduction.source, progress.kept_constraints
+        details = Details(
+            num_qubits=progress.num_qubits,
+            shots_used=ledger.shots,
+            jobs_used=ledger.jobs,
+            qpu_seconds=ledger.qpu_seconds,
+            job_ids=ledger.job_ids,
+            sampler=ledger.origin if self._is_paid and ledger.jobs else progress.sampler,
+            stop_reason=self._stop_reason,
+            found_by=progress.found_by,
+            contributions=progress.contributions,
+            history=progress.history,
+            seconds=self._limits.seconds,
+            kept_constraints=[name for name in source.row_names if name in kept],
+            strategy=self._strategy,
+        )
+        x = reduction.restore(progress.answer.point[:, None])[:, 0]
+        pool = partial(reporting.pool, self._pool.strings, self._arrays, reduction.restore, source)
+        return reporting.build_result(program, source, x, details, make_pool=pool)
+
+    @property
+    def _strategy(self) -> Strategy:
+        plan, bits, width = self._plan, self._reduction.num_bits, self._windows.width
+        on = [name for name in ("presolve", "greedy_start", "local_search") if getattr(plan, name)]
+        reasons = (
+            f"The {bits:,} bits are solved in windows of at most {width:,}.",
+            f"On the whole problem these heuristics are on: {', '.join(on) or 'none'}.",
+        )
+        return Strategy(
+            plan.settings.family if plan.settings else "none", (*on,), "windows", reasons
+        )
 
     def _offer(self, point: Floats, source: str) -> bool:
-        return self.progress.offer(WindowAnswer.at(self._arrays, point), source)
+        return self._take(WindowAnswer.at(self._arrays, point), source)
+
+    def _take(self, answer: WindowAnswer, source: str) -> bool:
+        bits = answer.point[: self._reduction.num_bits, None].astype(np.uint8)
+        self._pool.offer(bits, np.array([answer.cost]), np.array([answer.violation]))
+        return self.progress.offer(answer, source)
 
     def _completed(self, point: Floats) -> Floats:
         return with_best_continuous(self._arrays, point, self._limits.seconds_left)
@@ -280,7 +341,7 @@ class WindowSearch:
     def _merge(self, outcome: WindowOutcome, *, improves: bool) -> None:
         progress = self.progress
         window, before = progress.pending.pop(0), progress.answer
-        improved = progress.offer(self._windows.merged(before, window, outcome.values), "windows")
+        improved = self._take(self._windows.merged(before, window, outcome.values), "windows")
         if improved and outcome.found_by and not progress.answer.violation:
             progress.credit(f"windows/{outcome.found_by}", before, progress.answer)
         waiting = (len(progress.history) + 1) % TUNING.windows_per_turn

@@ -15,8 +15,7 @@ class Walk:
         self,
         work: int,
         rates: dict[str, float],
-        first: float,
-        last: float,
+        heat: float,
         is_strict: bool,
         deadline: Deadline,
     ) -> None: ...

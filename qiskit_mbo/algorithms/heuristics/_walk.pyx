@@ -17,6 +17,8 @@ import numpy as np
 cdef int64_t WORK_PER_LOOK = 200000
 # The most work for one scan of the tabu search. Small models are scanned whole.
 cdef int64_t WORK_PER_SCAN = 3000
+# The share of moves made uphill falls by this factor during an annealing.
+cdef double COOLING = 0.02
 # Past this many times its first weight, a row's weight would drown the objective in rounding.
 cdef double HEAVIEST = 1e7
 
@@ -40,7 +42,7 @@ cdef struct Totals:
 
 cdef struct Rates:
     # See `WalkRates`.
-    double increment, growth, pressure, relief, tilt, tenure, tries, links, recent
+    double increment, growth, pressure, relief, tilt, tenure, tries, links, recent, uphill
 
 
 cdef inline double positive(double value) noexcept nogil:
@@ -70,7 +72,7 @@ cdef class Walk:
     cdef const double[::1] linear, square, link_value, pair_value, curvature
     cdef const double[::1] lower, upper, row_coefficient, reach, target
     cdef const double[:, ::1] dense
-    cdef const unsigned char[::1] integral, is_cached, leads, is_priced
+    cdef const unsigned char[::1] integral, is_cached, leads, follows, is_priced
     cdef Rates rates
     cdef Py_ssize_t size, num_rows
     cdef bint is_dense
@@ -111,7 +113,7 @@ cdef class Walk:
         self.costs, self.curvature, self.dense = model.costs.copy(), model.curvature, model.dense
         self.lower, self.upper, self.integral = model.lower, model.upper, model.integral
         self.follower, self.defining_entry = model.follower, model.defining_entry
-        self.target, self.leads = model.target, model.leads
+        self.target, self.leads, self.follows = model.target, model.leads, model.follows
         self.is_cached, self.cached_ends = model.is_cached, model.cached_ends
         self.is_priced, self.recent = model.is_priced, np.zeros(256, np.intp)
         self.is_dense, self.cost_unit = model.dense.size > 0, model.cost_unit
@@ -305,6 +307,8 @@ cdef class Walk:
         cdef Row* row
         if self.integral[variable] and upper - lower <= 1:
             return lower + upper - 2 * value
+        if self.follows[variable]:
+            return 0.0
         cdef double sign = 1.0 if uniform(&self.random) < 0.5 else -1.0
         sign = 1.0 if value <= lower else -1.0 if value >= upper else sign
         if self.integral[variable] and uniform(&self.random) < 0.6:
@@ -529,10 +533,10 @@ cdef class Walk:
 
     cdef void scan_variables(self, Move* best, Move* gaining) noexcept nogil:
         # The best moves, of all and of those that lower the cost, in the next stretch of variables.
-        cdef Py_ssize_t variable = self.cursor, _count
+        cdef Py_ssize_t variable = self.cursor, count
         cdef int64_t limit = self.work + WORK_PER_SCAN
         cdef double step, change, weight = self.scale / self.cost_unit
-        for _count in range(self.size):
+        for count in range(self.size):
             variable = variable + 1 if variable + 1 < self.size else 0
             self.work += 1
             if self.is_cached[variable]:
@@ -546,7 +550,7 @@ cdef class Walk:
                 step = self.free_step(variable)
             if step and self.tabu_until[variable] <= self.turn:
                 self.consider(gaining if step * self.gradient[variable] < 0 else best, variable, step)
-            if self.work > limit:
+            if self.work > limit and count >= 64:
                 break
         self.cursor = variable
         if gaining.score < best.score:
@@ -564,6 +568,9 @@ cdef class Walk:
             else:
                 forced = gaining
             best = forced if forced.variable >= 0 else best
+        if uniform(&self.random) < self.rates.uphill:
+            best.variable = below(&self.random, self.size)
+            best.step = self.free_step(best.variable)
         if best.variable >= 0:
             self.attempt(best.variable, best.step)
             self.commit()
@@ -674,15 +681,17 @@ cdef class Walk:
         return 1e-6 * self.temperature < self.chain(move, threshold, is_strict) < INFINITY
 
     def anneal(
-        self, int64_t work, Rates rates, double first, double last, bint is_strict,
-        Deadline deadline,
+        self, int64_t work, Rates rates, double heat, bint is_strict, Deadline deadline
     ):
-        """Steer the temperature so that the share of moves made uphill goes from first to last.
+        """Steer the temperature so that the share of moves made uphill falls.
 
+        Where costs differ widely, small moves alone make up that share. So the temperature also
+        stays above a floor, which falls from ``heat`` times the steepest slope.
         With ``is_strict`` no move adds to the number of violated rows.
         """
         cdef int64_t start = self.work, count = 0
-        cdef double wanted = first, response = 0.1, progress
+        cdef double wanted = rates.uphill, response = 0.1, progress, cold = self.temperature
+        cdef double hot = max(cold * 1e-9, heat * np.abs(self.gradient).max()), least = 0.0
         self.rates = rates
         with nogil:
             while self.goes_on(start + work, deadline):
@@ -692,8 +701,9 @@ cdef class Walk:
                 if not count & 31:
                     progress = <double>(self.work - start) / work
                     if not count & 255:
-                        wanted = first * (last / first) ** progress
+                        wanted = rates.uphill * COOLING ** progress
+                        least = hot * (cold / hot) ** (progress / 0.8) if heat else 0.0
                     # Respond within about a hundredth of the run, however many moves it has.
                     response = min(0.1, 80 * progress / (wanted * count))
                     self.temperature *= 1 + 32 * wanted * response
-                    self.temperature = min(max(self.temperature, 1e-100), 1e100)
+                    self.temperature = min(max(self.temperature, least, 1e-100), 1e100)

@@ -27,6 +27,7 @@ class WalkRates:
         pressure: How fast all weights fade while the point is both infeasible and too dear.
         relief: How fast they fade while it is feasible.
         tilt: The step of an equality's Lagrange multiplier, relative to that of its weight.
+        uphill: The share of moves that are random in a tabu search, or uphill as annealing begins.
         tenure: The most turns for which a variable that has moved is tabu.
         tries: The most moves compared for one link of an ejection chain.
         links: About the most links in a chain.
@@ -38,6 +39,7 @@ class WalkRates:
     pressure: float
     relief: float
     tilt: float
+    uphill: float
     tenure: float = 1
     tries: float = 1
     links: float = 1
@@ -49,13 +51,15 @@ class WalkRates:
         return dict(zip(asdict(self), np.exp(rng.uniform(*ends)).tolist(), strict=True))
 
 
-_TABU = WalkRates(3e-4, 0.002, 0.002, 0.005, 0.7, 2), WalkRates(0.05, 0.02, 0.05, 0.1, 5, 8)
-_ANNEALING = (
-    WalkRates(1e-5, 0.003, 1e-5, 0.001, 0.2, tries=20, links=6, recent=0.05),
-    WalkRates(1e-3, 0.03, 1e-4, 0.02, 2, tries=200, links=24, recent=0.6),
+_TABU = (
+    WalkRates(3e-4, 0.002, 0.002, 0.005, 0.7, 1e-4, 2),
+    WalkRates(0.05, 0.02, 0.05, 0.1, 5, 0.01, 8),
 )
-# The share of moves that go uphill at the start of an annealing, and how far it falls.
-_UPHILL, _COOLING = (0.005, 0.4), 50
+_ANNEALING = (
+    WalkRates(1e-5, 0.003, 1e-5, 0.001, 0.2, 0.005, tries=20, links=6, recent=0.05),
+    WalkRates(1e-3, 0.03, 1e-4, 0.02, 2, 0.3, tries=200, links=24, recent=0.6),
+)
+_HEAT = 0.35
 _WORK_PER_SECOND = 4.5e8
 _LONG_ROW = 4000
 _DENSE_SIZE = 2500
@@ -77,7 +81,7 @@ class Incidence:
         is_cached: The bits whose penalties the tabu search updates instead of working them out.
         is_priced: The equalities that get a Lagrange multiplier.
         follower: The variable that each row defines, or -1. It keeps the row at ``target``.
-        leads: The variables that have followers.
+        leads: The variables that have followers, which are marked in ``follows``.
     """
 
     def __init__(self, arrays: ProgramArrays) -> None:
@@ -180,6 +184,7 @@ class Incidence:
         is_defining = self.defining_entry >= 0
         self.follower[is_defining] = variable[self.defining_entry[is_defining]]
         is_input = is_defining[row] & (self.follower[row] != variable)
+        self.follows = np.isin(np.arange(size), self.follower).astype(np.uint8)
         self.leads = (np.bincount(variable[is_input], minlength=size) > 0).astype(np.uint8)
 
 
@@ -224,10 +229,10 @@ class LocalSearch:
         tabu.tabu_search(int(share * work), rates, deadline)
         if self._until_feasible and not tabu.best_violation:
             return tabu.best
-        first, is_strict = np.exp(rng.uniform(*np.log(_UPHILL))), rng.random() < 0.2
+        heat, is_strict = (rng.random() < _HEAT) * 0.5 * 0.03 ** rng.random(), rng.random() < 0.2
         rates = _ANNEALING[0].drawn(_ANNEALING[1], rng)
         annealing.restart(np.array(tabu.best) if is_strict else point, int(rng.integers(2**63)))
-        annealing.anneal(int((1 - share) * work), rates, first, first / _COOLING, is_strict, deadline)
+        annealing.anneal(int((1 - share) * work), rates, heat, is_strict, deadline)
         ours, theirs = ((walk.best_violation, walk.best_cost) for walk in (tabu, annealing))
         if not np.allclose(ours, theirs, rtol=1e-9, atol=0):
             self._tabu_share += 0.25 * ((0.9 if ours < theirs else 0.1) - share)
