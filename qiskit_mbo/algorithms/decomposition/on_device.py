@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+from qiskit_mbo.algorithms.cycling.planning import warn_of
 from qiskit_mbo.algorithms.decomposition.plan import TUNING
 from qiskit_mbo.algorithms.decomposition.search import WindowSearch
 from qiskit_mbo.algorithms.decomposition.state import Round
@@ -140,6 +141,8 @@ class DeviceSearch(WindowSearch):
 
     def _improve(self) -> str:
         progress, reason = self.progress, ""
+        if self._device.is_device and (progress.pending or self._wants_more()):
+            warn_of(self.plan(), self._settings)
         while progress.pending or self._wants_more():
             self._seconds_left()
             if progress.round is None:
@@ -148,9 +151,6 @@ class DeviceSearch(WindowSearch):
                 progress.round = self._schedule.next_round(left, room)
             if progress.round is None:
                 return "budget"
-            self._device.check_job(
-                progress.round.shots, self._schedule.circuits(progress.round.windows)
-            )
             while len(progress.pending) < progress.round.windows:
                 self._open_window()
             # From here, a resumed search asks for the same jobs again, and finds them paid for.

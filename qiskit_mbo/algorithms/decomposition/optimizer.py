@@ -47,7 +47,7 @@ class DecompositionOptimizer(OptimizationAlgorithm):
             search. On a device, windows share jobs and one readout calibration.
         max_qubits: The most binaries in a window. The default is 128, and a narrower device
             lowers it. If neither this nor ``workers`` is given, the built-in sampler takes up to
-            4,096 binaries without windows.
+            20,000 binaries without windows.
         time_limit: In seconds. With a limit, the search is also more patient.
         executor: A ``concurrent.futures.Executor`` or a Dask client. By default windows run on
             the local cores, or one by one if the optimizer holds objects of yours, such as a

@@ -21,7 +21,7 @@ class WindowTuning:
 
     qubits: int = 128  # Wider windows gain less for their time.
     qaoa_qubits: int = 14  # QAOA is simulated as a whole statevector.
-    whole_bits: int = 128  # Up to here the built-in sampler is quick enough to need no windows.
+    whole_bits: int = 20_000  # Up to here the built-in sampler is quick enough to need no windows.
     shots: int = 256  # Many brief windows gain more than a few thorough ones.
     packed_bits: int = 24  # Small independent parts share a circuit, which still solves them.
     helpers: tuple[int, int] = (6, 24)  # Bits for a blocking row: few make chains, many re-pack it.
@@ -41,8 +41,8 @@ class WindowTuning:
     frugal_sweeps: tuple[int, int] = (2, 5)  # In vain and in all, where a window is costly.
     most_sweeps: int = 100  # Without a time limit; large problems get `most_windows` instead.
     most_windows: tuple[int, int, int] = (15, 3_000, 15_000)  # Sweeps, within these windows.
-    work_per_window: tuple[float, float] = (0.01, 0.05)  # For the heuristics, as for `patience`.
-    windows_per_turn: int = 8  # They run this seldom, since a short run cannot cool.
+    windows_per_turn: int = 8  # The heuristics run this seldom, since a short run cannot cool.
+    turn_work: tuple[float, float] = (0.03, 0.5)  # Their seconds for 500 bits, as for `patience`.
     round_windows: tuple[int, int] = (8, 32)  # Usual and most: more get in each other's way.
     least_jobs: int = 6  # With fewer, a wide window's samples are little better than guesses.
     device_shots: int = 1024  # A window gets a quarter of a whole problem's shots, or this many.

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -32,6 +32,8 @@ from qiskit_mbo.algorithms.decomposition.workers import (
     cpu_count,
 )
 from qiskit_mbo.algorithms.heuristics.local_search import LocalSearch
+from qiskit_mbo.algorithms.heuristics.schedule import Schedule, TimedSchedule
+from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.results.records import (
     Contribution,
     Details,
@@ -46,14 +48,14 @@ from qiskit_mbo.algorithms.search.checkpoint import (
     folds_in,
     stored_settings,
 )
-from qiskit_mbo.algorithms.search.effort import either
+from qiskit_mbo.algorithms.search.effort import choose_strategy, either
 from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Limits, OutOfTime, stop_reason
 from qiskit_mbo.algorithms.search.settings import Settings, generator
 from qiskit_mbo.algorithms.search.state import Pool
 from qiskit_mbo.converters.penalties import check_penalty
 from qiskit_mbo.converters.reduction import reduce_program
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.problems.evaluation import with_best_continuous
+from qiskit_mbo.problems.evaluation import Evaluator, with_best_continuous
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling.devices.device import Device
 
@@ -86,6 +88,13 @@ class WindowSearch:
         self._rng = generator(plan.seed)
         self._workers = 1 if plan.is_serial else plan.workers or cpu_count()
         self._windows = Neighborhoods(arrays, max_qubits, self._workers if plan.executor else 1)
+        is_open = self._windows.num_open_bits > 0 and not arrays.functions
+        self._searches_whole = plan.local_search and is_open
+        # On a device, a resumed search must ask for the same jobs, so the clock may not steer it.
+        self._is_timed = self._searches_whole and bool(plan.time_limit) and not self._is_paid
+        self._turn_work = TUNING.turn_work[self._is_timed] * min(
+            max(1, reduction.num_bits / 500), 4
+        )
         self._set_pace(math.ceil(self._windows.num_open_bits / max_qubits))
         self._checkpoint = Checkpoint()
         if plan.checkpoint is not None:
@@ -166,8 +175,13 @@ class WindowSearch:
             reason = stop_reason(error)
         finally:
             self._checkpoint.save()
+            if self._is_timed:
+                self._heuristics.finish()
+                for found in self._heuristics.finds():
+                    self._offer(*found)
         if reason != "interrupted":
-            self._offer(self._completed(self.progress.answer.point), "windows")
+            point, clock = self.progress.answer.point, self._limits.seconds_left
+            self._offer(with_best_continuous(self._arrays, point, clock), "windows")
         self._stop_reason = reason
         return self
 
@@ -195,14 +209,14 @@ class WindowSearch:
 
     @property
     def _strategy(self) -> Strategy:
-        plan, bits, width = self._plan, self._reduction.num_bits, self._windows.width
-        on = [name for name in ("presolve", "greedy_start", "local_search") if getattr(plan, name)]
-        reasons = (
-            f"The {bits:,} bits are solved in windows of at most {width:,}.",
-            f"On the whole problem these heuristics are on: {', '.join(on) or 'none'}.",
-        )
+        plan, settings = self._plan, self._plan.settings or Settings(presolve=self._plan.presolve)
+        whole = choose_strategy(settings, self._arrays, settings.family, by_default=True)
+        on = [name for name in whole.heuristics if self._searches_whole or name == "presolve"]
+        reason = f"The bits are solved in windows of at most {self._windows.width:,}."
+        between = ["Heuristics search the whole model between windows."] * self._searches_whole
+        on += ["greedy_start"] * plan.greedy_start
         return Strategy(
-            plan.settings.family if plan.settings else "none", (*on,), "windows", reasons
+            whole.circuit if plan.settings else "none", (*on,), "windows", (reason, *between)
         )
 
     def _offer(self, point: Floats, source: str) -> bool:
@@ -213,19 +227,26 @@ class WindowSearch:
         self._pool.offer(bits, np.array([answer.cost]), np.array([answer.violation]))
         return self.progress.offer(answer, source)
 
-    def _completed(self, point: Floats) -> Floats:
-        return with_best_continuous(self._arrays, point, self._limits.seconds_left)
+    @cached_property
+    def _heuristics(self) -> Schedule:
+        """They search all variables at once, since good moves reach further than a window does."""
+        arrays, clock = self._arrays, self._limits.seconds_left
+        anneals = not arrays.integral.all() and Evaluator(arrays, clock).can_anneal
+        space = SearchSpace(self._reduction, clock, anneals=anneals)
+        kind = TimedSchedule if self._is_timed else Schedule
+        return kind(space, self._strategy.heuristics, self.progress.memory, self._turn_work, clock)
 
-    def _search_whole(self, start: Floats, work: float, source: str) -> bool:
-        """Search all variables at once, since good moves reach further than a window does."""
-        search = LocalSearch(self._arrays, until_feasible=source == "greedy_start")
-        point = search.search(start, work, self._rng, self._limits.seconds_left)
-        return self._offer(point, source) | self._offer(self._completed(point), source)
+    def _search_whole(self) -> bool:
+        point = self.progress.answer.point
+        try:
+            self._heuristics.run([point], point, self._turn_work, self._rng)
+        finally:
+            gains = [self._offer(*found) for found in self._heuristics.finds()]
+        return any(gains)
 
     def _begin(self, start: Floats | None) -> None:
         plan, progress, reduction = self._plan, self.progress, self._reduction
         arrays, resting = self._arrays, self._arrays.resting_point()
-        work = 1e-5 * (arrays.rows.nnz + len(arrays.costs))
         if plan.presolve:
             before = WindowAnswer.at(reduction.source, reduction.source.resting_point())
             comparable = not (before.violation or progress.answer.violation)
@@ -238,15 +259,21 @@ class WindowSearch:
         if plan.greedy_start:
             progress.contributions["greedy_start"] = Contribution()
             wanted = np.where(arrays.integral, arrays.costs[: len(resting)] < 0, resting)
-            self._search_whole(wanted, work, "greedy_start")
+            search, clock = LocalSearch(arrays, until_feasible=True), self._limits.seconds_left
+            point = search.search(wanted, 1e-5 * (arrays.rows.nnz + 100), self._rng, clock)
+            self._offer(point, "greedy_start")
+            self._offer(with_best_continuous(arrays, point, clock), "greedy_start")
         if plan.local_search:
             progress.contributions["local_search"] = Contribution()
-            self._search_whole(progress.answer.point, work, "local_search")
         progress.contributions["windows"] = Contribution()
+        if self._searches_whole:
+            self._search_whole()
 
     def _improve(self) -> str:
         progress, plan = self.progress, self._plan
-        is_small = self._reduction.num_bits < TUNING.bits_for_workers and not plan.workers
+        # Timed heuristics keep a second core busy by themselves.
+        is_small = self._reduction.num_bits < TUNING.bits_for_workers
+        is_small = not plan.workers and (is_small or (self._is_timed and self._workers <= 2))
         pool = WindowPool(
             None if plan.is_serial else plan.executor, 1 if is_small else self._workers
         )
@@ -344,10 +371,9 @@ class WindowSearch:
         improved = self._take(self._windows.merged(before, window, outcome.values), "windows")
         if improved and outcome.found_by and not progress.answer.violation:
             progress.credit(f"windows/{outcome.found_by}", before, progress.answer)
-        waiting = (len(progress.history) + 1) % TUNING.windows_per_turn
-        if improves and not waiting and self._plan.local_search and self._windows.num_open_bits:
-            work = TUNING.windows_per_turn * TUNING.work_per_window[bool(self._plan.time_limit)]
-            improved |= self._search_whole(progress.answer.point, work, "local_search")
+        is_due = (len(progress.history) + 1) % TUNING.windows_per_turn == 0
+        if improves and is_due and self._searches_whole:
+            improved |= self._search_whole()
         answer, sense = progress.answer, self._arrays.sense
         progress.fruitless = 0 if improved or window.is_closed else progress.fruitless + 1
         progress.kept_constraints |= dict.fromkeys(outcome.kept_constraints, 1)

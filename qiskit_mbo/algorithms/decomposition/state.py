@@ -3,12 +3,13 @@
 A checkpoint stores these fields by name: a change here is a new checkpoint version.
 """
 
+import copy
 from dataclasses import dataclass, field, replace
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry
 from qiskit_mbo.algorithms.search.formulation import total_violation
-from qiskit_mbo.algorithms.search.incumbent import is_better
+from qiskit_mbo.algorithms.search.incumbent import Memory, is_better
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 
@@ -65,6 +66,7 @@ class WindowState:
     history: list[HistoryEntry] = field(default_factory=list)
     kept_constraints: dict[str, int] = field(default_factory=dict)
     round: Round | None = None
+    memory: Memory = field(default_factory=Memory)
 
     def offer(self, answer: WindowAnswer, source: str) -> bool:
         """Move to ``answer`` unless it is worse. Returns whether it is better."""
@@ -89,4 +91,5 @@ class WindowState:
             pending=list(self.pending),
             history=list(self.history),
             kept_constraints=dict(self.kept_constraints),
+            memory=copy.deepcopy(self.memory),
         )

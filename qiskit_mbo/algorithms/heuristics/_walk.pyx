@@ -42,7 +42,7 @@ cdef struct Totals:
 
 cdef struct Rates:
     # See `WalkRates`.
-    double increment, growth, pressure, relief, tilt, tenure, tries, links, recent, uphill
+    double increment, growth, pressure, relief, tilt, tenure, tries, links, recent, uphill, fills
 
 
 cdef inline double positive(double value) noexcept nogil:
@@ -592,13 +592,16 @@ cdef class Walk:
 
     cdef Move mend(self, Py_ssize_t index, double price) noexcept nogil:
         # The best of a few moves that help a violated row, with the penalty at this price.
+        # If the row holds, the best of those that lower the cost and use the room made in it.
         cdef Py_ssize_t first = self.row_starts[index], end = self.row_starts[index + 1]
-        cdef Py_ssize_t place = first + below(&self.random, end - first), variable, count
+        cdef Py_ssize_t place = first + below(&self.random, end - first), variable, count, entry
         cdef Py_ssize_t tries = 1 + <Py_ssize_t>(self.rates.tries * uniform(&self.random) ** 2)
         cdef Row* row = &self.rows[index]
         cdef double step, score, sign = 1.0 if row.activity < row.lower else -1.0
         cdef Move best = Move(-1, 0.0, INFINITY)
         cdef Totals change
+        cdef bint holds = not excess(row, row.activity)
+        sign = copysign(1.0, row.settled - row.activity) if holds else sign
         for count in range(end - first):
             place = place + 1 if place + 1 < end else first
             variable = self.row_variable[place]
@@ -607,8 +610,11 @@ cdef class Walk:
                 if sign * step * self.row_coefficient[place] < 0:
                     continue
             else:
-                step = self.mending_step(row, variable, self.row_entry[place])
+                entry = self.row_entry[place]
+                step = self.free_step(variable) if holds else self.mending_step(row, variable, entry)
                 self.work += 6
+            if holds and step * self.gradient[variable] >= 0:
+                continue
             if step and self.tabu_until[variable] <= self.turn:
                 change = self.outcome(variable, step)
                 score = change.cost + price * change.penalty
@@ -630,12 +636,20 @@ cdef class Walk:
                 return self.entry_row[entry]
         return -1
 
+    cdef inline Py_ssize_t loosened_row(self, Py_ssize_t variable) noexcept nogil:
+        cdef Py_ssize_t first = self.column_starts[variable], index
+        if first == self.column_starts[variable + 1]:
+            return -1
+        index = self.entry_row[first + below(&self.random, self.column_starts[variable + 1] - first)]
+        return index if self.rows[index].activity != self.rows[index].settled else -1
+
     cdef double chain(self, Move move, double threshold, bint is_strict) noexcept nogil:
         # An ejection chain: make a move, and mend the rows that it breaks until the whole adds
         # at most `threshold`. Returns what it adds, or infinity if it was taken back.
         cdef double price = self.cost_unit / self.scale, change
         cdef Py_ssize_t place = 0, index
         cdef Py_ssize_t links = 2 + below(&self.random, <Py_ssize_t>self.rates.links)
+        cdef bint fills = uniform(&self.random) < self.rates.fills
         if is_strict and uniform(&self.random) < 0.5:
             price *= 100
         while move.variable >= 0 and self.length <= 2 * self.size:
@@ -646,12 +660,15 @@ cdef class Walk:
                 self.commit()
                 return change
             move.variable, links = -1, links - 1
-            while links and place < self.length and self.num_violated + self.tried.broken:
-                index = self.worsened_row(self.trail[place])
-                if index >= 0:
-                    move = self.mend(index, price)
-                    break
-                place += 1
+            index = -1
+            while links and index < 0 and place < self.length:
+                if self.num_violated + self.tried.broken:
+                    index = self.worsened_row(self.trail[place])
+                place += index < 0
+            if links and index < 0 and fills:
+                index = self.loosened_row(self.trail[below(&self.random, self.length)])
+            if index >= 0:
+                move = self.mend(index, price)
         self.take_back(0)
         self.tried = Totals(0.0, 0.0, 0)
         return INFINITY

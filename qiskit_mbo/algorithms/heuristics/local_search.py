@@ -32,6 +32,7 @@ class WalkRates:
         tries: The most moves compared for one link of an ejection chain.
         links: About the most links in a chain.
         recent: The share of chains that start at a variable that has lately moved.
+        fills: The share of chains that go on to use the room that they have made.
     """
 
     increment: float
@@ -44,6 +45,7 @@ class WalkRates:
     tries: float = 1
     links: float = 1
     recent: float = 1
+    fills: float = 1
 
     def drawn(self, most: "WalkRates", rng: np.random.Generator) -> dict[str, float]:
         """Values between these and ``most``, uniform in their logarithms."""
@@ -52,12 +54,12 @@ class WalkRates:
 
 
 _TABU = (
-    WalkRates(3e-4, 0.002, 0.002, 0.005, 0.7, 1e-4, 2),
-    WalkRates(0.05, 0.02, 0.05, 0.1, 5, 0.01, 8),
+    WalkRates(3e-4, 0.002, 0.002, 0.005, 0.7, 3e-4, 2),
+    WalkRates(0.05, 0.02, 0.05, 0.1, 5, 0.05, 8),
 )
 _ANNEALING = (
-    WalkRates(1e-5, 0.003, 1e-5, 0.001, 0.2, 0.005, tries=20, links=6, recent=0.05),
-    WalkRates(1e-3, 0.03, 1e-4, 0.02, 2, 0.3, tries=200, links=24, recent=0.6),
+    WalkRates(1e-4, 0.004, 1e-5, 0.002, 0.2, 0.005, tries=20, links=6, recent=0.05, fills=0.2),
+    WalkRates(3e-3, 0.03, 1e-4, 0.03, 2, 0.3, tries=200, links=24, recent=0.6, fills=1),
 )
 _HEAT = 0.35
 _WORK_PER_SECOND = 4.5e8
@@ -231,6 +233,9 @@ class LocalSearch:
             return tabu.best
         heat, is_strict = (rng.random() < _HEAT) * 0.5 * 0.03 ** rng.random(), rng.random() < 0.2
         rates = _ANNEALING[0].drawn(_ANNEALING[1], rng)
+        for name in ("increment", "growth", "relief"):
+            # Weights must settle early in the run, however short it is.
+            rates[name] *= np.clip(np.sqrt(1e8 / (work + 1)), 1, 8)
         annealing.restart(np.array(tabu.best) if is_strict else point, int(rng.integers(2**63)))
         annealing.anneal(int((1 - share) * work), rates, heat, is_strict, deadline)
         ours, theirs = ((walk.best_violation, walk.best_cost) for walk in (tabu, annealing))
