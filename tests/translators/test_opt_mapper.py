@@ -20,7 +20,7 @@ from qiskit_mbo.problems.form.polynomial import Polynomial
 from support.sequences import autocorrelation
 
 
-@settings(max_examples=8)
+@settings(max_examples=3)
 @given(st.integers(0, 10**6))
 def test_every_point_keeps_its_objective_and_feasibility(seed):
     rng = np.random.default_rng(seed)

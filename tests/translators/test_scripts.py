@@ -19,6 +19,7 @@ from qiskit_mbo import (
     from_docplex_mp,
     to_docplex_solution,
 )
+from qiskit_mbo.algorithms.search import solving
 
 both = pytest.mark.parametrize(
     "optimizer", [HighsOptimizer(), SlackCyclingOptimizer(seed=0)], ids=["highs", "circuits"]
@@ -229,3 +230,24 @@ def test_a_model_a_path_and_a_copied_program_are_solved_alike(tmp_path):
         assert HighsOptimizer().solve(problem).fval == expected
     assert DecompositionOptimizer(seed=0).solve(model).fval == expected
     assert DecompositionOptimizer().dry_run(model).num_qubits > 0
+
+
+def test_ctrl_c_between_priorities_keeps_the_answer(monkeypatch):
+    model, large, small = crates()
+    model.minimize_static_lex([price(large, small), large])
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(solving, "_next_priority", interrupt)
+    result = HighsOptimizer().solve(model)
+    assert (result.fval, result.stop_reason) == (cheapest(price), "interrupted")
+
+
+def test_a_run_with_priorities_resumes_from_its_checkpoints(tmp_path):
+    model, large, small = crates()
+    model.minimize_static_lex([price(large, small), large], abstols=[25, 0])
+    optimizer = SlackCyclingOptimizer(seed=0, checkpoint=tmp_path / "run.json")
+    first, again = optimizer.solve(model), optimizer.solve(model)
+    assert (again.objective_values, again.shots_used) == (first.objective_values, first.shots_used)
+    assert [answer.fval for answer in first.pool(3)] == [price(*each.x) for each in first.pool(3)]

@@ -21,7 +21,7 @@ from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
 from qiskit_mbo.problems.mixed_binary_program import to_program
-from qiskit_mbo.translators.translation import Translation
+from qiskit_mbo.translators.builder import Translation
 
 Solution = ArrayLike | Mapping[str, float] | OptimizationResult
 

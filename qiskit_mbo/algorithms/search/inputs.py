@@ -23,9 +23,9 @@ from qiskit_mbo.problems.form import missing_bounds
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.polynomial import Products
 from qiskit_mbo.translators import from_docplex_mp, from_opt_mapper
+from qiskit_mbo.translators.builder import Translation
 from qiskit_mbo.translators.files.model_file import read_in_time
 from qiskit_mbo.translators.rows import LARGEST_BIG_M
-from qiskit_mbo.translators.translation import Translation
 
 if TYPE_CHECKING:
     from qiskit_addon_opt_mapper.problems import OptimizationProblem

@@ -36,8 +36,8 @@ from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.polynomial import Products
 from qiskit_mbo.problems.mixed_binary_program import to_program
+from qiskit_mbo.translators.builder import Translation
 from qiskit_mbo.translators.rows import Objective
-from qiskit_mbo.translators.translation import Translation
 
 __all__ = ["Problem", "Solution", "plan_model", "solve_model"]
 
@@ -113,21 +113,28 @@ class _Task:
         arrays, objectives = self._arrays, self._translation.objectives
         if self._is_exact and (products := Products.of(arrays)):
             arrays = products.as_binaries()
-        lasts = [self._optimize(arrays, 1 / max(len(objectives), 1))]
-        for place in range(1, len(objectives)):
-            if (best := self._best(arrays)) is None or self._stages.is_over:
-                break
-            arrays = _next_priority(arrays, best, *objectives[place - 1 : place + 1])
-            lasts.append(self._optimize(arrays, 1 / (len(objectives) - place)))
+        lasts, is_interrupted = [], False
+        try:
+            lasts.append(self._optimize(arrays, 1 / max(len(objectives), 1)))
+            for place in range(1, len(objectives)):
+                if (best := self._best(arrays)) is None or self._stages.is_over:
+                    break
+                arrays = _next_priority(arrays, best, *objectives[place - 1 : place + 1])
+                lasts.append(self._optimize(arrays, 1 / (len(objectives) - place)))
+        except KeyboardInterrupt:
+            if not (is_interrupted := bool(self._stages.results)):
+                raise
         result = self._stages.results[-1]
         self._restate(result, self._best(arrays))
         if self._is_exact:
-            self._state_proof(result, lasts, is_whole=len(lasts) >= len(objectives))
+            self._state_proof(result, lasts or [result], is_whole=len(lasts) >= len(objectives))
+        if is_interrupted:
+            vars(result)["stop_reason"] = "interrupted"
         return result
 
     def _optimize(self, arrays: ProgramArrays, share: float) -> OptimizationResult:
         """Solve for one objective, in ranges that widen while the answer presses on them."""
-        stages, ranges = self._stages, self._ranges
+        stages, ranges, earlier = self._stages, self._ranges, self._assumed
         best, is_trial, has_widened = self._best(arrays), True, False
         narrowed, assumed = ranges.narrowed(arrays, best)
         while True:
@@ -135,6 +142,7 @@ class _Task:
             start = next((point for point, _ in self._points[:1]), None) if best is None else best
             given = share * (_TRIAL_SHARE if is_trial else 1)
             result = stages.solve(len(stages.results), self._program, narrowed, start, given)
+            self._assumed = earlier | assumed
             if result.x is not None:
                 self._points.append((self._tightened(result.x), result))
             before, best = best, self._best(arrays)
@@ -168,7 +176,7 @@ class _Task:
             else:
                 is_trial = False
             narrowed, assumed = derived, still_assumed
-        self._assumed |= assumed
+        self._assumed = earlier | assumed
         return result
 
     def _best(self, arrays: ProgramArrays) -> Floats | None:
