@@ -244,6 +244,7 @@ class Run:
             checkpoint=checkpoint,
             senses=(form.arrays.sense, form.original.sense),
             callback=settings.callback,
+            keeps_pool=not settings.is_window,
             solver_callback=getattr(settings.solver, "callback", None),
         )
         names, clock = self.strategy.heuristics, self._limits.seconds_left

@@ -43,6 +43,7 @@ class Experiment:
     senses: tuple[int, int] = (1, 1)
     callback: Callback | None = None
     solver_callback: SolverCallback | None = None
+    keeps_pool: bool = False
     is_cut_short: bool = False
     _observed: list[tuple[Floats, int]] = field(default_factory=list)
 
@@ -72,7 +73,8 @@ class Experiment:
         costed = evaluation.among(bits)[0]
         column, violation, cost = self.judge.best_of(costed, evaluation)
         self.state.best.offer(costed[:, column], violation, cost, source)
-        self.state.pool.offer(costed, evaluation.cost, evaluation.violation)
+        if self.keeps_pool:
+            self.state.pool.offer(costed, evaluation.cost, evaluation.violation)
         if evaluation.is_cut:
             raise OutOfTime
         return evaluation

@@ -3,8 +3,10 @@
 A checkpoint stores these fields by name: a change here is a new checkpoint version.
 """
 
+from bisect import bisect_right
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.results.records import POOL_SIZE, HistoryEntry
 from qiskit_mbo.algorithms.search.incumbent import Incumbent, Memory
 from qiskit_mbo.problems.form.structure import distinct_columns
+
+_TIES_SEEN = 128
 
 
 class Step(IntEnum):
@@ -70,17 +74,23 @@ class Pool:
     def offer(self, bits: Bits, cost: Floats, violation: Floats) -> None:
         worst = self.costs[-1] if len(self.costs) == POOL_SIZE else np.inf
         wanted = np.flatnonzero((violation == 0) & (cost < worst))
-        # Equal strings have equal costs, so this spares a look at most repeats.
-        _, first = np.unique(cost[wanted], return_index=True)
-        if len(first) > POOL_SIZE:
-            wanted = wanted[cost[wanted] <= cost[wanted[first[POOL_SIZE - 1]]]]
+        if len(wanted) > _TIES_SEEN:
+            # Most are repeats. Each of the best costs gets a look, and a sample of their ties.
+            first = np.unique(cost[wanted], return_index=True)[1][:POOL_SIZE]
+            wanted = np.r_[wanted[first], wanted[:_TIES_SEEN]]
         if not len(wanted):
             return
-        strings = np.column_stack([*self.strings, bits[:, wanted]])
-        costs = np.concatenate([self.costs, cost[wanted]])
-        distinct = np.sort(distinct_columns(strings)[0])
-        kept = distinct[np.argsort(costs[distinct], kind="stable")[:POOL_SIZE]]
-        self.strings, self.costs = list(strings.T[kept]), costs[kept].tolist()
+        for column in wanted[distinct_columns(bits[:, wanted])[0]]:
+            string, place = bits[:, column].copy(), bisect_right(self.costs, cost[column])
+            if place < POOL_SIZE and (key := hash(string.tobytes())) not in self._known:
+                self._known.add(key)
+                self.strings.insert(place, string)
+                self.costs.insert(place, float(cost[column]))
+        del self.strings[POOL_SIZE:], self.costs[POOL_SIZE:]
+
+    @cached_property
+    def _known(self) -> set[int]:
+        return {hash(string.tobytes()) for string in self.strings}
 
 
 @dataclass
