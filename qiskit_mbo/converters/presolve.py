@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from qiskit_mbo._types import Clock, Floats, Mask, no_deadline
 from qiskit_mbo.problems.form.activity import drop_idle_limits, has_impossible_row, propagated
-from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
+from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, selection
 from qiskit_mbo.problems.form.missing_bounds import (
     by_all_rows,
     by_cost,
@@ -104,6 +104,36 @@ def _fix_dominated(arrays: ProgramArrays) -> ProgramArrays:
         lower=np.where(up, arrays.upper, arrays.lower),
         upper=np.where(down, arrays.lower, arrays.upper),
     )
+
+
+def linearize(arrays: ProgramArrays, chosen: Mask) -> ProgramArrays:
+    """The program with a new variable z for each chosen product of a binary b and a y in [L, U].
+
+    ``L·b ≤ z ≤ U·b`` and ``L·(1 − b) ≤ y − z ≤ U·(1 − b)`` hold only where z = b·y (McCormick).
+    """
+    size, width, pairs = arrays.num_variables, len(arrays.costs), arrays.pairs[chosen]
+    if not (count := len(pairs)):
+        return arrays
+    bit, other = np.where(arrays.binary[pairs[:, :1]], pairs, pairs[:, ::-1]).T
+    low, high = arrays.lower[other], arrays.upper[other]
+    b, y, z = (selection(c, width).T for c in (bit, other, size + np.arange(count)))
+    low_b, high_b = sparse.diags_array(low) @ b, sparse.diags_array(high) @ b
+    links = sparse.csr_array(sparse.vstack([low_b - z, z - high_b, z - y - low_b, y - z + high_b]))
+    links.eliminate_zeros()
+    names = arrays.names[bit] + "*" + arrays.names[other]
+    order = np.r_[:size, size + np.argsort(~chosen, kind="stable")]
+    linear = replace(
+        arrays,
+        names=np.r_[arrays.names, names],
+        lower=np.r_[arrays.lower, np.minimum(low, 0)],
+        upper=np.r_[arrays.upper, np.maximum(high, 0)],
+        integral=np.r_[arrays.integral, arrays.integral[other]],
+        pairs=arrays.pairs[~chosen],
+        costs=arrays.costs[order],
+        rows=arrays.rows[:, order],
+    )
+    ceilings, labels = np.r_[np.zeros(2 * count), -low, high], [names + f"@{k}" for k in range(4)]
+    return linear.with_rows(links, [-np.inf] * 4 * count, ceilings, np.ravel(labels))
 
 
 def implied_integers(arrays: ProgramArrays) -> Mask:

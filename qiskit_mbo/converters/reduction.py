@@ -8,10 +8,11 @@ from scipy import sparse
 
 from qiskit_mbo._types import Clock, Floats, Indices, no_deadline
 from qiskit_mbo.converters.elimination import Elimination, eliminate
-from qiskit_mbo.converters.presolve import bound_integers, implied_integers, presolve
+from qiskit_mbo.converters.presolve import bound_integers, implied_integers, linearize, presolve
 from qiskit_mbo.exceptions import UnsupportedModelError
-from qiskit_mbo.problems.form.activity import drop_idle_limits, tighten_big_m
+from qiskit_mbo.problems.form.activity import drop_idle_limits, propagated, tighten_big_m
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.polynomial import Products
 from qiskit_mbo.problems.form.products import require_few_products
 
 # Beyond this a float no longer holds every whole number.
@@ -135,11 +136,42 @@ def bundle(arrays: ProgramArrays) -> Bundling | None:
     return Bundling(replace(arrays, upper=upper).restrict(kept, np.zeros(size)), owner, rank)
 
 
-Step = Encoding | Elimination | Bundling
+@dataclass(frozen=True)
+class Lifting:
+    """A program whose last variables stand for the products in ``pairs``."""
+
+    arrays: ProgramArrays
+    pairs: Indices
+
+    def restore(self, points: Floats) -> Floats:
+        return points[: -len(self.pairs)]
+
+    def project(self, point: Floats) -> Floats:
+        return np.r_[point, point[self.pairs].prod(axis=1)]
+
+
+def lift(arrays: ProgramArrays) -> Lifting | None:
+    """Make the rows linear in ``y``, if ``y`` is bounded and multiplied in them only by bits."""
+    in_rows = np.diff(arrays.columns.indptr)[arrays.num_variables :] > 0
+    chosen = in_rows & ~arrays.integral[arrays.pairs[:, 1]]
+    bit, other = arrays.pairs[chosen].T
+    if not (chosen.any() and arrays.integral[bit].all()) or arrays.functions or Products.of(arrays):
+        return None
+    ends = np.array([arrays.lower, arrays.upper])
+    implied = propagated(arrays, 4)
+    wider = np.array([implied.lower - 1, implied.upper + 1])
+    ends[:, other] = np.where(np.isinf(ends), wider, ends)[:, other]
+    if not np.isfinite(ends[:, other]).all() or (ends[0] > ends[1]).any():
+        return None
+    bounded = replace(arrays, lower=ends[0], upper=ends[1])
+    return Lifting(tighten_big_m(linearize(bounded, chosen)), arrays.pairs[chosen])
+
+
+Step = Encoding | Elimination | Bundling | Lifting
 
 #: A checkpoint holds bits, so it resumes with the revision of the reduction that made them.
 #: Revision 1 folds cost variables. Revision 2 also tightens big-M coefficients, takes implied
-#: integers as continuous, and links wide ones.
+#: integers as continuous, links wide ones, and lifts products of a bit and a ``y`` in rows.
 REVISION = 2
 
 
@@ -210,6 +242,8 @@ def reduce_program(
             steps.append(encode(decided))
     if count_alike and (counted := bundle(drop_idle_limits(steps[-1].arrays))):
         steps += [counted, encode(counted.arrays)]
+    if is_latest and substitute and (lifted := lift(drop_idle_limits(steps[-1].arrays))):
+        steps.append(lifted)
     arrays = drop_idle_limits(steps[-1].arrays)
     saved = count_bits(bounded) - int(arrays.integral.sum())
     return Reduction(source, drop_idle_limits(presolved), arrays, tuple(steps), saved)

@@ -23,6 +23,7 @@ from qiskit_mbo import (
 KINDS = (
     *("linear", "equalities", "degenerate", "free", "big_m", "penalty", "singular", "concave"),
     *("ball", "cone", "pooling", "integers", "indicators", "sos", "infeasible", "unbounded"),
+    "switched",
 )
 SOLVERS = {
     "cycling": lambda: SlackCyclingOptimizer(seed=0, shots=64, maxiter=6),
@@ -108,6 +109,8 @@ def plain_model(seed):
             (lambda z: z[a] + 3 * z[b] - z[e] * (z[c] + z[d]), "==", 0),
             (lambda z: z[e] * z[c] - 2.5 * z[c], "<=", 0),
         ]
+    elif kind == "switched":
+        add(lambda z: z[0] * z[a] + 2 * z[1] * z[b] - z[2] * z[c] + z[d], "<=", 2)
     elif kind == "integers":
         bounds[a], bounds[b], model.whole[a], model.whole[b] = (-2, 3), (0, 3), True, True
     elif kind == "indicators":

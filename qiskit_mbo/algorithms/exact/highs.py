@@ -17,10 +17,10 @@ from qiskit_mbo.algorithms.exact.relaxation import (
     broken_rows,
     exact_dot,
     in_units,
-    linearize,
     obstacle,
     without_fixed,
 )
+from qiskit_mbo.converters.presolve import linearize
 from qiskit_mbo.exceptions import UnboundedError
 from qiskit_mbo.problems.form.activity import tighten_big_m
 from qiskit_mbo.problems.form.arrays import ProgramArrays
@@ -102,7 +102,8 @@ class _CheckedSearch:
         self.runner = runner
         self.reduced = without_fixed(arrays)
         self.convex = not self.reduced.binary[self.reduced.pairs].any(axis=1).all()
-        self.program = self.reduced if self.convex else tighten_big_m(linearize(self.reduced))
+        chosen = np.full(len(self.reduced.pairs), not self.convex)
+        self.program = tighten_big_m(linearize(self.reduced, chosen))
         self.discrete = arrays.take_rows(~arrays.mixed_rows)
         self.best: Floats | None = None
         self.best_cost = math.inf

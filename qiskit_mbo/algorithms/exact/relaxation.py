@@ -1,7 +1,6 @@
 """The model that HiGHS is given: one it can solve reliably, and that loses no feasible point."""
 
 import math
-from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -237,30 +236,3 @@ def obstacle(arrays: ProgramArrays) -> str:
         shape = "convex" if arrays.sense == 1 else "concave"
         return f"HiGHS cannot take this quadratic objective: it is not {shape}."
     return ""
-
-
-def linearize(arrays: ProgramArrays) -> ProgramArrays:
-    """The program with a variable z for each product of a binary b and a y in [L, U].
-
-    ``L·b ≤ z ≤ U·b`` and ``L·(1 − b) ≤ y − z ≤ U·(1 − b)`` hold only where z = b·y.
-    """
-    count, width = len(arrays.pairs), len(arrays.costs)
-    if not count:
-        return arrays
-    in_order = arrays.binary[arrays.pairs[:, :1]]
-    bit, other = np.where(in_order, arrays.pairs, arrays.pairs[:, ::-1]).T
-    low, high = arrays.lower[other], arrays.upper[other]
-    b, y, z = (selection(c, width).T for c in (bit, other, np.arange(width - count, width)))
-    low_b, high_b = sparse.diags_array(low) @ b, sparse.diags_array(high) @ b
-    links = [low_b - z, z - high_b, z - y - low_b, y - z + high_b]
-    linear = replace(
-        arrays,
-        names=np.append(arrays.names, ["product"] * count),
-        lower=np.r_[arrays.lower, np.minimum(low, 0)],
-        upper=np.r_[arrays.upper, np.maximum(high, 0)],
-        integral=arrays.terms_within(arrays.integral),
-        pairs=arrays.pairs[:0],
-    )
-    rows, ceilings = sparse.csr_array(sparse.vstack(links)), np.r_[np.zeros(2 * count), -low, high]
-    rows.eliminate_zeros()
-    return linear.with_rows(rows, [-np.inf] * 4 * count, ceilings, ["product"] * 4 * count)
