@@ -144,7 +144,7 @@ def complete(program: ProgramArrays, point: Floats, units: Floats, runner: Runne
         )
         status = runner.run(highs, _GRACE_SECONDS)
         if status == HighsStatus.kInfeasible:
-            _, has_ray, ray = highs.getDualRay()
+            _, has_ray, ray = highs.getDualRay()  # type: ignore[attr-defined]
             return Completion(infeasible=True, cut=_cut(part, -ray / norms * has_ray, point))
         if not highs.getSolution().value_valid:
             break

@@ -123,10 +123,11 @@ class Relaxation:
     def add_row(self, columns: Counts, values: Counts | Floats, limit: float) -> None:
         """Add ``values @ x[columns] ≤ limit``, whose coefficients are small whole numbers."""
         stored = values.astype(float), columns.astype(int), [0, len(columns)]
-        self._rows.resize((self._rows.shape[0], len(self.lower)))
+        old, shape = self._rows, (self._rows.shape[0], len(self.lower))
+        old = sparse.csr_array((old.data, old.indices, old.indptr), shape=shape)
         row = sparse.csr_array(stored, shape=(1, len(self.lower)))
         row.eliminate_zeros()
-        self._rows = sparse.csr_array(sparse.vstack([self._rows, row], format="csr"))
+        self._rows = sparse.csr_array(sparse.vstack([old, row], format="csr"))
         self._row_lower = np.append(self._row_lower, -np.inf)
         self._row_upper = np.append(self._row_upper, float(limit))
 

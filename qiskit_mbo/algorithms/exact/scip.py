@@ -80,7 +80,7 @@ class ScipOptimizer(ExactOptimizer):
         # Whole coefficients stay whole, which SCIP's cuts make use of.
         rows = np.where(arrays.mixed_rows, scaling.rows, np.maximum(scaling.rows, 1.0))
         plain = Scaling(np.ones(arrays.num_variables), np.ones(arrays.num_rows), 1.0)
-        best, claims = start if start is not None and arrays.is_feasible(start) else None, []
+        best, claims = start, list[str]()
         for units in (replace(scaling, rows=rows), plain):
             given = None if start is None else start / units.columns
             run = _ScipRun(units.apply(tight), given, deadline, seed)
@@ -116,7 +116,8 @@ def _checked(arrays: ProgramArrays, points: list[Floats], deadline: float) -> Fl
     solver = ContinuousSolver(arrays, lambda: end - time.monotonic())
     for given in points:
         point = np.clip(np.where(whole, np.round(given), given), arrays.lower, arrays.upper) + 0.0
-        found = solver.solve(*np.where(whole, point, [arrays.lower, arrays.upper]), start=point)
+        lower, upper = np.where(whole, point, [arrays.lower, arrays.upper])
+        found = solver.solve(lower, upper, point)
         if found.status is Verdict.UNBOUNDED:
             raise UnboundedError(UNBOUNDED)
         for candidate in filter(arrays.is_feasible, (found.point, point)):

@@ -119,8 +119,7 @@ def tighten_big_m(arrays: ProgramArrays) -> ProgramArrays:
     worst = np.where(sign[owner] > 0, most, -least)
     limit = np.where(sign > 0, arrays.row_upper, -arrays.row_lower)
     with np.errstate(invalid="ignore"):
-        excess = np.bincount(owner, worst, len(sign)) - limit
-        excess += _BIG_M_MARGIN * np.abs(excess)
+        excess = (1 + _BIG_M_MARGIN) * (np.bincount(owner, worst, len(sign)) - limit)
         # Only the coefficient changes where the bit relaxes the row by being 1. Where it does so
         # by being 0 the limit moves too, which is exact only for whole numbers.
         excess = np.where(excess >= 1, np.ceil(excess), excess)[owner]

@@ -48,7 +48,7 @@ class ProgramArrays:
         upper: ArrayLike,
         integral: ArrayLike,
         costs: ArrayLike,
-        rows: sparse.sparray | ArrayLike,
+        rows: Any,
         row_lower: ArrayLike,
         row_upper: ArrayLike,
         row_names: Sequence[str] | Names,

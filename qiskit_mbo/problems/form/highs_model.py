@@ -91,7 +91,8 @@ class WarmHighs:
             columns = np.arange(width, dtype=np.int32)
             highs.changeColsCost(width, columns, costs)
             highs.changeColsBounds(width, columns, *bounds)
-            highs.changeRowsBounds(height, np.arange(height, dtype=np.int32), *limits)
+            every = np.arange(height, dtype=np.int32)
+            highs.changeRowsBounds(height, every, *limits)  # type: ignore[attr-defined]
         else:
             basis, (lower, upper), (low, high) = highs.getBasis(), bounds, limits
             pass_model(

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.products import merge_pairs
+from qiskit_mbo.problems.form.products import expand_products, merge_pairs
 
 
 @dataclass(frozen=True)
@@ -48,28 +48,11 @@ def fix_continuous(arrays: ProgramArrays, y: Floats) -> ProgramArrays:
     own = term.num_binary
     quadratic, linear, constant = term.coefficients(term.offset[own:])
     first, second = np.nonzero(quadratic)
-    explicit = ProgramArrays.build(
-        names=[""] * own,
-        lower=np.zeros(own),
-        upper=np.ones(own),
-        integral=np.ones(own),
-        pairs=np.column_stack([first, second]),
-        constant=constant,
-        costs=np.r_[linear, quadratic[first, second]],
-        rows=(0, own + len(first)),
-        row_lower=[],
-        row_upper=[],
-        row_names=[],
-    ).substitute(
-        term.matrix[:own],
-        term.offset[:own],
-        names=fixed.names,
-        lower=fixed.lower,
-        upper=fixed.upper,
-        integral=fixed.integral,
-    )
-    without = replace(fixed, functions=None)
-    return add_to_objective(without, explicit.constant, explicit.costs, explicit.pairs)
+    pairs, offset = np.column_stack([first, second]), term.offset[:own]
+    costs = np.r_[linear, quadratic[first, second]]
+    constant += float(costs @ np.r_[offset, offset[first] * offset[second]])
+    terms, pairs = expand_products(pairs, term.matrix[:own], offset, fixed.binary)
+    return add_to_objective(replace(fixed, functions=None), constant, costs @ terms, pairs)
 
 
 def add_to_objective(

@@ -34,7 +34,7 @@ def expand_products(
         return matrix, pairs
     size = matrix.shape[1]
     left, right = matrix[pairs[:, 0]], matrix[pairs[:, 1]]
-    owner, first, second, weight = row_products(left, right)
+    owner, first, second, weight = _row_products(left, right)
     square = (first == second) & binary[first]
     new_pairs, column = merge_pairs(first[~square], second[~square], size)
     linear = (
@@ -50,7 +50,7 @@ def expand_products(
     return sparse.csr_array(blocks), new_pairs
 
 
-def row_products(
+def _row_products(
     left: sparse.csr_array, right: sparse.csr_array
 ) -> tuple[Indices, Indices, Indices, Floats]:
     """Multiply out ``(left @ u) * (right @ u)``: each product's row, variables and weight."""
@@ -59,8 +59,8 @@ def row_products(
     require_few_products(counts.sum(), "With its integers written as bits, the model")
     owner = np.repeat(np.arange(len(counts)), counts)
     within = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
-    at_left = left.indptr[owner] + within // right_counts[owner]
-    at_right = right.indptr[owner] + within % right_counts[owner]
+    across, down = np.divmod(within, right_counts[owner])
+    at_left, at_right = left.indptr[owner] + across, right.indptr[owner] + down
     return (
         owner,
         left.indices[at_left].astype(np.intp),

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo._types import Floats, Indices, Mask
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
 
 # Bounds, big-M coefficients and costs are often far from the values that variables take.
@@ -123,16 +123,16 @@ def _observations(arrays: ProgramArrays) -> tuple[sparse.csr_array, Floats, Floa
         stored = np.full(len(places), sign), places, np.arange(len(places) + 1)
         return sparse.csr_array(stored, shape=(len(places), size + last + 1))
 
-    def telling(ends: list[Floats], wanted: Floats) -> tuple[Indices, Floats]:
+    def telling(ends: list[Floats], wanted: Mask) -> tuple[Indices, Floats]:
         numbers = np.array(ends)
-        is_telling = np.isfinite(numbers) & (numbers != 0) & (wanted > 0)
+        is_telling = np.isfinite(numbers) & (numbers != 0) & wanted
         return np.nonzero(is_telling)[1], numbers[is_telling]
 
     factors = np.vstack([np.column_stack([np.arange(size)] * 2), arrays.pairs])[term]
     shares = ~arrays.integral[factors] * np.column_stack([term >= 0, term >= size])
     entries = marks(size + line) + sum(marks(factors[:, k]) * shares[:, [k]] for k in (0, 1))
-    limited, limits = telling([arrays.row_lower, arrays.row_upper], 1.0 * holds_y[:-1])
-    bounded, bounds = telling([arrays.lower, arrays.upper], 1.0 * ~arrays.integral)
+    limited, limits = telling([arrays.row_lower, arrays.row_upper], arrays.mixed_rows)
+    bounded, bounds = telling([arrays.lower, arrays.upper], ~arrays.integral)
     design = sparse.vstack([entries, marks(size + limited), marks(bounded, -1.0)], format="csr")
     weights = np.r_[np.where(is_firm, 1.0, _WEAK), np.ones(len(limits)), [_WEAK] * len(bounds)]
     return sparse.csr_array(design), np.log2(np.abs(np.r_[value, limits, bounds])), weights

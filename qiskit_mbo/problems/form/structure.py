@@ -54,7 +54,7 @@ class SparseLists(NamedTuple):
     values: Floats
 
     @classmethod
-    def of(cls, matrix: sparse.sparray) -> "SparseLists":
+    def of(cls, matrix: sparse.csr_array | sparse.csc_array | sparse.coo_array) -> "SparseLists":
         lines = sparse.csr_array(matrix)
         return cls(
             lines.indptr.astype(np.intp), lines.indices.astype(np.intp), lines.data.astype(float)

@@ -136,12 +136,10 @@ def find_cones(arrays: ProgramArrays) -> Cones:
 class ConicSolution(NamedTuple):
     """``point`` is a direction of endless descent if ``is_ray``.
 
-    Attributes:
-        gap: How far the cost may be above the least, by the dual residual and complementarity.
+    ``gap`` is how far the cost may be above the least, by the dual residual and complementarity.
     """
 
     point: Floats
-    duals: Floats
     gap: float
     is_infeasible: bool
     is_ray: bool
@@ -154,7 +152,7 @@ def solve_conic(
     """Solve a convex program whose quadratic rows are all among the ``cones``."""
     import clarabel
 
-    size, count, rows = arrays.num_variables, arrays.num_rows, arrays.rows
+    size, rows = arrays.num_variables, arrays.rows
     is_linear = np.r_[~arrays.quadratic_rows, np.ones(size, bool)]
     floors, ceilings = np.r_[arrays.row_lower, arrays.lower], np.r_[arrays.row_upper, arrays.upper]
     is_equal = floors == ceilings
@@ -187,6 +185,5 @@ def solve_conic(
     with np.errstate(over="ignore", invalid="ignore"):
         residual = np.abs(curvature @ point + costs + prices @ matrix) @ np.maximum(abs(point), 1)
         gap = float(residual + abs(prices @ (limits - matrix @ point)))
-    duals = -np.bincount(chosen, sign * prices[: len(sign)], count + size)[:count]
     work = 3e6 + found.iterations * 200.0 * (matrix.nnz + half.nnz)
-    return ConicSolution(point, duals, gap, is_infeasible, is_ray, work)
+    return ConicSolution(point, gap, is_infeasible, is_ray, work)

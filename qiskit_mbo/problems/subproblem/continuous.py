@@ -6,7 +6,7 @@ is the continuous relaxation.
 
 from dataclasses import dataclass, replace
 from enum import Enum
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,13 @@ from qiskit_mbo.problems.form.highs_model import HighsStatus, WarmHighs
 from qiskit_mbo.problems.form.scaling import equilibrate
 from qiskit_mbo.problems.subproblem import local
 from qiskit_mbo.problems.subproblem.conic import Cones, find_cones, solve_conic
-from qiskit_mbo.problems.subproblem.refinement import allowed_gap, has_ray, is_optimal, newton
+from qiskit_mbo.problems.subproblem.refinement import (
+    allowed_gap,
+    has_ray,
+    is_optimal,
+    onto_rows,
+    polish,
+)
 
 # Beside costs of at most 1, this makes the least violation come first.
 _VIOLATION_COST = 1e4
@@ -46,22 +52,17 @@ class Verdict(Enum):
 class ContinuousSolution:
     """A point in the program's own units. If it is not feasible, it is the least violating found.
 
-    Attributes:
-        violation: The total by which it passes the rows, which is 0 exactly when it is feasible.
-        duals: The rise in cost per unit of each row's limit. They are exact for a linear program,
-            and otherwise a guide, with 0 for rows that were solved as bounds.
-        work: About how many nanoseconds the solve took, counted without a clock.
+    ``work`` is about how many nanoseconds the solve took, counted without a clock.
     """
 
     point: Floats
     status: Verdict
     cost: float
     violation: float
-    duals: Floats
     work: float
 
 
-Outcome = tuple[Floats, Verdict, Floats]
+Outcome = tuple[Floats, Verdict]
 
 
 class ContinuousSolver:
@@ -77,90 +78,71 @@ class ContinuousSolver:
         self._arrays = replace(arrays, integral=np.zeros(arrays.num_variables, dtype=bool))
         self._scaled = self._scaling.apply(self._arrays)
         self._highs, self._conic_work = WarmHighs(seconds_left), 0.0
-
-    @cached_property
-    def _steps(self) -> WarmHighs:
-        """A second solver, so that the first keeps its basis."""
-        return WarmHighs(self._seconds_left)
+        # A second solver, so that the first keeps its basis.
+        self._steps = WarmHighs(seconds_left)
 
     def solve(
-        self,
-        lower: Floats | None = None,
-        upper: Floats | None = None,
-        start: Floats | None = None,
-        *,
-        costs: Floats | None = None,
+        self, lower: Floats | None = None, upper: Floats | None = None, start: Floats | None = None
     ) -> ContinuousSolution:
         """The best point within the bounds, which are the program's own by default.
 
-        Args:
-            lower: A lower bound for each variable.
-            upper: An upper bound for each variable.
-            start: Where a local solver starts. Without one, it starts from several places.
-            costs: A cost for each term, in place of the program's own.
+        A local solver begins at ``start``, or without one at several places.
         """
-        arrays, scaling, units = self._arrays, self._scaling, self._scaling.columns
+        arrays, units, before = self._arrays, self._scaling.columns, self._work()
         lower = arrays.lower if lower is None else lower
         upper = arrays.upper if upper is None else upper
-        scaled = replace(self._scaled, lower=lower / units, upper=upper / units)
-        if costs is not None:
-            arrays = replace(arrays, costs=costs)
-            scaled = replace(scaled, costs=costs * arrays.terms(units) * scaling.objective)
-        before, duals = self._work(), np.zeros(arrays.num_rows)
-        if len(scaled.pairs) or scaled.functions or not len(units):
-            part, point, free, rows = without_fixed(scaled)
-            given = (
-                None if start is None else np.clip((start / units)[free], part.lower, part.upper)
-            )
-            point[free], status, duals[rows] = self._solve_part(part, rows, given)
-        else:
-            rows = np.arange(arrays.num_rows)
-            point, status, duals = self._solve_linear(scaled, rows)
+        part = replace(self._scaled, lower=lower / units, upper=upper / units)
+        point, free, rows = part.resting_point(), np.arange(len(units)), np.arange(arrays.num_rows)
+        if len(part.pairs) or part.functions:
+            part, point, free, rows = without_fixed(part)
+        given = None if start is None else np.clip((start / units)[free], part.lower, part.upper)
+        point[free], status = self._solve_part(part, rows, given)
         point = point * units + 0.0
         violation, cost = local.standing(arrays, point)
         if violation and status is not Verdict.INFEASIBLE:
             is_settled = np.delete(arrays.violations(point), rows).any()
             status = Verdict.INFEASIBLE if is_settled else Verdict.UNKNOWN
-        elif not violation and status in (Verdict.INFEASIBLE, Verdict.UNKNOWN):
+        elif not violation and status is Verdict.INFEASIBLE:
             status = Verdict.FEASIBLE
-        duals = duals * scaling.rows / scaling.objective
-        return ContinuousSolution(point, status, cost, violation, duals, self._work() - before)
+        return ContinuousSolution(point, status, cost, violation, self._work() - before)
 
     def _work(self) -> float:
         return self._highs.work + self._steps.work + self._conic_work
 
     def _solve_part(self, part: ProgramArrays, rows: Indices, start: Floats | None) -> Outcome:
         if not part.num_variables:
-            return part.lower, Verdict.OPTIMAL, np.zeros(part.num_rows)
+            return part.lower, Verdict.OPTIMAL
         if part.functions:
-            return self._solve_functions(part, start)
+            point, is_endless = local.minimize_functions(part, start, self._seconds_left)
+            return point, Verdict.UNBOUNDED if is_endless else Verdict.FEASIBLE
         if not len(part.pairs):
             return self._solve_linear(part, rows)
-        if len(part.pairs) <= _MAX_CONIC_PRODUCTS and is_psd(cost_hessian(part)):
-            is_quadratic = part.quadratic_rows
-            if not (is_quadratic & np.isfinite(part.row_upper - part.row_lower)).any():
-                cones = find_cones(part) if is_quadratic.any() else None
-                if cones is None or not cones.nonconvex.any():
-                    return self._solve_convex(part, cones)
+        is_two_sided = (part.quadratic_rows & np.isfinite(part.row_upper - part.row_lower)).any()
+        if not (is_two_sided or len(part.pairs) > _MAX_CONIC_PRODUCTS) and is_psd(
+            cost_hessian(part)
+        ):
+            cones = find_cones(part) if part.quadratic_rows.any() else None
+            if cones is None or not cones.nonconvex.any():
+                return self._solve_convex(part, cones)
         return self._solve_locally(part, start)
 
     def _solve_linear(self, part: ProgramArrays, rows: Indices) -> Outcome:
         bounds, limits = (part.lower, part.upper), (part.row_lower, part.row_upper)
         status, point, duals = self._highs.solve(part.costs, bounds, part.rows, limits)
-        if status == HighsStatus.kOptimal:
-            point = _onto_rows(part, point)
-            if is_optimal(part, point, duals):
-                return point, Verdict.OPTIMAL, duals
-        elif status == HighsStatus.kInfeasible:
-            return self._least_violating(part, rows), Verdict.INFEASIBLE, duals
-        elif status == HighsStatus.kTimeLimit:
-            return point, Verdict.UNKNOWN, duals
+        if status == HighsStatus.kInfeasible:
+            return self._least_violating(part, rows), Verdict.INFEASIBLE
+        if status == HighsStatus.kTimeLimit:
+            return point, Verdict.FEASIBLE
+        point = onto_rows(part, point)
+        if status == HighsStatus.kOptimal and is_optimal(part, point, duals):
+            return point, Verdict.OPTIMAL
         return self._solve_convex(part, None, point)
 
     def _least_violating(self, part: ProgramArrays, rows: Indices) -> Floats:
         """The point that passes linear rows by the least total, in the user's units."""
         size, count = part.num_variables, part.num_rows
-        matrix = self._elastic_rows if part.rows is self._scaled.rows else _elastic(part.rows)
+        each = sparse.eye_array(count, format="csr")
+        matrix = sparse.csr_array(sparse.hstack([part.rows, each, -each], format="csr"))
         bounds = np.r_[part.lower, np.zeros(2 * count)], np.r_[part.upper, [np.inf] * (2 * count)]
         weights = np.minimum(self._scaling.rows[rows].max() / self._scaling.rows[rows], 1e8)
         # Slightly unequal prices make the answer unique, whatever basis the solve starts from.
@@ -170,88 +152,45 @@ class ContinuousSolver:
             found = self._steps.solve(costs, bounds, matrix, (part.row_lower, part.row_upper))
             if found.status == HighsStatus.kOptimal:
                 break
-        return found.point[:size]
-
-    @cached_property
-    def _elastic_rows(self) -> sparse.csr_array:
-        return _elastic(self._scaled.rows)
+        return onto_rows(part, found.point[:size])
 
     def _solve_convex(self, part: ProgramArrays, cones: Cones | None, *known: Floats) -> Outcome:
         found = solve_conic(part, cones, self._seconds_left)
         self._conic_work += found.work
-        point = np.clip(found.point, part.lower, part.upper)
         if found.is_infeasible or found.is_ray:
             hint = found.point if found.is_ray else None
-            point, status, duals = self._solve_locally(part, part.resting_point(), hint)
-            is_proven = found.is_infeasible and status is Verdict.UNKNOWN
-            return point, Verdict.INFEASIBLE if is_proven else status, duals
-        polished, duals = _polished(part, point)
-        allowed, is_feasible = allowed_gap(part, point), not part.violations(polished).any()
-        is_met = found.gap + part.cost(polished) - part.cost(found.point) <= 10 * allowed
-        if is_feasible and (is_met or is_optimal(part, polished, duals)):
-            is_quadratic = part.quadratic_rows
-            return polished, Verdict.OPTIMAL, np.where(is_quadratic, duals, found.duals)
-        best = min([polished, *known], key=lambda point: local.standing(part, point))
-        point, status, duals = self._solve_locally(part, best)
-        is_proven = status is Verdict.FEASIBLE and is_optimal(part, point, duals)
-        return point, Verdict.OPTIMAL if is_proven else status, duals
+            point, status = self._solve_locally(part, part.resting_point(), hint)
+            is_proven = found.is_infeasible and status is Verdict.FEASIBLE
+            return point, Verdict.INFEASIBLE if is_proven else status
+        point, is_proven = polish(part, np.clip(found.point, part.lower, part.upper))
+        gap = found.gap + part.cost(point) - part.cost(found.point)
+        if is_proven or (gap <= 10 * allowed_gap(part, point) and not part.violations(point).any()):
+            return point, Verdict.OPTIMAL
+        best = min([point, *known], key=partial(local.standing, part))
+        point, status = self._solve_locally(part, best)
+        is_proven = status is Verdict.FEASIBLE and polish(part, point)[1]
+        return point, Verdict.OPTIMAL if is_proven else status
 
     def _solve_locally(
         self, part: ProgramArrays, start: Floats | None, hint: Floats | None = None
     ) -> Outcome:
         starts = local.spread_starts(part, self._seconds_left) if start is None else [start]
-        no_duals = np.zeros(part.num_rows)
-        ends = [(starts[0], no_duals)]
+        ends = starts[:1]
         for point in starts:
             end, is_possible = local.successive_lp(part, point, self._steps, self._seconds_left)
             if not is_possible:
-                return end, Verdict.INFEASIBLE, no_duals
-            ends.append(_polished(part, end))
+                return end, Verdict.INFEASIBLE
+            ends.append(polish(part, end)[0])
             if np.abs(end).max() > local.LOCAL.runaway or hint is not None:
                 plain = replace(part, costs=0 * part.costs)
                 near = local.successive_lp(plain, point, self._steps, self._seconds_left)[0]
-                ends.append((near := _onto_rows(part, near), no_duals))
+                ends.append(near := onto_rows(part, near))
                 direction = end - near if hint is None else hint
                 if not part.violations(near).any() and has_ray(part, near, direction, self._steps):
-                    return near, Verdict.UNBOUNDED, no_duals
+                    return near, Verdict.UNBOUNDED
             if self._seconds_left() <= 0:
                 break
-        point, duals = min(ends, key=lambda end: local.standing(part, end[0]))
-        return point, Verdict.UNKNOWN if part.violations(point).any() else Verdict.FEASIBLE, duals
-
-    def _solve_functions(self, part: ProgramArrays, start: Floats | None) -> Outcome:
-        starts = local.spread_starts(part, self._seconds_left) if start is None else [start]
-        ends = []
-        for point in starts:
-            ends.append(local.slsqp(part, point, self._seconds_left))
-            if self._seconds_left() <= 0:
-                break
-        best = min(ends, key=lambda end: local.standing(part, end))
-        is_endless = local.falls_to_infinity(part, starts[0], best)
-        return best, Verdict.UNBOUNDED if is_endless else Verdict.FEASIBLE, np.zeros(part.num_rows)
-
-
-def _elastic(rows: sparse.csr_array) -> sparse.csr_array:
-    each = sparse.eye_array(rows.shape[0], format="csr")
-    return sparse.csr_array(sparse.hstack([rows, each, -each], format="csr"))
-
-
-def _onto_rows(part: ProgramArrays, point: Floats) -> Floats:
-    """``point``, moved onto the rows if it has only just missed them."""
-    if not (missed := part.violations(point).sum()) or missed > 1e-3 * max(abs(point).max(), 1):
-        return point
-    moved = newton(part, point, optimizes=False)[0]
-    return moved if part.violations(moved).sum() < missed else point
-
-
-def _polished(part: ProgramArrays, point: Floats) -> tuple[Floats, Floats]:
-    """The optimum of the limits that ``point`` meets if that is as good, and its duals."""
-    exact, duals = newton(part, point, optimizes=True)
-    if not part.violations(exact).any():
-        if part.cost(exact) <= part.cost(point) + allowed_gap(part, point) / 10:
-            return exact, duals
-        return min(exact, _onto_rows(part, point), key=lambda z: local.standing(part, z)), duals
-    return _onto_rows(part, point), duals
+        return min(ends, key=partial(local.standing, part)), Verdict.FEASIBLE
 
 
 def without_fixed(arrays: ProgramArrays) -> tuple[ProgramArrays, Floats, Indices, Indices]:

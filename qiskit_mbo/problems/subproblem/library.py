@@ -49,9 +49,9 @@ class _Block:
         if (key := own.tobytes()) not in self._known:
             if len(self._known) > self._capacity:
                 self._known.popitem(last=False)
-            bounds = (np.r_[own, ends[len(own) :]] for ends in (program.lower, program.upper))
+            low, high = (np.r_[own, ends[len(own) :]] for ends in (program.lower, program.upper))
             given = None if start is None else np.r_[own, start[self.variables]]
-            found = self._solver.solve(*bounds, start=given)
+            found = self._solver.solve(low, high, given)
             self._known[key] = found.point[len(own) :], found.status is Verdict.UNBOUNDED
         return self._known[key]
 

@@ -1,8 +1,11 @@
 """Local solvers: successive linear programs for products, and SLSQP for Python functions."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import takewhile
 
 import numpy as np
 from scipy import sparse
@@ -135,7 +138,8 @@ def spread_starts(arrays: ProgramArrays, seconds_left: Clock) -> list[Floats]:
     unit = np.vstack([np.full(size, 0.5), np.clip(shuffled, 0, 1)])
     points = low + unit * (high - low)
     if arrays.functions:
-        ranks = [standing(arrays, point) for point in points[: None if seconds_left() > 0 else 1]]
+        in_time = takewhile(lambda _: seconds_left() > 0, points)
+        ranks = [standing(arrays, point) for point in in_time] or [(0.0, 0.0)]
         order = sorted(range(len(ranks)), key=ranks.__getitem__)
     else:
         merit = arrays.cost(points.T) + LOCAL.price * arrays.violations(points.T).sum(axis=0)
@@ -156,18 +160,29 @@ def standing(arrays: ProgramArrays, point: Floats) -> tuple[float, float]:
     return float(violation), float(arrays.cost(point))
 
 
-def slsqp(arrays: ProgramArrays, start: Floats, seconds_left: Clock) -> Floats:
-    """The best point that SLSQP meets from ``start``, in a program with Python functions."""
-    functions, size, seen = arrays.functions, arrays.num_variables, [start]
+def minimize_functions(
+    arrays: ProgramArrays, start: Floats | None, seconds_left: Clock
+) -> tuple[Floats, bool]:
+    """The best point that SLSQP meets, and whether the cost falls on from there to infinity."""
+    functions, is_equal = arrays.functions, arrays.row_lower == arrays.row_upper
     assert functions is not None
-    is_equal = arrays.row_lower == arrays.row_upper
+    starts = spread_starts(arrays, seconds_left) if start is None else [start]
+    seen = [((np.inf, np.inf), starts[0])]
 
-    def margins(point: Floats) -> Floats:
+    def in_time(point: Floats) -> Floats:
+        # One call of a user's function may be slow.
         if seconds_left() <= 0:
             raise TimeoutError
+        return np.clip(np.nan_to_num(point), arrays.lower, arrays.upper)
+
+    def note(point: Floats) -> None:
+        seen.append((standing(arrays, point := in_time(point)), point))
+
+    def margins(point: Floats) -> Floats:
         activity = arrays.activities(point)
         sides = np.r_[activity - arrays.row_lower, arrays.row_upper - activity]
-        return np.r_[sides[np.isfinite(sides) & np.tile(~is_equal, 2)], functions.margins(point)]
+        own = sides[np.isfinite(sides) & np.tile(~is_equal, 2)]
+        return np.r_[own, functions.margins(in_time(point))]
 
     def gaps(point: Floats) -> Floats:
         return (arrays.activities(point) - arrays.row_lower)[is_equal]
@@ -175,37 +190,25 @@ def slsqp(arrays: ProgramArrays, start: Floats, seconds_left: Clock) -> Floats:
     def shortfall(point: Floats) -> float:
         return float((np.minimum(margins(point), 0) ** 2).sum() + (gaps(point) ** 2).sum())
 
-    def cost(point: Floats) -> float:
-        if seconds_left() <= 0:
-            raise TimeoutError
-        return float(arrays.cost(point)) / scale
+    def descend(cost: Callable[[Floats], float], *limits: NonlinearConstraint) -> None:
+        bounds, scale = Bounds(arrays.lower, arrays.upper), max(1.0, abs(cost(seen[-1][1])))
+        slsqp = partial(minimize, method="SLSQP", bounds=bounds, constraints=limits, tol=1e-12)
+        note(slsqp(lambda point: cost(in_time(point)) / scale, seen[-1][1], callback=note).x)
 
-    bounds, scale = Bounds(arrays.lower, arrays.upper), max(1.0, abs(arrays.cost(start)))
-    options = {"maxiter": 100, "ftol": 1e-12}
     # Steps toward a bound can overflow on the way. Each result is checked afterwards.
-    with warnings.catch_warnings(), np.errstate(all="ignore"), suppress(TimeoutError):
-        warnings.simplefilter("ignore", RuntimeWarning)
-        rules = [(margins, np.inf), (gaps, 0.0)]
-        limits = [NonlinearConstraint(f, 0.0, top) for f, top in rules if len(f(start))]
-        if standing(arrays, start)[0]:
-            seen.append(
-                minimize(shortfall, start, method="SLSQP", bounds=bounds, options=options).x
-            )
-        given = {"method": "SLSQP", "bounds": bounds, "constraints": limits, "options": options}
-        seen.append(minimize(cost, seen[-1], callback=seen.append, **given).x)
-    last = [np.clip(point, arrays.lower, arrays.upper) for point in seen[:2] + seen[2:][-2:]]
-    finite = (point for point in last if np.isfinite(point).all() and len(point) == size)
-    return min(finite, key=lambda point: standing(arrays, point))
-
-
-def falls_to_infinity(arrays: ProgramArrays, start: Floats, end: Floats) -> bool:
-    """Whether Python functions stay feasible and keep falling, on from ``end`` to infinity."""
-    is_open = np.where(end > start, np.isinf(arrays.upper), np.isinf(arrays.lower))
-    step = np.where(is_open & (np.abs(end - start) > 1e6), end - start, 0.0)
-    cost, fall = arrays.cost(end), 0.0
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning), suppress(TimeoutError):
+        rules = [(f, top) for f, top in ((margins, np.inf), (gaps, 0.0)) if len(f(starts[0]))]
+        for point in starts:
+            note(point)
+            if seen[-1][0][0]:
+                descend(shortfall)
+            descend(arrays.cost, *(NonlinearConstraint(f, 0.0, top) for f, top in rules))
+    (_, cost), best = min(seen, key=lambda pair: pair[0])
+    is_open = np.isinf(np.where(best > starts[0], arrays.upper, arrays.lower))
+    step, fall = (best - starts[0]) * (is_open & (np.abs(best - starts[0]) > 1e6)), 0.0
     while step.any() and np.abs(step).max() < _INFINITY:
-        violation, further = standing(arrays, end + step)
+        violation, further = standing(arrays, best + step)
         if violation or not cost - further > fall / 2:
-            return False
+            return best, False
         cost, fall, step = further, cost - further, 10 * step
-    return bool(step.any())
+    return best, bool(step.any())

@@ -43,7 +43,26 @@ def is_optimal(arrays: ProgramArrays, point: Floats, duals: Floats) -> bool:
     return bool(gap <= allowed_gap(arrays, point) and not arrays.violations(point).any())
 
 
-def newton(arrays: ProgramArrays, start: Floats, *, optimizes: bool) -> tuple[Floats, Floats]:
+def onto_rows(arrays: ProgramArrays, point: Floats) -> Floats:
+    """``point``, moved onto the rows if it has only just missed them."""
+    if not 0 < (missed := arrays.violations(point).sum()) < 1e-3 * max(abs(point).max(), 1):
+        return point
+    moved = _newton(arrays, point, optimizes=False)[0]
+    return moved if arrays.violations(moved).sum() < missed else point
+
+
+def polish(arrays: ProgramArrays, point: Floats) -> tuple[Floats, bool]:
+    """``point`` to the last digits, and whether it then meets the optimality conditions."""
+    exact, duals = _newton(arrays, point, optimizes=True)
+    is_dearer = arrays.cost(exact) > arrays.cost(point) + allowed_gap(arrays, point) / 10
+    if (is_broken := arrays.violations(exact).any()) or is_dearer:
+        near = onto_rows(arrays, point)
+        is_cheaper = arrays.cost(near) < arrays.cost(exact) and not arrays.violations(near).any()
+        exact = near if is_broken or is_cheaper else exact
+    return exact, is_optimal(arrays, exact, duals)
+
+
+def _newton(arrays: ProgramArrays, start: Floats, *, optimizes: bool) -> tuple[Floats, Floats]:
     """A point near ``start`` that meets its active limits to the last digit, and its duals.
 
     This is Newton's method on the optimality conditions of the active set. Unless it
@@ -63,10 +82,11 @@ def newton(arrays: ProgramArrays, start: Floats, *, optimizes: bool) -> tuple[Fl
         if is_settled or is_held.all():
             break
         missing = np.where(-below < above, below, above)
-        slope = optimizes * gradient(arrays, arrays.costs - duals @ arrays.rows, point)
-        is_estimate = optimizes and not step
-        weights = arrays.costs - duals @ arrays.rows if optimizes and step else None
-        move, change = _kkt_step(arrays, point, ~is_held, active, weights, slope, missing)
+        weights = (arrays.costs - duals @ arrays.rows) * optimizes
+        # The first duals are a least-squares estimate, since the curvature depends on them.
+        is_estimate, is_used = optimizes and not step, np.concatenate([~is_held, active])
+        damping = _REGULARIZATION if optimizes and step else 1.0
+        move, change = _kkt_step(arrays, point, is_used, weights, missing, damping)
         duals += change * optimizes
         if not is_estimate:
             reach = np.abs(move / np.maximum(np.abs(point), 1.0)).max()
@@ -79,24 +99,18 @@ def newton(arrays: ProgramArrays, start: Floats, *, optimizes: bool) -> tuple[Fl
 def _kkt_step(
     arrays: ProgramArrays,
     point: Floats,
-    free: Mask,
-    active: Mask,
-    weights: Floats | None,
-    slope: Floats,
+    is_used: Mask,
+    weights: Floats,
     missing: Floats,
+    damping: float,
 ) -> tuple[Floats, Floats]:
-    """The step and the duals, with the Hessian of ``weights @ terms``, or else the identity."""
-    size, is_used = len(point), np.concatenate([free, active])
+    """The step in the used variables and in the duals, for the cost ``weights @ terms``."""
+    size, every = len(point), np.arange(len(is_used))
     row, column, value = jacobian_entries(arrays, point)
-    diagonal = np.repeat(
-        [_REGULARIZATION + (weights is None), -_REGULARIZATION], [size, len(active)]
-    )
-    if weights is None:
-        diagonal[size:] *= 1e-3
-    first, second = arrays.pairs.T if weights is not None else arrays.pairs[:0].T
-    every = np.arange(len(is_used))
+    (first, second), slope = arrays.pairs.T, gradient(arrays, weights, point)
+    diagonal = np.where(every < size, damping, -_REGULARIZATION / (1 + 1e3 * damping))
     one, other = np.r_[size + row, first, every], np.r_[column, second, every]
-    values = np.r_[value, [] if weights is None else weights[size:], diagonal / 2]
+    values = np.r_[value, weights[size:] * (damping < 1), diagonal / 2]
     kept, place = is_used[one] & is_used[other], np.cumsum(is_used) - 1
     one, other, values = place[one[kept]], place[other[kept]], values[kept]
     places = np.concatenate([one, other]), np.concatenate([other, one])
