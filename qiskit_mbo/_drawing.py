@@ -93,13 +93,13 @@ def canvas(
         figure = Figure(figsize=(width, height), layout=layout)
         FigureCanvasAgg(figure)
         # pyplot does not track the figure, and this lets a notebook show it all the same.
-        vars(figure)["_repr_png_"] = partial(_as_png, figure)
+        vars(figure)["_repr_png_"] = partial(rendered, figure, "png", 100)
         yield figure
 
 
-def _as_png(figure: "Figure") -> bytes:
+def rendered(figure: "Figure", format: str, dpi: int) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png")
+    figure.savefig(buffer, format=format, dpi=dpi)
     return buffer.getvalue()
 
 

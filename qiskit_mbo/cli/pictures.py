@@ -1,15 +1,14 @@
 """``--plot``: saving the pictures of an answer."""
 
-import io
-import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from qiskit_mbo._atomic import write_atomically
+from qiskit_mbo._drawing import rendered
 from qiskit_mbo._input_error import InputError
 from qiskit_mbo.cli.terminal import note
+from qiskit_mbo.settlement.report.destination import obstacle, refusal, write_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,12 +25,8 @@ def check_plot_path(path: Path | None, inputs: Sequence[str] = ()) -> None:
         return
     if path.suffix and not (_is_file(path) or path.is_dir()):
         raise InputError(f"--plot: {path} is neither a folder nor a {', '.join(_FORMATS)} file.")
-    if path.exists() and any(Path(name).exists() and path.samefile(name) for name in inputs):
-        raise InputError(f"--plot: {path} is an input.")
-    folder = path.absolute().parent if _is_file(path) else path.absolute()
-    nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
-    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-        raise InputError(f"--plot: cannot write to {nearest}.")
+    if problem := obstacle(path if _is_file(path) else path / "batch.png", map(Path, inputs)):
+        raise InputError(f"--plot: {refusal(path, problem)}.")
 
 
 def search_pictures(result: "OptimizationResult | None") -> Pictures:
@@ -52,13 +47,7 @@ def save_pictures(path: Path, pictures: Pictures, case: str = "") -> None:
     else:
         targets = {path / f"{_joined(case, name)}.png": draw for name, draw in pictures.items()}
     for target, draw in targets.items():
-        content = io.BytesIO()
-        draw().savefig(content, format=target.suffix[1:].lower(), dpi=150)
-        try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(target, content.getvalue())
-        except OSError as error:
-            raise InputError(f"--plot: cannot write {target}: {error.strerror}.") from None
+        write_file(target, rendered(draw(), target.suffix[1:].lower(), 150), ())
         note(f"Wrote {target}")
 
 

@@ -16,14 +16,13 @@ def stress(arguments: Namespace) -> int:
     batch, limit = read_batch(arguments), arguments.time_limit
     closing = _CLOSING_SECONDS * (1 + 2 * len(arguments.report))
     left = limit and max(limit - (time.monotonic() - arguments.started) - closing, limit / 10)
-    scenarios = arguments.levels, arguments.party or arguments.parties
-    report = batch.stress(
-        *scenarios, time_limit=left, seed=arguments.seed, progress=not arguments.quiet
-    )
+    options = {"time_limit": left, "seed": arguments.seed, "progress": not arguments.quiet}
+    report = batch.stress(arguments.levels, arguments.party or arguments.parties, **options)
     try:
         write_reports(arguments.report, report)
     finally:
-        show_json(report.to_dict()) if arguments.json else show(
-            report.to_text(None) if arguments.all_rows else str(report)
-        )
+        if arguments.json:
+            show_json(report.to_dict())
+        else:
+            show(report.to_text(None) if arguments.all_rows else report.to_text())
     return EXIT_ANSWER

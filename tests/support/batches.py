@@ -150,3 +150,20 @@ def worth_by_class(settlement, ids):
 def best_by_enumeration(settlement):
     allowed = (parts for _, parts in whole_answers(settlement) if is_allowed(settlement, parts))
     return max(worth_by_class(settlement, parts) for parts in allowed)
+
+
+def queue_by_hand(settlement):
+    """The ids that settle one by one: in a single pass, and in as many as settle anything."""
+    items = sorted(settlement.transactions, key=lambda item: -item.priority)
+    parts, passes = {}, []
+    while len(passes) < 2 or passes[-1] != passes[-2]:
+        tried = set(parts)
+        for item in items:
+            unit = [t for t in items if t is item or (item.group and t.group == item.group)]
+            if item.id in tried or item.hold:
+                continue
+            tried |= {member.id for member in unit}
+            more = parts | {member.id: member.whole for member in unit}
+            parts = more if is_allowed(settlement, more) else parts
+        passes.append(set(parts))
+    return passes[0], passes[-1]

@@ -1,5 +1,6 @@
 """Why transactions did not settle, and what top-ups or funding would release them."""
 
+import heapq
 import math
 from collections import defaultdict
 from collections.abc import Iterator
@@ -100,6 +101,7 @@ class Diagnosis:
     def __init__(self, batch: Batch, answer: Answer, closing: Objects, weights: Objects) -> None:
         self._batch, self._answer, self._weights = batch, answer, weights
         self._balances, items = Balances(batch, closing=closing), batch.transactions
+        self._closing = self._balances.level.copy()
         self._ids, count = items.id, len(items)
         self._holders = batch.accounts.party, batch.accounts.asset
         sized = filled(items.lot_size) | filled(items.minimum_part)
@@ -136,33 +138,45 @@ class Diagnosis:
         return causes, heads, holders[limits].astype(np.intp)
 
     @cached_property
-    @exactly
-    def lifts(self) -> list[tuple[float, int, Decimal, int, int, list[int]]]:
-        """What each limit that alone blocks something would release, the best first."""
-        balances, blocked, lifts = self._balances, defaultdict(list), []
-        level, floor, closing = balances.level, balances.floor, balances.level.copy()
-        is_ruled, weights = self._is_ruled.tolist(), self._weights.tolist()
+    def blocked_alone(self) -> dict[int, list[int]]:
+        """The transactions and groups that each limit alone blocks."""
+        blocked, is_ruled = defaultdict(list), self._is_ruled.tolist()
         for head, short in self._short.items():
             if len(short) == 1 and not is_ruled[head]:
                 blocked[next(iter(short))].append(head)
-        for limit, heads in blocked.items():
-            lowest, floor[limit] = floor[limit], _NO_FLOOR
-            released, touched = list[int](), list[int]()
-            for head in heads:
-                if balances.try_booking(moves := self._moves(head)) < 0:
-                    released += self._units.get(head) or (head,)
-                    touched += moves
-            # Measured from the limit, not the floor: what opens too low must be made good first.
-            amount, floor[limit] = balances.allowed[limit] - level[limit], lowest
-            gain = float(sum(map(weights.__getitem__, released)))
-            lifts.append((-gain, -len(released), amount, released[0], limit, released))
-            for at in [*touched, *filter(None, map(balances.facility_of.get, touched))]:
-                level[at] = closing[at]
-        return sorted(lifts)
+        return blocked
 
     def top_ups(self) -> Iterator[TopUp]:
-        for _, _, amount, _, limit, released in self.lifts:
-            yield TopUp(*self._name(limit), tidied(amount), tuple(self._ids[released]))
+        """Those that release most first. Each is worked out only when its bound says it is next."""
+        worth = np.bincount(self._head, self._weights.astype(float)).tolist()
+        bounds = (sum(map(worth.__getitem__, heads)) for heads in self.blocked_alone.values())
+        heap: list[tuple[float, float, Decimal, list[int], int]] = [
+            (-1.000001 * bound, -math.inf, ZERO, [], limit)
+            for bound, limit in zip(bounds, self.blocked_alone, strict=True)
+        ]
+        heapq.heapify(heap)
+        while heap:
+            _, _, amount, released, limit = heapq.heappop(heap)
+            if released:
+                yield TopUp(*self._name(limit), tidied(amount), tuple(self._ids[released]))
+            else:
+                heapq.heappush(heap, self._lift(limit))
+
+    @exactly
+    def _lift(self, limit: int) -> tuple[float, float, Decimal, list[int], int]:
+        """Settle what fits if the limit is lifted, see what it then lacks, and undo all that."""
+        balances, released, booked = self._balances, list[int](), list[dict[int, Decimal]]()
+        floor, balances.floor[limit] = balances.floor[limit], _NO_FLOOR
+        for head in self.blocked_alone[limit]:
+            if balances.try_booking(moves := self._moves(head)) < 0:
+                released += self._units.get(head) or (head,)
+                booked.append(moves)
+        # Measured from the limit, not the floor: what opens too low must be made good first.
+        amount, balances.floor[limit] = balances.allowed[limit] - balances.level[limit], floor
+        for account in chain.from_iterable(booked):
+            for at in (account, balances.facility_of.get(account, account)):
+                balances.level[at] = self._closing[at]
+        return -float(sum(self._weights[released])), -len(released), amount, released, limit
 
     def blockers(self, position: int) -> tuple[Blocker, ...]:
         """What keeps a transaction, or the rest of it, from settling as well."""

@@ -20,13 +20,8 @@ from qiskit_mbo.settlement.batch.columns import Objects, grouped, mapped, total
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.records import AccountKey, Part
-from qiskit_mbo.settlement.findings.diagnosis import (
-    CAUSES,
-    Blocker,
-    Diagnosis,
-    TopUp,
-    funding_needed,
-)
+from qiskit_mbo.settlement.findings import diagnosis
+from qiskit_mbo.settlement.findings.diagnosis import CAUSES, Blocker, Diagnosis, TopUp
 from qiskit_mbo.settlement.model.outcome import Baselines, Outcome, baselines
 
 if TYPE_CHECKING:
@@ -169,7 +164,7 @@ class Findings:
 
     @cached_property
     def _funding(self) -> tuple[Objects, Objects, Objects]:
-        short, amounts = funding_needed(self._batch)
+        short, amounts = diagnosis.funding_needed(self._batch)
         return self._batch.accounts.party[short], self._batch.accounts.asset[short], amounts
 
     @cached_property
@@ -200,38 +195,31 @@ class Findings:
         return np.flatnonzero(self._batch.live & ~self._answer.whole)
 
     @cached_property
+    @exactly
     def _fails(self) -> dict[str, dict[str, Fails]]:
         """By cause, by the party that is short, and by age if the batch has dates."""
-        batch, failed, (causes, lacking, accounts) = (
-            self._batch,
-            self._failed,
-            self._diagnosis.causes,
-        )
+        batch, failed, dates = self._batch, self._failed, self._batch.transactions.date
+        causes, lacking, accounts = self._diagnosis.causes
         by_cause = {CAUSES[at]: failed[causes[failed] == at] for at in np.unique(causes[failed])}
         short = grouped(batch.accounts.party[accounts])
-        by_party = {party: np.unique(lacking[at]) for party, at in short.items()}
-        dates, by_age = batch.transactions.date, {}
+        by_party, by_age = {party: np.unique(lacking[at]) for party, at in short.items()}, {}
         if today := batch.day.date or max(filter(None, set(dates[batch.live])), default=None):
             ages = grouped(mapped(lambda due: _age(due, today), dates[failed]))
             by_age = {age: failed[ages[age]] for age in (*_AGES.values(), "no date") if age in ages}
-        most_first = (sorted(by.items(), key=lambda e: -len(e[1])) for by in (by_cause, by_party))
-        return {
-            kind: {name: self._sum_up(positions) for name, positions in groups}
-            for kind, groups in zip(
-                ("cause", "party", "age"), (*most_first, by_age.items()), strict=True
-            )
-        }
+        left, moving = batch.transactions.amount.copy(), self._answer.moving()
+        for position in self._answer.parts:
+            left[position] = self._answer.rest(position).amount
 
-    @exactly
-    def _sum_up(self, positions: Indices) -> Fails:
-        items, answer = self._batch.transactions, self._answer
-        amounts, in_part = items.amount[positions], np.flatnonzero(answer.moving()[positions])
-        amounts[in_part] = [
-            answer.rest(position).amount for position in positions[in_part].tolist()
-        ]
-        paying = grouped(items.currency[positions])
-        sums = {name: total(amounts[paying[name]]) for name in self._totals if name in paying}
-        return Fails(len(positions) - len(in_part), len(in_part), sums)
+        def sum_up(at: Indices) -> Fails:
+            paying, in_part = grouped(batch.transactions.currency[at]), int(moving[at].sum())
+            sums = {name: total(left[at[paying[name]]]) for name in self._totals if name in paying}
+            return Fails(len(at) - in_part, in_part, sums)
+
+        fails = {
+            kind: {name: sum_up(at) for name, at in sorted(by.items(), key=lambda e: -len(e[1]))}
+            for kind, by in (("cause", by_cause), ("party", by_party))
+        }
+        return fails | {"age": {age: sum_up(at) for age, at in by_age.items()}}
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
@@ -256,9 +244,7 @@ class Findings:
         value = sum(parts, total(objective.values[answer.whole]))
         due = total(objective.values[live])
         return SettlementRate(
-            math.fsum(answer.shares()[answer.moving()].tolist()) / int(live.sum())
-            if live.any()
-            else 1.0,
+            math.fsum(answer.shares().tolist()) / int(live.sum()) if live.any() else 1.0,
             _ratio(value, due) if due and objective.has_value else None,
             {name: _ratio(getattr(sums, column), sums.due) for name, sums in self._totals.items()},
         )

@@ -129,6 +129,17 @@ cdef class Balances:
             self.level[limit] += change
         return -1
 
+    cdef Py_ssize_t try_plain(self, Py_ssize_t position) except -2:
+        """The same, and quicker, for a whole transaction among distinct accounts in no facility."""
+        cdef Py_ssize_t payer = self.legs[position, 0], seller = self.legs[position, 2]
+        amount, quantity = self.amounts[position], self.quantities[position]
+        if amount and self.level[payer] - amount < self.floor[payer]:
+            return payer
+        if quantity and self.level[seller] - quantity < self.floor[seller]:
+            return seller
+        self.transfer(position, amount, quantity)
+        return -1
+
     cdef level_needed(self, dict moves, limit):
         """A level below which the limit cannot cover the moves, whatever else changes."""
         if limit in moves:
@@ -137,6 +148,13 @@ cdef class Balances:
             change * self.factors[account][change < ZERO]
             for account, change in moves.items() if self.facility_of.get(account) == limit
         ])
+
+    cdef plain_transactions(self):
+        legs = np.asarray(self.legs)
+        same = (np.diff(np.sort(legs), prepend=-1) == 0) & (np.sort(legs) >= 0)
+        is_plain = ~(same | np.isin(legs, list(self.facility_of))).any(axis=1)
+        is_plain[[*self.batch.units, *self.batch.leaders]] = False
+        return is_plain
 
     def settle_in_turn(self, answer, const Py_ssize_t[::1] candidates, double max_looks):
         """Settle in full each candidate or group that is covered at its turn, pass after pass.
@@ -147,7 +165,7 @@ cdef class Balances:
         cdef dict units = self.batch.units, leaders = self.batch.leaders, moves
         cdef int[::1] passes = np.zeros(self.legs.shape[0], dtype=np.intc)
         cdef unsigned char[::1] whole = answer.whole.copy(), queued = answer.moving()
-        cdef const unsigned char[::1] live = self.batch.live
+        cdef const unsigned char[::1] live = self.batch.live, is_plain = self.plain_transactions()
         # Each entry holds a transaction, and the limit and leader that it last waited for, or -1.
         cdef Py_ssize_t[:, ::1] queue = np.full((candidates.shape[0], 3), -1, dtype=np.intp)
         cdef list need = [None] * self.legs.shape[0]
@@ -163,10 +181,17 @@ cdef class Balances:
             turn, kept = turn + 1, 0
             for at in range(count):
                 position, limit, leader = queue[at, 0], queue[at, 1], queue[at, 2]
-                if (
-                    whole[leader] if leader >= 0
-                    else limit < 0 or self.level[limit] >= need[position]
+                if not whole[leader] if leader >= 0 else (
+                    limit >= 0 and self.level[limit] < need[position]
                 ):
+                    pass
+                elif is_plain[position]:
+                    if (limit := self.try_plain(position)) < 0:
+                        whole[position], passes[position] = True, turn
+                        continue
+                    sizes = self.amounts if limit == self.legs[position, 0] else self.quantities
+                    need[position] = self.floor[limit] + sizes[position]
+                else:
                     unit, leader = units.get(position) or (position,), -1
                     for member in unit:
                         for other in leaders.get(member, ()):

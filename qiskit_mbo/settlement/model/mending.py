@@ -83,9 +83,7 @@ def _best_shares(
     weights, span = objective.ranked_weights
     if not math.isfinite(span):
         return None
-    model = build_model(
-        batch, objective, weights, encoding=WholeUnits(), fixed=~batch.is_divisible, answer=answer
-    )
+    model = build_model(batch, objective, weights, WholeUnits(), None, ~batch.is_divisible, answer)
     arrays = model.arrays
     costs = np.where(arrays.lower < arrays.upper, arrays.costs, 0.0)
     highs = silent_highs(mip_max_nodes=_MAX_NODES, time_limit=seconds, mip_rel_gap=0.0)
@@ -110,9 +108,7 @@ def interpret(batch: Batch, objective: Objective, result: OptimizationResult | F
     """Round the values, and mend them only if the rounding alone breaks a limit."""
     model = build_model(batch, objective, np.zeros(len(batch.transactions)))
     results = [result] if isinstance(result, OptimizationResult) else []
-    values = (
-        _own_values(model, objective, result) if isinstance(result, OptimizationResult) else result
-    )
+    values = _own_values(model, objective, results[0]) if results else result
     shares = _shares(model, values)
     if (shares[batch.is_divisible] > 0).any() and _nearly_feasible(model, shares):
         answer, adjustments = mend(batch, objective, shares, "to pass the exact audit")

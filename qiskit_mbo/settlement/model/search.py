@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
 
-from qiskit_mbo._types import Clock, Indices, Mask
+from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.algorithms.search.checkpoint import OtherProblemError, restart_checkpoint
@@ -33,15 +33,12 @@ _QUEUE = "the search fell short of the retrying queue, whose answer stands in it
 # Writing a program and reading its result take this many times as long as the queue.
 _OVERHEAD_FACTOR = 5.0
 _GRACE_SECONDS = 2.0
-_REFIT_SECONDS = 5.0
-_REFIT_SECONDS_WHEN_STOPPED = 0.5
-_REFIT_SHARE = 0.3
+# Winning back what rounding lost may take this long, and this share of the time that is left.
+_REFIT_SECONDS, _REFIT_SECONDS_WHEN_STOPPED, _REFIT_SHARE = 5.0, 0.5, 0.3
 _SHARE_FOR_ROUNDING = 0.03
-_FLOAT_NOISE = 1e-13
 _MOST_NAMED = 200
 # Past this range of weights, a solver's tolerances may hide the lowest class.
 RESOLVED_RANGE = 1e6
-
 # A second solve of a class only refines the first, and also gets the time that the first leaves.
 _NEED_OF_SECOND = 0.2
 # An exact solver hands back the time that it does not need, so a high class need not go short.
@@ -135,140 +132,143 @@ def search(
     batch: Batch, objective: Objective, optimizer: OptimizationAlgorithm, *, by_class: bool = False
 ) -> Outcome:
     """Find an answer that passes the audit, and is no worse than that of the retrying queue."""
-    allowance, began = getattr(optimizer, "allowance", Allowance()), time.monotonic()
-    seconds_left = countdown(allowance.time_limit)
-    simple = baselines(batch, objective.order)
-    # Stored checkpoints are of programs that were built on gross settlement, not on the queue.
-    outcome = Outcome(simple.gross, baselines=simple)
-    solver = _Solver(batch, objective, optimizer, allowance, seconds_left)
-    overhead = _OVERHEAD_FACTOR * (time.monotonic() - began)
-    has_time = seconds_left() + _GRACE_SECONDS > 2 * overhead
-    reserved = overhead if has_time else overhead / _OVERHEAD_FACTOR
-    start = find_start(batch, objective, allowance, lambda: seconds_left() - reserved)
-    try:
-        if start is None:
-            exact = getattr(optimizer, "is_exact", False)
-            solver.run(list(whole_search(batch, objective, exact, by_class)), outcome, False)
-        else:
-            outcome.answer = max(start.answer, simple.gross, key=objective.rank)
-            if has_time and not (start.was_interrupted and overhead > _GRACE_SECONDS):
-                solver.go_on_from(start, outcome)
-    except KeyboardInterrupt:
-        if start is None and not outcome.results:
-            raise
-        if start is not None and outcome.answer is simple.gross:
-            outcome.answer = start.answer
-        outcome.proven = False
-        outcome.adjustments.append("the search was interrupted")
-    if start is not None and not outcome.results:
-        outcome.adjustments.append(f"the search ended before the optimizer ran, with {start}")
-    fell_short = outcome.answer is simple.gross and simple.gross.whole.any()
-    if fell_short or objective.rank(simple.queue) > objective.rank(outcome.answer):
-        outcome.answer, outcome.proven = simple.queue, False
-        outcome.adjustments = [*outcome.adjustments, _QUEUE]
-    for result in outcome.results:
-        if not (
-            outcome.proven and result in (outcome.results[-1], *outcome.result_of_class.values())
-        ):
-            withdraw_claim(result)
-    # The objective gives an optimizer no reason to settle these, but their parties have one.
-    if len(worthless := objective.order[~filled(objective.weights[objective.order])]):
-        _fill(outcome, batch, worthless, "as it fits, though it adds nothing to the objective")
-    return outcome
+    return _BatchSearch(batch, objective, optimizer).run(by_class)
 
 
-@dataclass(frozen=True)
-class _Solver:
-    batch: Batch
-    objective: Objective
-    optimizer: OptimizationAlgorithm
-    allowance: Allowance
-    seconds_left: Clock
+class _BatchSearch:
+    def __init__(
+        self, batch: Batch, objective: Objective, optimizer: OptimizationAlgorithm
+    ) -> None:
+        self._batch, self._objective, self._optimizer = batch, objective, optimizer
+        self._allowance: Allowance = getattr(optimizer, "allowance", Allowance())
+        self._seconds_left, began = countdown(self._allowance.time_limit), time.monotonic()
+        self._simple = baselines(batch, objective.order)
+        self._overhead = _OVERHEAD_FACTOR * (time.monotonic() - began)
+        # Stored checkpoints are of programs that were built on gross settlement, not on the queue.
+        self._outcome = Outcome(self._simple.gross, baselines=self._simple)
 
-    def go_on_from(self, start: BatchStart, outcome: Outcome) -> None:
+    def run(self, by_class: bool) -> Outcome:
+        batch, objective, outcome = self._batch, self._objective, self._outcome
+        clock = self._seconds_left
+        has_time = clock() + _GRACE_SECONDS > 2 * self._overhead
+        reserved = self._overhead / (1 if has_time else _OVERHEAD_FACTOR)
+        start = find_start(batch, objective, self._allowance, lambda: clock() - reserved)
+        try:
+            if start is None:
+                exact = getattr(self._optimizer, "is_exact", False)
+                self._run_stages(list(whole_search(batch, objective, exact, by_class)), False)
+            else:
+                outcome.answer = start.answer  # At once, in case of Ctrl-C.
+                outcome.answer = max(start.answer, self._simple.gross, key=objective.rank)
+                if has_time and not (start.was_interrupted and self._overhead > _GRACE_SECONDS):
+                    self._go_on_from(start)
+        except KeyboardInterrupt:
+            if start is None and not outcome.results:
+                raise
+            outcome.proven = False
+            outcome.adjustments.append("the search was interrupted")
+        if start is not None and not outcome.results:
+            outcome.adjustments.append(f"the search ended before the optimizer ran, with {start}")
+        self._close()
+        return outcome
+
+    def _close(self) -> None:
+        outcome, objective, (gross, queue, _) = self._outcome, self._objective, self._simple
+        fell_short = outcome.answer is gross and gross.whole.any()
+        if fell_short or objective.rank(queue) > objective.rank(outcome.answer):
+            outcome.answer, outcome.proven = queue, False
+            outcome.adjustments.append(_QUEUE)
+        proofs = [*outcome.results[-1:], *outcome.result_of_class.values()] * outcome.proven
+        for result in outcome.results:
+            if result not in proofs:
+                withdraw_claim(result)
+        # The objective gives an optimizer no reason to settle these, but their parties have one.
+        if len(worthless := objective.order[~filled(objective.weights[objective.order])]):
+            self._fill(worthless, "as it fits, though it adds nothing to the objective")
+
+    def _go_on_from(self, start: BatchStart) -> None:
         """Improve on what the heuristics found, and name them in the result."""
-        allowance, seconds_left = self.allowance, self.seconds_left
         if start.is_annealed:
-            stages = [finishing(self.batch, self.objective, outcome.answer)]
-            allowance = replace(allowance, greedy_start=False)
+            stages = [finishing(self._batch, self._objective, self._outcome.answer)]
+            self._allowance = replace(self._allowance, greedy_start=False)
         else:
-            stages = list(whole_search(self.batch, self.objective, exact=False, by_class=False))
+            stages = list(whole_search(self._batch, self._objective, exact=False, by_class=False))
         if start.was_interrupted:
             # The optimizer only writes the result, and a later run must not resume from it.
-            allowance, seconds_left = replace(allowance, checkpoint=None), countdown(0.0)
-        replace(self, allowance=allowance, seconds_left=seconds_left).run(
-            stages, outcome, is_started=True
-        )
-        if isinstance(outcome.results[0], MixedBinaryResult):
-            start.credit(outcome.results[0])
+            self._allowance = replace(self._allowance, checkpoint=None)
+            self._seconds_left = countdown(0.0)
+        self._run_stages(stages, is_started=True)
+        if isinstance(first := self._outcome.results[0], MixedBinaryResult):
+            start.credit(first)
 
-    def run(self, stages: list[Stage], outcome: Outcome, is_started: bool) -> None:
-        """Improve ``outcome`` stage by stage. If ``is_started``, the first begins at its answer."""
-        batch, objective = self.batch, self.objective
-        lasts: dict[Rank | None, OptimizationResult] = {}
-        outcome.proven = True
-        runner = Stages(self.optimizer, len(stages), self.allowance, self.seconds_left)
+    def _run_stages(self, stages: list[Stage], is_started: bool) -> None:
+        """Improve the outcome stage by stage. If ``is_started``, the first begins at its answer."""
+        objective, outcome = self._objective, self._outcome
+        runner = Stages(self._optimizer, len(stages), self._allowance, self._seconds_left)
+        outcome.proven, outcome.results = True, runner.results
         for index, stage in enumerate(stages):
             members = objective.classes[stage.rank] if stage.rank else objective.order
-            if stage.is_second and outcome.answer.whole[members].all():
-                lasts[stage.rank] = outcome.results[-1]
-                continue
-            if runner.is_over:
-                self._stop(stages[index - 1], outcome)
-                break
-            model, result = self._solve(
-                runner, stages, index, outcome.answer, is_started or index > 0
-            )
-            outcome.results.append(result)
-            answer, adjustments = self._answer_from(result, model)
-            if objective.rank(answer) >= objective.rank(outcome.answer):
-                if not (is_started and answer == outcome.answer):
-                    outcome.answer, outcome.adjustments = answer, adjustments
-            elif index and not stage.is_second:
-                why = f"as it fits, and the search in {stage.rank} found nothing better"
-                _fill(outcome, batch, members, why)
-            if index + 1 == len(stages) or not stages[index + 1].is_second:
-                outcome.proven &= _proves(result, model, outcome.answer)
-                lasts[stage.rank] = result
-        outcome.result_of_class = {rank: result for rank, result in lasts.items() if rank}
+            if not (stage.is_second and outcome.answer.whole[members].all()):
+                if runner.is_over:
+                    where = stages[index - 1].rank or "the first solve"
+                    outcome.adjustments.append(f"the search was stopped in {where}")
+                    outcome.proven = False
+                    return self._fill(objective.order, "as it fits, after the search was stopped")
+                model = self._solve(runner, stages, index, is_started or index > 0)
+                answer, adjustments = self._answer_from(runner.results[-1], model)
+                if objective.rank(answer) >= objective.rank(outcome.answer):
+                    if not (is_started and answer == outcome.answer):
+                        outcome.answer, outcome.adjustments = answer, adjustments
+                elif index and not stage.is_second:
+                    why = f"as it fits, and the search in {stage.rank} found nothing better"
+                    self._fill(members, why)
+                if index + 1 < len(stages) and stages[index + 1].is_second:
+                    continue
+                outcome.proven &= _proves(runner.results[-1], model, outcome.answer)
+            if stage.rank:
+                outcome.result_of_class[stage.rank] = runner.results[-1]
 
-    def _solve(
-        self, runner: Stages, stages: list[Stage], index: int, answer: Answer, is_started: bool
-    ) -> tuple[BatchProgram, OptimizationResult]:
-        began, stage = time.monotonic(), stages[index]
-        model = stage.model(self.batch, self.objective, answer)
+    def _solve(self, runner: Stages, stages: list[Stage], index: int, warm: bool) -> BatchProgram:
+        began, stage, answer = time.monotonic(), stages[index], self._outcome.answer
+        model = stage.model(self._batch, self._objective, answer)
         program, start = to_program(model.arrays, PROGRAM_NAME), model.point(answer)
         share = max(stage.need / sum(later.need for later in stages[index:]), stage.least_share)
         share *= 1 - _SHARE_FOR_ROUNDING * bool(model.encoded)
         # Reading the result back takes up to half as long as writing the program did.
         closing = (time.monotonic() - began) / 2
-        task = index, program, model.arrays, start if is_started else None, share, closing
+        task = index, program, model.arrays, start if warm else None, share, closing
         try:
-            return model, runner.solve(*task)
+            runner.solve(*task)
         except OtherProblemError:
             if not index:
                 raise
-        # A stage before this one has resumed and done better, which changed this one's program.
-        restart_checkpoint(str(stage_checkpoint(self.allowance.checkpoint, index, len(stages))))
-        return model, runner.solve(*task)
+            # An earlier stage has resumed and done better, which changed this one's program.
+            restart_checkpoint(
+                str(stage_checkpoint(self._allowance.checkpoint, index, len(stages)))
+            )
+            runner.solve(*task)
+        return model
 
     def _answer_from(
         self, result: OptimizationResult, model: BatchProgram
     ) -> tuple[Answer, list[str]]:
         if result.x is None or not np.isfinite(result.x).all():
-            return Answer.nothing(self.batch.transactions), ["the optimizer returned no answer"]
+            return Answer.nothing(self._batch.transactions), ["the optimizer returned no answer"]
         why = "to pass the exact audit"
         if result.status.name != "SUCCESS":
             why = "as the optimizer found no feasible answer"
         seconds = _REFIT_SECONDS_WHEN_STOPPED if ended_early(result) else _REFIT_SECONDS
-        seconds = min(seconds, max(_REFIT_SHARE * self.seconds_left(), 0.0))
+        seconds = min(seconds, max(_REFIT_SHARE * self._seconds_left(), 0.0))
         shares = model.shares(np.asarray(result.x, float))
-        return mend(self.batch, self.objective, shares, why, seconds)
+        return mend(self._batch, self._objective, shares, why, seconds)
 
-    def _stop(self, last: Stage, outcome: Outcome) -> None:
-        outcome.adjustments.append(f"the search was stopped in {last.rank or 'the first solve'}")
-        outcome.proven = False
-        _fill(outcome, self.batch, self.objective.order, "as it fits, after the search was stopped")
+    def _fill(self, candidates: Indices, why: str) -> None:
+        outcome, before = self._outcome, self._outcome.answer
+        outcome.answer = add_what_fits(self._batch, before, candidates)
+        if (added := int(outcome.answer.whole.sum() - before.whole.sum())) > _MOST_NAMED:
+            outcome.adjustments.append(f"each of {added:,} more transactions settled {why}")
+        else:
+            outcome.adjustments += describe_changes(before, outcome.answer, why)
 
 
 def _proves(result: OptimizationResult, model: BatchProgram, answer: Answer) -> bool:
@@ -277,14 +277,4 @@ def _proves(result: OptimizationResult, model: BatchProgram, answer: Answer) -> 
         return False
     reached, best = (model.arrays.objective(point) for point in (model.point(answer), result.x))
     is_exact = all(encoded.is_exact for encoded in model.encoded.values())
-    return is_exact and bool(reached >= best - _FLOAT_NOISE * abs(best))
-
-
-def _fill(outcome: Outcome, batch: Batch, candidates: Indices, why: str) -> None:
-    fuller = add_what_fits(batch, outcome.answer, candidates)
-    added = int(fuller.whole.sum() - outcome.answer.whole.sum())
-    if added > _MOST_NAMED:
-        outcome.adjustments.append(f"each of {added:,} more transactions settled {why}")
-    else:
-        outcome.adjustments += describe_changes(outcome.answer, fuller, why)
-    outcome.answer = fuller
+    return is_exact and bool(reached >= best - 1e-13 * abs(best))

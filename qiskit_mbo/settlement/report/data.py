@@ -1,14 +1,13 @@
 """A report in JSON's types. Objectives and rates are numbers; money is exact text."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
 from decimal import Decimal
 from itertools import chain
 
 from qiskit_mbo._text import json_number
 from qiskit_mbo.settlement.batch.exact import plain
 from qiskit_mbo.settlement.findings.diagnosis import Blocker, TopUp
-from qiskit_mbo.settlement.findings.findings import Findings
+from qiskit_mbo.settlement.findings.findings import Findings, SettlementRate
 
 
 class Pairs(chain[tuple[str, object]]):
@@ -49,9 +48,8 @@ def entries(report: Findings) -> Iterator[tuple[str, object]]:
     yield "funding_needed", ({"party": p, "asset": a, "amount": plain(n)} for p, a, n in needs)
     yield "accounts", (_account(*balance) for balance in balances)
     yield "facilities", [exact_json(vars(position)) for position in report.facilities]
-    yield "rate", asdict(report.rate)
-    yield "gross_rate", asdict(report.gross_rate)
-    yield "queue_rate", asdict(report.queue_rate)
+    for name in ("rate", "gross_rate", "queue_rate"):
+        yield name, _value(getattr(report, name))
     yield "fails", exact_json(report._fails)
     for name in ("violations", "opened_below_limit", "adjustments", "warnings"):
         yield name, iter(getattr(report, name))
@@ -87,6 +85,6 @@ def _value(value: object) -> object:
         return plain(value)
     if hasattr(value, "_asdict"):
         value = value._asdict()
-    if isinstance(value, dict):
-        return exact_json(value)
-    return list(value) if isinstance(value, tuple) else value
+    if isinstance(value, dict | SettlementRate):
+        return exact_json(value if isinstance(value, dict) else vars(value))
+    return list(map(_value, value)) if isinstance(value, tuple | list) else value

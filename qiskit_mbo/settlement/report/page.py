@@ -2,12 +2,12 @@
 
 import base64
 import hashlib
-import io
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
+from qiskit_mbo._drawing import rendered
 from qiskit_mbo.settlement.report.tables import Cell, Section, Share, cell_text, used_columns
 
 if TYPE_CHECKING:
@@ -43,25 +43,20 @@ def as_page(
     appendix: Iterable["Figure"],
 ) -> str:
     """Each of ``pictures`` may come with a second figure, for narrow screens."""
-    script = _templates().get_template("tables.js").render()
-    return (
-        _templates()
-        .get_template("page.html")
-        .render(
-            kind=kind,
-            tone=tone,
-            sections=_shown(sections, PAGE_ROWS),
-            pictures=[(each[0].get_suptitle(), *map(_png, each)) for each in pictures],
-            appendix=[(figure.get_suptitle(), _png(figure)) for figure in appendix],
-            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        )
+    script, page = _templates().get_template("tables.js"), _templates().get_template("page.html")
+    return page.render(
+        kind=kind,
+        tone=tone,
+        sections=_shown(sections, PAGE_ROWS),
+        pictures=[(each[0].get_suptitle(), *map(_png, each)) for each in pictures],
+        appendix=[(figure.get_suptitle(), _png(figure)) for figure in appendix],
+        script_hash=base64.b64encode(hashlib.sha256(script.render().encode()).digest()).decode(),
     )
 
 
 def as_summary(sections: Iterable[Section]) -> str:
-    return (
-        _templates().get_template("summary.html").render(sections=_shown(sections, _NOTEBOOK_ROWS))
-    )
+    shown = _shown(sections, _NOTEBOOK_ROWS)
+    return _templates().get_template("summary.html").render(sections=shown)
 
 
 @cache
@@ -96,6 +91,4 @@ def _cell(cell: Cell, is_number: bool) -> _ShownCell:
 
 
 def _png(figure: "Figure") -> str:
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=130)
-    return base64.b64encode(content.getvalue()).decode()
+    return base64.b64encode(rendered(figure, "png", 130)).decode()

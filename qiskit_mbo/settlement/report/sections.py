@@ -44,7 +44,7 @@ class ReportTables:
             self.not_in_full("Left out of this batch", ~live),
             self.fails("cause", "Fails by cause"),
             self.fails("age", "Fails by age"),
-            self.fails("party", "Fails by the party that is short; a transaction can have two"),
+            self.fails("party", "Fails by each party that is short"),
             *(self.top_ups(), self.funding(), self.settled(), self.accounts(), self.facilities()),
             sentences("Opened below the limit, and may not get worse", report.opened_below_limit),
             sentences("Adjustments to the optimizer's answer", report.adjustments),
@@ -54,11 +54,8 @@ class ReportTables:
     def sheets(self) -> dict[str, Section]:
         """As in ``unsettled.csv``, one table has all that does not settle in full."""
         sheets = {"Settled": self.settled(), "Unsettled": self.not_in_full("", np.True_)}
-        sheets |= {
-            "Accounts": self.accounts(),
-            "Top-ups": self.top_ups(),
-            "Funding": self.funding(),
-        }
+        sheets |= {"Accounts": self.accounts(), "Top-ups": self.top_ups()}
+        sheets["Funding"] = self.funding()
         return sheets | ({"Facilities": self.facilities()} if self._findings.facilities else {})
 
     def outcome(self) -> Section:
@@ -73,9 +70,8 @@ class ReportTables:
         lines.append(f"Settled: {rate_text(report.rate)}")
         lines[-1] += "; a part counts as its share" * bool(in_part)
         lines.append(f"A queue that retries would settle: {rate_text(report.queue_rate)}")
-        lines[-1] += " (it was stopped before its last pass)" * (
-            not report._baselines.queue_has_ended
-        )
+        if not report._baselines.queue_has_ended:
+            lines[-1] += " (it was stopped before its last pass)"
         lines.append(f"Objective ({report.objective_name}): {short_figure(report.objective)}")
         if report.feasible:
             lines.append(f"Exact audit: passed, status {report.status}")
@@ -96,15 +92,8 @@ class ReportTables:
         def row(rank: Rank) -> list[Cell]:
             due, settled, in_part, unsettled = self._counts(report._objective.classes[rank])
             worth = Decimal(short_figure(report._by_class[rank]).replace(",", ""))
-            return [
-                Decimal(rank.priority),
-                rank.date,
-                due,
-                settled,
-                in_part or None,
-                unsettled,
-                worth,
-            ]
+            counts = due, settled, in_part or None, unsettled
+            return [Decimal(rank.priority), rank.date, *counts, worth]
 
         header = "priority", "date", "due", "settled", "in part", "unsettled", "objective"
         ranks = list(report._by_class) if len(report._by_class) > 1 else []
@@ -115,12 +104,8 @@ class ReportTables:
 
         def row(entry: tuple[str, Fails]) -> list[Cell]:
             name, (unsettled, in_part, amounts) = entry
-            return [
-                name,
-                Decimal(unsettled),
-                Decimal(in_part) or None,
-                *map(amounts.get, currencies),
-            ]
+            counts = Decimal(unsettled), Decimal(in_part) or None
+            return [name, *counts, *map(amounts.get, currencies)]
 
         header = kind, "unsettled", "in part", *(f"{name} left" for name in currencies)
         return table(title, header, self._findings._fails[kind].items(), row, "summary")
@@ -150,9 +135,8 @@ class ReportTables:
         rows = [row("by count", counts, (rate.count for rate in rates))] if due else []
         for name, sums in report._totals.items():
             values = sums.due, sums.settled, None, sums.unsettled, sums.queue, sums.gross
-            rows.append(
-                row(f"by value, {name}", values, (r.value_by_currency[name] for r in rates))
-            )
+            shares = (rate.value_by_currency[name] for rate in rates)
+            rows.append(row(f"by value, {name}", values, shares))
         if len(report._totals) > 1 and report.rate.value is not None:
             rows.append(row("by value, all", [None] * 6, (rate.value for rate in rates)))
         header = "", "due", "settled", "in part", "unsettled", "rate", "queue", "queue rate"
@@ -194,10 +178,8 @@ class ReportTables:
 
         header = "party", "account", "add", "releases", "which"
         diagnosis, title = self._findings._diagnosis, "Top-ups that release most"
-        size = len(diagnosis.lifts)
-        return Section(
-            title, header, size, lambda: map(row, diagnosis.top_ups()), few=_TOP_UPS_IN_TEXT
-        )
+        size, few = len(diagnosis.blocked_alone), _TOP_UPS_IN_TEXT
+        return Section(title, header, size, lambda: map(row, diagnosis.top_ups()), few=few)
 
     def funding(self) -> Section:
         needs = self._findings._funding
@@ -215,9 +197,8 @@ class ReportTables:
             credit = closing[i].copy_abs() if closing[i] < 0 else None
             return [parties[i], assets[i], opening[i], closing[i], credit]
 
-        return table(
-            "Accounts", ("party", "asset", "opening", "closing", "credit used"), order, row
-        )
+        header = "party", "asset", "opening", "closing", "credit used"
+        return table("Accounts", header, order, row)
 
     def facilities(self) -> Section:
         def row(pool: FacilityPosition) -> list[Cell]:

@@ -1,7 +1,7 @@
 """The outcome of a stress test, and its tables and charts."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -106,46 +106,36 @@ class StressReport(Presentable):
         """The least level that settles what the queue does at ``point``, and the saving."""
         # The queue's own answer shows that its level is enough.
         least = next(at for at in self._points if at.share >= point.queue_share or at is point)
-        return least.level, {
-            name: size - least.liquidity[name] for name, size in point.liquidity.items()
-        }
+        saved = {name: size - least.liquidity[name] for name, size in point.liquidity.items()}
+        return least.level, saved
 
     def to_dict(self) -> dict[str, object]:
         """The figures in JSON's types. Levels and rates are numbers; money is exact text."""
 
-        def rates(source: SettlementReport | PartyFailure) -> dict[str, object]:
-            return {"rate": asdict(source.rate), "queue_rate": asdict(source.queue_rate)}
+        def level(at: LiquidityLevel) -> dict[str, object]:
+            rates = {"rate": at.report.rate, "queue_rate": at.report.queue_rate}
+            saving = dict(zip(("enough", "liquidity_saved"), self._match(at), strict=True))
+            return scenario(at) | rates | saving
 
-        def saving(point: LiquidityLevel) -> dict[str, object]:
-            return dict(zip(("enough", "liquidity_saved"), self._match(point), strict=True))
+        def scenario(each: LiquidityLevel | PartyFailure) -> dict[str, object]:
+            return exact_json(vars(each), without="report") | {"status": each.report.status}
 
-        def scenario(fields: dict[str, object], report: SettlementReport) -> dict[str, object]:
-            return exact_json(fields | {"status": report.status}, without="report")
-
-        levels = [
-            scenario(vars(at) | rates(at.report) | saving(at), at.report) for at in self.levels
-        ]
-        failures = [scenario(vars(each) | rates(each), each.report) for each in self.failures]
-        run = {
-            "stop_reason": self.stop_reason,
-            "skipped": self.skipped,
-            "warnings": self.base.warnings,
-        }
-        head = {"objective_name": self.base.objective_name} | rates(self.base) | saving(self._base)
-        return exact_json(head | {"levels": levels, "failures": failures} | run)
+        data = level(self._base) | {"objective_name": self.base.objective_name}
+        data["levels"] = [level(at) for at in self.levels]
+        data["failures"] = [scenario(failure) for failure in self.failures]
+        data |= {"stop_reason": self.stop_reason, "skipped": self.skipped}
+        return exact_json(data | {"warnings": self.base.warnings}, without="level")
 
     def _sections(self) -> list[Section]:
         base, passed = self.base, [each.report.feasible for each in (*self._points, *self.failures)]
-        lines = [f"A queue that retries would settle: {rate_text(base.queue_rate)}"]
         saved = ", ".join(f"{figure(size)} {name}" for name, size in self.liquidity_saved.items())
-        lines.append(
+        lines = [
+            f"A queue that retries would settle: {rate_text(base.queue_rate)}",
             f"Optimizing settles as much {_measure(base)} with {self.enough:.1%} of the cash and "
-            f"credit, which saves {saved or 'nothing'}"
-        )
-        lines.append(
-            f"Each scenario was annealed classically, for the objective {base.objective_name}"
-        )
-        lines.append(f"Exact audit: {sum(passed)} of {counted(len(passed), 'scenario')} passed")
+            f"credit, which saves {saved or 'nothing'}",
+            f"Each scenario was annealed classically, for the objective {base.objective_name}",
+            f"Exact audit: {sum(passed)} of {counted(len(passed), 'scenario')} passed",
+        ]
         if self.stop_reason != "finished":
             why = self.stop_reason.replace("_", " ")
             lines.append(f"Stopped early ({why}), with {counted(self.skipped, 'scenario')} not run")
@@ -171,60 +161,33 @@ class StressReport(Presentable):
             losses = *lost(each.direct), *lost(each.knock_on), Decimal(len(each.instead.ids))
             return [each.party, *losses, *shares(each.rate, each.queue_rate)]
 
-        rates = "by count", "queue", "by value", "queue"
-        saving = "queue's share at", *(f"{name} saved" for name in cash)
-        losses = "direct", *cash, "knock-on", *cash, "settle instead"
+        rates = "by count", "queue by count", "by value", "queue by value"
+        header = "level", *rates, "level that matches the queue", *(f"{c} saved" for c in cash)
+        title = "Liquidity: what settles as opening cash and credit are scaled"
+        sheets = {"Liquidity": table(title, header, self.levels, level)}
+        header = "party", "direct", *cash, "knock-on", *cash, "settle instead", *rates
+        title = "Failing parties: what is lost, and what still settles"
+        sheets["Failures"] = table(title, header, self.failures, failure)
         hit = [(f.party, *entry) for f in self.failures for entry in f.knock_on_by_party.items()]
-        hit.sort(key=lambda entry: -len(entry[2].ids))
-        return {
-            "Liquidity": table(
-                "Liquidity: what settles as cash and credit are scaled",
-                ("level", *rates, *saving),
-                self.levels,
-                level,
-            ),
-            "Failures": table(
-                "Failing parties: what is lost, and what still settles",
-                ("party", *losses, *rates),
-                self.failures,
-                failure,
-            ),
-            "Knock-on": table(
-                "Knock-on fails by party, the most first",
-                ("failing", "party hit", "transactions", *cash),
-                hit,
-                lambda entry: [*entry[:2], *lost(entry[2])],
-            ),
-        }
+        rows = [[*names, *lost(loss)] for *names, loss in sorted(hit, key=lambda e: -len(e[2].ids))]
+        header = "failing", "party hit", "transactions", *cash
+        return sheets | {"Knock-on": table("Knock-on fails, by party", header, rows, list)}
 
     def _look(self) -> tuple[str, str, list[Sequence["Figure"]]]:
         charts = [self._draw_levels, self._draw_failures][: 1 + bool(self.failures)]
         return "Stress test", "", [[draw(width) for width in (5.4, NARROW)] for draw in charts]
 
     def _draw_levels(self, width: float) -> "Figure":
-        levels, ours, queue = np.array([(p.level, p.share, p.queue_share) for p in self.levels]).T
+        levels, ours, queue = np.array([(p.level, p.share, p.queue_share) for p in self._points]).T
         with canvas(width, 3.8) as figure:
             axes = figure.subplots()
-            axes.plot(
-                levels, ours, "o-", color=BLUE, markersize=4, label="optimized", clip_on=False
-            )
-            axes.plot(
-                levels,
-                queue,
-                "s--",
-                color=GREY,
-                markersize=4,
-                label="queue that retries",
-                clip_on=False,
-            )
+            axes.plot(levels, ours, ".-", color=BLUE, clip_on=False, label="optimized")
+            axes.plot(levels, queue, ".--", color=GREY, clip_on=False, label="queue that retries")
             if self.enough < 1:
                 same = [self._base.queue_share] * 2
                 axes.plot([self.enough, 1], same, "|:", color=VERMILION, label="liquidity saved")
-            axes.set(
-                ylim=(0, 1),
-                xlabel="opening cash and credit",
-                ylabel=f"settled {_measure(self.base)}",
-            )
+            axes.set(ylim=(0, 1), xlabel="opening cash and credit")
+            axes.set_ylabel(f"settled {_measure(self.base)}")
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_major_formatter("{x:.0%}")
             figure.legend(loc="outside lower center", ncols=2)

@@ -1,5 +1,6 @@
 """The greedy start and the annealing of batches with rules, against enumeration and HiGHS."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +9,10 @@ from hypothesis import Phase, given, settings
 
 from qiskit_mbo import InputError
 from qiskit_mbo.algorithms import DecompositionOptimizer, HighsOptimizer, SlackCyclingOptimizer
+from qiskit_mbo.cli import main
 from qiskit_mbo.settlement import Transaction, TransactionSettlement, generate_batch
 from qiskit_mbo.settlement.audit.check import audit
-from qiskit_mbo.settlement.model.heuristics import annealing
+from qiskit_mbo.settlement.model.heuristics import annealing, start
 from qiskit_mbo.settlement.model.heuristics.network import build_network
 from qiskit_mbo.settlement.model.mending import mend
 from qiskit_mbo.settlement.model.outcome import Outcome
@@ -72,11 +74,11 @@ def test_the_aids_are_named_with_their_gains_and_can_be_switched_off(greedy_star
 
 @pytest.mark.parametrize("rules", [True, False])
 @pytest.mark.parametrize("make", [DecompositionOptimizer, SlackCyclingOptimizer, HighsOptimizer])
-def test_no_limit_gives_less_than_gross_settlement(make, rules):
+def test_no_limit_gives_less_than_the_queue(make, rules):
     batch = generate_batch(100, seed=0, rules=rules, objective="value")
     report = batch.solve(make(time_limit=1e-6, seed=0))
     assert report.feasible
-    assert ranks(report) >= ranks(batch._report(Outcome(report._gross)))
+    assert ranks(report) >= ranks(batch._report(Outcome(report._baselines.queue)))
     assert report.objective > 0
 
 
@@ -149,3 +151,73 @@ def test_items_that_are_hopeless_worthless_or_empty(change):
     items.append(Transaction("T4", "P1", "P2", 1, "EUR", hold=True))
     batch = TransactionSettlement(items, made.accounts, "weight")
     assert batch.solve().objective == batch.solve(HighsOptimizer()).objective
+
+
+def test_a_checkpoint_is_refused_after_any_balance_has_changed(tmp_path):
+    batch, path = generate_batch(30, seed=0, rules=True), tmp_path / "run"
+    batch.solve(brief(seed=0, checkpoint=path))
+    for at in (0, -1):
+        accounts = list(batch.accounts)
+        accounts[at] = replace(accounts[at], balance=accounts[at].balance + 1000)
+        with pytest.raises(InputError, match=r"run\.start: .* another problem"):
+            TransactionSettlement(batch.transactions, accounts).solve(brief(checkpoint=path))
+
+
+def test_a_start_that_cannot_be_written_costs_only_a_warning(tmp_path):
+    batch = generate_batch(30, seed=0, rules=True)
+    (tmp_path / "run.start").symlink_to(tmp_path / "gone" / "start")
+    with pytest.warns(RuntimeWarning, match="run.start"):
+        report = batch.solve(brief(seed=0, checkpoint=tmp_path / "run"))
+    assert report._answer == batch.solve(brief(seed=0))._answer
+
+
+def test_a_later_class_starts_afresh_when_an_earlier_one_improves(tmp_path):
+    made = generate_batch(40, seed=0)
+    items = [replace(t, priority=int(at < 30)) for at, t in enumerate(made.transactions)]
+    batch = TransactionSettlement(items, made.accounts, "value")
+    off = dict.fromkeys(("repair", "local_search", "warm_start", "presolve"), False)
+    first, second = (
+        batch.solve(
+            SlackCyclingOptimizer(
+                max_jobs=cap, shots=16, seed=0, checkpoint=tmp_path / "run", **off
+            )
+        )
+        for cap in (4, 120)
+    )
+    assert second.results[0].fval > first.results[0].fval
+    assert first.results[1].jobs_used < second.results[1].jobs_used <= 60
+
+
+@pytest.mark.parametrize(
+    "place", ["start._save", "search.finishing", "search.to_program", "search.mend"]
+)
+def test_an_interrupt_after_the_annealing_keeps_its_answer(place, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    batch = generate_batch(30, seed=0, rules=True)
+    best = ranks(annealed(batch))
+    home = start.__package__ if place.startswith("start") else "qiskit_mbo.settlement.model"
+    monkeypatch.setattr(f"{home}.{place}", interrupt)
+    report = batch.solve(brief(seed=0, checkpoint=tmp_path / "run"))
+    assert (report.feasible, ranks(report)) == (True, pytest.approx(best, rel=1e-3))
+    assert "interrupted" in f"{report.adjustments} {report.result and report.result.stop_reason}"
+
+
+def test_a_dry_run_plans_the_run_that_follows(tmp_path, capsys):
+    paths = generate_batch(40, seed=0, rules=True).to_files(tmp_path).values()
+    command = [
+        "settle",
+        *map(str, paths),
+        "--seed",
+        "0",
+        "--max-jobs",
+        "6",
+        "--no-presolve",
+        "--json",
+    ]
+    assert main([*command, "--dry-run"]) == main(command) == 0
+    plan, report = map(json.loads, capsys.readouterr().out.splitlines())
+    (search,) = report["searches"]
+    assert plan["num_qubits"] == search["num_qubits"]
+    assert search["jobs_used"] <= plan["jobs"] <= 6

@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 from dataclasses import replace
 from decimal import Decimal
 from html import unescape
@@ -15,8 +16,14 @@ import openpyxl
 import pytest
 from hypothesis import given
 
-from qiskit_mbo import HighsOptimizer, InputError
-from qiskit_mbo.settlement import Account, Transaction, TransactionSettlement
+from qiskit_mbo import DecompositionOptimizer, HighsOptimizer, InputError
+from qiskit_mbo.settlement import (
+    Account,
+    SettlementReport,
+    Transaction,
+    TransactionSettlement,
+    generate_batch,
+)
 from qiskit_mbo.settlement.report import page, workbook
 from support.batches import batches, is_allowed
 from support.desk import PAYMENTS, read
@@ -50,15 +57,114 @@ def report(batch):
 
 def test_the_terminal_leads_with_money_and_then_the_largest_fails(report):
     blocks = [re.sub(" +", " ", block).splitlines() for block in str(report).split("\n\n")]
-    assert blocks[0][0] == "SUCCESS: 1 of 5 settled, 1 not yet due"
+    assert blocks[0][0] == "1 of 4 settled, 3 unsettled"
+    assert " Left out, and not among the 4: 1 not yet due" in blocks[0]
     assert "1,899.75 EUR, 80 JPY, securities in 1 account" in blocks[0][-1]
     assert blocks[1][2:] == [
-        " transactions 4 1 3 25.0% 1 25.0%",
-        " EUR 1,909.75 9.50 1,900.25 0.5% 9.50 0.5%",
-        " JPY 80 0 80 0.0% 0 0.0%",
+        " by count 4 1 3 25.0% 1 25.0% 1 25.0%",
+        " by value, EUR 1,909.75 9.50 1,900.25 0.5% 9.50 0.5% 9.50 0.5%",
+        " by value, JPY 80 0 80 0.0% 0 0.0% 0 0.0%",
     ]
-    assert [line.split()[0] for line in blocks[2][2:]] == ["009", "008", "010", "011"]
-    assert "... and 3 more; see all with --all-rows" in report.to_text(1)
+    assert [line.split()[0] for line in blocks[2][2:]] == ["009", "008", "010"]
+    assert (blocks[3][0], blocks[3][2].split()[0]) == ("Left out of this batch", "011")
+    assert "... and 2 more; see all with --all-rows" in report.to_text(1)
+
+
+def test_every_table_counts_the_same_fails():
+    batch = generate_batch(120, seed=1, rules=True, date="2026-03-17", oldest_first=True)
+    report = batch.solve(DecompositionOptimizer(time_limit=0.3, seed=0))
+    due = {t.id: t for t in batch.transactions if not t.hold and str(t.date) <= "2026-03-17"}
+    unsettled, in_part = len(due.keys() & set(report.unsettled)), len(report.partial)
+    sections = {part.title.split(",")[0]: part for part in report._sections()}
+    assert f"{unsettled} unsettled" in str(report).splitlines()[0]
+    assert f"{unsettled} unsettled" in batch.draw(report).get_suptitle()
+    assert sections["Unsettled"].size == unsettled
+    for title in ("By class", "Fails by cause", "Fails by age"):
+        column, rows = sections[title].header.index("unsettled"), sections[title].first_rows(None)
+        assert sum(row[column] for row in rows) == unsettled
+    data = report.to_dict()
+    assert sections["Totals"].first_rows(1)[0][4] == unsettled
+    for groups in (data["fails"]["cause"], data["fails"]["age"]):
+        assert sum(group["in_part"] for group in groups.values()) == in_part
+        left = sum(Decimal(group["amounts"]["EUR"]) for group in groups.values())
+        assert left == Decimal(data["totals"]["EUR"]["unsettled"])
+
+
+def test_fails_are_put_down_to_their_cause_party_and_age():
+    trades = [
+        Transaction("cash", "A", "B", 5, date="2026-03-16"),
+        Transaction("bonds", "B", "C", 1, "EUR", "S", 1, date="2026-03-01"),
+        Transaction("both", "A", "C", 7, "EUR", "S", 1),
+        Transaction("pool", "D", "B", 30),
+        Transaction("waits", "B", "A", 1, after="cash"),
+        Transaction("fits", "B", "A", 1),
+    ]
+    accounts = [Account("A", "EUR"), Account("B", "EUR", 2), Account("C", "S")]
+    accounts.append(Account("D", "EUR", credit_limit=99, facility="F", exchange_factor=1))
+    report = TransactionSettlement(trades, accounts, date="2026-03-17").verify([])
+    fails = {
+        kind: {name: group["amounts"]["EUR"] for name, group in groups.items()}
+        for kind, groups in report.to_dict()["fails"].items()
+    }
+    assert fails["party"] == {"A": "12", "C": "8", "D": "30"}
+    assert fails["age"] == {"1 day": "5", "15 days or more": "1", "no date": "39"}
+    assert fails["cause"] == {
+        "short of cash": "5",
+        "short of securities": "1",
+        "short of cash and securities": "7",
+        "a facility is short": "30",
+        "waits for another transaction": "1",
+        "nothing blocks it": "1",
+    }
+    assert str(report.blockers["pool"][0]) == "facility F of D is short of 30 EUR"
+
+
+def test_only_a_night_without_fails_is_green():
+    batch = TransactionSettlement(
+        [Transaction("T", "A", "B", 1)], [Account("A", balance=1), Account("B")]
+    )
+    heads = [
+        re.search('id="outcome" class="(.*?)"', batch.verify(ids).to_html())[1]
+        for ids in (["T"], [])
+    ]
+    assert heads == ["passed", "fails"]
+
+
+def test_the_queue_retries_what_gross_settlement_passes_over():
+    trades = [Transaction("late", "B", "C", 5), Transaction("early", "A", "B", 5)]
+    accounts = [Account("A", balance=5), Account("B"), Account("C")]
+    report = TransactionSettlement(trades, accounts, currency="EUR").verify([])
+    totals = report.to_dict()["totals"]["EUR"]
+    assert (report.gross_rate.count, totals["gross"]) == (0.5, "5")
+    assert (report.queue_rate.count, totals["queue"]) == (1.0, "10")
+
+
+def test_the_first_release_passed_warnings_to_the_constructor(report):
+    parts = report._batch, report._objective, report._outcome
+    assert SettlementReport(*parts, warnings=("odd",)).warnings == (*report.warnings, "odd")
+    assert SettlementReport(*parts, ("odd",)).warnings == (*report.warnings, "odd")
+
+
+def test_an_audit_and_its_report_import_no_solver():
+    code = "import sys, qiskit_mbo.cli.reports; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert {"qiskit", "scipy", "matplotlib"}.isdisjoint(loaded.stdout.split())
+
+
+def test_a_full_disk_is_named_and_leaves_no_file(report, tmp_path):
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (200, before[1]))
+    try:
+        content = report.to_excel()
+        with pytest.raises(InputError, match=r"cannot write to .*report\.xlsx"):
+            report.to_excel(tmp_path / "report.xlsx")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert "Settled" in openpyxl.load_workbook(io.BytesIO(content)).sheetnames
+    assert not list(tmp_path.iterdir())
 
 
 @given(batches(wide=False))
@@ -123,7 +229,7 @@ def test_a_report_never_replaces_an_input(tmp_path):
 def test_a_long_table_shows_its_largest_rows_and_says_so(report, monkeypatch):
     monkeypatch.setattr(page, "PAGE_ROWS", 2)
     text = report.to_html()
-    assert ("first 2 of 4 rows" in text, "<td>008<" in text, "<td>011<" in text) == (
+    assert ("first 2 of 3 rows" in text, "<td>008<" in text, "<td>010<" in text) == (
         True,
         True,
         False,
@@ -145,6 +251,7 @@ onload = () => {
   const seen = { title: page.title, party: table.querySelector("td + td").textContent };
   seen.fits = page.documentElement.scrollWidth <= 390;
   seen.pictures = [...page.images].filter((image) => image.naturalWidth).length;
+  seen.narrow = page.images[0].naturalWidth < 600;
   const amount = [...table.querySelectorAll("button")].find((b) => b.textContent == "amount");
   amount.click(); seen.up = ids();
   amount.click(); seen.down = ids();
@@ -166,11 +273,12 @@ def test_the_page_sorts_filters_and_runs_no_text_in_a_browser(report, tmp_path):
     command = [CHROMIUM, *flags, (tmp_path / "driver.html").as_uri()]
     shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     assert json.loads(unescape(re.search("<pre>(.*?)</pre>", shown)[1])) == {
-        "title": "Settlement report: SUCCESS: 1 of 5 settled, 1 not yet due",
+        "title": "Settlement report: 1 of 4 settled, 3 unsettled",
         "party": HOSTILE,
         "fits": True,
         "pictures": 1,
-        "up": ["010", "008", "009", "011"],
-        "down": ["011", "009", "008", "010"],
-        "filtered": [["009"], "1 of 4 rows"],
+        "narrow": True,
+        "up": ["010", "008", "009"],
+        "down": ["009", "008", "010"],
+        "filtered": [["009"], "1 of 3 rows"],
     }
