@@ -4,10 +4,13 @@ import os
 import statistics
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import product
 
-from common import table
+from common import table, timed
 from large import Outcome, _cost, _settle
 
+from qiskit_mbo import HighsOptimizer
 from qiskit_mbo.settlement import generate_batch
 
 # The transactions, the limit in seconds, and how many seeds from 0.
@@ -60,6 +63,20 @@ def unlimited() -> str:
         )
         rows.append([objective, f"{plain:.1f} s", f"{ruled:.1f} s", f"{ruled / plain:.2f}×"])
     return table(["By", "Plain", "With rules", "Ratio"], rows)
+
+
+def stress(seeds: int = 2) -> str:
+    """The default stress test of 2,000 transactions by value, and its base beside HiGHS in 30 s."""
+    rows = []
+    for rules, seed in product((False, True), range(seeds)):
+        batch = generate_batch(2_000, seed=seed, rules=rules, objective="value")
+        result, seconds = timed(partial(batch.stress, seed=0))
+        highs, base = batch.solve(HighsOptimizer(time_limit=30)), result.base
+        shares = base.gross_rate.value, base.queue_rate.value, base.rate.value, highs.rate.value
+        cells = [f"{share:.1%}" for share in (*shares, result.enough)]
+        rows.append(["yes" if rules else "no", seed, *cells, f"{seconds:.0f} s"])
+    header = ["Rules", "Seed", "Gross", "Queue", "Annealed", "HiGHS", "Liquidity to match the queue"]
+    return table([*header, "All scenarios"], rows)
 
 
 def _row(size: int, limit: int, seeds: int, *flags: str) -> list[str]:

@@ -36,7 +36,7 @@ def test_every_state_is_feasible_and_the_best_never_falls(seed):
 def test_the_chains_reach_the_optimum_and_a_seed_repeats(seed):
     batch, found = generate_batch(8, seed=seed), []
     for _ in range(2):
-        network, chains, roots = started(batch, seed)
+        _, chains, roots = started(batch, seed)
         found.append(chains.sweep(np.tile(roots, 10), 0, 1.0, 6.0, Deadline()))
     assert [np.sum(chains.best)] == best_by_enumeration(batch)
     assert found[0] == found[1]
