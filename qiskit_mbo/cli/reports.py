@@ -9,9 +9,8 @@ from pathlib import Path
 from qiskit_mbo._input_error import InputError
 from qiskit_mbo.cli.pictures import search_pictures
 from qiskit_mbo.cli.terminal import note
-from qiskit_mbo.settlement.report import data
 from qiskit_mbo.settlement.report.destination import obstacle, refusal
-from qiskit_mbo.settlement.report.report import Presentable, SettlementReport
+from qiskit_mbo.settlement.report.report import Pairs, Presentable, SettlementReport, entries
 
 _ENTRIES_AT_ONCE = 10_000
 
@@ -38,12 +37,12 @@ def write_reports(paths: Sequence[Path], report: Presentable) -> None:
 def stream_json(report: SettlementReport) -> None:
     """Print ``report.to_dict()`` piece by piece, which takes a fraction of its memory."""
     write, encode = sys.stdout.write, json.JSONEncoder(allow_nan=False, check_circular=False).encode
-    for number, (key, value) in enumerate(data.entries(report)):
+    for number, (key, value) in enumerate(entries(report)):
         write(f"{', ' if number else '{'}{encode(key)}: ")
         if not isinstance(value, Iterator):
             write(encode(value))
             continue
-        kind = dict if isinstance(value, data.Pairs) else list
+        kind = dict if isinstance(value, Pairs) else list
         brackets = encode(kind())
         write(brackets[0])
         separator = ""

@@ -17,8 +17,17 @@ from qiskit_mbo.settlement.batch.exact import ONE, ZERO, exactly, rounded
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.priorities import Rank
 from qiskit_mbo.settlement.model.balances import Balances
-from qiskit_mbo.settlement.model.builder import DecimalProgram, Entries, postings, scales
-from qiskit_mbo.settlement.model.encodings import Encoded, Encoding, Shares, share_at, size_terms
+from qiskit_mbo.settlement.model.builder import (
+    DecimalProgram,
+    Encoded,
+    Encoding,
+    Entries,
+    Shares,
+    postings,
+    scales,
+    share_at,
+    size_terms,
+)
 
 _SHARE_DECIMALS = 18
 # A share such as a third has no decimal. A floor on counted steps is lowered by this much for each

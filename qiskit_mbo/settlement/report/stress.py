@@ -10,8 +10,7 @@ import numpy as np
 from qiskit_mbo._drawing import BLUE, GREY, NARROW, UNSETTLED, VERMILION, canvas, label
 from qiskit_mbo._text import counted, figure
 from qiskit_mbo.settlement.findings.findings import SettlementRate
-from qiskit_mbo.settlement.report.data import exact_json
-from qiskit_mbo.settlement.report.report import Presentable, SettlementReport
+from qiskit_mbo.settlement.report.report import Presentable, SettlementReport, exact_json
 from qiskit_mbo.settlement.report.sections import rate_text, readings
 from qiskit_mbo.settlement.report.tables import Cell, Section, Share, sentences, table
 

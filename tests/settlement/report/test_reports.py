@@ -24,7 +24,7 @@ from qiskit_mbo.settlement import (
     TransactionSettlement,
     generate_batch,
 )
-from qiskit_mbo.settlement.report import page, workbook
+from qiskit_mbo.settlement.report import tables
 from support.batches import batches, is_allowed
 from support.desk import PAYMENTS, read
 
@@ -209,7 +209,7 @@ def test_the_workbook_has_numbers_dates_and_only_text(report):
 
 
 def test_a_long_table_goes_on_over_sheets(report, monkeypatch):
-    monkeypatch.setattr(workbook, "SHEET_ROWS", 3)
+    monkeypatch.setattr(tables, "SHEET_ROWS", 3)
     book = openpyxl.load_workbook(io.BytesIO(report.to_excel()))
     ids = [row[0] for name in ("Unsettled", "Unsettled 2") for row in book[name].values]
     assert ids == ["id", "009", "008", "010", "id", "011"]
@@ -227,7 +227,7 @@ def test_a_report_never_replaces_an_input(tmp_path):
 
 
 def test_a_long_table_shows_its_largest_rows_and_says_so(report, monkeypatch):
-    monkeypatch.setattr(page, "PAGE_ROWS", 2)
+    monkeypatch.setattr(tables, "PAGE_ROWS", 2)
     text = report.to_html()
     assert ("first 2 of 3 rows" in text, "<td>008<" in text, "<td>010<" in text) == (
         True,

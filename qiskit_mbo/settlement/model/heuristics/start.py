@@ -23,7 +23,7 @@ from qiskit_mbo.settlement.batch.exact import exactly
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.model.heuristics.annealing import BatchAnnealer
 from qiskit_mbo.settlement.model.heuristics.network import build_network
-from qiskit_mbo.settlement.model.rounding import repair
+from qiskit_mbo.settlement.model.mending import repair
 
 # Windows from a good answer would not get through more transactions, which only cost memory.
 MOST_FREE = 30_000

@@ -1,4 +1,4 @@
-"""The pictures of a result: the course of its run, and its most frequent states."""
+"""The pictures of a batch, of the course of a run, and of its most frequent states."""
 
 import numbers
 from collections.abc import Iterable, Sequence
@@ -27,6 +27,7 @@ from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.results.records import HistoryEntry
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.settlement import SettlementReport, TransactionSettlement
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,6 +41,36 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "feasible": {"facecolor": GREEN, "edgecolor": GREEN},
     "infeasible": {"facecolor": PALE, "edgecolor": GREY, "hatch": "////"},
 }
+
+
+def draw_batch(
+    settlement: TransactionSettlement, report: SettlementReport | None = None
+) -> "Figure":
+    """Draw a batch and, given a report, what settles.
+
+    Up to 24 transactions among 8 parties are drawn one by one, as arrows that follow the cash
+    between the parties' balances. A larger batch is summarized by status, amount and party.
+
+    Args:
+        settlement: The batch.
+        report: One of its reports. ``settlement.draw`` also takes an optimizer's result.
+
+    Raises:
+        InputError: If ``report`` is not a report of this batch.
+
+    >>> from qiskit_mbo.settlement import paper_case
+    >>> batch = paper_case("dvp")
+    >>> draw_batch(batch, batch.verify(["T2", "T3"])).get_suptitle()
+    '3 transactions: 2 settled, 1 unsettled'
+    """
+    if not isinstance(settlement, TransactionSettlement):
+        raise InputError(f"expected a TransactionSettlement, not {type(settlement).__name__}")
+    if not isinstance(report, SettlementReport | None):
+        raise InputError(
+            f"expected a SettlementReport, not {type(report).__name__}; "
+            "settlement.draw() also takes a result"
+        )
+    return settlement.draw(report)
 
 
 def plot_convergence(result: MixedBinaryResult, *, title: str | None = None) -> "Figure":
