@@ -11,12 +11,12 @@ from qiskit_mbo.problems.evaluation import Evaluator
 from qiskit_mbo.problems.form.curvature import cost_hessian
 
 cimport cython
-from libc.math cimport INFINITY, exp, fabs, log
+from libc.math cimport INFINITY, fabs, log
 from libc.stdint cimport uint8_t, uint64_t
 
 from qiskit_mbo._runtime cimport Deadline, below, uniform
 from qiskit_mbo.problems.subproblem.simplex cimport (
-    BASIC, CUT_OFF, OPTIMAL, Index, Simplex, SparseLines, Subproblem, Terms,
+    CUT_OFF, OPTIMAL, Index, Simplex, SparseLines, Subproblem,
 )
 
 
@@ -31,18 +31,15 @@ cdef class AnnealingParameters:
     cooling: cython.double = 0.01
     # How strongly one move steers the temperature.
     response: cython.double = 0.05
-    # The share of the work for moves that go on by the duals, whose first solve has no cutoff.
-    chain_share: cython.double = 0.5
+    # The most work for moves that go on by the duals: no cut can spare them their first solve.
+    chain_share: cython.double = 0.9
     # The most flips that mend the rows which one flip broke, and the candidates for each.
     mends: cython.int = 10
     candidates: cython.int = 24
     # Checking a move against more cuts than these takes longer than a small solve.
-    max_cuts: cython.int = 512
-    # Neighboring vertices are closer in cost than neighboring strings, so more are accepted.
-    vertex_acceptance: cython.double = 0.25
-    vertex_cooling: cython.double = 0.07
-    # An unused variable in the basis counts this much, so the cheap ones are those at hand.
-    idle_share: cython.double = 0.15
+    max_cuts: cython.int = 1024
+    # The chance that a move which a cut rules out goes on, by the flip that the cuts favor.
+    persistence: cython.double = 0.6
 
 
 class Annealer:
@@ -85,23 +82,23 @@ cdef class Chain:
     cdef Simplex simplex
     cdef SparseLines rows, columns, couplings
     cdef const double[::1] floor, ceiling, price
-    cdef double[::1] activity, field, cut_levels, trial_levels, best, charge, rest
+    cdef double[::1] activity, field, cut_levels, trial_levels, best
     cdef double[:, ::1] gains, cut_gains
     cdef uint8_t[::1] bits, is_locked
     cdef Index[::1] trail
     cdef Index size, length, num_passed, num_broken, num_cuts
     cdef double cost, penalty, least
-    cdef bint has_answer
+    cdef bint has_y, has_answer
     cdef uint64_t random
 
     def __init__(self, form, arrays, AnnealingParameters parameters):
         self.parameters, self.subproblem = parameters, Subproblem(form)
         self.simplex, self.size = self.subproblem.simplex, form.shifts.shape[1]
-        size, count = self.size, len(form.block)
+        size, count, self.has_y = self.size, len(form.block), len(form.block) > 0
         own = arrays.take_rows(~arrays.mixed_rows)
-        rows, products = own.rows[:, :size], cost_hessian(arrays)[:size]
+        rows, products = own.rows[:, :size], cost_hessian(arrays)[:size, :size]
         self.rows, self.columns = SparseLines(rows), SparseLines(rows.tocsc())
-        self.couplings, self.field = SparseLines(products[:, :size]), arrays.costs[:size].copy()
+        self.couplings, self.field = SparseLines(products), arrays.costs[:size].copy()
         self.floor = own.row_lower - own.row_tolerance
         self.ceiling = own.row_upper + own.row_tolerance
         self.price, self.activity = form.violation_price / row_scales(own), np.zeros(own.num_rows)
@@ -112,21 +109,10 @@ cdef class Chain:
         self.trail, self.best = np.zeros(size, np.intp), np.zeros(arrays.num_variables)
         broken = np.maximum(0, np.maximum(self.floor, np.negative(self.ceiling)))
         self.penalty, self.num_broken = broken @ self.price, np.count_nonzero(broken)
-        # A fixed charge is a bit that does nothing but let one linear variable leave its bound.
-        is_alone = np.diff(self.columns.start) + np.diff(products.indptr) == 0
-        is_alone &= (np.diff(form.dependents.indptr) == 1) & (arrays.costs[:size] >= 0)
-        self.charge, self.rest = np.zeros(count), np.full(count, np.nan)
-        cdef Terms off, on
-        cdef Index k
-        for k in np.flatnonzero((form.only_bit >= 0) & is_alone[form.only_bit.clip(0)]):
-            off, on = self.subproblem.terms(k, 0.0), self.subproblem.terms(k, 1.0)
-            if off.lower == off.upper and off.lower in (on.lower, on.upper) and not off.clash:
-                self.charge[k], self.rest[k] = self.field[form.only_bit[k]], off.lower
 
     def run(self, const uint8_t[::1] start, double work, seed, bint until_feasible, deadline):
         """The best point of a walk from ``start``, or ``None`` if that could not be solved."""
         cdef Index bit
-        cdef double charged = np.isfinite(self.rest).sum() / self.size
         self.random, self.least, self.simplex.deadline = seed, INFINITY, deadline
         self.simplex.work = self.simplex.next_check = 0.0
         self.simplex.budget, self.subproblem.has_anchors, self.has_answer = INFINITY, False, False
@@ -134,14 +120,12 @@ cdef class Chain:
             for bit in range(self.size):
                 if self.bits[bit] != start[bit]:
                     self.push(bit)
-            if self.settle():
+            self.end_move(self.solve(INFINITY))
+            if self.least < INFINITY:
                 self.simplex.budget = self.simplex.work + work * self.parameters.work_per_second
                 self.anneal(True)
                 if not until_feasible and self.is_feasible():
-                    if charged > 0.25 + 0.75 * uniform(&self.random):
-                        self.anneal_vertices()
-                    else:
-                        self.anneal(False)
+                    self.anneal(False)
         return np.array(self.best) if self.least < INFINITY else None
 
     cdef bint is_feasible(self) noexcept nogil:
@@ -150,25 +134,21 @@ cdef class Chain:
     cdef double total(self) noexcept nogil:
         return self.cost + self.penalty + self.subproblem.objective
 
-    cdef bint settle(self) noexcept nogil:
-        cdef bint is_solved = self.solve(INFINITY)
-        self.end_move(is_solved)
-        return is_solved
-
     cdef void anneal(self, bint repairs) noexcept nogil:
         """Walk until feasible if it ``repairs``, and otherwise among feasible strings."""
         cdef double began = self.simplex.work, span = self.simplex.budget - began, chain_work = 0
         cdef double ratio = self.parameters.most_acceptance / self.parameters.least_acceptance
         cdef double initial = self.parameters.least_acceptance * ratio ** uniform(&self.random)
         cdef double target = initial, temperature = INFINITY, total, limit, before
+        cdef double chain_share = self.parameters.chain_share * uniform(&self.random) ** 2
         cdef Index turn = 0, links
         cdef bint is_taken
         while not self.simplex.is_spent() and not (repairs and self.is_feasible()):
             total, before, links = self.total(), self.simplex.work, 0
-            if chain_work < self.parameters.chain_share * (before - began):
+            if chain_work < chain_share * (before - began):
                 links = 1 + <Index>(4 * uniform(&self.random) ** 2)
             limit = total + 1e-11 * fabs(total) - temperature * log(1 - 0.999999 * uniform(&self.random))
-            is_taken = self.try_move(limit, links if self.charge.shape[0] else 0, repairs)
+            is_taken = self.try_move(limit, links if self.has_y else 0, repairs)
             total = self.total() - total - 1e-11 * fabs(total) if is_taken else 0.0
             turn += 1
             if turn < 200 and self.simplex.work - began < 0.05 * span:
@@ -198,6 +178,10 @@ cdef class Chain:
             self.flip_and_mend(self.promising(self.bits[bit]), 0)
         if kind < 0.2 and self.num_cuts:
             self.flip_and_mend(self.promising(below(&self.random, 2)), 0)
+        while not is_chain and self.num_cuts and uniform(&self.random) < self.parameters.persistence:
+            if not self.is_screened(limit - self.cost - self.penalty):
+                break
+            self.flip_and_mend(self.favored_by_cuts(), 0)
         while repairs or not self.num_broken:
             if not self.solve(INFINITY if links else limit - self.cost - self.penalty):
                 break
@@ -348,6 +332,22 @@ cdef class Chain:
                 return True
         return False
 
+    cdef Index favored_by_cuts(self) noexcept nogil:
+        """Of some free bits, the one whose flip leaves the lowest bound on the cost, or −1."""
+        cdef Index _, bit, c = 0, best = -1, count = min(self.num_cuts, self.cut_levels.shape[0])
+        cdef double own, sign, bound, least = INFINITY
+        for _ in range(self.parameters.candidates):
+            bit = below(&self.random, self.size)
+            own, sign, bound = self.flip_cost(bit), 1.0 - 2.0 * self.bits[bit], -INFINITY
+            for c in range(0 if self.is_locked[bit] else count):
+                bound = max(bound, own + self.trial_levels[c] + sign * self.cut_gains[bit, c])
+                if bound >= least:
+                    break
+            self.simplex.work += 10 + 0.8 * c
+            if bound < least and not self.is_locked[bit]:
+                best, least = bit, bound
+        return best
+
     cdef void pool_cut(self) noexcept nogil:
         """Put the cut of the last solve in place of the oldest."""
         cdef Index e, bit, slot = self.num_cuts % self.cut_levels.shape[0]
@@ -363,7 +363,7 @@ cdef class Chain:
 
     cdef bint solve(self, double cutoff) noexcept nogil:
         """Whether the subproblem after the move has a solution that may be within ``cutoff``."""
-        if cutoff < INFINITY and (self.is_screened(cutoff) if self.charge.shape[0] else cutoff < 0):
+        if cutoff < INFINITY and (self.is_screened(cutoff) if self.has_y else cutoff < 0):
             return False
         while self.num_passed < self.length:
             self.subproblem.flip(self.trail[self.num_passed])
@@ -388,7 +388,7 @@ cdef class Chain:
         if commits or self.num_passed:
             self.subproblem.end_trial(commits)
         self.length = self.num_passed = 0
-        if commits and self.charge.shape[0]:
+        if commits and self.has_y:
             self.find_gains(0)
         if commits and (self.total() < self.least or self.is_feasible() > self.has_answer):
             self.record()
@@ -400,93 +400,3 @@ cdef class Chain:
             self.best[k] = self.bits[k]
         for k in range(self.subproblem.place.shape[0]):
             self.best[self.size + k] = self.subproblem.anchors[self.subproblem.place[k]].value
-
-    cdef void anneal_vertices(self) noexcept nogil:
-        """Anneal by single pivots, where most bits are fixed charges, and move to the best found.
-
-        With such bits set by need the cost is concave in ``y``, so the optimum is at a vertex. A
-        pivot's whole effect is read from one column, a hundred times faster than a solve.
-        """
-        cdef Index k, count = self.charge.shape[0]
-        cdef double began = self.simplex.work, span = self.simplex.budget - began, change
-        cdef double initial = self.parameters.vertex_acceptance * exp(-2 * uniform(&self.random))
-        cdef double target = initial, temperature = 1e-9, cost = 0.0, least = INFINITY
-        self.subproblem.has_anchors = False
-        if not self.settle():
-            return
-        for k in range(count):
-            if self.rest[k] == self.rest[k] and not self.bits[self.subproblem.only_bit[k]]:
-                self.push(self.subproblem.only_bit[k])
-                self.subproblem.flip(self.subproblem.only_bit[k])
-            temperature = max(temperature, 0.02 * self.charge[k])
-        self.num_passed = self.length
-        while not self.simplex.is_spent():
-            if cost < least:
-                least = cost - 1e-9 * temperature
-                for k in range(count):
-                    if self.rest[k] == self.rest[k]:
-                        self.gains[1, self.subproblem.only_bit[k]] = self.is_used(k, 0.0)
-                self.simplex.work += 2 * count
-            k = below(&self.random, count)
-            self.simplex.work += 8
-            if self.simplex.role[k] != BASIC and not self.subproblem.is_elastic[k]:
-                change = self.try_pivot(k, temperature)
-                cost += change
-                temperature *= 1 + 0.01 * (target - (change > 1e-9 * temperature))
-                if change:
-                    target = initial * self.parameters.vertex_cooling ** ((self.simplex.work - began) / span)
-        self.end_move(False)
-        for k in range(count):
-            if self.rest[k] == self.rest[k]:
-                if self.gains[1, self.subproblem.only_bit[k]] != self.bits[self.subproblem.only_bit[k]]:
-                    self.push(self.subproblem.only_bit[k])
-        self.simplex.budget, self.subproblem.has_anchors = INFINITY, False
-        self.settle()
-
-    cdef inline bint is_used(self, Index k, double move) noexcept nogil:
-        return fabs(self.simplex.value[k] + move - self.rest[k]) > 1e-9
-
-    cdef double try_pivot(self, Index entering, double temperature) noexcept nogil:
-        """Move a nonbasic variable as far as it can go if that is accepted, and return the change."""
-        cdef Index e, i, k, row = -1
-        cdef double sign = 1.0 if self.simplex.value[entering] < self.simplex.upper[entering] else -1.0
-        cdef double end = self.simplex.upper[entering] if sign > 0 else self.simplex.lower[entering]
-        cdef double length = fabs(end - self.simplex.value[entering]), rate, bound, room, change, idle
-        self.simplex.select(self.subproblem.block[entering])
-        if length == 0 or self.simplex.is_curved[self.simplex.block]:
-            return 0.0
-        self.simplex.compute_column(entering)
-        self.simplex.work += 20 + 12 * self.simplex.column_size
-        for e in range(self.simplex.column_size):
-            i = self.simplex.column_support[e]
-            k, rate = self.simplex.basic[i], -sign * self.simplex.column[i]
-            bound = self.simplex.upper[k] if rate > 0 else self.simplex.lower[k]
-            bound = 0.0 if self.subproblem.is_elastic[k] else bound
-            room = max((bound - self.simplex.value[k]) / rate, 0.0) if fabs(rate) > 1e-9 else INFINITY
-            # Chance chooses among the variables that reach a bound together.
-            if room < length - 1e-9 or (room < length + 1e-9 and below(&self.random, 2)):
-                length, row, end = room, i, bound
-        if length == INFINITY:
-            return 0.0
-        length *= sign
-        change = self.move_cost(entering, length)
-        idle = self.charge[entering] * (row >= 0 and not self.is_used(entering, length))
-        for e in range(self.simplex.column_size):
-            i = self.simplex.column_support[e]
-            k, rate = self.simplex.basic[i], -length * self.simplex.column[i]
-            change += self.move_cost(k, rate)
-            idle += self.charge[k] * ((i != row and not self.is_used(k, rate)) - (not self.is_used(k, 0)))
-        room = change + self.parameters.idle_share * idle
-        if room > 20 * temperature or room > -temperature * log(1 - uniform(&self.random)):
-            return 0.0
-        for e in range(self.simplex.column_size):
-            i = self.simplex.column_support[e]
-            self.simplex.value[self.simplex.basic[i]] -= length * self.simplex.column[i]
-        self.simplex.value[entering] += length
-        self.simplex.value[self.simplex.basic[row] if row >= 0 else entering] = end
-        if row >= 0:
-            self.simplex.pivot(row, entering)
-        return change
-
-    cdef inline double move_cost(self, Index k, double move) noexcept nogil:
-        return self.simplex.cost[k] * move + self.charge[k] * (self.is_used(k, move) - self.is_used(k, 0))

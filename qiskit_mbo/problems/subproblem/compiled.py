@@ -14,7 +14,7 @@ from qiskit_mbo.problems.form.scaling import equilibrate, power_of_two
 from qiskit_mbo.problems.subproblem.conic import find_cones
 from qiskit_mbo.problems.subproblem.library import LibrarySolver
 from qiskit_mbo.problems.subproblem.simplex import SampleBatch, Status
-from qiskit_mbo.problems.subproblem.standard_form import StandardForm, standard_form
+from qiskit_mbo.problems.subproblem.standard_form import StandardForm, disaggregated, standard_form
 
 # The seconds that a batch gets even when it is late, so that there is an answer.
 _GRACE = 0.05
@@ -41,7 +41,7 @@ class OuterApproximation:
     """A relaxation in which tangents stand for convex quadratic rows (Duran and Grossmann, 1986)."""
 
     def __init__(self, arrays: ProgramArrays) -> None:
-        self.relaxed = arrays.take_rows(~arrays.quadratic_rows)
+        self.relaxed = disaggregated(arrays.take_rows(~arrays.quadratic_rows))
         self._num_linear, curved = self.relaxed.num_rows, arrays.quadratic_rows & arrays.mixed_rows
         self._cones, self.applies = None, not curved.any()
         if 0 < curved.sum() <= _MAX_TANGENTS:

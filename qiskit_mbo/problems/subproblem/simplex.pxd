@@ -62,6 +62,7 @@ cdef class Simplex:
     cdef inline double reduced_cost(self, Index k) noexcept nogil
     cdef void compute_column(self, Index k) noexcept nogil
     cdef void compute_row(self, Index row) noexcept nogil
+    cdef void move(self, Index k, double value) noexcept nogil
     cdef void pivot(self, Index row, Index entering) noexcept nogil
     cdef Status dual_simplex(self, double cutoff) noexcept nogil
     cdef Index choose_leaving(self) noexcept nogil

@@ -279,7 +279,15 @@ cdef class Simplex:
                     self.pivot_row[k] = total if total != 0 else 1e-300
             self.work += 10 + 2 * (self.rows.start[c + 1] - self.rows.start[c])
         self.row_size = count
-        self.work += self.height + 5 * count
+        self.work += self.height + 2 * count
+
+    cdef void move(self, Index k, double value) noexcept nogil:
+        """Set the variable whose column was computed last, and let the basic ones follow."""
+        cdef Index e, i
+        for e in range(self.column_size):
+            i = self.column_support[e]
+            self.value[self.basic[i]] -= (value - self.value[k]) * self.column[i]
+        self.value[k] = value
 
     cdef void pivot(self, Index row, Index entering) noexcept nogil:
         """Make the variable whose column was computed last the basic one of ``row``."""
@@ -307,7 +315,8 @@ cdef class Simplex:
     cdef Status dual_simplex(self, double cutoff) noexcept nogil:
         """Bring the basic variables within bounds, unless the cost then passes ``cutoff``."""
         cdef Index row, leaving, entering, e, _
-        cdef double bound, sign, move, ratio, objective = self.objective()
+        cdef double bound, sign, move, end, ratio, objective = self.objective()
+        cdef bint flips
         for _ in range(100 + 10 * (self.stop - self.first)):
             row = self.choose_leaving()
             if row < 0:
@@ -325,22 +334,27 @@ cdef class Simplex:
             sign = 1.0 if self.value[leaving] < self.lower[leaving] else -1.0
             bound = self.lower[leaving] if sign > 0 else self.upper[leaving]
             self.compute_row(row)
-            entering = self.dual_ratio_test(sign)
-            if entering < 0:
-                return INFEASIBLE if self.proves_infeasible(row, sign) else FAILED
-            self.compute_column(entering)
-            if not fabs(self.column[row] / self.pivot_row[entering] - 1) < 1e-6:
-                break
-            move = (self.value[leaving] - bound) / self.column[row]
-            ratio = self.reduced[entering] / self.column[row]
-            objective += self.reduced[entering] * move
-            for e in range(self.column_size):
-                self.value[self.basic[self.column_support[e]]] -= (
-                    move * self.column[self.column_support[e]]
+            while True:
+                entering = self.dual_ratio_test(sign)
+                if entering < 0:
+                    return INFEASIBLE if self.proves_infeasible(row, sign) else FAILED
+                self.compute_column(entering)
+                if not fabs(self.column[row] / self.pivot_row[entering] - 1) < 1e-6:
+                    return FAILED
+                # Bound flipping: one that would pass its other bound stops there, and the next enters.
+                move = (self.value[leaving] - bound) / self.column[row]
+                end = self.upper[entering] if move > 0 else self.lower[entering]
+                flips = (fabs(move) - fabs(end - self.value[entering])) * fabs(self.column[row]) > (
+                    self.primal_tolerance[leaving] + self.rounding
                 )
+                end = end if flips else self.value[entering] + move
+                objective += self.reduced[entering] * (end - self.value[entering])
+                self.move(entering, end)
+                if not flips:
+                    break
+            ratio = self.reduced[entering] / self.column[row]
             for e in range(self.row_size):
                 self.reduced[self.row_support[e]] -= ratio * self.pivot_row[self.row_support[e]]
-            self.value[entering] += move
             self.value[leaving], self.reduced[leaving], self.reduced[entering] = bound, -ratio, 0.0
             self.pivot(row, entering)
         return FAILED
@@ -378,6 +392,7 @@ cdef class Simplex:
                 gap = fabs(self.reduced[k]) + 0.1 * self.dual_tolerance[k]
                 if gap < least * fabs(rate):
                     best, least = k, gap / fabs(rate)
+        self.work += 3 * self.row_size
         if best >= 0:
             self.reduced[best] = -sign * self.pivot_row[best] * least
         return best

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Floats, Indices, Mask
+from qiskit_mbo.problems.form.activity import propagated
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
 from qiskit_mbo.problems.form.curvature import cost_hessian, is_psd
 from qiskit_mbo.problems.form.structure import group_labels
@@ -154,6 +155,27 @@ def standard_form(arrays: ProgramArrays, *, elastic: bool = False) -> StandardFo
         violation_price=price,
         has_cuts=not ((starts > 1).any() or has_moving_cost.any()),
     )
+
+
+def disaggregated(arrays: ProgramArrays) -> ProgramArrays:
+    """Add ``y ≤ u·x`` for each ``y ≥ 0`` in a row ``Σ a·y ≤ M·x`` whose coefficients are positive.
+
+    Those rows are implied, but they take a closed ``y`` out of the work and make cuts stronger.
+    """
+    bits, owner, rows = int(arrays.integral.sum()), entry_rows(arrays.rows), arrays.rows
+    is_bit, count = rows.indices < bits, arrays.num_rows
+    sign = 1.0 * (arrays.row_upper == 0) - (arrays.row_lower == 0)
+    signed = rows.data * sign[owner]
+    fits = np.where(is_bit, signed < 0, (signed > 0) & (arrays.lower[rows.indices] == 0))
+    is_gate = (np.bincount(owner, ~fits, count) == 0) & (np.bincount(owner, is_bit, count) == 1)
+    gated = (is_gate & (np.diff(rows.indptr) > 2))[owner] & ~is_bit
+    if not gated.any():
+        return arrays
+    gate = np.bincount(owner, rows.indices * is_bit, count).astype(np.intp)[owner[gated]]
+    y, own = rows.indices[gated], sparse.eye_array(len(arrays.costs), format="csr")
+    reach = sparse.diags_array(propagated(arrays, 2).upper[y] * 1.001)
+    zeros = np.zeros(len(y))
+    return arrays.with_rows(own[y] - reach @ own[gate], zeros - np.inf, zeros, arrays.names[y])
 
 
 def _band(hessian: sparse.csr_array) -> Indices:
