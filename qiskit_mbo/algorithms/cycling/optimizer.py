@@ -207,7 +207,7 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
     @property
     def allowance(self) -> Allowance:
         """:meta private:"""
-        return Allowance(self._settings.time_limit)
+        return Allowance(self._settings.time_limit, checkpoint=self._settings.checkpoint)
 
     def for_stage(
         self, index: int, count: int, share: Allowance | None = None
