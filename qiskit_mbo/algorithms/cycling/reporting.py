@@ -12,6 +12,7 @@ from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.results.records import Details
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult, status_of
 from qiskit_mbo.algorithms.search.formulation import Formulation, total_violation
+from qiskit_mbo.algorithms.search.stages import countdown
 from qiskit_mbo.algorithms.search.state import Sampled
 from qiskit_mbo.converters.penalties import Penalty, given_penalties
 from qiskit_mbo.converters.slack_form import SlackForm
@@ -20,6 +21,9 @@ from qiskit_mbo.problems.form.activity import drop_idle_limits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
 from qiskit_mbo.problems.sharpening import sharpened, warn_of_precision
+
+_MOST_NEIGHBORS = 1000
+_POOL_SECONDS = 1.0
 
 
 def build_result(
@@ -91,13 +95,30 @@ def pool(
     restore: Callable[[Floats], Floats],
     original: ProgramArrays,
     count: int,
+    looks_around: bool = False,
 ) -> list[SolutionSample]:
-    """The first of ``strings`` as answers in the user's variables, best first."""
+    """The best of ``strings`` as answers in the user's variables, best first.
+
+    A search leaves runners-up uncosted. With ``looks_around``, those a flip or two away are added.
+    """
     if not strings:
         return []
-    points = restore(Evaluator(arrays).complete_all(np.column_stack(strings[:count]))[1])
+    evaluator, bits = Evaluator(arrays, countdown(_POOL_SECONDS)), np.column_stack(strings)
+    flips = np.eye(min(len(bits), _MOST_NEIGHBORS), len(bits), dtype=np.uint8).T
+    for _ in range(2 * looks_around):
+        centers = bits[:, : max(1, _MOST_NEIGHBORS // len(bits))]
+        bits = np.hstack([bits, *(center[:, None] ^ flips for center in centers.T)])
+        bits = bits[:, distinct_columns(bits)[0]]
+        costed = evaluator.evaluate(bits)
+        bits = costed.among(bits)[0][:, np.lexsort((costed.cost, costed.violation))]
+    bits = np.column_stack([*strings[:count], *bits.T[: count * looks_around]])
+    points = restore(
+        Evaluator(arrays, countdown(5 * _POOL_SECONDS)).complete_all(
+            bits[:, distinct_columns(bits)[0]]
+        )[1]
+    )
     points = points[:, original.is_feasible(points)]
     return [
         SolutionSample(x, float(original.objective(x)), 0.0, status_of(True))
-        for x in points.T[np.argsort(original.cost(points), kind="stable")]
+        for x in points.T[np.argsort(original.cost(points), kind="stable")[:count]]
     ]

@@ -363,7 +363,12 @@ class Run:
             samples=last and reporting.samples(last, form),
             make_circuit=last and partial(self._ansatz.circuit.assign_parameters, last.values),
             make_pool=partial(
-                reporting.pool, self._state.pool.strings, form.arrays, form.restore, form.original
+                reporting.pool,
+                self._state.pool.strings,
+                form.arrays,
+                form.restore,
+                form.original,
+                looks_around="local_search" in self.strategy.heuristics,
             ),
             min_eigen_solver_result=self._trainer and self._trainer.result,
         )

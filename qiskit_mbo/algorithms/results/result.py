@@ -111,10 +111,11 @@ class MixedBinaryResult(OptimizationResult):
         return self._make_circuit() if self._make_circuit else None
 
     def pool(self, k: int = POOL_SIZE) -> list[SolutionSample]:
-        """The best ``k`` distinct feasible answers that the run met, ``x`` first.
+        """The best ``k`` distinct feasible answers that the run met, best first.
 
         There are at most 100. They differ in a binary or an integer, and each has its own best
-        continuous values. Their ``probability`` is 0, as they come from the whole run.
+        continuous values. Their ``probability`` is 0, as they come from the whole run. With
+        local search on, their near neighbors are costed too when this is called.
         """
         if not isinstance(k, Integral) or k < 1:
             raise InputError(f"k must be a whole number from 1, not {k!r}.")
@@ -125,7 +126,8 @@ class MixedBinaryResult(OptimizationResult):
         distinct: dict[bytes, SolutionSample] = {}
         for answer in [best, *(self._make_pool(POOL_SIZE) if self._make_pool else ())]:
             distinct.setdefault((answer.x[whole].round() + 0.0).tobytes(), answer)
-        return list(distinct.values())[: min(k, POOL_SIZE)]
+        sense = self.variables[0].quadratic_program.objective.sense.value if self.variables else 1
+        return sorted(distinct.values(), key=lambda each: sense * each.fval)[: min(k, POOL_SIZE)]
 
     def __getstate__(self) -> dict[str, object]:
         # The pool is worked out from the problem, whose functions may not pickle.
