@@ -14,14 +14,11 @@ from qiskit_mbo.problems.form.structure import ties
 
 @dataclass(frozen=True)
 class DiveTuning:
-    # The dead ends that one dive backs out of. Many short dives do better than a few long ones.
-    retreats: int = 20
-    # How many roundings on one path may go against the rule.
-    discrepancies: int = 3
-    # Rounds of projection and local solve, where products make the rows inexact.
-    projections: int = 4
-    # A value this near to a whole number is whole.
-    whole: float = 1e-6
+    retreats: int = 20  # The dead ends that a dive backs out of. More pay less than a new dive.
+    discrepancies: int = 3  # How many roundings on one path may go against the rule.
+    projections: int = 4  # Rounds of projection and local solve, where products make rows inexact.
+    crowd: int = 40  # For every so many fractional values, one more is rounded before each solve.
+    whole: float = 1e-6  # A value this near to a whole number is whole.
 
 
 TUNING = DiveTuning()
@@ -57,7 +54,7 @@ class _Rounding(NamedTuple):
 class Diver:
     """The searches on one model's relaxation, for one thread. ``complete`` solves for ``y``."""
 
-    def __init__(self, relaxation: Relaxation, complete: Callable[[Floats, Meter], Floats]) -> None:
+    def __init__(self, relaxation: Relaxation, complete: Callable[[Floats], Floats]) -> None:
         self._relaxation, self._complete, self._arrays = relaxation, complete, relaxation.arrays
         self._domain, self._integers = relaxation.domain(), np.flatnonzero(self._arrays.integral)
         self._box = self._domain.lower.copy(), self._domain.upper.copy()
@@ -82,7 +79,7 @@ class Diver:
             program = relaxation.program(domain, target, meter, expands=turn > 0)
             if (found := program.nearest(target, weights, nodes, int(rng.integers(2**31)))) is None:
                 break
-            point = self._complete(relaxation.lower(found), meter)
+            point = self._complete(relaxation.lower(found))
             if relaxation.model.is_feasible(point):
                 break
             target = relaxation.lift(point)
@@ -147,7 +144,7 @@ class Diver:
             return None, is_hard
         point = relaxation.lower(found)
         is_final = relaxation.is_linear and relaxation.model.is_feasible(point)
-        return point if is_final else self._complete(point, meter), False
+        return point if is_final else self._complete(point), False
 
     def _dive(
         self,
@@ -176,12 +173,14 @@ class Diver:
                 places, shares = program.free[split], values[split] % 1
                 toward, rises = guide[places] > values[split], self._pseudocosts[:, places]
                 scores, ups = _priorities(rule, shares, toward, rises)
-                first = np.argmax(scores * rng.uniform(0.8, 1.2, len(split)))
+                first, *others = np.argsort(-scores * rng.uniform(0.8, 1.2, len(split)))
                 column = int(split[first])
                 step = _Rounding(program.value, column, values[column], bool(ups[first]), 0)
                 if discrepancies < TUNING.discrepancies:
                     other = step._replace(is_up=not step.is_up, discrepancies=discrepancies + 1)
                     forks.append((other, domain.lower.copy(), domain.upper.copy()))
+                for each in others[: len(split) // TUNING.crowd * (not retreats)]:
+                    domain.narrow(split[each], *_ends(values[split[each]], ups[each]))
             else:
                 values = program.solve(cutoff, 10) if program.separate(values) else values
                 if values is None or len(program.fractional(values, TUNING.whole)):
@@ -191,12 +190,11 @@ class Diver:
 
     def _round(self, program: LinearProgram, step: _Rounding, cutoff: float) -> Floats | None:
         """Solve after one rounding, and note how the cost rose for each unit (its pseudocost)."""
-        limit = np.floor(step.value) + step.is_up
-        ends = (limit, np.inf) if step.is_up else (-np.inf, limit)
+        ends = _ends(step.value, step.is_up)
         values = program.solve(cutoff, 1) if program.domain.narrow(step.column, *ends) else None
         if np.isfinite(reached := cutoff if values is None else program.value):
             place = int(step.is_up), program.free[step.column]
-            rise = max(reached - step.cost, 0.0) / max(abs(limit - step.value), 0.01)
+            rise = max(reached - step.cost, 0.0) / max(abs(ends[not step.is_up] - step.value), 0.01)
             known = self._pseudocosts[place]
             self._pseudocosts[place] = rise if np.isnan(known) else 0.7 * known + 0.3 * rise
         return values
@@ -232,6 +230,10 @@ class Diver:
         reach = np.minimum(upper - lower, 2 + 2 * np.abs(near)) * 10 ** rng.uniform(-1.3, 0.3)
         lower[factors] = np.maximum(lower, middle - reach)[factors]
         upper[factors] = np.minimum(upper, middle + reach)[factors]
+
+
+def _ends(value: float, is_up: bool) -> tuple[float, float]:
+    return (np.ceil(value), np.inf) if is_up else (-np.inf, np.floor(value))
 
 
 def _priorities(rule: int, shares: Floats, toward: Mask, rises: Floats) -> tuple[Floats, Mask]:

@@ -262,6 +262,7 @@ class Relaxation:
         self.reduced_costs, rest = np.zeros(size), arrays.resting_point()
         if self.is_linear or not is_convex(model):
             program = self.program(self.domain(), rest, meter)
+            program.highs.setOptionValue("presolve", "choose")
             if (values := program.solve(rounds=8)) is not None:
                 self.optimum = program.whole(values)[:size]
                 duals = np.array(program.highs.getSolution().col_dual)

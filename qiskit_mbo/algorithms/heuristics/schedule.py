@@ -11,7 +11,7 @@ import numpy as np
 from qiskit_mbo._threads import run_together
 from qiskit_mbo._types import Bits, Clock, Floats
 from qiskit_mbo.algorithms.heuristics.flips import FlipSearch
-from qiskit_mbo.algorithms.heuristics.portfolio import Outcome, Portfolio, Task, Worker, arms_for
+from qiskit_mbo.algorithms.heuristics.portfolio import Outcome, Portfolio, Task, Worker
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.formulation import Formulation, total_violation
@@ -21,21 +21,14 @@ from qiskit_mbo.problems.form.structure import distinct_columns
 
 @dataclass(frozen=True)
 class ScheduleTuning:
-    # The heuristics start from the few best distinct samples.
-    samples: int = 4
-    # Luby restarts: every second start earns twice the work, every fourth four times, up to this.
-    longest: int = 16
-    # The share of a start's work that its first, most varied samples earn.
-    first_look: float = 0.1
-    # On a wide model the heuristics find nearly everything, so they get this many times the
-    # seconds of the circuits on the first core, and all of the second.
-    per_circuit_second: float = 8.0
-    # Below this much work, a second worker costs more to set up than it saves.
-    least_shared: float = 0.02
-    # A timed task may take this many seconds, or as many as all before it.
-    task_seconds: float = 1.5
-    # How long the end of a run waits for a task to return.
-    grace: float = 0.2
+    samples: int = 4  # The heuristics start from the few best distinct samples.
+    longest: int = 16  # Luby restarts double the work of every second start, up to this many times.
+    first_look: float = 0.1  # The share of a start's work that its first samples earn.
+    per_circuit_second: float = 8.0  # On a wide model the heuristics find nearly everything.
+    least_shared: float = 0.02  # Below this work, a second worker costs more than it saves.
+    setup: float = 0.003  # The work of making a worker, which is most of it on a tiny model.
+    task_seconds: float = 1.5  # A timed task may take this long, or as long as all before it.
+    grace: float = 0.2  # How long the end of a run waits for a task to return.
 
 
 TUNING = ScheduleTuning()
@@ -61,7 +54,7 @@ class Schedule:
         seconds_left: Clock,
     ) -> None:
         self.space, self._memory, self._clock = space, memory, seconds_left
-        self._portfolio = Portfolio(space.model, arms_for(space, names), memory, unit)
+        self._portfolio = Portfolio(space, names, memory, unit)
         self._finds: list[tuple[Floats, str]] = []
         self._lock, self._is_stopped = Lock(), False
 
@@ -69,9 +62,8 @@ class Schedule:
         self, samples: Sequence[Floats], best: Floats, work: float, rng: np.random.Generator
     ) -> None:
         """Do ``work`` from the samples and the best point, each given as bits and their ``y``."""
-        enter = self.space.enter
         with self._lock:
-            self._portfolio.propose([enter(sample) for sample in samples], enter(best))
+            self._portfolio.propose(samples, best)
         self._work(work, rng)
 
     def finds(self) -> list[tuple[Floats, str]]:
@@ -90,22 +82,24 @@ class Schedule:
         self._is_stopped = True
 
     def _work(self, work: float, rng: np.random.Generator) -> None:
-        memory, outcomes = self._memory, dict[int, Outcome]()
+        memory, outcomes = self._memory, dict[int, tuple[Outcome, float]]()
         # New workers know nothing that a checkpoint lacks, so a resumed run repeats too.
         count = 1 if work < TUNING.least_shared else 2
         workers = [Worker(self.space, self._seconds_left) for _ in range(count)]
 
         def run(index: int, task: Task) -> None:
-            outcomes[index] = task.arm.run(workers[index], task)
+            outcomes[index] = workers[index].run(task)
 
         memory.credit += count * work
+        setup = TUNING.setup * (memory.credit > 0)
         while memory.credit > 0 and self._seconds_left() > 0:
             tasks = [task for _ in workers if (task := self._portfolio.choose(rng, work))]
             memory.credit *= bool(tasks)
             run_together([partial(run, *each) for each in enumerate(tasks)], self._stop, bool)
             for index, task in enumerate(tasks):
-                self._learn(task, outcomes[index], outcomes[index].work)
-                memory.credit -= outcomes[index].work
+                self._learn(task, *outcomes[index])
+                memory.credit -= outcomes[index][1]
+        memory.credit -= setup
 
     def _learn(self, task: Task, outcome: Outcome, work: float) -> None:
         with self._lock:
@@ -148,8 +142,7 @@ class TimedSchedule(Schedule):
             if task is None:
                 return
             began = time.thread_time()
-            worker.deadline = time.monotonic() + max(TUNING.task_seconds, self._memory.work)
-            outcome = task.arm.run(worker, task)
+            outcome = worker.run(task, max(TUNING.task_seconds, self._memory.work))[0]
             self._learn(task, outcome, time.thread_time() - began)
 
     def _help(self, seed: int) -> None:
@@ -161,6 +154,9 @@ class TimedSchedule(Schedule):
 
 class Polish:
     """What a trainer sees of the heuristics. This one has none."""
+
+    #: Whether they have a point that nothing can beat.
+    is_done = False
 
     def __call__(self, bits: Bits, costs: Floats, start: int) -> None:
         """Work from the cheapest strings. ``start`` numbers the start that they end, or is 0."""
@@ -220,6 +216,9 @@ class _Scheduled(Polish):
         finally:
             self._hand_in()
         self._paused = time.monotonic()
+        self.is_done = (
+            effort.is_timed and best.is_feasible and self.schedule.space.is_unbeatable(best.cost)
+        )
 
     def finish(self) -> None:
         self.schedule.finish()

@@ -6,9 +6,8 @@ from threading import Lock
 
 import numpy as np
 
+from qiskit_mbo._threads import run_together
 from qiskit_mbo._types import Clock, Floats, Indices
-from qiskit_mbo.algorithms.heuristics.annealing import Annealer
-from qiskit_mbo.algorithms.heuristics.interface import Heuristic
 from qiskit_mbo.algorithms.heuristics.relaxation import Meter, Relaxation
 from qiskit_mbo.converters.reduction import Reduction
 from qiskit_mbo.problems.form.activity import drop_idle_limits
@@ -30,29 +29,34 @@ def no_suggestion(rng: np.random.Generator | None) -> None:
 class SearchSpace:
     """The program that the circuits search, but with each general integer as one variable."""
 
-    def __init__(
-        self,
-        reduction: Reduction,
-        seconds_left: Clock,
-        *,
-        anneals: bool = False,
-    ) -> None:
-        self._reduction, self._seconds_left = reduction, seconds_left
-        self.model, self.anneals, self._lock = reduction.arrays, anneals, Lock()
+    def __init__(self, reduction: Reduction, seconds_left: Clock, *, anneals: bool = False) -> None:
+        self.reduction, self._seconds_left, self.anneals = reduction, seconds_left, anneals
+        self.model, self._lock, source = reduction.arrays, Lock(), reduction.presolved
         self._relaxation: Relaxation | None = None
         self._free: Indices | None = None
-        source = reduction.presolved
         if not set(self.model.names[: reduction.num_bits]) <= set(source.names[source.binary]):
-            self._free, self._rest = (
-                np.flatnonzero(source.lower < source.upper),
-                source.resting_point(),
-            )
-            self.model = drop_idle_limits(source.restrict(self._free, self._rest))
+            self._free = np.flatnonzero(source.lower < source.upper)
+            self.model = drop_idle_limits(source.restrict(self._free, source.resting_point()))
+        costs, on_y = self.model.costs, self.model.terms_touching(~self.model.integral)
+        is_whole = not ((costs % 1).any() or costs[on_y].any() or (np.abs(costs) > 2**53).any())
+        self._least_gain = 0.999 * np.gcd.reduce(costs.astype(np.int64)) if is_whole else 0.0
+
+    def to_beat(self, cost: float) -> float:
+        """What a better point costs at most. Whole costs fall by their common divisor or more."""
+        return cost - max(self._least_gain, 1e-6 * abs(cost) + 1e-9)
+
+    def is_unbeatable(self, cost: float) -> bool:
+        """Whether the objective is constant, or a linear relaxation leaves nothing to gain."""
+        relaxation = self._relaxation
+        if not (relaxation and relaxation.is_linear and relaxation.optimum is not None):
+            return not self.model.costs.any()
+        bound = self.model.cost(relaxation.lower(relaxation.optimum))
+        return bool(cost - max(self._least_gain, 1e-9 * abs(cost)) < bound)
 
     def enter(self, point: Floats) -> Floats:
         """Bits and their ``y`` as a point of ``model``."""
         if self._free is not None:
-            point = self._reduction.restore(point[:, None])[self._free, 0]
+            point = self.reduction.restore(point[:, None])[self._free, 0]
         model = self.model
         return np.clip(np.where(model.integral, np.round(point), point), model.lower, model.upper)
 
@@ -60,12 +64,9 @@ class SearchSpace:
         """A point of ``model`` as bits and their ``y``."""
         if self._free is None:
             return point
-        whole = self._rest.copy()
+        whole = self.reduction.presolved.resting_point()
         whole[self._free] = point
-        return self._reduction.project(whole)
-
-    def annealer(self, *, until_feasible: bool) -> Heuristic:
-        return Annealer(self._reduction.arrays, until_feasible=until_feasible)
+        return self.reduction.project(whole)
 
     def relaxation(self) -> Relaxation:
         """Solved once, by the first thread that asks."""
@@ -81,21 +82,22 @@ class SearchSpace:
         model, size = self.model, self.model.num_variables
         holds_y = model.rows_with(model.terms_touching(~model.integral))
         entries = model.rows[:, :size].tocoo()
-        limit = np.where(
-            entries.data > 0, model.row_upper[entries.row], model.row_lower[entries.row]
-        )
+        limit = np.array([model.row_lower, model.row_upper])[1 * (entries.data > 0), entries.row]
         makes_room = np.bincount(entries.col, holds_y[entries.row] & np.isinf(limit), size) > 0
         hurts = np.bincount(entries.col, np.isfinite(limit), size) > 0
         return np.flatnonzero(model.binary & makes_room & ~hurts & (model.costs[:size] > 0))
 
     def suggest(self, rng: np.random.Generator | None) -> Floats | None:
         """A probability for each bit, from the relaxation (Egger, Mareček and Woerner, 2021)."""
-        if self.model.functions or (optimum := self.relaxation().optimum) is None:
+        if self.model.functions:
+            return None
+        run_together([self.relaxation], lambda: None, bool)  # In a thread, so that Ctrl-C is heard.
+        if (optimum := self.relaxation().optimum) is None:
             return None
         point = self.relaxation().lower(optimum)
         if self.relaxation().is_linear and self.relaxation().work < _SCALING_WORK:
             point = self._slope_scaled(optimum, rng)
-        size, integral = self._reduction.num_bits, self.model.integral
+        size, integral = self.reduction.num_bits, self.model.integral
         if self._free is not None:
             roundings = [np.where(integral, np.floor(point + k / 8), point) for k in range(1, 8)]
             point = np.mean([self.leave(each) for each in roundings], axis=0)

@@ -32,6 +32,8 @@ _LEAST_TIMED_SHOTS = 1024
 _SMALL = 30
 # Up to this many bits and continuous variables, a run ends long before most time limits.
 _EASY = 50
+# So few strings are soon all costed, however slow each is.
+_FEW_STRINGS = 64
 # Past this many bits the heuristics outrun the training, and get most of the time.
 _WIDE = 128
 
@@ -96,10 +98,6 @@ class Size:
     searched: ProgramArrays | None = None
     has_time: bool = False
 
-    def __post_init__(self) -> None:
-        if isinstance(self.searched, bool):
-            vars(self).update(searched=None, has_time=False)
-
     @property
     def weight(self) -> int:
         """The bits, and as many again of the continuous variables."""
@@ -111,8 +109,9 @@ class Size:
         if (arrays := self.searched) is None or arrays.functions:
             return False
         has_y, is_curved = not arrays.integral.all(), arrays.rows[:, arrays.num_variables :].nnz > 0
-        is_slow = has_y and (self.is_costly or is_curved or self.has_time)
-        return self.num_bits > _WIDE or (is_slow and arrays.num_variables > _EASY)
+        is_slow = (self.is_costly or is_curved) and 2**self.num_bits > _FEW_STRINGS
+        is_slow |= (self.is_costly or self.has_time) and arrays.num_variables > _EASY
+        return self.num_bits > _WIDE or (has_y and is_slow)
 
     @property
     def has_few_jobs(self) -> bool:
@@ -155,9 +154,8 @@ def choose_strategy(
     return Strategy(circuit, tuple(name for name in on if on[name]), "none", tuple(reasons))
 
 
-def with_heuristics(effort: Effort, size: Size, old: Size | None = None) -> Effort:
+def with_heuristics(effort: Effort, size: Size) -> Effort:
     """``effort`` with the work of the heuristics, which grows with the model up to a point."""
-    size = old or size
     work = 0.08 * (min(max(size.weight, size.num_bits), 200) / 100) ** 1.5
     if size.weight == size.num_bits and not (size.anneals or size.is_wide):
         work /= 8  # On few bits alone, a move takes nanoseconds.
@@ -274,6 +272,8 @@ def _many_jobs(settings: Settings, shots: int, size: Size) -> Effort:
     elif not size.is_costly:
         rate, patience = 0.3, min(4 + 2 * num_bits, 60)
         restart_patience = min(2 + num_bits**2 // 16, 100)
+        if size.searched and not (has_time or size.searched.functions):
+            restart_patience = min(restart_patience, 2 + num_bits * 2 // 3)
         evaluations = 20_000 * 128 // max(num_bits, 128)
         if size.keeps_rows and (settings.max_shots or UNLIMITED) < 2 * num_bits * shots:
             # Few evaluations: with no shots lost on those rows, training can afford to be greedy.

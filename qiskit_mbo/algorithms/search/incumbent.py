@@ -67,6 +67,10 @@ class Elite:
     violation: float
     cost: float
 
+    @property
+    def standing(self) -> tuple[float, float]:
+        return self.violation, self.cost
+
     def beats(self, other: "Elite") -> bool:
         """Whether it is better by more than a solver's last digits."""
         cost = self.cost + 1e-7 * abs(self.cost)

@@ -112,8 +112,8 @@ class TailSearch:
             ):
                 step.chains.append(self._start(state))
             chains = step.chains[: max(0, effort.search_evaluations - step.evaluations)]
-            if not chains:
-                state.stop_reason = "maxiter" if step.chains else "converged"
+            if not chains or (self.polish.is_done and state.last):
+                state.stop_reason = "maxiter" if step.chains and not chains else "converged"
                 break
             drawn = experiment.draw(rows := np.array([self.ansatz.bound(c.angles) for c in chains]))
             if effort.is_timed and not step.evaluations:

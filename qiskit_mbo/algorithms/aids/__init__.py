@@ -1,1 +1,0 @@
-"""Classical repair and local search, which start from sampled bit strings."""
