@@ -13,9 +13,8 @@ import numpy as np
 from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.results.records import POOL_SIZE, HistoryEntry
 from qiskit_mbo.algorithms.search.incumbent import Incumbent, Memory
-from qiskit_mbo.problems.form.structure import distinct_columns
 
-_TIES_SEEN = 128
+_TIES_SEEN = 4
 
 
 class Step(IntEnum):
@@ -74,13 +73,12 @@ class Pool:
     def offer(self, bits: Bits, cost: Floats, violation: Floats) -> None:
         worst = self.costs[-1] if len(self.costs) == POOL_SIZE else np.inf
         wanted = np.flatnonzero((violation == 0) & (cost < worst))
-        if len(wanted) > _TIES_SEEN:
-            # Most are repeats. Each of the best costs gets a look, and a sample of their ties.
-            first = np.unique(cost[wanted], return_index=True)[1][:POOL_SIZE]
-            wanted = np.r_[wanted[first], wanted[:_TIES_SEEN]]
-        if not len(wanted):
-            return
-        for column in wanted[distinct_columns(bits[:, wanted])[0]]:
+        # Most of these are repeats. Each cost that is new gets a look, and a few of the ties.
+        known = np.array([*self.costs, np.inf])
+        fresh = wanted[known[known.searchsorted(cost[wanted])] != cost[wanted]]
+        if len(fresh):
+            fresh = fresh[np.unique(cost[fresh], return_index=True)[1][:POOL_SIZE]]
+        for column in (*fresh, *wanted[:_TIES_SEEN]):
             string, place = bits[:, column].copy(), bisect_right(self.costs, cost[column])
             if place < POOL_SIZE and (key := hash(string.tobytes())) not in self._known:
                 self._known.add(key)
