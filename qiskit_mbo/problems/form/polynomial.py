@@ -111,3 +111,9 @@ class Polynomial:
         """Set the variables that stand for products, after a search has moved the others."""
         if self.products:
             self.products.fill(points)
+
+
+def has_free_y(arrays: ProgramArrays) -> bool:
+    """Whether any continuous variable is more than a product of bits."""
+    count = np.count_nonzero(~arrays.integral)
+    return bool(count) and ((products := Products.of(arrays)) is None or len(products.rows) < count)
