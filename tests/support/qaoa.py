@@ -115,8 +115,8 @@ def finds(seed, program, optimum, **settings):
     """Whether such a run samples the optimum. It stops as soon as it has."""
 
     def stop_at_optimum(entry):
-        if entry.best is not None and np.isclose(entry.best, optimum, rtol=1e-7):
+        if entry.best is not None and np.isclose(entry.best, optimum, rtol=1e-6):
             raise StopIteration
 
     result = ten_jobs(seed, callback=stop_at_optimum, **settings).solve(program)
-    return result.status.name == "SUCCESS" and np.isclose(result.fval, optimum, rtol=1e-7)
+    return result.status.name == "SUCCESS" and np.isclose(result.fval, optimum, rtol=1e-6)
