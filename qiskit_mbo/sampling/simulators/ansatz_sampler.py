@@ -26,7 +26,7 @@ from qiskit_mbo.sampling.simulators.exact import ExactCircuit, recognize
 class AnsatzSampler(BlockingSampler, StatevectorSampler):  # type: ignore[misc]
     """An exact, noise-free `BaseSamplerV2` that is fast on variational circuits.
 
-    It looks at the gates. Ry/CZ circuits run as a real statevector when narrow and as an exact
+    It looks at the gates. Ry/CZ circuits run as a statevector when narrow and as an exact
     matrix product state otherwise. QAOA circuits and those that keep counting rows have their own
     simulators, and everything else goes to Aer. Nothing is approximated: a circuit that is too
     large for the memory gets an `InputError` instead.
