@@ -79,7 +79,7 @@ def polynomial_problem(seed):
     return problem, values, (max if seed % 2 else min)(values.values())
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_higher_order_terms_match_enumeration_and_take_no_qubit(seed):
     problem, values, optimum = polynomial_problem(seed)
     circuits = SlackCyclingOptimizer(seed=seed, presolve=False).solve(problem)

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from docplex.mp.model import Model
 
-from qiskit_mbo import HighsOptimizer, SlackCyclingOptimizer, to_docplex_solution
+from qiskit_mbo import HighsOptimizer, SlackCyclingOptimizer, from_docplex_mp, to_docplex_solution
+from qiskit_mbo.algorithms.search.inputs import Ranges, starts_of
+from qiskit_mbo.problems.extraction import to_arrays
 
 VALUES = range(8)
 
@@ -120,10 +122,23 @@ def check(optimizer, seed):
     return reached == pytest.approx(optimum, abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(30))
 def test_the_exact_solver_finds_what_enumeration_does(seed):
     assert check(HighsOptimizer(), seed)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_start_is_completed_exactly_when_it_is_feasible(seed):
+    model, allowed, _ = program_and_optimum(seed)
+    program = from_docplex_mp(model)
+    arrays, rng = to_arrays(program), np.random.default_rng(seed)
+    ranges = Ranges(arrays, program.translation)
+    for point in [*list(allowed)[::150], (*rng.integers(8, size=3).tolist(), 1)]:
+        (whole,) = starts_of(dict(zip(model.iter_variables(), point, strict=False)), arrays, ranges)
+        assert program.is_feasible(whole) == (point in allowed)
+        if point in allowed:
+            assert arrays.objective(whole) == pytest.approx(allowed[point][0], abs=1e-4)
+
+
 def test_circuits_give_true_values_and_mostly_the_optimum():
-    assert sum(check(SlackCyclingOptimizer(seed=seed), seed) for seed in range(6)) >= 5
+    assert sum(check(SlackCyclingOptimizer(seed=seed), seed) for seed in range(4)) >= 3

@@ -1,13 +1,11 @@
 """The user's problem as bits to search, and the way back to the user's variables."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
-from qiskit_optimization import QiskitOptimizationError, QuadraticProgram
-from qiskit_optimization.algorithms import OptimizationResult
+from qiskit_optimization import QiskitOptimizationError
 from qiskit_optimization.converters import QuadraticProgramConverter
 
 from qiskit_mbo._types import Bits, Clock, Floats, no_deadline
@@ -23,7 +21,7 @@ from qiskit_mbo.problems.form.bit_strings import distinct_columns
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.translators.builder import Translation
 
-Solution = ArrayLike | Mapping[str, float] | OptimizationResult
+Solution = Floats
 
 # Converters interpret one point at a time, so only a batch's most promising are taken back.
 _INTERPRETED_PER_BATCH = 32
@@ -34,7 +32,7 @@ class Formulation:
 
     def __init__(
         self,
-        problem: QuadraticProgram | ProgramArrays,
+        problem: "Problem | ProgramArrays",
         converters: Sequence[QuadraticProgramConverter],
         reduce: Callable[[ProgramArrays], Reduction],
         seconds_left: Clock,
@@ -42,7 +40,7 @@ class Formulation:
         self.original = source = as_arrays(problem)
         self._converters = [copy.deepcopy(converter) for converter in converters]
         if self._converters:
-            program = to_program(problem) if isinstance(problem, ProgramArrays) else problem
+            program = to_program(source)
             for converter in self._converters:
                 program = converter.convert(program)
             source = to_arrays(program)
@@ -59,9 +57,8 @@ class Formulation:
             points = np.array([converter.interpret(point) for point in points.T], dtype=float).T
         return points
 
-    def bits_of(self, solution: Solution) -> Bits:
-        """The bits nearest to a solution in the user's variables."""
-        point = read_solution(solution, self.original)
+    def bits_of(self, point: Floats) -> Bits:
+        """The bits nearest to a point in the user's variables."""
         source = self.reduction.source
         if self._converters:
             values = dict(zip(self.original.names, point, strict=True))
@@ -109,26 +106,6 @@ def compatibility_message(
         return unsupported_integers(bound_integers(arrays))
     except (InputError, QiskitOptimizationError) as error:
         return str(error)
-
-
-def read_solution(solution: Solution, arrays: ProgramArrays) -> Floats:
-    """A starting point from a value per variable, values by name, or an earlier result."""
-    solution = getattr(solution, "x", solution)
-    if isinstance(solution, Mapping):
-        for name in solution.keys() - set(arrays.names):
-            raise InputError(f"initial_solution names {name!r}, which is not a variable.")
-        rest = zip(arrays.names, arrays.resting_point(), strict=True)
-        solution = [solution.get(name, default) for name, default in rest]
-    try:
-        point = np.array(solution, dtype=float)
-    except (TypeError, ValueError):
-        point = np.full(1, np.nan)
-    if point.shape != (arrays.num_variables,) or not np.isfinite(point).all():
-        raise InputError(
-            f"initial_solution must hold a finite number for each of the "
-            f"{arrays.num_variables} variables."
-        )
-    return point
 
 
 def reduce_to_fit(
