@@ -18,6 +18,8 @@ SECTIONS = {
     "models": ("models", "run", True),
     "families": ("families", "run", True),
     "public": ("public", "run", True),
+    "autocorrelation": ("autocorrelation", "run", False),
+    "local": ("local_solvers", "run", True),
     "costing": ("costing", "run", True),
     "kept": ("kept_rows", "run", True),
     "kept-device": ("kept_rows", "on_a_device", False),

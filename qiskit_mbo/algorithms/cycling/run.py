@@ -35,7 +35,7 @@ from qiskit_mbo.algorithms.search.effort import (
     with_heuristics,
 )
 from qiskit_mbo.algorithms.search.experiment import Experiment
-from qiskit_mbo.algorithms.search.formulation import Formulation, Solution, reduce_to_fit
+from qiskit_mbo.algorithms.search.formulation import Formulation, reduce_to_fit
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Limits, stop_reason
 from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
@@ -204,7 +204,7 @@ class Run:
         plan = plan_run(self._ansatz.circuit, self._device, effort, solver_runs, sets)
         return replace(plan, strategy=self.strategy, coupling_share=self._ansatz.coupling_share)
 
-    def execute(self, initial_solution: Solution | None = None) -> "Run":
+    def execute(self, initial_solution: Floats | None = None) -> "Run":
         """Run to the end, or as far as time, budget, the sampler and the user allow."""
         checkpoint = self._checkpoint()
         stored = checkpoint.load(State)
@@ -268,7 +268,6 @@ class Run:
             trainer.begin(
                 state, None if settings.leaves_warm_start and trainer.only_ranks else start
             )
-            # Saving now finds an unwritable path before any job is paid for.
             checkpoint.rest(state)
         elif "folds" not in (self._stored or ()) and state.within.chains and not settings.maxiter:
             # Version 1 took small steps on a device. The plan of few jobs starts where they ended.
