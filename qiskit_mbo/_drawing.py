@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 from functools import lru_cache, partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qiskit_mbo._input_error import InputError
 from qiskit_mbo._text import printable
@@ -81,16 +81,15 @@ _SETTINGS: Any = {
 
 
 @contextmanager
-def canvas(
-    width: float, height: float, layout: Literal["constrained", "none"] = "constrained"
-) -> Iterator["Figure"]:
+def canvas(width: float, height: float, laid_out: bool = False) -> Iterator["Figure"]:
     """A new figure, in inches. What is drawn inside the block takes the common look."""
     from matplotlib import rc_context
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
     with rc_context(_SETTINGS):
-        figure = Figure(figsize=(width, height), layout=layout)
+        figure = Figure(figsize=(width, height))
+        figure.set_layout_engine("none" if laid_out else "constrained")
         FigureCanvasAgg(figure)
         # pyplot does not track the figure, and this lets a notebook show it all the same.
         vars(figure)["_repr_png_"] = partial(rendered, figure, "png", 100)

@@ -31,11 +31,14 @@ def check_plot_path(path: Path | None, inputs: Sequence[str] = ()) -> None:
 
 def search_pictures(result: "OptimizationResult | None") -> Pictures:
     """The pictures that ``result`` has the data for."""
-    if result is None or not hasattr(result, "history"):
+    if result is None:
         return {}
     # These bring in Qiskit, which an audit does without.
+    from qiskit_mbo.algorithms import MixedBinaryResult
     from qiskit_mbo.visualization import plot_convergence, plot_states
 
+    if not isinstance(result, MixedBinaryResult):
+        return {}
     pictures: Pictures = {"convergence": partial(plot_convergence, result)}
     return pictures | ({} if result.circuit is None else {"states": partial(plot_states, result)})
 

@@ -4,7 +4,7 @@ Each scenario is annealed classically, from the answer to its neighbour, and the
 """
 
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -88,11 +88,12 @@ def _failing_parties(
         return names
     if not isinstance(parties, int | np.integer) or parties < 0:
         raise InputError(f"parties must be a whole number from 0, or names, not {parties!r}")
-    sizes, live = Counter[str](), np.flatnonzero(batch.live)
+    sizes, live = defaultdict[str, Decimal](Decimal), np.flatnonzero(batch.live)
+    weights = objective.values if objective.has_value else np.full(len(batch.live), ONE)
     for side in (batch.transactions.payer, batch.transactions.payee):
         for party, at in grouped(side[live]).items():
-            sizes[party] += total(objective.values[live[at]]) if objective.has_value else len(at)
-    return [party for party, _ in sizes.most_common(parties)]
+            sizes[party] += total(weights[live[at]])
+    return sorted(sizes, key=sizes.__getitem__, reverse=True)[:parties]
 
 
 def _scaled(batch: Batch, factor: Decimal) -> tuple[Batch, dict[str, Decimal]]:
@@ -106,7 +107,7 @@ def _scaled(batch: Batch, factor: Decimal) -> tuple[Batch, dict[str, Decimal]]:
     for asset, at in grouped(batch.accounts.asset).items():
         if is_cash(batch, asset):
             balances[at], limits[at] = mapped(scale, balances[at]), mapped(scale, limits[at])
-            credit = np.where(limits[at] == np.inf, ZERO, limits[at])
+            credit = np.where(limits[at] == np.inf, np.array(ZERO), limits[at])
             usable = total((balances[at] + credit).clip(ZERO))
             liquidity[asset] = half_up(usable, minor_unit(asset))
     accounts = batch.accounts.having(balance=balances, credit_limit=limits)
@@ -126,7 +127,7 @@ class _StressTest:
         self.points: dict[Decimal, LiquidityLevel] = {}
         self.failures: list[PartyFailure] = []
 
-    def run(self, factors: list[Decimal], parties: list[str]) -> Iterator[None]:
+    def run(self, factors: list[Decimal], parties: list[str]) -> Iterator[LiquidityLevel | None]:
         """Yields after each scenario."""
         yield self._scale(ONE, None)
         for outward in (factors[factors.index(ONE) :: -1], factors[factors.index(ONE) :]):
@@ -140,7 +141,7 @@ class _StressTest:
                 yield self._scale((max(lower) + high) / 2, self.points[high].report._answer)
         yield from map(self._fail, parties)
 
-    def _scale(self, factor: Decimal, neighbour: Answer | None) -> None:
+    def _scale(self, factor: Decimal, neighbour: Answer | None) -> LiquidityLevel:
         batch, liquidity = _scaled(self._batch, factor)
         self.points[factor] = LiquidityLevel(
             float(factor), liquidity, self._solve(batch, neighbour)
@@ -152,6 +153,7 @@ class _StressTest:
                 outcome = replace(own._outcome, answer=other._answer)
                 if (report := SettlementReport(own._batch, self._objective, outcome)).feasible:
                     self.points[richer] = replace(self.points[richer], report=report)
+        return self.points[factor]
 
     def _fail(self, party: str) -> None:
         batch, items, base = self._batch, self._batch.transactions, self.points[ONE].report

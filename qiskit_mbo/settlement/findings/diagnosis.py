@@ -148,7 +148,8 @@ class Diagnosis:
 
     def top_ups(self) -> Iterator[TopUp]:
         """Those that release most first. Each is worked out only when its bound says it is next."""
-        worth = np.bincount(self._head, self._weights.astype(float)).tolist()
+        left = np.flatnonzero(~self._answer.whole)
+        worth = np.bincount(self._head[left], self._weights[left].astype(float)).tolist()
         bounds = (sum(map(worth.__getitem__, heads)) for heads in self.blocked_alone.values())
         heap: list[tuple[float, float, Decimal, list[int], int]] = [
             (-1.000001 * bound, -math.inf, ZERO, [], limit)

@@ -237,12 +237,17 @@ class Findings:
                 totals[currency] = Total(due, settled, due - settled, *simple)
         return totals
 
+    @cached_property
+    @exactly
+    def _value_due(self) -> Decimal:
+        return total(self._objective.values[self._batch.live])
+
     @exactly
     def _rate_of(self, answer: Answer, column: str) -> SettlementRate:
         objective, live = self._objective, self._batch.live
         parts = (objective.value(position, part) for position, part in answer.parts.items())
         value = sum(parts, total(objective.values[answer.whole]))
-        due = total(objective.values[live])
+        due = self._value_due
         return SettlementRate(
             math.fsum(answer.shares().tolist()) / int(live.sum()) if live.any() else 1.0,
             _ratio(value, due) if due and objective.has_value else None,

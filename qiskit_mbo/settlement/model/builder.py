@@ -168,7 +168,7 @@ class Encoded:
     is_exact: bool = True
 
 
-class Encoding(Protocol):
+class PartEncoding(Protocol):
     is_integral: bool
     """Whether the transaction's own variable is a binary."""
 

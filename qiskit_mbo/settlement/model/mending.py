@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from decimal import Decimal
 from fractions import Fraction
 from itertools import chain
+from typing import cast
 
 import numpy as np
 from qiskit_optimization.algorithms import OptimizationResult
@@ -261,7 +262,7 @@ def interpret(batch: Batch, objective: Objective, result: OptimizationResult | F
     """Round the values, and mend them only if the rounding alone breaks a limit."""
     model = build_model(batch, objective, np.zeros(len(batch.transactions)))
     results = [result] if isinstance(result, OptimizationResult) else []
-    values = _own_values(model, objective, results[0]) if results else result
+    values = _own_values(model, objective, results[0]) if results else cast(Floats, result)
     shares = _shares(model, values)
     if (shares[batch.is_divisible] > 0).any() and _nearly_feasible(model, shares):
         answer, adjustments = mend(batch, objective, shares, "to pass the exact audit")

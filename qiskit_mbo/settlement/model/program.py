@@ -20,8 +20,8 @@ from qiskit_mbo.settlement.model.balances import Balances
 from qiskit_mbo.settlement.model.builder import (
     DecimalProgram,
     Encoded,
-    Encoding,
     Entries,
+    PartEncoding,
     Shares,
     postings,
     scales,
@@ -84,7 +84,7 @@ def build_model(
     batch: Batch,
     objective: Objective,
     weights: Floats,
-    encoding: Encoding | None = None,
+    encoding: PartEncoding | None = None,
     floors: Mapping[Rank, Decimal] | None = None,
     fixed: Mask | None = None,
     answer: Answer | None = None,

@@ -20,7 +20,7 @@ from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import filled, grouped
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.priorities import Rank
-from qiskit_mbo.settlement.model.builder import Encoding, Shares, WholeUnits
+from qiskit_mbo.settlement.model.builder import PartEncoding, Shares, WholeUnits
 from qiskit_mbo.settlement.model.heuristics.start import MOST_FREE, BatchStart, find_start
 from qiskit_mbo.settlement.model.mending import describe_changes, mend
 from qiskit_mbo.settlement.model.outcome import Outcome, add_what_fits, baselines
@@ -29,8 +29,9 @@ from qiskit_mbo.settlement.model.program import BatchProgram, build_model
 PROGRAM_NAME = "transaction_settlement"
 
 _QUEUE = "the search fell short of the retrying queue, whose answer stands in its place"
-# Writing a program and reading its result take this many times as long as the queue.
-_OVERHEAD_FACTOR = 5.0
+# Writing a program and reading its result take this many times as long as the queue,
+# unless that needed a great many passes.
+_OVERHEAD_FACTOR, _MOST_SECONDS_A_ROW = 5.0, 5e-5
 _GRACE_SECONDS = 2.0
 # Winning back what rounding lost may take this long, and this share of the time that is left.
 _REFIT_SECONDS, _REFIT_SECONDS_WHEN_STOPPED, _REFIT_SHARE = 5.0, 0.5, 0.3
@@ -56,7 +57,7 @@ class Stage:
         least_share: What it may take in any case, of the time that is left.
     """
 
-    encoding: Encoding
+    encoding: PartEncoding
     rank: Rank | None
     need: float
     fixed: Mask | None = None
@@ -142,7 +143,8 @@ class _BatchSearch:
         self._allowance: Allowance = getattr(optimizer, "allowance", Allowance())
         self._seconds_left, began = countdown(self._allowance.time_limit), time.monotonic()
         self._simple = baselines(batch, objective.order)
-        self._overhead = _OVERHEAD_FACTOR * (time.monotonic() - began)
+        usual = min(time.monotonic() - began, _MOST_SECONDS_A_ROW * len(batch.transactions))
+        self._overhead = _OVERHEAD_FACTOR * usual
         # Stored checkpoints are of programs that were built on gross settlement, not on the queue.
         self._outcome = Outcome(self._simple.gross, baselines=self._simple)
 
@@ -242,9 +244,8 @@ class _BatchSearch:
             if not index:
                 raise
             # An earlier stage has resumed and done better, which changed this one's program.
-            restart_checkpoint(
-                str(stage_checkpoint(self._allowance.checkpoint, index, len(stages)))
-            )
+            path = stage_checkpoint(self._allowance.checkpoint, index, len(stages))
+            restart_checkpoint(str(path))
             runner.solve(*task)
         return model
 

@@ -147,7 +147,7 @@ def draw(
     left, right, bottom = left - margin, right + margin, bottom - _FOOT
     top += 0.5 + 0.2 * title.count("\n")
 
-    with canvas(right - left, top - bottom, "none") as figure:
+    with canvas(right - left, top - bottom, laid_out=True) as figure:
         axes = figure.add_axes((0, 0, 1, 1), xlim=(left, right), ylim=(bottom, top))
         axes.set_axis_off()
         for guide in layout.guides:

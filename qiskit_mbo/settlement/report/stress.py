@@ -126,7 +126,8 @@ class StressReport(Presentable):
         return exact_json(data | {"warnings": self.base.warnings}, without="level")
 
     def _sections(self) -> list[Section]:
-        base, passed = self.base, [each.report.feasible for each in (*self._points, *self.failures)]
+        reports = [at.report for at in self._points] + [each.report for each in self.failures]
+        base, passed = self.base, [report.feasible for report in reports]
         saved = ", ".join(f"{figure(size)} {name}" for name, size in self.liquidity_saved.items())
         lines = [
             f"A queue that retries would settle: {rate_text(base.queue_rate)}",

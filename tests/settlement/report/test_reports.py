@@ -229,7 +229,7 @@ def test_a_report_never_replaces_an_input(tmp_path):
 def test_a_long_table_shows_its_largest_rows_and_says_so(report, monkeypatch):
     monkeypatch.setattr(tables, "PAGE_ROWS", 2)
     text = report.to_html()
-    assert ("first 2 of 3 rows" in text, "<td>008<" in text, "<td>010<" in text) == (
+    assert ("first 2 of 3 rows" in text, "<td>008<" in text, "<tr><td>010<" in text) == (
         True,
         True,
         False,

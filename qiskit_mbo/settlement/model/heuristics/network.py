@@ -108,11 +108,11 @@ def build_network(batch: Batch, objective: Objective) -> Network:
     worth.sum_duplicates()
     worth.data /= (worth.sum(axis=0) / np.maximum((worth > 0).sum(axis=0), 1))[worth.indices]
 
-    sizes = size[kept], least[kept], most[kept]
+    sizes: tuple[Floats, Floats, Floats] = size[kept], least[kept], most[kept]
     price = abs(columns.sign()).T @ (worth.sum(axis=1) + 1e-3) / abs(columns).sum(axis=0).clip(1)
-    rows = _by_side_and_size(columns), room, price, grain
-    facilities = is_pool, pool_of, room[: len(opening)] - opening, slopes
-    return Network(batch, item_of[head], columns, worth, *sizes, *rows, *facilities)
+    rows = _by_side_and_size(columns), room, price, grain, is_pool, pool_of
+    empty = room[: len(opening)] - opening
+    return Network(batch, item_of[head], columns, worth, *sizes, *rows, empty, slopes)
 
 
 def _accounts(batch: Batch, balances: Balances) -> tuple[sparse.csr_array, Floats, Floats, Floats]:
@@ -154,7 +154,8 @@ def _pools(
             room[number] = np.rint(spare * scale)
     pooled = np.flatnonzero(pool_of >= 0)
     may_owe = objects(balances.floor[:count])[pooled] < 0
-    entries = np.where(may_owe, *slopes[:, pooled]), (pooled, pool_of[pooled] - count)
+    slope: Floats = np.where(may_owe, slopes[0, pooled], slopes[1, pooled])
+    entries = slope, (pooled, pool_of[pooled] - count)
     return moves @ sparse.csr_array(entries, shape=(count, len(room))), room, pool_of, slopes
 
 

@@ -86,7 +86,7 @@ def find_start(
     if not (has_rules and (allowance.greedy_start or allowance.local_search)):
         return None
     checkpoint = allowance.checkpoint
-    path = checkpoint and Path(f"{os.fspath(checkpoint)}.start")
+    path = Path(f"{os.fspath(checkpoint)}.start") if checkpoint else None
     if path and any(Path(str(stage_checkpoint(checkpoint, 0, n))).exists() for n in (1, 2)):
         # The stored search is of a program that depends on the start, or on there being none.
         return _load(path, batch, objective) if path.exists() else None
