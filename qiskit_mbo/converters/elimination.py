@@ -98,7 +98,7 @@ def eliminate(arrays: ProgramArrays, seconds_left: Clock, *, folds: bool) -> Eli
     new_rows: list[_Row] = []
     replaced = np.zeros(arrays.num_rows, dtype=bool)
     costs, constant = arrays.costs.copy(), arrays.constant
-    in_products = set(arrays.pairs.ravel().tolist())
+    in_products = np.bincount(arrays.pairs.ravel(), minlength=arrays.num_variables) > 0
     continuous = np.flatnonzero(~arrays.integral & (arrays.functions is None))
     columns = arrays.columns
 
@@ -106,11 +106,7 @@ def eliminate(arrays: ProgramArrays, seconds_left: Clock, *, folds: bool) -> Eli
         nonlocal constant
         held = [columns.indices[columns.indptr[j] : columns.indptr[j + 1]] for j in group]
         touched = np.unique(np.concatenate(held)).astype(np.intp)
-        if (
-            len(group) > _MAX_GROUP
-            or in_products.intersection(group.tolist())
-            or replaced[touched].any()
-        ):
+        if len(group) > _MAX_GROUP or in_products[group].any() or replaced[touched].any():
             return False
         objective = _Row({int(j): float(costs[j]) for j in group if costs[j]}, 0.0)
         outcome = _eliminate_group(group.tolist(), _read_rows(arrays, touched, group), objective)
@@ -126,7 +122,8 @@ def eliminate(arrays: ProgramArrays, seconds_left: Clock, *, folds: bool) -> Eli
 
     is_free = np.isinf(arrays.lower) & np.isinf(arrays.upper)
     stands_for_cost = folds & is_free & (np.diff(columns.indptr) == 1)[: len(is_free)]
-    for group in independent_groups(arrays, continuous):
+    is_open = not in_products[continuous].all() and seconds_left() > 0
+    for group in independent_groups(arrays, continuous) if is_open else ():
         if seconds_left() <= 0:
             break
         if not remove(group, may_leave_rows=True):

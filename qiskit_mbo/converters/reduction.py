@@ -57,7 +57,7 @@ def encode(arrays: ProgramArrays, *, links_wide: bool = False) -> Encoding:
     """
     free, reach = arrays.lower < arrays.upper, np.maximum(abs(arrays.lower), abs(arrays.upper))
     is_general = free & arrays.integral & ~arrays.binary & links_wide
-    is_wide = np.where(is_general, reach, 1.0)[arrays.pairs].prod(axis=1) >= _WIDE_PRODUCT
+    is_wide = np.multiply(*np.where(is_general, reach, 1.0)[arrays.pairs.T]) >= _WIDE_PRODUCT
     is_linked = is_general & np.isin(np.arange(len(free)), arrays.pairs[is_wide])
     integers = np.flatnonzero(free & arrays.integral)
     continuous = np.flatnonzero((free & ~arrays.integral) | is_linked)
@@ -79,6 +79,9 @@ def encode(arrays: ProgramArrays, *, links_wide: bool = False) -> Encoding:
     names = arrays.names[owner]
     for bit in np.flatnonzero(widths[bit_owner] > 1):
         names[bit] = f"{names[bit]}@{place[bit]}"
+    if arrays.binary[integers].all():
+        # Nothing needs multiplying out, which saves most of the time and memory.
+        return Encoding(arrays.restrict(owner, offset), matrix, offset, owner, weight, arrays.lower)
     encoded = arrays.substitute(
         matrix,
         offset,

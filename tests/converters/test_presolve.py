@@ -152,3 +152,16 @@ def test_too_many_products_are_refused_before_they_are_made():
     program.minimize(linear=-np.ones(200), quadratic=np.ones((200, 200)))
     with pytest.raises(UnsupportedModelError, match="limit is 5,000,000"):
         reduce_program(to_arrays(program), decide=False, substitute=True)
+
+
+def test_out_of_time_presolve_stops_early_and_keeps_the_optimum():
+    program = QuadraticProgram()
+    program.binary_var_list(30)
+    program.minimize(linear=[1] * 30)
+    program.linear_constraint({0: 1}, ">=", 1)
+    for link in range(29):
+        program.linear_constraint({link: 1, link + 1: -1}, "<=", 0)
+    source, options = to_arrays(program), {"decide": True, "substitute": True}
+    late = reduce_program(source, seconds_left=lambda: 0.0, **options)
+    assert late.num_bits > 25 and reduce_program(source, **options).num_bits == 0
+    assert HighsOptimizer().solve(to_program(late.arrays)).fval == 30

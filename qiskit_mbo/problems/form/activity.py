@@ -28,8 +28,13 @@ def term_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
 
 def entry_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
     """The least and the most that each stored entry adds to its row."""
-    ends = np.array(term_bounds(arrays))[:, arrays.rows.indices] * arrays.rows.data
-    return ends.min(axis=0), ends.max(axis=0)
+    terms, size = arrays.rows.indices.copy(), arrays.num_variables
+    # The objective's products can be many, and the rows need only their own.
+    is_product = terms >= size
+    own = replace(arrays, pairs=arrays.pairs[terms[is_product] - size])
+    terms[is_product] = size + np.arange(len(own.pairs))
+    one, other = (end[terms] * arrays.rows.data for end in term_bounds(own))
+    return np.minimum(one, other), np.maximum(one, other)
 
 
 def activity_bounds(arrays: ProgramArrays) -> tuple[Floats, Floats]:
@@ -148,6 +153,10 @@ def _drift(arrays: ProgramArrays) -> Floats:
     """The rounding error in sums of bounds that a row's own tolerance does not cover."""
     if arrays.binary.all():
         return np.zeros(arrays.num_rows)
-    ends = np.nan_to_num(np.abs(term_bounds(arrays)), posinf=0.0).max(axis=0)
+    sizes = np.nan_to_num(np.abs(entry_bounds(arrays)), posinf=0.0).max(axis=0)
     is_inexact = arrays.rows_with(arrays.terms_touching(~arrays.binary))
-    return tolerances.ROUNDING * (arrays.row_sizes @ ends) * is_inexact
+    return (
+        tolerances.ROUNDING
+        * np.bincount(entry_rows(arrays.rows), sizes, len(is_inexact))
+        * is_inexact
+    )

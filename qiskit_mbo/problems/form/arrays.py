@@ -104,8 +104,7 @@ class ProgramArrays:
     @cached_property
     def quadratic_rows(self) -> Mask:
         """Which rows hold a product."""
-        is_product = self.rows.indices >= self.num_variables
-        return np.bincount(entry_rows(self.rows), is_product, self.num_rows) > 0
+        return self.rows_with(np.arange(len(self.costs)) >= self.num_variables)
 
     @cached_property
     def mixed_rows(self) -> Mask:
@@ -121,7 +120,7 @@ class ProgramArrays:
 
     def terms_within(self, variables: Mask) -> Mask:
         """Which terms are made of the marked variables alone."""
-        return np.concatenate([variables, variables[self.pairs].all(axis=1)])
+        return np.concatenate([variables, np.logical_and(*variables[self.pairs.T])])
 
     def terms_touching(self, variables: Mask) -> Mask:
         """Which terms hold a marked variable."""
@@ -129,7 +128,7 @@ class ProgramArrays:
 
     def rows_with(self, terms: Mask) -> Mask:
         """Which rows hold a marked term."""
-        return self.row_sizes @ terms.astype(float) > 0
+        return np.bincount(entry_rows(self.rows), terms[self.rows.indices], self.num_rows) > 0
 
     def terms(self, points: Floats) -> Floats:
         if not len(self.pairs):
@@ -258,7 +257,8 @@ class ProgramArrays:
         place, factor = np.full(size, -1), np.array(point, dtype=float)
         place[free], factor[free] = np.arange(count), 1.0
         # Each term becomes a multiple of one new term, or of the constant, whose place is −1.
-        low, high = np.sort(place[self.pairs], axis=1).T
+        first, second = place[self.pairs.T]
+        low, high = np.minimum(first, second), np.maximum(first, second)
         stays = (low >= 0) & ~((low == high) & self.binary[self.pairs[:, 0]])
         pairs, among = merge_pairs(low[stays], high[stays], count)
         high[stays] = count + among

@@ -50,9 +50,9 @@ def jacobian_entries(arrays: ProgramArrays, point: Floats) -> tuple[Indices, Ind
 
 def gradient(arrays: ProgramArrays, weights: Floats, point: Floats) -> Floats:
     """The gradient of ``weights @ terms``."""
-    size, pairs = arrays.num_variables, arrays.pairs
-    slopes = weights[size:, None] * point[pairs[:, ::-1]]
-    return weights[:size] + np.bincount(pairs.ravel(), slopes.ravel(), size)
+    size, (first, second) = arrays.num_variables, arrays.pairs.T
+    slopes = weights[:size] + np.bincount(first, weights[size:] * point[second], size)
+    return slopes + np.bincount(second, weights[size:] * point[first], size)
 
 
 def is_psd(matrix: sparse.csr_array) -> bool:

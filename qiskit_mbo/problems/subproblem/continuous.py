@@ -167,6 +167,8 @@ class ContinuousSolver:
         if is_proven or (gap <= 10 * allowed_gap(part, point) and not part.violations(point).any()):
             return point, Verdict.OPTIMAL
         best = min([point, *known], key=partial(local.standing, part))
+        if self._seconds_left() <= 0:
+            return best, Verdict.FEASIBLE
         point, status = self._solve_locally(part, best)
         is_proven = status is Verdict.FEASIBLE and polish(part, point)[1]
         return point, Verdict.OPTIMAL if is_proven else status

@@ -18,6 +18,8 @@ _GAP = 1e-7
 # A sum that is this small beside its terms is rounding error.
 _CANCELLED = 1e-9
 _NEWTON_STEPS = 6
+# With more products than this among the free variables, Newton's method is too slow.
+_MAX_NEWTON_PRODUCTS = 200_000
 # Keeps the Newton system solvable where rows repeat each other or the cost is flat.
 _REGULARIZATION = 1e-10
 
@@ -79,7 +81,8 @@ def _newton(arrays: ProgramArrays, start: Floats, *, optimizes: bool) -> tuple[F
         activity, sizes = arrays.activities(point), arrays.row_sizes @ abs(arrays.terms(point))
         below, above = arrays.row_lower - activity, arrays.row_upper - activity
         active |= np.maximum(below, -above) >= -near * np.maximum(sizes, 0.1)
-        if is_settled or is_held.all():
+        is_large = optimizes and (~is_held[arrays.pairs.T]).all(axis=0).sum() > _MAX_NEWTON_PRODUCTS
+        if is_settled or is_large or is_held.all():
             break
         missing = np.where(-below < above, below, above)
         weights = (arrays.costs - duals @ arrays.rows) * optimizes
