@@ -1,7 +1,7 @@
 """From a ``QuadraticProgram`` to its arrays, and back."""
 
 from collections.abc import Container, Mapping
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -71,8 +71,6 @@ def to_arrays(program: QuadraticProgram) -> ProgramArrays:
     functions = given.term.widened(size) if isinstance(given, FunctionObjective) else None
     objective: QuadraticObjective = getattr(given, "explicit_part", given)
     constraints = [*program.linear_constraints, *program.quadratic_constraints]
-    for owner in [objective, *program.quadratic_constraints]:
-        require_few_products(owner.quadratic.coefficients.nnz)
     matrix, pairs = _coefficients([objective, *constraints], size)
     rhs = np.array([constraint.rhs for constraint in constraints], dtype=float)
     _require_numbers(program, matrix, rhs, objective.constant, constraints)
@@ -114,9 +112,7 @@ def _left_by_recursion(lower: Floats, upper: Floats) -> Mask:
     return (upper == 0) & np.signbit(upper) & ~np.signbit(lower)
 
 
-def _coefficients(
-    owners: list[QuadraticObjective | Constraint], size: int
-) -> tuple[sparse.csr_array, list[tuple[int, int]]]:
+def _coefficients(owners: list[Any], size: int) -> tuple[sparse.csr_array, list[tuple[int, int]]]:
     columns: list[int] = []
     values: list[float] = []
     starts = [0]
@@ -126,6 +122,7 @@ def _coefficients(
         columns.extend(linear)
         values.extend(linear.values())
         if hasattr(owner, "quadratic"):
+            require_few_products(owner.quadratic.coefficients.nnz)
             for pair, value in owner.quadratic.to_dict().items():
                 columns.append(size + pairs.setdefault(pair, len(pairs)))
                 values.append(value)

@@ -197,12 +197,15 @@ def needle():
     return model, {v: 200 - 17 * (i % 2) for i, v in enumerate(x)} | {spare: 9}
 
 
-@pytest.mark.parametrize("kind", ["variables", "names", "solution", "own", "partial", "result"])
+@pytest.mark.parametrize(
+    "kind", ["variables", "names", "solution", "own", "partial", "result", "list"]
+)
 def test_the_answer_is_no_worse_than_a_start_of_any_kind(kind):
     model, values = needle()
     start = {
         "variables": values,
         "names": {variable.name: value for variable, value in values.items()},
+        "list": list(values.values()),
         "solution": SolveSolution(model, values),
         "partial": dict(list(values.items())[:7]),
         "result": HighsOptimizer().solve(model) if kind == "result" else None,
@@ -239,9 +242,15 @@ def test_ctrl_c_between_priorities_keeps_the_answer(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(solving, "_next_priority", interrupt)
+    monkeypatch.setattr(solving, "next_priority", interrupt)
     result = HighsOptimizer().solve(model)
     assert (result.fval, result.stop_reason) == (cheapest(price), "interrupted")
+
+
+def test_priorities_that_need_no_wider_range_use_all_of_the_caps():
+    model, large, small = crates()
+    model.minimize_static_lex([price(large, small), -large], abstols=[25, 0])
+    assert SlackCyclingOptimizer(max_jobs=2, shots=64).dry_run(model).jobs == 2
 
 
 def test_a_run_with_priorities_resumes_from_its_checkpoints(tmp_path):

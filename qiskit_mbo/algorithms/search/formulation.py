@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
-from qiskit_optimization import QiskitOptimizationError
+from qiskit_optimization import QiskitOptimizationError, QuadraticProgram
 from qiskit_optimization.converters import QuadraticProgramConverter
 
 from qiskit_mbo._types import Bits, Clock, Floats, no_deadline
@@ -20,8 +20,6 @@ from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.translators.builder import Translation
-
-Solution = Floats
 
 # Converters interpret one point at a time, so only a batch's most promising are taken back.
 _INTERPRETED_PER_BATCH = 32
@@ -40,7 +38,7 @@ class Formulation:
         self.original = source = as_arrays(problem)
         self._converters = [copy.deepcopy(converter) for converter in converters]
         if self._converters:
-            program = to_program(source)
+            program: QuadraticProgram = to_program(source)
             for converter in self._converters:
                 program = converter.convert(program)
             source = to_arrays(program)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -25,7 +26,7 @@ from qiskit_mbo.problems.form.polynomial import Products
 from qiskit_mbo.translators import from_docplex_mp, from_opt_mapper
 from qiskit_mbo.translators.builder import Translation
 from qiskit_mbo.translators.files.model_file import read_in_time
-from qiskit_mbo.translators.rows import LARGEST_BIG_M
+from qiskit_mbo.translators.rows import LARGEST_BIG_M, Objective
 
 if TYPE_CHECKING:
     from qiskit_addon_opt_mapper.problems import OptimizationProblem
@@ -91,10 +92,16 @@ class Ranges:
             lower, upper = bounds = _bounds(self._without_incumbent(arrays))
             held = translation.switched_on(replace(arrays, lower=lower, upper=upper))
             self.size = missing_bounds.likely_size(held)
-            if np.isinf(bounds[self._missing]).any() and arrays.rows.nnz <= _PROBED_ENTRIES:
+            is_open = np.isinf(bounds[self._missing]).any() or translation.objectives
+            if is_open and arrays.rows.nnz <= _PROBED_ENTRIES:
                 # Any feasible point limits the objective. It serves for nothing else.
-                self._probes = [self.completed(np.full(len(lower), np.nan), arrays)]
-            self.may_widen = bool(translation.objectives or self.narrowed(arrays)[1])
+                probe = self.completed(np.full(len(lower), np.nan), arrays)
+                self._probes = [probe] * translation.allows(arrays, probe)
+            self.may_widen = bool(self.narrowed(arrays)[1])
+            for pair in pairwise(translation.objectives):
+                if self._probes:
+                    arrays = next_priority(arrays, self._probes[0], *pair)
+                self.may_widen |= not self._probes or bool(self.narrowed(arrays)[1])
 
     def widen(self, factor: float) -> None:
         self.size = (self.size + 1) * factor - 1
@@ -116,7 +123,7 @@ class Ranges:
         known = [each for each in self._probes if self.translation.allows(arrays, each)]
         known += [] if best is None else [best]
         if known and np.isinf(bounds[self._missing]).any() and not arrays.functions:
-            limited = with_cost_limit(derived, min(map(arrays.cost, known)))
+            limited = _with_cost_limit(derived, min(map(arrays.cost, known)))
             better = _bounds(self._derived(arrays, limited))
             is_useful = abs(better) <= (self.translation.big_m or _USEFUL_BOUND * self.size)
             bounds = np.where(is_useful, better, bounds)
@@ -146,7 +153,7 @@ class Ranges:
         if not np.isnan(values[is_auxiliary]).any() and arrays.is_feasible(resting):
             return resting
         is_missing = np.isnan(values) & ~is_auxiliary
-        distance = is_missing * (1.0 * (arrays.lower >= 0) - (arrays.upper <= 0))
+        distance = is_missing * np.where(arrays.lower >= 0, 1.0, -1.0 * (arrays.upper <= 0))
         # Auxiliary variables get their costs, since at a jump of a function they have a choice.
         attempts = [(is_auxiliary, arrays.costs[:size]), (is_auxiliary | is_missing, distance)]
         for is_free, costs in attempts[: 1 + is_missing.any()]:
@@ -197,7 +204,7 @@ def _bounds(arrays: ProgramArrays) -> Floats:
     return np.array([arrays.lower, arrays.upper])
 
 
-def with_cost_limit(arrays: ProgramArrays, limit: float) -> ProgramArrays:
+def _with_cost_limit(arrays: ProgramArrays, limit: float) -> ProgramArrays:
     """The program with one more row, which keeps its cost at or below ``limit``."""
     name = unused_name("objective", set(arrays.row_names))
     arrays = replace(
@@ -210,15 +217,28 @@ def with_cost_limit(arrays: ProgramArrays, limit: float) -> ProgramArrays:
     return replace(arrays, row_tolerance=arrays.fixed_tolerances())
 
 
+def next_priority(
+    arrays: ProgramArrays, best: Floats, done: Objective, objective: Objective
+) -> ProgramArrays:
+    """The program for ``objective``, in which the one before keeps what it has at ``best``."""
+    reached = float(arrays.cost(best))
+    allowed = max(done.absolute_tolerance, done.relative_tolerance * abs(reached))
+    costs = np.zeros(len(arrays.costs))
+    for (index,), value in objective.expression.terms.items():
+        costs[index] = arrays.sense * value
+    kept = _with_cost_limit(arrays, reached + allowed)
+    return replace(kept, costs=costs, constant=arrays.sense * objective.expression.constant)
+
+
 def starts_of(solution: Solution | None, arrays: ProgramArrays, ranges: Ranges) -> Iterator[Floats]:
     """A whole point for the given start, and for each of the model's own."""
     for start in [solution] * (solution is not None) + [*ranges.translation.starts]:
-        point = ranges.completed(_values(start, arrays, ranges.translation.num_own), arrays)
+        point = ranges.completed(_values(start, arrays, ranges.translation), arrays)
         ranges.reach(point)
         yield point
 
 
-def _values(solution: Solution, arrays: ProgramArrays, num_own: int | None) -> Floats:
+def _values(solution: Solution, arrays: ProgramArrays, translation: Translation) -> Floats:
     """The value of each variable, or NaN where the start has none."""
     size = arrays.num_variables
     if isinstance(solution, SolveSolution):
@@ -234,7 +254,9 @@ def _values(solution: Solution, arrays: ProgramArrays, num_own: int | None) -> F
     except (TypeError, ValueError):
         given = np.full(1, np.nan)
     if places is None:
-        places = list(range(num_own if given.shape == (num_own,) and num_own else size))
+        own = np.arange(translation.num_own or size)
+        choices = [own, np.setdiff1d(own, translation.generated)]
+        places = list(next((each for each in choices if each.shape == given.shape), range(size)))
     if given.shape != (len(places),) or not np.isfinite(given).all():
         raise InputError(
             f"initial_solution must hold a finite number for each of the {len(places)} variables."

@@ -22,8 +22,8 @@ from qiskit_mbo.algorithms.search.inputs import (
     Ranges,
     Solution,
     as_program,
+    next_priority,
     starts_of,
-    with_cost_limit,
 )
 from qiskit_mbo.algorithms.search.stages import (
     StagedOptimizer,
@@ -37,7 +37,6 @@ from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.polynomial import Products
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.translators.builder import Translation
-from qiskit_mbo.translators.rows import Objective
 
 __all__ = ["Problem", "Solution", "plan_model", "solve_model"]
 
@@ -119,7 +118,7 @@ class _Task:
             for place in range(1, len(objectives)):
                 if (best := self._best(arrays)) is None or self._stages.is_over:
                     break
-                arrays = _next_priority(arrays, best, *objectives[place - 1 : place + 1])
+                arrays = next_priority(arrays, best, *objectives[place - 1 : place + 1])
                 lasts.append(self._optimize(arrays, 1 / (len(objectives) - place)))
         except KeyboardInterrupt:
             if not (is_interrupted := bool(self._stages.results)):
@@ -270,19 +269,6 @@ def _pressing(arrays: ProgramArrays, point: Floats, assumed: dict[str, float]) -
     """The variables that have gone more than half of the way to their assumed bounds."""
     values = zip(arrays.names, abs(point), strict=True)
     return [name for name, value in values if 2 * value > assumed.get(name, math.inf)]
-
-
-def _next_priority(
-    arrays: ProgramArrays, best: Floats, done: Objective, objective: Objective
-) -> ProgramArrays:
-    """The program for ``objective``, in which the one before keeps what it has at ``best``."""
-    reached = float(arrays.cost(best))
-    allowed = max(done.absolute_tolerance, done.relative_tolerance * abs(reached))
-    costs = np.zeros(len(arrays.costs))
-    for (index,), value in objective.expression.terms.items():
-        costs[index] = arrays.sense * value
-    kept = with_cost_limit(arrays, reached + allowed)
-    return replace(kept, costs=costs, constant=arrays.sense * objective.expression.constant)
 
 
 def _slacks(arrays: ProgramArrays, x: Floats, names: dict[str, float]) -> dict[str, float]:

@@ -1,9 +1,9 @@
 """Several solves in a row, under one optimizer's time limit and caps."""
 
-import inspect
 import math
 import time
 from dataclasses import replace
+from inspect import signature
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from qiskit_optimization import QuadraticProgram
@@ -79,7 +79,7 @@ class Stages:
             optimizer = optimizer.for_stage(index, self._count)
         if isinstance(optimizer, StagedOptimizer):
             result = optimizer.solve_once(program, arrays, start)
-        elif start is None or "initial_solution" not in _parameters(optimizer):
+        elif start is None or "initial_solution" not in signature(optimizer.solve).parameters:
             result = optimizer.solve(program)
         else:
             result = optimizer.solve(program, initial_solution=start)
@@ -122,7 +122,3 @@ def total_work(results: list[MixedBinaryResult]) -> dict[str, object]:
         "contributions": contributions,
         "history": [replace(entry, evaluation=number) for number, entry in enumerate(history, 1)],
     }
-
-
-def _parameters(optimizer: OptimizationAlgorithm) -> list[str]:
-    return list(inspect.signature(optimizer.solve).parameters)

@@ -105,7 +105,7 @@ class Polynomial:
         rows.sort_indices()
         starts = np.cumsum([0, *map(len, monomials)], dtype=np.intp)
         factors = np.fromiter(chain.from_iterable(monomials), np.intp)
-        return cls(starts, factors, merge.T @ arrays.costs, rows, products)
+        return cls(starts, factors, arrays.costs @ merge, rows, products)
 
     def fill(self, points: Floats) -> None:
         """Set the variables that stand for products, after a search has moved the others."""
@@ -115,5 +115,5 @@ class Polynomial:
 
 def has_free_y(arrays: ProgramArrays) -> bool:
     """Whether any continuous variable is more than a product of bits."""
-    count = np.count_nonzero(~arrays.integral)
+    count = int((~arrays.integral).sum())
     return bool(count) and ((products := Products.of(arrays)) is None or len(products.rows) < count)
