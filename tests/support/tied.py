@@ -78,7 +78,9 @@ def league(size):
         model.add(model.sum(plays[pair, week] for pair in meetings if team in pair) == 1)
     rivals = [pair for pair in meetings if meetings[pair] == 2]
     for team in teams:
-        early = (plays[pair, w] for pair in rivals if team in pair for w in weeks[: len(weeks) // 2])
+        early = (
+            plays[pair, w] for pair in rivals if team in pair for w in weeks[: len(weeks) // 2]
+        )
         model.add(model.sum(early) >= len(weeks) // 6)
     model.maximize(model.sum(week**2 * plays[pair, week] for pair in rivals for week in weeks))
     return model

@@ -91,7 +91,7 @@ def test_integers_come_back_in_the_users_variables():
 def test_an_integer_without_bounds_is_named():
     program = QuadraticProgram()
     program.integer_var(name="stock")
-    program.minimize(linear=[-9], quadratic=[[1]])
+    program.minimize(linear=[-9], quadratic=[[-1]])
     assert "'stock'" in SlackCyclingOptimizer().get_compatibility_msg(program)
     with pytest.raises(UnsupportedModelError, match="'stock'"):
         solve(program)
