@@ -18,6 +18,7 @@ class DiveTuning:
     discrepancies: int = 3  # How many roundings on one path may go against the rule.
     projections: int = 4  # Rounds of projection and local solve, where products make rows inexact.
     crowd: int = 40  # For every so many fractional values, one more is rounded before each solve.
+    wide: int = 16  # An integer of a wider range is nearly continuous, so it is rounded last.
     whole: float = 1e-6  # A value this near to a whole number is whole.
 
 
@@ -58,6 +59,7 @@ class Diver:
         self._relaxation, self._complete, self._arrays = relaxation, complete, relaxation.arrays
         self._domain, self._integers = relaxation.domain(), np.flatnonzero(self._arrays.integral)
         self._box = self._domain.lower.copy(), self._domain.upper.copy()
+        self._is_wide = self._box[1] - self._box[0] > TUNING.wide
         self._members = sparse.csr_array(ties(self._arrays) != 0, dtype=float)
         self._holders = sparse.csr_array(self._members.T)
         self._pseudocosts = np.full((2, self._arrays.num_variables), np.nan)
@@ -85,6 +87,25 @@ class Diver:
             target = relaxation.lift(point)
         return point
 
+    def mend(self, start: Floats, rng: np.random.Generator, meter: Meter) -> Floats | None:
+        """Project within the latest bounds, and follow with Newton's steps at those integers."""
+        relaxation, point = self._relaxation, self._relaxation.lift(start)
+        for _ in range(TUNING.projections):
+            program = relaxation.program(self._domain, point, meter, expands=True)
+            found = program.nearest(point, np.ones(len(point)), 5, int(rng.integers(2**31)))
+            if found is None:
+                return None
+            self._domain.fix(self._integers, point := found, 0)
+        before, after = (
+            relaxation.model.violations(x).sum() for x in (start, relaxation.lower(point))
+        )
+        # A local solve is slow, and only pays where the rows are nearly met.
+        return (
+            self._complete(relaxation.lower(point))
+            if after < before / 4
+            else relaxation.lower(point)
+        )
+
     def narrow(
         self,
         where: Neighborhood,
@@ -96,6 +117,8 @@ class Diver:
         """Fix and propagate all but a ``share`` of the integers as in ``start``. Returns bounds."""
         relaxation, integers, domain = self._relaxation, self._integers, self._domain
         domain.lower[:], domain.upper[:] = self._box
+        if 0 < self._is_wide[integers].mean() < 1 and rng.random() < 0.7:
+            integers = integers[~self._is_wide[integers]]
         base, leave = relaxation.lift(start), max(2, round(share * len(integers)))
         if where.frees == "core":
             freedom = -np.abs(relaxation.reduced_costs) * rng.lognormal(0, 0.5, len(base))
@@ -173,7 +196,8 @@ class Diver:
                 places, shares = program.free[split], values[split] % 1
                 toward, rises = guide[places] > values[split], self._pseudocosts[:, places]
                 scores, ups = _priorities(rule, shares, toward, rises)
-                first, *others = np.argsort(-scores * rng.uniform(0.8, 1.2, len(split)))
+                scores = scores * rng.uniform(0.8, 1.2, len(split))
+                first, *others = np.lexsort((-scores, self._is_wide[places]))
                 column = int(split[first])
                 step = _Rounding(program.value, column, values[column], bool(ups[first]), 0)
                 if discrepancies < TUNING.discrepancies:

@@ -40,7 +40,7 @@ class PortfolioTuning:
 TUNING = PortfolioTuning()
 
 #: A point if one was found, and whether a neighborhood was too large for its dive.
-Outcome = tuple[Floats | None, bool]
+Find = tuple[Floats | None, bool]
 
 
 class Heuristic(Protocol):
@@ -55,13 +55,14 @@ class Heuristic(Protocol):
 class Arm(NamedTuple):
     """One way to run a heuristic. ``source`` is its switch, and its name in ``contributions``.
 
-    It starts from a sample, an elite or either, or from a broken point while none is feasible.
+    It starts from a sample, an elite or either, or, while no point is feasible, from any broken
+    point or from the nearest to feasible.
     """
 
     name: str
     source: str
-    origin: Literal["sample", "elite", "either", "broken"]
-    run: "Callable[[Worker, Task], Outcome]"
+    origin: Literal["sample", "elite", "either", "broken", "nearest"]
+    run: "Callable[[Worker, Task], Find]"
     weight: float = 1.0
     where: Neighborhood = Neighborhood()
 
@@ -88,7 +89,7 @@ class Worker:
         self._anneal = cache(partial(Annealer, space.reduction.arrays))
         self._meter = Meter(seconds_left)
 
-    def run(self, task: Task, seconds: float = np.inf) -> tuple[Outcome, float]:
+    def run(self, task: Task, seconds: float = np.inf) -> tuple[Find, float]:
         """The outcome of a task that may take so many ``seconds``, and its counted work."""
         end = time.monotonic() + seconds
         self._meter = Meter(lambda: min(self._clock(), end - time.monotonic()))
@@ -105,7 +106,7 @@ class Worker:
     def _completed(self, point: Floats) -> Floats:
         """``point`` with the best ``y`` that a solver finds from there."""
         model = self._model
-        if model.integral.all():
+        if not self._space.has_y:
             return point
         bounds = np.where(model.integral, point, [model.lower, model.upper])
         solution = self._continuous.solve(bounds[0], bounds[1], point)
@@ -116,26 +117,31 @@ class Worker:
         self._meter.spent += task.work
         return heuristic.search(start, task.work, task.rng, self._meter.seconds_left)
 
-    def walk(self, task: Task) -> Outcome:
+    def walk(self, task: Task) -> Find:
         search = self._walk(until_feasible=task.arm.origin == "broken")
         point = self._searched(search, task.start, task)
         is_new = task.parent is None or not np.array_equal(point, task.start)
         return self._completed(point) if is_new else None, False
 
-    def anneal(self, task: Task) -> Outcome:
+    def anneal(self, task: Task) -> Find:
         search = self._anneal(until_feasible=task.arm.origin == "broken")
         point = self._space.enter(self._searched(search, self._space.leave(task.start), task))
         return point if self._model.is_feasible(point) else self._completed(point), False
 
-    def project(self, task: Task) -> Outcome:
+    def project(self, task: Task) -> Find:
         nodes = 200 + int(1e4 * task.work)
         return self._diver.project(task.start, nodes, task.rng, self._meter), False
 
-    def dive(self, task: Task) -> Outcome:
+    def mend(self, task: Task) -> Find:
+        share = task.rng.uniform(*TUNING.core) / 2
+        self._diver.narrow(task.arm.where, task.start, task.start, share, task.rng)
+        return self._diver.mend(task.start, task.rng, self._meter), False
+
+    def dive(self, task: Task) -> Find:
         self._diver.narrow(task.arm.where, task.start, task.mate, task.share, task.rng)
         return self._diver.search(task.arm.where, task.start, task.cutoff, task.rng, self._meter)
 
-    def walk_within(self, task: Task) -> Outcome:
+    def walk_within(self, task: Task) -> Find:
         share, start = task.rng.uniform(*TUNING.core), task.start
         lower, upper = self._diver.narrow(task.arm.where, start, start, share, task.rng)
         point, free = np.clip(start, lower, upper), np.flatnonzero(lower < upper)
@@ -146,7 +152,7 @@ class Worker:
 
 def _arms(space: SearchSpace, names: Sequence[str]) -> list[Arm]:
     """The arms that suit a model, of the heuristics that are switched on."""
-    is_pure, core = bool(space.model.integral.all()), Neighborhood("core")
+    is_pure, core = not space.has_y, Neighborhood("core")
     is_curved = not is_convex(space.model)
     # Without repair, nothing may start from a sample that breaks rows.
     origin: Literal["either", "elite"] = "either" if "repair" in names else "elite"
@@ -160,6 +166,7 @@ def _arms(space: SearchSpace, names: Sequence[str]) -> list[Arm]:
         Arm("anneal to the rows", "repair", "broken", Worker.anneal, space.anneals),
         Arm("walk to the rows", "repair", "broken", Worker.walk),
         Arm("project", "repair", "broken", Worker.project),
+        Arm("mend", "repair", "nearest", Worker.mend, 3 * is_curved),
         Arm("project again", "repair", "sample", Worker.project, 0.5 * is_curved),
         Arm("anneal", "local_search", origin, Worker.anneal, 2 * space.anneals),
         # A move of one variable is at its best where there is no y to follow it.
@@ -194,7 +201,7 @@ class Portfolio:
     def choose(self, rng: np.random.Generator, most: float) -> Task | None:
         """A task of at most about ``most`` work, for the arm that is furthest behind its share."""
         memory, elites = self._memory, self._memory.elites
-        closed = ("elite", "either") if elites[0].violation else ("broken",)
+        closed = ("elite", "either") if elites[0].violation else ("broken", "nearest")
         if not (arms := [arm for arm in self._arms if arm.origin not in closed]):
             return None
         # A sample is far from any good point, so a first dive from one leaves everything free.
@@ -209,8 +216,9 @@ class Portfolio:
         arm, record = arms[chosen], records[chosen]
         start = mate = self._samples[min(rng.geometric(0.5), len(self._samples)) - 1]
         parent, cutoff = None, np.inf
-        if arm.origin == "elite" or (arm.origin != "sample" and rng.random() < 0.5):
-            parent = elites[0 if rng.random() < TUNING.from_best else rng.integers(len(elites))]
+        if arm.origin in ("elite", "nearest") or (arm.origin != "sample" and rng.random() < 0.5):
+            is_best = arm.origin == "nearest" or rng.random() < TUNING.from_best
+            parent = elites[0 if is_best else rng.integers(len(elites))]
             mates = [mate, *(elite.point for elite in elites if elite is not parent)]
             start, mate = parent.point, mates[rng.integers(len(mates))]
             loss = elites[-1].cost - parent.cost + TUNING.kick_loss * abs(parent.cost) + 1e-9
@@ -226,7 +234,7 @@ class Portfolio:
         own = np.random.default_rng(rng.integers(2**63))
         return Task(arm, start, parent, mate, cutoff, record.share, effort, own)
 
-    def learn(self, task: Task, outcome: Outcome, work: float) -> Floats | None:
+    def learn(self, task: Task, outcome: Find, work: float) -> Floats | None:
         """Reward the arm, resize its neighborhood, and keep its point. Returns a new best point."""
         memory, parent, (point, is_hard) = self._memory, task.parent, outcome
         record, best = memory.records[task.arm.name], memory.elites[0]
@@ -246,6 +254,8 @@ class Portfolio:
         if found.beats(best) and not best.violation:
             gain = (best.cost - found.cost) / (TUNING.full_gain * abs(best.cost) + 1e-300)
             record.reward += min(1.0, TUNING.least_reward + gain)
+        elif found.beats(best):
+            record.reward += 1 - found.violation / best.violation
         elif gains or not (parent or best.beats(found)):
             record.reward += TUNING.least_reward
         return point if found.standing < best.standing else None

@@ -58,8 +58,10 @@ cdef class Domain:
         """
         cdef Py_ssize_t column, index, step, free = 0
         cdef double value
+        cdef unsigned char[::1] is_counted = np.zeros(self.low.shape[0], np.uint8)
         with nogil:
             for index in range(order.shape[0]):
+                is_counted[order[index]] = True
                 free += self.low[order[index]] < self.high[order[index]]
             for index in range(order.shape[0]):
                 column = order[index]
@@ -75,7 +77,7 @@ cdef class Domain:
                 ):
                     for step in range(self.changes):
                         column = self.trail[step]
-                        if self.integral[column] and self.low[column] == self.high[column]:
+                        if is_counted[column] and self.low[column] == self.high[column]:
                             free -= 1
 
     cdef bint attempt(self, Py_ssize_t column, double lower, double upper) noexcept nogil:

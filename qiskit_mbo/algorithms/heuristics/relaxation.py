@@ -27,7 +27,7 @@ _MAX_PRODUCTS = 5000
 # The nominal seconds after which one LP is given up, so that a run with no time limit ends.
 _MAX_WORK = 10.0
 # In a projection, breaking an approximate row costs as much as changing this many bits.
-_SOFT_PRICE = 1e3
+_SOFT_PRICE = 1e5
 
 
 @dataclass

@@ -11,7 +11,7 @@ import numpy as np
 from qiskit_mbo._threads import run_together
 from qiskit_mbo._types import Bits, Clock, Floats
 from qiskit_mbo.algorithms.heuristics.flips import FlipSearch
-from qiskit_mbo.algorithms.heuristics.portfolio import Outcome, Portfolio, Task, Worker
+from qiskit_mbo.algorithms.heuristics.portfolio import Find, Portfolio, Task, Worker
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.formulation import Formulation, total_violation
@@ -82,7 +82,7 @@ class Schedule:
         self._is_stopped = True
 
     def _work(self, work: float, rng: np.random.Generator) -> None:
-        memory, outcomes = self._memory, dict[int, tuple[Outcome, float]]()
+        memory, outcomes = self._memory, dict[int, tuple[Find, float]]()
         # New workers know nothing that a checkpoint lacks, so a resumed run repeats too.
         count = 1 if work < TUNING.least_shared else 2
         workers = [Worker(self.space, self._seconds_left) for _ in range(count)]
@@ -101,7 +101,7 @@ class Schedule:
                 memory.credit -= outcomes[index][1]
         memory.credit -= setup
 
-    def _learn(self, task: Task, outcome: Outcome, work: float) -> None:
+    def _learn(self, task: Task, outcome: Find, work: float) -> None:
         with self._lock:
             if (point := self._portfolio.learn(task, outcome, work)) is not None:
                 self._finds.append((point, task.arm.source))

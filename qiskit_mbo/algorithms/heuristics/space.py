@@ -11,6 +11,7 @@ from qiskit_mbo._types import Clock, Floats, Indices
 from qiskit_mbo.algorithms.heuristics.relaxation import Meter, Relaxation
 from qiskit_mbo.converters.reduction import Reduction
 from qiskit_mbo.problems.form.activity import drop_idle_limits
+from qiskit_mbo.problems.form.polynomial import has_free_y
 
 #: Takes a random stream to vary the answer, or ``None``. Gives the mean of each bit, if it can.
 Suggest = Callable[[np.random.Generator | None], Floats | None]
@@ -37,6 +38,7 @@ class SearchSpace:
         if not set(self.model.names[: reduction.num_bits]) <= set(source.names[source.binary]):
             self._free = np.flatnonzero(source.lower < source.upper)
             self.model = drop_idle_limits(source.restrict(self._free, source.resting_point()))
+        self.has_y = has_free_y(self.model)
         costs, on_y = self.model.costs, self.model.terms_touching(~self.model.integral)
         is_whole = not ((costs % 1).any() or costs[on_y].any() or (np.abs(costs) > 2**53).any())
         self._least_gain = 0.999 * np.gcd.reduce(costs.astype(np.int64)) if is_whole else 0.0

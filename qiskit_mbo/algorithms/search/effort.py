@@ -12,6 +12,7 @@ import numpy as np
 from qiskit_mbo.algorithms.results.records import Strategy
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.polynomial import has_free_y
 from qiskit_mbo.sampling.devices.ledger import Room
 
 Value = TypeVar("Value")
@@ -33,7 +34,7 @@ _SMALL = 30
 # Up to this many bits and continuous variables, a run ends long before most time limits.
 _EASY = 50
 # So few strings are soon all costed, however slow each is.
-_FEW_STRINGS = 64
+_FEW_STRINGS = 16
 # Past this many bits the heuristics outrun the training, and get most of the time.
 _WIDE = 128
 
@@ -124,7 +125,7 @@ def choose_strategy(
 ) -> Strategy:
     """What runs on the reduced ``arrays``, and why. ``by_default`` turns the heuristics on."""
     num_bits = int(arrays.integral.sum())
-    has_y = num_bits < arrays.num_variables
+    has_y = has_free_y(arrays)
     on = {
         name: either(getattr(settings, name), by_default)
         for name in ("presolve", "repair", "local_search")
