@@ -55,9 +55,8 @@ def draft_mapping(arguments: Namespace) -> int:
 
 
 def reading_options(arguments: Namespace) -> ReadingOptions:
-    options = ReadingOptions(
-        arguments.decimal, arguments.encoding, arguments.date_order, arguments.currency
-    )
+    notation = arguments.decimal, arguments.encoding, arguments.date_order
+    options = ReadingOptions(*notation, arguments.currency)
     columns, saved = _pairs("--column", arguments.column), getattr(arguments, "mapping", None)
     return options.naming(columns, arguments.ignore_column, arguments.sheet, saved)
 

@@ -18,10 +18,10 @@ from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.records import Part
 from qiskit_mbo.settlement.files import sources
 from qiskit_mbo.settlement.files.cells import possible_values, text_of
-from qiskit_mbo.settlement.files.headers import ANSWERS, HeaderFinder
 from qiskit_mbo.settlement.files.mapping import ReadingOptions
 from qiskit_mbo.settlement.files.statements import Claims, read_statement
 from qiskit_mbo.settlement.files.tables import Row, Table, make_tables
+from qiskit_mbo.settlement.files.words import ANSWERS, HeaderFinder
 from qiskit_mbo.settlement.files.workbooks import is_workbook, workbook_tables
 from qiskit_mbo.settlement.findings.findings import Remarks
 from qiskit_mbo.settlement.model.outcome import Outcome

@@ -10,18 +10,20 @@ from qiskit_mbo._types import Indices
 from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, grouped
 from qiskit_mbo.settlement.batch.faults import some
 from qiskit_mbo.settlement.batch.records import Transaction
+from qiskit_mbo.settlement.files import words
 from qiskit_mbo.settlement.files.cells import LIKE_THOUSANDS, text_of
 from qiskit_mbo.settlement.files.fields import FieldReader
-from qiskit_mbo.settlement.files.headers import ACCOUNTS, OUR_HEADER, REASON_COLUMN, Vocabulary
 from qiskit_mbo.settlement.files.mapping import NUMBER_FIELDS, ReadingOptions
 from qiskit_mbo.settlement.files.tables import Table
-from qiskit_mbo.settlement.files.words import STOPS, status_of
+from qiskit_mbo.settlement.files.words import ACCOUNTS, OUR_HEADER
+
+_OUR_ACCOUNTS = ["party", "asset", "balance"]
 
 
 def is_ours(table: Table) -> bool:
     """``unsettled.csv`` is known by its columns, and the others by these and by their names."""
     name = table.path.name.lower() if table.path else ""
-    if {*OUR_HEADER, REASON_COLUMN} <= set(table.header):
+    if {*OUR_HEADER, words.REASON_COLUMN} <= set(table.header):
         return True
     if table.header[: len(OUR_HEADER)] == OUR_HEADER:
         return name == "settled.csv" and table.point_is_usual
@@ -31,9 +33,7 @@ def is_ours(table: Table) -> bool:
 def has_our_numbers(table: Table) -> bool:
     """Whether accounts have our headers, and numbers that can only be read as we write them."""
     columns = (column for column in table.columns if column.header in NUMBER_FIELDS)
-    is_alike = table.header[:3] == ["party", "asset", "balance"] and {*table.header} <= {
-        *ACCOUNTS.sure
-    }
+    is_alike = table.header[:3] == _OUR_ACCOUNTS and set(table.header) <= set(ACCOUNTS.sure)
     return (
         is_alike
         and table.point_is_usual
@@ -46,11 +46,18 @@ def has_our_numbers(table: Table) -> bool:
     )
 
 
-def own_options(table: Table, vocabulary: Vocabulary, options: ReadingOptions) -> ReadingOptions:
+def own_options(
+    table: Table, vocabulary: words.Vocabulary, options: ReadingOptions
+) -> ReadingOptions:
     """Each field is under its own name, whatever the user has said of other files."""
     names = [*vocabulary.sure, "lot_size", "minimum_part"]
     # An earlier release carried a user's column of this name along, unread.
-    if any(status_of(c) in STOPS for s in table.columns if s.header == "status" for c in s.sample):
+    if any(
+        words.status_of(c) in words.STOPS
+        for s in table.columns
+        if s.header == "status"
+        for c in s.sample
+    ):
         names.append("status")
     return ReadingOptions(
         columns={name: name for name in names if name in table.header},
@@ -63,7 +70,7 @@ def own_options(table: Table, vocabulary: Vocabulary, options: ReadingOptions) -
 
 
 def join_days(
-    items: Columns[Transaction], order: Indices, readers: Sequence[FieldReader], update: bool
+    items: Columns[Transaction], order: Indices, readers: Sequence[FieldReader]
 ) -> tuple[Columns[Transaction], Indices]:
     """Apply the rows that update or replace others, and keep carried groups apart.
 
@@ -77,12 +84,10 @@ def join_days(
     tables = np.repeat(np.arange(len(readers)), sizes)
     is_old = np.repeat([reader.mapped.is_ours for reader in readers], sizes)
     status, dates, groups = items.status.copy(), items.date.copy(), items.group.copy()
-    stands_for, old = (
-        np.arange(len(items)),
-        dict(zip(ids[is_old], np.flatnonzero(is_old), strict=True)),
-    )
+    old = dict(zip(ids[is_old], np.flatnonzero(is_old), strict=True))
+    stands_for = np.arange(len(items))
     again = [row for row in np.flatnonzero(~is_old).tolist() if ids[row] in old]
-    if again and not update:
+    if again and not any(reader.mapped.options.update_carried for reader in readers):
         faults.advice = "To let a new row update or cancel a carried one, give --update-carried."
     elif again:
         for row in again:
@@ -90,11 +95,8 @@ def join_days(
                 status[old[ids[row]]] = "cancelled"
             elif (before := old[ids[row]]) == stands_for[before]:
                 # It keeps its place in the queue, its group and its age.
-                stands_for[before], tables[row], dates[row] = (
-                    row,
-                    tables[before],
-                    dates[row] or dates[before],
-                )
+                stands_for[before], tables[row] = row, tables[before]
+                dates[row] = dates[row] or dates[before]
                 groups[row] = groups[row] or groups[before]
             else:
                 faults.error(readers[tables[row]].table.name, f"{ids[row]!r} is updated twice")
@@ -105,9 +107,8 @@ def join_days(
         )
     replaced = np.concatenate([reader.names("replaces") for reader in readers])
     if named := set(replaced[filled(replaced) & (replaced != ids)]):
-        status[
-            [row for row in order.tolist() if ids[row] in named and status[row] != "settled"]
-        ] = "cancelled"
+        rows = [row for row in order.tolist() if ids[row] in named and status[row] != "settled"]
+        status[rows] = "cancelled"
         if absent := sorted(named.difference(ids)):
             faults.warn(f"{some(absent)}, which other rows replace or cancel, is not in the batch.")
     _keep_groups_apart(groups, tables, order, readers)
@@ -135,6 +136,4 @@ def _keep_groups_apart(
             f"file, as {some([*renamed.values()])}."
         )
     if joined:
-        readers[0].faults.warn(
-            f"Group {some(joined)} is named in several tables, and settles as one."
-        )
+        readers[0].faults.warn(f"Group {some(joined)} is in several tables, and settles as one.")

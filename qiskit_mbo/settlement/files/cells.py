@@ -167,9 +167,7 @@ class NumberReader:
         """A number for each line, if all are empty or bare, not negative and of a modest size."""
         if not _USUAL[self.mark or ""].fullmatch(lines):
             return None
-        plain = (
-            lines.replace(",", "") if self.mark == "." else lines.replace(".", "").replace(",", ".")
-        )
+        plain = lines.replace("," if self.mark == "." else ".", "").replace(",", ".")
         return ((Decimal(text) or ZERO) if text else None for text in plain.split("\n"))
 
     def read(self, text: str) -> Figure:

@@ -12,9 +12,8 @@ from qiskit_mbo.settlement.files import carried, reading, words
 from qiskit_mbo.settlement.files.cells import Cell
 from qiskit_mbo.settlement.files.fields import FieldReader
 from qiskit_mbo.settlement.files.guessing.guess import HARMLESS, Guess
-from qiskit_mbo.settlement.files.headers import ACCOUNTS, TRANSACTIONS
 from qiskit_mbo.settlement.files.mapping import IGNORE, UNEXPLAINED, ColumnRule, ReadingOptions
-from qiskit_mbo.settlement.files.tables import Column
+from qiskit_mbo.settlement.files.words import ACCOUNTS, TRANSACTIONS
 
 _PREFACE = f"""\
 # How to read these files. Check it, save it, and give it as --mapping.
@@ -24,7 +23,7 @@ _PREFACE = f"""\
 #   scale = 1000, or 0.01 for pence                a factor for its numbers
 #   negate = true                                  yes is no, or the sign is the other
 #   keep = ["LIVE"], drop = ["TEST"]               which rows are read
-# Beside decimal, a source may have same_trade = ["Match Ref"] and constants = {{ currency = "EUR" }}.
+# A source may also have same_trade = ["Match Ref"] and constants = {{ currency = "EUR" }}.
 # The statuses are pending, matched, unmatched, hold, cancelled and settled."""
 _STATUS_NAMES = {"waiting": "pending", "sound": "matched"}
 
@@ -34,28 +33,9 @@ def draft(paths: Sequence[FilePath], options: ReadingOptions) -> str:
     """A mapping for files of transactions and accounts, in any order."""
     faults, guesses = Faults(limit=None), list[Guess]()
     for path in paths:
-        found, errors = list[Guess](), list[InputError]()
-        for vocabulary in (TRANSACTIONS, ACCOUNTS):
-            try:
-                tables = reading.open_tables(path, vocabulary, options, faults)
-                found += [
-                    reading.GUESSES[vocabulary](t, vocabulary, options, faults) for t in tables
-                ]
-            except InputError as error:
-                errors.append(error)
-        if not found:
-            raise errors[0]
-        kinds = [(g, options.finder(g.vocabulary).kind(g.table.header)) for g in found]
-        known = [guess for guess, kind in kinds if kind == guess.vocabulary.kind]
-        if len({(g.table.name, *g.table.header) for g in known}) < len(
-            {g.vocabulary for g in known}
-        ):
-            known = known[:1]
-        # Failing all else, the last of several files holds the accounts, as in the other commands.
-        guesses += known or [found[-1 if path == paths[-1] and len(paths) > 1 else 0]]
-    reading.complete_rules(
-        *([g for g in guesses if g.vocabulary is v] for v in (TRANSACTIONS, ACCOUNTS))
-    )
+        guesses += _guesses(path, options, faults, is_last=path == paths[-1] and len(paths) > 1)
+    trades = [guess for guess in guesses if guess.vocabulary is TRANSACTIONS]
+    reading.complete_rules(trades, [guess for guess in guesses if guess not in trades])
     alike: dict[tuple[str, ...], list[Guess]] = {}
     for guess in guesses:
         if not carried.is_ours(guess.table):
@@ -66,16 +46,32 @@ def draft(paths: Sequence[FilePath], options: ReadingOptions) -> str:
     return "\n\n".join([_PREFACE, *parts]) + "\n"
 
 
+def _guesses(path: FilePath, options: ReadingOptions, faults: Faults, is_last: bool) -> list[Guess]:
+    found, errors = list[Guess](), list[InputError]()
+    # If its headers do not say, the last of several files holds accounts, as in other commands.
+    for kind in (ACCOUNTS, TRANSACTIONS) if is_last else (TRANSACTIONS, ACCOUNTS):
+        try:
+            tables = reading.open_tables(path, kind, options, faults)
+            found += [reading.GUESSES[kind](table, kind, options, faults) for table in tables]
+        except InputError as error:
+            errors.append(error)
+    if not found:
+        raise errors[0]
+    if several := [error for error in errors if "--sheet" in str(error)]:
+        raise several[0]
+    kinds = {guess: options.finder(TRANSACTIONS).kind(guess.table.header) for guess in found}
+    known = [guess for guess in found if kinds[guess] == guess.vocabulary.kind]
+    held = [g for g in found if g.spare("balance") and not any(f.spare("amount") for f in found)]
+    return known or held or found[:1]
+
+
 def _source(alike: list[Guess], number: int) -> Iterator[str]:
     guess, table, reader = alike[0], alike[0].table, FieldReader(alike[0])
-    name = f"{guess.vocabulary.kind}.source{number}"
-    yield _comment(
-        f"Drafted from {table.name}. The fields are {', '.join(guess.vocabulary.fields)}."
-    )
+    name, fields = f"{guess.vocabulary.kind}.source{number}", ", ".join(guess.vocabulary.fields)
+    yield _comment(f"Drafted from {table.name}. The fields are {fields}.")
     for error in guess.faults.errors:
-        if error.startswith(f"{table.name}: no "):
-            yield _comment(f"TO DO: it has {error[len(table.name) + 2 :].split(' among ')[0]}.")
-    yield f"[{name}]"
+        if missing := re.match(rf"{re.escape(table.name)}: no (\w+) column", error):
+            yield _comment(f"CHECK which column is the {missing[1]}: none was found.")
     orders = reader.date_reader.orders if "date" in guess else []
     settings = {
         "files": table.path and table.code_page and re.sub(r"[\d[\]]+", "*", table.path.name),
@@ -85,55 +81,36 @@ def _source(alike: list[Guess], number: int) -> Iterator[str]:
         "date_order": orders[0] if len(orders) == 1 else None,
         "same_trade": [column.label for column in guess.same_trade],
     }
+    yield f"[{name}]"
     yield from (f"{key} = {_toml(value)}" for key, value in settings.items() if value)
     yield f"\n[{name}.columns]"
     # Where several columns share a field, their order counts.
     columns = dict.fromkeys([*guess.rules, *(c for c in table.columns if c.header or c.sample)])
-    entries = [
-        _entry([(own, own.table.columns[table.columns.index(c)]) for own in alike]) for c in columns
-    ]
+    entries = [_entry(alike, table.columns.index(column)) for column in columns]
     yield from (text for _, text in sorted(entries, key=lambda entry: entry[0]))
 
 
-def _entry(alike: list[tuple[Guess, Column]]) -> tuple[int, str]:
+def _entry(alike: list[Guess], at: int) -> tuple[int, str]:
     """A column's place among the others, the doubtful first, and its lines."""
-    guess, column = max(
-        alike,
-        key=lambda pair: (
-            pair[0].doubts.get(pair[1], HARMLESS).refuses,
-            pair[0].field_of(pair[1]) != IGNORE,
-        ),
-    )
-    rule, doubt = guess.rules.get(column, ColumnRule()), guess.doubts.get(column, HARMLESS)
-    field = rule.field if rule.field != IGNORE or not doubt.refuses else doubt.field or IGNORE
-    if (
-        doubt.refuses
-        and field == IGNORE
-        and guess.vocabulary is TRANSACTIONS
-        and column.says("status", "maybe_status")
-    ):
+    columns = {guess: guess.table.columns[at] for guess in alike}
+    doubts = {guess: guess.doubts.get(column, HARMLESS) for guess, column in columns.items()}
+    guess = max(alike, key=lambda own: (doubts[own].refuses, columns[own] in own.rules))
+    column, doubt = columns[guess], doubts[guess]
+    rule = guess.rules.get(column, ColumnRule())
+    field = doubt.field if doubt.refuses and doubt.field else rule.field
+    if doubt.refuses and field == IGNORE and "a row marked" in doubt.problem:
         field = "status"
-    texts = dict.fromkeys(text for _, own in alike for text in own.texts)
-    codes = (
-        {text: _meaning(field, text) for text in texts}
-        if field in ("status", "side", "sign")
-        else {}
-    )
-    entry = {
-        "field": field,
-        "codes": codes,
-        "scale": rule.scale != 1 and float(rule.scale),
-        "negate": rule.negate,
-        "unsure": doubt.refuses,
-    }
-    entry = {key: value for key, value in entry.items() if value}
-    line = f"{_toml(column.label)} = {_toml(entry if len(entry) > 1 else field)}  {_comment(str(column) or 'blank')}"
+    texts = (text for own in columns.values() for text in own.texts)
+    codes = {text: _meaning(field, text) for text in texts if field in ("status", "side", "sign")}
+    scale = rule.scale != 1 and float(rule.scale)
+    keys = {"codes": codes, "scale": scale, "negate": rule.negate, "unsure": doubt.refuses}
+    keys = {key: value for key, value in keys.items() if value}
+    value = _toml({"field": field, **keys} if keys else field)
+    line = f"{_toml(column.label)} = {value}  {_comment(str(column) or 'blank')}"
     if not doubt.problem:
         return 2, line
-    heading = "CHECK" if doubt.refuses else "Note"
-    return int(
-        not doubt.refuses
-    ), f"{_comment(f'{heading} {column.label!r}: {doubt.problem}.')}\n{line}"
+    heading = _comment(f"{'CHECK' if doubt.refuses else 'Note'} {column.label!r}: {doubt.problem}.")
+    return int(not doubt.refuses), f"{heading}\n{line}"
 
 
 def _meaning(field: str, cell: Cell) -> str:
@@ -152,11 +129,8 @@ def _meaning(field: str, cell: Cell) -> str:
 
 def _toml(value: object) -> str:
     if isinstance(value, dict):
-        pairs = (
-            f"{k if re.fullmatch('[a-z_]+', k) else _toml(k)} = {_toml(v)}"
-            for k, v in value.items()
-        )
-        return f"{{ {', '.join(pairs)} }}"
+        keys = {key: key if re.fullmatch("[a-z_]+", key) else _toml(key) for key in value}
+        return "{ " + ", ".join(f"{keys[key]} = {_toml(value[key])}" for key in value) + " }"
     text = json.dumps(value, ensure_ascii=False)
     return "".join(char if char.isprintable() else f"\\U{ord(char):08x}" for char in text)
 

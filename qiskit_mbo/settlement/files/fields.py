@@ -14,17 +14,9 @@ from qiskit_mbo.settlement.batch.currencies import currency_in
 from qiskit_mbo.settlement.batch.exact import UNLIMITED, FieldError, tidied, to_decimal
 from qiskit_mbo.settlement.batch.faults import MAX_LISTED
 from qiskit_mbo.settlement.batch.priorities import BLANK_PRIORITY, NamedPriority
-from qiskit_mbo.settlement.files import cells
+from qiskit_mbo.settlement.files import cells, mapping, words
 from qiskit_mbo.settlement.files.cells import Cell, Figure, NotationError, is_blank, text_of
-from qiskit_mbo.settlement.files.headers import PARTY_FIELDS, split_unit
-from qiskit_mbo.settlement.files.mapping import (
-    MONEY_FIELDS,
-    NUMBER_FIELDS,
-    SHARE_FIELDS,
-    MappedTable,
-)
 from qiskit_mbo.settlement.files.tables import Column
-from qiskit_mbo.settlement.files.words import FLAGS, PRIORITIES, flag_of, word_of
 
 _UNLIMITED = {"unlimited", "no limit", "inf", "infinity", "∞"}
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(REF|VALUE|DIV/0|NUM|NULL|SPILL|UNCALCULATED)!)")
@@ -42,7 +34,7 @@ class FieldReader:
         marks: For each field of money that has any, the currency mark of each row.
     """
 
-    def __init__(self, mapped: MappedTable) -> None:
+    def __init__(self, mapped: mapping.MappedTable) -> None:
         self.mapped, self.table, self.faults = mapped, mapped.table, mapped.faults
         self.unsound: Mask = np.zeros(len(self.table), dtype=bool)
         self.marks: dict[str, Objects] = {}
@@ -87,7 +79,7 @@ class FieldReader:
         return values
 
     def names(self, field: str) -> Objects:
-        plain = self.mapped[field].map_lines(_plain_names) if field in self.mapped else None
+        plain = self.mapped[field].map_lines(plain_names) if field in self.mapped else None
         return self.values(field, partial(_name, field)) if plain is None else plain
 
     def marked(self, field: str, answer: bool = True) -> Mask:
@@ -130,22 +122,18 @@ class FieldReader:
     def _numbers(self, field: str, column: Column, signed: bool) -> Objects:
         rule, reader, marks = self.mapped.rules[column], self.number_reader, {}
         column, scale = self.mapped.decoded(column), -rule.scale if rule.negate else rule.scale
-        header_unit = "%" if field == "percent_price" else split_unit(column.header)[1]
+        header_unit = "%" if field == "percent_price" else words.split_unit(column.header)[1]
         # A column is often given one format whatever its currencies, so a named currency wins.
         trusts_formats = not self.mapped.every("currency", "asset")
         if trusts_formats and field in ("amount", "balance") and not self.mapped.options.currency:
             header_unit = header_unit or currency_in(" ".join(self.table.captions))
+        is_unsigned = field == "balance" and scale > 0 and "sign" not in self.mapped
         is_plain = header_unit != "%" and scale == 1
 
         def parse(cell: Cell) -> Decimal | None:
             if not isinstance(cell, str):
                 value, unit = cell if isinstance(cell, Figure) else (cell, None)
-                if (
-                    unit == cells.DEBIT
-                    and field == "balance"
-                    and scale > 0
-                    and "sign" not in self.mapped
-                ):
+                if unit == cells.DEBIT and is_unsigned:
                     raise NotationError(f"the balance {value} is shown as a debit; give it a sign")
                 unit = unit if unit == "%" or (trusts_formats and unit != cells.DEBIT) else None
             elif is_plain and "\n" not in cell and (usual := reader.usual(cell)):
@@ -157,7 +145,7 @@ class FieldReader:
             else:
                 value, unit = reader.read(cell)
             if (unit or header_unit) == "%":
-                if field not in SHARE_FIELDS:
+                if field not in mapping.SHARE_FIELDS:
                     raise NotationError(f"{field} cannot be a percentage")
                 value = value.scaleb(-2)
             elif unit:
@@ -174,7 +162,7 @@ class FieldReader:
                 f"{self.table.name}: the point in {reader.assumed_point!r} is read as a decimal "
                 "mark. If it separates thousands, set the decimal option (--decimal) to ','."
             )
-        if field in MONEY_FIELDS and (marks or header_unit not in (None, "%")):
+        if field in mapping.MONEY_FIELDS and (marks or header_unit not in (None, "%")):
             other = None if header_unit == "%" else header_unit
             self.marks[field] = column.map(lambda c: None if is_blank(c) else marks.get(c, other))
         return values
@@ -182,19 +170,19 @@ class FieldReader:
     @cached_property
     def number_reader(self) -> cells.NumberReader:
         def located() -> Iterator[tuple[Cell, int]]:
-            for column in self.mapped.every(*NUMBER_FIELDS):
+            for column in self.mapped.every(*mapping.NUMBER_FIELDS):
                 rows = self.table.numbers[np.unique(column.codes, return_index=True)[1]]
                 yield from zip(column.cells, map(int, rows), strict=True)
 
         return cells.NumberReader(located(), self.mapped.options.decimal, self.table.point_is_usual)
 
 
-def _plain_names(lines: str) -> list[str | None] | None:
+def plain_names(lines: str) -> list[str | None] | None:
     return [name or None for name in lines.split("\n")] if _PLAIN_NAMES.fullmatch(lines) else None
 
 
 def _name(field: str, cell: Cell) -> str | None:
-    if field not in ("id", "answer_id", *PARTY_FIELDS) and is_blank(cell):
+    if field not in ("id", "answer_id", *words.PARTY_FIELDS) and is_blank(cell):
         return None
     text = text_of(cell)
     if not (text.isascii() or field in ("id", "answer_id", "after", "replaces")):
@@ -204,10 +192,10 @@ def _name(field: str, cell: Cell) -> str | None:
 
 
 def _flag(field: str, negate: bool, cell: Cell) -> bool | None:
-    if (flag := flag_of(field, cell)) is None and not is_blank(cell):
+    if (flag := words.flag_of(field, cell)) is None and not is_blank(cell):
         raise NotationError(f"{field} must be yes or no, not {text_of(cell)[:60].lower()!r}")
     # A code such as NPAR means the same under any header.
-    return not flag if negate and word_of(cell) in FLAGS else flag
+    return not flag if negate and words.word_of(cell) in words.FLAGS else flag
 
 
 def _priority(are_codes: bool, cell: Cell) -> int:
@@ -216,8 +204,8 @@ def _priority(are_codes: bool, cell: Cell) -> int:
         return BLANK_PRIORITY
     if are_codes and text in _ISO_PRIORITIES:
         return _ISO_PRIORITIES[text]
-    if word_of(cell) in PRIORITIES:
-        return PRIORITIES[word_of(cell)]
+    if words.word_of(cell) in words.PRIORITIES:
+        return words.PRIORITIES[words.word_of(cell)]
     whole = re.fullmatch(r"([-+]?[0-9]{1,18})([.,]0{1,2})?", text)
     if not whole:
         raise NotationError(

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fnmatch import fnmatch
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -16,44 +17,21 @@ from qiskit_mbo.settlement.batch.batch import Day, Reading
 from qiskit_mbo.settlement.batch.columns import objects, repeated
 from qiskit_mbo.settlement.batch.exact import ONE, to_decimal
 from qiskit_mbo.settlement.batch.faults import Faults, printable, some
-from qiskit_mbo.settlement.files import sources
+from qiskit_mbo.settlement.files import sources, words
 from qiskit_mbo.settlement.files.cells import DATE_ORDERS, Cell, folded, is_blank, text_of
-from qiskit_mbo.settlement.files.headers import (
-    ANSWERS,
-    TRANSACTIONS,
-    VOCABULARIES,
-    HeaderFinder,
-    Vocabulary,
-)
 from qiskit_mbo.settlement.files.tables import Column, Table
-from qiskit_mbo.settlement.files.words import FLAG_FIELDS
+from qiskit_mbo.settlement.files.words import ANSWERS, VOCABULARIES, Vocabulary
 
 IGNORE = "ignore"
 UNEXPLAINED = "?"
 """What a draft gives as the meaning of a code that it does not know."""
 
-MONEY_FIELDS = frozenset(
-    ("amount", "settled_amount", "price", "accrued", "balance", "credit_limit")
-)
-SHARE_FIELDS = frozenset(("haircut", "price", "percent_price", "exchange_factor", "weight"))
-NUMBER_FIELDS = MONEY_FIELDS.union(
-    SHARE_FIELDS,
-    ("quantity", "settled_quantity", "original_quantity", "lot_size", "minimum_part", "pool_limit"),
-)
-STATED_FIELDS = frozenset(
-    [
-        "payer",
-        "payee",
-        "deliverer",
-        "account",
-        "counterparty",
-        "side",
-        "currency",
-        "security",
-        "amount",
-        "quantity",
-    ]
-) | {"payment_type"}
+MONEY_FIELDS = {"amount", "settled_amount", "price", "accrued", "balance", "credit_limit"}
+SHARE_FIELDS = {"haircut", "price", "percent_price", "exchange_factor", "weight"}
+_SIZE_FIELDS = {"quantity", "settled_quantity", "original_quantity", "lot_size", "minimum_part"}
+NUMBER_FIELDS = {*MONEY_FIELDS, *SHARE_FIELDS, *_SIZE_FIELDS, "pool_limit"}
+_LEG_FIELDS = "currency", "security", "amount", "quantity"
+STATED_FIELDS = *words.PARTY_FIELDS[:5], "side", *_LEG_FIELDS, "payment_type"
 """What an answer may state of a transaction, which is then checked."""
 
 Names = str | Iterable[str] | None
@@ -143,13 +121,13 @@ class ReadingOptions:
         named = [s for s in own if path and fnmatch(path.name.lower(), s.files.lower())]
         return named or sorted(own, key=lambda source: bool(source.files))
 
-    def finder(self, vocabulary: Vocabulary) -> HeaderFinder:
+    def finder(self, vocabulary: Vocabulary) -> words.HeaderFinder:
         mapped = [
             (s.kind, {folded(name) for name, rule in s.columns.items() if rule.field != IGNORE})
             for s in self.mapping
             if (s.kind == ANSWERS.kind) == (vocabulary is ANSWERS)
         ]
-        return HeaderFinder(vocabulary, self.columns, mapped)
+        return words.HeaderFinder(vocabulary, self.columns, mapped)
 
     def opening(self, vocabulary: Vocabulary, path: FilePath) -> tuple[str | None, list[str]]:
         """The encoding of a file, and the sheets to read."""
@@ -195,6 +173,8 @@ def _entries(table: object, place: str, types: Mapping[str, type]) -> dict[str, 
             raise InputError(f"{place} has no key {key!r}; the keys are {', '.join(types)}")
         if types[key] is list:
             value = list(map(str, value if isinstance(value, list | tuple) else [value]))
+        elif types[key] is object:
+            value = sources.to_cell(value)
         elif types[key] is Decimal:
             value = to_decimal(value, f"{place}: {key}", signed=True)
         elif not isinstance(value, types[key]):
@@ -204,44 +184,36 @@ def _entries(table: object, place: str, types: Mapping[str, type]) -> dict[str, 
     return entries
 
 
-def _source(kind: str, name: str, table: object) -> Source:
-    place, fields = f"[{kind}.{name}]", VOCABULARIES[kind].fields
-    fields += tuple(sorted(STATED_FIELDS)) if kind == ANSWERS.kind else ()
+def _source(kind: str, source: str, table: object) -> Source:
+    place, fields = f"[{kind}.{source}]", VOCABULARIES[kind].fields
+    fields += STATED_FIELDS if kind == ANSWERS.kind else ()
     types: dict[str, type] = {"columns": dict, "constants": dict, "same_trade": list, "sheet": list}
     types |= dict.fromkeys(("files", "decimal", "encoding", "date_order"), str)
     entries = _entries(table, place, types)
     _check_notation(entries.get("decimal"), entries.get("date_order"))
-    given = _entries(
-        entries.pop("constants", {}), f"{place} constants", dict.fromkeys(fields, object)
-    )
-    columns = {
-        header: _rule(entry, f"{place} column {header!r}", fields)
-        for header, entry in entries.pop("columns", {}).items()
-    }
+    given = _entries(entries.pop("constants", {}), place, dict.fromkeys(fields, object))
+    listed = entries.pop("columns", {})
+    columns = {name: _rule(listed[name], f"{place} column {name!r}", fields) for name in listed}
     if absent := [header for header in entries.get("same_trade", ()) if header not in columns]:
         raise InputError(f"{place}: same_trade names {absent[0]!r}, which is none of its columns")
-    return Source(
-        name, kind, columns, {key: sources.to_cell(given[key]) for key in given}, **entries
-    )
+    return Source(source, kind, columns, given, **entries)
 
 
 def _rule(entry: object, place: str, fields: Sequence[str]) -> ColumnRule:
     types: dict[str, type] = {"field": str, "codes": dict, "scale": Decimal, "negate": bool}
     types |= {"keep": list, "drop": list, "unsure": bool}
-    rule = ColumnRule(
-        **_entries({"field": entry} if isinstance(entry, str) else entry, place, types)
-    )
+    entry = {"field": entry} if isinstance(entry, str) else entry
+    rule = ColumnRule(**_entries(entry, place, types))
     if rule.field not in (IGNORE, *fields):
         raise InputError(f"{place}: {rule.field!r} is not {IGNORE} nor any of {', '.join(fields)}")
     if not rule.scale or (rule.scale != 1 and rule.field not in NUMBER_FIELDS):
         raise InputError(f"{place}: scale needs a field of numbers, and cannot be 0")
-    if rule.negate and rule.field not in NUMBER_FIELDS.union(FLAG_FIELDS):
+    if rule.negate and rule.field not in NUMBER_FIELDS.union(words.FLAG_FIELDS):
         raise InputError(f"{place}: negate needs a field of numbers, or of yes and no")
     if rule.codes and rule.field == IGNORE and not rule.unsure:
         raise InputError(f"{place}: codes need a field; to choose rows, use keep or drop")
-    return replace(
-        rule, codes=rule.codes and {str(c): sources.to_cell(to) for c, to in rule.codes.items()}
-    )
+    codes = {str(code): sources.to_cell(to) for code, to in (rule.codes or {}).items()}
+    return replace(rule, codes=codes or None)
 
 
 class MappedTable:
@@ -282,7 +254,7 @@ class MappedTable:
     def find_parties(self, parties: Set[str]) -> None:
         """The first step, after which rows that are no records can be set aside."""
         self.require(
-            *(self.sides if self.vocabulary is TRANSACTIONS else self.vocabulary.layouts[0])
+            *(self.sides if self.vocabulary is words.TRANSACTIONS else ("party", "balance"))
         )
 
     def find_fields(self, assets: Set[str]) -> None:
@@ -342,9 +314,8 @@ class MappedTable:
         fields = {c.label: self.field_of(c) for c in table.columns if c.header or c.sample}
         used = {label: f.removeprefix("answer_") for label, f in fields.items() if f != IGNORE}
         ignored, kind = tuple(label for label in fields if label not in used), self.vocabulary.kind
-        return Reading(
-            table.name, table.path, kind, len(table), totals, used, ignored, table.skips()
-        )
+        rows, skipped = len(table), table.skips()
+        return Reading(table.name, table.path, kind, rows, totals, used, ignored, skipped)
 
 
 class SavedTable(MappedTable):
@@ -394,6 +365,14 @@ class SavedTable(MappedTable):
                 if new := sorted(texts - (set(known) - open_codes)):
                     problem = f"{self._part} does not say what {some(list(map(repr, new)))} means"
                     self.faults.error(place, problem, is_doubt=True)
+        # One name may stand in for another, but two figures or parties contradict each other.
+        for name in sorted(NUMBER_FIELDS.union(words.PARTY_FIELDS)):
+            for one, other in combinations(
+                [c for c in self.every(name) if c in self.table.columns], 2
+            ):
+                if (one.differs(other) & other.filled).any():
+                    problem = f"{one.label!r} and {other.label!r} both give the {name}"
+                    self.faults.error(self.table.name, problem)
 
 
 def _key(header: str) -> str:

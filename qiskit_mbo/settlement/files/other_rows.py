@@ -12,15 +12,12 @@ from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.settlement.batch.columns import Objects, filled, grouped, total
 from qiskit_mbo.settlement.batch.currencies import currency_in
 from qiskit_mbo.settlement.files.cells import Cell, folded, possible_values, text_of
-from qiskit_mbo.settlement.files.headers import ANSWERS, PARTY_FIELDS
 from qiskit_mbo.settlement.files.mapping import MappedTable
 from qiskit_mbo.settlement.files.tables import REPEATED_HEADER, row_ranges
-from qiskit_mbo.settlement.files.words import says
+from qiskit_mbo.settlement.files.words import ANSWERS, PARTY_FIELDS, says
 
-_THINGS = "(?:row|record|line|trade|transaction|payment|instruction|item|account)"
-_COUNT = re.compile(
-    rf"([\d,]+) {_THINGS}\(?s?\b|(?:^count|{_THINGS}s?(?: count)?)\W+([\d,]+)\W*$", re.IGNORECASE
-)
+_THINGS = "(?:row|record|line|trade|transaction|payment|instruction|item|account)(?:s|[(]s)?"
+_COUNT = re.compile(rf"(?i)(\d[\d,]*) {_THINGS}\b|(?:^count|{_THINGS}(?: count)?)\W+(\d[\d,]*)\W*$")
 _FOOTER = re.compile(
     r"\W*((report )?(generated|printed|exported|created|produced|run)\b|page \d|end\W*$|end of"
     r"|eof\b|confidential|source:|copyright|©|ende\b|seite \d|erstellt|fin d[eu])",
@@ -48,6 +45,10 @@ def _is_total(cells: Sequence[Cell]) -> bool:
     texts = _texts(cells)
     is_count = len(texts) < 3 and _COUNT.search(" ".join(texts))
     return bool(is_count) or any(says(text, "totals") for text in texts)
+
+
+def _is_telling(title: str) -> bool:
+    return says(title, "doubtful", "bars") or bool(currency_in(title))
 
 
 def _figures(text: str) -> set[Decimal]:
@@ -113,11 +114,7 @@ def set_aside(mapped: MappedTable, odd: Mask) -> list[ControlTotal]:
         elif _is_total(cells) or (is_bare and is_end and row > 1):
             why = "a total"
             totals.append(ControlTotal(number, row - len(dropped), cells, False, _is_total(cells)))
-        elif (
-            heads
-            and is_alone
-            and not (figures or says(line, "doubtful", "bars") or currency_in(line))
-        ):
+        elif heads and is_alone and not (figures or _is_telling(line)):
             why = "the title of the next table"
         elif is_alone and cells[0] != "" and len(cells) > 2 and mapped.vocabulary is not ANSWERS:
             why = "a fault"
@@ -156,15 +153,10 @@ def check_totals(
     every, edges = np.arange(len(table)), [0, *(row.before for row in totals), len(table)]
     for row, start, end in zip(totals, edges, edges[2:], strict=False):
         line = " ".join(_texts(row.cells))
-        names = filter(
-            None, [*_texts(row.cells), *re.findall(r"[^\s:()]+", line), line.partition(" ")[2]]
-        )
+        names = [*_texts(row.cells), *re.findall(r"[^\s:()]+", line), line.partition(" ")[2]]
         spans = every[start : row.before], every[: row.before], every[row.before : end]
-        runs = [
-            *(rows for name in names for rows in named.get(name, ())),
-            *filter(len, spans),
-            every,
-        ]
+        runs = [rows for name in names if name for rows in named.get(name, ())]
+        runs += [*filter(len, spans), every]
         problems = _mismatches(mapped, row.cells, runs, values)
         if problems and not row.is_labelled:
             problem = f"the row names no party, and as a total it {problems[0]}"
@@ -186,6 +178,7 @@ def _mismatches(
     values: Mapping[str, Sequence[Objects]],
 ) -> list[str]:
     cells, counts = dict(zip(mapped.table.columns, row, strict=False)), {*map(len, runs)}
+    parties = mapped.every(*PARTY_FIELDS)
     known, problems, has_sum = set[int | Decimal](counts), [], False
     for column in filter(cells.__contains__, mapped.every(*values)):
         rule = mapped.rules[column]
@@ -197,14 +190,10 @@ def _mismatches(
             problems.append(f"{given}, but the rows add up to {figure(sums[0])}")
         known, has_sum = known.union(sums), has_sum or bool(stated)
     # What is left is a count in words, or figures under columns that are not added up.
-    if (count := _COUNT.search(" ".join(_texts([*cells.values()])))) and (
-        count[1] or count[2]
-    ).strip(","):
+    if count := _COUNT.search(" ".join(_texts(list(cells.values())))):
         others = [(count[1] or count[2]).replace(",", "")]
     else:
-        others = _texts(
-            [cells[c] for c in cells if not has_sum or mapped.field_of(c) in PARTY_FIELDS]
-        )
+        others = _texts([cells[c] for c in cells if not has_sum or c in parties])
     return problems or [
         f"gives {min(sizes)}, which is neither the number of rows, {max(counts):,}, nor their sum"
         for sizes in map(_figures, others)

@@ -18,27 +18,21 @@ from qiskit_mbo.settlement.batch.columns import Columns, Objects, Record, filled
 from qiskit_mbo.settlement.batch.currencies import ALL_CODES, is_currency, meanings_of
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly
 from qiskit_mbo.settlement.batch.faults import Faults
-from qiskit_mbo.settlement.files import carried, other_rows, records, sources
+from qiskit_mbo.settlement.files import carried, other_rows, records, sources, words
 from qiskit_mbo.settlement.files.cells import text_of
 from qiskit_mbo.settlement.files.fields import FieldReader
 from qiskit_mbo.settlement.files.guessing.accounts import AccountGuess
 from qiskit_mbo.settlement.files.guessing.answers import AnswerGuess
 from qiskit_mbo.settlement.files.guessing.transactions import TransactionGuess
-from qiskit_mbo.settlement.files.headers import (
-    ACCOUNTS,
-    ANSWERS,
-    PARTY_FIELDS,
-    TRANSACTIONS,
-    Vocabulary,
-)
 from qiskit_mbo.settlement.files.mapping import MappedTable, ReadingOptions, saved_table
 from qiskit_mbo.settlement.files.other_rows import ControlTotal
 from qiskit_mbo.settlement.files.tables import Table
+from qiskit_mbo.settlement.files.words import ACCOUNTS, TRANSACTIONS, Vocabulary
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-GUESSES = {TRANSACTIONS: TransactionGuess, ACCOUNTS: AccountGuess, ANSWERS: AnswerGuess}
+GUESSES = {TRANSACTIONS: TransactionGuess, ACCOUNTS: AccountGuess, words.ANSWERS: AnswerGuess}
 
 
 @sources.within_memory()
@@ -69,9 +63,8 @@ def read_frames(
 def open_tables(
     path: FilePath, vocabulary: Vocabulary, options: ReadingOptions, faults: Faults
 ) -> list[Table]:
-    found = sources.read_tables(
-        path, *options.opening(vocabulary, path), options.finder(vocabulary), faults
-    )
+    encoding, sheets = options.opening(vocabulary, path)
+    found = sources.read_tables(path, encoding, sheets, options.finder(vocabulary), faults)
     return [replace(table, path=Path(path).absolute()) for table in found]
 
 
@@ -86,9 +79,8 @@ def mapped_table(
         return own
     if options.decimal and carried.has_our_numbers(table):
         options = replace(options, decimal=None)
-    return saved_table(table, vocabulary, options, faults) or guess(
-        table, vocabulary, options, faults
-    )
+    saved = saved_table(table, vocabulary, options, faults)
+    return saved or guess(table, vocabulary, options, faults)
 
 
 def _names(tables: Iterable[MappedTable], *fields: str, likely: bool = False) -> set[str]:
@@ -102,13 +94,13 @@ def complete_rules(
     """Settle what each row and column is. Each kind of table helps to make sense of the other."""
     totals: dict[MappedTable, list[ControlTotal]] = {}
     for table in holdings:
-        table.find_parties(_names(trades, *PARTY_FIELDS, likely=True))
+        table.find_parties(_names(trades, *words.PARTY_FIELDS, likely=True))
     parties = _names(holdings, "party")
     for table in trades:
         table.find_parties(parties)
         if all(side in table for side in table.sides):
             totals[table] = other_rows.set_aside(table, other_rows.odd_transactions(table, parties))
-    trading = _names(trades, *PARTY_FIELDS)
+    trading = _names(trades, *words.PARTY_FIELDS)
     for table in holdings:
         table.find_fields(_names(trades, "currency", "security", likely=True))
         if "party" in table and "balance" in table:
@@ -151,10 +143,8 @@ class _Records(Generic[Record]):
         default = batch.default_currency
         for reader, start, end in zip(self.readers, self.starts, self.starts[1:], strict=False):
             _check_marks(reader, self.rows.arrays[asset][start:end], default, possible)
-            own, totals = (
-                self.order[(start <= self.order) & (self.order < end)],
-                dict[str, Decimal](),
-            )
+            own = self.order[(start <= self.order) & (self.order < end)]
+            totals: dict[str, Decimal] = {}
             for name, at in grouped(self.rows.arrays[asset][own]).items():
                 name = name or default
                 if name and (name == default or name in batch.paying or is_currency(name)):
@@ -172,7 +162,11 @@ def _read(listed: list[Table], held: list[Table], options: ReadingOptions, fault
     for field, header in options.columns.items():
         # A flag for the user's own file is often kept on a day that has only ours.
         own = [t for t in trades + holdings if field in t.vocabulary.fields and not t.is_ours]
-        if own and field not in ANSWERS.fields and not any(field in table.chosen for table in own):
+        if (
+            own
+            and field not in words.ANSWERS.fields
+            and not any(field in table.chosen for table in own)
+        ):
             problem = f"{own[-1].table.name} has no such column, or it is mapped twice"
             faults.error(f"column mapping {field}={header}", problem)
     faults.raise_errors()
@@ -194,9 +188,7 @@ def _read(listed: list[Table], held: list[Table], options: ReadingOptions, fault
         for r, own in zip(readers, ids, strict=True)
     ]
     items = _Records(readers, read)
-    items.rows, items.order = carried.join_days(
-        items.rows, items.order, readers, options.update_carried
-    )
+    items.rows, items.order = carried.join_days(items.rows, items.order, readers)
     batch = assemble(
         items.chosen(),
         accounts.chosen(),

@@ -5,6 +5,7 @@ from collections.abc import Container, Iterator, Mapping
 import numpy as np
 
 from qiskit_mbo._types import Mask
+from qiskit_mbo.settlement.batch import exact
 from qiskit_mbo.settlement.batch.columns import (
     Columns,
     Objects,
@@ -15,31 +16,15 @@ from qiskit_mbo.settlement.batch.columns import (
     repeated,
 )
 from qiskit_mbo.settlement.batch.currencies import minor_unit
-from qiskit_mbo.settlement.batch.exact import (
-    MAX_DECIMALS,
-    ZERO,
-    FieldError,
-    half_up,
-    plain,
-    quotient,
-    to_decimal,
-)
+from qiskit_mbo.settlement.batch.exact import ZERO, FieldError
 from qiskit_mbo.settlement.batch.faults import some
 from qiskit_mbo.settlement.batch.records import STATUSES, Account, Transaction
-from qiskit_mbo.settlement.files import words
-from qiskit_mbo.settlement.files.cells import (
-    Cell,
-    NotationError,
-    folded,
-    is_blank,
-    split_ids,
-    text_of,
-)
+from qiskit_mbo.settlement.files import cells, words
+from qiskit_mbo.settlement.files.cells import Cell, NotationError, is_blank, text_of
 from qiskit_mbo.settlement.files.fields import FieldReader
-from qiskit_mbo.settlement.files.headers import REASON_COLUMN, SET_ASIDE
 from qiskit_mbo.settlement.files.mapping import IGNORE
 from qiskit_mbo.settlement.files.other_rows import ControlTotal, check_totals
-from qiskit_mbo.settlement.files.words import AGAINST_PAYMENT, word_of
+from qiskit_mbo.settlement.files.words import AGAINST_PAYMENT, REASON_COLUMN, SET_ASIDE, word_of
 
 UNREAD_DATES = "date"
 """The detail that keeps dates which no rule needed and which could not be read."""
@@ -76,7 +61,9 @@ def read_transactions(
     amount = _cash(reader, amount, quantity, values["currency"], currency)
     if (free := read_free(reader, delivers)).any():
         if (stated := free & filled(amount)).any():
-            details[f"{SET_ASIDE}amount"] = np.where(stated, mapped(plain, _or_zero(amount)), "")
+            details[f"{SET_ASIDE}amount"] = np.where(
+                stated, mapped(exact.plain, _or_zero(amount)), ""
+            )
         amount = np.where(free, np.array(ZERO), amount)
     if "payment_type" in table:
         unpriced = table["payment_type"].filled & ~given(amount)
@@ -85,7 +72,9 @@ def read_transactions(
     values["weight"], values["priority"] = reader.numbers("weight"), reader.priorities()
     for field in ("lot_size", "minimum_part"):
         values[field] = mapped(lambda size: size or None, reader.numbers(field))
-    values["after"] = mapped(lambda t: split_ids(t, known) if t else (), reader.names("after"))
+    values["after"] = mapped(
+        lambda t: cells.split_ids(t, known) if t else (), reader.names("after")
+    )
     values["partial"] = (reader.marked("partial") & ~reader.marked("partial", False)).astype(object)
     values["date"] = _dates(reader, details)
     if pays is not None and not (table.same_trade or "side" in table.chosen):
@@ -139,9 +128,7 @@ def read_sides(reader: FieldReader, delivers: Mask) -> tuple[Objects, Objects, M
     for field, names in (("account", own), ("counterparty", other)):
         reader.reject(~filled(names), field, "the party is missing")
     problem = "side must be buy or sell, or for a payment pay or receive, not {!r}"
-    reader.reject(
-        ~given(ways), "side", lambda row: problem.format(text_of(table["side"][row])[:60])
-    )
+    reader.reject(~given(ways), "side", lambda row: problem.format(sides[row]))
     return np.where(pays, own, other), np.where(pays, other, own), pays
 
 
@@ -168,9 +155,7 @@ def read_free(reader: FieldReader, delivers: Mask) -> Mask:
 
     free = filled(reader.values("payment_type", is_free)) | reader.marked("free")
     if "side" in reader.mapped:
-        free |= reader.mapped["side"].where(
-            lambda cell: AGAINST_PAYMENT.get(word_of(cell)) is False
-        )
+        free |= reader.mapped["side"].where(lambda c: AGAINST_PAYMENT.get(word_of(c)) is False)
     reader.reject(free & ~delivers, "security", "free of payment, but with no security")
     return free | (delivers & reader.marked("against_payment", False))
 
@@ -242,9 +227,13 @@ def _cash(
         if amounts[row] is None:
             cash = prices[row] * quantities[row] + (accrued[row] or ZERO)
         else:
-            cash = quotient(amounts[row] * quantities[row], abs(wholes[row]), MAX_DECIMALS)
+            cash = exact.quotient(
+                amounts[row] * quantities[row], abs(wholes[row]), exact.MAX_DECIMALS
+            )
         try:
-            amounts[row] = to_decimal(half_up(cash, minor_unit(currencies[row] or usual)), "amount")
+            amounts[row] = exact.to_decimal(
+                exact.half_up(cash, minor_unit(currencies[row] or usual)), "amount"
+            )
         except FieldError as error:
             reader.fault(row, "price", str(error))
     return amounts
@@ -316,7 +305,7 @@ def _details(reader: FieldReader) -> dict[str, Objects]:
         text_of(column.header): column.map(text_of)
         for column in reader.table.columns
         if column.header and reader.mapped.field_of(column) in (IGNORE, "status", "replaces")
-        if folded(column.header) != folded(REASON_COLUMN)
+        if cells.folded(column.header) != cells.folded(REASON_COLUMN)
         if not (column.header == "status" and set(column.cells) <= {"", *STATUSES})
     }
 

@@ -20,8 +20,8 @@ from qiskit_mbo._types import FilePath
 from qiskit_mbo.settlement.batch.faults import Faults, printable, some
 from qiskit_mbo.settlement.files import tables
 from qiskit_mbo.settlement.files.cells import Cell, folded, join_ids
-from qiskit_mbo.settlement.files.headers import HeaderFinder
 from qiskit_mbo.settlement.files.tables import ROWS_BEFORE_HEADER, Row, Table
+from qiskit_mbo.settlement.files.words import HeaderFinder
 from qiskit_mbo.settlement.files.workbooks import is_workbook, sheet_names, workbook_tables
 
 if TYPE_CHECKING:

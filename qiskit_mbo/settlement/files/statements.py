@@ -18,14 +18,14 @@ from qiskit_mbo.settlement.batch.faults import MAX_LISTED, Faults
 from qiskit_mbo.settlement.batch.records import Part, Transaction
 from qiskit_mbo.settlement.files import other_rows, records
 from qiskit_mbo.settlement.files.cells import Cell, NotationError, is_blank, text_of
-from qiskit_mbo.settlement.files.fields import FieldReader
+from qiskit_mbo.settlement.files.fields import FieldReader, plain_names
 from qiskit_mbo.settlement.files.guessing.answers import AnswerGuess
-from qiskit_mbo.settlement.files.headers import ANSWERS
 from qiskit_mbo.settlement.files.mapping import MappedTable, ReadingOptions
 from qiskit_mbo.settlement.files.reading import mapped_table
 from qiskit_mbo.settlement.files.tables import Table, is_something
-from qiskit_mbo.settlement.files.words import PARTLY_SETTLED, outcome_of, word_of
+from qiskit_mbo.settlement.files.words import ANSWERS, PARTLY_SETTLED, outcome_of, word_of
 
+_NAMES = "payer", "payee", "currency", "security"
 SIZES = "amount", "quantity"
 UNKNOWN = -1
 
@@ -142,8 +142,8 @@ def _find_rows(
     """The position in the batch of each row that is no total or comment."""
     index, table = claims.index(), answer.table
     if isinstance(answer, AnswerGuess):
-        ids = answer.spare("answer_id")
-        answer.choose("answer_id", [column for column in ids if column.names(index)][:1] or ids)
+        named = answer.spare("answer_id")
+        answer.choose("answer_id", [column for column in named if column.names(index)][:1] or named)
     answer.require("answer_id")
     for name, rows in {table.name: table.title, **table.other_sheets}.items():
         for number, cells in rows:
@@ -151,7 +151,9 @@ def _find_rows(
                 problem = f"{first!r} stands under no header; give it one, or use --sheet"
                 answer.faults.error(f"{name}, row {number}", problem)
     answer.faults.raise_errors()
-    positions = answer["answer_id"].map(lambda id: index.get(text_of(id), UNKNOWN)).astype(np.intp)
+    ids = answer["answer_id"].map_lines(plain_names)
+    ids = answer["answer_id"].map(text_of) if ids is None else ids
+    positions = np.fromiter(map(index.get, ids, repeat(UNKNOWN)), np.intp)
     numbers, totals = table.numbers, other_rows.set_aside(answer, positions == UNKNOWN)
     return positions[np.isin(numbers, table.numbers)], totals
 
@@ -183,10 +185,7 @@ def _check_names(reader: FieldReader, claims: Claims, positions: Indices) -> Mas
     """Returns the rows in which a blotter's own account pays."""
     answer, items, pays = reader.mapped, claims.batch.transactions, None
     delivers = filled(items.security[positions])
-    own = {
-        field: items.arrays[field][positions]
-        for field in ("payer", "payee", "currency", "security")
-    }
+    own = {field: items.arrays[field][positions] for field in _NAMES}
     stated = {field: reader.names(field) for field in own}
     either_way = np.zeros(len(positions), dtype=bool)
     if answer.sides != ["payer", "payee"] and answer.sides[0] in answer:
@@ -256,18 +255,15 @@ def _claim(
         failed = column.where(lambda cell: outcome_of(cell) is False)
         problem = "it is marked as settled in part, but no smaller amount or quantity is given"
         reader.reject(partly & in_full, "answer_id", problem)
-        reader.reject(
-            failed & in_full, "answer_id", "it is marked as not settled, but all of it moved"
-        )
+        reader.reject(failed & in_full, "answer_id", "it is marked as failed, but all of it moved")
     for column in reader.table.columns:
         is_own = column.header not in items.details and column not in answer.rules
         if is_own and column.says("remainders") and column.is_numbers:
             left = in_full & column.where(is_something)
             reader.reject(left, "answer_id", f"all of it settled, yet {column.header!r} is not 0")
     rows, ids = np.flatnonzero(settles), items.id[positions]
-    parts = {
-        i: (moved[0][rows[i]], moved[1][rows[i]]) for i in np.flatnonzero(~in_full[rows]).tolist()
-    }
+    partial_rows = np.flatnonzero(~in_full[rows]).tolist()
+    parts = {i: (moved[0][rows[i]], moved[1][rows[i]]) for i in partial_rows}
     claims.add(lambda index: reader.place(rows[index], "answer_id"), positions[rows], parts)
     twice = ~settles & claims.answer.whole[positions]
     reader.reject(twice, "answer_id", lambda row: f"{ids[row]!r} is listed as settled too")

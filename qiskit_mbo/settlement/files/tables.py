@@ -27,8 +27,7 @@ from qiskit_mbo.settlement.files.cells import (
     possible_values,
     text_of,
 )
-from qiskit_mbo.settlement.files.headers import HeaderFinder
-from qiskit_mbo.settlement.files.words import FLAGS, says, word_of
+from qiskit_mbo.settlement.files.words import FLAGS, HeaderFinder, says, word_of
 
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 500
@@ -102,12 +101,16 @@ class Column:
 
     @cached_property
     def filled(self) -> Mask:
-        return ~self.where(is_blank)
+        if self.cells.dtype == object:
+            return ~self.where(is_blank)
+        blank = np.strings.str_len(cast("NDArray[np.str_]", self.cells)) < 5
+        blank[blank] = list(map(is_blank, self.cells[blank]))
+        return ~blank[self.codes]
 
     @cached_property
     def has_repeats(self) -> bool:
         """Whether two rows have the same cell, other than a blank."""
-        return len(set(filterfalse(is_blank, self.cells))) < self.filled.sum()
+        return len(set(filterfalse(is_blank, self.cells))) < int(self.filled.sum())
 
     def keep_rows(self, kept: Mask) -> None:
         used, codes = np.unique(self.codes[kept], return_inverse=True)
@@ -141,6 +144,10 @@ class Column:
     @property
     def varies(self) -> bool:
         return len(self.words) > 1 or (bool(self.words) and not self.filled.all())
+
+    @property
+    def is_flags(self) -> bool:
+        return self.is_among(FLAGS)
 
     @cached_property
     def is_numbers(self) -> bool:
@@ -281,25 +288,35 @@ def make_tables(
     kind = headers.kind(top[start][1]) or wanted
     builders = [builder := _TableBuilder(name, top[start], kind, separator)]
     builder.table.title = [row for row in top[:start] if has_content(row[1])]
-    witness = 0
-    for seen, (number, cells) in enumerate(chain(top[start + 1 :], rows)):
-        if seen >= MAX_ROWS:
+    rest, seen, witness = chain(top[start + 1 :], rows), 0, 0
+    while piece := list(islice(rest, _ROWS_AT_ONCE)):
+        if (seen := seen + len(piece)) > MAX_ROWS:
             raise too_many_rows(name)
         # A row of data has a digit somewhere, and most likely where the row before had one.
-        if len(cells) == builder.width and _has_digit(str(cells[witness])):
-            builder.add(number, cells)
-        elif not has_content(cells):
-            continue
-        elif _names(cells) == builder.names:
-            builder.table.skipped.setdefault(REPEATED_HEADER, []).append(number)
-        elif other := headers.kind_of(cells):
-            if len(builders) == MAX_TABLES:
-                raise InputError(f"{printable(name)}: more than {MAX_TABLES:,} headers")
-            builders.append(builder := _TableBuilder(name, (number, cells), other, separator))
-            witness = 0
-        elif builder.add_uneven(number, cells, faults):
-            digits = (i for i, cell in enumerate(cells[: builder.width]) if _has_digit(str(cell)))
-            witness = next(digits, 0)
+        numbers, lines = zip(*piece, strict=True)
+        if set(map(len, lines)) == {builder.width}:
+            columns = list(zip(*lines, strict=True))
+            if all(map(_has_digit, map(str, columns[witness]))):
+                builder.extend(numbers, columns)
+                continue
+        for number, cells in piece:
+            if len(cells) == builder.width and _has_digit(str(cells[witness])):
+                builder.waiting.append((number, cells))
+            elif not has_content(cells):
+                continue
+            elif _names(cells) == builder.names:
+                builder.table.skipped.setdefault(REPEATED_HEADER, []).append(number)
+            elif other := headers.kind_of(cells):
+                if len(builders) == MAX_TABLES:
+                    raise InputError(f"{printable(name)}: more than {MAX_TABLES:,} headers")
+                builder.store()
+                builders.append(builder := _TableBuilder(name, (number, cells), other, separator))
+                witness = 0
+            else:
+                builder.add_uneven(number, cells, faults)
+                digits = (i for i, c in enumerate(cells[: builder.width]) if _has_digit(str(c)))
+                witness = next(digits, 0)
+        builder.store()
 
     tables = [builder.finish() for builder in builders if builder.kind == wanted]
     if not tables:
@@ -312,9 +329,8 @@ def make_tables(
         tables[0].skipped["above the header"] = [number for number, _ in title]
     for builder in builders:
         if builder.kind != wanted:
-            tables[0].notes.append(
-                f"{row_ranges([builder.start, *builder.numbers])} ({builder.kind})"
-            )
+            span = row_ranges([builder.start, *builder.numbers])
+            tables[0].notes.append(f"{span} ({builder.kind})")
     return tables
 
 
@@ -336,35 +352,32 @@ class _TableBuilder:
         self.table = Table(name, [], np.zeros(0, dtype=np.intp), separator == ",")
         self.numbers = array("i")
         self._separator = separator
-        self._waiting: list[Sequence[Cell]] = []
+        self.waiting: list[Row] = []
         self._columns = [_ColumnBuilder() for _ in self.names]
 
-    def add(self, number: int, cells: Sequence[Cell]) -> None:
-        self.numbers.append(number)
-        self._waiting.append(cells)
-        if len(self._waiting) == _ROWS_AT_ONCE:
-            self._store()
+    def extend(self, numbers: Sequence[int], columns: Iterable[tuple[Cell, ...]]) -> None:
+        self.numbers.extend(numbers)
+        for column, cells in zip(self._columns, columns, strict=True):
+            column.add(cells)
 
-    def add_uneven(self, number: int, cells: Sequence[Cell], faults: Faults) -> bool:
+    def store(self) -> None:
+        if self.waiting:
+            numbers, lines = zip(*self.waiting, strict=True)
+            self.extend(numbers, zip(*lines, strict=True))
+            self.waiting.clear()
+
+    def add_uneven(self, number: int, cells: Sequence[Cell], faults: Faults) -> None:
         """Add a row that may be of any length, if it fits."""
         if has_content(cells[self.width :]):
-            mark = self._separator
+            mark, place = self._separator, f"{self.table.name}, row {number}"
             cure = f"put quotes around a value with {mark!r} in it" if mark else "name it"
-            place = f"{self.table.name}, row {number}"
             faults.error(place, f"a value lies past the header's last column; {cure}")
-            return False
+            return
         if len(cells) < self.width and self._separator and has_content(cells[1:]):
             self.table.short.append(number)
-        self.add(number, [*cells[: self.width], *[""] * (self.width - len(cells))])
-        return True
-
-    def _store(self) -> None:
-        for column, cells in zip(self._columns, zip(*self._waiting, strict=True), strict=False):
-            column.add(cells)
-        self._waiting.clear()
+        self.waiting.append((number, [*cells[: self.width], *[""] * (self.width - len(cells))]))
 
     def finish(self) -> Table:
-        self._store()
         self.table.columns = [self._columns.pop(0).finish(header) for header in self.names]
         seen = {""}
         for number, column in enumerate(self.table.columns, start=1):

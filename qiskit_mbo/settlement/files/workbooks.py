@@ -18,8 +18,8 @@ from qiskit_mbo.settlement.batch.currencies import CURRENCY_MARK
 from qiskit_mbo.settlement.batch.faults import Faults, printable, some
 from qiskit_mbo.settlement.files import tables
 from qiskit_mbo.settlement.files.cells import DEBIT, Cell, Figure, folded
-from qiskit_mbo.settlement.files.headers import HeaderFinder
 from qiskit_mbo.settlement.files.tables import ROWS_BEFORE_HEADER, Row, Table, has_content
+from qiskit_mbo.settlement.files.words import HeaderFinder
 
 if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell
@@ -55,9 +55,7 @@ def workbook_tables(
             for sheet in book.worksheets
             if sheet.sheet_state == "visible" or sheet.title in named
         }
-        kinds = {
-            t: {headers.kind_of(cells) for _, cells in top} - {None} for t, top in tops.items()
-        }
+        kinds = {t: {headers.kind_of(row[1]) for row in top} - {None} for t, top in tops.items()}
         asked = [t for t in named if wanted in kinds[t] or not kinds[t]]
         chosen = asked or [title for title in tops if wanted in kinds[title]]
         if len(chosen) > 1 and not asked:
@@ -65,9 +63,7 @@ def workbook_tables(
                 f"{printable(name)}: sheets {some(list(map(repr, chosen)), 20)} each hold "
                 f"{wanted}. Name every sheet to read with the sheet option (--sheet)"
             )
-        chosen = chosen or [
-            max(tops, key=lambda title: tables.best_header(tops[title], headers)[0])
-        ]
+        chosen = chosen or [max(tops, key=lambda t: tables.best_header(tops[t], headers)[0])]
         found = []
         for title in chosen:
             label = f"{name}, sheet {title!r}" if len(tops) > 1 else name
@@ -104,11 +100,8 @@ def _opened(name: str, content: bytes) -> Iterator["ExcelReader"]:
     except (InputError, MemoryError):
         raise
     except Exception as error:  # A damaged archive surfaces as almost any error.
-        raise InputError(
-            printable(
-                f"{name}: not a readable xlsx workbook ({error}); save it as xlsx or CSV", 400
-            )
-        ) from None
+        problem = f"not a readable xlsx workbook ({error}); save it as xlsx or CSV"
+        raise InputError(printable(f"{name}: {problem}", 400)) from None
 
 
 def _load(content: bytes, *, data_only: bool) -> "ExcelReader":

@@ -13,33 +13,19 @@ from pathlib import Path
 import numpy as np
 
 from qiskit_mbo._atomic import write_atomically
+from qiskit_mbo.settlement.batch import exact
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import Columns, Objects, Record, filled, given, objects
-from qiskit_mbo.settlement.batch.exact import (
-    MAX_DECIMALS,
-    decimals,
-    exactly,
-    plain,
-    rounded,
-    trimmed,
-)
 from qiskit_mbo.settlement.batch.faults import Faults
 from qiskit_mbo.settlement.batch.parts import share_of
 from qiskit_mbo.settlement.batch.priorities import priority_text
 from qiskit_mbo.settlement.batch.records import Account, Part, Transaction
+from qiskit_mbo.settlement.files import words
 from qiskit_mbo.settlement.files.cells import LIKE_THOUSANDS, escape, join_ids
 from qiskit_mbo.settlement.files.guessing.transactions import TransactionGuess
-from qiskit_mbo.settlement.files.headers import (
-    ANSWERS,
-    LIKELY,
-    REASON_COLUMN,
-    SET_ASIDE,
-    TRANSACTIONS,
-)
 from qiskit_mbo.settlement.files.mapping import ReadingOptions
 from qiskit_mbo.settlement.files.records import UNREAD_DATES
 from qiskit_mbo.settlement.files.tables import Column, Table
-from qiskit_mbo.settlement.files.words import STOPS, status_of
 from qiskit_mbo.settlement.findings.findings import Findings
 from qiskit_mbo.settlement.report.destination import obstacle, refusal
 
@@ -57,7 +43,7 @@ def batch_files(batch: Batch) -> dict[str, bytes]:
     return {"transactions": _csv(transactions), "accounts": _accounts_csv(batch.accounts)}
 
 
-@exactly
+@exact.exactly
 def output_files(batch: Batch, report: Findings) -> dict[str, bytes]:
     answer, items = report._answer, batch.transactions
     settled = _resized(items, answer.parts).take(np.flatnonzero(answer.moving()))
@@ -128,7 +114,7 @@ def _carried_over(batch: Batch, report: Findings) -> _Texts:
     blockers = report._diagnosis.blockers
     reasons = ("; ".join(map(str, blockers(i))) + notes[bool(orphans[i])] for i in left.tolist())
     texts = _transaction_texts(batch, carried, is_answer=False)
-    return texts | {REASON_COLUMN: objects(map(escape, reasons))}
+    return texts | {words.REASON_COLUMN: objects(map(escape, reasons))}
 
 
 def _resized(items: Columns[Transaction], parts: Mapping[int, Part]) -> Columns[Transaction]:
@@ -136,8 +122,8 @@ def _resized(items: Columns[Transaction], parts: Mapping[int, Part]) -> Columns[
     for at, part in parts.items():
         if weight := weights[at]:
             share = share_of(Part(amounts[at], quantities[at]), part)
-            places = min(MAX_DECIMALS, decimals(weight) + 6)
-            weights[at] = trimmed(rounded(Fraction(weight) * share, places))
+            places = min(exact.MAX_DECIMALS, exact.decimals(weight) + 6)
+            weights[at] = exact.trimmed(exact.rounded(Fraction(weight) * share, places))
         amounts[at], quantities[at] = part
     return items.having(amount=amounts, quantity=quantities, weight=weights)
 
@@ -166,7 +152,7 @@ def _transaction_texts(batch: Batch, items: Columns[Transaction], *, is_answer: 
         texts["date"] = np.where(filled(dates), dates, texts.get("date", ""))
     aside = _not_inert(batch, texts, details, is_answer) if details else set()
     for name, values in details.items():
-        header = SET_ASIDE + name if name in aside else name
+        header = words.SET_ASIDE + name if name in aside else name
         # Yesterday's column may be here already, under the same name, for other rows.
         texts[header] = np.where(filled(values), values, texts.get(header, ""))
     return texts
@@ -174,30 +160,29 @@ def _transaction_texts(batch: Batch, items: Columns[Transaction], *, is_answer: 
 
 def _not_inert(batch: Batch, fields: _Texts, details: _Texts, is_answer: bool) -> set[str]:
     """The details that the reader would take for something, or refuse, under their own names."""
-    meanings = {name: TRANSACTIONS.meaning(name) for name in details}
+    meanings = {name: words.TRANSACTIONS.meaning(name) for name in details}
     aside = {
         name
         for name, meaning in meanings.items()
         if name in fields
-        or (meaning and (meaning.rank < LIKELY or meaning.field == "deliverer"))
-        or (is_answer and ANSWERS.meaning(name))
+        or (meaning and (meaning.rank < words.LIKELY or meaning.field == "deliverer"))
+        or (is_answer and words.ANSWERS.meaning(name))
     }
     own, others = ([Column.of(*pair) for pair in texts.items()] for texts in (fields, details))
     options = ReadingOptions(columns={name: name for name in ("payer", "payee")}, day=batch.day)
     while True:
         kept = [column for column in others if column.header not in aside]
         table = Table("", own + kept, np.arange(len(fields["id"])), point_is_usual=True)
-        guess = TransactionGuess(table, TRANSACTIONS, options, Faults(limit=None))
+        guess = TransactionGuess(table, words.TRANSACTIONS, options, Faults(limit=None))
         guess.find_fields(set(batch.accounts.asset))
         guess.check(set(), own[:1])
         for column in guess.every("status"):
-            if not (is_answer or any(status_of(cell) in STOPS for cell in column.cells)):
+            if not (
+                is_answer or any(words.status_of(cell) in words.STOPS for cell in column.cells)
+            ):
                 del guess.rules[column]
-        taken = {
-            *guess.rules,
-            *guess.same_trade,
-            *(c for c in guess.doubts if guess.doubts[c].refuses),
-        }
+        doubtful = (column for column, doubt in guess.doubts.items() if doubt.refuses)
+        taken = {*guess.rules, *guess.same_trade, *doubtful}
         if not (more := {column.header for column in kept if column in taken}):
             return aside
         aside |= more
@@ -229,7 +214,7 @@ def _field_texts(records: Columns[Record], names: list[str]) -> _Texts:
 
 
 def _texts(values: Objects, text: Callable[..., str]) -> Objects:
-    """Each object is turned into text once. Equal decimals may differ in their zeros."""
+    """Each object is turned into text once. Equal exact.decimals may differ in their zeros."""
     identities = np.fromiter(map(id, values), np.uintp, len(values))
     _, first, same = np.unique(identities, return_index=True, return_inverse=True)
     return objects(map(text, values[first]))[same]
@@ -239,7 +224,7 @@ def _text(value: object) -> str:
     if isinstance(value, str):
         return escape(value)
     if isinstance(value, Decimal):
-        text = plain(value)
+        text = exact.plain(value)
         return f"{text}0" if LIKE_THOUSANDS.fullmatch(text) else text
     if isinstance(value, tuple):
         return escape(join_ids(value))

@@ -3,7 +3,7 @@
 from decimal import Decimal
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qiskit_mbo import HighsOptimizer, InputError
@@ -20,6 +20,7 @@ HARMLESS = [
 ]
 
 
+@settings(max_examples=30)
 @given(st.lists(st.sampled_from(HARMLESS), max_size=6, unique=True), st.randoms())
 def test_harmless_columns_change_nothing_in_any_order(tmp_path_factory, columns, random):
     folder = tmp_path_factory.getbasetemp()

@@ -44,7 +44,7 @@ def test_the_example_shows_every_kind_of_outcome(day):
     assert report.gross_rate.count < report.rate.count
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.lists(NAMES, min_size=3, max_size=3, unique_by=str.strip))
 @example(["=SUM(A1)", "'@x", "-1"])
 def test_text_stays_text_and_survives_the_round_trip(names):

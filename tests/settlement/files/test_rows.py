@@ -1,11 +1,11 @@
 """Each row and sheet is read, or named as skipped with the reason."""
 
+import random
+import re
 import tracemalloc
-from contextlib import suppress
+from collections import Counter
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from qiskit_mbo import InputError
 from qiskit_mbo.settlement import TransactionSettlement, generate_batch
@@ -137,22 +137,23 @@ CELLS = [
 ]
 
 
-@settings(max_examples=200)
-@given(
-    st.sampled_from([PAYMENTS, TRADES]),
-    st.lists(st.sampled_from(HEADERS), max_size=3),
-    st.lists(st.lists(st.sampled_from(CELLS), min_size=1, max_size=8), max_size=2),
-    st.sampled_from([None, "2026-03-17"]),
-    st.data(),
-)
-def test_any_table_is_refused_or_has_each_row_accounted_for(
-    tmp_path_factory, table, headers, rows, date, data
-):
-    cell = st.sampled_from(CELLS).map('"{}"'.format)
-    table = beside(table, *(f"{h};{data.draw(cell)};{data.draw(cell)}" for h in headers))
-    more = [",".join(f'"{cell}"' for cell in row) for row in rows if any(row)]
-    with suppress(InputError):
-        batch = read(tmp_path_factory.getbasetemp(), " / ".join([table, *more]), date=date)
+def test_any_table_is_refused_by_name_or_has_each_row_accounted_for(tmp_path):
+    draw, outcomes = random.Random(0), Counter()
+    for _ in range(200):
+        headers = draw.sample(HEADERS, draw.randint(0, 2))
+        columns = (";".join([h, *(f'"{draw.choice(CELLS)}"' for _ in "12")]) for h in headers)
+        rows = (draw.choices(CELLS[1:], k=draw.randint(1, 3)) for _ in range(draw.randint(0, 2)))
+        more = [",".join(f'"{cell}"' for cell in row) for row in rows]
+        table = " / ".join([beside(draw.choice([PAYMENTS, TRADES]), *columns), *more])
+        try:
+            batch = read(tmp_path, table, date=draw.choice([None, "2026-03-17"]))
+        except InputError as error:
+            outcomes["refused" if "t.csv" in str(error) else table] += 1
+            continue
         trades = batch.verify([]).to_dict()["inputs"][0]
-        assert trades["rows"] >= 2
-        assert trades["rows"] == 2 + len(more) or trades["skipped"]
+        spans = re.findall(r"(\d+)(?:-(\d+))?", " ".join(trades["skipped"]))
+        skipped = sum(int(last or first) - int(first) + 1 for first, last in spans)
+        assert (trades["rows"] >= 2, trades["rows"] + skipped) == (True, 2 + len(more)), table
+        outcomes["with rows skipped" if skipped else "read"] += 1
+    assert outcomes.keys() == {"read", "with rows skipped", "refused"}
+    assert outcomes["read"] >= 30

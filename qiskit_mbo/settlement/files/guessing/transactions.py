@@ -1,4 +1,4 @@
-"""Guessing the columns of transactions: who, what, when, and what stops a row."""
+"""Guessing the columns of transactions: who, when, by what rules, and what stops a row."""
 
 import difflib
 import re
@@ -10,31 +10,18 @@ from functools import cached_property, partial
 import numpy as np
 
 from qiskit_mbo._types import Mask
-from qiskit_mbo.settlement.batch.assembly import UNNAMED_CURRENCY
-from qiskit_mbo.settlement.batch.currencies import is_currency
+from qiskit_mbo.settlement.files import words
 from qiskit_mbo.settlement.files.cells import folded, possible_dates, text_of
-from qiskit_mbo.settlement.files.guessing import sizes
-from qiskit_mbo.settlement.files.guessing.guess import HARMLESS, Doubt, Guess, is_unknown, remark
+from qiskit_mbo.settlement.files.guessing.guess import HARMLESS, Doubt, is_unknown, remark
+from qiskit_mbo.settlement.files.guessing.legs import LegGuess
 from qiskit_mbo.settlement.files.tables import Column, is_something
-from qiskit_mbo.settlement.files.words import (
-    AGAINST_PAYMENT,
-    FLAG_FIELDS,
-    FLAGS,
-    OWN_FLAGS,
-    PRIORITIES,
-    SIDES,
-    SIGNS,
-    STOPS,
-    flag_of,
-    key_words,
-    says,
-    status_of,
-    word_of,
-)
+from qiskit_mbo.settlement.files.words import SIDES, STOPS, says, status_of, word_of
 
+_STOPS_ROWS = "it may keep the rows that it marks from settling"
 _RULES = "priority", "partial", "hold", "group", "after"
-_ISO_PRIORITIES = {"0001", "0002", "0003", "0004"}
+_RANKS = {*words.PRIORITIES, "0001", "0002", "0003", "0004"}
 _CERTAIN_CODES = {"part", "npar", "parc", "parq", "urgt", "urgp", "norm", "urgent"}
+_STOPPING_FLAGS = {"hold": True, "cancelled": True, "matched": False}
 # A trade with this status has yet to settle, but a payment may be in the balance already.
 _MAYBE_PAID = {"booked", "gebucht", "executed"}
 _WITH_PAYMENT = {"dwp", "rwp", "deliverywithpayment", "receivewithpayment"}
@@ -44,76 +31,58 @@ _CALLED_OFF = re.compile(
 )
 
 
-class TransactionGuess(Guess):
+class TransactionGuess(LegGuess):
     """The accounts help to tell which columns hold the parties, the cash and the securities."""
 
     _parties: Set[str] = frozenset()
-    _held: Set[str] = frozenset()
-    _ids: Sequence[Column] = ()
 
     def find_parties(self, parties: Set[str]) -> None:
         """Leaves a payer with a payee or a deliverer, or else the columns of a blotter."""
-        self._parties = parties
-        named = {field: self.spare(field) for field in ("payer", "payee", "deliverer")}
-        ends = [f for f in named if f in self or any(c.names(parties) for c in named[f])]
-        is_blotter = len(ends) < 2 and bool(self.candidates("counterparty"))
-        if is_blotter or "side" in self.chosen:
+        self._parties, ends = parties, ("payer", "payee", "deliverer")
+        known = [end for end in ends if any(c.names(parties) for c in self.candidates(end))]
+        if (len(known) < 2 and self.candidates("counterparty")) or "side" in self.chosen:
             self._find_blotter(parties)
-        if "side" not in self or "counterparty" not in self:
-            for field in ("payer", "payee"):
-                plain = [column for column in self.sure(field) if not column.says("vague")]
-                others = [c for c in named[field] if not (plain and c.says("vague"))]
-                self.choose(field, others, parties)
+        if "account" not in self.sides:
+            for end in ends[:2]:
+                plain = [column for column in self.spare(end) if not column.says("vague")]
+                is_enough = any(column in plain for column in self.named(end))
+                self.choose(end, plain if is_enough else self.spare(end), parties)
             if "payer" not in self or "payee" not in self or self.is_vague("payee"):
-                self.choose("deliverer", named["deliverer"], parties)
+                self.choose("deliverer", self.spare("deliverer"), parties)
             if "deliverer" in self and self.is_vague("payee"):
                 # What a deliverer's receiver gets is the securities, so it is the one that pays.
                 receiver = self.release("payee")
                 if "payer" not in self or self.is_vague("payer"):
                     self.release("payer")
                     self.assign(receiver[0], "payer")
-        is_blotter = "counterparty" in self and not self.every(*named)
+        is_blotter = "counterparty" in self and not self.every(*ends)
         self.require(*(("account", "side") if is_blotter else self.sides))
 
     def _find_blotter(self, parties: Set[str]) -> None:
         self.choose("counterparty", self.spare("counterparty"), parties)
-        holders = [c for c in self.spare() if c.names(parties) and not c.says("theirs")]
-        named = self.spare("account")
+        ours = [column for column in self.spare() if not column.says("theirs")]
+        holders, named = [c for c in ours if c.names(parties)], self.spare("account")
         is_sole = len(holders) == 1 and not any(column.names(parties) for column in named)
         self.choose("account", holders if is_sole else named, parties)
-        sides = [
-            column
-            for column in self.spare()
-            if self.meaning(column).field == "side" or not column.says("free_text")
-            if column.is_mostly(lambda text: word_of(text) in SIDES) and not column.says("theirs")
-        ]
+        sides = [c for c in ours if self.meaning(c).field == "side" or not c.says("free_text")]
+        sides = [c for c in sides if c.is_mostly(lambda text: word_of(text) in SIDES)]
         self.choose("side", sides or self.spare("side"))
 
     def find_fields(self, assets: Set[str]) -> None:
-        self._held = {asset for asset in assets if not is_currency(asset)} - {UNNAMED_CURRENCY}
         self._find_id()
         for field in ("weight", "after", "group"):
-            self.choose(field, self.sure(field))
-        for field in FLAG_FIELDS:
-            known = FLAGS | OWN_FLAGS.get(field, {})
-            self.choose(
-                field, self.sure(field) or [c for c in self.spare(field) if c.is_among(known)]
-            )
-        is_ranked, known_ranks = self.options.day.highest_priority, {*PRIORITIES, *_ISO_PRIORITIES}
-        ranks = [
-            c
-            for c in self.spare("priority")
-            if c.is_among(known_ranks) or (is_ranked and c.is_numbers)
-        ]
-        self.choose("priority", self.sure("priority") or ranks)
+            self.choose(field, self.named(field))
+        for field in words.FLAG_FIELDS:
+            known = words.FLAGS | words.OWN_FLAGS.get(field, {})
+            self.choose(field, self.named(field, partial(Column.is_among, words=known)))
+        is_told = self.options.day.highest_priority
+        ranks = self.named("priority", lambda c: c.is_among(_RANKS) or (is_told and c.is_numbers))
         coded = [c for c in self.spare() if c.words & _CERTAIN_CODES and not c.says("free_text")]
-        self.choose(
-            "partial", [column for column in coded if column.is_among(OWN_FLAGS["partial"])]
-        )
-        self.choose("priority", [column for column in coded if column.is_among(PRIORITIES)])
+        self.choose("priority", ranks or [c for c in coded if c.is_among(words.PRIORITIES)])
+        self.choose("partial", [c for c in coded if c.is_among(words.OWN_FLAGS["partial"])])
         for column in self.every("partial"):
             self.rules[column] = replace(self.rules[column], negate=column.says("negated"))
-        sizes.find_legs(self, assets, self._held)
+        self.find_legs(assets)
         self._find_date()
         for column in self.spare():
             self._find_stop(column)
@@ -121,46 +90,45 @@ class TransactionGuess(Guess):
     def _find_id(self) -> None:
         def standing(column: Column) -> tuple[bool, int, bool]:
             # A bare reference that repeats is a note, but a trade's id that does is a fault.
-            is_note = column.has_repeats and key_words(column.header) == ["reference"]
+            is_note = column.has_repeats and words.key_words(column.header) == ["reference"]
             return is_note, self.meaning(column).rank, column.has_repeats
 
-        whole = [c for c in self.spare("id") if c.filled.all() and not c.has_repeats]
-        if rivals := self.sure("id") + whole:
-            self.choose("id", [min(rivals, key=standing)])
+        rivals = self.named("id", lambda column: column.filled.all() and not column.has_repeats)
+        self.choose("id", [min(rivals, key=standing)] if rivals[1:] else rivals)
 
     def _find_date(self) -> None:
         # In some languages "valuta" is the currency, and in others the value date.
         named = [column for column in self.spare("date", "currency") if column.is_dates]
         if self.options.day.uses_dates:
             named += [c for c in self.spare("date") if c.sample and folded(c.header) != "data"]
-        due = [c for c in self.spare() if _is_dated(c) and c.says("due") and not c.says("bars")]
-        named.sort(key=lambda column: self.meaning(column).rank)
-        plain = [column for column in named if _is_bare_date(column)]
-        ordered = [c for c in named if c not in plain] + [
-            c for c in due if not c.says("other_date")
-        ]
-        self.choose("date", (ordered + plain)[:1])
+        due = [c for c in self.spare() if c.says("due") and not c.says("bars", "other_date")]
+        rivals = [*sorted(named, key=lambda c: self.meaning(c).rank), *filter(_is_dated, due)]
+        self.choose("date", sorted(rivals, key=_is_bare_date)[:1])
 
     def _find_stop(self, column: Column) -> None:
-        found = [status_of(cell) for cell in column.sample]
+        found = set(map(status_of, column.sample[:100]))
         # Under a header that says nothing, it takes words of two kinds to show a status.
         is_evident = not column.says("status", "maybe_status", "kind") and is_unknown(column)
-        is_evident &= "cancelled" in found or (len(set(found)) > 1 and bool({*found} & {*STOPS}))
+        is_evident &= "cancelled" in found or (len(found) > 1 and not found.isdisjoint(STOPS))
         if None not in found and (_is_our_status(column) or is_evident):
             self.assign(column, "status")
             if column.words & _MAYBE_PAID and not self.has_values("security"):
                 problem = "a payment that is booked or executed may be in the balances already"
                 self.doubts[column] = Doubt(problem, refuses=column.varies)
-        elif key_words(column.header)[-1:] == ["matched"] and _is_about_the_row(column):
-            if column.is_among(FLAGS | OWN_FLAGS["matched"]) and column.filled.all():
+        elif words.key_words(column.header)[-1:] == ["matched"] and _is_about_the_row(column):
+            if column.is_among(words.FLAGS | words.OWN_FLAGS["matched"]) and column.filled.all():
                 self.assign(column, "matched")
-        elif (
-            _looks_free(column) and column.is_among(AGAINST_PAYMENT) and self.has_values("security")
-        ):
+        elif column.is_among(words.AGAINST_PAYMENT) and self._free_rows(column).any():
             self.choose("payment_type", [column])
 
+    def _free_rows(self, column: Column) -> Mask:
+        free = {word for word in column.words if words.AGAINST_PAYMENT.get(word) is False}
+        if free - ({"free"} if column.says("free_text") else set()) and self.has_values("security"):
+            return column.where(lambda cell: word_of(cell) in free)
+        return np.zeros(len(self.table), dtype=bool)
+
     def check(self, assets: Set[str], ids: Sequence[Column]) -> None:
-        self._ids = ids
+        self._id_columns, self.live = ids, ~self._stopped(*STOPS)
         if self.has_values("security") and self.is_vague("payer") and self.is_vague("payee"):
             first, second = self["payer"].label, self["payee"].label
             self.doubts[self["payer"]] = Doubt(
@@ -168,101 +136,76 @@ class TransactionGuess(Guess):
                 f"column mapping payer={first} (--column); if the securities, payee={first} and "
                 f"payer={second}"
             )
-        cancelled = self._stopped("cancelled")
         for column in self.spare():
-            if (
-                column.says("replaces")
-                and column.names(self._known_ids)
-                and not column.is_among(FLAGS)
-            ):
-                if (column.filled <= cancelled).all() and self._names_other_rows(column):
-                    self.choose("replaces", [column])
-        self._find_pairs()
-        sizes.check_legs(self)
+            is_link = column.says("replaces") and self._named_rows(column)
+            if is_link and (column.filled <= self._stopped("cancelled")).all():
+                self.choose("replaces", [column])
+            elif column.says("trade_key") and column.has_repeats and not self.same_trade:
+                self._find_pairs(column)
+        self.check_legs()
         self.voice_doubts()
 
-    def _find_pairs(self) -> None:
+    def _terms(self, rows: Mask, *fields: str) -> list[tuple[str, ...]]:
+        """What these rows say in the fields and of their legs, signs aside."""
+        columns = self.every(*fields, "security", "quantity", "amount")
+        texts = (column.map(lambda cell: text_of(cell).strip("-()"))[rows] for column in columns)
+        return list(zip(*texts, strict=True))
+
+    def _find_pairs(self, key: Column) -> None:
         """A match's two instructions, a delivery and a receipt, are one trade."""
-        legs = [self[f].map(word_of) for f in ("security", "quantity", "amount") if f in self]
-        sides = [c for c in self.every("side") + self.spare() if c.is_among(SIDES) and c.varies]
-        for key in self.spare() if legs else ():
-            if not (key.says("trade_key") and key.has_repeats) or self.same_trade:
-                continue
-            rows = np.flatnonzero(key.filled & ~self._stopped(*STOPS))
-            keys = key.map(text_of)[rows]
-            trades = zip(
-                keys, *((text.lstrip("-") for text in leg[rows]) for leg in legs), strict=True
-            )
-            counts = Counter(trades)
+        for rows in (key.filled, key.filled & ~self._stopped("cancelled")):
+            keys = key.map(text_of)[rows].tolist()
+            counts = Counter(zip(keys, self._terms(rows), strict=False))
             if len(counts) == len(set(keys)) < len(keys) and max(counts.values()) == 2:
-                if any(
-                    len({*zip(keys, side.map(word_of)[rows], strict=True)}) == len(keys)
-                    for side in sides
-                ):
+                ways = (c.map(word_of)[rows] for c in self.table.columns if c.is_among(SIDES))
+                if any(len({*zip(keys, way, strict=True)}) == len(keys) for way in ways):
                     self.same_trade = [key]
-                else:
+                elif Column.of("", key.rows()[self.live]).has_repeats:
                     problem = "rows that agree in it may be one trade, which would settle twice"
                     self.doubts[key] = Doubt(f"{problem}; if so, make it same_trade in a mapping")
 
     def _stopped(self, *statuses: str) -> Mask:
         """The rows that a status or a flag stops for one of these reasons."""
         marks = [c.where(lambda cell: status_of(cell) in statuses) for c in self.every("status")]
-        for field, status, stops in (
-            ("hold", "hold", True),
-            ("cancelled", "cancelled", True),
-            ("matched", "unmatched", False),
-        ):
-            for column in self.every(field) if status in statuses else ():
-                marks.append(np.equal(column.map(partial(flag_of, field)), stops))
+        for field, stops in _STOPPING_FLAGS.items():
+            for column in self.every(field) * ((field if stops else "unmatched") in statuses):
+                marks.append(np.equal(column.map(partial(words.flag_of, field)), stops))
         return np.any([np.zeros(len(self.table), dtype=bool), *marks], axis=0)
-
-    @cached_property
-    def live(self) -> Mask:
-        return ~self._stopped(*STOPS)
 
     def suspect(self, column: Column) -> Iterator[Doubt]:
         yield from self._of_stops(column)
-        yield from sizes.of_assets(self, column, self._held)
+        yield from self.of_assets(column)
         if column.says("free_text"):
             yield HARMLESS
-        if _is_dated(column):
-            yield from self._of_dates(column)
-        yield from self._of_rules(column)
-        # In our own files the sides and sizes are final, and the columns they came from are history.
+        yield from self._of_dates(column)
+        if column.says_something:
+            yield from self._of_rules(column)
+        # In our own files, sides and sizes are final, and the columns they came from are history.
         if not self.is_ours:
             yield from self._of_sides(column)
-            yield from sizes.of_sizes(self, column, self._held, self.live)
+            yield from self.of_sizes(column)
 
     def _of_stops(self, column: Column) -> Iterator[Doubt]:
-        is_flags, is_aside = column.is_among(FLAGS), column.says("aside")
-        if column.says("bars") and not is_aside:
-            is_reason = (
-                column.says("reason") or "code" in folded(column.header)
-            ) and not column.is_numbers
+        if column.says("bars") and not column.says("aside"):
             if not (column.where(is_something) & self.live).any():
                 yield HARMLESS
-            if is_flags or _is_dated(column) or is_reason or column.says("doubtful"):
-                yield Doubt("it may keep the rows that it marks from settling", "hold" * is_flags)
+            is_reason = column.says("reason", "code") and not column.is_numbers
+            if column.is_flags or _is_dated(column) or is_reason or column.says("doubtful"):
+                yield Doubt(_STOPS_ROWS, "hold" if column.is_flags else "")
         is_gate = column.says("gate") or (column.says("weak_gate") and _is_about_the_row(column))
-        if (
-            is_flags
-            and is_gate
-            and not column.says("aside", "bars", "parts", "free_text", "negated")
-        ):
-            if (self.live & ~column.where(is_something)).any():
-                yield Doubt(
-                    "only the rows marked yes may be free to settle",
-                    "released" * bool(column.filled.all()),
-                )
+        is_gate &= not column.says("aside", "parts", "free_text", "negated")
+        if is_gate and column.is_flags:
+            if (self.live > column.where(is_something)).any():
+                field = "released" if column.filled.all() else ""
+                yield Doubt("only the rows marked yes may be free to settle", field)
             yield HARMLESS
         if self.has_values("security") and column.words & _WITH_PAYMENT:
             yield Doubt("cash and securities that go the same way need a row each")
-        if self.has_values("security") and _looks_free(column):
-            if "payment_type" not in self or (
-                column.differs(self["payment_type"]).any() and not self._agrees(column)
-            ):
-                yield Doubt("some rows look free of payment (FOP)")
-        if column.says("free_text") and not column.says("status", "maybe_status"):
+        known = sum(map(self._free_rows, self.every("payment_type", "side")))
+        if (self._free_rows(column) > known).any():
+            yield Doubt("some rows look free of payment (FOP)")
+        is_codes = len(column.words) > 1 and all(map(status_of, column.texts))
+        if column.says("free_text") and not (is_codes or column.says("status", "maybe_status")):
             marks = column.map(lambda cell: isinstance(cell, str) and _CALLED_OFF.match(cell))
             for mark in sorted(filter(None, marks[self.live]), key=lambda mark: mark[2] is None):
                 if mark[2] is not None:
@@ -271,125 +214,95 @@ class TransactionGuess(Guess):
         elif not column.is_numbers or _is_our_status(column):
             yield from self._of_statuses(column)
 
-    def _agrees(self, column: Column) -> bool:
-        free = (
-            c.where(lambda cell: AGAINST_PAYMENT.get(word_of(cell)) is False)
-            for c in (column, self["payment_type"])
-        )
-        return not np.greater(*free).any()
-
     def _of_statuses(self, column: Column) -> Iterator[Doubt]:
         unknown = [text for text in column.texts if not status_of(text)]
-        stopping = {
-            text
-            for text in column.texts
-            if status_of(text) in STOPS or (len(text) < 30 and says(text, "doubtful"))
-        }
+        stopping = {text for text in unknown if len(text) < 30 and says(text, "doubtful")}
+        stopping.update(text for text in column.texts if status_of(text) in STOPS)
+        stopping.update({"DK"} & {*column.texts} if column.says("gate") else ())
         if stopping and (column.where(lambda cell: text_of(cell) in stopping) & self.live).any():
-            if column.says("aside"):
+            if column.says("aside", "free_text") and column.words.isdisjoint(("cancelled", "canc")):
                 yield remark(f"says {min(stopping)[:40]!r}")
             # A message that cancels may mean another row than its own.
-            field = None if unknown or column.says("kind") else "status"
+            field = "" if unknown or column.says("kind") else "status"
             yield Doubt(f"a row marked {min(stopping)[:40]!r} may not be free to settle", field)
         # "OK" is a status, and a state of the Union too.
-        is_shown = any(len(text) > 2 for text in column.texts if text not in unknown)
+        is_shown = any(len(text) > 2 for text in set(column.texts).difference(unknown))
         if unknown and _is_our_status(column) and (column.says("status") or is_shown):
             if not column.varies and len(self.table) > 1:
                 yield remark(f"gives every row the unknown status {column}")
             yield Doubt(f"it is not known whether a row marked {unknown[0][:40]!r} may settle")
 
     def _of_dates(self, column: Column) -> Iterator[Doubt]:
-        uses_dates = self.options.day.uses_dates
-        if "date" in self.chosen or column.says("other_date", "bars"):
+        uses_dates = self.options.day.uses_dates and "date" not in self.chosen
+        is_bare = any(map(_is_bare_date, self.every("date")))
+        if is_bare and uses_dates and column.is_mostly(partial(re.fullmatch, r"T ?\+ ?[1-9]")):
+            yield Doubt(f"{self['date'].label!r} may be the day of the trade, and not the day due")
+        if not _is_dated(column):
+            return
+        if column.says("other_date", "bars"):
             yield HARMLESS
         if "date" not in self and (uses_dates or column.varies):
             problem = "it may be the settlement date" if uses_dates else "may have dates for --date"
             yield Doubt(problem, "date", refuses=uses_dates)
-        if "date" in self and uses_dates and not _is_bare_date(column):
+        is_rival = (is_bare or self.meaning(column).field == "date") and not _is_bare_date(column)
+        if uses_dates and is_rival:
             own, other = (dates.map(possible_dates) for dates in (self["date"], column))
-            is_rival = self.meaning(column).field == "date" or _is_bare_date(self["date"])
-            if is_rival and (column.filled & (own != other)).any():
-                yield Doubt(
-                    f"it differs from {self['date'].label!r}, and may be the day due", "date"
-                )
+            if (column.filled & (own != other)).any():
+                yield Doubt(f"it may be the day due, and not {self['date'].label!r}", "date")
         yield HARMLESS
 
     def _of_rules(self, column: Column) -> Iterator[Doubt]:
-        if not column.says_something:
-            return
         close = difflib.get_close_matches(folded(column.header), _RULES, 1, 0.85)
-        meant, is_flags = [self.meaning(column).field, *close], column.is_among(FLAGS)
+        meant, is_flags = [self.meaning(column).field, *close], column.is_flags
         if "priority" in meant or column.says("priority"):
             if column.varies and "priority" not in self.chosen:
-                problem = "it may rank the rows, the largest number first unless --highest-priority says otherwise"
-                yield Doubt(
-                    problem, "priority" * (column.is_numbers or column.is_among(PRIORITIES))
-                )
+                problem = "it may rank the rows (the largest first, or see --highest-priority)"
+                yield Doubt(problem, "priority" * (column.is_numbers or column.is_among(_RANKS)))
         elif "partial" in meant or (column.says("parts") and is_flags):
             is_plain = is_flags and not column.says("negated", "done")
             yield Doubt("yes may allow a row to settle in part", "partial" * is_plain)
         elif "hold" in meant:
-            yield Doubt("it may keep the rows that it marks from settling", "hold" * is_flags)
-        elif (column.says("links") or not column.is_numbers) and self._names_other_rows(column):
-            names_live = not self._live_ids.isdisjoint(column.texts)
-            if column.says("replaces") or (
-                (column.filled > self.live).any() and column.says("related")
-            ):
-                yield (
-                    Doubt("a row may replace the one that it names", "replaces")
-                    if names_live
-                    else HARMLESS
-                )
-            elif not column.says("related"):
+            yield Doubt(_STOPS_ROWS, "hold" if is_flags else "")
+        elif named := self._named_rows(column):
+            if column.says("replaces") or not (column.filled & self.live).any():
+                if named - set(self["id"].map(text_of)[~self.live]):
+                    yield Doubt("a row may replace or cancel the one that it names", "replaces")
+            elif column.names(named) and not column.says("related"):
                 yield Doubt("a row may settle only after the one that it names", "after")
-        elif (
-            (column.says("links") or "group" in meant)
-            and column.has_repeats
-            and not column.says("aside")
-        ):
+        elif (column.says("links") or "group" in meant) and column.has_repeats:
             yield Doubt("rows that agree in it may settle all or none", "group" * (not is_flags))
 
     @cached_property
-    def _known_ids(self) -> set[str]:
-        return {text_of(cell) for column in self._ids for cell in column.cells}
+    def _ids(self) -> set[str]:
+        return {text_of(cell) for column in self._id_columns for cell in column.cells}
 
-    @cached_property
-    def _live_ids(self) -> set[str]:
-        return self._known_ids.difference(self["id"].map(text_of)[~self.live])
-
-    def _names_other_rows(self, column: Column) -> bool:
-        return (
-            "id" in self
-            and column.names(self._known_ids)
-            and bool(column.differs(self["id"]).any())
-        )
+    def _named_rows(self, column: Column) -> set[str]:
+        """The ids of other rows that a column has. Numbers are ids only under such a header."""
+        is_link = column.says("links") or (column.says("replaces") and column.says("label"))
+        if "id" not in self or (column.is_numbers and not is_link):
+            return set()
+        named = self._ids.intersection(column.texts)
+        return named if named and column.differs(self["id"]).any() else set()
 
     def _of_sides(self, column: Column) -> Iterator[Doubt]:
-        """A side beside a payer and a payee may turn some rows round, or be one party's own view."""
-        field = self.meaning(column).field
-        if column.says("sign") and any(SIGNS.get(word_of(cell)) == -1 for cell in column.cells):
+        """A side beside a payer and a payee may turn rows round, or be one party's own view."""
+        field, ends = self.meaning(column).field, self.every(*self.sides)
+        if column.says("sign") and any(words.SIGNS.get(word_of(c)) == -1 for c in column.cells):
             yield Doubt("a sign beside a payer and a payee may turn rows round")
-        if not all(side in self for side in self.sides) or "side" in self:
+        if len(ends) != 2 or "side" in self:
             return
-        one, other = (self[side] for side in self.sides)
-        if field == "deliverer" and column.names(self._parties) and column.differs(other).any():
+        is_party = field == "deliverer" and column.names(self._parties)
+        if is_party and column.differs(self[self.sides[1]]).any():
             yield Doubt("another party than the one that is paid would deliver")
         if column.is_among(SIDES) and (field == "side" or max(map(len, column.words)) > 1):
             pays = column.map(lambda cell: SIDES.get(word_of(cell)))
-            outgoing, incoming = np.equal(pays, True), np.equal(pays, False)
-            names = one.map(text_of), other.map(text_of)
-            views = ({*a[outgoing], *b[incoming]} for a, b in (names, names[::-1]))
-            if outgoing.any() and incoming.any() and all(len(view) > 1 for view in views):
-                if not sizes.names_traders(self):
+            names = [end.map(text_of) for end in ends]
+            out, back = np.equal(pays, True), np.equal(pays, False)
+            if all(len({*a[out], *b[back]}) > 1 for a, b in (names, names[::-1])):
+                if out.any() and back.any() and not self.names_traders():
                     yield Doubt("a direction beside a payer and a payee may turn rows round")
-                legs = [
-                    self[f].map(text_of) for f in ("amount", "security", "quantity") if f in self
-                ]
-                trades = [
-                    {*zip(*(c[rows & self.live] for c in (*names, *legs)), strict=True)}
-                    for rows in (outgoing, incoming)
-                ]
-                if not (self.same_trade or trades[0].isdisjoint(trades[1])):
+                one, other = (self._terms(r & self.live, *self.sides, "date") for r in (out, back))
+                if not (self.same_trade or set(one).isdisjoint(other)):
                     yield Doubt("a trade may be listed from both sides, and would settle twice")
             yield HARMLESS
 
@@ -404,14 +317,9 @@ def _is_bare_date(column: Column) -> bool:
 
 
 def _is_about_the_row(column: Column) -> bool:
-    words = key_words(column.header)
-    return all(says(word, "about_the_instruction", "status", "maybe_status") for word in words)
+    hints = "about_the_instruction", "status", "maybe_status"
+    return all(says(word, *hints) for word in words.key_words(column.header))
 
 
 def _is_our_status(column: Column) -> bool:
     return column.says("status", "maybe_status") and _is_about_the_row(column)
-
-
-def _looks_free(column: Column) -> bool:
-    free = {word for word in column.words if AGAINST_PAYMENT.get(word) is False}
-    return bool(free) and not (column.says("free_text") and free == {"free"})
