@@ -5,7 +5,6 @@ from array import array
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from decimal import Decimal
 from functools import cached_property
 from itertools import chain, count, filterfalse, islice
 from operator import itemgetter, ne
@@ -175,8 +174,8 @@ class Column:
         """The rows whose cell is not blank and says something else than the other's, sign aside."""
 
         def is_other(pair: tuple[Cell, Cell]) -> bool:
-            one, two = ({*map(Decimal.copy_abs, possible_values(c))} or {word_of(c)} for c in pair)
-            return one.isdisjoint(two)
+            one, two = ({size.copy_abs() for size in possible_values(cell)} for cell in pair)
+            return one.isdisjoint(two) if one or two else word_of(pair[0]) != word_of(pair[1])
 
         own, others = self.rows(), other.rows()
         rows = self.filled & np.fromiter(map(ne, own, others), bool)

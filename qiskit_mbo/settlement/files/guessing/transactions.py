@@ -302,7 +302,9 @@ class TransactionGuess(LegGuess):
                 if out.any() and back.any() and not self.names_traders():
                     yield Doubt("a direction beside a payer and a payee may turn rows round")
                 one, other = (self._terms(r & self.live, *self.sides, "date") for r in (out, back))
-                if not (self.same_trade or set(one).isdisjoint(other)):
+                keys = [c for c in self.table.columns if c.says("trade_key") and c.says("gate")]
+                is_keyed = any(key.filled.all() and not key.has_repeats for key in keys)
+                if not (self.same_trade or is_keyed or set(one).isdisjoint(other)):
                     yield Doubt("a trade may be listed from both sides, and would settle twice")
             yield HARMLESS
 
