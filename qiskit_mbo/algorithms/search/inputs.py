@@ -153,7 +153,7 @@ class Ranges:
         if not np.isnan(values[is_auxiliary]).any() and arrays.is_feasible(resting):
             return resting
         is_missing = np.isnan(values) & ~is_auxiliary
-        distance = is_missing * np.where(arrays.lower >= 0, 1.0, -1.0 * (arrays.upper <= 0))
+        distance = is_missing * np.where(arrays.lower >= 0, 1.0, np.where(arrays.upper > 0, 0, -1))
         # Auxiliary variables get their costs, since at a jump of a function they have a choice.
         attempts = [(is_auxiliary, arrays.costs[:size]), (is_auxiliary | is_missing, distance)]
         for is_free, costs in attempts[: 1 + is_missing.any()]:

@@ -46,7 +46,8 @@ Result = TypeVar("Result", bound=OptimizationResult)
 _WIDENINGS = (16, 256, 4096)
 # A solve within assumed bounds takes this share of its time, since another may have to follow.
 _TRIAL_SHARE = 0.35
-_DIAGNOSIS_SECONDS = 10.0
+# Naming what an infeasible model breaks may take as long as the proof did, and this much more.
+_DIAGNOSIS_SECONDS = 2.0
 
 
 class _Planner(Protocol):
@@ -244,7 +245,7 @@ class _Task:
         facts, reasons = vars(result), [vars(each)["stop_reason"] for each in lasts]
         reason = next((each for each in reasons if each != "optimal"), "optimal")
         if reason == "infeasible" and result.x is None:
-            facts["violations"] = self._least_violations()
+            facts["violations"] = self._least_violations(facts["seconds"] + _DIAGNOSIS_SECONDS)
         facts["stop_reason"] = reason if is_whole or reason != "optimal" else "time_limit"
         facts["bound"] = vars(lasts[0])["bound"]
         facts["seconds"] = sum(vars(each)["seconds"] for each in self._stages.results)
@@ -253,9 +254,9 @@ class _Task:
             if facts["stop_reason"] in ("optimal", "infeasible"):
                 facts["stop_reason"] = "finished"
 
-    def _least_violations(self) -> dict[str, float]:
+    def _least_violations(self, seconds: float) -> dict[str, float]:
         """What the point breaks that passes the rows by the least in total."""
-        seconds = min(self._stages.seconds_left(), _DIAGNOSIS_SECONDS)
+        seconds = min(self._stages.seconds_left(), seconds)
         if seconds <= 0 or not self._arrays.num_rows:
             return {}
         elastic = _elastic(self._ranges.roomy(self._arrays, np.zeros(0)))
