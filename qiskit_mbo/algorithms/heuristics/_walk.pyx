@@ -636,20 +636,31 @@ cdef class Walk:
                 return self.entry_row[entry]
         return -1
 
-    cdef inline Py_ssize_t loosened_row(self, Py_ssize_t variable) noexcept nogil:
-        cdef Py_ssize_t first = self.column_starts[variable], index
-        if first == self.column_starts[variable + 1]:
-            return -1
-        index = self.entry_row[first + below(&self.random, self.column_starts[variable + 1] - first)]
-        return index if self.rows[index].activity != self.rows[index].settled else -1
+    cdef Move fill(self, double price) noexcept nogil:
+        # A move that the chain has made room for in a row, or has made cheaper through a product.
+        cdef Py_ssize_t moved = self.trail[below(&self.random, self.length)], place, variable
+        cdef Py_ssize_t first = self.column_starts[moved], end = self.column_starts[moved + 1]
+        cdef Move best = Move(-1, 0.0, INFINITY)
+        cdef double step, pull, score
+        if first < end:
+            return self.mend(self.entry_row[first + below(&self.random, end - first)], price)
+        moved = self.trail[self.length - 1]
+        for place in range(self.pair_starts[moved], self.pair_starts[moved + 1]):
+            variable = self.pair_variable[place]
+            step = self.free_step(variable)
+            pull = step * self.pair_value[place] * self.trail_step[self.length - 1]
+            score = self.cost_change(variable, step) + 2 * pull
+            if score < best.score and pull < 0 and self.tabu_until[variable] <= self.turn:
+                best = Move(variable, step, score)
+        self.work += 3 * (self.pair_starts[moved + 1] - self.pair_starts[moved])
+        return best
 
-    cdef double chain(self, Move move, double threshold, bint is_strict) noexcept nogil:
+    cdef double chain(self, Move move, double threshold, bint is_strict, bint fills) noexcept nogil:
         # An ejection chain: make a move, and mend the rows that it breaks until the whole adds
         # at most `threshold`. Returns what it adds, or infinity if it was taken back.
         cdef double price = self.cost_unit / self.scale, change
         cdef Py_ssize_t place = 0, index
         cdef Py_ssize_t links = 2 + below(&self.random, <Py_ssize_t>self.rates.links)
-        cdef bint fills = uniform(&self.random) < self.rates.fills
         if is_strict and uniform(&self.random) < 0.5:
             price *= 100
         while move.variable >= 0 and self.length <= 2 * self.size:
@@ -665,10 +676,10 @@ cdef class Walk:
                 if self.num_violated + self.tried.broken:
                     index = self.worsened_row(self.trail[place])
                 place += index < 0
-            if links and index < 0 and fills:
-                index = self.loosened_row(self.trail[below(&self.random, self.length)])
             if index >= 0:
                 move = self.mend(index, price)
+            elif links and fills:
+                move = self.fill(price)
         self.take_back(0)
         self.tried = Totals(0.0, 0.0, 0)
         return INFINITY
@@ -676,6 +687,8 @@ cdef class Walk:
     cdef inline bint annealing_move(self, bint is_strict) noexcept nogil:
         # Returns whether a move uphill was made.
         cdef Py_ssize_t variable, index
+        cdef double chance = uniform(&self.random)
+        cdef bint fills = chance < self.rates.fills
         if self.num_rows and uniform(&self.random) < self.rates.recent:
             variable = self.recent[below(&self.random, self.recent.shape[0])]
         else:
@@ -689,13 +702,15 @@ cdef class Walk:
                 index = self.violated[below(&self.random, self.num_violated)]
                 move = self.mend(index, self.cost_unit / self.scale)
         elif self.column_starts[variable] == self.column_starts[variable + 1]:
-            if self.cost_change(variable, move.step) > 12 * self.temperature:
+            # Without rows a chain costs far more than a flip, so it is seldom tried.
+            fills = 25 * chance < self.rates.fills
+            if not fills and self.cost_change(variable, move.step) > 12 * self.temperature:
                 return False
         if not move.step:
             return False
         self.work += 20
         cdef double threshold = -self.temperature * log(1 - uniform(&self.random))
-        return 1e-6 * self.temperature < self.chain(move, threshold, is_strict) < INFINITY
+        return 1e-6 * self.temperature < self.chain(move, threshold, is_strict, fills) < INFINITY
 
     def anneal(
         self, int64_t work, Rates rates, double heat, bint is_strict, Deadline deadline

@@ -54,15 +54,15 @@ class WalkRates:
 
 
 _TABU = (
-    WalkRates(3e-4, 0.002, 0.002, 0.005, 0.7, 3e-4, 2),
-    WalkRates(0.05, 0.02, 0.05, 0.1, 5, 0.05, 8),
+    WalkRates(1e-4, 0.002, 0.002, 0.005, 0.7, 3e-4, 2),
+    WalkRates(0.02, 0.02, 0.05, 0.1, 5, 0.03, 6),
 )
 _ANNEALING = (
     WalkRates(1e-4, 0.004, 1e-5, 0.002, 0.2, 0.005, tries=20, links=6, recent=0.05, fills=0.2),
     WalkRates(3e-3, 0.03, 1e-4, 0.03, 2, 0.3, tries=200, links=24, recent=0.6, fills=1),
 )
 _HEAT = 0.35
-_WORK_PER_SECOND = 4.5e8
+_WORK_PER_SECOND = 4e8
 _LONG_ROW = 4000
 _DENSE_SIZE = 2500
 _DEFINITION_DEPTH = 50
@@ -81,7 +81,7 @@ class Incidence:
         monomials: The starts, factors and entries of the terms of degree three and more.
         members: For each variable, the monomials that hold it, with their coefficients.
         is_cached: The bits whose penalties the tabu search updates instead of working them out.
-        is_priced: The equalities that get a Lagrange multiplier.
+        is_priced: The equalities that get a Lagrange multiplier, if the objective is linear.
         follower: The variable that each row defines, or -1. It keeps the row at ``target``.
         leads: The variables that have followers, which are marked in ``follows``.
     """
@@ -104,7 +104,7 @@ class Incidence:
         variable = np.repeat(np.arange(len(kept)), np.diff(self.columns.starts))
         is_equality = arrays.row_lower == arrays.row_upper
         is_inexact = np.bincount(row, is_curved | ~integral[variable], count) > 0
-        self.is_priced = (is_equality & ~is_inexact).astype(np.uint8)
+        self.is_priced = (is_equality & ~is_inexact & (len(self.couplings.others) == 0)).astype(np.uint8)
         self._define(is_equality, variable, is_curved)
         is_slow = is_curved | (self.follower[row] >= 0) | (np.bincount(row)[row] > _LONG_ROW)
         is_cached = (self.lower == 0) & (self.upper == 1) & integral
