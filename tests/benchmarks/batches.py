@@ -47,8 +47,6 @@ def _section(folder: Path, size: int) -> str:
     for number, (name, objective, optimum, _) in enumerate(listed):
         batch = TransactionSettlement.from_files(*batch_files(folder / name), objective)
         program, with_slow = batch.to_quadratic_program(), size < 128 or number < 2 * _SLOW_BATCHES
-        if not number:
-            SlackCyclingOptimizer(maxiter=200).solve(program)  # Loads the compiled kernels.
         for method, (outcome, seconds) in _methods(program, with_slow).items():
             trials[method].append(_trial(objective, float(optimum), outcome, seconds))
         if objective == "count":

@@ -42,11 +42,9 @@ def targets(instances: Path) -> str:
     rows = []
     for label, objective, paths, best in [*cases, ("Ubin 5,000", "count", files, UBIN_OPTIMUM)]:
         ours, highs = _both(paths, objective)
-        parts = ours.report["searches"][0]["contributions"]
-        start = ours.objective - parts["windows"]["gain"]
-        shares = [f"{value / best:.2%}" for value in (start, ours.objective, highs.objective)]
-        rows.append([label, objective, *shares[:2], *_cost(ours), shares[2], _cost(highs)[0]])
-    header = ["Batch", "By", "Before windows", "Answer", "Time", "Memory", "HiGHS", "Its time"]
+        shares = [f"{outcome.objective / best:.2%}" for outcome in (ours, highs)]
+        rows.append([label, objective, shares[0], *_cost(ours), shares[1], _cost(highs)[0]])
+    header = ["Batch", "By", "Answer", "Time", "Memory", "HiGHS", "Its time"]
     return table(header, rows)
 
 
@@ -78,11 +76,11 @@ def _rate(program, count: int) -> float:
 
     def note(entry) -> None:
         times.append(time.perf_counter())
-        if entry.evaluation == 1000:
+        if entry.evaluation == 300:
             raise StopIteration
 
-    DecompositionOptimizer(workers=count, seed=0, callback=note).solve(program)
-    return 600 / (times[-1] - times[-601])
+    DecompositionOptimizer(workers=count, local_search=False, seed=0, callback=note).solve(program)
+    return 200 / (times[-1] - times[-201])
 
 
 def _both(paths: Sequence[Path], objective: str) -> tuple[Outcome, Outcome]:

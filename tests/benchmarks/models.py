@@ -15,8 +15,6 @@ def run(instances: Path) -> str:
     folder, rows, knapsacks = instances / "models", [], []
     for name, _, _, text in optima(folder):
         program, optimum = read_model(folder / name), float(text)
-        if not knapsacks:
-            SlackCyclingOptimizer(maxiter=200).solve(program)  # Loads the compiled kernels.
         result, seconds = timed(SlackCyclingOptimizer(seed=0).solve, program)
         exact, highs_seconds = timed(HighsOptimizer().solve, program)
         assert abs(exact.fval - optimum) <= 1e-6 * abs(optimum), name

@@ -1,14 +1,14 @@
 """The search on a device, whose jobs are all submitted by this process under one ledger."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 from qiskit_mbo.algorithms.cycling.planning import warn_of
 from qiskit_mbo.algorithms.decomposition.plan import TUNING
 from qiskit_mbo.algorithms.decomposition.search import WindowSearch
 from qiskit_mbo.algorithms.decomposition.state import Round
-from qiskit_mbo.algorithms.decomposition.window import WindowOutcome
+from qiskit_mbo.algorithms.decomposition.workers import Solved
 from qiskit_mbo.algorithms.results.records import RunPlan
 from qiskit_mbo.algorithms.search.effort import UNLIMITED, fitted
 from qiskit_mbo.algorithms.search.settings import Settings
@@ -156,12 +156,10 @@ class DeviceSearch(WindowSearch):
             # From here, a resumed search asks for the same jobs again, and finds them paid for.
             self._rest(force=True)
             outcomes, failure = self._solve(progress.round)
-            ended = [
-                o.stop_reason for o in outcomes if o.stop_reason in ("interrupted", "callback")
-            ]
-            progress.round, reason = None, next(iter(ended), "")
+            ended = {details.stop_reason for _, details in outcomes} & {"interrupted", "callback"}
+            progress.round, reason = None, max(ended, default="")
             for outcome in outcomes:
-                self._merge(outcome, improves=not (reason or failure))
+                self._merge(*outcome, improves=not (reason or failure))
             # A round that was cut short is solved again, unless there is nothing to pay with.
             if not reason and isinstance(failure, BudgetExhausted | None):
                 self._rest(force=True)
@@ -175,13 +173,12 @@ class DeviceSearch(WindowSearch):
         self._device.close()
         return self._ending()
 
-    def _solve(self, step: Round) -> tuple[list[WindowOutcome], BaseException | None]:
+    def _solve(self, step: Round) -> tuple[list[Solved], BaseException | None]:
         limit = self._settings.time_limit or math.inf
         self._round_ends = self._limits.seconds + limit
         lanes, tasks = self._shared.lanes[: step.windows], []
         for window, (lane, seat) in zip(self.progress.pending, lanes, strict=False):
             most = step.jobs * self._schedule.sets * step.shots
             lane.ledger = seat.ledger = Ledger(most, step.jobs, is_timed=True)
-            settings = replace(self._settings_for(window), shots=step.shots)
-            tasks.append(partial(self._job(window, settings), device=lane))
+            tasks.append(partial(self._job(window, step.shots), device=lane))
         return run_in_step(self._shared.sampler, [seat for _, seat in lanes], tasks)

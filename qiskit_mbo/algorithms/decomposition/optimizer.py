@@ -12,9 +12,8 @@ from qiskit_mbo._types import FilePath, Floats, Seed
 from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
 from qiskit_mbo.algorithms.cycling.run import Run
 from qiskit_mbo.algorithms.decomposition.on_device import DeviceSearch
-from qiskit_mbo.algorithms.decomposition.plan import TUNING, WindowSettings
+from qiskit_mbo.algorithms.decomposition.plan import TUNING, WindowSettings, is_simulated
 from qiskit_mbo.algorithms.decomposition.search import WindowSearch
-from qiskit_mbo.algorithms.decomposition.window import is_simulated
 from qiskit_mbo.algorithms.decomposition.workers import Cluster
 from qiskit_mbo.algorithms.results.records import HistoryEntry, RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult

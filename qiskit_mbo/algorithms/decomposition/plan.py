@@ -12,6 +12,7 @@ from qiskit_mbo.algorithms.search.settings import (
     check_count,
     check_run_controls,
 )
+from qiskit_mbo.algorithms.trainers.choice import TailTrainer, choose_trainer
 from qiskit_mbo.exceptions import InputError
 
 
@@ -24,25 +25,19 @@ class WindowTuning:
     whole_bits: int = 20_000  # Up to here the built-in sampler is quick enough to need no windows.
     shots: int = 256  # Many brief windows gain more than a few thorough ones.
     packed_bits: int = 24  # Small independent parts share a circuit, which still solves them.
-    helpers: tuple[int, int] = (6, 24)  # Bits for a blocking row: few make chains, many re-pack it.
-    followers: int = 4  # Bits for a row in which a flip makes room.
-    coupled_share: float = (
-        0.3  # With more continuous variables for each bit, all windows free some.
-    )
-    mixed_bits: int = 64  # Each sample of such a window costs a linear program.
-    costly_bits: int = 16  # With Python functions it costs a numerical search.
-    continuous_range: tuple[int, int] = (16, 2000)  # Enough to move, and few enough to pivot.
-    in_use: float = 3.0  # Favours a bit that is on, which must be free for another to replace it.
-    diffusion_steps: int = 8  # Reaches across a few switches of a network.
+    costly_bits: int = 16  # With Python functions, each sample costs a numerical search.
+    continuous: tuple[int, int] = (16, 2000)  # Enough to move, and few enough to pivot.
+    centers: int = 3  # One alone is often a flip that nothing can unblock.
+    focus: tuple[float, float] = (2.5, 10)  # The power of nearness in the odds of joining a window.
+    diffusion_steps: int = 4  # Reaches across a few rows, as a chain of trades does.
     windows_per_worker: int = 3  # So that none waits for its next.
     bits_for_workers: int = 400  # Below this, starting processes takes longer than it saves.
     most_lost: int = 8  # So many workers lost in a row are no accident.
-    patience: tuple[int, int] = (20, 80)  # Sweeps in vain, without a time limit and with one.
-    frugal_sweeps: tuple[int, int] = (2, 5)  # In vain and in all, where a window is costly.
-    most_sweeps: int = 100  # Without a time limit; large problems get `most_windows` instead.
-    most_windows: tuple[int, int, int] = (15, 3_000, 15_000)  # Sweeps, within these windows.
+    sweeps: tuple[int, int] = (10, 50)  # In vain and in all. A time limit gives 8 times the first.
+    frugal_sweeps: tuple[int, int] = (2, 5)  # The same, where a window is costly.
+    most_windows: tuple[int, int] = (48, 600)  # The same, where the heuristics search the whole.
     windows_per_turn: int = 8  # The heuristics run this seldom, since a short run cannot cool.
-    turn_work: tuple[float, float] = (0.03, 0.5)  # Their seconds for 500 bits, as for `patience`.
+    turn_work: tuple[float, float] = (0.03, 0.5)  # Their seconds for 500 bits: counted, and timed.
     round_windows: tuple[int, int] = (8, 32)  # Usual and most: more get in each other's way.
     least_jobs: int = 6  # With fewer, a wide window's samples are little better than guesses.
     device_shots: int = 1024  # A window gets a quarter of a whole problem's shots, or this many.
@@ -99,3 +94,9 @@ class WindowSettings:
             return True
         own = (settings.sampler, settings.optimizer, settings.callback)
         return self.executor is None and any(part is not None for part in own)
+
+
+def is_simulated(settings: Settings) -> bool:
+    """Whether the built-in trainer runs on the default sampler, where shots are cheap."""
+    is_default = settings.sampler is None and settings.backend is None
+    return is_default and choose_trainer(settings) is TailTrainer

@@ -1,5 +1,6 @@
 """The main loop: a first answer, then window after window."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable
@@ -9,28 +10,15 @@ from typing import Self
 
 import numpy as np
 from qiskit_optimization import QuadraticProgram
-from qiskit_optimization.algorithms import OptimizationAlgorithm
 
 from qiskit_mbo._types import Floats, no_deadline
 from qiskit_mbo.algorithms.cycling import reporting
 from qiskit_mbo.algorithms.cycling.planning import within_caps
 from qiskit_mbo.algorithms.cycling.run import Run
-from qiskit_mbo.algorithms.decomposition.neighborhoods import Grower, Neighborhoods
-from qiskit_mbo.algorithms.decomposition.plan import TUNING, WindowSettings
-from qiskit_mbo.algorithms.decomposition.state import Window, WindowAnswer, WindowState
-from qiskit_mbo.algorithms.decomposition.window import (
-    WindowOutcome,
-    is_simulated,
-    solve_window,
-    window_settings,
-)
-from qiskit_mbo.algorithms.decomposition.workers import (
-    ClusterLost,
-    Ticket,
-    WindowPool,
-    WorkerLost,
-    cpu_count,
-)
+from qiskit_mbo.algorithms.decomposition import workers
+from qiskit_mbo.algorithms.decomposition.neighborhoods import Neighborhoods
+from qiskit_mbo.algorithms.decomposition.plan import TUNING, WindowSettings, is_simulated
+from qiskit_mbo.algorithms.decomposition.state import Window, WindowState, judged
 from qiskit_mbo.algorithms.heuristics.local_search import LocalSearch
 from qiskit_mbo.algorithms.heuristics.schedule import Schedule, TimedSchedule
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
@@ -86,21 +74,20 @@ class WindowSearch:
         )
         self._arrays = arrays = reduction.arrays
         self._rng = generator(plan.seed)
-        self._workers = 1 if plan.is_serial else plan.workers or cpu_count()
+        self._workers = 1 if plan.is_serial else plan.workers or _cpu_count()
         self._windows = Neighborhoods(arrays, max_qubits, self._workers if plan.executor else 1)
         is_open = self._windows.num_open_bits > 0 and not arrays.functions
         self._searches_whole = plan.local_search and is_open
         # On a device, a resumed search must ask for the same jobs, so the clock may not steer it.
         self._is_timed = self._searches_whole and bool(plan.time_limit) and not self._is_paid
-        self._turn_work = TUNING.turn_work[self._is_timed] * min(
-            max(1, reduction.num_bits / 500), 4
-        )
+        scale = np.clip(reduction.num_bits / 500, 1, 4 if self._is_timed else 40)
+        self._turn_work = TUNING.turn_work[self._is_timed] * float(scale)
         self._set_pace(math.ceil(self._windows.num_open_bits / max_qubits))
         self._checkpoint = Checkpoint()
         if plan.checkpoint is not None:
             parts = reduction.source, self._identity(max_qubits), self._rng, self._ledger
             self._checkpoint = CheckpointFile(plan.checkpoint, *parts, is_paid=self._is_paid)
-        self.progress = WindowState(WindowAnswer.at(arrays, arrays.resting_point()))
+        self.progress = WindowState(judged(arrays, arrays.resting_point()))
 
     def _identity(self, max_qubits: int) -> dict[str, object]:
         """What must be the same for a checkpoint to resume."""
@@ -123,26 +110,22 @@ class WindowSearch:
         """How many windows are out at once, how many there may be, and how many in vain."""
         plan = self._plan
         self._depth = 1 if plan.is_serial else TUNING.windows_per_worker * max(self._workers, 2)
-        patience, sweeps = TUNING.patience[bool(plan.time_limit)], TUNING.most_sweeps
-        if plan.is_serial and not (plan.settings and is_simulated(plan.settings)):
-            patience, sweeps = TUNING.frugal_sweeps
-        elif not self._windows.is_coupled:
-            sweep = sweep and max(sweep, 4)
-        usual, fewest, most = TUNING.most_windows
-        grown = min(sweeps * sweep, max(min(max(usual * sweep, fewest), most), sweep))
-        self._patience = max(patience * sweep, 10)
+        is_frugal = plan.is_serial and not (plan.settings and is_simulated(plan.settings))
+        sweeps = TUNING.frugal_sweeps if is_frugal else TUNING.sweeps
+        patience, most = (count * (sweep if is_frugal else max(sweep, 4)) for count in sweeps)
+        if self._searches_whole:
+            patience, most = map(min, (patience, most), TUNING.most_windows)
+        self._patience = max(patience, 10) * (8 if plan.time_limit and not is_frugal else 1)
         self._planned = self._windows.num_closed + (
-            math.inf if plan.time_limit and sweep else grown
+            sweep and (math.inf if plan.time_limit else most)
         )
 
     def plan(self) -> RunPlan:
         """The circuit of a full window, and what all windows together may use."""
         if self._plan.settings is None:
             raise InputError("dry_run needs SlackCyclingOptimizer as the inner optimizer.")
-        windows = (
-            (self._windows.num_closed, True),
-            (self._planned - self._windows.num_closed, False),
-        )
+        closed = self._windows.num_closed
+        windows = (closed, True), (self._planned - closed, False)
         plans = [(n, self._full_window(is_closed=kind).plan()) for n, kind in windows if n]
         jobs = sum(count * either(one.jobs, math.inf) for count, one in plans)
         shots = sum(count * either(one.shots, math.inf) for count, one in plans)
@@ -155,14 +138,14 @@ class WindowSearch:
 
     def _full_window(self, device: Device | None = None, *, is_closed: bool = False) -> Run:
         arrays, point = self._arrays, self._arrays.resting_point()
-        free = Grower(arrays, arrays.integral).grow(point, self._windows.width, generator(0))
+        free = self._windows.near(np.flatnonzero(arrays.integral), point, generator(0))
         assert self._plan.settings is not None
         window = arrays.restrict(free, point)
-        settings = window_settings(self._plan.settings, window, is_closed)
+        settings = workers.window_settings(self._plan.settings, window, is_closed)
         return Run(window, replace(settings, presolve=False, penalty=None), device)
 
     def execute(self, start: Floats | None) -> Self:
-        """WindowSearch until something stops it."""
+        """Search until something stops it."""
         stored = self._checkpoint.load(WindowState)
         try:
             if stored:
@@ -220,9 +203,7 @@ class WindowSearch:
         )
 
     def _offer(self, point: Floats, source: str) -> bool:
-        return self._take(WindowAnswer.at(self._arrays, point), source)
-
-    def _take(self, answer: WindowAnswer, source: str) -> bool:
+        answer = judged(self._arrays, point)
         bits = answer.point[: self._reduction.num_bits, None].astype(np.uint8)
         self._pool.offer(bits, np.array([answer.cost]), np.array([answer.violation]))
         return self.progress.offer(answer, source)
@@ -248,19 +229,21 @@ class WindowSearch:
         plan, progress, reduction = self._plan, self.progress, self._reduction
         arrays, resting = self._arrays, self._arrays.resting_point()
         if plan.presolve:
-            before = WindowAnswer.at(reduction.source, reduction.source.resting_point())
+            before = judged(reduction.source, reduction.source.resting_point())
             comparable = not (before.violation or progress.answer.violation)
             gain = max(0.0, before.cost - progress.answer.cost) if comparable else 0.0
-            progress.contributions["presolve"] = Contribution(
-                int(gain > 0), gain, reduction.qubits_saved
-            )
+            saved = reduction.qubits_saved
+            progress.contributions["presolve"] = Contribution(int(gain > 0), gain, saved)
         if start is not None:
             self._offer(reduction.project(start), "initial_solution")
         if plan.greedy_start:
             progress.contributions["greedy_start"] = Contribution()
             wanted = np.where(arrays.integral, arrays.costs[: len(resting)] < 0, resting)
             search, clock = LocalSearch(arrays, until_feasible=True), self._limits.seconds_left
-            point = search.search(wanted, 1e-5 * (arrays.rows.nnz + 100), self._rng, clock)
+            # A first answer is worth half a second past the limit.
+            point = search.search(
+                wanted, 1e-5 * len(wanted) + 0.01, self._rng, lambda: clock() + 0.5
+            )
             self._offer(point, "greedy_start")
             self._offer(with_best_continuous(arrays, point, clock), "greedy_start")
         if plan.local_search:
@@ -271,14 +254,11 @@ class WindowSearch:
 
     def _improve(self) -> str:
         progress, plan = self.progress, self._plan
-        # Timed heuristics keep a second core busy by themselves.
+        # The heuristics keep two cores busy by themselves.
+        is_busy = self._searches_whole and self._workers <= 2
         is_small = self._reduction.num_bits < TUNING.bits_for_workers
-        is_small = not plan.workers and (is_small or (self._is_timed and self._workers <= 2))
-        pool = WindowPool(
-            None if plan.is_serial else plan.executor, 1 if is_small else self._workers
-        )
-        tickets: list[Ticket] = []
-        lost = 0
+        count, lost = 1 if (is_small or is_busy) and not plan.workers else self._workers, 0
+        pool = workers.WindowPool(None if plan.is_serial else plan.executor, count)
         try:
             while True:
                 while len(progress.pending) < self._depth and self._wants_more():
@@ -287,46 +267,41 @@ class WindowSearch:
                     return self._ending()
                 if self._limits.jobs_left(1) < 1:
                     return "budget"
-                tickets += [
-                    self._submit(pool, window) for window in progress.pending[len(tickets) :]
-                ]
+                for window in progress.pending[len(pool.jobs) :]:
+                    pool.submit(self._job(window))
                 try:
-                    outcome = pool.collect(tickets[0], self._seconds_left())
-                except ClusterLost as error:
-                    message = f"{error}, so the search goes on on this computer."
+                    (values, run), lost = pool.collect(self._seconds_left()), 0
+                except workers.ClusterLost as error:
                     pool.close()
                     self._rest(force=True)
+                    message = f"{error}, so the search goes on on this computer."
                     warnings.warn(message, RuntimeWarning, stacklevel=2)
-                    pool = WindowPool(None, 1 if is_small else min(self._workers, cpu_count()))
-                    tickets = []
+                    pool = workers.WindowPool(None, 1 if is_small else min(count, _cpu_count()))
                     continue
-                except WorkerLost as error:
-                    if (lost := lost + 1) > TUNING.most_lost:
-                        message = f"The workers failed, so the result is the best so far. {error}"
-                        warnings.warn(message, RuntimeWarning, stacklevel=2)
-                        return "workers_failed"
-                    tickets[0] = self._submit(pool, progress.pending[0])
-                    continue
-                del tickets[0]
-                lost = 0
-                self._ledger.add(outcome.jobs, outcome.shots, outcome.qpu_seconds)
-                self._ledger.job_ids += outcome.job_ids
-                self._merge(outcome, improves=outcome.stop_reason not in _ENDS_SEARCH)
+                except workers.WorkerLost as error:
+                    if (lost := lost + 1) <= TUNING.most_lost:
+                        continue
+                    message = f"The workers failed, so the result is the best so far. {error}"
+                    warnings.warn(message, RuntimeWarning, stacklevel=2)
+                    return "workers_failed"
+                self._ledger.add(run.jobs_used, run.shots_used, run.qpu_seconds)
+                self._ledger.job_ids += run.job_ids
+                goes_on = run.stop_reason not in _ENDS_SEARCH
+                self._merge(values, run, improves=goes_on)
                 # A window that was cut short is solved again, in full, when the search resumes.
-                if outcome.stop_reason not in _ENDS_SEARCH:
-                    self._rest(force=bool(outcome.job_ids))
+                if goes_on:
+                    self._rest(force=bool(run.job_ids))
                 if plan.callback:
                     plan.callback(progress.history[-1])
-                if outcome.stop_reason in _ENDS_SEARCH:
-                    return outcome.stop_reason
+                if not goes_on:
+                    return run.stop_reason
         finally:
             pool.close()
 
     def _open_window(self) -> None:
         progress = self.progress
-        progress.pending.append(
-            self._windows.make(progress.opened, progress.answer.point, self._rng)
-        )
+        window = self._windows.make(progress.opened, progress.answer.point, self._rng)
+        progress.pending.append(window)
         progress.opened += 1
 
     def _ending(self) -> str:
@@ -338,37 +313,32 @@ class WindowSearch:
         return progress.opened < self._planned and progress.fruitless < self._patience
 
     def _seconds_left(self) -> float:
-        left = (self._plan.time_limit or math.inf) - self._limits.seconds
-        if left <= 0:
+        if (left := self._limits.seconds_left()) <= 0:
             raise OutOfTime
         return left
 
-    def _submit(self, pool: WindowPool, window: Window) -> Ticket:
-        inner = self._settings_for(window) if self._plan.settings else self._plan.inner
-        return pool.submit(self._job(window, inner))
+    def _job(self, window: Window, shots: int | None = None) -> Callable[[], workers.Solved]:
+        inner, ledger = self._plan.inner, self._ledger
+        if isinstance(inner, Settings):
+            seconds = min(self._seconds_left(), inner.time_limit or math.inf)
+            inner = replace(
+                inner,
+                seed=window.seed,
+                shots=shots or inner.shots,
+                time_limit=None if seconds == math.inf else seconds,
+                max_shots=ledger.max_shots and max(1, ledger.max_shots - ledger.shots),
+                max_jobs=ledger.max_jobs and max(1, ledger.max_jobs - ledger.jobs),
+            )
+        arrays, start = self._windows.cut(window), window.base[window.variables]
+        return partial(workers.solve_window, inner, arrays, start, window.is_closed)
 
-    def _settings_for(self, window: Window) -> Settings:
-        settings, ledger = self._plan.settings, self._ledger
-        assert settings is not None
-        seconds = min(self._seconds_left(), settings.time_limit or math.inf)
-        return replace(
-            settings,
-            seed=window.seed,
-            time_limit=None if seconds == math.inf else seconds,
-            max_shots=ledger.max_shots and max(1, ledger.max_shots - ledger.shots),
-            max_jobs=ledger.max_jobs and max(1, ledger.max_jobs - ledger.jobs),
-        )
-
-    def _job(
-        self, window: Window, inner: Settings | OptimizationAlgorithm
-    ) -> Callable[[], WindowOutcome]:
-        start = window.base[window.variables]
-        return partial(solve_window, inner, self._windows.cut(window), start, window.is_closed)
-
-    def _merge(self, outcome: WindowOutcome, *, improves: bool) -> None:
+    def _merge(self, values: Floats, outcome: Details, *, improves: bool) -> None:
+        """Other windows may have used the same room meanwhile, so every row is checked again."""
         progress = self.progress
         window, before = progress.pending.pop(0), progress.answer
-        improved = self._take(self._windows.merged(before, window, outcome.values), "windows")
+        free, point = np.array(window.variables), before.point.copy()
+        point[free] = np.where(values != window.base[free], values, point[free])
+        improved = self._offer(point, "windows")
         if improved and outcome.found_by and not progress.answer.violation:
             progress.credit(f"windows/{outcome.found_by}", before, progress.answer)
         is_due = (len(progress.history) + 1) % TUNING.windows_per_turn == 0
@@ -385,4 +355,12 @@ class WindowSearch:
 
     def _rest(self, *, force: bool) -> None:
         if self._plan.checkpoint is not None:
-            self._checkpoint.rest(self.progress.copy(), force=force)
+            parts = {name: copy.copy(part) for name, part in vars(self.progress).items()}
+            state = WindowState(**parts | {"memory": copy.deepcopy(self.progress.memory)})
+            self._checkpoint.rest(state, force=force)
+
+
+def _cpu_count() -> int:
+    from loky import cpu_count
+
+    return int(cpu_count())

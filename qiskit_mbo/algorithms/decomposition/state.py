@@ -3,30 +3,17 @@
 A checkpoint stores these fields by name: a change here is a new checkpoint version.
 """
 
-import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry
 from qiskit_mbo.algorithms.search.formulation import total_violation
-from qiskit_mbo.algorithms.search.incumbent import Memory, is_better
+from qiskit_mbo.algorithms.search.incumbent import Elite, Memory, is_better
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 
-@dataclass(frozen=True)
-class WindowAnswer:
-    """A point of the reduced program."""
-
-    point: Floats
-    violation: float
-    cost: float
-
-    @classmethod
-    def at(cls, arrays: ProgramArrays, point: Floats) -> "WindowAnswer":
-        return cls(point, float(total_violation(arrays, point)), float(arrays.cost(point)))
-
-    def beats(self, other: "WindowAnswer") -> bool:
-        return is_better(self.violation, self.cost, other.violation, other.cost)
+def judged(arrays: ProgramArrays, point: Floats) -> Elite:
+    return Elite(point, float(total_violation(arrays, point)), float(arrays.cost(point)))
 
 
 @dataclass(frozen=True)
@@ -55,7 +42,7 @@ class WindowState:
     On a device, ``round`` is what those were granted.
     """
 
-    answer: WindowAnswer
+    answer: Elite
     found_by: str = "presolve"
     contributions: dict[str, Contribution] = field(default_factory=dict)
     pending: list[Window] = field(default_factory=list)
@@ -68,10 +55,10 @@ class WindowState:
     round: Round | None = None
     memory: Memory = field(default_factory=Memory)
 
-    def offer(self, answer: WindowAnswer, source: str) -> bool:
+    def offer(self, answer: Elite, source: str) -> bool:
         """Move to ``answer`` unless it is worse. Returns whether it is better."""
         old = self.answer
-        improves = answer.beats(old)
+        improves = is_better(answer.violation, answer.cost, old.violation, old.cost)
         if improves:
             self.found_by = source
             if not answer.violation:
@@ -80,16 +67,6 @@ class WindowState:
             self.answer = answer
         return improves
 
-    def credit(self, source: str, old: WindowAnswer, new: WindowAnswer) -> None:
+    def credit(self, source: str, old: Elite, new: Elite) -> None:
         gain = Contribution(1, 0.0 if old.violation else old.cost - new.cost)
         self.contributions[source] = self.contributions.get(source, Contribution()) + gain
-
-    def copy(self) -> "WindowState":
-        return replace(
-            self,
-            contributions=dict(self.contributions),
-            pending=list(self.pending),
-            history=list(self.history),
-            kept_constraints=dict(self.kept_constraints),
-            memory=copy.deepcopy(self.memory),
-        )

@@ -42,7 +42,7 @@ cdef struct Totals:
 
 cdef struct Rates:
     # See `WalkRates`.
-    double increment, growth, pressure, relief, tilt, tenure, tries, links, recent, uphill, fills
+    double increment, growth, pressure, relief, tilt, tenure, tries, links, uphill, fills
 
 
 cdef inline double positive(double value) noexcept nogil:
@@ -68,8 +68,7 @@ cdef class Walk:
     cdef const Py_ssize_t[::1] link_starts, link_entry, pair_starts, pair_variable
     cdef const Py_ssize_t[::1] defining_entry, follower, cached_ends
     cdef const Py_ssize_t[::1] member_starts, member_of, factor_starts, factor, factor_entry
-    cdef const double[::1] member_weight
-    cdef const double[::1] linear, square, link_value, pair_value, curvature
+    cdef const double[::1] member_weight, linear, square, link_value, pair_value, curvature
     cdef const double[::1] lower, upper, row_coefficient, reach, target
     cdef const double[:, ::1] dense
     cdef const unsigned char[::1] integral, is_cached, leads, follows, is_priced
@@ -80,7 +79,7 @@ cdef class Walk:
     cdef Row[::1] rows
     cdef double[::1] costs, slope, gradient, direction, cached_penalty
     cdef int64_t[::1] tabu_until
-    cdef Py_ssize_t[::1] violated, violated_place, recent
+    cdef Py_ssize_t[::1] violated, violated_place
     cdef Py_ssize_t num_violated, cursor
     cdef double temperature, cost, constant, scale, cost_unit, resolution
     cdef int64_t turn, next_refresh, next_look
@@ -113,9 +112,9 @@ cdef class Walk:
         self.costs, self.curvature, self.dense = model.costs.copy(), model.curvature, model.dense
         self.lower, self.upper, self.integral = model.lower, model.upper, model.integral
         self.follower, self.defining_entry = model.follower, model.defining_entry
+        self.cached_ends = model.cached_ends
         self.target, self.leads, self.follows = model.target, model.leads, model.follows
-        self.is_cached, self.cached_ends = model.is_cached, model.cached_ends
-        self.is_priced, self.recent = model.is_priced, np.zeros(256, np.intp)
+        self.is_cached, self.is_priced = model.is_cached, model.is_priced
         self.is_dense, self.cost_unit = model.dense.size > 0, model.cost_unit
         self.size, self.num_rows = size, count = len(model.lower), len(model.reach)
         fields = "activity settled lower upper weight_below weight_above tolerance unit".split()
@@ -322,7 +321,7 @@ cdef class Walk:
             if slope and room > 2 * row.tolerance:
                 step = min(step, (room - row.tolerance) / fabs(slope))
         self.work += 10 + 3 * (self.column_starts[variable + 1] - self.column_starts[variable])
-        step = min(step, 1e3 * (1 + fabs(value))) if step < INFINITY else 1 + fabs(value)
+        step = min(step, 1e3 * (1 + fabs(value))) if step < 1e14 else 1 + fabs(value)
         if uniform(&self.random) < 0.5:
             step *= uniform(&self.random) ** 2
         return sign * (max(1.0, floor(step + 1e-9)) if self.integral[variable] else step)
@@ -382,7 +381,6 @@ cdef class Walk:
                     if self.keeps_cache:
                         self.update_cache(index, old)
             self.work += 10 + 4 * (self.column_starts[variable + 1] - self.column_starts[variable])
-            self.recent[below(&self.random, 256)] = variable
             if not self.is_unsaved[variable]:
                 self.is_unsaved[variable], self.unsaved[self.num_unsaved] = True, variable
                 self.num_unsaved += 1
@@ -689,10 +687,7 @@ cdef class Walk:
         cdef Py_ssize_t variable, index
         cdef double chance = uniform(&self.random)
         cdef bint fills = chance < self.rates.fills
-        if self.num_rows and uniform(&self.random) < self.rates.recent:
-            variable = self.recent[below(&self.random, self.recent.shape[0])]
-        else:
-            variable = self.cursor = self.cursor + 1 if self.cursor + 1 < self.size else 0
+        variable = self.cursor = self.cursor + 1 if self.cursor + 1 < self.size else 0
         cdef Move move = Move(variable, self.free_step(variable), 0.0)
         self.turn += 1
         self.work += 8

@@ -31,7 +31,6 @@ class WalkRates:
         tenure: The most turns for which a variable that has moved is tabu.
         tries: The most moves compared for one link of an ejection chain.
         links: About the most links in a chain.
-        recent: The share of chains that start at a variable that has lately moved.
         fills: The share of chains that go on to use the room that they have made.
     """
 
@@ -44,7 +43,6 @@ class WalkRates:
     tenure: float = 1
     tries: float = 1
     links: float = 1
-    recent: float = 1
     fills: float = 1
 
     def drawn(self, most: "WalkRates", rng: np.random.Generator) -> dict[str, float]:
@@ -58,13 +56,18 @@ _TABU = (
     WalkRates(0.02, 0.02, 0.05, 0.1, 5, 0.03, 6),
 )
 _ANNEALING = (
-    WalkRates(1e-4, 0.004, 1e-5, 0.002, 0.2, 0.005, tries=20, links=6, recent=0.05, fills=0.2),
-    WalkRates(3e-3, 0.03, 1e-4, 0.03, 2, 0.3, tries=200, links=24, recent=0.6, fills=1),
+    WalkRates(1e-4, 0.004, 1e-5, 0.002, 0.2, 0.005, tries=20, links=6, fills=0.2),
+    WalkRates(3e-3, 0.03, 1e-4, 0.03, 2, 0.3, tries=200, links=24, fills=1),
 )
-_HEAT = 0.35
+# The shares of annealings that start hot enough for the largest costs, and that keep all rows.
+_HOT, _STRICT = 0.35, 0.2
+# A nominal second, as measured on the benchmarks' models.
 _WORK_PER_SECOND = 4e8
+# Past this length, updating a row's cached penalties costs more than working a few out.
 _LONG_ROW = 4000
+# A dense Hessian of this size takes 50 MB.
 _DENSE_SIZE = 2500
+# Longer chains of definitions would make each move too slow.
 _DEFINITION_DEPTH = 50
 
 
@@ -91,7 +94,8 @@ class Incidence:
         products = self.polynomial.products
         every = np.arange(arrays.num_variables)
         self.variables = kept = np.setdiff1d(every, products.variables) if products else every
-        integral, lower, upper = arrays.integral[kept], arrays.lower[kept], arrays.upper[kept]
+        integral = arrays.integral[kept]
+        lower, upper = np.clip([arrays.lower[kept], arrays.upper[kept]], -(2.0**53), 2.0**53)
         self.lower = np.where(integral, np.ceil(lower - 1e-9), lower)
         self.upper = np.where(integral, np.floor(upper + 1e-9), upper)
         self.integral, self.row_tolerance = integral.astype(np.uint8), arrays.row_tolerance
@@ -104,7 +108,9 @@ class Incidence:
         variable = np.repeat(np.arange(len(kept)), np.diff(self.columns.starts))
         is_equality = arrays.row_lower == arrays.row_upper
         is_inexact = np.bincount(row, is_curved | ~integral[variable], count) > 0
-        self.is_priced = (is_equality & ~is_inexact & (len(self.couplings.others) == 0)).astype(np.uint8)
+        self.is_priced = (is_equality & ~is_inexact & (len(self.couplings.others) == 0)).astype(
+            np.uint8
+        )
         self._define(is_equality, variable, is_curved)
         is_slow = is_curved | (self.follower[row] >= 0) | (np.bincount(row)[row] > _LONG_ROW)
         is_cached = (self.lower == 0) & (self.upper == 1) & integral
@@ -231,7 +237,7 @@ class LocalSearch:
         tabu.tabu_search(int(share * work), rates, deadline)
         if self._until_feasible and not tabu.best_violation:
             return tabu.best
-        heat, is_strict = (rng.random() < _HEAT) * 0.5 * 0.03 ** rng.random(), rng.random() < 0.2
+        heat, is_strict = (rng.random() < _HOT) * 0.5 * 0.03 ** rng.random(), rng.random() < _STRICT
         rates = _ANNEALING[0].drawn(_ANNEALING[1], rng)
         for name in ("increment", "growth", "relief"):
             # Weights must settle early in the run, however short it is.

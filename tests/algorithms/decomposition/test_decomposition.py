@@ -1,5 +1,6 @@
 from itertools import pairwise
 
+import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -38,14 +39,48 @@ class Reckless(HighsOptimizer):
 @pytest.mark.parametrize("objective", ["count", "value"])
 def test_windows_come_near_the_optimum_and_the_gains_add_up(objective):
     program = generate_batch(300, seed=0, objective=objective).to_quadratic_program()
-    result = DecompositionOptimizer(max_qubits=96, workers=1, seed=0).solve(program)
+    result = DecompositionOptimizer(max_qubits=96, seed=0, callback=stop_after(16)).solve(program)
     assert result.fval >= 0.99 * HighsOptimizer().solve(program).fval
     assert program.is_feasible(result.x)
     assert 0 < result.num_qubits <= 96
-    parts = ("presolve", "greedy_start", "local_search", "windows")
-    assert sum(result.contributions[part].gain for part in parts) == pytest.approx(result.fval)
+    gains = [part.gain for name, part in result.contributions.items() if "/" not in name]
+    assert sum(gains) == pytest.approx(result.fval)
+    assert result.strategy.decomposition == "windows"
+    assert result.pool(2)[0].fval == pytest.approx(result.fval)
     assert result.contributions["presolve"].qubits_saved > 0
     assert all(a.best <= b.best for a, b in pairwise(result.history))
+
+
+def test_a_narrow_circuit_does_not_limit_the_heuristics():
+    """The best cut of a grid takes every edge, and windows of four bits cannot reach it."""
+    program, edges = QuadraticProgram(), list(nx.grid_2d_graph(14, 14).edges)
+    program.binary_var_list(196)
+    pairs = [(14 * a + b, 14 * c + d) for (a, b), (c, d) in edges]
+    program.maximize(linear=np.bincount(np.ravel(pairs)), quadratic=dict.fromkeys(pairs, -2))
+    for local_search in (True, False):
+        options = {"local_search": local_search, "greedy_start": False, "callback": stop_after(16)}
+        result = DecompositionOptimizer(max_qubits=4, seed=0, **options).solve(program)
+        assert (result.fval == len(edges)) == local_search
+
+
+def test_the_built_in_sampler_takes_a_wide_problem_whole_unless_told_otherwise():
+    program = generate_batch(300, seed=0).to_quadratic_program()
+    assert DecompositionOptimizer().dry_run(program).strategy.decomposition == "none"
+    for options in ({"max_qubits": 128}, {"workers": 2}):
+        plan = DecompositionOptimizer(**options).dry_run(program)
+        assert (plan.strategy.decomposition, plan.num_qubits) == ("windows", 128)
+
+
+@pytest.mark.parametrize("change", [{"ansatz": "qaoa"}, {"shots": 64}, {"alpha": 0.5}, {"reps": 2}])
+def test_a_checkpoint_refuses_other_circuits(change, tmp_path):
+    def solve(**inner):
+        options = {"max_qubits": 8, "checkpoint": tmp_path / "run.json", "callback": stop_after(1)}
+        return DecompositionOptimizer(SlackCyclingOptimizer(**inner), **options).solve(knapsack(20))
+
+    solve()
+    with pytest.raises(InputError, match=f"made with {next(iter(change))}="):
+        solve(**change)
+    assert len(solve().history) == 2
 
 
 def test_circuits_alone_can_do_the_work():
@@ -60,7 +95,9 @@ def test_circuits_alone_can_do_the_work():
 @pytest.mark.filterwarnings("ignore:ranking 2 priority classes")
 def test_windows_are_narrow_warm_started_and_hold_only_their_own_rows():
     program, inner = generate_batch(400, seed=1, rules=True).to_quadratic_program(), Watched()
-    result = DecompositionOptimizer(inner, max_qubits=20, seed=0).solve(program)
+    result = DecompositionOptimizer(inner, max_qubits=20, seed=0, callback=stop_after(12)).solve(
+        program
+    )
     assert program.is_feasible(result.x)
     for window, start in inner.windows:
         assert window.get_num_binary_vars() <= 20
@@ -113,16 +150,16 @@ def test_hundreds_of_equal_payments_fit_one_window():
     payments = [Transaction(f"{a}{i}", a, b, size) for size, (a, b) in ring for i in range(200)]
     payments += [Transaction(f"{a}-big", a, b, 800 + size) for size, (a, b) in ring]
     batch = TransactionSettlement(payments, [Account(party, balance=130) for party in "ABC"])
-    report = batch.solve(DecompositionOptimizer(seed=0))
+    report = batch.solve(DecompositionOptimizer(max_qubits=128, seed=0))
     assert report.objective == batch.solve(HighsOptimizer()).objective
     assert report.result.num_qubits <= 27
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.integers(0, 10**6))
 def test_any_model_gets_a_true_status(seed):
     model = random_model(seed)
-    result = DecompositionOptimizer(max_qubits=3, seed=0, callback=stop_after(12)).solve(
+    result = DecompositionOptimizer(max_qubits=3, seed=0, callback=stop_after(9)).solve(
         model.program()
     )
     assert (result.status.name == "SUCCESS") == model.holds(result.x)

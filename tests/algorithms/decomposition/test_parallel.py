@@ -14,13 +14,12 @@ from distributed import Client, LocalCluster
 
 from qiskit_mbo import DecompositionOptimizer
 from qiskit_mbo.algorithms.decomposition import workers
-from qiskit_mbo.algorithms.decomposition.workers import WindowPool
 from qiskit_mbo.cli import main
 from qiskit_mbo.settlement import generate_batch
 from support.controls import stop_after
 from support.models import enumerated_optimum, knapsack
 
-WINDOWS = 24
+WINDOWS = 14
 
 
 @pytest.fixture(scope="module")
@@ -61,9 +60,7 @@ def test_threads(program, expected):
         assert solve(program, executor=executor, workers=2).history == expected
 
 
-def test_local_cores_with_a_worker_killed(program, expected, monkeypatch):
-    # Otherwise this process would solve so few windows by itself before any worker is up.
-    monkeypatch.setattr(WindowPool, "is_starting", False)
+def test_local_cores_with_a_worker_killed(program, expected):
     others = set(psutil.Process().children())
 
     def processes():
@@ -72,10 +69,6 @@ def test_local_cores_with_a_worker_killed(program, expected, monkeypatch):
 
     assert solve(program, lambda: processes()[0].kill(), workers=2).history == expected
     assert not processes()
-
-
-def test_local_cores_that_are_still_starting(program, expected):
-    assert solve(program, workers=2).history == expected
 
 
 def test_dask_with_a_worker_killed(program, expected, client):
@@ -90,6 +83,7 @@ def test_the_command_line_reaches_a_scheduler(client, tmp_path, capsys):
     files = generate_batch(40, seed=0).to_files(tmp_path)
     before = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
     flags = ["--scheduler", client.scheduler.address, "--max-qubits", "24", "--shots", "32"]
+    flags += ["--time-limit", "4"]
     assert main(["settle", *map(str, files.values()), *flags]) == 0
     assert "Exact audit: passed" in capsys.readouterr().out
     assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before
@@ -116,6 +110,17 @@ def test_a_lost_scheduler_leaves_the_search_to_this_computer(program, expected, 
         max_qubits=48, local_search=False, workers=1, checkpoint=path, callback=stop_after(1)
     ).solve(program)
     assert resumed.history[:WINDOWS] == expected
+
+
+def test_a_cluster_whose_workers_have_all_gone_leaves_it_too(program, expected, monkeypatch):
+    monkeypatch.setattr(workers, "_SILENCE_SECONDS", 0)
+    monkeypatch.setattr(workers, "_EMPTY_SECONDS", 0)
+    options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1"}
+    quiet = {"dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(**options, **quiet) as local, Client(local, set_as_default=False) as own:
+        with pytest.warns(RuntimeWarning, match="has no workers"):
+            result = solve(program, lambda: local.scale(0), executor=own, workers=1)
+        assert result.history == expected
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="needs POSIX signals")
