@@ -547,7 +547,8 @@ cdef class Walk:
             else:
                 step = self.free_step(variable)
             if step and self.tabu_until[variable] <= self.turn:
-                self.consider(gaining if step * self.gradient[variable] < 0 else best, variable, step)
+                change = step * self.gradient[variable]
+                self.consider(gaining if change < 0 else best, variable, step)
             if self.work > limit and count >= 64:
                 break
         self.cursor = variable
@@ -592,7 +593,7 @@ cdef class Walk:
         # The best of a few moves that help a violated row, with the penalty at this price.
         # If the row holds, the best of those that lower the cost and use the room made in it.
         cdef Py_ssize_t first = self.row_starts[index], end = self.row_starts[index + 1]
-        cdef Py_ssize_t place = first + below(&self.random, end - first), variable, count, entry
+        cdef Py_ssize_t place = first + below(&self.random, end - first), variable, _count
         cdef Py_ssize_t tries = 1 + <Py_ssize_t>(self.rates.tries * uniform(&self.random) ** 2)
         cdef Row* row = &self.rows[index]
         cdef double step, score, sign = 1.0 if row.activity < row.lower else -1.0
@@ -600,17 +601,18 @@ cdef class Walk:
         cdef Totals change
         cdef bint holds = not excess(row, row.activity)
         sign = copysign(1.0, row.settled - row.activity) if holds else sign
-        for count in range(end - first):
+        for _count in range(end - first):
             place = place + 1 if place + 1 < end else first
             variable = self.row_variable[place]
+            self.work += 2
             if self.is_cached[variable]:
                 step = 1 - 2 * self.point[variable]
                 if sign * step * self.row_coefficient[place] < 0:
                     continue
+            elif holds:
+                step = self.free_step(variable)
             else:
-                entry = self.row_entry[place]
-                step = self.free_step(variable) if holds else self.mending_step(row, variable, entry)
-                self.work += 6
+                step = self.mending_step(row, variable, self.row_entry[place])
             if holds and step * self.gradient[variable] >= 0:
                 continue
             if step and self.tabu_until[variable] <= self.turn:
@@ -622,7 +624,7 @@ cdef class Walk:
                 tries -= 1
                 if not tries:
                     break
-        self.work += 20 + 2 * count if end > first else 1
+        self.work += 20
         return best
 
     cdef inline Py_ssize_t worsened_row(self, Py_ssize_t variable) noexcept nogil:
