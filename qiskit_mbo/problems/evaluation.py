@@ -8,11 +8,11 @@ from scipy import sparse
 
 from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask, no_deadline
 from qiskit_mbo.exceptions import UnboundedError
-from qiskit_mbo.problems.form import tolerances
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.polynomial import Products
 from qiskit_mbo.problems.form.structure import distinct_columns
-from qiskit_mbo.problems.subproblem.compiled import CompiledSolver
+from qiskit_mbo.problems.form.tolerances import CONTINUOUS
+from qiskit_mbo.problems.subproblem.compiled import CompiledSolver, Solved
 from qiskit_mbo.problems.subproblem.library import LibrarySolver
 from qiskit_mbo.problems.vectorized import keep_excess, sum_terms
 
@@ -83,7 +83,7 @@ class Evaluator:
 
     @property
     def _is_compiled(self) -> bool:
-        return not (self.arrays.functions or self._products) and self.compiled.form is not None
+        return not (self.arrays.functions or self._products) and self.compiled.applies
 
     @property
     def can_anneal(self) -> bool:
@@ -98,13 +98,6 @@ class Evaluator:
         factors = np.vstack([np.column_stack([np.full(size, size), np.arange(size)]), arrays.pairs])
         return lines.indptr.astype(np.intp), factors[lines.indices], lines.data
 
-    @property
-    def laid(self) -> "Evaluator":
-        return self
-
-    def is_late(self) -> bool:
-        return self.seconds_left() <= 0
-
     def complete(self, string: Bits) -> Floats:
         """One string as a whole point, with its best ``y``, or else its least violating one."""
         known = self._remembered.get(string.tobytes())
@@ -112,12 +105,12 @@ class Evaluator:
 
     def complete_all(self, bits: Bits) -> tuple[Indices, Floats]:
         """The columns that there is time for, and their whole points."""
+        if not self._has_y:
+            return np.arange(bits.shape[1]), bits.astype(float)
         if self._products:
             done, points = self._wider.complete_all(self._products.extended(bits))
             return done, points[np.argsort(self._order)]
-        if self.is_pivoted:
-            return self._pivoted(bits, np.ones(bits.shape[1]), np.inf)[:2]
-        return self._solved(bits)[:2]
+        return self._solve(bits, np.ones(bits.shape[1]), np.inf)[0][:2]
 
     def evaluate(self, bits: Bits, share: float = 1.0, weights: Floats | None = None) -> Evaluation:
         """Cost the columns of ``bits``: at least the best, and the best ``share`` by weight."""
@@ -137,44 +130,32 @@ class Evaluator:
     def _evaluate_mixed(self, bits: Bits, share: float, weights: Floats | None) -> Evaluation:
         first, place = distinct_columns(bits)
         masses = np.bincount(place, weights) / (len(place) if weights is None else 1.0)
+        wanted = share if self.is_pivoted and share < 1 else np.inf
+        solved, is_cut = self._solve(bits[:, first], masses, wanted)
+        done, _, cost, violations, unbounded = solved
+        if is_cut or wanted < np.inf:
+            total = violations.sum(axis=0)
+            return Evaluation(cost, violations, total, unbounded, first[done], masses[done], is_cut)
+        violations = np.ascontiguousarray(violations[:, place])
+        return Evaluation(cost[place], violations, violations.sum(axis=0), unbounded[place])
+
+    def _solve(self, bits: Bits, masses: Floats, wanted: float) -> tuple[Solved, bool]:
         if self.is_pivoted:
-            wanted = share if share < 1 else np.inf
-            done, _, found = self._pivoted(bits[:, first], masses, wanted)
-        else:
-            done, points, unbounded = self._solved(bits[:, first])
-            found = self._costed(points, unbounded)
-            done = done[: len(found.cost)]
-            found = replace(found, is_cut=len(done) < len(first))
-        if found.is_cut or (self.is_pivoted and share < 1):
-            return replace(found, columns=first[done], masses=masses[done])
-        assert found.unbounded is not None
-        violations = np.ascontiguousarray(found.violations[:, place])
-        return Evaluation(
-            found.cost[place], violations, found.violation[place], found.unbounded[place]
-        )
-
-    def _solved(self, bits: Bits) -> tuple[Indices, Floats, Mask]:
-        everything = np.arange(bits.shape[1])
-        if not self._has_y:
-            return everything, bits.astype(float), everything < 0
-        done = self._library.solve_in_time(bits)
-        return done, *self._library.complete(bits[:, done])
-
-    def _costed(self, points: Floats, unbounded: Mask) -> Evaluation:
-        functions, called = self.arrays.functions, []
-        for point in points.T if functions else ():
-            assert functions is not None
-            excess = -functions.margins(point)
-            called.append((functions.value(point), excess[excess > tolerances.CONTINUOUS].sum()))
-            if self.is_late():
-                points, unbounded = points[:, : len(called)], unbounded[: len(called)]
-                break
+            return self._solve_compiled(bits, masses, wanted)
+        done, functions, called = self._library.solve_in_time(bits), self.arrays.functions, []
+        points, unbounded = self._library.complete(bits[:, done])
         cost, violations = self._explicit.cost(points), self._explicit.violations(points)
         if functions:
-            values, broken = np.array(called).T
+            for point in points.T:
+                excess = -functions.margins(point)
+                called.append((functions.value(point), excess[excess > CONTINUOUS].sum()))
+                if self.seconds_left() <= 0:
+                    break
+            values, broken = np.pad(called, [(0, len(done) - len(called)), (0, 0)]).T
             cost = cost + values
             violations = np.vstack([violations, broken]) if functions.constraints else violations
-        return Evaluation(cost, np.ascontiguousarray(violations), violations.sum(axis=0), unbounded)
+        count, whole = len(called) or len(done), (done, points, cost, violations, unbounded)
+        return Solved(*(each[..., :count] for each in whole)), count < bits.shape[1]
 
     @cached_property
     def _explicit(self) -> ProgramArrays:
@@ -186,26 +167,23 @@ class Evaluator:
         zeros = np.zeros(self.arrays.num_variables)
         return Evaluator(on_bits.restrict(np.arange(self.num_bits), zeros))
 
-    def _pivoted(
-        self, bits: Bits, masses: Floats, wanted: float
-    ) -> tuple[Indices, Floats, Evaluation]:
+    def _solve_compiled(self, bits: Bits, masses: Floats, wanted: float) -> tuple[Solved, bool]:
         own = self._without_y.evaluate(bits)
         # Rows on bits come first: samples that break them are solved only to fill the tail.
         order = np.argsort(own.violation, kind="stable")
         needed = np.searchsorted(np.cumsum(masses[order]), wanted) + 1
         chosen = np.sort(order[: max(needed, np.count_nonzero(own.violation == 0))])
         wanted = np.inf if own.violation[chosen].any() else wanted
-        solved = self.compiled.solve(
-            bits[:, chosen], own.cost[chosen], masses[chosen], float(wanted)
-        )
-        done, points, total = chosen[solved.samples], solved.points, solved.violations.sum(axis=0)
-        if (total == 0).any():
-            best = np.where(total == 0, solved.cost, np.inf).argmin()
-            if len(self._remembered) * len(points) > _REMEMBERED_NUMBERS:
+        costs = own.cost[chosen]
+        solved, is_cut = self.compiled.solve(bits[:, chosen], costs, masses[chosen], wanted)
+        solved = solved._replace(samples=chosen[solved.samples])
+        if len(feasible := np.flatnonzero(~solved.violations.any(axis=0))):
+            # The last digits of y depend on the batch, so the best sample's are kept.
+            point = solved.points[:, feasible[solved.cost[feasible].argmin()]].copy()
+            if len(self._remembered) * len(point) > _REMEMBERED_NUMBERS:
                 del self._remembered[next(iter(self._remembered))]
-            self._remembered[bits[:, done[best]].tobytes()] = points[:, best].copy()
-        parts = solved.cost, solved.violations, total, solved.is_unbounded
-        return done, points, Evaluation(*parts, is_cut=solved.is_cut)
+            self._remembered[point[: len(bits)].astype(np.uint8).tobytes()] = point
+        return solved, is_cut
 
 
 def with_best_continuous(arrays: ProgramArrays, point: Floats, seconds_left: Clock) -> Floats:

@@ -35,7 +35,8 @@ def sum_terms(
                     for s in range(TILE):
                         part[s] = 0.0
                     while e < starts[line + 1] and factors[e, 0] == i:
-                        add_scaled(part, &x[factors[e, 1], 0], weights[e])
+                        for s in range(TILE):
+                            part[s] += weights[e] * x[factors[e, 1], s]
                         e += 1
                     for s in range(TILE):
                         total[s] += x[i, s] * part[s]
@@ -44,14 +45,8 @@ def sum_terms(
     return np.asarray(sums)
 
 
-cdef inline void add_scaled(double* total, const double* values, double weight) noexcept nogil:
-    cdef Py_ssize_t s
-    for s in range(TILE):
-        total[s] += weight * values[s]
-
-
 def keep_excess(double[:, ::1] sums, const double[:, ::1] limits):
-    """Turn sums into violations of each row's floor, ceiling and tolerance. Returns their totals."""
+    """Turn sums into violations, given each row's floor, ceiling and tolerance. Returns totals."""
     cdef Py_ssize_t row, s
     cdef double excess, floor, ceiling, allowed
     cdef double[::1] total = np.zeros(sums.shape[1])

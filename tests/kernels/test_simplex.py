@@ -10,7 +10,7 @@ from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.curvature import cost_hessian
 from qiskit_mbo.problems.form.scaling import Scaling, equilibrate
 from qiskit_mbo.problems.subproblem.simplex import SampleBatch, Status
-from qiskit_mbo.problems.subproblem.standard_form import standard_form
+from qiskit_mbo.problems.subproblem.standard_form import StandardForm
 
 BITS = 5
 STRINGS = ((np.arange(2**BITS) >> np.arange(BITS)[:, None]) & 1).astype(np.uint8)
@@ -57,7 +57,7 @@ def highs(arrays, string, slopes, reach=np.inf, around=0.0):
 def solve(arrays, wanted=np.inf, *, elastic=False):
     """Each string's status, bound and point, in the units of ``arrays``."""
     scaling, count = equilibrate(arrays), STRINGS.shape[1]
-    form = standard_form(scaling.apply(arrays), elastic=elastic)
+    form = StandardForm(scaling.apply(arrays), elastic=elastic)
     batch = SampleBatch(form, STRINGS, np.zeros(count), np.ones(count), wanted, Deadline())
     points = np.hstack([STRINGS.T, batch.values]) * scaling.columns
     return batch.status, batch.bounds / scaling.objective, points
@@ -120,5 +120,7 @@ def test_the_elastic_form_solves_what_is_infeasible_and_changes_nothing_else():
     for seed in range(20):
         arrays = random_program(seed)
         (truth, costs, _), (status, found, _) = solve(arrays), solve(arrays, elastic=True)
-        assert found[truth == Status.OPTIMAL] == pytest.approx(costs[truth == Status.OPTIMAL], abs=1e-7)
+        assert found[truth == Status.OPTIMAL] == pytest.approx(
+            costs[truth == Status.OPTIMAL], abs=1e-7
+        )
         assert Status.INFEASIBLE not in status and Status.FAILED not in status

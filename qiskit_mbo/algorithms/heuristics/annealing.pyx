@@ -1,7 +1,7 @@
 """Simulated annealing over the bits, with the subproblem solved at each step.
 
-The temperature is steered to a target acceptance, so it needs no scale. Most moves are rejected
-with no solve, by a pool of the Benders cuts of earlier solves.
+The temperature is steered to a target acceptance, so it needs no scale. A pool of Benders cuts
+from earlier solves rejects most moves with no solve, and says how a rejected move might go on.
 """
 
 import numpy as np
@@ -22,24 +22,23 @@ from qiskit_mbo.problems.subproblem.simplex cimport (
 
 @cython.dataclasses.dataclass(frozen=True)
 cdef class AnnealingParameters:
-    # The units of counted work in a second.
-    work_per_second: cython.double = 7e8
+    work_per_second: cython.double = 6e8
     # The share of moves taken uphill begins in this range, as no one value suits all models.
     least_acceptance: cython.double = 0.003
     most_acceptance: cython.double = 0.1
-    # That share ends this much lower, where the walk is all but frozen.
+    # That share ends this much lower, where the chain is all but frozen.
     cooling: cython.double = 0.01
-    # How strongly one move steers the temperature.
+    # A move uphill lowers the temperature by this share: quickly enough for short runs.
     response: cython.double = 0.05
-    # The most work for moves that go on by the duals: no cut can spare them their first solve.
-    chain_share: cython.double = 0.9
     # The most flips that mend the rows which one flip broke, and the candidates for each.
     mends: cython.int = 10
     candidates: cython.int = 24
-    # Checking a move against more cuts than these takes longer than a small solve.
+    # Checking a move against more cuts than these takes longer than a solve.
     max_cuts: cython.int = 1024
-    # The chance that a move which a cut rules out goes on, by the flip that the cuts favor.
-    persistence: cython.double = 0.6
+    # The chance that a rejected move goes on. Closing two sites for one takes several flips.
+    persistence: cython.double = 0.4
+    # The highest chance that a flip is followed by one nearby, which pays in networks.
+    locality: cython.double = 0.8
 
 
 class Annealer:
@@ -50,18 +49,18 @@ class Annealer:
         self._until_feasible, self._parameters, self._form = until_feasible, parameters, None
 
     def search(self, start, work, rng, seconds_left):
-        self._seconds_left, evaluator, solver = seconds_left, self._evaluator, self._evaluator.compiled
+        self._seconds_left, evaluator = seconds_left, self._evaluator
+        arrays, solver = evaluator.arrays, evaluator.compiled
         bits = np.round(start[: evaluator.num_bits]).astype(np.uint8)
-        if evaluator.arrays.quadratic_rows.any():
+        if arrays.quadratic_rows.any():
             start = evaluator.complete(bits)  # This adds tangents near the start.
-        if solver.elastic_form is not self._form:
-            self._form = solver.elastic_form
-            self._chain = Chain(self._form, solver.outer.relaxed, self._parameters)
+        if solver.outer.form(elastic=True) is not self._form:
+            self._form = solver.outer.form(elastic=True)
+            self._chain = MarkovChain(self._form, solver.outer.relaxed, self._parameters)
         with Deadline(seconds_left()) as deadline:
             point = self._chain.run(bits, work, rng.integers(2**63), self._until_feasible, deadline)
         if point is None:
             return start
-        arrays = evaluator.arrays
         point = np.clip(point * solver.scaling.columns, arrays.lower, arrays.upper)
         if seconds_left() > 0 and not arrays.is_feasible(point):
             return evaluator.complete(point[: len(bits)].astype(np.uint8))
@@ -69,12 +68,12 @@ class Annealer:
 
 
 @cython.final
-cdef class Chain:
-    """The Markov chain. A move flips the bits of ``trail``, and is then committed or undone.
+cdef class MarkovChain:
+    """A move flips the bits of ``trail``, and is then committed or undone.
 
     ``field`` is what each bit costs at 1 given the others, and ``penalty`` the price of the broken
-    rows on bits. ``gains`` has the Benders cut of the present state, and of the move under way.
-    ``cut_gains`` has the pool's coefficients, and ``cut_levels`` their values at the present state.
+    rows on bits. ``gains`` is the Benders cut of the present state. The pool's cuts have the
+    coefficients ``cut_gains``, the values ``levels`` before the move, and ``trial_levels`` in it.
     """
 
     cdef AnnealingParameters parameters
@@ -82,29 +81,28 @@ cdef class Chain:
     cdef Simplex simplex
     cdef SparseLines rows, columns, couplings
     cdef const double[::1] floor, ceiling, price
-    cdef double[::1] activity, field, cut_levels, trial_levels, best
-    cdef double[:, ::1] gains, cut_gains
+    cdef double[::1] activity, field, gains, trial_gains, levels, trial_levels, best
+    cdef double[:, ::1] cut_gains
     cdef uint8_t[::1] bits, is_locked
     cdef Index[::1] trail
-    cdef Index size, length, num_passed, num_broken, num_cuts
-    cdef double cost, penalty, least
+    cdef Index size, length, num_passed, num_broken, num_cuts, oldest
+    cdef double cost, penalty, least, locality
     cdef bint has_y, has_answer
     cdef uint64_t random
 
     def __init__(self, form, arrays, AnnealingParameters parameters):
+        size, own = form.shifts.shape[1], arrays.take_rows(~arrays.mixed_rows)
         self.parameters, self.subproblem = parameters, Subproblem(form)
-        self.simplex, self.size = self.subproblem.simplex, form.shifts.shape[1]
-        size, count, self.has_y = self.size, len(form.block), len(form.block) > 0
-        own = arrays.take_rows(~arrays.mixed_rows)
-        rows, products = own.rows[:, :size], cost_hessian(arrays)[:size, :size]
-        self.rows, self.columns = SparseLines(rows), SparseLines(rows.tocsc())
-        self.couplings, self.field = SparseLines(products), arrays.costs[:size].copy()
+        self.simplex, self.size, self.has_y = self.subproblem.simplex, size, len(form.block) > 0
+        self.rows, self.columns = SparseLines(own.rows), SparseLines(own.columns)
+        self.couplings = SparseLines(cost_hessian(arrays)[:size, :size])
         self.floor = own.row_lower - own.row_tolerance
         self.ceiling = own.row_upper + own.row_tolerance
         self.price, self.activity = form.violation_price / row_scales(own), np.zeros(own.num_rows)
-        cuts = min(parameters.max_cuts, count // 2, 2**21 // size) * form.has_cuts
-        self.cut_gains, self.gains = np.zeros((size, cuts)), np.zeros((2, size))
-        self.cut_levels, self.trial_levels = np.full((2, cuts), -np.inf)
+        cuts = min(parameters.max_cuts, (len(form.block) + 1) // 2, 2**21 // size) * form.has_cuts
+        self.cut_gains, self.field = np.zeros((size, cuts)), arrays.costs[:size].copy()
+        self.levels, self.trial_levels = np.zeros((2, cuts))
+        self.gains, self.trial_gains = np.zeros((2, size))
         self.bits, self.is_locked = np.zeros((2, size), np.uint8)
         self.trail, self.best = np.zeros(size, np.intp), np.zeros(arrays.num_variables)
         broken = np.maximum(0, np.maximum(self.floor, np.negative(self.ceiling)))
@@ -113,19 +111,19 @@ cdef class Chain:
     def run(self, const uint8_t[::1] start, double work, seed, bint until_feasible, deadline):
         """The best point of a walk from ``start``, or ``None`` if that could not be solved."""
         cdef Index bit
-        self.random, self.least, self.simplex.deadline = seed, INFINITY, deadline
-        self.simplex.work = self.simplex.next_check = 0.0
-        self.simplex.budget, self.subproblem.has_anchors, self.has_answer = INFINITY, False, False
+        self.random, self.least, self.has_answer = seed, INFINITY, False
+        self.simplex.deadline, self.simplex.budget = deadline, INFINITY
+        self.locality = self.parameters.locality * uniform(&self.random)
         with nogil:
             for bit in range(self.size):
                 if self.bits[bit] != start[bit]:
                     self.push(bit)
             self.end_move(self.solve(INFINITY))
+            self.simplex.budget = self.simplex.work + work * self.parameters.work_per_second
             if self.least < INFINITY:
-                self.simplex.budget = self.simplex.work + work * self.parameters.work_per_second
                 self.anneal(True)
-                if not until_feasible and self.is_feasible():
-                    self.anneal(False)
+            if self.has_answer and not until_feasible:
+                self.anneal(False)
         return np.array(self.best) if self.least < INFINITY else None
 
     cdef bint is_feasible(self) noexcept nogil:
@@ -136,64 +134,51 @@ cdef class Chain:
 
     cdef void anneal(self, bint repairs) noexcept nogil:
         """Walk until feasible if it ``repairs``, and otherwise among feasible strings."""
-        cdef double began = self.simplex.work, span = self.simplex.budget - began, chain_work = 0
+        cdef double began = self.simplex.work, span = self.simplex.budget - began
         cdef double ratio = self.parameters.most_acceptance / self.parameters.least_acceptance
         cdef double initial = self.parameters.least_acceptance * ratio ** uniform(&self.random)
-        cdef double target = initial, temperature = INFINITY, total, limit, before
-        cdef double chain_share = self.parameters.chain_share * uniform(&self.random) ** 2
-        cdef Index turn = 0, links
+        cdef double target = initial, temperature = INFINITY, total, rise, done
+        cdef Index turn = 0
         cdef bint is_taken
         while not self.simplex.is_spent() and not (repairs and self.is_feasible()):
-            total, before, links = self.total(), self.simplex.work, 0
-            if chain_work < chain_share * (before - began):
-                links = 1 + <Index>(4 * uniform(&self.random) ** 2)
-            limit = total + 1e-11 * fabs(total) - temperature * log(1 - 0.999999 * uniform(&self.random))
-            is_taken = self.try_move(limit, links if self.has_y else 0, repairs)
-            total = self.total() - total - 1e-11 * fabs(total) if is_taken else 0.0
-            turn += 1
-            if turn < 200 and self.simplex.work - began < 0.05 * span:
+            total, done = self.total(), (self.simplex.work - began) / span
+            total += 1e-11 * fabs(total)
+            rise = -temperature * log(uniform(&self.random))
+            is_taken = self.try_move(total + rise, repairs)
+            rise, turn = self.total() - total if is_taken else 0.0, turn + 1
+            if turn < 200 and done < 0.05:
                 # The first moves only show how small a step uphill can be.
-                temperature = min(temperature, total) if total > 0 else temperature
-                is_taken &= total <= 0
+                temperature = min(temperature, rise) if rise > 0 else temperature
+                is_taken &= rise <= 0
             elif temperature == INFINITY:
                 temperature, is_taken = 1e-3 * fabs(self.least) + 1e-9, False
             else:
-                temperature *= 1 + self.parameters.response * (target - (total > 0))
+                temperature *= 1 + self.parameters.response * (target - (rise > 0))
                 temperature = min(temperature, 1e100)
             self.end_move(is_taken)
-            self.simplex.work += 80
-            chain_work += self.simplex.work - before if links else 0.0
             if turn % 32 == 0 and not repairs:
-                target = initial * self.parameters.cooling ** ((before - began) / span)
+                target = initial * self.parameters.cooling**done
 
-    cdef bint try_move(self, double limit, Index links, bint repairs) noexcept nogil:
-        """Flip one to three bits, then up to ``links`` that the duals suggest, to get to ``limit``."""
-        cdef double kind = uniform(&self.random)
-        cdef Index bit = self.promising(below(&self.random, 2)) if kind < 0.7 else -1
-        cdef bint is_chain = links > 0
+    cdef bint try_move(self, double limit, bint repairs) noexcept nogil:
+        """Flip a bit or swap two, and go on as the cuts favor, to a total of at most ``limit``."""
+        cdef Index bit = -1
+        if uniform(&self.random) < 0.7:
+            bit = self.promising(below(&self.random, 2))
         bit = below(&self.random, self.size) if bit < 0 else bit
-        self.flip_and_mend(bit, 0)
-        kind = 1.0 if is_chain else uniform(&self.random)
-        if kind < 0.6:
-            self.flip_and_mend(self.promising(self.bits[bit]), 0)
-        if kind < 0.2 and self.num_cuts:
-            self.flip_and_mend(self.promising(below(&self.random, 2)), 0)
-        while not is_chain and self.num_cuts and uniform(&self.random) < self.parameters.persistence:
-            if not self.is_screened(limit - self.cost - self.penalty):
-                break
-            self.flip_and_mend(self.favored_by_cuts(), 0)
+        self.flip_and_mend(bit)
+        while bit >= 0 and uniform(&self.random) < self.locality:
+            bit = self.neighbor(bit)
+            self.flip_and_mend(bit)
+        if self.length == 1 and uniform(&self.random) < 0.6:
+            self.flip_and_mend(self.promising(self.bits[self.trail[0]]))
+        self.simplex.work += 80
         while repairs or not self.num_broken:
-            if not self.solve(INFINITY if links else limit - self.cost - self.penalty):
+            if self.solve(limit - self.cost - self.penalty):
+                if self.total() <= limit and (repairs or not self.subproblem.excess):
+                    return True
+            if not self.num_cuts or uniform(&self.random) > self.parameters.persistence:
                 break
-            if is_chain and self.drop_idle() and not self.solve(INFINITY):
-                break
-            if self.total() <= limit and (repairs or not self.subproblem.excess):
-                return True
-            bit = self.suggested() if links else -1
-            if bit < 0:
-                break
-            self.flip_and_mend(bit, 1)
-            links -= 1
+            self.flip_and_mend(self.favored_by_cuts())
         return False
 
     cdef inline double violation(self, Index row, double added) noexcept nogil:
@@ -233,22 +218,21 @@ cdef class Chain:
         self.trail[self.length], self.is_locked[bit] = bit, True
         self.length += 1
 
-    cdef void flip_and_mend(self, Index bit, Index cut) noexcept nogil:
-        """Flip a bit, and then others until the rows that this broke hold again, if a few will do."""
-        cdef Index e, mended = self.length, last = self.length + 1 + self.parameters.mends
+    cdef void flip_and_mend(self, Index bit) noexcept nogil:
+        """Flip a bit, and then a few others to mend the rows that this broke: an ejection chain."""
+        cdef Index e, flipped, mended = self.length, last = self.length + self.parameters.mends
         cdef double greed = 0.1 + uniform(&self.random) ** 2
-        while bit >= 0 and self.length < last:
+        while bit >= 0 and self.length <= last:
             self.push(bit)
             bit = -1
             while bit < 0 and mended < self.length and self.num_broken:
-                for e in range(
-                    self.columns.start[self.trail[mended]], self.columns.start[self.trail[mended] + 1]
-                ):
+                flipped = self.trail[mended]
+                for e in range(self.columns.start[flipped], self.columns.start[flipped + 1]):
                     if bit < 0 and self.violation(self.columns.index[e], 0.0):
-                        bit = self.mender(self.columns.index[e], greed, cut)
+                        bit = self.mender(self.columns.index[e], greed)
                 mended += bit < 0
 
-    cdef Index mender(self, Index row, double greed, Index cut) noexcept nogil:
+    cdef Index mender(self, Index row, double greed) noexcept nogil:
         """The best of some flips that help a broken row, from a random place on, or −1."""
         cdef Index _, bit, best = -1, first = self.rows.start[row], stop = self.rows.start[row + 1]
         cdef Index e = first + below(&self.random, stop - first)
@@ -260,10 +244,10 @@ cdef class Chain:
             bit = self.rows.index[e]
             self.simplex.work += 2
             if need * self.rows.entry[e] * (1 - 2 * self.bits[bit]) > 0 and not self.is_locked[bit]:
-                score = self.flip_penalty(bit) + self.flip_cost(bit) + self.gains[cut, bit]
+                score = self.flip_penalty(bit) + self.flip_cost(bit) + self.gains[bit]
+                left -= 1
                 if score < least:
                     best, least = bit, score
-                left -= 1
                 if left < 0:
                     break
         return best
@@ -271,114 +255,97 @@ cdef class Chain:
     cdef Index promising(self, Index value) noexcept nogil:
         """Of a few random free bits with this value, the one that looks cheapest to flip, or −1."""
         cdef Index _, bit, best = -1, left = 1 + <Index>(6 * uniform(&self.random) ** 2)
-        cdef double least = INFINITY
+        cdef double score, least = INFINITY
         for _ in range(4 * self.size):
             bit = below(&self.random, self.size)
             self.simplex.work += 4
             if self.bits[bit] == value and not self.is_locked[bit]:
-                if self.gains[0, bit] + self.flip_cost(bit) < least:
-                    best, least = bit, self.gains[0, bit] + self.flip_cost(bit)
-                left -= 1
+                score, left = self.gains[bit] + self.flip_cost(bit), left - 1
+                if score < least:
+                    best, least = bit, score
                 if not left:
                     break
         return best
 
-    cdef Index suggested(self) noexcept nogil:
-        """The free bit whose flip the move's duals favor, among a random share of them, or −1."""
-        cdef Index bit, best = -1
-        cdef double gain, least = INFINITY, share = 0.15 + uniform(&self.random)
-        cdef double excess = self.subproblem.excess
-        self.find_gains(1)
-        for bit in range(self.size):
-            gain = self.gains[1, bit]
-            if gain < (-1e-6 * excess if excess else self.gains[0, bit]) and not self.is_locked[bit]:
-                # A flip can do no more for a violation than end it.
-                gain = (max(gain, -excess) if excess else gain) + self.flip_cost(bit)
-                if gain < least and uniform(&self.random) < share:
-                    best, least = bit, gain
-        return best
+    cdef inline Index any_of(self, SparseLines lines, Index line) noexcept nogil:
+        cdef Index count = lines.start[line + 1] - lines.start[line] if line >= 0 else 0
+        return lines.index[lines.start[line] + below(&self.random, count)] if count else -1
 
-    cdef bint drop_idle(self) noexcept nogil:
-        """Flip the bits that cost something and that ``y`` does not need. Returns whether any."""
-        cdef Index bit, length = self.length
-        for bit in range(self.size):
-            if self.flip_cost(bit) < 0 and not self.is_locked[bit] and self.subproblem.is_idle(bit):
-                if self.flip_penalty(bit) <= 0:
-                    self.push(bit)
-        self.simplex.work += 4 * self.size
-        return self.length > length
-
-    cdef void find_gains(self, Index cut) noexcept nogil:
-        cdef Index bit
-        for bit in range(self.size):
-            self.gains[cut, bit] = 0.0
-        self.subproblem.add_cut(&self.gains[cut, 0], False)
-        self.simplex.work += 3 * self.size
-
-    cdef bint is_screened(self, double cutoff) noexcept nogil:
-        """Set ``trial_levels`` to the pool's cuts after the move, and see if one passes ``cutoff``."""
-        cdef Index e, c, bit, count = min(self.num_cuts, self.cut_levels.shape[0])
-        cdef double sign
-        for c in range(count):
-            self.trial_levels[c] = self.cut_levels[c]
-        for e in range(self.length if count else 0):
-            bit = self.trail[e]
-            sign = 2.0 * self.bits[bit] - 1.0
-            for c in range(count):
-                self.trial_levels[c] += sign * self.cut_gains[bit, c]
-        self.simplex.work += 0.25 * count * (self.length + 2)
-        for c in range(count):
-            if self.trial_levels[c] > cutoff:
-                return True
-        return False
+    cdef Index neighbor(self, Index bit) noexcept nogil:
+        """A free bit to swap with the one just flipped, by a random walk on the rows, or −1."""
+        cdef Index _, other, k = self.any_of(self.subproblem.dependents, bit), start = k
+        for _ in range(self.parameters.candidates if k >= 0 else 0):
+            k = self.any_of(self.simplex.rows, self.any_of(self.simplex.columns, k))
+            other = self.subproblem.only_bit[k] if k >= 0 else -1
+            self.simplex.work += 12
+            if other >= 0 and self.bits[other] == self.bits[bit] and not self.is_locked[other]:
+                return other
+            k = k if below(&self.random, 5) else start
+        return -1
 
     cdef Index favored_by_cuts(self) noexcept nogil:
         """Of some free bits, the one whose flip leaves the lowest bound on the cost, or −1."""
-        cdef Index _, bit, c = 0, best = -1, count = min(self.num_cuts, self.cut_levels.shape[0])
+        cdef Index _, bit, c = 0, best = -1
         cdef double own, sign, bound, least = INFINITY
         for _ in range(self.parameters.candidates):
             bit = below(&self.random, self.size)
             own, sign, bound = self.flip_cost(bit), 1.0 - 2.0 * self.bits[bit], -INFINITY
-            for c in range(0 if self.is_locked[bit] else count):
+            for c in range(0 if self.is_locked[bit] else self.num_cuts):
                 bound = max(bound, own + self.trial_levels[c] + sign * self.cut_gains[bit, c])
                 if bound >= least:
                     break
-            self.simplex.work += 10 + 0.8 * c
+            self.simplex.work += 15 + c
             if bound < least and not self.is_locked[bit]:
                 best, least = bit, bound
         return best
 
+    cdef bint is_screened(self, double cutoff) noexcept nogil:
+        """Bring ``trial_levels`` up to date, and see whether one passes ``cutoff``."""
+        cdef Index e, c, bit
+        cdef double sign
+        for c in range(self.num_cuts):
+            self.trial_levels[c] = self.levels[c]
+        for e in range(self.length):
+            bit, sign = self.trail[e], 2.0 * self.bits[self.trail[e]] - 1.0
+            for c in range(self.num_cuts):
+                self.trial_levels[c] += sign * self.cut_gains[bit, c]
+        self.simplex.work += 0.25 * self.num_cuts * (self.length + 2)
+        for c in range(self.num_cuts):
+            if self.trial_levels[c] > cutoff:
+                return True
+        return not self.has_y and cutoff < 0
+
     cdef void pool_cut(self) noexcept nogil:
         """Put the cut of the last solve in place of the oldest."""
-        cdef Index e, bit, slot = self.num_cuts % self.cut_levels.shape[0]
-        cdef double level = self.subproblem.objective, size = 0.0
-        self.find_gains(1)
-        for e in range(self.length):
-            level += self.gains[1, self.trail[e]]
+        cdef Index bit, slot = self.oldest
+        cdef double gain, level = self.subproblem.objective, size = 0.0
+        self.subproblem.find_cut(&self.trial_gains[0], False)
         for bit in range(self.size):
-            self.cut_gains[bit, slot] = (1.0 - 2.0 * self.bits[bit]) * self.gains[1, bit]
-            size += fabs(self.gains[1, bit])
-        self.cut_levels[slot] = level - 1e-12 * size if size < INFINITY else -INFINITY
-        self.num_cuts += 1
+            size += fabs(self.trial_gains[bit])
+        if not size < INFINITY:
+            return
+        self.trial_levels[slot] = level = level - 1e-12 * size
+        for bit in range(self.size):
+            gain = self.trial_gains[bit]
+            self.cut_gains[bit, slot] = -gain if self.bits[bit] else gain
+            level += gain * self.is_locked[bit]
+        self.levels[slot], self.num_cuts = level, max(self.num_cuts, slot + 1)
+        self.oldest = (slot + 1) % self.levels.shape[0]
 
     cdef bint solve(self, double cutoff) noexcept nogil:
         """Whether the subproblem after the move has a solution that may be within ``cutoff``."""
-        if cutoff < INFINITY and (self.is_screened(cutoff) if self.has_y else cutoff < 0):
+        if self.is_screened(cutoff):
             return False
         while self.num_passed < self.length:
             self.subproblem.flip(self.trail[self.num_passed])
             self.num_passed += 1
         cdef int status = self.subproblem.solve(cutoff)
-        if status <= CUT_OFF and self.cut_levels.shape[0] and self.subproblem.num_solved:
+        if status <= CUT_OFF and self.levels.shape[0] and self.subproblem.num_solved:
             self.pool_cut()
         return status == OPTIMAL
 
     cdef void end_move(self, bint commits) noexcept nogil:
         cdef Index e
-        if commits:
-            self.is_screened(INFINITY)
-            for e in range(min(self.num_cuts, self.cut_levels.shape[0])):
-                self.cut_levels[e] = self.trial_levels[e]
         for e in range(self.length):
             self.is_locked[self.trail[e]] = False
             if not commits:
@@ -388,15 +355,15 @@ cdef class Chain:
         if commits or self.num_passed:
             self.subproblem.end_trial(commits)
         self.length = self.num_passed = 0
-        if commits and self.has_y:
-            self.find_gains(0)
-        if commits and (self.total() < self.least or self.is_feasible() > self.has_answer):
-            self.record()
-
-    cdef void record(self) noexcept nogil:
-        cdef Index k
-        self.least, self.has_answer = self.total(), self.is_feasible()
-        for k in range(self.size):
-            self.best[k] = self.bits[k]
-        for k in range(self.subproblem.place.shape[0]):
-            self.best[self.size + k] = self.subproblem.anchors[self.subproblem.place[k]].value
+        if not commits:
+            return
+        for e in range(self.num_cuts):
+            self.levels[e] = self.trial_levels[e]
+        if self.has_y:
+            self.subproblem.find_cut(&self.gains[0], False)
+        if self.total() < self.least or self.is_feasible() > self.has_answer:
+            self.least, self.has_answer = self.total(), self.is_feasible()
+            for e in range(self.size):
+                self.best[e] = self.bits[e]
+            for e in range(self.subproblem.place.shape[0]):
+                self.best[self.size + e] = self.subproblem.anchors[self.subproblem.place[e]].value

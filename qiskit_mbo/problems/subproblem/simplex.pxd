@@ -25,6 +25,10 @@ cdef struct Terms:
 cdef struct Anchor:
     double value, reduced, cost, clash
 
+# A block's cost at its last solve, and how far it passes its limits in the elastic form.
+cdef struct Totals:
+    double cost, excess
+
 
 @cython.final
 cdef class SparseLines:
@@ -62,7 +66,6 @@ cdef class Simplex:
     cdef inline double reduced_cost(self, Index k) noexcept nogil
     cdef void compute_column(self, Index k) noexcept nogil
     cdef void compute_row(self, Index row) noexcept nogil
-    cdef void move(self, Index k, double value) noexcept nogil
     cdef void pivot(self, Index row, Index entering) noexcept nogil
     cdef Status dual_simplex(self, double cutoff) noexcept nogil
     cdef Index choose_leaving(self) noexcept nogil
@@ -87,21 +90,19 @@ cdef class Subproblem:
     cdef const double[::1] lower, upper, floor, ceiling, only_shift, spare_curvature
     cdef const uint8_t[::1] is_elastic
     cdef double[::1] sums, sum_errors, clash, rise
-    cdef double[:, ::1] totals, saved_totals
+    cdef Totals[::1] totals, saved_totals
     cdef Anchor[::1] anchors, saved_anchors
     cdef uint8_t[::1] bits, is_changed, is_due, is_solved
     cdef Index[::1] changed, due, solved
     cdef Index num_changed, num_solved
     cdef double violation_price, objective, excess
-    cdef bint has_cuts, has_anchors
+    cdef bint has_cuts, has_anchors, is_optimal
 
     cdef Terms terms(self, Index k, double turn) noexcept nogil
     cdef inline void load(self, Index k) noexcept nogil
     cdef void flip(self, Index bit) noexcept nogil
     cdef double benders_term(self, Index k, Terms terms) noexcept nogil
-    cdef bint is_idle(self, Index bit) noexcept nogil
-    cdef bint stays(self, Index k, Terms terms) noexcept nogil
-    cdef void add_cut(self, double* gains, bint is_ray) noexcept nogil
+    cdef void find_cut(self, double* gains, bint is_ray) noexcept nogil
     cdef void add_limit_gains(self, Index k, double slope, double* gains) noexcept nogil
     cdef Index find_due_blocks(self) noexcept nogil
     cdef Status solve(self, double cutoff) noexcept nogil

@@ -64,13 +64,14 @@ cdef class Simplex:
 
     def __init__(self, form):
         num_rows, count = form.matrix.shape
-        heights, sizes = np.diff(form.first_row), np.abs(np.r_[form.cost, form.envelope])
-        curved = np.bincount(form.block, form.band[:, 1] > 0)
-        capacity = int(curved.max(initial=0)) + 16
+        heights, sizes = np.diff(form.first_row), np.abs(np.r_[form.cost, form.hessian.data])
+        capacity, entries = int(form.num_curved.max(initial=0)) + 16, form.hessian.tocoo()
+        envelope = np.zeros((form.band[:, 1] - form.band[:, 0]).sum())
+        envelope[form.band[entries.row, 2] + entries.col] = entries.data
         self.columns, self.rows = SparseLines(form.matrix.tocsc()), SparseLines(form.matrix)
         self.first_variable, self.first_row = indices(form.first_variable), indices(form.first_row)
         self.inverse_at, self.starts = indices(np.r_[0, np.cumsum(heights**2)]), form.starts
-        self.band, self.envelope, self.is_curved = form.band, form.envelope, np.uint8(curved > 0)
+        self.band, self.envelope, self.is_curved = form.band, envelope, np.uint8(form.num_curved > 0)
         self.primal_tolerance, self.least_cost = form.tolerance, sizes[sizes > 0].min(initial=1.0)
         self.lower, self.upper, self.cost, self.value, self.pivot_row = np.zeros((5, count))
         self.gradient, self.reduced, self.dual_tolerance, self.ray = np.zeros((4, count))
@@ -281,14 +282,6 @@ cdef class Simplex:
         self.row_size = count
         self.work += self.height + 2 * count
 
-    cdef void move(self, Index k, double value) noexcept nogil:
-        """Set the variable whose column was computed last, and let the basic ones follow."""
-        cdef Index e, i
-        for e in range(self.column_size):
-            i = self.column_support[e]
-            self.value[self.basic[i]] -= (value - self.value[k]) * self.column[i]
-        self.value[k] = value
-
     cdef void pivot(self, Index row, Index entering) noexcept nogil:
         """Make the variable whose column was computed last the basic one of ``row``."""
         cdef Index c, e, i, at
@@ -314,7 +307,7 @@ cdef class Simplex:
 
     cdef Status dual_simplex(self, double cutoff) noexcept nogil:
         """Bring the basic variables within bounds, unless the cost then passes ``cutoff``."""
-        cdef Index row, leaving, entering, e, _
+        cdef Index row, leaving, entering, e, i, _
         cdef double bound, sign, move, end, ratio, objective = self.objective()
         cdef bint flips
         for _ in range(100 + 10 * (self.stop - self.first)):
@@ -341,7 +334,7 @@ cdef class Simplex:
                 self.compute_column(entering)
                 if not fabs(self.column[row] / self.pivot_row[entering] - 1) < 1e-6:
                     return FAILED
-                # Bound flipping: one that would pass its other bound stops there, and the next enters.
+                # Bound flipping: a variable that reaches its other bound leaves it to the next.
                 move = (self.value[leaving] - bound) / self.column[row]
                 end = self.upper[entering] if move > 0 else self.lower[entering]
                 flips = (fabs(move) - fabs(end - self.value[entering])) * fabs(self.column[row]) > (
@@ -349,7 +342,10 @@ cdef class Simplex:
                 )
                 end = end if flips else self.value[entering] + move
                 objective += self.reduced[entering] * (end - self.value[entering])
-                self.move(entering, end)
+                for e in range(self.column_size):
+                    i = self.column_support[e]
+                    self.value[self.basic[i]] -= (end - self.value[entering]) * self.column[i]
+                self.value[entering] = end
                 if not flips:
                     break
             ratio = self.reduced[entering] / self.column[row]
@@ -398,7 +394,7 @@ cdef class Simplex:
         return best
 
     cdef bint proves_infeasible(self, Index row, double sign) noexcept nogil:
-        """Whether a row of the inverse is a Farkas certificate: ``ray·v`` is 0, yet must exceed it."""
+        """Whether this row gives a Farkas ray: the rows make ``ray·v`` 0, the bounds more."""
         cdef Index c, e, k
         cdef double term, total, size, largest = 0.0, margin = 0.0
         for c in range(self.top, self.bottom):
@@ -566,7 +562,8 @@ cdef class Simplex:
         for a in range(self.num_superbasic):
             k, move = self.superbasic[a], self.step[a]
             if move != 0:
-                largest, bound = max(largest, fabs(move)), self.upper[k] if move > 0 else self.lower[k]
+                largest = max(largest, fabs(move))
+                bound = self.upper[k] if move > 0 else self.lower[k]
                 if (bound - self.value[k]) / move < step.length:
                     step = Step(max((bound - self.value[k]) / move, 0), bound, -1, a)
                 for i in range(self.top, self.bottom):
@@ -618,23 +615,22 @@ cdef class Subproblem:
     each variable, the least of ``d·Δ + D·Δ²/2`` over the moves Δ into its new bounds.
 
     Flips and solves form a trial, which :meth:`end_trial` commits or rolls back.
-    ``totals`` has each block's cost, and the part of that which is the price of violations.
     """
 
     def __init__(self, form):
         count, blocks = len(form.block), len(form.starts)
-        self.simplex, self.dependents = Simplex(form), SparseLines(form.dependents)
+        self.simplex, self.dependents = Simplex(form), SparseLines(form.depends.tocsc())
         self.shifts, self.shifts_by_bit = SparseLines(form.shifts), SparseLines(form.shifts.tocsc())
         self.block, self.place = indices(form.block), indices(form.place)
         self.first_limit, self.only_bit = indices(form.first_limit), indices(form.only_bit)
         self.lower, self.upper = form.lower, form.upper
-        self.floor, self.ceiling = np.array([form.floor, form.ceiling])
+        self.floor, self.ceiling = form.floor.copy(), form.ceiling.copy()
         self.only_shift = form.shifts @ np.ones(form.shifts.shape[1])
-        self.spare_curvature, self.is_elastic = form.spare_curvature, np.uint8(form.is_elastic)
+        self.spare_curvature, self.is_elastic = form.spare_curvature, form.is_elastic
         self.violation_price, self.has_cuts = form.violation_price, form.has_cuts
         self.sums = np.r_[np.zeros(len(form.floor)), form.cost]
         self.sum_errors, self.clash = np.zeros(len(self.sums)), np.zeros(count)
-        self.totals, self.saved_totals = np.zeros((2, blocks, 2))
+        self.totals, self.saved_totals = np.zeros((2, blocks), "f8,f8")
         self.anchors, self.saved_anchors = np.zeros((2, count), "f8,f8,f8,f8")
         self.bits, self.rise = np.zeros(form.shifts.shape[1], np.uint8), np.zeros(blocks)
         self.changed, self.is_changed = np.zeros(count, np.intp), np.zeros(count, np.uint8)
@@ -699,24 +695,8 @@ cdef class Subproblem:
             return rise
         return rise + slope * ((terms.lower if slope > 0 else terms.upper) - anchor.value)
 
-    cdef bint is_idle(self, Index bit) noexcept nogil:
-        """Whether the anchors would stay optimal if this bit, which has dependents, were flipped."""
-        cdef Index e, k
-        for e in range(self.dependents.start[bit], self.dependents.start[bit + 1]):
-            k = self.dependents.index[e]
-            self.simplex.work += 10
-            if self.only_bit[k] != bit or not self.stays(k, self.terms(k, 1.0 - 2.0 * self.bits[bit])):
-                return False
-        return self.dependents.start[bit] < self.dependents.start[bit + 1]
-
-    cdef bint stays(self, Index k, Terms terms) noexcept nogil:
-        if terms.cost != self.anchors[k].cost or terms.clash:
-            return False
-        cdef double value = self.anchors[k].value, allowed = self.simplex.primal_tolerance[k]
-        return terms.lower - allowed <= value <= terms.upper + allowed and not self.benders_term(k, terms) < 0
-
-    cdef void add_cut(self, double* gains, bint is_ray) noexcept nogil:
-        """Add to each bit's gain its coefficient in the Benders cut of the last solve.
+    cdef void find_cut(self, double* gains, bint is_ray) noexcept nogil:
+        """Set each bit's gain to its coefficient in the Benders cut of the last solve.
 
         The gains of flipped bits sum to a lower bound on the rise in the cost (an optimality cut),
         or with ``is_ray``, in the infeasibility of the selected block (a feasibility cut).
@@ -725,8 +705,11 @@ cdef class Subproblem:
         cdef Index stop = self.simplex.stop if is_ray else self.block.shape[0]
         cdef double slope
         cdef Terms other
+        for bit in range(self.bits.shape[0]):
+            gains[bit] = 0.0
         for k in range(first, stop):
-            bit, slope = self.only_bit[k], self.simplex.ray[k] if is_ray else self.anchors[k].reduced
+            bit = self.only_bit[k]
+            slope = self.simplex.ray[k] if is_ray else self.anchors[k].reduced
             if bit == MANY_BITS and (slope != 0 or self.clash[k] > 0):
                 self.add_limit_gains(k, slope, gains)
             elif bit >= 0:
@@ -737,7 +720,7 @@ cdef class Subproblem:
                     gains[bit] += slope * (other.lower - self.simplex.lower[k])
                 elif slope < 0:
                     gains[bit] += slope * (other.upper - self.simplex.upper[k])
-        self.simplex.work += 20 + 6 * (stop - first)
+        self.simplex.work += 20 + 6 * (stop - first) + 3 * self.bits.shape[0]
 
     cdef void add_limit_gains(self, Index k, double slope, double* gains) noexcept nogil:
         # Of several limits only the tightest counts, which keeps the cut linear.
@@ -761,7 +744,8 @@ cdef class Subproblem:
         cdef Index e, k, block, count = 0
         cdef double rise
         cdef Terms terms
-        if not self.has_anchors:
+        if not self.is_optimal:
+            self.sum_blocks()
             for block in range(self.due.shape[0]):
                 self.due[block], self.rise[block] = block, -INFINITY
             return self.due.shape[0]
@@ -770,8 +754,9 @@ cdef class Subproblem:
             terms.lower, terms.upper = self.simplex.lower[k], self.simplex.upper[k]
             terms.cost, terms.clash, block = self.simplex.cost[k], self.clash[k], self.block[k]
             rise = self.benders_term(k, terms) if self.simplex.starts[block] == 1 else -INFINITY
-            if rise == 0 and self.stays(k, terms):
-                continue
+            if rise == 0 and terms.cost == self.anchors[k].cost and not terms.clash:
+                if terms.lower <= self.anchors[k].value <= terms.upper:
+                    continue
             if not self.is_due[block]:
                 self.is_due[block], self.rise[block], self.due[count] = True, 0.0, block
                 count += 1
@@ -794,24 +779,25 @@ cdef class Subproblem:
             block = self.due[e]
             if self.rise[block] > room or status == CUT_OFF:
                 return SCREENED
-            room += self.totals[block, 0]
+            room, self.is_optimal = room + self.totals[block].cost, False
             status = self.solve_block(block, room if e == count - 1 else INFINITY)
             if status == INFEASIBLE or status == FAILED:
                 return status
             is_unbounded |= status == UNBOUNDED
-            room = INFINITY if is_unbounded else room - self.totals[block, 0]
+            room = INFINITY if is_unbounded else room - self.totals[block].cost
         self.sum_blocks()
+        self.is_optimal = status == OPTIMAL and not is_unbounded
         return UNBOUNDED if is_unbounded else status
 
     cdef void sum_blocks(self) noexcept nogil:
-        """Add up the blocks, whose anchors are now those of the present bits."""
+        """Add up the blocks' totals, and forget which variables have changed."""
         cdef Index e
         for e in range(self.num_changed):
             self.is_changed[self.changed[e]] = False
         self.num_changed, self.objective, self.excess = 0, 0.0, 0.0
         for e in range(self.totals.shape[0]):
-            self.objective += self.totals[e, 0]
-            self.excess += self.totals[e, 1]
+            self.objective += self.totals[e].cost
+            self.excess += self.totals[e].excess
 
     cdef Status solve_block(self, Index block, double cutoff) noexcept nogil:
         cdef Index k, start, starts = self.simplex.starts[block]
@@ -834,7 +820,7 @@ cdef class Subproblem:
             if status == INFEASIBLE or status == UNBOUNDED:
                 return status
             objective = self.simplex.objective() + clash
-            if status != FAILED and (best == FAILED or objective < self.totals[block, 0]):
+            if status != FAILED and (best == FAILED or objective < self.totals[block].cost):
                 self.set_anchors(objective)
                 best = status
         return best
@@ -850,7 +836,7 @@ cdef class Subproblem:
             excess += self.clash[k]
             if self.is_elastic[k] and value > 10 * self.simplex.primal_tolerance[k]:
                 excess += value if value > self.simplex.rounding else 0.0
-        self.totals[block, 0], self.totals[block, 1] = objective, excess * self.violation_price
+        self.totals[block] = Totals(objective, excess)
         self.simplex.work += 40 + 7 * (self.simplex.stop - self.simplex.first)
 
     cdef void end_trial(self, bint commits) noexcept nogil:
@@ -858,18 +844,15 @@ cdef class Subproblem:
         cdef Index e, k, block
         for e in range(self.num_solved):
             block = self.solved[e]
-            self.is_solved[block] = False
-            for k in range(self.simplex.first_variable[block], self.simplex.first_variable[block + 1]):
-                if commits:
-                    self.saved_anchors[k] = self.anchors[k]
-                else:
-                    self.anchors[k] = self.saved_anchors[k]
-            for k in range(2):
-                self.totals[block, k] = self.totals[block, k] if commits else self.saved_totals[block, k]
-                self.saved_totals[block, k] = self.totals[block, k]
+            self.simplex.select(block)
+            self.totals[block] = self.totals[block] if commits else self.saved_totals[block]
+            self.saved_totals[block], self.is_solved[block] = self.totals[block], False
+            for k in range(self.simplex.first, self.simplex.stop):
+                self.anchors[k] = self.anchors[k] if commits else self.saved_anchors[k]
+                self.saved_anchors[k] = self.anchors[k]
         self.sum_blocks()
         self.num_solved = 0
-        self.has_anchors |= commits
+        self.is_optimal = self.has_anchors = self.has_anchors or commits
 
 
 @cython.final
@@ -967,8 +950,7 @@ cdef class SampleBatch:
         """Raise the waiting samples' bounds, drop those ruled out, and put the lowest last."""
         cdef Index e, j, bit, other, count = 0, lowest = 0
         cdef double total, gain
-        self.gains[:] = 0.0
-        self.subproblem.add_cut(&self.gains[0], is_ray)
+        self.subproblem.find_cut(&self.gains[0], is_ray)
         # A table of the gains of each pattern of eight flips.
         for j in range(self.packed.shape[1]):
             for bit in range(8):

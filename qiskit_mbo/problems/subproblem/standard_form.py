@@ -5,14 +5,12 @@ continuous variables gets a slack variable. Each row of the program is then a *l
 variable, which becomes a bound once the bits are known. So the bits move only bounds and costs.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
-from qiskit_mbo._types import Floats, Indices, Mask
+from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.problems.form.activity import propagated
-from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
+from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, selection
 from qiskit_mbo.problems.form.curvature import cost_hessian, is_psd
 from qiskit_mbo.problems.form.structure import group_labels
 
@@ -30,131 +28,80 @@ _PRIMAL_TOLERANCE = 1e-9
 _MAX_STARTS = 12
 
 
-@dataclass(frozen=True)
 class StandardForm:
-    """The variables and rows are sorted into independent blocks, with the slacks last in each.
+    """Of a scaled program with linear rows, in independent blocks with the slacks last in each.
+
+    In the ``elastic`` form every row may be passed at a price, so that any bits have a solution.
 
     Attributes:
         first_variable: Where each block's variables begin, and ``first_row`` its rows.
-        starts: How many starting points each block gets: several if it is not convex.
         place: Where each continuous variable of the program is.
-        envelope: Each line of ``H`` from its first entry to its last, zeros included.
-        band: For each line, the columns that this spans, and where column 0 would be in it.
-        spare_curvature: A diagonal that can be taken off ``H`` and leave it convex.
+        band: For each line of ``H``, the columns from its first entry to its last, and where
+            column 0 would be if those ranges were stored one after another.
         first_limit: Where each variable's limits begin in ``floor`` and ``ceiling``.
         shifts: What each bit adds to each limited sum, and then to each variable's cost.
-        dependents: The variables whose limits or cost each bit moves.
-        violation_price: The cost of the variables that are ``is_elastic``, or 0 if none may be.
+        depends: The bits that move each variable's limits or cost.
+        starts: How many starting points each block gets: several if it is not convex.
+        spare_curvature: A diagonal that can be taken off ``H`` and leave it convex.
         has_cuts: Whether the duals at one string give a bound that is linear in the bits.
+        fits: Whether it is small enough for the solver.
     """
 
-    first_variable: Indices
-    first_row: Indices
-    starts: Indices
-    block: Indices
-    place: Indices
-    matrix: sparse.csr_array
-    envelope: Floats
-    band: Indices
-    spare_curvature: Floats
-    cost: Floats
-    lower: Floats
-    upper: Floats
-    tolerance: Floats
-    first_limit: Indices
-    floor: Floats
-    ceiling: Floats
-    shifts: sparse.csr_array
-    dependents: sparse.csr_array
-    only_bit: Indices
-    is_elastic: Mask
-    violation_price: float
-    has_cuts: bool
+    def __init__(self, arrays: ProgramArrays, *, elastic: bool = False) -> None:
+        size, bits = arrays.num_variables, int(arrays.integral.sum())
+        on_y, products = sparse.csr_array(arrays.rows[:, bits:size]), cost_hessian(arrays)
+        shared = np.flatnonzero(np.diff(on_y.indptr) > 1)
+        own = sparse.eye_array(len(shared), format="csc")
+        under, over = np.isfinite([arrays.row_lower, arrays.row_upper])[:, shared] & elastic
+        matrix = sparse.hstack([-on_y[shared], -own[:, under], own[:, over], own], "csr")
+        hessian, count = sparse.csr_array(products[bits:, bits:]), matrix.shape[1]
+        hessian.resize((count, count))
 
+        labels = group_labels(sparse.vstack([matrix, abs(hessian)]))
+        order = np.argsort(labels, kind="stable")
+        self.place, breaches, slacks = np.split(
+            np.argsort(order), [size - bits, count - len(shared)]
+        )
+        self.block, self.first_variable = labels[order], np.r_[0, np.cumsum(np.bincount(labels))]
+        self.first_row = np.searchsorted(np.sort(slacks), self.first_variable)
+        self.matrix = sparse.csr_array(matrix[np.argsort(slacks)][:, order])
+        self.hessian = sparse.csr_array(hessian[order][:, order].sorted_indices())
+        self.band = band = _band(self.hessian)
+        numbers = (np.diff(self.first_row) ** 2).sum() + (band[:, 1] - band[:, 0]).sum()
+        self.num_curved = np.bincount(self.block, band[:, 1] > 0)
+        self.fits = numbers <= MAX_NUMBERS and self.num_curved.max(initial=0) <= MAX_CURVED
 
-def standard_form(arrays: ProgramArrays, *, elastic: bool = False) -> StandardForm | None:
-    """The form of a scaled program with linear rows, or ``None`` if it is too large.
+        spread = selection(self.place, count)
+        self.lower, self.upper = np.full(count, -np.inf), np.full(count, np.inf)
+        self.lower[self.place], self.upper[self.place] = arrays.lower[bits:], arrays.upper[bits:]
+        slopes = abs(arrays.costs[:size]) + abs(products).sum(axis=1)
+        self.violation_price = _VIOLATION_PRICE * float(slopes.max(initial=1.0)) * elastic
+        self.cost, self.is_elastic = spread @ arrays.costs[bits:size], np.zeros(count, np.uint8)
+        self.cost[breaches] = self.violation_price
+        self.lower[breaches], self.is_elastic[breaches] = 0.0, True
+        self.tolerance, allowed = np.full(count, _PRIMAL_TOLERANCE), 0.01 * arrays.row_tolerance
+        own_share = allowed[entry_rows(on_y)] / np.abs(on_y.data)
+        np.minimum.at(self.tolerance, slacks, allowed[shared])
+        np.minimum.at(self.tolerance, self.place[on_y.indices], own_share)
+        self.starts, self.spare_curvature = _convexity(self.hessian, self.first_variable)
 
-    In the ``elastic`` form every row may be passed at a price, so any bits have a solution.
-    """
-    size, bits = arrays.num_variables, int(arrays.integral.sum())
-    on_y, products = sparse.csr_array(arrays.rows[:, bits:size]), cost_hessian(arrays)
-    counts = np.diff(on_y.indptr)
-    shared, lone = np.flatnonzero(counts > 1), np.flatnonzero(counts == 1)
-    own = sparse.eye_array(len(shared), format="csc")
-    has_floor, has_ceiling = np.isfinite([arrays.row_lower, arrays.row_upper])[:, shared] & elastic
-    matrix = sparse.hstack([-on_y[shared], -own[:, has_floor], own[:, has_ceiling], own], "csr")
-    num_y, count = size - bits, matrix.shape[1]
-    hessian = sparse.csr_array(products[bits:, bits:])
-    hessian.resize((count, count))
-
-    labels = group_labels(sparse.vstack([matrix, abs(hessian)]))
-    order = np.argsort(labels, kind="stable")
-    place, slack_place = np.split(np.argsort(order), [count - len(shared)])
-    place, elastic_place = np.split(place, [num_y])
-    block, first_variable = labels[order], np.r_[0, np.cumsum(np.bincount(labels))]
-    first_row = np.searchsorted(np.sort(slack_place), first_variable)
-    hessian = sparse.csr_array(hessian[order][:, order].sorted_indices())
-    band = _band(hessian)
-    if (
-        np.bincount(block, band[:, 1] > 0).max(initial=0) > MAX_CURVED
-        or (np.diff(first_row) ** 2).sum() + (band[:, 1] - band[:, 0]).sum() > MAX_NUMBERS
-    ):
-        return None
-    envelope = np.zeros((band[:, 1] - band[:, 0]).sum())
-    envelope[band[entry_rows(hessian), 2] + hessian.indices] = hessian.data
-    starts, spare_curvature = _convexity(hessian, first_variable)
-
-    # A row with one continuous variable is divided by that variable's coefficient.
-    rows, owner = np.r_[shared, lone], np.r_[slack_place, place[on_y.indices[on_y.indptr[lone]]]]
-    factor = np.r_[np.ones(len(shared)), 1 / on_y.data[on_y.indptr[lone]]]
-    rows, factor, owner = (each[np.argsort(owner, kind="stable")] for each in (rows, factor, owner))
-    floor, ceiling = np.sort([arrays.row_lower[rows] * factor, arrays.row_upper[rows] * factor], 0)
-    spread = sparse.csr_array((np.ones(num_y), (place, np.arange(num_y))), shape=(count, num_y))
-    cost_shifts = sparse.csr_array(spread @ products[bits:, :bits])
-    limit_shifts = sparse.diags_array(factor) @ arrays.rows[rows][:, :bits]
-    shifts = sparse.csr_array(sparse.vstack([limit_shifts, cost_shifts]))
-    moved = np.r_[owner, np.arange(count)][entry_rows(shifts)]
-    depends = sparse.csr_array((np.ones(len(moved)), (moved, shifts.indices)), shape=(count, bits))
-    only_bit = np.where(np.diff(depends.indptr) > 1, MANY_BITS, NO_BIT)
-    single = np.flatnonzero(np.diff(depends.indptr) == 1)
-    only_bit[single] = depends.indices[depends.indptr[single]]
-
-    lower, upper = np.full(count, -np.inf), np.full(count, np.inf)
-    lower[place], upper[place], lower[elastic_place] = arrays.lower[bits:], arrays.upper[bits:], 0
-    slopes = abs(arrays.costs[:size]) + abs(products).sum(axis=1)
-    price = _VIOLATION_PRICE * float(slopes.max(initial=1.0)) * elastic
-    cost = spread @ arrays.costs[bits:size]
-    cost[elastic_place] = price
-    tolerance = np.full(count, _PRIMAL_TOLERANCE)
-    allowed = 0.01 * arrays.row_tolerance
-    np.minimum.at(tolerance, slack_place, allowed[shared])
-    np.minimum.at(tolerance, place[on_y.indices], allowed[entry_rows(on_y)] / np.abs(on_y.data))
-    has_moving_cost = (only_bit == MANY_BITS) & (np.diff(cost_shifts.indptr) > 0)
-    return StandardForm(
-        first_variable=first_variable,
-        first_row=first_row,
-        starts=starts,
-        block=block,
-        place=place,
-        matrix=sparse.csr_array(matrix[np.argsort(slack_place)][:, order]),
-        envelope=envelope,
-        band=band,
-        spare_curvature=spare_curvature,
-        cost=cost,
-        lower=lower,
-        upper=upper,
-        tolerance=tolerance,
-        first_limit=np.searchsorted(owner, np.arange(count + 1)),
-        floor=floor,
-        ceiling=ceiling,
-        shifts=shifts,
-        dependents=sparse.csr_array(depends.T),
-        only_bit=only_bit,
-        is_elastic=np.isin(np.arange(count), elastic_place),
-        violation_price=price,
-        has_cuts=not ((starts > 1).any() or has_moving_cost.any()),
-    )
+        # A row with one continuous variable is divided by that variable's coefficient.
+        lone = np.flatnonzero(np.diff(on_y.indptr) == 1)
+        owner = np.r_[slacks, self.place[on_y.indices[on_y.indptr[lone]]]]
+        order = np.argsort(owner, kind="stable")
+        limits, owner = arrays.take_rows(np.r_[shared, lone][order]), owner[order]
+        factor = np.r_[np.ones(len(shared)), 1 / on_y.data[on_y.indptr[lone]]][order]
+        self.floor, self.ceiling = np.sort([limits.row_lower, limits.row_upper] * factor[None], 0)
+        self.first_limit = np.searchsorted(owner, np.arange(count + 1))
+        cost_shifts = sparse.csr_array(spread @ products[bits:, :bits])
+        limit_shifts = sparse.diags_array(factor) @ limits.rows[:, :bits]
+        self.shifts = sparse.csr_array(sparse.vstack([limit_shifts, cost_shifts]))
+        moved = selection(np.r_[owner, np.arange(count)], count)
+        self.depends = depends = sparse.csr_array(moved @ abs(self.shifts))
+        has_many, single = np.diff(depends.indptr) > 1, np.flatnonzero(np.diff(depends.indptr) == 1)
+        self.only_bit = np.where(has_many, MANY_BITS, NO_BIT)
+        self.only_bit[single] = depends.indices[depends.indptr[single]]
+        self.has_cuts = not ((self.starts > 1).any() or cost_shifts[has_many].nnz)
 
 
 def disaggregated(arrays: ProgramArrays) -> ProgramArrays:
@@ -194,7 +141,7 @@ def _convexity(hessian: sparse.csr_array, first_variable: Indices) -> tuple[Indi
         own = np.arange(first_variable[block], first_variable[block + 1])
         mixed = own[is_mixed[own]]
         square = sparse.csr_array(hessian[mixed][:, mixed])
-        if is_psd(square):
+        if len(mixed) <= MAX_CURVED and is_psd(square):
             roots = np.sqrt(spare[mixed])
             least = np.linalg.eigvalsh(square.toarray() / roots / roots[:, None])[0]
             spare[mixed] *= max(least - 1e-12, 0.0)
