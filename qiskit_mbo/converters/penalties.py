@@ -13,8 +13,7 @@ from scipy import sparse
 from qiskit_mbo._types import Floats, Indices, Mask
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
-from qiskit_mbo.problems.assembly import unused_name
-from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.extraction import to_arrays, unused_name
 from qiskit_mbo.problems.form.activity import activity_bounds, drop_idle_limits, term_bounds
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, selection
 from qiskit_mbo.problems.form.ising import add_to_objective

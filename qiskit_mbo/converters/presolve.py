@@ -106,6 +106,15 @@ def _fix_dominated(arrays: ProgramArrays) -> ProgramArrays:
     )
 
 
+def with_bounded_factors(arrays: ProgramArrays) -> ProgramArrays:
+    """The program with the missing bounds that the rows imply for factors of binaries."""
+    factors = arrays.pairs[arrays.binary[arrays.pairs].any(axis=1)]
+    wanted = np.isin(np.arange(arrays.num_variables), factors)
+    bounded = with_missing_bounds(arrays, wanted, by_single_rows)
+    lower = np.where(wanted, bounded.lower, arrays.lower)
+    return replace(arrays, lower=lower, upper=np.where(wanted, bounded.upper, arrays.upper))
+
+
 def linearize(arrays: ProgramArrays, chosen: Mask) -> ProgramArrays:
     """The program with a new variable z for each chosen product of a binary b and a y in [L, U].
 

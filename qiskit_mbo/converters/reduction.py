@@ -8,9 +8,15 @@ from scipy import sparse
 
 from qiskit_mbo._types import Clock, Floats, Indices, no_deadline
 from qiskit_mbo.converters.elimination import Elimination, eliminate
-from qiskit_mbo.converters.presolve import bound_integers, implied_integers, linearize, presolve
+from qiskit_mbo.converters.presolve import (
+    bound_integers,
+    implied_integers,
+    linearize,
+    presolve,
+    with_bounded_factors,
+)
 from qiskit_mbo.exceptions import UnsupportedModelError
-from qiskit_mbo.problems.form.activity import drop_idle_limits, propagated, tighten_big_m
+from qiskit_mbo.problems.form.activity import drop_idle_limits, tighten_big_m
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.polynomial import Products
 from qiskit_mbo.problems.form.products import require_few_products
@@ -160,13 +166,9 @@ def lift(arrays: ProgramArrays) -> Lifting | None:
     bit, other = arrays.pairs[chosen].T
     if not (chosen.any() and arrays.integral[bit].all()) or arrays.functions or Products.of(arrays):
         return None
-    ends = np.array([arrays.lower, arrays.upper])
-    implied = propagated(arrays, 4)
-    wider = np.array([implied.lower - 1, implied.upper + 1])
-    ends[:, other] = np.where(np.isinf(ends), wider, ends)[:, other]
-    if not np.isfinite(ends[:, other]).all() or (ends[0] > ends[1]).any():
+    bounded = with_bounded_factors(arrays)
+    if np.isinf(bounded.upper - bounded.lower)[other].any():
         return None
-    bounded = replace(arrays, lower=ends[0], upper=ends[1])
     return Lifting(tighten_big_m(linearize(bounded, chosen)), arrays.pairs[chosen])
 
 

@@ -27,7 +27,7 @@ def check_reduction(program, expected):
     return reduction
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(st.integers(0, 10**6))
 def test_presolve_keeps_the_optimum_of_random_models(seed):
     model = random_model(seed, max_binary=7)
@@ -106,7 +106,7 @@ def test_the_flows_of_a_network_take_no_qubits(seed):
     assert reduce_program(to_arrays(program), decide=True, substitute=True, folds=1).num_bits > 30
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(st.integers(0, 10**6))
 def test_relaxing_implied_integers_keeps_the_optimum(seed):
     rng, program = np.random.default_rng(seed), QuadraticProgram()

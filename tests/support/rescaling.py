@@ -43,7 +43,7 @@ class Plain:
     rows: list = field(default_factory=list)
     indicators: list = field(default_factory=list)
     sos: list = field(default_factory=list)
-    # As (bit, variable, M). The variable's own bound is far below M.
+    # As (bit, variable, M). The variable is kept below 50, and so far below M.
     gates: list = field(default_factory=list)
 
 
@@ -72,6 +72,10 @@ def plain_model(seed):
         factors[:, 0] = 1
         return lambda z: sum(dot(line, z[BITS:]) ** 2 for line in factors)
 
+    if seed // len(KINDS) % 3:
+        # No bound tells the size of a variable. One row limits them all.
+        bounds[BITS:] = [(0, np.inf)] * REALS
+        add(lambda z: sum(z[BITS + 2 * (kind == "unbounded") :]), "<=", 15)
     for row in range(3):
         sense = "==" if kind == "equalities" and row else str(rng.choice(["<=", ">="]))
         add(linear(), sense, 0 if kind == "degenerate" else int(rng.integers(8)))
@@ -82,7 +86,7 @@ def plain_model(seed):
         "penalty": lambda z: base(z) + penalty * z[e],
     }.get(kind, base)
     if kind in ("big_m", "singular", "ball", "penalty"):
-        model.gates = [(k, a + k, 10.0 ** rng.integers(2, 10)) for k in range(2)]
+        model.gates = [(k, a + k, 10.0 ** rng.integers(2, 13)) for k in range(2)]
     if kind == "degenerate":
         first, second = (row[0] for row in model.rows[:2])
         add(lambda z: first(z) + second(z) + z[a], "==")
@@ -147,7 +151,7 @@ def plain_optimum(model):
         for function, sense, limit in model.rows:
             scip.addCons(related(function(z), sense, limit))
         for bit, variable, _ in model.gates:
-            scip.addCons(z[variable] <= model.bounds[variable][1] * z[bit])
+            scip.addCons(z[variable] <= 50 * z[bit])
         for bit, function, limit in model.indicators:
             scip.addCons(function(z) <= limit + 1000 * (1 - z[bit]))
         if model.sos:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from qiskit_mbo._types import Floats, Indices, Mask
+from qiskit_mbo.converters.presolve import with_bounded_factors
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, selection
 from qiskit_mbo.problems.form.curvature import cost_hessian, is_psd
 from qiskit_mbo.problems.form.highs_model import pass_model
@@ -200,6 +201,7 @@ def without_fixed(arrays: ProgramArrays) -> ProgramArrays:
         return arrays
     fixed = arrays.lower == arrays.upper
     moving = selection(np.flatnonzero(~fixed), arrays.num_variables)
+    arrays = with_bounded_factors(arrays)
     return arrays.substitute(
         sparse.csr_array(moving @ moving.T),
         np.where(fixed, arrays.lower, 0.0),

@@ -103,6 +103,9 @@ class ScipOptimizer(ExactOptimizer):
             claims.append(run.status)
             if reason in ("time_limit", "interrupted"):
                 break
+        if best is None and claims[0] == "error":
+            relaxation = ContinuousSolver(tight, lambda: deadline - time.monotonic()).solve()
+            claims[0] = relaxation.status.value
         if best is None and claims[0] == "infeasible" and reason != "interrupted":
             return None, math.inf, "infeasible"
         reason = reason if reason in ("time_limit", "interrupted") else "precision"

@@ -74,12 +74,3 @@ def merge_pairs(first: Indices, second: Indices, size: int) -> tuple[Indices, In
     keys = np.minimum(first, second) * size + np.maximum(first, second)
     distinct, place = np.unique(keys, return_inverse=True)
     return np.column_stack(np.divmod(distinct, max(size, 1))), place
-
-
-def bends_up(pairs: Indices, weights: Floats) -> bool:
-    """Whether Σ weight·uᵢuⱼ over the ``pairs`` is convex."""
-    used, places = np.unique(pairs[weights != 0], return_inverse=True)
-    half = np.zeros((len(used), len(used)))
-    np.add.at(half, tuple(places.reshape(-1, 2).T), weights[weights != 0])
-    spectrum = np.linalg.eigvalsh(half + half.T)
-    return bool(spectrum.min(initial=0.0) >= -1e-12 * np.abs(spectrum).max(initial=0.0))

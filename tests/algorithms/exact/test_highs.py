@@ -17,6 +17,7 @@ from qiskit_mbo import (
     UnsupportedModelError,
 )
 from qiskit_mbo.algorithms.exact.completion import Runner
+from qiskit_mbo.problems.extraction import to_arrays
 
 seeds = st.integers(0, 10**6)
 
@@ -49,7 +50,8 @@ def test_wide_rows_and_costs_match_exact_enumeration(seed, cents):
         program.linear_constraint(row / cents, str(sense), limit / cents)
         excess = points @ row - limit
         allowed &= {"<=": excess <= 0, ">=": excess >= 0, "==": excess == 0}[sense]
-    result = HighsOptimizer().solve(program)
+    # Unlike solve, this spends no time on naming the rows that make a program infeasible.
+    result = HighsOptimizer().solve_once(program, to_arrays(program), None)
     if allowed.any():
         assert result.proven_optimal
         assert result.x.tolist() in points[allowed].tolist()
