@@ -1,1 +1,0 @@
-from qiskit_mbo.problems.extraction import unused_name as unused_name
