@@ -1,5 +1,6 @@
 """What the exact classical references share, and an answer beside theirs."""
 
+import copy
 import math
 import time
 import warnings
@@ -89,7 +90,9 @@ class ExactOptimizer(OptimizationAlgorithm):
     def for_stage(self, index: int, count: int, share: Allowance | None = None) -> Self:
         """A copy for solve number ``index`` of ``count``, which share the time limit."""
         equal = self.time_limit and self.time_limit / count
-        return type(self)(share.time_limit if share else equal, self.seed)
+        stage = copy.copy(self)
+        stage.time_limit = share.time_limit if share else equal
+        return stage
 
     def get_compatibility_msg(self, problem: Problem) -> str:
         """What keeps ``problem`` from being solved, or an empty string."""

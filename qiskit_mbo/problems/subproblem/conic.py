@@ -183,7 +183,7 @@ def solve_conic(
     if far < np.inf and not is_infeasible and (is_ray or is_passed.any()):
         return solve_conic(arrays, cones, seconds_left, np.inf)
     with np.errstate(over="ignore", invalid="ignore"):
-        residual = np.abs(curvature @ point + costs + prices @ matrix) @ np.maximum(abs(point), 1)
-        gap = float(residual + abs(prices @ (limits - matrix @ point)))
+        residual = np.abs(curvature @ point + costs + prices @ matrix).sum()
+        gap = float(residual * abs(point).max(initial=1.0) + abs(prices @ (limits - matrix @ point)))
     work = 3e6 + found.iterations * 200.0 * (matrix.nnz + half.nnz)
     return ConicSolution(point, gap, is_infeasible, is_ray, work)

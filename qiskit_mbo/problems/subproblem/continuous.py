@@ -169,7 +169,8 @@ class ContinuousSolver:
         best = min([point, *known], key=partial(local.standing, part))
         if self._seconds_left() <= 0:
             return best, Verdict.FEASIBLE
-        point, status = self._solve_locally(part, best)
+        is_far = np.abs(best).max() > local.LOCAL.runaway
+        point, status = self._solve_locally(part, best, best if is_far else None)
         is_proven = status is Verdict.FEASIBLE and polish(part, point)[1]
         return point, Verdict.OPTIMAL if is_proven else status
 
@@ -185,7 +186,8 @@ class ContinuousSolver:
             ends.append(polish(part, end)[0])
             if np.abs(end).max() > local.LOCAL.runaway or hint is not None:
                 plain = replace(part, costs=0 * part.costs)
-                near = local.successive_lp(plain, point, self._steps, self._seconds_left)[0]
+                rest = part.resting_point() if hint is not None else point
+                near = local.successive_lp(plain, rest, self._steps, self._seconds_left)[0]
                 ends.append(near := onto_rows(part, near))
                 direction = end - near if hint is None else hint
                 if not part.violations(near).any() and has_ray(part, near, direction, self._steps):

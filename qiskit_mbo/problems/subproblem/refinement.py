@@ -26,22 +26,23 @@ _REGULARIZATION = 1e-10
 
 def allowed_gap(arrays: ProgramArrays, point: Floats) -> float:
     """The difference in cost that counts as none. A large cost matters only where it is paid."""
-    return _GAP * (float(np.abs(arrays.costs) @ np.abs(arrays.terms(point))) + 0.1)
+    paid, size = arrays.costs * arrays.terms(point), len(point)
+    return _GAP * float(np.abs(paid[:size]).sum() + abs(paid[size:].sum()) + 0.1)
 
 
 def is_optimal(arrays: ProgramArrays, point: Floats, duals: Floats) -> bool:
-    """Whether ``point`` is feasible, and by the ``duals`` no step of one unit lowers the cost.
+    """Whether ``point`` is feasible, and by the ``duals`` no step of its own size lowers the cost.
 
     Each reduced cost is judged against the terms of its own column.
     """
     reduced = gradient(arrays, arrays.costs - duals @ arrays.rows, point)
     sizes = gradient(arrays, np.abs(arrays.costs) + np.abs(duals) @ arrays.row_sizes, abs(point))
-    reduced[np.abs(reduced) <= 1e-12 * sizes] = 0.0
+    reduced[np.abs(reduced) <= 1e-14 * sizes] = 0.0
     values = np.concatenate([point, arrays.activities(point)])
     prices = np.concatenate([reduced, duals])
     ends = np.r_[arrays.lower, arrays.row_lower], np.r_[arrays.upper, arrays.row_upper]
     room = np.abs(values - np.where(prices > 0, *ends))
-    gap = np.abs(prices) @ np.minimum(room, np.maximum(np.abs(values), 1.0))
+    gap = np.abs(prices) @ np.minimum(room, np.abs(point).max(initial=1.0))
     return bool(gap <= allowed_gap(arrays, point) and not arrays.violations(point).any())
 
 
