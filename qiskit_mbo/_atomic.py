@@ -4,12 +4,15 @@ import os
 import secrets
 import shutil
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from qiskit_mbo._input_error import InputError
-from qiskit_mbo._types import FilePath
+
+if TYPE_CHECKING:  # NumPy comes with it, which --help must not wait for.
+    from qiskit_mbo._types import FilePath
 
 
-def require_writable(path: FilePath, what: str) -> None:
+def require_writable(path: "FilePath", what: str) -> None:
     """Refuse a path that no file can be written to, before any work is done for it."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -23,7 +26,7 @@ def require_writable(path: FilePath, what: str) -> None:
     raise InputError(f"{path}: cannot write the {what}: {cause}.")
 
 
-def write_atomically(path: FilePath, content: bytes) -> None:
+def write_atomically(path: "FilePath", content: bytes) -> None:
     """Replace the file at ``path`` in one step, keeping its permissions."""
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")

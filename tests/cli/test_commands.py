@@ -236,7 +236,7 @@ def test_a_terminal_gets_a_bar_no_warnings_and_no_escape_codes_from_a_file(run):
     shown = os.read(screen, 10**5).decode()
     os.close(screen)
     os.close(terminal)
-    assert ("Settling 1" in shown, "0:00:00" in shown, "warning" in shown.lower()) == (
+    assert ("Settling 1" in shown, "[-----" in shown, "warning" in shown.lower()) == (
         True,
         True,
         False,

@@ -68,7 +68,7 @@ class LogLines:
     interval = 10.0
 
     def draw(self, share: float, text: str) -> None:
-        print(f"{share:4.0%}  {text}", file=sys.stderr, flush=True)
+        print(text, file=sys.stderr, flush=True)
 
     def close(self) -> None:
         pass
@@ -116,7 +116,7 @@ def watched(
             if progress is not False and (display := _display(progress)):
                 if progress:
                     with suppress(OSError):
-                        display.draw(0.0, task)
+                        display.draw(0.0, f"{task} ...")
                 thread = Thread(target=show, args=[display], daemon=True)
                 thread.start()
                 stack.callback(thread.join)

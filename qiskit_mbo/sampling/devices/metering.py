@@ -277,7 +277,8 @@ class MeteredSampler(BlockingSampler):
             try:
                 return self._in_time(ask)
             except Exception as error:
-                if not (is_worth(error) or (is_denied(error) and pause < _LONGEST_DENIAL)):
+                may_renew = self._is_far and is_denied(error) and pause < _LONGEST_DENIAL
+                if not (is_worth(error) or may_renew):
                     raise
                 if pause < _LONGEST_PAUSE <= 2 * pause:
                     message = f"The service does not answer, and is still being asked. {error}"

@@ -318,7 +318,7 @@ def test_a_seeded_sampler_has_fresh_noise_at_each_evaluation(build):
 
     def costs():
         optimizer = SlackCyclingOptimizer(
-            sampler=build(), optimizer=stand_still, alpha=1, cycles=0, shots=300, seed=0
+            sampler=build(), optimizer=stand_still, alpha=1, cycles=0, shots=300, maxiter=9, seed=0
         )
         return [entry.cost for entry in optimizer.solve(case("dvp")).history]
 

@@ -142,7 +142,7 @@ def test_a_cap_holds_across_resumptions(tmp_path):
         (lambda text: text.replace('"step":1', '"step":3'), "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: "[]", "damaged"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "Upgrade"),
+        (lambda text: text.replace('"version": 3', '"version": 4'), "Upgrade"),
     ],
 )
 def test_a_damaged_checkpoint_is_refused_and_left_alone(change, message, tmp_path):
@@ -194,7 +194,7 @@ def test_a_result_loads_whole(optimizer, tmp_path):
     result, path = optimizer.solve(random_model(0).program()), tmp_path / "result.json"
     result.save(path)
     loaded = MixedBinaryResult.load(path)
-    assert json.loads(path.read_text())["version"] == 2
+    assert json.loads(path.read_text())["version"] == 3
     assert essence(loaded) == essence(result)
     assert (str(loaded), loaded.circuit) == (str(result), result.circuit)
     assert (loaded.slacks, loaded.penalties) == (result.slacks, result.penalties)
