@@ -96,15 +96,9 @@ class Diver:
             if found is None:
                 return None
             self._domain.fix(self._integers, point := found, 0)
-        before, after = (
-            relaxation.model.violations(x).sum() for x in (start, relaxation.lower(point))
-        )
-        # A local solve is slow, and only pays where the rows are nearly met.
-        return (
-            self._complete(relaxation.lower(point))
-            if after < before / 4
-            else relaxation.lower(point)
-        )
+        # A local solve is slow, and only pays where the rows are all but met.
+        point = relaxation.lower(point)
+        return point if relaxation.model.violations(point).sum() > 1e-4 else self._complete(point)
 
     def narrow(
         self,
@@ -150,7 +144,7 @@ class Diver:
         rng: np.random.Generator,
         meter: Meter,
     ) -> tuple[Floats | None, bool]:
-        """Dive within the latest bounds. Returns a point, and whether the dive ran out of patience."""
+        """Dive within the latest bounds. Returns a point, and whether patience ran out."""
         relaxation, base = self._relaxation, self._relaxation.lift(start)
         program = relaxation.program(
             self._domain, base, meter, expands=where.products == "expanded"

@@ -165,9 +165,8 @@ def _arms(space: SearchSpace, names: Sequence[str]) -> list[Arm]:
     arms = [
         Arm("anneal to the rows", "repair", "broken", Worker.anneal, space.anneals),
         Arm("walk to the rows", "repair", "broken", Worker.walk),
-        Arm("project", "repair", "broken", Worker.project),
+        Arm("project", "repair", "sample" if is_curved else "broken", Worker.project),
         Arm("mend", "repair", "nearest", Worker.mend, 3 * is_curved),
-        Arm("project again", "repair", "sample", Worker.project, 0.5 * is_curved),
         Arm("anneal", "local_search", origin, Worker.anneal, 2 * space.anneals),
         # A move of one variable is at its best where there is no y to follow it.
         Arm("walk", "local_search", origin, Worker.walk, 3 if is_pure else 0.5),

@@ -329,7 +329,7 @@ def is_convex(model: ProgramArrays) -> bool:
 
 
 def _envelope(pairs: Indices, lower: Floats, upper: Floats, near: Floats) -> Rows:
-    """The planes through each finite corner (a, b) that bound a product ``w`` of ``x`` and ``y``."""
+    """The planes through each finite corner (a, b) that bound the product of ``x`` and ``y``."""
     count, size, (x, y) = len(pairs), len(lower), np.tile(pairs, (4, 1)).T
     ends = np.array([lower, upper])
     a = ends[np.repeat([0, 1, 0, 1], count), x]
