@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
+from scipy.sparse import csr_array
 
 from qiskit_mbo._runtime import uniform_stream
 from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.circuits.ansatzes import Count, dicke_circuit
 from qiskit_mbo.sampling.circuits.gates import read_gates
 from qiskit_mbo.sampling.simulators.exact import StatevectorSimulator, plan_mps
-from qiskit_mbo.sampling.simulators.kernels import GATES, DickeRows, SiteChain
+from qiskit_mbo.sampling.simulators.kernels import GATES, DickeRows, SiteChain, z_energies
 
 SHOTS = 300
 
@@ -72,3 +73,12 @@ def test_the_means_of_a_weighted_dicke_state_are_those_of_enumeration(least, mos
     ones = (strings ^ np.eye(6, dtype=int)[1]).sum(axis=1)
     weights = np.exp(strings @ logs) * (least <= ones) * (ones <= most)
     assert DickeRows([count]).spread(logs)[1] == pytest.approx(weights @ strings / weights.sum())
+
+
+@pytest.mark.parametrize("count", [1, 8, 21])
+def test_energies_are_sums_of_signed_weights(count):
+    rng = np.random.default_rng(count)
+    marks, weights = rng.integers(2, size=(count, 5)), rng.normal(size=count)
+    bits, terms = rng.integers(2, size=(5, 37), dtype=np.uint8), csr_array(marks)
+    found = z_energies(terms.indptr.astype(np.intp), terms.indices.astype(np.intp), weights, bits)
+    assert found == pytest.approx(weights @ (-1) ** (marks @ bits))

@@ -31,8 +31,7 @@ from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.evaluation import Evaluation
 from qiskit_mbo.problems.form.bit_strings import distinct_columns
 from qiskit_mbo.sampling.devices.drawing import with_measurements
-
-_TERMS_AT_ONCE = 128
+from qiskit_mbo.sampling.simulators.kernels import z_energies
 
 _COSTLY_SHOTS = 128
 
@@ -56,17 +55,9 @@ class Diagonal:
         weights = np.asarray(terms.coeffs, dtype=complex)
         if terms.paulis.x[weights != 0].any() or not np.allclose(weights, weights.real):
             raise InputError("The operator must be diagonal: I and Z terms with real coefficients.")
-        starts = range(0, len(weights), _TERMS_AT_ONCE)
-        marks = [terms.paulis.z[start : start + _TERMS_AT_ONCE] for start in starts]
-        blocks = [sparse.csr_array(block, dtype=np.uint8) for block in marks]
-
-        def energies(bits: Bits) -> Floats:
-            total = np.full(bits.shape[1], weights.real.sum())
-            for start, block in zip(starts, blocks, strict=True):
-                total -= 2 * weights.real[start : start + _TERMS_AT_ONCE] @ (block @ bits & 1)
-            return total
-
-        return cls(marks[0].shape[1], energies)
+        qubits = sparse.csr_array(terms.paulis.z)
+        lists = qubits.indptr.astype(np.intp), qubits.indices.astype(np.intp), weights.real.copy()
+        return cls(qubits.shape[1], lambda bits: z_energies(*lists, np.ascontiguousarray(bits)))
 
     def evaluate(self, bits: Bits, share: float = 1.0, weights: Floats | None = None) -> Evaluation:
         count = bits.shape[1]

@@ -15,6 +15,7 @@ from qiskit_optimization.minimum_eigensolvers import SamplingVQE, SamplingVQERes
 from qiskit_optimization.minimum_eigensolvers.list_or_dict import ListOrDict
 
 from qiskit_mbo._types import Seed
+from qiskit_mbo.algorithms.heuristics.schedule import Polish
 from qiskit_mbo.algorithms.search.effort import Size, either, tail_effort
 from qiskit_mbo.algorithms.search.experiment import Experiment, SolverCallback
 from qiskit_mbo.algorithms.search.limits import Limits
@@ -143,7 +144,7 @@ class TailFollowingVQE(SamplingVQE):
         if callback := self.callback:
             experiment.solver_callback = lambda _, *rest: callback(len(state.history), *rest)
         cost = PenalizedCost([], 1.0, none, none, is_exact=True)
-        TailSearch(experiment, ansatz, cost, lambda *_: None, rng).run(state)
+        TailSearch(experiment, ansatz, cost, Polish(), rng).run(state)
         assert state.best.bits is not None
         state.angles = angles_near(ansatz, state.best.bits, rng)
         experiment.enter(Step.FIXED_Y)

@@ -4,7 +4,7 @@ import operator
 import weakref
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from qiskit.circuit import (
@@ -21,7 +21,7 @@ from qiskit.circuit.library import PauliEvolutionGate
 
 from qiskit_mbo.exceptions import InputError
 
-Angle = float | ParameterExpression
+Angle: TypeAlias = float | ParameterExpression
 
 _ROTATIONS = frozenset({"rx", "ry", "rz", "rzz", "cry"})
 _FIXED = frozenset({"h", "x", "cx"})

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
 from qiskit.circuit.library import evolved_operator_ansatz
-from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit.quantum_info.operators.symplectic import SparsePauliOp
 
 from qiskit_mbo._types import Floats, Indices
@@ -34,7 +33,7 @@ class QaoaAnsatz:
         num_qubits: int,
         pairs: Sequence[Sequence[int]] | Indices,
         reps: int,
-        mixer: QuantumCircuit | BaseOperator | None = None,
+        mixer: QuantumCircuit | SparsePauliOp | None = None,
         initial_state: QuantumCircuit | None = None,
     ) -> None:
         reps = whole_number("reps", reps, least=1)

@@ -33,10 +33,13 @@ def _best_layer(weights: Floats, gates: int, reps: int, gaps: Collection[int]) -
     # A layer of swaps takes about 1.5 gates for each qubit.
     most = 0 if gaps else min(size - 2, int(gates / (1.5 * size - 3 + 1e-9)))
     strategy, found = SwapStrategy.from_line(list(range(size)), most), []
+    start, rng = np.eye(size)[path], np.random.default_rng(0)
     for depth in range(most + 1):
         reach = (strategy.distance_matrix >= 0) & (strategy.distance_matrix <= depth)
-        options = {"maximize": True, "P0": np.eye(size)[path], "rng": np.random.default_rng(0)}
-        for order in (path, quadratic_assignment(reach, weights, options=options).col_ind):
+        better = quadratic_assignment(
+            reach, weights, options={"maximize": True, "P0": start, "rng": rng}
+        )
+        for order in (path, better.col_ind):
             links, kept = _route(weights, order, strategy, depth, gates, gaps)
             found.append(CostLayer(order.tolist(), links, reps, min(1.0, 2 * kept / weights.sum())))
     return max(found, key=lambda layer: (round(layer.share, 9), -len(layer.links)))

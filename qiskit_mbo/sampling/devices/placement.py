@@ -31,11 +31,8 @@ class Placement:
     """
 
     def __init__(self, target: Target) -> None:
-        everything = {(qubit,): None for qubit in range(target.num_qubits)}
-        measured = target.get("measure", {})
-        self._readout = {
-            q: error for (q,), error in (_errors(measured) or _errors(everything)).items()
-        }
+        measured = {q: error for (q,), error in _errors(target.get("measure", {})).items()}
+        self._readout = measured or dict.fromkeys(range(target.num_qubits), 0.0)
         self.working = sorted(self._readout)
         self._couplers: list[dict[int, float]] = [{} for _ in range(target.num_qubits)]
         for name in target.operation_names:
