@@ -42,7 +42,7 @@ def given(values: Objects) -> Mask:
     """Which values are not ``None``."""
     if _is_repeated(values):
         return np.full(len(values), values[0] is not None)
-    return np.fromiter(map(is_not, values, repeat(None)), bool, len(values))
+    return np.fromiter(map(is_not, values.tolist(), repeat(None)), bool, len(values))
 
 
 def mapped(function: Callable[[_Value], object], values: Iterable[_Value]) -> Objects:
@@ -53,7 +53,8 @@ def mapped(function: Callable[[_Value], object], values: Iterable[_Value]) -> Ob
 
 
 def numbered(values: Iterable[_Value], numbers: Mapping[_Value, int]) -> Indices:
-    return np.fromiter(map(numbers.__getitem__, values), np.intp)
+    listed = values.tolist() if isinstance(values, np.ndarray) else values
+    return np.fromiter(map(numbers.__getitem__, listed), np.intp)
 
 
 def grouped(values: Collection[_Value]) -> dict[_Value, Indices]:
@@ -65,7 +66,7 @@ def grouped(values: Collection[_Value]) -> dict[_Value, Indices]:
 
 
 def total(sizes: Objects) -> Decimal:
-    return sum(sizes, ZERO)
+    return sum(sizes.tolist(), ZERO)
 
 
 class Columns(Generic[Record]):

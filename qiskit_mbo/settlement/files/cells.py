@@ -168,7 +168,7 @@ class NumberReader:
         if not _USUAL[self.mark or ""].fullmatch(lines):
             return None
         plain = lines.replace("," if self.mark == "." else ".", "").replace(",", ".")
-        return ((Decimal(text) or ZERO) if text else None for text in plain.split("\n"))
+        return iter([(Decimal(text) or ZERO) if text else None for text in plain.split("\n")])
 
     def read(self, text: str) -> Figure:
         """Raises ``NotationError`` if the text is no number, or could be either of two."""

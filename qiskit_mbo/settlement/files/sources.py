@@ -215,6 +215,8 @@ def csv_rows(name: str, text: str, separator: str) -> Iterator[Row]:
     reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
     number = 1
     try:
+        # With no quotes, each row is one line.
+        yield from enumerate(reader, start=1) if '"' not in text else ()
         for cells in reader:
             if reader.line_num > number and _swallowed_rows(cells, separator):
                 raise csv.Error

@@ -66,9 +66,9 @@ def test_the_two_instructions_of_a_match_are_one_trade(tmp_path):
     for status in ("Hold", "Cancelled"):
         assert live(read(tmp_path, BOTH_SIDES.removesuffix("Pending") + status)) == []
     assert legs(read(tmp_path, BOTH_SIDES.replace("I2,M1", "I2,M2"))) == ONE_TRADE * 2
-    for header in ("Match Ref", "Movement"):
+    for table in (BOTH_SIDES.replace("Match Ref", "Note"), BOTH_SIDES.replace("RECE", "DELI")):
         with pytest.raises(InputError, match="twice"):
-            read(tmp_path, BOTH_SIDES, ignore_columns=header)
+            read(tmp_path, table)
 
 
 @pytest.mark.parametrize(
