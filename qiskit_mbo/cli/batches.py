@@ -2,17 +2,17 @@
 
 from argparse import Namespace
 from functools import partial
-from typing import Any
+from typing import cast
 
 from qiskit_mbo._text import counted
-from qiskit_mbo.algorithms import DecompositionOptimizer, SlackCyclingOptimizer
+from qiskit_mbo.algorithms import DecompositionOptimizer, MixedBinaryResult, SlackCyclingOptimizer
 from qiskit_mbo.cli import reading
 from qiskit_mbo.cli.comparing import show_answer
 from qiskit_mbo.cli.dry_run import dry_run
 from qiskit_mbo.cli.pictures import Pictures, check_plot_path, save_pictures, search_pictures
 from qiskit_mbo.cli.progress import progress
 from qiskit_mbo.cli.reports import check_reports, write_reports
-from qiskit_mbo.cli.searches import search_dict, search_text
+from qiskit_mbo.cli.searches import Result, search_dict, search_text
 from qiskit_mbo.cli.solvers import check_flags, solver
 from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER, note, show, show_json
 from qiskit_mbo.settlement import (
@@ -93,8 +93,8 @@ def demo(arguments: Namespace) -> int:
 
 
 def _favourite(report: SettlementReport) -> str:
-    result: Any = report.result
-    if result.circuit is None:
+    result = report.result
+    if not isinstance(result, MixedBinaryResult) or result.circuit is None:
         return ""
     sample = max(result.samples, key=lambda sample: sample.probability)
     bits = "".join(str(round(x)) for x in sample.x[: len(report.settled) + len(report.unsettled)])
@@ -108,14 +108,15 @@ def read_batch(arguments: Namespace) -> TransactionSettlement:
 def _as_text(report: SettlementReport, all_rows: bool = False) -> str:
     count = len(report.results)
     searches = (
-        f"Search{f' {number} of {count}' if count > 1 else ''}\n{search_text(result)}"
+        f"Search{f' {number} of {count}' if count > 1 else ''}\n{search_text(cast(Result, result))}"
         for number, result in enumerate(report.results, start=1)
     )
     return "\n\n".join([report.to_text(None) if all_rows else report.to_text(), *searches])
 
 
-def _as_dict(report: SettlementReport) -> dict[str, Any]:
-    return report.to_dict() | {"searches": [search_dict(result) for result in report.results]}
+def _as_dict(report: SettlementReport) -> dict[str, object]:
+    searches = [search_dict(cast(Result, result)) for result in report.results]
+    return report.to_dict() | {"searches": searches}
 
 
 def _plot(

@@ -3,43 +3,52 @@
 Each figure comes from a new process, so that the peak of memory is that of the work alone.
 """
 
+import contextlib
 import csv
+import io
 import json
 import re
 import subprocess
 import sys
 import tempfile
 import time
-from decimal import Decimal
 from pathlib import Path
 
-from common import batch_files, table
-
-SIZES = (40_000, 100_000, 200_000, 400_000, 1_000_000)
-_NUMBERS = {"amount", "quantity", "balance", "credit_limit", "exchange_factor", "haircut"}
+SIZES = (40_000, 100_000, 400_000, 1_000_000)
 
 
 def run(sizes: tuple[int, ...] = SIZES) -> str:
     """``verify`` of generated batches with rules, against what gross settlement settles."""
+    from common import table
+
     rows = []
     for size in sizes:
         with tempfile.TemporaryDirectory() as folder:
             _in_new_process("prepare", folder, size)
             plain = _in_new_process("plain_pass", folder)
-            seconds, imports, peak = _in_new_process("verify", folder)
-        rows.append(
-            [
-                f"{size:,}",
-                f"{plain:.2f} s",
-                f"{seconds:.1f} s",
-                f"{seconds / plain:.0f}×",
-                f"{seconds / size * 1e6:.0f} µs",
-                f"{peak / 1e6:,.0f} MB",
-                f"{(peak - imports) / size:,.0f} B",
-            ]
-        )
-    header = ["Transactions", "`csv` pass", "Read, audit, diagnose", "Ratio", "Time a row"]
-    return table([*header, "Peak memory", "A row, past the imports"], rows)
+            seconds, peak = _in_new_process("verify", folder)
+        times = f"{plain:.2f} s", f"{seconds:.1f} s", f"{seconds / plain:.0f}×"
+        rows.append([f"{size:,}", *times, f"{peak / 1e6:,.0f} MB"])
+    return table(["Transactions", "`csv` pass", "`verify`", "Ratio", "Peak memory"], rows)
+
+
+def exports(seeds: range = range(1000, 1100)) -> str:
+    """How made-up wide exports are read with no flags and no mapping."""
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from common import table
+
+    from support.exports import outcome
+
+    with tempfile.TemporaryDirectory() as folder:
+        outcomes = [outcome(seed, Path(folder)) for seed in seeds]
+    right, wrong = outcomes.count("right"), outcomes.count("misread")
+    counts = [len(seeds), right, len(seeds) - right - wrong, wrong]
+    return table(["Exports", "Read rightly", "Refused", "Misread"], [counts])
+
+
+def batch_files(folder: Path) -> list[Path]:
+    # The one in ``common`` would import Qiskit, whose start-up is not the command's.
+    return [folder / "transactions.csv", folder / "accounts.csv"]
 
 
 def prepare(folder: Path, size: str) -> None:
@@ -52,30 +61,25 @@ def prepare(folder: Path, size: str) -> None:
 
 
 def plain_pass(folder: Path) -> float:
-    """The least of three times to split the batch's two files and make their decimals."""
+    """The least of three times to split the batch's two files into cells."""
     times = []
     for _ in range(3):
         began = time.process_time()
         for path in batch_files(folder):
             with path.open(newline="") as stream:
-                rows = csv.reader(stream)
-                numbers = [at for at, name in enumerate(next(rows)) if name in _NUMBERS]
-                for row in rows:
-                    for at in numbers:
-                        if row[at]:
-                            Decimal(row[at].replace("unlimited", "inf"))
+                for _ in csv.reader(stream):
+                    pass
         times.append(time.process_time() - began)
     return min(times)
 
 
 def verify(folder: Path) -> list[float]:
-    """The seconds up to the printed report, and the bytes at their peak before and after."""
-    from qiskit_mbo.settlement import TransactionSettlement
+    """The seconds from the start of Python to the printed report, and the bytes at their peak."""
+    from qiskit_mbo.cli import main
 
-    imports, began = _peak(), time.process_time()
-    report = TransactionSettlement.from_files(*batch_files(folder)).verify(folder / "settled.csv")
-    assert "Exact audit: passed" in report.to_text()
-    return [time.process_time() - began, imports, _peak()]
+    with contextlib.redirect_stdout(io.StringIO()):
+        assert main(["verify", *map(str, [*batch_files(folder), folder / "settled.csv"])]) == 0
+    return [time.process_time(), _peak()]
 
 
 def _peak() -> int:

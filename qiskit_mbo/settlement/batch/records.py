@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from qiskit_mbo.settlement.batch.exact import UNLIMITED, ZERO, FieldError, Number, to_decimal
 from qiskit_mbo.settlement.batch.priorities import BLANK_PRIORITY, NamedPriority
@@ -210,7 +210,7 @@ def _size(value: Number | None, field: str) -> Decimal | None:
     return None if value is None else to_decimal(value, field) or None
 
 
-def _optional_name(value: Any, field: str) -> str | None:
+def _optional_name(value: object, field: str) -> str | None:
     if isinstance(value, str):
         return value.strip() or None
     if value is None:
@@ -220,22 +220,21 @@ def _optional_name(value: Any, field: str) -> str | None:
     raise FieldError(field, f"must be text, not {value!r}")
 
 
-def _name(value: Any, field: str) -> str:
+def _name(value: object, field: str) -> str:
     name = _optional_name(value, field)
     if name is None:
         raise FieldError(field, "is missing")
     return name
 
 
-def _names(values: Any, field: str) -> tuple[str, ...]:
+def _names(values: object, field: str) -> tuple[str, ...]:
     if not values:
         return ()
-    if isinstance(values, str) or not isinstance(values, Iterable):
-        values = [values]
-    return tuple(dict.fromkeys(_name(value, field) for value in values))
+    listed = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    return tuple(dict.fromkeys(_name(value, field) for value in listed))
 
 
-def _whole(value: Any, field: str) -> int:
+def _whole(value: object, field: str) -> int:
     if isinstance(value, NamedPriority):
         return value
     if isinstance(value, int | numbers.Integral):
@@ -243,7 +242,7 @@ def _whole(value: Any, field: str) -> int:
     raise FieldError(field, f"must be a whole number, not {value!r}")
 
 
-def _flag(value: Any, field: str) -> bool:
+def _flag(value: object, field: str) -> bool:
     if value in (True, False):
         return bool(value)
     raise FieldError(field, f"must be True or False, not {value!r}")

@@ -2,6 +2,7 @@
 
 import json
 import re
+import textwrap
 from collections.abc import Iterator, Sequence
 
 from qiskit_mbo._input_error import InputError
@@ -136,4 +137,4 @@ def _toml(value: object) -> str:
 
 
 def _comment(text: str) -> str:
-    return f"# {printable(text, 400)}"
+    return textwrap.fill(printable(text, 600), 100, initial_indent="# ", subsequent_indent="# ")

@@ -132,7 +132,9 @@ class Guess(MappedTable):
             return
         fields = [folded(field) for field in self.vocabulary.sure if len(field) > 3]
         is_misspelled = difflib.get_close_matches(folded(column.header), fields, 1, 0.8)
-        if column.says_something and (column.says("rule") or is_misspelled):
+        if column.says_something and (
+            column.says("rule") or (is_misspelled and not column.says("money"))
+        ):
             yield remark("looks like a rule")
         elif is_unknown(column) and column.is_flags and column.varies:
             yield remark("says yes or no of each row")

@@ -43,6 +43,13 @@ class LegGuess(guess.Guess):
             if is_rival and guess.is_net_of(net, self["amount"], charges):
                 self.release("amount")
                 self.assign(net, "amount")
+        sums = [c for c in self.spare() if c.says("money") and not c.says("done", "statistic")]
+        left = [c for c in sums if c.says("remainders") and c.is_numbers and c.filled.all()]
+        if left and not self.every(*_PRICES):
+            # What is left is the amount, where nothing has settled and the original is the same.
+            self.choose(
+                "amount", [c for c in sums if c not in left and not left[0].differs(c).any()]
+            )
         self._find_securities()
 
     def _find_currency(self, assets: Set[str]) -> None:
@@ -110,7 +117,11 @@ class LegGuess(guess.Guess):
         if "amount" in self and "quantity" in self and "original_quantity" not in self:
             self._check_remainder("quantity", "amount")
             self._check_remainder("amount", "quantity")
-        if self._is_priced():
+        if not self._is_priced():
+            self.doubts.update(
+                {c: HARMLESS for c in self.doubts if self.doubts[c].field == "price"}
+            )
+        else:
             accrued = self.named("accrued", lambda column: column.is_numbers)
             if any(price.says("dirty") for price in self.every("price")):
                 self.doubts.update(dict.fromkeys(accrued, HARMLESS))

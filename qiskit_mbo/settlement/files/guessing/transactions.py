@@ -107,6 +107,7 @@ class TransactionGuess(LegGuess):
 
     def _find_stop(self, column: Column) -> None:
         found = set(map(status_of, column.sample[:100]))
+        last = "".join(words.key_words(column.header)[-1:])
         # Under a header that says nothing, it takes words of two kinds to show a status.
         is_evident = not column.says("status", "maybe_status", "kind") and is_unknown(column)
         is_evident &= "cancelled" in found or (len(found) > 1 and not found.isdisjoint(STOPS))
@@ -115,9 +116,9 @@ class TransactionGuess(LegGuess):
             if column.words & _MAYBE_PAID and not self.has_values("security"):
                 problem = "a payment that is booked or executed may be in the balances already"
                 self.doubts[column] = Doubt(problem, refuses=column.varies)
-        elif words.key_words(column.header)[-1:] == ["matched"] and _is_about_the_row(column):
-            if column.is_among(words.FLAGS | words.OWN_FLAGS["matched"]) and column.filled.all():
-                self.assign(column, "matched")
+        elif last in ("matched", "hold") and _is_about_the_row(column) and last not in self.chosen:
+            if column.is_among(words.FLAGS | words.OWN_FLAGS[last]) and column.filled.all():
+                self.assign(column, last)
         elif column.is_among(words.AGAINST_PAYMENT) and self._free_rows(column).any():
             self.choose("payment_type", [column])
 
