@@ -9,7 +9,7 @@ from qiskit_mbo._input_error import InputError
 from qiskit_mbo._types import FilePath
 from qiskit_mbo.settlement.batch.exact import exactly
 from qiskit_mbo.settlement.batch.faults import Faults, printable
-from qiskit_mbo.settlement.files import carried, reading, words
+from qiskit_mbo.settlement.files import reading, words
 from qiskit_mbo.settlement.files.cells import Cell
 from qiskit_mbo.settlement.files.fields import FieldReader
 from qiskit_mbo.settlement.files.guessing.guess import HARMLESS, Guess
@@ -39,7 +39,7 @@ def draft(paths: Sequence[FilePath], options: ReadingOptions) -> str:
     reading.complete_rules(trades, [guess for guess in guesses if guess not in trades])
     alike: dict[tuple[str, ...], list[Guess]] = {}
     for guess in guesses:
-        if not carried.is_ours(guess.table):
+        if not reading.is_ours(guess.table):
             alike.setdefault((guess.vocabulary.kind, *guess.table.header), []).append(guess)
     if not alike:
         raise InputError("these files were written by qiskit-mbo, and need no mapping")

@@ -1,5 +1,6 @@
-"""From files to tables, from tables to their rules, and from these to a checked batch."""
+"""From files to a checked batch, with what our own files carry over from the day before."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from decimal import Decimal
@@ -11,28 +12,37 @@ from typing import TYPE_CHECKING, Generic
 import numpy as np
 
 from qiskit_mbo._input_error import InputError
-from qiskit_mbo._types import FilePath, Mask
+from qiskit_mbo._types import FilePath, Indices, Mask
 from qiskit_mbo.settlement.batch.assembly import assemble
 from qiskit_mbo.settlement.batch.batch import Batch, Reading
 from qiskit_mbo.settlement.batch.columns import Columns, Objects, Record, filled, grouped, total
 from qiskit_mbo.settlement.batch.currencies import ALL_CODES, is_currency, meanings_of
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly
-from qiskit_mbo.settlement.batch.faults import Faults
-from qiskit_mbo.settlement.files import carried, other_rows, records, sources, words
-from qiskit_mbo.settlement.files.cells import text_of
+from qiskit_mbo.settlement.batch.faults import Faults, some
+from qiskit_mbo.settlement.batch.records import Transaction
+from qiskit_mbo.settlement.files import other_rows, records, sources, words
+from qiskit_mbo.settlement.files.cells import LIKE_THOUSANDS, text_of
 from qiskit_mbo.settlement.files.fields import FieldReader
-from qiskit_mbo.settlement.files.guessing.accounts import AccountGuess
 from qiskit_mbo.settlement.files.guessing.answers import AnswerGuess
+from qiskit_mbo.settlement.files.guessing.guess import AccountGuess
 from qiskit_mbo.settlement.files.guessing.transactions import TransactionGuess
-from qiskit_mbo.settlement.files.mapping import MappedTable, ReadingOptions, saved_table
+from qiskit_mbo.settlement.files.mapping import (
+    NUMBER_FIELDS,
+    MappedTable,
+    ReadingOptions,
+    saved_table,
+)
 from qiskit_mbo.settlement.files.other_rows import ControlTotal
 from qiskit_mbo.settlement.files.tables import Table
-from qiskit_mbo.settlement.files.words import ACCOUNTS, TRANSACTIONS, Vocabulary
+from qiskit_mbo.settlement.files.words import ACCOUNTS, OUR_HEADER, TRANSACTIONS, Vocabulary
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+
 GUESSES = {TRANSACTIONS: TransactionGuess, ACCOUNTS: AccountGuess, words.ANSWERS: AnswerGuess}
+
+_OUR_ACCOUNTS = ["party", "asset", "balance"]
 
 
 @sources.within_memory()
@@ -73,11 +83,11 @@ def mapped_table(
 ) -> MappedTable:
     """Our own files are read one way, and others as a mapping says or else by a guess."""
     guess = GUESSES[vocabulary]
-    if carried.is_ours(table):
-        own = guess(table, vocabulary, carried.own_options(table, vocabulary, options), faults)
+    if is_ours(table):
+        own = guess(table, vocabulary, own_options(table, vocabulary, options), faults)
         own.is_ours = True
         return own
-    if options.decimal and carried.has_our_numbers(table):
+    if options.decimal and has_our_numbers(table):
         options = replace(options, decimal=None)
     saved = saved_table(table, vocabulary, options, faults)
     return saved or guess(table, vocabulary, options, faults)
@@ -188,7 +198,7 @@ def _read(listed: list[Table], held: list[Table], options: ReadingOptions, fault
         for r, own in zip(readers, ids, strict=True)
     ]
     items = _Records(readers, read)
-    items.rows, items.order = carried.join_days(items.rows, items.order, readers)
+    items.rows, items.order = join_days(items.rows, items.order, readers)
     batch = assemble(
         items.chosen(),
         accounts.chosen(),
@@ -249,3 +259,122 @@ def _check_marks(
                     f"marked {mark} here or above, but it would be booked with {earlier}; "
                     "name each row's own currency in a currency column, or set --currency",
                 )
+
+
+def is_ours(table: Table) -> bool:
+    """``unsettled.csv`` is known by its columns, and the others by these and by their names."""
+    name = table.path.name.lower() if table.path else ""
+    if {*OUR_HEADER, words.REASON_COLUMN} <= set(table.header):
+        return True
+    if table.header[: len(OUR_HEADER)] == OUR_HEADER:
+        return name == "settled.csv" and table.point_is_usual
+    return "closing_accounts" in name and set(table.header) <= set(ACCOUNTS.sure)
+
+
+def has_our_numbers(table: Table) -> bool:
+    """Whether accounts have our headers, and numbers that can only be read as we write them."""
+    columns = (column for column in table.columns if column.header in NUMBER_FIELDS)
+    is_alike = table.header[:3] == _OUR_ACCOUNTS and set(table.header) <= set(ACCOUNTS.sure)
+    return (
+        is_alike
+        and table.point_is_usual
+        and all(
+            re.fullmatch(r"-?[0-9]+(\.[0-9]+)?|unlimited", text)
+            and not LIKE_THOUSANDS.fullmatch(text)
+            for column in columns
+            for text in filter(None, map(text_of, column.cells))
+        )
+    )
+
+
+def own_options(
+    table: Table, vocabulary: words.Vocabulary, options: ReadingOptions
+) -> ReadingOptions:
+    """Each field is under its own name, whatever the user has said of other files."""
+    names = [*vocabulary.sure, "lot_size", "minimum_part"]
+    # An earlier release carried a user's column of this name along, unread.
+    if any(
+        words.status_of(c) in words.STOPS
+        for s in table.columns
+        if s.header == "status"
+        for c in s.sample
+    ):
+        names.append("status")
+    return ReadingOptions(
+        columns={name: name for name in names if name in table.header},
+        # A spreadsheet may have saved it again, with other separators and decimal marks.
+        decimal=None if table.point_is_usual else options.decimal,
+        date_order=options.date_order,
+        currency=options.currency,
+        day=options.day,
+    )
+
+
+def join_days(
+    items: Columns[Transaction], order: Indices, readers: Sequence[FieldReader]
+) -> tuple[Columns[Transaction], Indices]:
+    """Apply the rows that update or replace others, and keep carried groups apart.
+
+    Args:
+        items: A transaction for each row of the readers' tables.
+        order: The rows that make up the batch. Both are returned as they are afterwards.
+    """
+    if len(readers) == 1 and "replaces" not in readers[0].mapped:
+        return items, order
+    faults, ids, sizes = readers[0].faults, items.id, [len(reader.table) for reader in readers]
+    tables = np.repeat(np.arange(len(readers)), sizes)
+    is_old = np.repeat([reader.mapped.is_ours for reader in readers], sizes)
+    status, dates, groups = items.status.copy(), items.date.copy(), items.group.copy()
+    old = dict(zip(ids[is_old], np.flatnonzero(is_old), strict=True))
+    stands_for = np.arange(len(items))
+    again = [row for row in np.flatnonzero(~is_old).tolist() if ids[row] in old]
+    if again and not any(reader.mapped.options.update_carried for reader in readers):
+        faults.advice = "To let a new row update or cancel a carried one, give --update-carried."
+    elif again:
+        for row in again:
+            if status[row] == "cancelled":
+                status[old[ids[row]]] = "cancelled"
+            elif (before := old[ids[row]]) == stands_for[before]:
+                # It keeps its place in the queue, its group and its age.
+                stands_for[before], tables[row] = row, tables[before]
+                dates[row] = dates[row] or dates[before]
+                groups[row] = groups[row] or groups[before]
+            else:
+                faults.error(readers[tables[row]].table.name, f"{ids[row]!r} is updated twice")
+        order = stands_for[np.setdiff1d(order, again)]
+        faults.warn(
+            f"New rows update or cancel {some(ids[again].tolist())} of those carried over. "
+            "Their sizes are taken as what is left to settle."
+        )
+    replaced = np.concatenate([reader.names("replaces") for reader in readers])
+    if named := set(replaced[filled(replaced) & (replaced != ids)]):
+        rows = [row for row in order.tolist() if ids[row] in named and status[row] != "settled"]
+        status[rows] = "cancelled"
+        if absent := sorted(named.difference(ids)):
+            faults.warn(f"{some(absent)}, which other rows replace or cancel, is not in the batch.")
+    _keep_groups_apart(groups, tables, order, readers)
+    return items.having(status=status, date=dates, group=groups), order
+
+
+def _keep_groups_apart(
+    groups: Objects, tables: Indices, order: Indices, readers: Sequence[FieldReader]
+) -> None:
+    """A group that was carried over is complete, so its name in another file is a new group's."""
+    members, renamed, joined = order[filled(groups[order])], {}, []
+    taken = set(groups)
+    for name, at in grouped(groups[members]).items():
+        sharing = list(dict.fromkeys(tables[members[at]].tolist()))
+        for table in [table for table in sharing if readers[table].mapped.is_ours]:
+            if len(sharing) > 1:
+                fresh = (f"{name}_carried{f'_{n}' * (n > 1)}" for n in count(1))
+                taken.add(new := next(new for new in fresh if new not in taken))
+                groups[members[at][tables[members[at]] == table]] = renamed[name] = new
+                sharing.remove(table)
+        joined += [name] * (len(sharing) > 1)
+    if renamed:
+        readers[0].faults.warn(
+            f"The carried group {some([*renamed])} is kept apart from the same name in another "
+            f"file, as {some([*renamed.values()])}."
+        )
+    if joined:
+        readers[0].faults.warn(f"Group {some(joined)} is in several tables, and settles as one.")
