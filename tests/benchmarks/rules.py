@@ -75,7 +75,15 @@ def stress(seeds: int = 2) -> str:
         shares = base.gross_rate.value, base.queue_rate.value, base.rate.value, highs.rate.value
         cells = [f"{share:.1%}" for share in (*shares, result.enough)]
         rows.append(["yes" if rules else "no", seed, *cells, f"{seconds:.0f} s"])
-    header = ["Rules", "Seed", "Gross", "Queue", "Annealed", "HiGHS", "Liquidity to match the queue"]
+    header = [
+        "Rules",
+        "Seed",
+        "Gross",
+        "Queue",
+        "Annealed",
+        "HiGHS",
+        "Liquidity to match the queue",
+    ]
     return table([*header, "All scenarios"], rows)
 
 

@@ -53,9 +53,10 @@ def test_each_scenario_reaches_its_own_optimum(seed):
         assert best == 8 * failure.rate.count == result.base.objective - lost
 
 
-def test_every_point_of_a_batch_with_rules_is_feasible_and_more_cash_never_hurts():
+def test_every_point_of_a_batch_with_rules_is_feasible_and_more_cash_never_hurts(monkeypatch):
+    monkeypatch.setattr(scenarios, "_EFFORT", scenarios.StressEffort(base=0.05, other=0.05))
     batch = generate_batch(60, seed=1, rules=True)
-    result = batch.stress(parties=3, seed=0, time_limit=5)
+    result = batch.stress(parties=3, seed=0)
     for point in result.levels:
         assert is_allowed(scaled(batch, Decimal(str(point.level))), parts_in(point.report, batch))
     ranks = [list(point.report.objective_by_priority.values()) for point in result.levels]

@@ -252,9 +252,15 @@ def is_cash(batch: Batch, asset: str) -> bool:
 
 
 @exactly
-def funding_needed(batch: Batch) -> tuple[Indices, Objects]:
+def funding_needed(batch: Batch, answer: Answer, closing: Objects) -> tuple[Indices, Objects]:
     """Accounts, and what to add to each: cash first, and in each asset the most first."""
-    balances = Balances(batch, Answer(batch.transactions, fundable(batch)))
+    wanted, moving = fundable(batch), answer.moving()
+    if wanted[moving].all():
+        # It is quicker to go on from an answer's closing balances than to book everything.
+        rests = {position: answer.rest(position) for position in answer.parts}
+        balances = Balances(batch, Answer(batch.transactions, wanted & ~moving, rests), closing)
+    else:
+        balances = Balances(batch, Answer(batch.transactions, wanted))
     accounts = batch.accounts
     count, openings = len(accounts), accounts.balance
     # Measured from the limit, not the floor: what opens too low must be made good first.

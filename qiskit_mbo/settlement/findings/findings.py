@@ -164,7 +164,7 @@ class Findings:
 
     @cached_property
     def _funding(self) -> tuple[Objects, Objects, Objects]:
-        short, amounts = diagnosis.funding_needed(self._batch)
+        short, amounts = diagnosis.funding_needed(self._batch, self._answer, self._closing)
         return self._batch.accounts.party[short], self._batch.accounts.asset[short], amounts
 
     @cached_property

@@ -21,20 +21,22 @@ cdef class Balances:
 
     cdef readonly list level, floor, allowed
     cdef readonly dict facility_of
-    cdef dict factors
-    cdef list amounts, quantities
+    cdef list amounts, quantities, factors
+    cdef int[::1] pool_of
     cdef const int[:, :] legs
     cdef object batch
 
     def __init__(self, batch, answer=None, closing=None):
-        """Open the batch. Then book ``answer``, or go straight to the ``closing`` balances."""
+        """Open the batch. Go straight to the ``closing`` balances if given, and book ``answer``."""
+        cdef Py_ssize_t account
         accounts, items = batch.accounts, batch.transactions
-        self.batch, self.legs, self.facility_of, self.factors = batch, batch.legs, {}, {}
+        self.batch, self.legs, self.facility_of = batch, batch.legs, {}
+        self.factors, self.pool_of = [None] * len(accounts), np.full(len(accounts), -1, np.intc)
         self.amounts, self.quantities = items.amount.tolist(), items.quantity.tolist()
         for number, pool in enumerate(batch.facilities, start=len(accounts)):
             for account in pool.accounts:
                 factor = accounts.exchange_factor[account]
-                self.facility_of[account] = number
+                self.facility_of[account] = self.pool_of[account] = number
                 self.factors[account] = factor, factor * (1 - accounts.haircut[account])
         limits = accounts.credit_limit.tolist() + [pool.pool_limit for pool in batch.facilities]
         self.allowed = [-limit if limit else ZERO for limit in limits]
@@ -62,9 +64,18 @@ cdef class Balances:
             self.level[self.legs[position, 2]] -= quantity
             self.level[self.legs[position, 3]] += quantity
 
-    cpdef worth(self, account, balance):
+    cpdef worth(self, Py_ssize_t account, balance):
         """What a balance counts for in the account's facility."""
         return balance * self.factors[account][balance > ZERO]
+
+    cdef gain(self, Py_ssize_t account, change):
+        """What a change to an account adds to its facility."""
+        old = self.level[account]
+        new = old + change
+        cdef bint is_positive = new > ZERO
+        if is_positive == (old > ZERO):
+            return change * (<tuple>self.factors[account])[is_positive]
+        return self.worth(account, new) - self.worth(account, old)
 
     cpdef dict moves(self, Py_ssize_t position, part=None):
         """What settling ``part`` of a transaction, by default all of it, adds to each account."""
@@ -93,10 +104,11 @@ cdef class Balances:
     cpdef dict effects(self, dict moves):
         """The moves, and what they add to each facility."""
         cdef dict effects = moves
+        cdef Py_ssize_t account
         for account, change in moves.items():
-            if (pool := self.facility_of.get(account)) is not None:
-                old, effects = self.level[account], dict(moves) if effects is moves else effects
-                add(effects, pool, self.worth(account, old + change) - self.worth(account, old))
+            if self.pool_of[account] >= 0:
+                effects = dict(moves) if effects is moves else effects
+                add(effects, self.pool_of[account], self.gain(account, change))
         return effects
 
     def overdrawn(self):
@@ -107,13 +119,13 @@ cdef class Balances:
         """How far a limit stands below its floor; negative when it has room."""
         return self.floor[limit] - self.level[limit]
 
-    def shortfalls(self, dict moves):
+    cpdef dict shortfalls(self, dict moves):
         """The limits that the moves would take too low, and by how much."""
-        return {
-            limit: missing
-            for limit, change in self.effects(moves).items()
-            if change < ZERO and (missing := self.floor[limit] - self.level[limit] - change) > ZERO
-        }
+        cdef dict found = {}
+        for limit, change in self.effects(moves).items():
+            if change < ZERO and (after := self.level[limit] + change) < self.floor[limit]:
+                found[limit] = self.floor[limit] - after
+        return found
 
     def book(self, dict moves):
         for limit, change in self.effects(moves).items():
@@ -121,7 +133,9 @@ cdef class Balances:
 
     cpdef Py_ssize_t try_booking(self, dict moves) except -2:
         """Book the moves and return -1, or else return a limit that they would take too low."""
-        cdef dict effects = self.effects(moves)
+        return self.try_effects(self.effects(moves))
+
+    cdef Py_ssize_t try_effects(self, dict effects) except -2:
         for limit, change in effects.items():
             if change < ZERO and self.level[limit] + change < self.floor[limit]:
                 return limit
@@ -130,29 +144,37 @@ cdef class Balances:
         return -1
 
     cdef Py_ssize_t try_plain(self, Py_ssize_t position) except -2:
-        """The same, and quicker, for a whole transaction among distinct accounts in no facility."""
-        cdef Py_ssize_t payer = self.legs[position, 0], seller = self.legs[position, 2]
-        amount, quantity = self.amounts[position], self.quantities[position]
-        if amount and self.level[payer] - amount < self.floor[payer]:
-            return payer
-        if quantity and self.level[seller] - quantity < self.floor[seller]:
-            return seller
-        self.transfer(position, amount, quantity)
+        """The same, and quicker, for a whole transaction among distinct accounts."""
+        cdef Py_ssize_t leg, account
+        cdef dict gains = None
+        sizes = self.amounts[position], self.quantities[position]
+        for leg in range(0, 4, 2):
+            account = self.legs[position, leg]
+            if sizes[leg // 2] and self.level[account] - sizes[leg // 2] < self.floor[account]:
+                return account
+        for leg in range(4):
+            account, size = self.legs[position, leg], sizes[leg // 2]
+            if account >= 0 and self.pool_of[account] >= 0:
+                gains = gains or {}
+                add(gains, self.pool_of[account], self.gain(account, size if leg % 2 else -size))
+        if gains and (account := self.try_effects(gains)) >= 0:
+            return account
+        self.transfer(position, sizes[0], sizes[1])
         return -1
 
     cdef level_needed(self, dict moves, limit):
         """A level below which the limit cannot cover the moves, whatever else changes."""
         if limit in moves:
             return self.floor[limit] - moves[limit]
-        return self.floor[limit] - sum([
-            change * self.factors[account][change < ZERO]
-            for account, change in moves.items() if self.facility_of.get(account) == limit
-        ])
+        needed = self.floor[limit]
+        for account, change in moves.items():
+            if self.facility_of.get(account) == limit:
+                needed -= change * self.factors[account][change < ZERO]
+        return needed
 
     cdef plain_transactions(self):
-        legs = np.asarray(self.legs)
-        same = (np.diff(np.sort(legs), prepend=-1) == 0) & (np.sort(legs) >= 0)
-        is_plain = ~(same | np.isin(legs, list(self.facility_of))).any(axis=1)
+        legs = np.sort(self.legs)
+        is_plain = ((legs[:, 1:] != legs[:, :3]) | (legs[:, :3] < 0)).all(axis=1)
         is_plain[[*self.batch.units, *self.batch.leaders]] = False
         return is_plain
 
@@ -189,8 +211,7 @@ cdef class Balances:
                     if (limit := self.try_plain(position)) < 0:
                         whole[position], passes[position] = True, turn
                         continue
-                    sizes = self.amounts if limit == self.legs[position, 0] else self.quantities
-                    need[position] = self.floor[limit] + sizes[position]
+                    need[position] = self.level_needed(self.moves(position), limit)
                 else:
                     unit, leader = units.get(position) or (position,), -1
                     for member in unit:

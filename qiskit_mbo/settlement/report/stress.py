@@ -101,6 +101,9 @@ class StressReport(Presentable):
         self.failures, self.stop_reason, self.skipped = tuple(failures), stop_reason, skipped
         self.enough, self.liquidity_saved = self._match(self._base)
 
+    def __repr__(self) -> str:
+        return f"<StressReport: {len(self.levels)} levels, {len(self.failures)} failures>"
+
     def _match(self, point: LiquidityLevel) -> tuple[float, dict[str, Decimal]]:
         """The least level that settles what the queue does at ``point``, and the saving."""
         # The queue's own answer shows that its level is enough.
