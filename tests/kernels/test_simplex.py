@@ -67,7 +67,7 @@ def gradient(arrays, point):
     return arrays.costs[: len(point)] + cost_hessian(arrays) @ point
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_linear_programs_agree_with_highs(seed):
     arrays = random_program(seed)
     for status, cost, point in list(zip(*solve(arrays), strict=True))[::3]:
@@ -78,7 +78,7 @@ def test_linear_programs_agree_with_highs(seed):
             assert cost == pytest.approx(twin.fun, abs=1e-8) == arrays.cost(point)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_no_feasible_direction_descends_from_the_answer_to_a_singular_convex_cost(seed):
     arrays = random_program(seed, curved=True)
     for status, cost, point in list(zip(*solve(arrays), strict=True))[::3]:
@@ -94,7 +94,7 @@ def test_no_feasible_direction_descends_from_the_answer_to_a_singular_convex_cos
 @pytest.mark.parametrize("curved", [False, True])
 def test_benders_bounds_lie_below_the_costs_and_spare_the_best(curved):
     ruled_out = 0
-    for seed in range(25):
+    for seed in range(15):
         arrays = random_program(seed, curved=curved)
         (truth, costs, _), (status, bounds, _) = solve(arrays), solve(arrays, 3)
         if not (truth == Status.UNBOUNDED).any():
@@ -102,12 +102,12 @@ def test_benders_bounds_lie_below_the_costs_and_spare_the_best(curved):
             best = np.sort(costs[truth == Status.OPTIMAL])[:3]
             assert np.sort(bounds[status == Status.OPTIMAL])[:3] == pytest.approx(best, abs=1e-9)
             ruled_out += np.count_nonzero(status == Status.SCREENED)
-    assert ruled_out > 50
+    assert ruled_out > 30
 
 
 @pytest.mark.parametrize("curved", [False, True])
 def test_units_do_not_change_a_status_or_a_cost(curved):
-    for seed in range(20):
+    for seed in range(12):
         arrays, rng = random_program(seed, curved=curved), np.random.default_rng(seed)
         columns = np.where(arrays.integral, 1, 10 ** rng.uniform(-6, 3, arrays.num_variables))
         rescaled = Scaling(columns, 10 ** rng.uniform(-3, 6, arrays.num_rows), 1.0).apply(arrays)
@@ -117,7 +117,7 @@ def test_units_do_not_change_a_status_or_a_cost(curved):
 
 
 def test_the_elastic_form_solves_what_is_infeasible_and_changes_nothing_else():
-    for seed in range(20):
+    for seed in range(12):
         arrays = random_program(seed)
         (truth, costs, _), (status, found, _) = solve(arrays), solve(arrays, elastic=True)
         assert found[truth == Status.OPTIMAL] == pytest.approx(

@@ -41,7 +41,7 @@ cdef class Simplex:
     cdef SparseLines columns, rows
     cdef const Index[::1] first_variable, first_row, inverse_at, starts
     cdef const Index[:, ::1] band
-    cdef const double[::1] envelope, primal_tolerance
+    cdef const double[::1] envelope, primal_tolerance, leeway
     cdef const uint8_t[::1] is_curved
     cdef double[::1] lower, upper, cost, value, gradient, reduced, dual_tolerance, ray
     cdef double[::1] inverse, duals, edge_weight, column, residual, pivot_row

@@ -6,7 +6,6 @@ and rules out most of them by a bound before any pivot. See ``standard_form.py``
 
 import numpy as np
 
-cimport cython
 from libc.math cimport INFINITY, fabs
 
 from qiskit_mbo._runtime cimport uniform_at
@@ -39,7 +38,6 @@ def indices(values):
     return np.array(values, dtype=np.intp)
 
 
-@cython.final
 cdef class SparseLines:
     """Line ``i`` of a compressed sparse matrix is from ``start[i]`` to ``start[i + 1]``."""
 
@@ -48,7 +46,6 @@ cdef class SparseLines:
         self.entry = np.array(matrix.data, dtype=float)
 
 
-@cython.final
 cdef class Simplex:
     """The revised simplex method with bounds, on one block at a time, from its last basis.
 
@@ -83,7 +80,7 @@ cdef class Simplex:
         self.directions = np.empty((capacity, heights.max(initial=1)))
         self.superbasic, self.row_support = np.zeros(capacity, np.intp), np.zeros(count, np.intp)
         self.role, self.is_priced = np.zeros(count, np.uint8), np.zeros(len(heights), np.uint8)
-        self.age = np.full(len(heights), -1, np.intp)
+        self.age, self.leeway = np.full(len(heights), -1, np.intp), form.leeway
 
     cdef bint is_spent(self) noexcept nogil:
         if self.work > self.next_check:
@@ -175,7 +172,7 @@ cdef class Simplex:
     cdef bint refine_values(self) noexcept nogil:
         """Correct the basic values by the rows' residuals. Returns whether those were small."""
         cdef Index i, c, k, e, at
-        cdef double value, allowed, largest = 0.0
+        cdef double value, allowed, largest = 1.0
         cdef bint was_small = True
         for i in range(self.top, self.bottom):
             self.residual[i], self.column[i] = 0.0, 0.0
@@ -215,14 +212,17 @@ cdef class Simplex:
             count = 0
             for i in range(self.top, self.bottom):
                 total = self.reduced_cost(self.basic[i])
-                if total != 0:
-                    self.column_support[count], self.residual[count] = i, total
-                    count += 1
+                self.column_support[count], self.residual[count] = i, total
+                count += total != 0
             self.work += self.height * (6 + 0.7 * count)
             if not count:
                 break
             for c in range(self.top, self.bottom):
+                # The dual of a row whose slack is basic is zero.
                 total, at = 0.0, self.origin + c * self.height
+                if self.role[self.stop - self.bottom + c] == BASIC:
+                    self.duals[c] = 0.0
+                    continue
                 for j in range(count):
                     total += self.residual[j] * self.inverse[at + self.column_support[j]]
                 self.duals[c] = cancel(self.duals[c], total)
@@ -396,7 +396,7 @@ cdef class Simplex:
     cdef bint proves_infeasible(self, Index row, double sign) noexcept nogil:
         """Whether this row gives a Farkas ray: the rows make ``ray·v`` 0, the bounds more."""
         cdef Index c, e, k
-        cdef double term, total, size, largest = 0.0, margin = 0.0
+        cdef double term, total, size, largest = 0.0
         for c in range(self.top, self.bottom):
             self.residual[c] = sign * self.inverse[self.origin + c * self.height + row]
             largest = max(largest, fabs(self.residual[c]))
@@ -410,10 +410,8 @@ cdef class Simplex:
             self.ray[k] = total if fabs(total) > CANCELLED * size else 0.0
             if self.ray[k] != 0:
                 term = total * (self.lower[k] if total > 0 else self.upper[k])
-                self.infeasibility += term
-                margin += ROUNDING * fabs(term)
+                self.infeasibility += term - ROUNDING * fabs(term) - fabs(total) * self.leeway[k]
         self.work += 8 * (self.stop - self.first)
-        self.infeasibility -= margin
         return self.infeasibility > 0
 
     cdef Status active_set(self) noexcept nogil:
@@ -606,7 +604,6 @@ cdef class Simplex:
             self.superbasic[a] = self.superbasic[a + 1]
 
 
-@cython.final
 cdef class Subproblem:
     """The best ``y`` as the bits change, and Benders bounds on its cost at other bits.
 
@@ -651,7 +648,7 @@ cdef class Subproblem:
         if lower <= upper:
             return Terms(lower, upper, cost, 0.0)
         used = clip((lower + upper) / 2, self.lower[k], self.upper[k])
-        if lower - upper <= self.simplex.primal_tolerance[k] + ROUNDING * fabs(used):
+        if lower - upper <= self.simplex.leeway[k] + ROUNDING * (1 + fabs(used)):
             lower = upper
         return Terms(used, used, cost, lower - upper)
 
@@ -855,7 +852,6 @@ cdef class Subproblem:
         self.is_optimal = self.has_anchors = self.has_anchors or commits
 
 
-@cython.final
 cdef class SampleBatch:
     """Solves samples, the lowest Benders bound first, until the best of mass ``wanted`` are known.
 

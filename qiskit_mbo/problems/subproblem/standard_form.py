@@ -39,6 +39,7 @@ class StandardForm:
         band: For each line of ``H``, the columns from its first entry to its last, and where
             column 0 would be if those ranges were stored one after another.
         first_limit: Where each variable's limits begin in ``floor`` and ``ceiling``.
+        leeway: How far the user's rows let those be passed. Less proves no infeasibility.
         shifts: What each bit adds to each limited sum, and then to each variable's cost.
         depends: The bits that move each variable's limits or cost.
         starts: How many starting points each block gets: several if it is not convex.
@@ -93,6 +94,8 @@ class StandardForm:
         factor = np.r_[np.ones(len(shared)), 1 / on_y.data[on_y.indptr[lone]]][order]
         self.floor, self.ceiling = np.sort([limits.row_lower, limits.row_upper] * factor[None], 0)
         self.first_limit = np.searchsorted(owner, np.arange(count + 1))
+        self.leeway = self.tolerance.copy()
+        np.maximum.at(self.leeway, owner, limits.row_tolerance * np.abs(factor))
         cost_shifts = sparse.csr_array(spread @ products[bits:, :bits])
         limit_shifts = sparse.diags_array(factor) @ limits.rows[:, :bits]
         self.shifts = sparse.csr_array(sparse.vstack([limit_shifts, cost_shifts]))
