@@ -223,6 +223,12 @@ def csv_tables(name: str, text: str, headers: HeaderFinder, faults: Faults) -> l
         sample = text[:_SAMPLE_LENGTH]
         separator = max(_SEPARATORS, key=lambda candidate: _fit(sample, candidate, headers))
     rows = csv_rows(name, text, separator)
+    if len(text) > _SAMPLE_LENGTH and '"' not in text and separator.isascii():
+        top, doubts = islice(csv_rows(name, text, separator), ROWS_BEFORE_HEADER), Faults()
+        found = tables.make_tables(name, top, headers, doubts, separator=separator)
+        is_whole = len(found) == 1 and not (doubts.errors or found[0].notes)
+        if is_whole and tables.add_plain_rows(found[0], text, separator):
+            return found
     return tables.make_tables(name, rows, headers, faults, separator=separator)
 
 
@@ -230,8 +236,6 @@ def csv_rows(name: str, text: str, separator: str) -> Iterator[Row]:
     reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
     number = 1
     try:
-        # With no quotes, each row is one line.
-        yield from enumerate(reader, start=1) if '"' not in text else ()
         for cells in reader:
             if reader.line_num > number and _swallowed_rows(cells, separator):
                 raise csv.Error

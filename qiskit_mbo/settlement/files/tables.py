@@ -26,6 +26,7 @@ from qiskit_mbo.settlement.files.cells import (
     possible_values,
     text_of,
 )
+from qiskit_mbo.settlement.files.splitting import next_column
 from qiskit_mbo.settlement.files.words import FLAGS, HeaderFinder, says, word_of
 
 MAX_ROWS = 2_000_000
@@ -331,6 +332,31 @@ def make_tables(
             span = row_ranges([builder.start, *builder.numbers])
             tables[0].notes.append(f"{span} ({builder.kind})")
     return tables
+
+
+def add_plain_rows(table: Table, text: str, separator: str) -> bool:
+    """Quickly add the rows below the top of a text with no quotes, if all are plainly records."""
+    data = text.rstrip("\r\n").encode("utf-8", "replace") + b"\n"
+    starts = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")) + 1
+    cursors, width = starts[ROWS_BEFORE_HEADER - 1 : -1].astype(np.intc), len(table.columns)
+    if not len(cursors) or data.count(b"\r") != data.count(b"\r\n"):
+        return False
+    if data.count(separator.encode(), cursors[0]) != len(cursors) * (width - 1):
+        return False
+    found = [next_column(data, cursors, ord(end)) for end in separator * (width - 1) + "\n"]
+    split = list(filter(None, found))
+    # A header or a title has no digit where each record has one.
+    if len(split) < width or not any(all(map(_has_digit, cells)) for cells, _ in split):
+        return False
+    for column, (cells, codes) in zip(table.columns, split, strict=True):
+        known = {cell: code for code, cell in enumerate(map(str.strip, cells[:_MANY_CELLS]))}
+        own = [cell for cell in column.cells if cell not in known]
+        known |= {cell: code for code, cell in enumerate(own, start=len(cells))}
+        codes = np.concatenate([numbered(column.rows(), known), codes])
+        column.codes = codes.astype(np.min_scalar_type(len(cells) + len(own)))
+        column.cells = _packed(cells + own).astype(object if len(cells) < _MANY_CELLS else "T")
+    table.numbers = np.append(table.numbers, np.arange(len(cursors)) + ROWS_BEFORE_HEADER + 1)
+    return True
 
 
 def _names(cells: Sequence[Cell]) -> list[str]:

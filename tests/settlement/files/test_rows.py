@@ -121,6 +121,33 @@ def test_running_out_of_memory_is_an_input_error(tmp_path, monkeypatch):
         read(tmp_path, PAYMENTS)
 
 
+@pytest.mark.parametrize(
+    "last",
+    ["T0,B,A,5", " T0 , B,A,5 ", "T0,B,A", "T0,B,A,5,6", "Total,,,7", "payee,payer,id,amount", ""],
+)
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+def test_the_quick_way_through_a_plain_file_reads_the_same(tmp_path, monkeypatch, last, end):
+    rows = [
+        "Title",
+        ",".join(HEADER),
+        *(f"T{n},A,B,{n % 7}" for n in range(1, 150)),
+        last,
+        "C,A,B,1",
+    ]
+
+    def outcome():
+        try:
+            batch = read(tmp_path, end.join(rows))
+        except InputError as error:
+            return str(error)
+        return batch.transactions, batch.warnings, batch.verify([]).to_dict()["inputs"]
+
+    usual = outcome()
+    monkeypatch.setattr(sources, "_SAMPLE_LENGTH", 100)
+    assert outcome() == usual
+    assert last != "T0,B,A,5" or len(usual[0]) == 151
+
+
 def test_the_paths_for_long_columns_read_the_same(tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "_MANY_CELLS", 10)
     batch = generate_batch(1500, seed=1, rules=True)
