@@ -56,8 +56,15 @@ class Neighborhoods:
         is_blamed = (arrays.violations(point) @ self._ties[: arrays.num_rows])[bits] > 0
         gains = (2 * point - 1)[bits] * arrays.costs[bits]
         worth = 0.5 * np.log(np.abs(gains) + 0.1 * np.abs(gains).mean() + 1e-300) + noise
-        centers = bits[np.lexsort((worth[0], gains > 0, is_blamed))[-TUNING.centers :]]
+        count = min(TUNING.centers, 1 + self.width // 16)
+        centers = bits[np.lexsort((worth[0], gains > 0, is_blamed))[-count:]]
         appeal = worth[1] + rng.uniform(*TUNING.focus) * np.log(self._nearness(centers)[bits])
+        # Favour the flips that push back on the rows that the centers' flips would break.
+        moved = point.copy()
+        moved[centers] = 1 - point[centers]
+        activities = arrays.activities(moved)
+        pushes = 1.0 * (activities < arrays.row_lower) - (activities > arrays.row_upper)
+        appeal += TUNING.helping * ((pushes @ arrays.rows)[bits] * (1 - 2 * point[bits]) > 0)
         # Bits with the rarer value must be free for the others to replace them.
         appeal -= np.log(np.where(point[bits], point[bits].mean(), 1 - point[bits].mean()))
         return np.sort(bits[np.argsort(-appeal)[: self.width]])

@@ -29,6 +29,7 @@ class WindowTuning:
     continuous: tuple[int, int] = (16, 2000)  # Enough to move, and few enough to pivot.
     centers: int = 3  # One alone is often a flip that nothing can unblock.
     focus: tuple[float, float] = (2.5, 10)  # The power of nearness in the odds of joining a window.
+    helping: float = 5.0  # Without bits that make room, presolve finds that nothing can move.
     diffusion_steps: int = 4  # Reaches across a few rows, as a chain of trades does.
     windows_per_worker: int = 3  # So that none waits for its next.
     bits_for_workers: int = 400  # Below this, starting processes takes longer than it saves.
