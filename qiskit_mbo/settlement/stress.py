@@ -27,8 +27,8 @@ from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.findings.diagnosis import is_cash
 from qiskit_mbo.settlement.model.heuristics.annealing import BatchAnnealer
 from qiskit_mbo.settlement.model.heuristics.network import build_network
-from qiskit_mbo.settlement.model.heuristics.start import BatchStart
 from qiskit_mbo.settlement.model.outcome import Outcome, add_what_fits, baselines
+from qiskit_mbo.settlement.model.start import BatchStart
 from qiskit_mbo.settlement.report.report import SettlementReport
 from qiskit_mbo.settlement.report.stress import LiquidityLevel, Loss, PartyFailure, StressReport
 

@@ -21,10 +21,10 @@ from qiskit_mbo.settlement.batch.columns import filled, grouped
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.priorities import Rank
 from qiskit_mbo.settlement.model.builder import PartEncoding, Shares, WholeUnits
-from qiskit_mbo.settlement.model.heuristics.start import MOST_FREE, BatchStart, find_start
 from qiskit_mbo.settlement.model.mending import describe_changes, mend
 from qiskit_mbo.settlement.model.outcome import Outcome, add_what_fits, baselines
 from qiskit_mbo.settlement.model.program import BatchProgram, build_model
+from qiskit_mbo.settlement.model.start import MOST_FREE, BatchStart, find_start
 
 PROGRAM_NAME = "transaction_settlement"
 

@@ -12,7 +12,7 @@ from qiskit_mbo.algorithms import DecompositionOptimizer, HighsOptimizer, SlackC
 from qiskit_mbo.cli import main
 from qiskit_mbo.settlement import Transaction, TransactionSettlement, generate_batch
 from qiskit_mbo.settlement.audit.check import audit
-from qiskit_mbo.settlement.model.heuristics import annealing, start
+from qiskit_mbo.settlement.model.heuristics import annealing
 from qiskit_mbo.settlement.model.heuristics.network import build_network
 from qiskit_mbo.settlement.model.mending import mend
 from qiskit_mbo.settlement.model.outcome import Outcome
@@ -197,8 +197,7 @@ def test_an_interrupt_after_the_annealing_keeps_its_answer(place, tmp_path, monk
 
     batch = generate_batch(30, seed=0, rules=True)
     best = ranks(annealed(batch))
-    home = start.__package__ if place.startswith("start") else "qiskit_mbo.settlement.model"
-    monkeypatch.setattr(f"{home}.{place}", interrupt)
+    monkeypatch.setattr(f"qiskit_mbo.settlement.model.{place}", interrupt)
     report = batch.solve(brief(seed=0, checkpoint=tmp_path / "run"))
     assert (report.feasible, ranks(report)) == (True, pytest.approx(best, rel=1e-3))
     assert "interrupted" in f"{report.adjustments} {report.result and report.result.stop_reason}"

@@ -108,11 +108,11 @@ def build_network(batch: Batch, objective: Objective) -> Network:
     worth.sum_duplicates()
     worth.data /= (worth.sum(axis=0) / np.maximum((worth > 0).sum(axis=0), 1))[worth.indices]
 
-    sizes: tuple[Floats, Floats, Floats] = size[kept], least[kept], most[kept]
+    size, least, most = size[kept], least[kept], most[kept]
     price = abs(columns.sign()).T @ (worth.sum(axis=1) + 1e-3) / abs(columns).sum(axis=0).clip(1)
-    rows = _by_side_and_size(columns), room, price, grain, is_pool, pool_of
-    empty = room[: len(opening)] - opening
-    return Network(batch, item_of[head], columns, worth, *sizes, *rows, empty, slopes)
+    sides, empty = _by_side_and_size(columns), room[: len(opening)] - opening
+    items = item_of[head], columns, worth, size, least, most
+    return Network(batch, *items, sides, room, price, grain, is_pool, pool_of, empty, slopes)
 
 
 def _accounts(batch: Batch, balances: Balances) -> tuple[sparse.csr_array, Floats, Floats, Floats]:
