@@ -33,10 +33,10 @@ def fez():
 
 @pytest.mark.parametrize(
     ("family", "least"),
-    [(qaoa.sparse_glass, 8), (qaoa.dense_glass, 8), (qaoa.knapsack, 7), (qaoa.facilities, 4)],
+    [(qaoa.sparse_glass, 8), (qaoa.dense_glass, 8), (qaoa.knapsack, 7), (qaoa.facilities, 5)],
 )
 def test_the_cost_layer_finds_optima_that_the_same_loop_misses_without_it(family, least):
-    problems = [family(15, seed) for seed in range(10)]
+    problems = [family(12 if family is qaoa.facilities else 15, seed) for seed in range(10)]
     layered, plain = (
         sum(qaoa.finds(seed, *each, reps=reps) for seed, each in enumerate(problems))
         for reps in (3, 0)
