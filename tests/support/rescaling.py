@@ -162,7 +162,10 @@ def plain_optimum(model):
         elif has_cost:
             scip.setObjective(model.cost(z))
         scip.optimize()
-        return scip.getObjVal() if scip.getStatus() in ("optimal", "gaplimit") else scip.getStatus()
+        if scip.getStatus() not in ("optimal", "gaplimit"):
+            return scip.getStatus()
+        # SCIP may pass a bound by 1e-8, which a penalty of 1e8 would turn into a gain.
+        return model.cost(np.clip([scip.getVal(each) for each in z], *np.transpose(model.bounds)))
 
     if (found := solved(True)) in ("unbounded", "inforunbd"):
         return "infeasible" if solved(False) == "infeasible" else "unbounded"
