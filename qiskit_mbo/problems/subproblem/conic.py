@@ -184,6 +184,7 @@ def solve_conic(
         return solve_conic(arrays, cones, seconds_left, np.inf)
     with np.errstate(over="ignore", invalid="ignore"):
         residual = np.abs(curvature @ point + costs + prices @ matrix).sum()
-        gap = float(residual * abs(point).max(initial=1.0) + abs(prices @ (limits - matrix @ point)))
+        slackness = abs(prices @ (limits - matrix @ point))
+        gap = float(residual * abs(point).max(initial=1.0) + slackness)
     work = 3e6 + found.iterations * 200.0 * (matrix.nnz + half.nnz)
     return ConicSolution(point, gap, is_infeasible, is_ray, work)
