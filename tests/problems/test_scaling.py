@@ -66,6 +66,16 @@ def test_tightening_keeps_the_feasible_points(seed):
     assert tight.row_sizes.max() < 40
 
 
+@pytest.mark.parametrize("big", [1e6 + 0.1, 3.871890023053087e16])
+def test_a_tightened_gate_still_closes_exactly(big):
+    program = QuadraticProgram()
+    program.binary_var()
+    program.continuous_var(0, 7)
+    program.linear_constraint([big, 1], "<=", big)
+    tight = tighten_big_m(to_arrays(program))
+    assert 7 <= tight.rows[0, 0] == tight.row_upper[0] < 100
+
+
 @pytest.mark.parametrize(("size", "density"), [(6, 1.0), (150, 0.015), (150, 1.0)])
 def test_convexity_is_judged_alike_in_any_units(size, density):
     rng = np.random.default_rng(size)
@@ -103,3 +113,8 @@ def test_awkward_units_alone_give_no_warning():
         arrays = to_arrays(rescaling.rescaled(rescaling.plain_model(seed), seed)[0])
         with warnings.catch_warnings(action="error"):
             warn_of_precision(arrays, arrays.resting_point())
+
+
+@pytest.mark.parametrize(("seed", "solver"), [(107, "cycling"), (276, "cycling"), (345, "highs")])
+def test_limits_that_are_met_only_to_rounding_cut_off_no_optimum(seed, solver):
+    assert rescaling.fault(seed, solver) is None

@@ -125,20 +125,18 @@ def tighten_big_m(arrays: ProgramArrays) -> ProgramArrays:
     limit = np.where(sign > 0, arrays.row_upper, -arrays.row_lower)
     with np.errstate(invalid="ignore"):
         excess = (1 + _BIG_M_MARGIN) * (np.bincount(owner, worst, len(sign)) - limit)
-        # Only the coefficient changes where the bit relaxes the row by being 1. Where it does so
-        # by being 0 the limit moves too, which is exact only for whole numbers.
-        excess = np.where(excess >= 1, np.ceil(excess), excess)[owner]
-        is_whole = (rows.data % 1 == 0) & (limit[owner] % 1 == 0) & (excess >= 1)
-    raises = sign[owner] * rows.data > 0
-    shrinks = is_switch & (is_whole | ~raises) & (excess > 0) & (np.abs(rows.data) > 2 * excess)
+        excess += tolerances.ROUNDING * np.bincount(owner, np.abs(worst), len(sign))
+    excess = np.where(excess >= 1, np.ceil(excess), excess)[owner]
+    shrinks = is_switch & (excess > 0) & (np.abs(rows.data) > 2 * excess)
     if not shrinks.any():
         return arrays
     tight = rows.copy()
     tight.data[shrinks] = np.copysign(excess, rows.data)[shrinks]
-    shift = np.bincount(owner, (tight.data - rows.data) * raises, len(sign))
-    return replace(
-        arrays, rows=tight, row_lower=arrays.row_lower + shift, row_upper=arrays.row_upper + shift
-    )
+    # Where a bit relaxes its row by being 0, the limit moves too. The large numbers cancel first.
+    moves = shrinks & (sign[owner] * rows.data > 0)
+    old, new = (np.bincount(owner, each.data * moves, len(sign)) for each in (rows, tight))
+    lower, upper = (arrays.row_lower - old) + new, (arrays.row_upper - old) + new
+    return replace(arrays, rows=tight, row_lower=lower, row_upper=upper)
 
 
 def rest_of_row(arrays: ProgramArrays, own: Floats, infinity: float) -> Floats:
