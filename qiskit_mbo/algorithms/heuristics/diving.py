@@ -181,7 +181,7 @@ class Diver:
         values = program.solve(cutoff, 3) if domain.propagate() else None
         while True:
             if values is None:
-                if not forks or retreats >= TUNING.retreats or program.meter.seconds_left() <= 0:
+                if not forks or retreats >= TUNING.retreats or program.meter.is_spent:
                     return None, bool(forks)
                 cheapest = int(np.argmin([fork[0].cost for fork in forks]))
                 step, domain.lower[:], domain.upper[:] = forks.pop(rng.choice([-1, cheapest]))

@@ -188,6 +188,9 @@ class Portfolio:
     ) -> None:
         self._space, self._arms, self._memory, self._unit = space, _arms(space, names), memory, unit
         self._samples: list[Floats] = []
+        for arm in self._arms:
+            # A sample is far from any good point, so a first dive from one leaves everything free.
+            memory.records.setdefault(arm.name, Record(share=0.3 if arm.origin == "elite" else 1.0))
 
     def propose(self, samples: Sequence[Floats], best: Floats) -> None:
         """Take the circuit's latest samples as starts, and the run's best point into the pool."""
@@ -203,11 +206,7 @@ class Portfolio:
         closed = ("elite", "either") if elites[0].violation else ("broken", "nearest")
         if not (arms := [arm for arm in self._arms if arm.origin not in closed]):
             return None
-        # A sample is far from any good point, so a first dive from one leaves everything free.
-        records = [
-            memory.records.setdefault(arm.name, Record(share=0.3 if arm.origin == "elite" else 1.0))
-            for arm in arms
-        ]
+        records = [memory.records[arm.name] for arm in arms]
         work, reward = np.array([(record.work, record.reward) for record in records]).T
         rates = reward / (work + 0.02 * work.sum() + 1e-9)
         weights = (TUNING.least_weight + rates / (rates.max() + 1e-9)) * [a.weight for a in arms]
@@ -242,7 +241,7 @@ class Portfolio:
         fading = float(np.exp(-work / (TUNING.horizon * memory.work + self._unit)))
         for each in memory.records.values():
             each.work, each.reward = each.work * fading, each.reward * fading
-        found = None if point is None else self._judged(point)
+        found = self._judged(point) if point is not None and np.isfinite(point).all() else None
         gains = bool(found and parent and found.beats(parent))
         if not gains:
             step = 1 + max(0.05, 0.5 / record.calls**0.5)

@@ -24,7 +24,7 @@ from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver
 
 # With a variable or a tangent for each of more products than this, an LP is too slow to dive in.
 _MAX_PRODUCTS = 5000
-# The nominal seconds after which one LP is given up, so that a run with no time limit ends.
+# The nominal seconds after which an LP or a dive is given up, so that a run with no time limit ends.
 _MAX_WORK = 10.0
 # In a projection, breaking an approximate row costs as much as changing this many bits.
 _SOFT_PRICE = 1e5
@@ -36,6 +36,10 @@ class Meter:
 
     seconds_left: Clock
     spent: float = 0.0
+
+    @property
+    def is_spent(self) -> bool:
+        return self.spent > _MAX_WORK or self.seconds_left() <= 0
 
 
 class Rows(NamedTuple):
@@ -167,8 +171,10 @@ class LinearProgram:
         lower, upper = self.domain.lower[integers], self.domain.upper[integers]
         highs.changeColsBounds(len(integers), integers, lower, upper)
         highs.setOptionValue("objective_bound", cutoff - self._constant)
-        while (seconds := self.meter.seconds_left()) > 0:
-            highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        while not self.meter.is_spent:
+            highs.setOptionValue(
+                "time_limit", highs.getRunTime() + max(self.meter.seconds_left(), 0)
+            )
             highs.run()
             pivots = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
             self.meter.spent += self._solve_work + pivots * self._pivot_work

@@ -27,6 +27,7 @@ class ScheduleTuning:
     per_circuit_second: float = 8.0  # On a wide model the heuristics find nearly everything.
     least_shared: float = 0.02  # Below this work, a second worker costs more than it saves.
     setup: float = 0.003  # The work of making a worker, which is most of it on a tiny model.
+    least_repair: float = 0.3  # While no point is feasible, even a tiny model gets this much.
     task_seconds: float = 1.5  # A timed task may take this long, or as long as all before it.
     grace: float = 0.2  # How long the end of a run waits for a task to return.
 
@@ -90,6 +91,8 @@ class Schedule:
         def run(index: int, task: Task) -> None:
             outcomes[index] = workers[index].run(task)
 
+        if memory.elites[0].violation and memory.work < TUNING.least_repair:
+            memory.credit = max(memory.credit, 0.0)
         memory.credit += count * work
         setup = TUNING.setup * (memory.credit > 0)
         while memory.credit > 0 and self._seconds_left() > 0:
@@ -180,7 +183,9 @@ class _Flips(Polish):
             if name in self.names and (evaluator.evaluate(string).violation[0] > 0) == repairs:
                 search = FlipSearch(evaluator, until_feasible=repairs).search
                 clock = self.experiment.limits.search_seconds_left
-                string = search(string[:, 0] * 1.0, 0, self.rng, clock)[:, None].astype(np.uint8)
+                string = search(string[:, 0].astype(float), 0, self.rng, clock)[:, None].astype(
+                    np.uint8
+                )
                 self.experiment.offer(string, name)
 
 

@@ -144,7 +144,7 @@ def test_the_users_circuit_is_used_and_left_alone():
 def test_qaoa_lowers_the_cost_and_its_circuit_is_the_one_sampled(slack):
     program = knapsack(6)
     optimizer = SlackCyclingOptimizer(
-        ansatz="qaoa", slack=slack, shots=8192, maxiter=40, seed=0, **CIRCUITS_ONLY
+        ansatz="qaoa", slack=slack, alpha=0.25, shots=8192, maxiter=40, seed=0, **CIRCUITS_ONLY
     )
     result = optimizer.solve(program)
     exact = Statevector(result.circuit).probabilities()
