@@ -18,6 +18,7 @@ from qiskit_mbo.algorithms import (
 )
 from qiskit_mbo.algorithms.exact.reference import ExactOptimizer
 from qiskit_mbo.algorithms.search.allowance import Allowance
+from qiskit_mbo.algorithms.search.formulation import Solution
 from qiskit_mbo.cli.progress import Report, progress
 from qiskit_mbo.cli.terminal import note
 from qiskit_mbo.exceptions import InputError
@@ -85,7 +86,7 @@ def solver(arguments: Namespace, task: str) -> Iterator[OptimizationAlgorithm]:
 class _OnTheClock(OptimizationAlgorithm):
     """Makes the optimizer only when the problem is ready, with the time that is left by then."""
 
-    def __init__(self, arguments: Namespace, client: Any, report: Report | None) -> None:
+    def __init__(self, arguments: Namespace, client: object, report: Report | None) -> None:
         self._arguments, self._client, self._report = arguments, client, report
         self._closing = _EXIT_SECONDS + _CLOSING_FACTOR * (time.monotonic() - arguments.loaded)
 
@@ -103,7 +104,9 @@ class _OnTheClock(OptimizationAlgorithm):
     def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
         return self._optimizer().get_compatibility_msg(problem)
 
-    def solve(self, problem: QuadraticProgram, initial_solution: Any = None) -> OptimizationResult:
+    def solve(
+        self, problem: QuadraticProgram, initial_solution: Solution | None = None
+    ) -> OptimizationResult:
         return self._optimizer().solve(problem, initial_solution)
 
     def _optimizer(self) -> DecompositionOptimizer | ExactOptimizer:
@@ -118,7 +121,7 @@ class _OnTheClock(OptimizationAlgorithm):
 
 
 @contextmanager
-def _connect(address: str) -> Iterator[Any]:
+def _connect(address: str) -> Iterator[object]:
     try:
         from distributed import Client
     except ImportError:

@@ -9,6 +9,8 @@ cdef double TOLERANCE = 1e-6
 cdef double LEAST_STEP = 0.05
 # One propagation visits each row at most this often, on average.
 cdef Py_ssize_t VISITS = 10
+# Each fixing reads its rows whole. After this many entries, the rest are fixed unchecked.
+cdef double MOST_READ = 2e7
 
 
 cdef class Domain:
@@ -22,6 +24,7 @@ cdef class Domain:
     cdef Py_ssize_t[::1] queue, trail
     cdef unsigned char[::1] is_queued, is_changed
     cdef Py_ssize_t head, waiting, changes
+    cdef double read
 
     def __init__(self, matrix, row_lower, row_upper, lower, upper, integral):
         by_column = matrix.tocsc()
@@ -59,6 +62,7 @@ cdef class Domain:
         cdef Py_ssize_t column, index, step, free = 0
         cdef double value
         cdef unsigned char[::1] is_counted = np.zeros(self.low.shape[0], np.uint8)
+        self.read = 0
         with nogil:
             for index in range(order.shape[0]):
                 is_counted[order[index]] = True
@@ -70,7 +74,10 @@ cdef class Domain:
                 if self.low[column] == self.high[column]:
                     continue
                 value = fmin(fmax(wanted[column], self.low[column]), self.high[column])
-                if (
+                if self.read > MOST_READ:
+                    self.low[column] = self.high[column] = value
+                    free -= 1
+                elif (
                     self.attempt(column, value, value)
                     or self.attempt(column, value + 1, value + 1)
                     or self.attempt(column, value - 1, value - 1)
@@ -113,6 +120,7 @@ cdef class Domain:
             self.head, self.waiting = (self.head + 1) % self.queue.shape[0], self.waiting - 1
             self.is_queued[row], visits = False, visits - 1
             if holds and visits >= 0:
+                self.read += self.row_starts[row + 1] - self.row_starts[row]
                 holds = self.tighten(row, 1, self.row_upper[row])
                 holds = holds and self.tighten(row, -1, -self.row_lower[row])
         for index in range(self.changes):

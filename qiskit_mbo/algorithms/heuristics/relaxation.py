@@ -268,7 +268,9 @@ class Relaxation:
         self.reduced_costs, rest = np.zeros(size), arrays.resting_point()
         if self.is_linear or not is_convex(model):
             program = self.program(self.domain(), rest, meter)
-            program.highs.setOptionValue("presolve", "choose")
+            # On a very long row, HiGHS's presolve takes quadratic time and ignores the clock.
+            if np.diff(arrays.rows.indptr).max(initial=0) < 5000:
+                program.highs.setOptionValue("presolve", "choose")
             if (values := program.solve(rounds=8)) is not None:
                 self.optimum = program.whole(values)[:size]
                 duals = np.array(program.highs.getSolution().col_dual)

@@ -132,9 +132,11 @@ def choose_strategy(
     }
     on["warm_start"] = either(settings.warm_start, by_default and has_y)
     products = np.count_nonzero(arrays.costs[arrays.num_variables :])
+    longest = np.diff(arrays.rows.indptr).max(initial=0)
     objections = {
         "Python functions have no relaxation": arrays.functions is not None,
         "this is one window of a larger search": settings.is_window,
+        "a pivot on so long a row outlasts any time limit": longest > 20_000,
         "the model is small": not has_y and num_bits <= _SMALL,
         "the model has no rows": not has_y and not arrays.num_rows,
         "a relaxation says little about many products of bits": not has_y and products > num_bits,
