@@ -36,8 +36,8 @@ from qiskit_mbo.translators.rows import Expression, Objective, Row, collect, lim
 # docplex writes these with variables and rows of its own, which we replace by better ones.
 _Function: TypeAlias = AbsExpr | MaximumExpr | MinimumExpr | PwlExpr
 _COMPARISONS = {"LE": operator.le, "GE": operator.ge, "EQ": operator.eq}
-# A constraint with no name goes by its text, if it has no more terms than this.
-_QUOTED_TERMS = 12
+# A short constraint with no name goes by its text. In a large model, writing those takes too long.
+_QUOTED_TERMS, _QUOTED_CONSTRAINTS = 12, 2000
 
 
 def from_docplex_mp(
@@ -68,7 +68,8 @@ def from_docplex_mp(
     while count != (count := model.number_of_variables):
         objectives = _objectives(model)
         constraints = [*model.iter_constraints(), *model.iter_lazy_constraints()]
-        rows = [(each, _row(each)) for each in constraints if not isinstance(each, PwlConstraint)]
+        quotes = len(constraints) <= _QUOTED_CONSTRAINTS
+        rows = [(c, _row(c, quotes)) for c in constraints if not isinstance(c, PwlConstraint)]
         functions = list(_functions(model))
     _add_variables(builder, model)
     labels = _labels_of_generated(model, rows)
@@ -157,7 +158,7 @@ def _objectives(model: Model) -> list[Objective]:
     return objectives
 
 
-def _row(constraint: AbstractConstraint) -> Row:
+def _row(constraint: AbstractConstraint, quotes: bool = False) -> Row:
     """The row of a constraint, or the one that a logical constraint switches."""
     plain = getattr(constraint, "linear_constraint", constraint)
     if isinstance(plain, RangeConstraint):
@@ -169,7 +170,8 @@ def _row(constraint: AbstractConstraint) -> Row:
         lower, upper = limits(plain.sense.name, right.get_constant() - left.get_constant())
     else:
         raise UnsupportedModelError(f"A {type(plain).__name__} cannot be translated: {plain}")
-    is_quoted = not (constraint.name or constraint.is_generated()) and len(terms) <= _QUOTED_TERMS
+    is_short = quotes and len(terms) <= _QUOTED_TERMS
+    is_quoted = is_short and not (constraint.name or constraint.is_generated())
     label = constraint.to_string() if is_quoted else constraint.name
     for variable in constraint.iter_variables() if is_quoted else ():
         if (function := _role(variable)[0]) is not None:
