@@ -24,7 +24,7 @@ from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver
 
 # With a variable or a tangent for each of more products than this, an LP is too slow to dive in.
 _MAX_PRODUCTS = 5000
-# The nominal seconds after which an LP or a dive is given up, so that a run with no time limit ends.
+# The nominal seconds after which an LP or a dive is given up, so that every run ends.
 _MAX_WORK = 10.0
 # In a projection, breaking an approximate row costs as much as changing this many bits.
 _SOFT_PRICE = 1e5
