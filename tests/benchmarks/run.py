@@ -13,6 +13,9 @@ PAGE = ROOT / "docs" / "reference" / "benchmarks.md"
 SECTIONS = {
     "paper": ("paper", "run", False),
     "sampler": ("sampler", "run", False),
+    "qaoa": ("qaoa", "run", False),
+    "qaoa-one-hot": ("qaoa", "one_hot", False),
+    "qaoa-noise": ("qaoa", "with_noise", False),
     "vqe": ("vqe", "run", False),
     "batches": ("batches", "run", True),
     "models": ("models", "run", True),
