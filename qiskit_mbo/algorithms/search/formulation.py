@@ -11,6 +11,7 @@ from qiskit_optimization.converters import QuadraticProgramConverter
 from qiskit_mbo._types import Bits, Clock, Floats, no_deadline
 from qiskit_mbo.algorithms.search.incumbent import best_column
 from qiskit_mbo.algorithms.search.inputs import Problem, Ranges, as_program
+from qiskit_mbo.algorithms.search.inputs import Solution as Solution
 from qiskit_mbo.converters.presolve import bound_integers
 from qiskit_mbo.converters.reduction import Reduction, reduce_program, unsupported_integers
 from qiskit_mbo.exceptions import InputError

@@ -105,7 +105,9 @@ class Polynomial:
         rows.sort_indices()
         starts = np.cumsum([0, *map(len, monomials)], dtype=np.intp)
         factors = np.fromiter(chain.from_iterable(monomials), np.intp)
-        return cls(starts, factors, np.bincount(columns, arrays.costs) + 0.0, rows, products)
+        return cls(
+            starts, factors, np.bincount(columns, arrays.costs).astype(float), rows, products
+        )
 
     def fill(self, points: Floats) -> None:
         """Set the variables that stand for products, after a search has moved the others."""
