@@ -16,7 +16,7 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationResult
 from scipy import optimize, sparse
 
-from qiskit_mbo._types import Clock, FilePath, Floats, Indices, Mask, no_deadline
+from qiskit_mbo._types import Clock, FilePath, Floats, Indices, no_deadline
 from qiskit_mbo.converters.presolve import bound_integers
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.extraction import unused_name
@@ -153,9 +153,9 @@ class Ranges:
         if not np.isnan(values[is_auxiliary]).any() and arrays.is_feasible(resting):
             return resting
         is_missing = np.isnan(values) & ~is_auxiliary
-        distance = is_missing * np.where(arrays.lower >= 0, 1.0, np.where(arrays.upper > 0, 0, -1))
+        away = np.where(arrays.lower >= 0, 1.0, np.where(arrays.upper > 0, 0.0, -1.0))
+        distance = np.where(is_missing, away, 0.0)
         # Auxiliary variables get their costs, since at a jump of a function they have a choice.
-        attempts: list[tuple[Mask, Floats]]
         attempts = [(is_auxiliary, arrays.costs[:size]), (is_auxiliary | is_missing, distance)]
         for is_free, costs in attempts[: 1 + is_missing.any()]:
             seconds = min(_COMPLETION_SECONDS, _COMPLETION_SHARE * self._seconds_left())
