@@ -153,7 +153,10 @@ class Worker:
 def _arms(space: SearchSpace, names: Sequence[str]) -> list[Arm]:
     """The arms that suit a model, of the heuristics that are switched on."""
     is_pure, core = not space.has_y, Neighborhood("core")
-    is_curved = not is_convex(space.model)
+    model, is_curved = space.model, not is_convex(space.model)
+    # A move of one variable is at its best where the equalities leave y no choice.
+    defining = model.mixed_rows & (model.row_lower == model.row_upper)
+    walks = 3 if is_pure or defining.sum() >= np.count_nonzero(~model.integral) else 0.5
     # Without repair, nothing may start from a sample that breaks rows.
     origin: Literal["either", "elite"] = "either" if "repair" in names else "elite"
     # Dives meet a model's products in more ways than one if they are not convex.
@@ -168,8 +171,7 @@ def _arms(space: SearchSpace, names: Sequence[str]) -> list[Arm]:
         Arm("project", "repair", "sample" if is_curved else "broken", Worker.project),
         Arm("mend", "repair", "nearest", Worker.mend, 3 * is_curved),
         Arm("anneal", "local_search", origin, Worker.anneal, 2 * space.anneals),
-        # A move of one variable is at its best where there is no y to follow it.
-        Arm("walk", "local_search", origin, Worker.walk, 3 if is_pure else 0.5),
+        Arm("walk", "local_search", origin, Worker.walk, walks),
         Arm("dive", "diving", "sample", Worker.dive, 1.5, Neighborhood("rins")),
         Arm("walk in a core", "neighborhoods", "elite", Worker.walk_within, 2 * is_pure, core),
         *(
