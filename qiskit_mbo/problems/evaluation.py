@@ -46,8 +46,7 @@ class Evaluation:
 
 def require_bounded(evaluation: Evaluation) -> None:
     """Raise if a feasible sample has ever better continuous values."""
-    unbounded = evaluation.unbounded
-    if unbounded is not None and (unbounded & (evaluation.violation == 0)).any():
+    if evaluation.unbounded is not None and (evaluation.violation[evaluation.unbounded] == 0).any():
         raise UnboundedError(
             "The problem is unbounded: at a feasible choice of the binaries, the continuous "
             "variables improve the objective without limit. Give them bounds."
@@ -65,10 +64,12 @@ class Evaluator:
             self.row_names.append(FUNCTION_ROW)
         self._has_y = self.num_bits < arrays.num_variables
         self.is_pure = not self._has_y and arrays.functions is None
+        self._explicit = replace(arrays, functions=None)
         self._library = LibrarySolver(arrays, seconds_left)
         self._remembered: dict[bytes, Floats] = {}
         self._products = Products.of(arrays) if self._has_y and not arrays.functions else None
-        self.is_pivoted: bool = self._has_y and self._is_compiled
+        self._is_plain = not (arrays.functions or self._products)
+        self.is_pivoted: bool = self._has_y and self._is_plain and self.compiled.applies
         self.is_costly: bool = self._has_y and not self.is_pivoted and self._library.is_costly
         if self._products:
             # Each product of bits is costed as one more bit, so no subproblem has to find it.
@@ -82,13 +83,9 @@ class Evaluator:
         return CompiledSolver(self.arrays, self._library, self.seconds_left)
 
     @property
-    def _is_compiled(self) -> bool:
-        return not (self.arrays.functions or self._products) and self.compiled.applies
-
-    @property
     def can_anneal(self) -> bool:
         on_bits = self.arrays.quadratic_rows & ~self.arrays.mixed_rows
-        return self.num_bits > 0 and not on_bits.any() and self._is_compiled
+        return self.num_bits > 0 and not on_bits.any() and self._is_plain and self.compiled.applies
 
     @cached_property
     def _lines(self) -> tuple[Indices, Indices, Floats]:
@@ -154,12 +151,8 @@ class Evaluator:
             values, broken = np.pad(called, [(0, len(done) - len(called)), (0, 0)]).T
             cost = cost + values
             violations = np.vstack([violations, broken]) if functions.constraints else violations
-        count, whole = len(called) or len(done), (done, points, cost, violations, unbounded)
-        return Solved(*(each[..., :count] for each in whole)), count < bits.shape[1]
-
-    @cached_property
-    def _explicit(self) -> ProgramArrays:
-        return replace(self.arrays, functions=None)
+        kept = np.arange(len(called) or len(done))
+        return Solved(done, points, cost, violations, unbounded).take(kept), len(kept) < len(masses)
 
     @cached_property
     def _without_y(self) -> "Evaluator":
@@ -188,12 +181,10 @@ class Evaluator:
 
 def with_best_continuous(arrays: ProgramArrays, point: Floats, seconds_left: Clock) -> Floats:
     """``point`` with all continuous variables at their best for its bits."""
-    continuous = np.flatnonzero(~arrays.integral)
-    if not len(continuous):
+    if not len(continuous := np.flatnonzero(~arrays.integral)):
         return point
-    held = arrays.take_rows(arrays.mixed_rows)
-    evaluator = Evaluator(held.restrict(continuous, point), seconds_left)
-    no_bits = np.zeros((0, 1), np.uint8)
+    held = arrays.take_rows(arrays.mixed_rows).restrict(continuous, point)
+    evaluator, no_bits = Evaluator(held, seconds_left), np.zeros((0, 1), np.uint8)
     best = point.copy()
     best[continuous] = evaluator.complete(no_bits[:, 0])
     if arrays.is_feasible(best):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from libc.stdint cimport uint8_t
+from libc.string cimport memset
 
 # This many samples are summed together, in the processor's registers.
 cdef enum:
@@ -28,12 +29,10 @@ def sum_terms(
                     x[i, s] = bits[i, at + s]
             for line in range(sums.shape[0]):
                 e = starts[line]
-                for s in range(TILE):
-                    total[s] = 0.0
+                memset(total, 0, sizeof(total))
                 while e < starts[line + 1]:
                     i = factors[e, 0]
-                    for s in range(TILE):
-                        part[s] = 0.0
+                    memset(part, 0, sizeof(part))
                     while e < starts[line + 1] and factors[e, 0] == i:
                         for s in range(TILE):
                             part[s] += weights[e] * x[factors[e, 1], s]

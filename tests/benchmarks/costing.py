@@ -1,65 +1,31 @@
-"""Samples costed in a second, and whole runs, beside those of release 0.1.0.
+"""Samples costed in a second of processor time, and how many of them needed a solve."""
 
-This file is also the script that each release runs, so it uses only what both have.
-"""
-
-import json
-import os
-import subprocess
-import sys
-import tempfile
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+import time
 from pathlib import Path
+from unittest.mock import patch
 
-from common import MIXED_KINDS, table, timed
+from common import MIXED_KINDS, NO_HEURISTICS, family, table
 
-from qiskit_mbo import SlackCyclingOptimizer, read_model
-
-RELEASE = "752cbda"
-ROOT = Path(__file__).parents[2]
-SECONDS = 3
-WHOLE_RUNS = ("cap41.lp", "egout.mps")
+from qiskit_mbo import SlackCyclingOptimizer
+from qiskit_mbo.problems.subproblem import compiled
+from qiskit_mbo.problems.subproblem.simplex import SampleBatch, Status
 
 
 def run(instances: Path) -> str:
-    with tempfile.TemporaryDirectory() as old, ThreadPoolExecutor(2) as pool:
-        subprocess.run(f"git archive {RELEASE} | tar -xC {old}", shell=True, check=True, cwd=ROOT)
-        # The rates take one core each, and the whole runs have the machine to themselves.
-        rates = list(pool.map(partial(_measured, instances, "rates"), (old, ROOT)))
-        runs = [_measured(instances, "runs", source) for source in (old, ROOT)]
-    rows = [
-        [f"`{kind}`", f"{before:,.0f} a second", f"{now:,.0f} a second", f"{now / before:,.0f}×"]
-        for kind, before, now in zip(MIXED_KINDS, *rates, strict=True)
-    ] + [
-        [
-            f"`{Path(name).stem}`, to the end",
-            f"{before:.1f} s",
-            f"{now:.1f} s",
-            f"{before / now:.0f}×",
-        ]
-        for name, before, now in zip(WHOLE_RUNS, *runs, strict=True)
-    ]
-    return table(["Model", "Release 0.1.0", "This release", "Speed-up"], rows)
+    rows = [[f"`{kind}`", *_measured(family(instances, kind, 0)[0])] for kind in MIXED_KINDS]
+    return table(["Kind", "Samples a second", "Solved to the end"], rows)
 
 
-def _measured(instances: Path, what: str, source: Path | str) -> list[float]:
-    command = [sys.executable, __file__, what, str(instances / "models")]
-    environment = os.environ | {"PYTHONPATH": str(source)}
-    return json.loads(subprocess.check_output(command, env=environment))
+def _measured(program) -> list[str]:
+    solves = []
 
+    def counted(*arguments):
+        batch = SampleBatch(*arguments)
+        solves.append((batch.status == Status.OPTIMAL).sum())
+        return batch
 
-def _rate(path: Path) -> float:
-    options = {"repair": False, "local_search": False, "restarts": 10**9, "seed": 0}
-    result = SlackCyclingOptimizer(time_limit=SECONDS, **options).solve(read_model(path))
-    return result.shots_used / result.seconds
-
-
-if __name__ == "__main__":
-    folder = Path(sys.argv[2])
-    SlackCyclingOptimizer(maxiter=2).solve(read_model(folder / "egout.mps"))  # Loads the kernels.
-    if sys.argv[1] == "rates":
-        print([_rate(folder / "families" / f"{kind}_0.lp") for kind in MIXED_KINDS])
-    else:
-        solve = SlackCyclingOptimizer(seed=0).solve
-        print([timed(solve, read_model(folder / name))[1] for name in WHOLE_RUNS])
+    optimizer = SlackCyclingOptimizer(maxiter=50, restarts=10**9, seed=0, **NO_HEURISTICS)
+    with patch.object(compiled, "SampleBatch", counted):
+        began = time.process_time()
+        shots = optimizer.solve(program).shots_used
+    return [f"{shots / (time.process_time() - began):,.0f}", f"{sum(solves) / shots:.1%}"]

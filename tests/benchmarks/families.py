@@ -6,7 +6,15 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import rivals
-from common import COUNTING_KINDS, MIXED_KINDS, NO_AIDS, family, feasible_value, gap_text, table
+from common import (
+    COUNTING_KINDS,
+    MIXED_KINDS,
+    NO_HEURISTICS,
+    family,
+    feasible_value,
+    gap_text,
+    table,
+)
 
 from qiskit_mbo import HighsOptimizer, ScipOptimizer, SlackCyclingOptimizer
 
@@ -15,11 +23,10 @@ SECONDS = 15
 
 def run(instances: Path) -> str:
     rows = []
-    # The annealing takes two cores. The methods that take one run two at a time.
+    # The heuristics take two cores. The methods that take one run two at a time.
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         for kind in (*MIXED_KINDS, *COUNTING_KINDS):
             program, best = family(instances, kind, 0)
-            SlackCyclingOptimizer(maxiter=1).solve(program)  # Loads the compiled kernels.
             ours = SlackCyclingOptimizer(time_limit=SECONDS, seed=0).solve(program)
             uniform = rivals.uniform(program, None, time_limit=SECONDS, warm_start=False)
             others = pool.map(partial(_on_one_core, instances, kind), _ONE_CORE)
@@ -34,8 +41,8 @@ def _on_one_core(instances: Path, kind: str, method: str) -> str:
     return _ONE_CORE[method](*family(instances, kind, 0))
 
 
-def _no_aids(program, best: float) -> str:
-    result = SlackCyclingOptimizer(time_limit=SECONDS, seed=0, **NO_AIDS).solve(program)
+def _no_heuristics(program, best: float) -> str:
+    result = SlackCyclingOptimizer(time_limit=SECONDS, seed=0, **NO_HEURISTICS).solve(program)
     return gap_text(feasible_value(result), best)
 
 
@@ -56,7 +63,7 @@ def _admm(program, best: float) -> str:
 
 
 _ONE_CORE = {
-    "No aids": _no_aids,
+    "No heuristics": _no_heuristics,
     "SCIP": partial(_exact, ScipOptimizer),
     "HiGHS": partial(_exact, HighsOptimizer),
     "ADMM": _admm,

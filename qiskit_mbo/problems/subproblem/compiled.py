@@ -34,9 +34,12 @@ class Solved(NamedTuple):
     violations: Floats
     is_unbounded: Mask
 
+    def take(self, chosen: Mask | Indices) -> "Solved":
+        return self._make(np.asarray(each)[..., chosen] for each in self)
+
 
 class OuterApproximation:
-    """A relaxation in which tangents stand for convex quadratic rows (Duran and Grossmann, 1986)."""
+    """A relaxation with tangents for the convex quadratic rows (Duran and Grossmann, 1986)."""
 
     def __init__(self, arrays: ProgramArrays) -> None:
         self.relaxed = disaggregated(arrays.take_rows(~arrays.quadratic_rows))
@@ -64,12 +67,11 @@ class OuterApproximation:
         weights = -u / np.maximum(norm, 1e-300)[cone]
         weights[heads] = 1.0
         normals = sparse.csr_array((weights, (cone, np.arange(len(u)))))[norm >= height * 0.999]
-        rows, floors = sparse.csr_array(normals @ matrix), -(normals @ offset)
-        factors = 1 / power_of_two(abs(rows).sum(axis=1))
-        rows = sparse.csr_array(sparse.diags_array(factors) @ rows)
-        rows.resize((len(floors), len(self.relaxed.costs)))
-        names = ["tangent"] * len(floors)
-        joined = self.relaxed.with_rows(rows, factors * floors, np.full(len(floors), np.inf), names)
+        sizes = np.asarray(abs(normals @ matrix).sum(axis=1), float)
+        normals = sparse.csr_array(sparse.diags_array(1 / power_of_two(sizes)) @ normals)
+        rows = normals @ matrix @ sparse.eye_array(len(point), len(self.relaxed.costs))
+        ceilings, names = np.full(len(sizes), np.inf), ["tangent"] * len(sizes)
+        joined = self.relaxed.with_rows(sparse.csr_array(rows), -normals @ offset, ceilings, names)
         order = np.arange(joined.num_rows)
         self.relaxed = joined.take_rows((order < self._num_linear) | (order[::-1] < _MAX_TANGENTS))
         self._forms.clear()
@@ -103,7 +105,7 @@ class CompiledSolver:
         best = bounds[known[~found.violations.any(axis=0)]].min(initial=np.inf)
         is_sound = ~found.violations[self._arrays.mixed_rows].any(axis=0)
         is_sound |= status[known] == Status.INFEASIBLE
-        parts = [Solved(*(each[..., is_sound] for each in found))]
+        parts = [found.take(is_sound)]
         # The cost of an unsound answer may have ruled out other samples, so those are open too.
         is_open = (status != Status.UNSOLVED) | (not is_sound.any())
         is_open[parts[0].samples] = False
@@ -119,8 +121,8 @@ class CompiledSolver:
             best = best if found.violations.any() else min(best, found.cost[0])
             if rank < _MAX_LIBRARY_SOLVES:
                 self.outer.add_tangents(found.points[:, 0] / self.scaling.columns)
-        joined = [np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)]
-        return Solved(*(each[..., np.argsort(joined[0])] for each in joined)), is_cut
+        found = Solved._make(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+        return found.take(np.argsort(found.samples)), is_cut
 
     def _run(
         self, bits: Bits, costs: Floats, masses: Floats, wanted: float

@@ -30,19 +30,11 @@ cdef inline double cancel(double one, double other) noexcept nogil:
     return one + other if fabs(one + other) > CANCELLED * fabs(one) else 0.0
 
 
-cdef inline double clip(double value, double lower, double upper) noexcept nogil:
-    return min(max(value, lower), upper)
-
-
-def indices(values):
-    return np.array(values, dtype=np.intp)
-
-
 cdef class SparseLines:
     """Line ``i`` of a compressed sparse matrix is from ``start[i]`` to ``start[i + 1]``."""
 
     def __init__(self, matrix):
-        self.start, self.index = indices(matrix.indptr), indices(matrix.indices)
+        self.start, self.index = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp)
         self.entry = np.array(matrix.data, dtype=float)
 
 
@@ -66,9 +58,9 @@ cdef class Simplex:
         envelope = np.zeros((form.band[:, 1] - form.band[:, 0]).sum())
         envelope[form.band[entries.row, 2] + entries.col] = entries.data
         self.columns, self.rows = SparseLines(form.matrix.tocsc()), SparseLines(form.matrix)
-        self.first_variable, self.first_row = indices(form.first_variable), indices(form.first_row)
-        self.inverse_at, self.starts = indices(np.r_[0, np.cumsum(heights**2)]), form.starts
-        self.band, self.envelope, self.is_curved = form.band, envelope, np.uint8(form.num_curved > 0)
+        self.first_variable, self.first_row = form.first_variable, form.first_row
+        self.inverse_at, self.starts = np.r_[0, np.cumsum(heights**2)], form.starts
+        self.band, self.envelope, self.is_curved = form.band, envelope, form.num_curved > 0
         self.primal_tolerance, self.least_cost = form.tolerance, sizes[sizes > 0].min(initial=1.0)
         self.lower, self.upper, self.cost, self.value, self.pivot_row = np.zeros((5, count))
         self.gradient, self.reduced, self.dual_tolerance, self.ray = np.zeros((4, count))
@@ -128,8 +120,6 @@ cdef class Simplex:
             self.reset(0)
             self.least_pivot = LAST_RESORT_PIVOT
             status = self.iterate(cutoff)
-            if status != OPTIMAL:
-                self.age[self.block] = -1
         return status
 
     cdef Status iterate(self, double cutoff) noexcept nogil:
@@ -165,9 +155,8 @@ cdef class Simplex:
             if self.role[k] != BASIC:
                 wanted = self.lower[k] if self.reduced[k] > 0 else self.upper[k]
                 if not is_linear or self.reduced[k] == 0 or fabs(wanted) == INFINITY:
-                    wanted = clip(self.value[k], self.lower[k], self.upper[k])
+                    wanted = min(max(self.value[k], self.lower[k]), self.upper[k])
                 self.value[k], self.role[k] = wanted, NONBASIC
-        self.work += 60 + 3 * (self.stop - self.first)
 
     cdef bint refine_values(self) noexcept nogil:
         """Correct the basic values by the rows' residuals. Returns whether those were small."""
@@ -193,7 +182,7 @@ cdef class Simplex:
                 self.work += 0.3 * self.height
         for i in range(self.top, self.bottom):
             self.value[self.basic[i]] += self.column[i]
-        self.work += 30 + 1.5 * (self.stop - self.first) + 10 * self.height
+        self.work += 60 + 3 * (self.stop - self.first) + 10 * self.height
         return was_small
 
     cdef bint price(self) noexcept nogil:
@@ -218,18 +207,14 @@ cdef class Simplex:
             if not count:
                 break
             for c in range(self.top, self.bottom):
-                # The dual of a row whose slack is basic is zero.
-                total, at = 0.0, self.origin + c * self.height
-                if self.role[self.stop - self.bottom + c] == BASIC:
-                    self.duals[c] = 0.0
-                    continue
-                for j in range(count):
+                # A row whose slack is basic has no dual.
+                total, at, k = 0.0, self.origin + c * self.height, self.stop - self.bottom + c
+                for j in range(0 if self.role[k] == BASIC else count):
                     total += self.residual[j] * self.inverse[at + self.column_support[j]]
-                self.duals[c] = cancel(self.duals[c], total)
+                self.duals[c] = 0.0 if self.role[k] == BASIC else cancel(self.duals[c], total)
         for k in range(self.first, self.stop):
             self.reduced[k] = 0.0 if self.role[k] == BASIC else self.reduced_cost(k)
-        self.work += 30 + 3 * (self.stop - self.first)
-        self.work += self.columns.start[self.stop] - self.columns.start[self.first]
+        self.work += 40 + 3 * (self.columns.start[self.stop] - self.columns.start[self.first])
         self.is_priced[self.block] = True
         return not count
 
@@ -254,12 +239,11 @@ cdef class Simplex:
             entry, at = self.columns.entry[e], self.origin + self.columns.index[e] * self.height
             for i in range(top, bottom):
                 self.column[i] = cancel(self.column[i], entry * self.inverse[at + i])
-            self.work += 0.4 * self.height
+            self.work += 10 + 0.7 * self.height
         for i in range(top, bottom):
             self.column_support[count] = i
             count += self.column[i] != 0
         self.column_size = count
-        self.work += 20 + 0.7 * self.height
 
     cdef void compute_row(self, Index row) noexcept nogil:
         """A row of the basis inverse times the matrix, for the variables that can move."""
@@ -280,7 +264,7 @@ cdef class Simplex:
                     self.pivot_row[k] = total if total != 0 else 1e-300
             self.work += 10 + 2 * (self.rows.start[c + 1] - self.rows.start[c])
         self.row_size = count
-        self.work += self.height + 2 * count
+        self.work += self.height + 5 * count
 
     cdef void pivot(self, Index row, Index entering) noexcept nogil:
         """Make the variable whose column was computed last the basic one of ``row``."""
@@ -303,13 +287,12 @@ cdef class Simplex:
         self.basic[row], self.edge_weight[row] = entering, norm
         self.age[self.block] += 1
         self.is_priced[self.block] = False
-        self.work += 30 + self.height
+        self.work += 50 + 3 * self.height
 
     cdef Status dual_simplex(self, double cutoff) noexcept nogil:
         """Bring the basic variables within bounds, unless the cost then passes ``cutoff``."""
         cdef Index row, leaving, entering, e, i, _
-        cdef double bound, sign, move, end, ratio, objective = self.objective()
-        cdef bint flips
+        cdef double bound, sign, move, ratio, objective = self.objective()
         for _ in range(100 + 10 * (self.stop - self.first)):
             row = self.choose_leaving()
             if row < 0:
@@ -327,27 +310,18 @@ cdef class Simplex:
             sign = 1.0 if self.value[leaving] < self.lower[leaving] else -1.0
             bound = self.lower[leaving] if sign > 0 else self.upper[leaving]
             self.compute_row(row)
-            while True:
-                entering = self.dual_ratio_test(sign)
-                if entering < 0:
-                    return INFEASIBLE if self.proves_infeasible(row, sign) else FAILED
-                self.compute_column(entering)
-                if not fabs(self.column[row] / self.pivot_row[entering] - 1) < 1e-6:
-                    return FAILED
-                # Bound flipping: a variable that reaches its other bound leaves it to the next.
-                move = (self.value[leaving] - bound) / self.column[row]
-                end = self.upper[entering] if move > 0 else self.lower[entering]
-                flips = (fabs(move) - fabs(end - self.value[entering])) * fabs(self.column[row]) > (
-                    self.primal_tolerance[leaving] + self.rounding
-                )
-                end = end if flips else self.value[entering] + move
-                objective += self.reduced[entering] * (end - self.value[entering])
-                for e in range(self.column_size):
-                    i = self.column_support[e]
-                    self.value[self.basic[i]] -= (end - self.value[entering]) * self.column[i]
-                self.value[entering] = end
-                if not flips:
-                    break
+            entering = self.dual_ratio_test(sign)
+            if entering < 0:
+                return INFEASIBLE if self.proves_infeasible(row, sign) else FAILED
+            self.compute_column(entering)
+            if not fabs(self.column[row] / self.pivot_row[entering] - 1) < 1e-6:
+                break
+            move = (self.value[leaving] - bound) / self.column[row]
+            for e in range(self.column_size):
+                i = self.column_support[e]
+                self.value[self.basic[i]] -= move * self.column[i]
+            self.value[entering] += move
+            objective += self.reduced[entering] * move
             ratio = self.reduced[entering] / self.column[row]
             for e in range(self.row_size):
                 self.reduced[self.row_support[e]] -= ratio * self.pivot_row[self.row_support[e]]
@@ -366,7 +340,6 @@ cdef class Simplex:
                 merit = excess * excess / max(self.edge_weight[i], 1e-6)
                 if merit > most:
                     best, most = i, merit
-        self.work += 20 + 2 * self.height
         return best
 
     cdef Index dual_ratio_test(self, double sign) noexcept nogil:
@@ -388,7 +361,6 @@ cdef class Simplex:
                 gap = fabs(self.reduced[k]) + 0.1 * self.dual_tolerance[k]
                 if gap < least * fabs(rate):
                     best, least = k, gap / fabs(rate)
-        self.work += 3 * self.row_size
         if best >= 0:
             self.reduced[best] = -sign * self.pivot_row[best] * least
         return best
@@ -411,7 +383,6 @@ cdef class Simplex:
             if self.ray[k] != 0:
                 term = total * (self.lower[k] if total > 0 else self.upper[k])
                 self.infeasibility += term - ROUNDING * fabs(term) - fabs(total) * self.leeway[k]
-        self.work += 8 * (self.stop - self.first)
         return self.infeasibility > 0
 
     cdef Status active_set(self) noexcept nogil:
@@ -462,7 +433,6 @@ cdef class Simplex:
                 merit = 1 + uniform_at(scramble, k) if scramble else fabs(reduced)
                 if merit > most and self.role[k] == NONBASIC:
                     best, most = k, merit
-        self.work += 10 + 1.5 * (self.stop - self.first)
         return best
 
     cdef double largest_slope(self) noexcept nogil:
@@ -547,7 +517,6 @@ cdef class Simplex:
             slope = self.step[a]
             for c in range(a):
                 self.step[c] -= slope * self.factor[a, c]
-        self.work += 30 + count * (5 + 0.5 * count)
         return longest
 
     cdef Step primal_ratio_test(self, double longest) noexcept nogil:
@@ -576,7 +545,7 @@ cdef class Simplex:
                 if gap + 0.1 * self.primal_tolerance[k] / fabs(move) < loosest:
                     loosest = gap + 0.1 * self.primal_tolerance[k] / fabs(move)
                     step = Step(gap, bound, i, -1)
-        self.work += 30 + self.height * (4 + 0.4 * self.num_superbasic) + 5 * self.num_superbasic
+        self.work += 60 + 0.5 * (self.height + self.num_superbasic + 4) * (self.num_superbasic + 8)
         return step
 
     cdef void take_step(self, Step step) noexcept nogil:
@@ -618,8 +587,8 @@ cdef class Subproblem:
         count, blocks = len(form.block), len(form.starts)
         self.simplex, self.dependents = Simplex(form), SparseLines(form.depends.tocsc())
         self.shifts, self.shifts_by_bit = SparseLines(form.shifts), SparseLines(form.shifts.tocsc())
-        self.block, self.place = indices(form.block), indices(form.place)
-        self.first_limit, self.only_bit = indices(form.first_limit), indices(form.only_bit)
+        self.block, self.place = form.block, form.place
+        self.first_limit, self.only_bit = form.first_limit, form.only_bit
         self.lower, self.upper = form.lower, form.upper
         self.floor, self.ceiling = form.floor.copy(), form.ceiling.copy()
         self.only_shift = form.shifts @ np.ones(form.shifts.shape[1])
@@ -647,7 +616,7 @@ cdef class Subproblem:
             upper = min(upper, self.ceiling[limit] - used)
         if lower <= upper:
             return Terms(lower, upper, cost, 0.0)
-        used = clip((lower + upper) / 2, self.lower[k], self.upper[k])
+        used = min(max((lower + upper) / 2, self.lower[k]), self.upper[k])
         if lower - upper <= self.simplex.leeway[k] + ROUNDING * (1 + fabs(used)):
             lower = upper
         return Terms(used, used, cost, lower - upper)
@@ -686,7 +655,7 @@ cdef class Subproblem:
         cdef double rise = dearer * anchor.value, bend = self.spare_curvature[k]
         rise += (terms.clash - anchor.clash) * self.violation_price
         if bend > 0:
-            move = clip(-slope / bend, terms.lower - anchor.value, terms.upper - anchor.value)
+            move = min(max(-slope / bend, terms.lower - anchor.value), terms.upper - anchor.value)
             return rise + move * (slope + bend * move / 2)
         if slope == 0:
             return rise
@@ -748,8 +717,7 @@ cdef class Subproblem:
             return self.due.shape[0]
         for e in range(self.num_changed):
             k = self.changed[e]
-            terms.lower, terms.upper = self.simplex.lower[k], self.simplex.upper[k]
-            terms.cost, terms.clash, block = self.simplex.cost[k], self.clash[k], self.block[k]
+            terms, block = self.terms(k, 0.0), self.block[k]
             rise = self.benders_term(k, terms) if self.simplex.starts[block] == 1 else -INFINITY
             if rise == 0 and terms.cost == self.anchors[k].cost and not terms.clash:
                 if terms.lower <= self.anchors[k].value <= terms.upper:
@@ -878,13 +846,12 @@ cdef class SampleBatch:
         self.subproblem.simplex.deadline, self.subproblem.simplex.budget = deadline, INFINITY
         self.packed = np.packbits(self.samples, axis=1, bitorder="little")
         self.costs, self.masses, self.wanted, self.threshold = costs, masses, wanted, INFINITY
-        self.outcome = np.full(count, UNSOLVED, np.uint8)
-        self.bound = np.full(count, -np.inf)
+        self.outcome, self.bound = np.full(count, UNSOLVED, np.uint8), np.full(count, -np.inf)
         self.y = np.zeros((count, len(form.place)))
         self.status, self.bounds, self.values = map(np.asarray, (self.outcome, self.bound, self.y))
         self.gains = np.zeros(8 * self.packed.shape[1] + 1)
         self.byte_gains = np.zeros((self.packed.shape[1], 256))
-        self.waiting, self.ranking = indices(np.arange(count)[::-1]), np.zeros(count, np.intp)
+        self.waiting, self.ranking = np.arange(count)[::-1].copy(), np.zeros(count, np.intp)
         self.num_waiting = count
         with nogil:
             while self.num_waiting and not self.is_cut:
@@ -911,7 +878,8 @@ cdef class SampleBatch:
             self.bound[sample], self.base = own + level, sample
             for j in range(self.y.shape[1]):
                 self.y[sample, j] = self.subproblem.anchors[self.subproblem.place[j]].value
-            self.rank(sample)
+            if self.wanted < INFINITY:
+                self.rank(sample)
         elif status <= INFEASIBLE:
             self.bound[sample] = INFINITY if status == INFEASIBLE else self.threshold
         # Among very many samples, a cut can take longer to apply than the solves that it saves.
@@ -931,8 +899,6 @@ cdef class SampleBatch:
         """Set ``threshold`` to the cost within which the solved samples have the wanted mass."""
         cdef Index place = self.num_ranked
         cdef double mass = 0.0
-        if self.wanted == INFINITY:
-            return
         while place and self.bound[self.ranking[place - 1]] > self.bound[sample]:
             self.ranking[place], place = self.ranking[place - 1], place - 1
         self.ranking[place], self.num_ranked = sample, self.num_ranked + 1
@@ -950,11 +916,9 @@ cdef class SampleBatch:
         # A table of the gains of each pattern of eight flips.
         for j in range(self.packed.shape[1]):
             for bit in range(8):
-                gain = self.gains[8 * j + bit]
+                gain = self.gains[8 * j + bit] - SAFETY * fabs(self.gains[8 * j + bit])
                 for e in range(1 << bit):
-                    self.byte_gains[j, (1 << bit) + e] = self.byte_gains[j, e] + (
-                        gain - SAFETY * fabs(gain)
-                    )
+                    self.byte_gains[j, (1 << bit) + e] = self.byte_gains[j, e] + gain
         for e in range(self.num_waiting):
             other, total = self.waiting[e], level
             for j in range(self.packed.shape[1]):
@@ -972,5 +936,5 @@ cdef class SampleBatch:
             count += 1
         self.num_waiting = count
         if count:
-            other = self.waiting[lowest]
-            self.waiting[lowest], self.waiting[count - 1] = self.waiting[count - 1], other
+            e = count - 1
+            self.waiting[lowest], self.waiting[e] = self.waiting[e], self.waiting[lowest]

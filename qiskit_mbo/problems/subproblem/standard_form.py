@@ -55,14 +55,13 @@ class StandardForm:
         own = sparse.eye_array(len(shared), format="csc")
         under, over = np.isfinite([arrays.row_lower, arrays.row_upper])[:, shared] & elastic
         matrix = sparse.hstack([-on_y[shared], -own[:, under], own[:, over], own], "csr")
-        hessian, count = sparse.csr_array(products[bits:, bits:]), matrix.shape[1]
-        hessian.resize((count, count))
+        own_y, count = sparse.eye_array(size - bits, matrix.shape[1]), matrix.shape[1]
+        hessian = sparse.csr_array(own_y.T @ products[bits:, bits:] @ own_y)
 
         labels = group_labels(sparse.vstack([matrix, abs(hessian)]))
         order = np.argsort(labels, kind="stable")
-        self.place, breaches, slacks = np.split(
-            np.argsort(order), [size - bits, count - len(shared)]
-        )
+        places = np.argsort(order)
+        self.place, breaches, slacks = np.split(places, [size - bits, count - len(shared)])
         self.block, self.first_variable = labels[order], np.r_[0, np.cumsum(np.bincount(labels))]
         self.first_row = np.searchsorted(np.sort(slacks), self.first_variable)
         self.matrix = sparse.csr_array(matrix[np.argsort(slacks)][:, order])
