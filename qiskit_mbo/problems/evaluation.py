@@ -92,7 +92,7 @@ class Evaluator:
         """The cost and then the rows, as :func:`sum_terms` takes them."""
         arrays, size = self.arrays, self.num_bits
         lines = sparse.vstack([sparse.csr_array(arrays.costs[None]), arrays.rows], format="csr")
-        factors = np.vstack([np.column_stack([np.full(size, size), np.arange(size)]), arrays.pairs])
+        factors = np.vstack([np.column_stack([np.arange(size)] * 2), arrays.pairs])
         return lines.indptr.astype(np.intp), factors[lines.indices], lines.data
 
     def complete(self, string: Bits) -> Floats:

@@ -3,11 +3,10 @@
 import numpy as np
 
 from libc.stdint cimport uint8_t
-from libc.string cimport memset
 
-# This many samples are summed together, in the processor's registers.
+# This many terms are added in one look-up, from a table of all their sums.
 cdef enum:
-    TILE = 16
+    GROUP = 6
 
 
 def sum_terms(
@@ -16,32 +15,30 @@ def sum_terms(
     const Py_ssize_t[:, ::1] factors,
     const double[::1] weights,
 ):
-    """For each line of a sparse matrix, Σ weight·xᵢxⱼ. A factor ``len(bits)`` stands for 1."""
-    cdef Py_ssize_t size = bits.shape[0], count = bits.shape[1], tile, at, line, e, s, i, width
-    cdef double[:, ::1] sums = np.empty((starts.shape[0] - 1, count)), x = np.ones((size + 1, TILE))
-    cdef double[TILE] total, part
+    """For each line of a sparse matrix, Σ weight·xᵢxⱼ over its entries' pairs of ``factors``."""
+    cdef Py_ssize_t count = bits.shape[1], line, e, s, size
+    cdef double[:, ::1] sums = np.zeros((starts.shape[0] - 1, count))
+    cdef uint8_t[::1] patterns = np.zeros(count, np.uint8)
+    cdef double[1 << GROUP] table
+    table[0], size = 0.0, 1
     with nogil:
-        for tile in range((count + TILE - 1) // TILE):
-            at = tile * TILE
-            width = min(<Py_ssize_t>TILE, count - at)
-            for i in range(size):
-                for s in range(width):
-                    x[i, s] = bits[i, at + s]
-            for line in range(sums.shape[0]):
-                e = starts[line]
-                memset(total, 0, sizeof(total))
-                while e < starts[line + 1]:
-                    i = factors[e, 0]
-                    memset(part, 0, sizeof(part))
-                    while e < starts[line + 1] and factors[e, 0] == i:
-                        for s in range(TILE):
-                            part[s] += weights[e] * x[factors[e, 1], s]
-                        e += 1
-                    for s in range(TILE):
-                        total[s] += x[i, s] * part[s]
-                for s in range(width):
-                    sums[line, at + s] = total[s]
+        for line in range(sums.shape[0] if count else 0):
+            for e in range(starts[line], starts[line + 1]):
+                append(&patterns[0], &bits[factors[e, 0], 0], &bits[factors[e, 1], 0], count)
+                for s in range(size - 1, -1, -1):
+                    table[2 * s + 1], table[2 * s] = table[s] + weights[e], table[s]
+                size *= 2
+                if size == 1 << GROUP or e + 1 == starts[line + 1]:
+                    for s in range(count):
+                        sums[line, s] += table[patterns[s] & (size - 1)]
+                    size = 1
     return np.asarray(sums)
+
+
+cdef void append(uint8_t* patterns, const uint8_t* x, const uint8_t* y, int count) noexcept nogil:
+    cdef int s
+    for s in range(count):
+        patterns[s] = 2 * patterns[s] + (x[s] & y[s])
 
 
 def keep_excess(double[:, ::1] sums, const double[:, ::1] limits):

@@ -10,8 +10,8 @@ from qiskit_mbo.problems.vectorized import add_penalties, keep_excess, sum_terms
 def test_sums_violations_and_penalties(count):
     rng = np.random.default_rng(count)
     bits, starts = rng.integers(2, size=(6, count), dtype=np.uint8), np.array([0, 9, 9, 20])
-    factors, weights = rng.integers(7, size=(20, 2)), rng.normal(size=20)
-    terms = np.vstack([bits, np.ones(count)])[factors].prod(axis=1) * weights[:, None]
+    factors, weights = rng.integers(6, size=(20, 2)), rng.normal(size=20)
+    terms = bits[factors].prod(axis=1) * weights[:, None]
     sums = sum_terms(bits, starts, factors, weights)
     assert sums == pytest.approx(np.array([part.sum(0) for part in np.split(terms, starts[1:-1])]))
 
