@@ -3,7 +3,7 @@
 import copy
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationAlgorithm
@@ -21,7 +21,12 @@ from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.algorithms.search.checkpoint import stored_settings
 from qiskit_mbo.algorithms.search.formulation import compatibility_message
 from qiskit_mbo.algorithms.search.progress import Callback, watched
-from qiskit_mbo.algorithms.search.settings import Settings, stage_caps, stage_checkpoint
+from qiskit_mbo.algorithms.search.settings import (
+    Settings,
+    check_run_controls,
+    stage_caps,
+    stage_checkpoint,
+)
 from qiskit_mbo.algorithms.search.solving import Problem, Solution, plan_model, solve_model
 from qiskit_mbo.converters.reduction import count_bits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
@@ -79,6 +84,7 @@ class DecompositionOptimizer(OptimizationAlgorithm):
         callback: Callback | None = None,
         progress: bool | None = None,
     ) -> None:
+        inner: Settings | OptimizationAlgorithm
         inner = SlackCyclingOptimizer() if optimizer is None else optimizer
         if type(inner) is SlackCyclingOptimizer:
             own = inner._settings
@@ -87,28 +93,18 @@ class DecompositionOptimizer(OptimizationAlgorithm):
             checkpoint = own.checkpoint if checkpoint is None else checkpoint
             seed = own.seed if seed is None else seed
             progress = own.progress if progress is None else progress
-            inner = replace(own, presolve=presolve and own.presolve, checkpoint=None)
-            inner = replace(inner, local_search=local_search and own.local_search)
+            own = replace(own, presolve=presolve and own.presolve, checkpoint=None)
+            inner = replace(own, local_search=local_search and own.local_search)
             executor = None if own.is_paid and hasattr(executor, "submit") else executor
+        if hasattr(executor, "get_executor"):
+            check_run_controls(time_limit, seed)
+            executor = Cluster(cast("Client", executor))
+            workers = workers or executor.threads(time_limit) or None
         switches = presolve, greedy_start, local_search
-        self._progress, self._plan = (
-            progress,
-            WindowSettings(
-                inner,
-                max_qubits,
-                time_limit,
-                executor,
-                workers,
-                *switches,
-                checkpoint,
-                seed,
-                callback,
-            ),
+        self._progress = progress
+        self._plan = WindowSettings(
+            inner, max_qubits, time_limit, executor, workers, *switches, checkpoint, seed, callback
         )
-        if executor is not None and hasattr(executor, "get_executor"):
-            cluster = Cluster(executor)
-            workers = workers or cluster.threads(time_limit) or None
-            self._plan = replace(self._plan, executor=cluster, workers=workers)
 
     def get_compatibility_msg(self, problem: Problem) -> str:
         """Name what stands in the way of solving ``problem``, or return an empty text."""

@@ -3,7 +3,6 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
@@ -317,7 +316,7 @@ class WindowSearch:
             raise OutOfTime
         return left
 
-    def _job(self, window: Window, shots: int | None = None) -> Callable[[], workers.Solved]:
+    def _job(self, window: Window, shots: int | None = None) -> partial[workers.Solved]:
         inner, ledger = self._plan.inner, self._ledger
         if isinstance(inner, Settings):
             seconds = min(self._seconds_left(), inner.time_limit or math.inf)
@@ -356,8 +355,8 @@ class WindowSearch:
     def _rest(self, *, force: bool) -> None:
         if self._plan.checkpoint is not None:
             parts = {name: copy.copy(part) for name, part in vars(self.progress).items()}
-            state = WindowState(**parts | {"memory": copy.deepcopy(self.progress.memory)})
-            self._checkpoint.rest(state, force=force)
+            parts["memory"] = copy.deepcopy(self.progress.memory)
+            self._checkpoint.rest(WindowState(**parts), force=force)
 
 
 def _cpu_count() -> int:

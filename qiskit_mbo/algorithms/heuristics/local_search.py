@@ -130,7 +130,7 @@ class Incidence:
         row, term, weight = (part[lines.data != 0] for part in (*lines.coords, lines.data))
         every = np.arange(arrays.num_variables)
         term_starts = np.r_[every, len(every) + polynomial.starts]
-        factors = np.searchsorted(self.variables, np.r_[every, polynomial.factors])
+        factors = np.searchsorted(self.variables, np.concatenate([every, polynomial.factors]))
         degree, first = np.diff(term_starts)[term], term_starts[term]
         # The square of a bit is the bit.
         is_square = (degree == 2) & (factors[first] == factors[first + degree - 1])
