@@ -218,7 +218,8 @@ def usual_tail_shots(size: Size, usual: int) -> int:
     """With few jobs, each has to show the way for every bit, so wider circuits get more shots."""
     if size.is_wide and not size.has_few_jobs:
         solved = 2 if size.weight > _WIDE else 4
-        return solved if size.is_costly else 16 if size.is_pivoted else 256
+        has_y = size.searched and has_free_y(size.searched)
+        return (16 if size.is_pivoted else solved) if has_y else 256
     if not size.has_few_jobs:
         return 2 * usual if size.is_pivoted and size.num_bits > 20 else usual
     least, most = _SHOTS_RANGE

@@ -12,7 +12,6 @@ from qiskit_mbo import (
     InequalityToSlackPenalty,
     SlackCyclingOptimizer,
     UnboundedError,
-    UnsupportedModelError,
     from_docplex_mp,
 )
 from support.controls import CIRCUITS_ONLY
@@ -88,12 +87,13 @@ def test_integers_come_back_in_the_users_variables():
     assert result.qubit_names == ["n@0", "n@1", "n@2", "n@3", "flag"]
 
 
-def test_an_integer_without_bounds_is_named():
+def test_an_integer_without_bounds_is_solved_or_named():
     program = QuadraticProgram()
     program.integer_var(name="stock")
+    program.minimize(linear=[-9], quadratic=[[1]])
+    assert solve(program).fval == -20
     program.minimize(linear=[-9], quadratic=[[-1]])
-    assert "'stock'" in SlackCyclingOptimizer().get_compatibility_msg(program)
-    with pytest.raises(UnsupportedModelError, match="'stock'"):
+    with pytest.raises(UnboundedError, match="'stock'"):
         solve(program)
     program.linear_constraint([2], "<=", 7)
     assert solve(program).x == [3]

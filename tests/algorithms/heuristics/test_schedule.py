@@ -52,7 +52,7 @@ def test_rosters_commitments_and_leagues_come_near_the_optimum(build, size):
 
 
 def test_a_pooling_answer_keeps_its_products_and_the_cost_that_was_found():
-    model = tied.pooling(4, 2, 2)
+    model = tied.pooling(4, 2, 3)
     result, program = solve(model, maxiter=2), from_docplex_mp(model)
     assert result.status.name == "SUCCESS"
     assert result.fval <= min(e.best for e in result.history if e.best is not None) + 1e-6
