@@ -64,9 +64,10 @@ class Neighborhoods:
         moved[centers] = 1 - point[centers]
         activities = arrays.activities(moved)
         pushes = 1.0 * (activities < arrays.row_lower) - (activities > arrays.row_upper)
-        appeal += TUNING.helping * ((pushes @ arrays.rows)[bits] * (1 - 2 * point[bits]) > 0)
         # Bits with the rarer value must be free for the others to replace them.
         appeal -= np.log(np.where(point[bits], point[bits].mean(), 1 - point[bits].mean()))
+        helpers = np.flatnonzero((pushes @ arrays.rows)[bits] * (1 - 2 * point[bits]) > 0)
+        appeal[helpers[np.argsort(-appeal[helpers])[: self.width // 2]]] += TUNING.helping
         return np.sort(bits[np.argsort(-appeal)[: self.width]])
 
     def _nearness(self, sources: Indices) -> Floats:
