@@ -35,7 +35,7 @@ class Solved(NamedTuple):
     is_unbounded: Mask
 
     def take(self, chosen: Mask | Indices) -> "Solved":
-        return self._make(np.asarray(each)[..., chosen] for each in self)
+        return Solved._make(np.asarray(each)[..., chosen] for each in self)
 
 
 class OuterApproximation:

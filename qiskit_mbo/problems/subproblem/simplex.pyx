@@ -126,7 +126,9 @@ cdef class Simplex:
         """Run both methods until their answer passes the primal and the dual residual check."""
         cdef Status status
         cdef Index _
-        if not self.is_priced[self.block]:
+        # In a curved block the reduced costs only guide the way to a feasible point.
+        cdef bint old_will_do = self.is_curved[self.block] and self.age[self.block]
+        if not (self.is_priced[self.block] or old_will_do):
             self.price()
         self.place_nonbasics()
         self.refine_values()
@@ -383,6 +385,7 @@ cdef class Simplex:
             if self.ray[k] != 0:
                 term = total * (self.lower[k] if total > 0 else self.upper[k])
                 self.infeasibility += term - ROUNDING * fabs(term) - fabs(total) * self.leeway[k]
+        self.work += 8 * (self.stop - self.first)
         return self.infeasibility > 0
 
     cdef Status active_set(self) noexcept nogil:
