@@ -1,5 +1,7 @@
 """The annealing over bits, with the enumeration of all strings as its plain twin."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -43,3 +45,10 @@ def test_endless_work_ends_with_the_clock():
     arrays = to_arrays(mixed.transport(0))
     point = search(arrays, 0, np.inf, lambda: 0.05)
     assert not arrays.broken_variables(point).any()
+
+
+def test_a_program_of_bits_alone():
+    arrays = to_arrays(mixed.portfolio(0, most=4))
+    arrays = arrays.take_rows(~arrays.mixed_rows).restrict(np.arange(12), np.zeros(24))
+    arrays = replace(arrays, costs=-np.arange(12.0))
+    assert search(arrays, 0).tolist() == [0] * 8 + [1] * 4

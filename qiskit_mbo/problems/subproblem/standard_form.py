@@ -55,7 +55,8 @@ class StandardForm:
         own = sparse.eye_array(len(shared), format="csc")
         under, over = np.isfinite([arrays.row_lower, arrays.row_upper])[:, shared] & elastic
         matrix = sparse.hstack([-on_y[shared], -own[:, under], own[:, over], own], "csr")
-        own_y, count = sparse.eye_array(size - bits, matrix.shape[1]), matrix.shape[1]
+        count = matrix.shape[1]
+        own_y = sparse.eye_array(size - bits, count, format="csr")
         hessian = sparse.csr_array(own_y.T @ products[bits:, bits:] @ own_y)
 
         labels = group_labels(sparse.vstack([matrix, abs(hessian)]))
