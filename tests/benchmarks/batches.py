@@ -3,28 +3,26 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from statistics import mean
 
 import rivals
 from common import (
-    NO_AIDS,
-    batch_files,
+    NO_HEURISTICS,
     feasible_value,
     is_optimal,
-    optima,
+    made_batches,
     optimum_probability,
     table,
     timed,
 )
 
 from qiskit_mbo import HighsOptimizer, MixedBinaryResult, SlackCyclingOptimizer
-from qiskit_mbo.settlement import TransactionSettlement
 from support.paper import PAPER_SETTINGS
 
 SIZES = (16, 40, 128)
+BATCHES = 3
 # COBYLA is slow on hundreds of angles, so at 128 the paper's settings get the first few batches.
-_SLOW_BATCHES = 2
+_SLOW_BATCHES = 1
 
 
 @dataclass
@@ -37,15 +35,13 @@ class Trial:
     probability: float | None = None
 
 
-def run(instances: Path) -> str:
-    return "\n\n".join(_section(instances / "batches" / "made", size) for size in SIZES)
+def run() -> str:
+    return "\n\n".join(map(_section, SIZES))
 
 
-def _section(folder: Path, size: int) -> str:
+def _section(size: int) -> str:
     trials, qubits = defaultdict(list), []
-    listed = [row for row in optima(folder) if row[0].startswith(f"n{size}_")]
-    for number, (name, objective, optimum, _) in enumerate(listed):
-        batch = TransactionSettlement.from_files(*batch_files(folder / name), objective)
+    for number, (batch, objective, optimum) in enumerate(made_batches(size, BATCHES)):
         program, with_slow = batch.to_quadratic_program(), size < 128 or number < 2 * _SLOW_BATCHES
         for method, (outcome, seconds) in _methods(program, with_slow).items():
             trials[method].append(_trial(objective, float(optimum), outcome, seconds))
@@ -62,7 +58,10 @@ def _section(folder: Path, size: int) -> str:
 
 def _methods(program, with_slow: bool) -> dict:
     methods = {}
-    for label, suffix, aids in (("**Defaults**", "", {}), ("No aids", ", no aids", NO_AIDS)):
+    for label, suffix, aids in (
+        ("**Defaults**", "", {}),
+        ("No heuristics", ", no heuristics", NO_HEURISTICS),
+    ):
         methods[label] = ours, _ = timed(SlackCyclingOptimizer(seed=0, **aids).solve, program)
         for name, control in (("`reps=0`", rivals.unentangled), ("Uniform", rivals.uniform)):
             methods[name + suffix] = timed(partial(control, **aids), program, ours.shots_used)

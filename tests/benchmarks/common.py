@@ -2,18 +2,20 @@
 
 import csv
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-from qiskit_mbo import read_model
+from qiskit_mbo import HighsOptimizer
+from qiskit_mbo.settlement import TransactionSettlement, generate_batch
 
 MIXED_KINDS = (
     *("portfolio", "regression", "bilinear", "congested", "simplex"),
     *("floor_plan", "commitment", "facilities", "fixed_charge", "lot_sizing"),
 )
 COUNTING_KINDS = ("dispersion", "assignment", "layout")
-NO_AIDS = NO_HEURISTICS = {"repair": False, "local_search": False, "warm_start": False}
+NO_HEURISTICS = {"repair": False, "local_search": False, "warm_start": False}
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -32,20 +34,12 @@ def optima(folder: Path) -> list[list[str]]:
         return list(csv.reader(stream))[1:]
 
 
-def family(instances: Path, kind: str, number: int) -> tuple[Any, float]:
-    """A model of this kind, and its best known value."""
-    folder, name = instances / "models" / "families", f"{kind}_{number}.lp"
-    with (folder / "best.csv").open(newline="") as stream:
-        best = next(row["best"] for row in csv.DictReader(stream) if row["model"] == name)
-    return read_model(folder / name), float(best)
-
-
-def gap_text(value: float | None, best: float) -> str:
-    return "no answer" if value is None else f"{abs(value / best - 1):.2%}"
-
-
-def batch_files(folder: Path) -> list[Path]:
-    return [folder / "transactions.csv", folder / "accounts.csv"]
+def made_batches(size: int, count: int) -> Iterator[tuple[TransactionSettlement, str, float]]:
+    """Generated batches by count and by value, with the best that HiGHS finds in a minute."""
+    for seed, objective in product(range(count), ("count", "value")):
+        made = generate_batch(size, seed=seed)
+        batch = TransactionSettlement(made.transactions, made.accounts, objective=objective)
+        yield batch, objective, HighsOptimizer(60).solve(batch.to_quadratic_program()).fval
 
 
 def is_optimal(value: float | None, optimum: float) -> bool:

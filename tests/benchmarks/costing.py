@@ -1,18 +1,18 @@
 """Samples costed in a second of processor time, and how many of them needed a solve."""
 
 import time
-from pathlib import Path
 from unittest.mock import patch
 
-from common import MIXED_KINDS, NO_HEURISTICS, family, table
+from common import MIXED_KINDS, NO_HEURISTICS, table
+from made_up import model_of
 
 from qiskit_mbo import SlackCyclingOptimizer
 from qiskit_mbo.problems.subproblem import compiled
 from qiskit_mbo.problems.subproblem.simplex import SampleBatch, Status
 
 
-def run(instances: Path) -> str:
-    rows = [[f"`{kind}`", *_measured(family(instances, kind, 0)[0])] for kind in MIXED_KINDS]
+def run() -> str:
+    rows = [[f"`{kind}`", *_measured(model_of(kind, 0))] for kind in MIXED_KINDS]
     return table(["Kind", "Samples a second", "Solved to the end"], rows)
 
 

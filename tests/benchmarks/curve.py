@@ -4,27 +4,23 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import batch_files, optima
+from common import made_batches
 from matplotlib.figure import Figure
 
 from qiskit_mbo import DecompositionOptimizer
 from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.highs_model import pass_model, silent_highs
-from qiskit_mbo.settlement import TransactionSettlement
 
-BATCH = "n10000_0"
 SECONDS = 45
 PICTURE = Path(__file__).parents[2] / "docs" / "images" / "quality-against-time.png"
 
 
-def run(instances: Path) -> str:
-    folder = instances / "batches" / "made"
+def run() -> str:
     figure = Figure(figsize=(9, 3.4), layout="constrained")
-    cases = [row for row in optima(folder) if row[0] == BATCH]
-    for axes, (_, objective, best, _) in zip(
+    cases = made_batches(10_000, 1)
+    for axes, (batch, objective, best) in zip(
         figure.subplots(1, 2, sharey=True), cases, strict=True
     ):
-        batch = TransactionSettlement.from_files(*batch_files(folder / BATCH), objective)
         program = batch.to_quadratic_program()
         for label, points, style in (
             ("DecompositionOptimizer", _ours(program), {"color": "#0072B2"}),

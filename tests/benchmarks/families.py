@@ -3,68 +3,58 @@
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
-from pathlib import Path
 
 import rivals
-from common import (
-    COUNTING_KINDS,
-    MIXED_KINDS,
-    NO_HEURISTICS,
-    family,
-    feasible_value,
-    gap_text,
-    table,
-)
+from common import COUNTING_KINDS, MIXED_KINDS, NO_HEURISTICS, feasible_value, table
+from made_up import model_of
 
 from qiskit_mbo import HighsOptimizer, ScipOptimizer, SlackCyclingOptimizer
 
-SECONDS = 15
+SECONDS = 5
 
 
-def run(instances: Path) -> str:
+def run() -> str:
     rows = []
     # The heuristics take two cores. The methods that take one run two at a time.
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         for kind in (*MIXED_KINDS, *COUNTING_KINDS):
-            program, best = family(instances, kind, 0)
+            program = model_of(kind, 0)
             ours = SlackCyclingOptimizer(time_limit=SECONDS, seed=0).solve(program)
             uniform = rivals.uniform(program, None, time_limit=SECONDS, warm_start=False)
-            others = pool.map(partial(_on_one_core, instances, kind), _ONE_CORE)
+            outcomes = [(feasible_value(result), "") for result in (ours, uniform)]
+            outcomes += pool.map(partial(_on_one_core, kind), _ONE_CORE)
+            choose = min if program.objective.sense.value > 0 else max
+            best = choose(value for value, _ in outcomes if value is not None)
             sizes = program.get_num_binary_vars(), program.get_num_continuous_vars()
-            cells = [gap_text(feasible_value(result), best) for result in (ours, uniform)]
-            rows.append([f"`{kind}`", *sizes, *cells, *others])
-            print(rows[-1], flush=True)
+            cells = (remark or _gap(value, best) for value, remark in outcomes)
+            rows.append([f"`{kind}`", *sizes, *cells])
     return table(["Kind", "Binaries", "Continuous", "**Defaults**", "Uniform", *_ONE_CORE], rows)
 
 
-def _on_one_core(instances: Path, kind: str, method: str) -> str:
-    return _ONE_CORE[method](*family(instances, kind, 0))
+def _gap(value: float | None, best: float) -> str:
+    if value is None:
+        return "no answer"
+    return f"{min(1, abs(value - best) / max(abs(value), abs(best))):.2%}"
 
 
-def _no_heuristics(program, best: float) -> str:
+def _on_one_core(kind: str, method: str) -> tuple[float | None, str]:
+    return _ONE_CORE[method](model_of(kind, 0))
+
+
+def _no_heuristics(program) -> tuple[float | None, str]:
     result = SlackCyclingOptimizer(time_limit=SECONDS, seed=0, **NO_HEURISTICS).solve(program)
-    return gap_text(feasible_value(result), best)
+    return feasible_value(result), ""
 
 
-def _exact(solver: type, program, best: float) -> str:
+def _exact(solver: type, program) -> tuple[float | None, str]:
     if solver().get_compatibility_msg(program):
-        return "refuses"
+        return None, "refuses"
     result = solver(SECONDS, seed=0).solve(program)
-    if result.proven_optimal:
-        return f"proven in {result.seconds:.1f} s"
-    return gap_text(feasible_value(result), best)
-
-
-def _admm(program, best: float) -> str:
-    try:
-        return gap_text(rivals.admm_with_highs(program, SECONDS), best)
-    except rivals.Refused:
-        return "refuses"
+    return feasible_value(result), f"proven in {result.seconds:.1f} s" * result.proven_optimal
 
 
 _ONE_CORE = {
     "No heuristics": _no_heuristics,
     "SCIP": partial(_exact, ScipOptimizer),
     "HiGHS": partial(_exact, HighsOptimizer),
-    "ADMM": _admm,
 }

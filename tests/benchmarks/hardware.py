@@ -1,39 +1,34 @@
 """Batches of 128 transactions on a simulated noisy device, with the default plan of few jobs."""
 
 from collections import defaultdict
-from pathlib import Path
 from statistics import mean
 from unittest.mock import patch
 
 import numpy as np
-from common import NO_AIDS, batch_files, feasible_value, is_optimal, optima, table
+from common import NO_HEURISTICS, feasible_value, is_optimal, made_batches, table
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
 from qiskit_mbo import MixedBinaryResult, SlackCyclingOptimizer
 from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz
-from qiskit_mbo.settlement import TransactionSettlement
 
 # Each row's settings, and whether its circuit is trained.
 METHODS = {
     "**Defaults**": ({}, True),
     "Uniform": ({}, False),
-    "No aids": (NO_AIDS, True),
-    "Uniform, no aids": (NO_AIDS, False),
-    "No aids, `max_qpu_seconds=30`": (NO_AIDS | {"max_qpu_seconds": 30}, True),
-    "No aids, `max_jobs=6`": (NO_AIDS | {"max_jobs": 6}, True),
+    "No heuristics": (NO_HEURISTICS, True),
+    "Uniform, no heuristics": (NO_HEURISTICS, False),
+    "No heuristics, `max_qpu_seconds=30`": (NO_HEURISTICS | {"max_qpu_seconds": 30}, True),
+    "No heuristics, `max_jobs=6`": (NO_HEURISTICS | {"max_jobs": 6}, True),
 }
 
 
-def run(instances: Path) -> str:
-    folder, backend, trials = instances / "batches" / "made", FakeFez(), defaultdict(list)
-    for name, objective, optimum, _ in optima(folder):
-        if name.startswith("n128_"):
-            batch = TransactionSettlement.from_files(*batch_files(folder / name), objective)
-            program = batch.to_quadratic_program()
-            for method, (settings, is_trained) in METHODS.items():
-                solve = _trained if is_trained else _uniform
-                result = solve(program, backend=backend, **settings)
-                trials[method].append((objective, float(optimum), result))
+def run() -> str:
+    backend, trials = FakeFez(), defaultdict(list)
+    for batch, objective, optimum in made_batches(128, 2):
+        program = batch.to_quadratic_program()
+        for method, (settings, is_trained) in METHODS.items():
+            solve = _trained if is_trained else _uniform
+            trials[method].append((objective, optimum, solve(program, backend=backend, **settings)))
     header = ["Method", "Feasible", "By count", "By value", "Optima", "Jobs", "QPU seconds"]
     return table(header, (_row(*item) for item in trials.items()))
 

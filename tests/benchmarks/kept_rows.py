@@ -1,12 +1,12 @@
 """The circuit that keeps counting rows, beside the others at equal shots."""
 
 from functools import partial
-from pathlib import Path
 from statistics import mean
 
 import numpy as np
 import rivals
-from common import COUNTING_KINDS, NO_AIDS, family, feasible_value, table
+from common import COUNTING_KINDS, NO_HEURISTICS, feasible_value, table
+from made_up import model_of
 from qiskit_optimization import QuadraticProgram
 
 from qiskit_mbo import HighsOptimizer, SlackCyclingOptimizer
@@ -28,14 +28,18 @@ CIRCUITS = {
 }
 
 
-def run(instances: Path) -> str:
-    cases = [[family(instances, kind, number) for number in (0, 1)] for kind in COUNTING_KINDS]
+def run() -> str:
+    cases = [[_with_best(model_of(kind, seed)) for seed in (0, 1)] for kind in COUNTING_KINDS]
     rows = [
         [name, label, *(_cell(partial(solve, shots=SHOTS, **aids), pair) for pair in cases)]
-        for label, aids in (("off", NO_AIDS), ("on", {}))
+        for label, aids in (("off", NO_HEURISTICS), ("on", {}))
         for name, solve in CIRCUITS.items()
     ]
-    return table(["Circuit", "Aids", *(f"`{kind}`" for kind in COUNTING_KINDS)], rows)
+    return table(["Circuit", "Heuristics", *(f"`{kind}`" for kind in COUNTING_KINDS)], rows)
+
+
+def _with_best(program):
+    return program, SlackCyclingOptimizer(time_limit=3, seed=9).solve(program).fval
 
 
 def on_a_device() -> str:
@@ -45,7 +49,9 @@ def on_a_device() -> str:
         finals = []
 
         def solve(program, circuit=circuit, finals=finals, **options):
-            finals.append(circuit(program, DEVICE_SHOTS, backend="fake_fez", **NO_AIDS, **options))
+            finals.append(
+                circuit(program, DEVICE_SHOTS, backend="fake_fez", **NO_HEURISTICS, **options)
+            )
             return finals[-1]
 
         cell = _cell(solve, cases)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
-from common import batch_files, optima, table
+from common import table
 
 from qiskit_mbo import DecompositionOptimizer
 from qiskit_mbo.settlement import generate_batch
@@ -30,22 +30,15 @@ class Outcome:
         return self.report["objective"]
 
 
-def targets(instances: Path) -> str:
-    """The made-up batches of 1,000 and 10,000, and Ubin's."""
-    made, ubin = instances / "batches" / "made", instances / "batches" / "ubin"
-    cases = [
-        (f"`{name}`", objective, batch_files(made / name), float(best))
-        for name, objective, best, _ in optima(made)
-        if name.startswith(("n1000_", "n10000_"))
-    ]
-    files = [ubin / "payments_4banks_5000.csv", ubin / "balances_4banks_5000.csv"]
-    rows = []
-    for label, objective, paths, best in [*cases, ("Ubin 5,000", "count", files, UBIN_OPTIMUM)]:
-        ours, highs = _both(paths, objective)
-        shares = [f"{outcome.objective / best:.2%}" for outcome in (ours, highs)]
-        rows.append([label, objective, shares[0], *_cost(ours), shares[1], _cost(highs)[0]])
-    header = ["Batch", "By", "Answer", "Time", "Memory", "HiGHS", "Its time"]
-    return table(header, rows)
+def ubin(instances: Path) -> str:
+    """Project Ubin's 5,000 payments in gridlock, by count."""
+    files = ("payments_4banks_5000.csv", "balances_4banks_5000.csv")
+    outcomes = _both([instances / "batches" / "ubin" / name for name in files], "count")
+    rows = (
+        [name, f"{outcome.objective / UBIN_OPTIMUM:.2%}", *_cost(outcome)]
+        for name, outcome in zip(("**Defaults**", "HiGHS"), outcomes, strict=True)
+    )
+    return table(["Solver", "Share of the optimum", "Time", "Memory"], rows)
 
 
 def growth() -> str:

@@ -18,6 +18,9 @@ from statistics import mean, median
 from common import NO_HEURISTICS, feasible_value, table
 
 SECONDS = 15
+# Every third model of a class was kept out of the tuning. The controls run on those alone.
+HELD_OUT = slice(2, None, 3)
+CONTROLS = ("Uniform", "No heuristics")
 
 
 def run(instances: Path) -> str:
@@ -33,14 +36,16 @@ def compare(instances: Path, methods: list[str], kept: Path) -> str:
     for kind in dict.fromkeys(model["class"] for model in models):
         own = [model for model in models if model["class"] == kind]
         for method in methods:
-            traces = [_trace(method, folder / model["file"], kept) for model in own]
+            taken = own[HELD_OUT] if method in CONTROLS else own
+            traces = [_trace(method, folder / model["file"], kept) for model in taken]
             if traces.count(None) < len(traces):
-                rows.append([kind.replace("_", " "), method, *_figures(own, traces)])
+                figures = _figures(taken, traces, is_control=method in CONTROLS)
+                rows.append([kind.replace("_", " "), method, *figures])
     header = ["Class", "Method", "Answered", "Mean gap", "Held out", "Primal integral"]
     return table([*header, "First answer"], rows)
 
 
-def _figures(models, traces):
+def _figures(models, traces, is_control):
     curves = [
         [(seconds, primal_gap(value, model)) for seconds, value in trace or ()]
         for model, trace in zip(models, traces, strict=True)
@@ -49,8 +54,8 @@ def _figures(models, traces):
     firsts = [curve[0][0] for curve in curves if curve]
     return [
         f"{len(firsts)} of {len(models)}",
-        f"{mean(gaps):.2%}",
-        f"{mean(gaps[2::3]):.2%}",
+        "" if is_control else f"{mean(gaps):.2%}",
+        f"{mean(gaps if is_control else gaps[HELD_OUT]):.2%}",
         f"{mean(map(primal_integral, curves)):.1%}",
         f"{median(firsts):.2f} s" if firsts else "none",
     ]

@@ -1,6 +1,5 @@
 """The other methods in the tables, and the controls."""
 
-import signal
 import time
 import warnings
 from itertools import cycle
@@ -10,11 +9,11 @@ import dimod
 import numpy as np
 from dwave.samplers import SimulatedAnnealingSampler
 from qiskit_optimization import QuadraticProgram
-from qiskit_optimization.algorithms import ADMMOptimizer, ADMMParameters, MinimumEigenOptimizer
+from qiskit_optimization.algorithms import ADMMOptimizer, MinimumEigenOptimizer
 from qiskit_optimization.converters import InequalityToEquality, IntegerToBinary
 from qiskit_optimization.minimum_eigensolvers import NumPyMinimumEigensolver
 
-from qiskit_mbo import HighsOptimizer, MixedBinaryResult, SlackCyclingOptimizer
+from qiskit_mbo import MixedBinaryResult, SlackCyclingOptimizer
 from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz
 from qiskit_mbo.algorithms.trainers.dicke import DickeAnsatz
 from qiskit_mbo.problems.extraction import to_arrays
@@ -22,10 +21,6 @@ from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 # What passing a row by its mean coefficient costs, in mean objective terms. Each gets equal time.
 _STRENGTHS = (1, 4, 16, 64, 256)
-
-
-class Refused(Exception):
-    """A method does not take this kind of model."""
 
 
 def unentangled(program: QuadraticProgram, shots: int | None, **options) -> MixedBinaryResult:
@@ -48,27 +43,6 @@ def uniform_within_rows(program: QuadraticProgram, shots: int, **options) -> Mix
 
 def _untrained(ansatz: RyAnsatz | DickeAnsatz, *_, **__) -> np.ndarray:
     return np.full(ansatz.num_angles, np.pi / 2)
-
-
-def admm_with_highs(program: QuadraticProgram, seconds: int) -> float | None:
-    """ADMM with HiGHS for its QUBOs. It is stopped if it passes its limit by a third."""
-
-    def give_up(*_) -> None:
-        raise TimeoutError
-
-    optimizer = ADMMOptimizer(HighsOptimizer(1), params=ADMMParameters(max_time=seconds))
-    if optimizer.get_compatibility_msg(program):
-        raise Refused
-    signal.signal(signal.SIGALRM, give_up)
-    signal.alarm(seconds * 4 // 3)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            x = optimizer.solve(program).x
-    except TimeoutError:
-        return None
-    finally:
-        signal.alarm(0)
-    return program.objective.evaluate(x) if to_arrays(program).is_feasible(x) else None
 
 
 def admm(program: QuadraticProgram) -> float | None:
