@@ -34,7 +34,9 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
             assert main(shlex.split(command, comments=True)) == 0, command
 
 
-@pytest.mark.parametrize("command", ["demo", "settle", "solve", "verify", "generate", "stress", "map"])
+@pytest.mark.parametrize(
+    "command", ["demo", "settle", "solve", "verify", "generate", "stress", "map"]
+)
 def test_every_flag_is_in_the_manual(command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])

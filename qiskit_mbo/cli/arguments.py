@@ -102,7 +102,9 @@ def _map(parser: ArgumentParser) -> None:
 def _reading(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("reading the files").add_argument
     repeat = partial(add, action="append", default=[])
-    repeat("--column", metavar="FIELD=HEADER", type=_pair, help="the header that holds a field; repeat")
+    repeat(
+        "--column", metavar="FIELD=HEADER", type=_pair, help="the header that holds a field; repeat"
+    )
     repeat("--ignore-column", metavar="HEADER", help="a column to pass over; repeat")
     repeat("--sheet", metavar="NAME", help="a sheet to read, where several fit; repeat")
     add("--currency", metavar="CODE", help="the currency of rows that name none")

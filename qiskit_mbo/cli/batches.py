@@ -7,12 +7,16 @@ from typing import cast
 from qiskit_mbo._text import counted
 from qiskit_mbo.algorithms import DecompositionOptimizer, MixedBinaryResult, SlackCyclingOptimizer
 from qiskit_mbo.cli import reading
-from qiskit_mbo.cli.comparing import show_answer
+from qiskit_mbo.cli.answers import Result, progress, search_dict, search_text, show_answer
 from qiskit_mbo.cli.dry_run import dry_run
-from qiskit_mbo.cli.pictures import Pictures, check_plot_path, save_pictures, search_pictures
-from qiskit_mbo.cli.progress import progress
-from qiskit_mbo.cli.reports import check_reports, write_reports
-from qiskit_mbo.cli.searches import Result, search_dict, search_text
+from qiskit_mbo.cli.reports import (
+    Pictures,
+    check_plot_path,
+    check_reports,
+    save_pictures,
+    search_pictures,
+    write_reports,
+)
 from qiskit_mbo.cli.solvers import check_flags, solver
 from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER, note, show, show_json
 from qiskit_mbo.settlement import (

@@ -36,6 +36,6 @@ def run_command(arguments: Namespace) -> int:
     except MemoryError:
         note("qiskit-mbo: error: Memory ran out. Allow more, or split the input.")
     # Python works this class out only when there is an error to match.
-    except resolve_name("qiskit_mbo.sampling.devices.ledger:SamplingFailed") as error:
+    except resolve_name("qiskit_mbo.sampling.devices.job_log:SamplingFailed") as error:
         note(f"qiskit-mbo: error: {error}")
     return EXIT_NO_ANSWER

@@ -13,7 +13,7 @@ from qiskit_optimization.algorithms import (
 )
 
 from qiskit_mbo.algorithms import RunPlan
-from qiskit_mbo.algorithms.search.allowance import Allowance
+from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.cli.solvers import quantum_optimizer
 from qiskit_mbo.cli.terminal import EXIT_ANSWER, show, show_json
 
@@ -22,7 +22,7 @@ _MOST_SECONDS = 10.0
 
 def dry_run(arguments: Namespace, task: Callable[[OptimizationAlgorithm], Any]) -> int:
     """Print the plan of ``task``: the widest circuit, and the bill of all its solves."""
-    planner = _Planner(arguments, [])
+    planner = _DryRun(arguments, [])
     task(planner)
     plans = planner.plans or [RunPlan("none", 0, 0, 0, 0, 0)]
     plan = replace(
@@ -39,7 +39,7 @@ def _total(counts: list[Any]) -> Any:
     return None if None in counts else round(sum(counts), 6)
 
 
-class _Planner(OptimizationAlgorithm):
+class _DryRun(OptimizationAlgorithm):
     """Notes the plan for each problem that it is given, and solves none."""
 
     def __init__(
@@ -55,8 +55,8 @@ class _Planner(OptimizationAlgorithm):
             quantum_optimizer(self._arguments).allowance, time_limit=limit, checkpoint=None
         )
 
-    def for_stage(self, index: int, count: int, share: Allowance | None = None) -> "_Planner":
-        return _Planner(self._arguments, self.plans, (index, count))
+    def for_stage(self, index: int, count: int, share: Allowance | None = None) -> "_DryRun":
+        return _DryRun(self._arguments, self.plans, (index, count))
 
     def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
         return ""

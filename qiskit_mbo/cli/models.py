@@ -12,13 +12,11 @@ from qiskit_optimization.algorithms import SolutionSample
 from qiskit_mbo._text import counted, printable
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms import HighsOptimizer, MixedBinaryResult, ScipOptimizer
-from qiskit_mbo.algorithms.exact.comparison import Gap, known
-from qiskit_mbo.algorithms.exact.reference import ExactOptimizer
+from qiskit_mbo.algorithms.exact.reference import ExactOptimizer, Gap, known
 from qiskit_mbo.algorithms.results.result import labelled_lines
-from qiskit_mbo.cli.comparing import show_answer
+from qiskit_mbo.cli.answers import Result, search_dict, search_text, show_answer
 from qiskit_mbo.cli.dry_run import dry_run
-from qiskit_mbo.cli.pictures import check_plot_path, save_pictures, search_pictures
-from qiskit_mbo.cli.searches import Result, search_dict, search_text
+from qiskit_mbo.cli.reports import check_plot_path, save_pictures, search_pictures
 from qiskit_mbo.cli.solvers import check_flags, solver
 from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER, note
 from qiskit_mbo.exceptions import InputError

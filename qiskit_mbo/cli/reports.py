@@ -1,18 +1,72 @@
-"""``--report``, and printing a large report as JSON."""
+"""The files that a command writes beside its answer: pictures and reports."""
 
 import json
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from qiskit_mbo._drawing import rendered
 from qiskit_mbo._input_error import InputError
-from qiskit_mbo.cli.pictures import search_pictures
 from qiskit_mbo.cli.terminal import note
-from qiskit_mbo.settlement.report.destination import obstacle, refusal
+from qiskit_mbo.settlement.report.destination import obstacle, refusal, write_file
 from qiskit_mbo.settlement.report.report import Pairs, Presentable, SettlementReport, entries
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from qiskit_optimization.algorithms import OptimizationResult
+
+
+Pictures = dict[str, Callable[[], "Figure"]]
+
+_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
 _ENTRIES_AT_ONCE = 10_000
+
+
+def check_plot_path(path: Path | None, inputs: Sequence[str] = ()) -> None:
+    """Refuse now, not after the search, a place that cannot take the pictures."""
+    if path is None:
+        return
+    if path.suffix and not (_is_file(path) or path.is_dir()):
+        raise InputError(f"--plot: {path} is neither a folder nor a {', '.join(_FORMATS)} file.")
+    if problem := obstacle(path if _is_file(path) else path / "batch.png", map(Path, inputs)):
+        raise InputError(f"--plot: {refusal(path, problem)}.")
+
+
+def search_pictures(result: "OptimizationResult | None") -> Pictures:
+    """The pictures that ``result`` has the data for."""
+    if result is None:
+        return {}
+    # These bring in Qiskit, which an audit does without.
+    from qiskit_mbo.algorithms import MixedBinaryResult
+    from qiskit_mbo.visualization import plot_convergence, plot_states
+
+    if not isinstance(result, MixedBinaryResult):
+        return {}
+    pictures: Pictures = {"convergence": partial(plot_convergence, result)}
+    return pictures | ({} if result.circuit is None else {"states": partial(plot_states, result)})
+
+
+def save_pictures(path: Path, pictures: Pictures, case: str = "") -> None:
+    """Save the first picture if ``path`` is a file, and else all. ``case`` goes in their names."""
+    if _is_file(path):
+        targets = {path.with_stem(_joined(path.stem, case)): next(iter(pictures.values()))}
+    else:
+        targets = {path / f"{_joined(case, name)}.png": draw for name, draw in pictures.items()}
+    for target, draw in targets.items():
+        write_file(target, rendered(draw(), target.suffix[1:].lower(), 150), ())
+        note(f"Wrote {target}")
+
+
+def _is_file(path: Path) -> bool:
+    return path.suffix.lower() in _FORMATS and not path.is_dir()
+
+
+def _joined(*parts: str) -> str:
+    return "-".join(filter(None, parts))
 
 
 def check_reports(paths: Sequence[Path], inputs: Sequence[str]) -> None:

@@ -17,9 +17,9 @@ from qiskit_mbo.algorithms import (
     SlackCyclingOptimizer,
 )
 from qiskit_mbo.algorithms.exact.reference import ExactOptimizer
-from qiskit_mbo.algorithms.search.allowance import Allowance
-from qiskit_mbo.algorithms.search.formulation import Solution
-from qiskit_mbo.cli.progress import Report, progress
+from qiskit_mbo.algorithms.search.inputs import Solution
+from qiskit_mbo.algorithms.search.limits import Allowance
+from qiskit_mbo.cli.answers import Callback, progress
 from qiskit_mbo.cli.terminal import note
 from qiskit_mbo.exceptions import InputError
 
@@ -86,7 +86,7 @@ def solver(arguments: Namespace, task: str) -> Iterator[OptimizationAlgorithm]:
 class _OnTheClock(OptimizationAlgorithm):
     """Makes the optimizer only when the problem is ready, with the time that is left by then."""
 
-    def __init__(self, arguments: Namespace, client: object, report: Report | None) -> None:
+    def __init__(self, arguments: Namespace, client: object, report: Callback | None) -> None:
         self._arguments, self._client, self._report = arguments, client, report
         self._closing = _EXIT_SECONDS + _CLOSING_FACTOR * (time.monotonic() - arguments.loaded)
 

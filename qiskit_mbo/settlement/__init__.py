@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 # ruff: noqa: F401
 if TYPE_CHECKING:
     from qiskit_mbo.settlement.application import TransactionSettlement
-    from qiskit_mbo.settlement.audit.check import FacilityPosition
+    from qiskit_mbo.settlement.audit import FacilityPosition
     from qiskit_mbo.settlement.batch.objective import OBJECTIVES
     from qiskit_mbo.settlement.batch.records import Account, Part, Transaction
     from qiskit_mbo.settlement.cases import PAPER_CASES, paper_case

@@ -23,8 +23,8 @@ from qiskit_mbo.translators.piecewise import Definitions
 from qiskit_mbo.translators.rows import (
     LARGEST_BIG_M,
     BigM,
-    Column,
-    Objective,
+    ModelVariable,
+    Priority,
     Row,
     Switched,
     Terms,
@@ -53,7 +53,7 @@ class Translation:
     num_own: int | None = None
     generated: list[int] = field(default_factory=list)
     spins: list[int] = field(default_factory=list)
-    objectives: list[Objective] = field(default_factory=list)
+    objectives: list[Priority] = field(default_factory=list)
     open_rows: dict[str, Switched] = field(default_factory=dict)
     big_m: float | None = None
     labels: dict[str, str] = field(default_factory=dict)
@@ -156,7 +156,7 @@ class ModelBuilder:
     """
 
     def __init__(self, big_m: float | None = None) -> None:
-        self.columns: list[Column] = []
+        self.columns: list[ModelVariable] = []
         self.translation = Translation(big_m=big_m)
         self._rows: list[Row | Switched] = []
         self._num_auxiliary = 0
@@ -176,7 +176,7 @@ class ModelBuilder:
         if integral:
             low = math.ceil(low - DISCRETE) if math.isfinite(low) else low
             high = math.floor(high + DISCRETE) if math.isfinite(high) else high
-        self.columns.append(Column(name, low, high, integral))
+        self.columns.append(ModelVariable(name, low, high, integral))
         index = len(self.columns) - 1
         if not (low <= high and low < INFINITY and high > -INFINITY):
             message = (
@@ -306,7 +306,7 @@ class ModelBuilder:
             raise InputError(on_line(row.line, message))
 
     def finish(
-        self, name: str, objectives: Sequence[Objective], *, maximize: bool
+        self, name: str, objectives: Sequence[Priority], *, maximize: bool
     ) -> TranslatedProgram:
         """The program with these objectives, from the highest priority to the lowest."""
         translation, sense, first = (

@@ -31,7 +31,7 @@ from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.problems.form.products import require_few_products
 from qiskit_mbo.translators.builder import ModelBuilder, chosen_big_m
 from qiskit_mbo.translators.piecewise import Extremum, Piecewise
-from qiskit_mbo.translators.rows import Expression, Objective, Row, collect, limits, unique_names
+from qiskit_mbo.translators.rows import Expression, Priority, Row, collect, limits, unique_names
 
 # docplex writes these with variables and rows of its own, which we replace by better ones.
 _Function: TypeAlias = AbsExpr | MaximumExpr | MinimumExpr | PwlExpr
@@ -143,10 +143,10 @@ def _functions(model: Model) -> Iterator[Extremum | Piecewise]:
         yield Piecewise(constraint.y.index, label, argument, *parts)
 
 
-def _objectives(model: Model) -> list[Objective]:
+def _objectives(model: Model) -> list[Priority]:
     """One for each priority, highest first. Those that share it are added up by their weights."""
     if not model.has_multi_objective():
-        return [Objective(_expression(model.objective_expr))]
+        return [Priority(_expression(model.objective_expr))]
     objectives = []
     parts = sorted(model.iter_multi_objective_tuples(), key=lambda part: -part[1])
     for _, group in groupby(parts, key=lambda part: part[1]):
@@ -154,7 +154,7 @@ def _objectives(model: Model) -> list[Objective]:
         pairs = list(zip(expressions, weights, strict=True))
         terms = collect(entry for each, weight in pairs for entry in _entries(each, weight))
         constant = sum(weight * each.get_constant() for each, weight in pairs)
-        objectives.append(Objective(Expression(terms, constant), max(absolute), max(relative)))
+        objectives.append(Priority(Expression(terms, constant), max(absolute), max(relative)))
     return objectives
 
 

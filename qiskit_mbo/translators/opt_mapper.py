@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.translators.builder import ModelBuilder
-from qiskit_mbo.translators.rows import Expression, Objective, Row, Terms, collect, limits
+from qiskit_mbo.translators.rows import Expression, Priority, Row, Terms, collect, limits
 
 if TYPE_CHECKING:
     from qiskit_addon_opt_mapper import problems
@@ -59,7 +59,7 @@ def from_opt_mapper(problem: "problems.OptimizationProblem") -> MixedBinaryProgr
         builder.add_row(Row(f"{builder.label(spin)}_spin", {(spin,): 1, (bit,): 2}, 1, 1))
 
     terms, offset = _quadratic(builder, problem.objective, "The objective", bits)
-    objective = Objective(Expression(terms, problem.objective.constant + offset))
+    objective = Priority(Expression(terms, problem.objective.constant + offset))
     maximize = problem.objective.sense.name == "MAXIMIZE"
     return builder.finish(problem.name, [objective], maximize=maximize)
 

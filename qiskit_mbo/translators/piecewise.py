@@ -20,9 +20,9 @@ from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.missing_bounds import Bounds
 from qiskit_mbo.translators.rows import (
     BigM,
-    Column,
     Expression,
-    Objective,
+    ModelVariable,
+    Priority,
     Row,
     Switched,
     Terms,
@@ -158,9 +158,9 @@ class Definitions:
 
     def write(
         self,
-        columns: list[Column],
+        columns: list[ModelVariable],
         rows: list[Row | Switched],
-        objectives: Sequence[Objective],
+        objectives: Sequence[Priority],
         sense: int,
     ) -> None:
         """Add the variables and rows that define the functions."""
@@ -181,7 +181,7 @@ class _Writer:
 
     def __init__(
         self,
-        columns: list[Column],
+        columns: list[ModelVariable],
         rows: list[Row | Switched],
         functions: list[Extremum | Piecewise],
     ) -> None:
@@ -302,7 +302,7 @@ class _Writer:
 
     def _column(self, result: int, role: str, integral: bool) -> int:
         name = self._columns[result].name or f"x{result}"
-        self._columns.append(Column(f"{name}_{role}", 0, 1, integral))
+        self._columns.append(ModelVariable(f"{name}_{role}", 0, 1, integral))
         return len(self._columns) - 1
 
     def _add(self, rows: Iterable[Row | Switched]) -> None:

@@ -13,8 +13,8 @@ from qiskit_mbo._types import Floats
 from qiskit_mbo.problems.form.activity import implied_bounds
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.missing_bounds import (
+    BoundingProgram,
     Bounds,
-    Relaxation,
     by_single_rows,
     with_missing_bounds,
 )
@@ -27,7 +27,7 @@ LARGEST_BIG_M = 2.0**53
 
 
 @dataclass
-class Column:
+class ModelVariable:
     """A variable. One that is not ``integral`` is ``whole`` if its definition makes it so."""
 
     name: str | None
@@ -103,7 +103,7 @@ class Expression(NamedTuple):
         return self.constant + least, self.constant + most
 
 
-class Objective(NamedTuple):
+class Priority(NamedTuple):
     """What one priority optimizes, and how much of its optimum a lower priority may give up."""
 
     expression: Expression
@@ -158,7 +158,7 @@ def unique_names(wanted: Sequence[str | None], prefix: str) -> list[str]:
 
 
 def build_arrays(
-    columns: Sequence[Column],
+    columns: Sequence[ModelVariable],
     rows: Sequence[Row],
     objective: Terms | None = None,
     constant: float = 0.0,
@@ -201,7 +201,7 @@ class BigM:
     That follows from the variables' own bounds if it can, and otherwise from the other rows.
     """
 
-    def __init__(self, columns: Sequence[Column], rows: Sequence[Row | Switched]) -> None:
+    def __init__(self, columns: Sequence[ModelVariable], rows: Sequence[Row | Switched]) -> None:
         self._columns, self._rows = columns, rows
         self._lower, self._upper = np.reshape([(c.lower, c.upper) for c in columns], (-1, 2)).T
 
@@ -230,8 +230,8 @@ class BigM:
         return with_missing_bounds(arrays, everything, by_single_rows, self._by_either_value)
 
     @cached_property
-    def _relaxation(self) -> Relaxation:
-        return Relaxation(self._implied)
+    def _relaxation(self) -> BoundingProgram:
+        return BoundingProgram(self._implied)
 
     def _by_either_value(self, arrays: ProgramArrays) -> Bounds:
         """The bounds that hold whether a switch is 0 or 1."""

@@ -19,8 +19,8 @@ from qiskit_mbo._types import FilePath, Floats, Seed
 from qiskit_mbo.algorithms.cycling.run import Run
 from qiskit_mbo.algorithms.results.records import RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
-from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.algorithms.search.formulation import compatibility_message
+from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.progress import watched
 from qiskit_mbo.algorithms.search.settings import (
     Callback,

@@ -14,12 +14,11 @@ from qiskit_mbo.algorithms.results.result import MixedBinaryResult, status_of
 from qiskit_mbo.algorithms.search.formulation import Formulation, total_violation
 from qiskit_mbo.algorithms.search.stages import countdown
 from qiskit_mbo.algorithms.search.state import Sampled
-from qiskit_mbo.converters.penalties import Penalty, given_penalties
-from qiskit_mbo.converters.slack_form import SlackForm
+from qiskit_mbo.converters.penalties import Penalty, SlackForm, given_penalties
 from qiskit_mbo.problems.evaluation import Evaluator
 from qiskit_mbo.problems.form.activity import drop_idle_limits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.bit_strings import distinct_columns
+from qiskit_mbo.problems.form.structure import distinct_columns
 from qiskit_mbo.problems.sharpening import sharpened, warn_of_precision
 
 _MOST_NEIGHBORS = 1000

@@ -11,7 +11,7 @@ from qiskit_mbo._types import Bits, Floats, no_deadline
 from qiskit_mbo.algorithms.cycling import reporting
 from qiskit_mbo.algorithms.cycling.loop import cycle
 from qiskit_mbo.algorithms.cycling.planning import plan_run, warn_of
-from qiskit_mbo.algorithms.heuristics.schedule import polisher
+from qiskit_mbo.algorithms.heuristics.schedule import improvement_of
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace, no_suggestion
 from qiskit_mbo.algorithms.results.records import Contribution, Details, RunPlan, Strategy
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
@@ -21,6 +21,7 @@ from qiskit_mbo.algorithms.search.checkpoint import (
     folds_in,
     stored_settings,
 )
+from qiskit_mbo.algorithms.search.costs import PenalizedCost
 from qiskit_mbo.algorithms.search.counting import (
     CountingRow,
     choose_disjoint,
@@ -38,7 +39,6 @@ from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.formulation import Formulation, reduce_to_fit
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Limits, stop_reason
-from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
 from qiskit_mbo.algorithms.search.settings import Settings, generator
 from qiskit_mbo.algorithms.search.state import State, Step
 from qiskit_mbo.algorithms.trainers.ansatz import Ansatz, QaoaFamily, RyAnsatz, own_copy
@@ -56,7 +56,7 @@ from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.circuits.ansatzes import other_qubits
 from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
 from qiskit_mbo.sampling.devices.device import Device
-from qiskit_mbo.sampling.devices.ledger import BudgetExhausted
+from qiskit_mbo.sampling.devices.job_log import BudgetExhausted
 
 # Windows ask for the same few circuits again and again, and nothing here changes one.
 _window_ansatz = lru_cache(maxsize=128)(ry_ansatz)
@@ -77,13 +77,13 @@ class Run:
         # A run resumes with the trainer, the circuit and the reduction that it began with.
         self._settings, self._stored = settings, stored_settings(settings.checkpoint)
         self._kind = choose_trainer(settings, (self._stored or {}).get("trainer"))
-        self._given, self._ledger = device, device.ledger if device else settings.ledger()
-        self._limits = Limits(settings.time_limit, self._ledger)
+        self._given, self._job_log = device, device.job_log if device else settings.job_log()
+        self._limits = Limits(settings.time_limit, self._job_log)
         self._rng = generator(either(settings.seed, settings.sampler_seed))
         self._folds = folds_in(self._stored)
         reduce = partial(
             reduce_to_fit,
-            decide=either(settings.presolve, self._kind.has_aids),
+            decide=either(settings.presolve, self._kind.has_heuristics),
             substitute=self._kind.eliminates_y,
             folds=self._folds,
             widths=settings.widths,
@@ -108,7 +108,7 @@ class Run:
 
     @cached_property
     def _device(self) -> Device:
-        own = self._ledger, self._rng, self._limits.seconds_left
+        own = self._job_log, self._rng, self._limits.seconds_left
         return self._given or self._settings.device(*own)
 
     @cached_property
@@ -133,7 +133,7 @@ class Run:
         settings, form = self._settings, self._form
         family = "ry" if settings.family == "constrained" else settings.family
         circuit = "none" if not form.num_bits else "constrained" if self._kept else family
-        return choose_strategy(settings, form.arrays, circuit, by_default=self._kind.has_aids)
+        return choose_strategy(settings, form.arrays, circuit, by_default=self._kind.has_heuristics)
 
     @cached_property
     def _anneals(self) -> bool:
@@ -184,7 +184,7 @@ class Run:
             self._form.evaluator.is_pivoted,
             improves and self._anneals,
             bool(self._kept),
-            self._ledger.caps().after(*calibration),
+            self._job_log.caps().after(*calibration),
             self._form.arrays if improves else None,
             settings.time_limit is not None and not settings.is_window,
         )
@@ -218,10 +218,10 @@ class Run:
                 standing = self._form.best_of(nothing, self._form.evaluate(nothing))[1:]
                 state.best.offer(nothing[:, 0], *standing, "presolve")
                 state.step, state.stop_reason = Step.DONE, "no_qubits"
-                checkpoint.rest(state)
+                checkpoint.commit(state)
         except tuple(STOP_REASONS) as error:
             checkpoint.save()
-            checkpoint.stir()
+            checkpoint.invalidate()
             if state.best.bits is None:
                 if isinstance(error, BudgetExhausted):
                     raise InputError(
@@ -249,10 +249,10 @@ class Run:
         )
         names, clock = self.strategy.heuristics, self._limits.seconds_left
         space = SearchSpace(form.reduction, clock, anneals=self._anneals)
-        polish = polisher(form, space, names, experiment, self._rng)
+        improve = improvement_of(form, space, names, experiment, self._rng)
         self._trainer = trainer = self._kind(
             *(experiment, self._ansatz, self._hamiltonian, self._cost),
-            polish=polish,
+            improve=improve,
             rng=self._rng,
             solver=settings.solver,
             best_y=self._best_y,
@@ -268,14 +268,14 @@ class Run:
             trainer.begin(
                 state, None if settings.leaves_warm_start and trainer.only_ranks else start
             )
-            checkpoint.rest(state)
+            checkpoint.commit(state)
         elif "folds" not in (self._stored or ()) and state.within.chains and not settings.maxiter:
             # Version 1 took small steps on a device. The plan of few jobs starts where they ended.
             state.within.evaluations *= not self.effort.has_few_jobs
         try:
             cycle(state, trainer, self._best_y, self.effort.cycles, experiment)
         finally:
-            polish.finish()
+            improve.finish()
         if self.effort.is_capped and state.stop_reason == "maxiter":
             state.stop_reason = "budget"
         if not self._given:
@@ -312,13 +312,13 @@ class Run:
             "converters": [type(converter).__name__ for converter in settings.converters],
             "seed": None if isinstance(settings.seed, np.random.Generator) else settings.seed,
         } | {name: getattr(settings, name) for name in ("alpha", "shots", "penalty", "cycles")}
-        parts = self._form.original, identity, self._rng, self._ledger
+        parts = self._form.original, identity, self._rng, self._job_log
         is_paid = bool(width) and not self._device.is_builtin
         return CheckpointFile(settings.checkpoint, *parts, is_paid=is_paid)
 
     def answer(self) -> tuple[Floats, Details]:
         """The best point in the user's variables, and how it was found."""
-        state, form, ledger = self._state, self._form, self._ledger
+        state, form, job_log = self._state, self._form, self._job_log
         assert state.best.bits is not None
         names = self.strategy.heuristics
         saved = Contribution(qubits_saved=form.reduction.qubits_saved)
@@ -330,11 +330,11 @@ class Run:
         kept = [*self._kept, *self._ansatz.kept] if form.num_bits else []
         return form.restore(self._whole(state.best.bits)[:, None])[:, 0], Details(
             num_qubits=form.num_bits,
-            shots_used=ledger.shots,
-            jobs_used=ledger.jobs,
-            qpu_seconds=ledger.qpu_seconds,
-            job_ids=list(ledger.job_ids),
-            sampler=ledger.origin if form.num_bits else "none",
+            shots_used=job_log.shots,
+            jobs_used=job_log.jobs,
+            qpu_seconds=job_log.qpu_seconds,
+            job_ids=list(job_log.job_ids),
+            sampler=job_log.origin if form.num_bits else "none",
             stop_reason=state.stop_reason,
             found_by=state.best.found_by,
             contributions=contributions,

@@ -1,4 +1,4 @@
-"""The search on a device, whose jobs are all submitted by this process under one ledger."""
+"""The search on a device, whose jobs are all submitted by this process under one job log."""
 
 import math
 from dataclasses import dataclass
@@ -13,8 +13,8 @@ from qiskit_mbo.algorithms.results.records import RunPlan
 from qiskit_mbo.algorithms.search.effort import UNLIMITED, fitted
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.sampling.devices.device import Device, Shared
-from qiskit_mbo.sampling.devices.ledger import BudgetExhausted, Ledger, Room
-from qiskit_mbo.sampling.devices.sharing.turns import run_in_step
+from qiskit_mbo.sampling.devices.job_log import BudgetExhausted, JobLog, Room
+from qiskit_mbo.sampling.devices.sharing import run_in_step
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class DeviceSearch(WindowSearch):
         self._sweep = max(sweep, self._windows.num_closed, 1)
         self._planned, self._patience = self._windows.num_closed + grown, max(2 * sweep, 10)
         self._round_ends = math.inf
-        self._ledger.is_timed = not self._device.is_builtin
+        self._job_log.is_timed = not self._device.is_builtin
 
     @property
     def _settings(self) -> Settings:
@@ -87,7 +87,7 @@ class DeviceSearch(WindowSearch):
 
     @cached_property
     def _device(self) -> Device:
-        return self._settings.device(self._ledger, self._rng, self._wait_left)
+        return self._settings.device(self._job_log, self._rng, self._wait_left)
 
     def _wait_left(self) -> float:
         limits = self._limits
@@ -101,7 +101,7 @@ class DeviceSearch(WindowSearch):
     def _schedule(self) -> RoundPlanner:
         """A full window, alone and without caps, is the measure of all."""
         settings, lane = self._settings, self._shared.lanes[0][0]
-        lane.ledger = Ledger(is_timed=True)
+        lane.job_log = JobLog(is_timed=True)
         run = self._full_window(lane)
         effort, given = run.effort, settings.shots or lane.default_shots
         shots = given or max(effort.shots // 4, min(effort.shots, TUNING.device_shots))
@@ -117,7 +117,7 @@ class DeviceSearch(WindowSearch):
 
     def _calibration(self) -> tuple[int, int]:
         """The job and shots of the calibration, if it is still to come."""
-        shots = 0 if self._ledger.readout else self._device.calibration_shots
+        shots = 0 if self._job_log.readout else self._device.calibration_shots
         return int(shots > 0), shots
 
     def plan(self) -> RunPlan:
@@ -131,9 +131,11 @@ class DeviceSearch(WindowSearch):
             each = schedule.circuits(step.windows) * device.billed_shots(step.shots)
             count = step.jobs if step.jobs < UNLIMITED // schedule.sets else math.inf
             jobs, shots, left = jobs + count, shots + count * each, left - step.windows
-        if self._ledger.max_jobs:
+        if self._job_log.max_jobs:
             widest = schedule.circuits(len(self._shared.lanes))
-            shots = min(shots, self._ledger.max_jobs * widest * device.billed_shots(schedule.shots))
+            shots = min(
+                shots, self._job_log.max_jobs * widest * device.billed_shots(schedule.shots)
+            )
         if device.calibration_shots:
             calibrations = 1 if self._shared.calibrates_once else 3 * self._planned
             jobs, shots = jobs + calibrations, shots + calibrations * device.calibration_shots
@@ -146,7 +148,7 @@ class DeviceSearch(WindowSearch):
         while progress.pending or self._wants_more():
             self._seconds_left()
             if progress.round is None:
-                room = self._ledger.room().after(*self._calibration())
+                room = self._job_log.room().after(*self._calibration())
                 left = max(int(self._planned) - progress.opened, 0) + len(progress.pending)
                 progress.round = self._schedule.next_round(left, room)
             if progress.round is None:
@@ -179,6 +181,6 @@ class DeviceSearch(WindowSearch):
         lanes, tasks = self._shared.lanes[: step.windows], []
         for window, (lane, seat) in zip(self.progress.pending, lanes, strict=False):
             most = step.jobs * self._schedule.sets * step.shots
-            lane.ledger = seat.ledger = Ledger(most, step.jobs, is_timed=True)
+            lane.job_log = seat.job_log = JobLog(most, step.jobs, is_timed=True)
             tasks.append(partial(self._job(window, step.shots), device=lane))
         return run_in_step(self._shared.sampler, [seat for _, seat in lanes], tasks)

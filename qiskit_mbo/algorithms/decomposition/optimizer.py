@@ -17,9 +17,9 @@ from qiskit_mbo.algorithms.decomposition.search import WindowSearch
 from qiskit_mbo.algorithms.decomposition.workers import Cluster
 from qiskit_mbo.algorithms.results.records import HistoryEntry, RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
-from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.algorithms.search.checkpoint import stored_settings
 from qiskit_mbo.algorithms.search.formulation import compatibility_message
+from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.progress import Callback, watched
 from qiskit_mbo.algorithms.search.settings import (
     Settings,
@@ -144,8 +144,8 @@ class DecompositionOptimizer(OptimizationAlgorithm):
     def allowance(self) -> Allowance:
         """:meta private:"""
         plan = self._plan
-        aids = plan.greedy_start, plan.local_search
-        return Allowance(plan.time_limit, plan.seed, plan.checkpoint, *aids)
+        switches = plan.greedy_start, plan.local_search
+        return Allowance(plan.time_limit, plan.seed, plan.checkpoint, *switches)
 
     def for_stage(
         self, index: int, count: int, share: Allowance | None = None

@@ -61,8 +61,8 @@ class WindowSearch:
     def __init__(self, plan: WindowSettings, source: ProgramArrays, max_qubits: int) -> None:
         settings, stored = plan.settings or Settings(), stored_settings(plan.checkpoint)
         check_penalty(settings.penalty, set(source.row_names))
-        self._plan, self._ledger, self._pool = plan, settings.ledger(), Pool()
-        self._limits = Limits(plan.time_limit, self._ledger)
+        self._plan, self._job_log, self._pool = plan, settings.job_log(), Pool()
+        self._limits = Limits(plan.time_limit, self._job_log)
         self._reduction = reduction = reduce_program(
             source,
             decide=plan.presolve,
@@ -84,7 +84,7 @@ class WindowSearch:
         self._set_pace(math.ceil(self._windows.num_open_bits / max_qubits))
         self._checkpoint = Checkpoint()
         if plan.checkpoint is not None:
-            parts = reduction.source, self._identity(max_qubits), self._rng, self._ledger
+            parts = reduction.source, self._identity(max_qubits), self._rng, self._job_log
             self._checkpoint = CheckpointFile(plan.checkpoint, *parts, is_paid=self._is_paid)
         self.progress = WindowState(judged(arrays, arrays.resting_point()))
 
@@ -131,7 +131,7 @@ class WindowSearch:
         return self._capped(plans[-1][1] if plans else RunPlan("none", 0, 0, 0, 0, 0), jobs, shots)
 
     def _capped(self, one: RunPlan, jobs: float, shots: float) -> RunPlan:
-        most_jobs, most_shots, seconds = within_caps(self._ledger, jobs, shots)
+        most_jobs, most_shots, seconds = within_caps(self._job_log, jobs, shots)
         one = replace(one, jobs=most_jobs, shots=most_shots, qpu_seconds=seconds)
         return replace(one, strategy=self._strategy)
 
@@ -168,15 +168,15 @@ class WindowSearch:
         return self
 
     def result(self, program: QuadraticProgram) -> MixedBinaryResult:
-        progress, ledger, reduction = self.progress, self._ledger, self._reduction
+        progress, job_log, reduction = self.progress, self._job_log, self._reduction
         source, kept = reduction.source, progress.kept_constraints
         details = Details(
             num_qubits=progress.num_qubits,
-            shots_used=ledger.shots,
-            jobs_used=ledger.jobs,
-            qpu_seconds=ledger.qpu_seconds,
-            job_ids=ledger.job_ids,
-            sampler=ledger.origin if self._is_paid and ledger.jobs else progress.sampler,
+            shots_used=job_log.shots,
+            jobs_used=job_log.jobs,
+            qpu_seconds=job_log.qpu_seconds,
+            job_ids=job_log.job_ids,
+            sampler=job_log.origin if self._is_paid and job_log.jobs else progress.sampler,
             stop_reason=self._stop_reason,
             found_by=progress.found_by,
             contributions=progress.contributions,
@@ -283,8 +283,8 @@ class WindowSearch:
                     message = f"The workers failed, so the result is the best so far. {error}"
                     warnings.warn(message, RuntimeWarning, stacklevel=2)
                     return "workers_failed"
-                self._ledger.add(run.jobs_used, run.shots_used, run.qpu_seconds)
-                self._ledger.job_ids += run.job_ids
+                self._job_log.add(run.jobs_used, run.shots_used, run.qpu_seconds)
+                self._job_log.job_ids += run.job_ids
                 goes_on = run.stop_reason not in _ENDS_SEARCH
                 self._merge(values, run, improves=goes_on)
                 # A window that was cut short is solved again, in full, when the search resumes.
@@ -317,7 +317,7 @@ class WindowSearch:
         return left
 
     def _job(self, window: Window, shots: int | None = None) -> partial[workers.Solved]:
-        inner, ledger = self._plan.inner, self._ledger
+        inner, job_log = self._plan.inner, self._job_log
         if isinstance(inner, Settings):
             seconds = min(self._seconds_left(), inner.time_limit or math.inf)
             inner = replace(
@@ -325,8 +325,8 @@ class WindowSearch:
                 seed=window.seed,
                 shots=shots or inner.shots,
                 time_limit=None if seconds == math.inf else seconds,
-                max_shots=ledger.max_shots and max(1, ledger.max_shots - ledger.shots),
-                max_jobs=ledger.max_jobs and max(1, ledger.max_jobs - ledger.jobs),
+                max_shots=job_log.max_shots and max(1, job_log.max_shots - job_log.shots),
+                max_jobs=job_log.max_jobs and max(1, job_log.max_jobs - job_log.jobs),
             )
         arrays, start = self._windows.cut(window), window.base[window.variables]
         return partial(workers.solve_window, inner, arrays, start, window.is_closed)
@@ -356,7 +356,7 @@ class WindowSearch:
         if self._plan.checkpoint is not None:
             parts = {name: copy.copy(part) for name, part in vars(self.progress).items()}
             parts["memory"] = copy.deepcopy(self.progress.memory)
-            self._checkpoint.rest(WindowState(**parts), force=force)
+            self._checkpoint.commit(WindowState(**parts), force=force)
 
 
 def _cpu_count() -> int:

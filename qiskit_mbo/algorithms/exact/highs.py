@@ -11,7 +11,7 @@ from qiskit_mbo.algorithms.exact.reference import UNBOUNDED, ExactOptimizer, Exa
 from qiskit_mbo.algorithms.exact.relaxation import (
     DIGIT,
     Counts,
-    Relaxation,
+    LoosenedModel,
     Units,
     WholeRow,
     broken_rows,
@@ -133,7 +133,7 @@ class _CheckedSearch:
             is_proven = verdict in (Verdict.OPTIMAL, Verdict.INFEASIBLE)
             return str(verdict.value) if is_proven else self._unproven()
 
-        self.relaxation = Relaxation(self.program)
+        self.relaxation = LoosenedModel(self.program)
         self.discrete_rows = self.program.take_rows(~self.program.mixed_rows)
         return self._minimize_cost()
 

@@ -19,8 +19,8 @@ from qiskit_optimization.algorithms import (
 
 from qiskit_mbo._text import json_number, short_figure
 from qiskit_mbo._types import Floats
-from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.algorithms.search.formulation import as_arrays
+from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.settings import check_run_controls
 from qiskit_mbo.algorithms.search.solving import Problem, Solution, solve_model
 from qiskit_mbo.exceptions import UnsupportedModelError

@@ -101,7 +101,7 @@ def broken_rows(discrete: ProgramArrays, point: Floats) -> list[WholeRow]:
     return broken
 
 
-class Relaxation:
+class LoosenedModel:
     """A linear program's rows, the wide ones scaled and loosened, and what is added later.
 
     Its first columns are the program's variables divided by ``scale``.

@@ -10,7 +10,7 @@ import numpy as np
 
 from qiskit_mbo._threads import run_together
 from qiskit_mbo._types import Bits, Clock, Floats
-from qiskit_mbo.algorithms.heuristics.flips import FlipSearch
+from qiskit_mbo.algorithms.heuristics.local_search import FlipSearch
 from qiskit_mbo.algorithms.heuristics.portfolio import Find, Portfolio, Task, Worker
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.search.experiment import Experiment
@@ -155,7 +155,7 @@ class TimedSchedule(Schedule):
             self._error = error
 
 
-class Polish:
+class Improvement:
     """What a trainer sees of the heuristics. This one has none."""
 
     #: Whether they have a point that nothing can beat.
@@ -169,7 +169,7 @@ class Polish:
 
 
 @dataclass
-class _Flips(Polish):
+class _Flips(Improvement):
     """For Python functions, which only flips can search and only the main thread may call."""
 
     form: Formulation
@@ -190,7 +190,7 @@ class _Flips(Polish):
 
 
 @dataclass
-class _Scheduled(Polish):
+class _Scheduled(Improvement):
     form: Formulation
     schedule: Schedule
     experiment: Experiment
@@ -215,7 +215,7 @@ class _Scheduled(Polish):
         if effort.is_timed:
             ratio = TUNING.per_circuit_second if effort.is_wide else 1.0
             work = max(work, ratio * (time.monotonic() - self._paused))
-        experiment.checkpoint.stir()
+        experiment.checkpoint.invalidate()
         try:
             self.schedule.run(samples, known, work, self.rng)
         finally:
@@ -243,16 +243,16 @@ class _Scheduled(Polish):
             best.offer(bits, float(violation[0]), float(cost[0]), source, own)
 
 
-def polisher(
+def improvement_of(
     form: Formulation,
     space: SearchSpace,
     names: Sequence[str],
     experiment: Experiment,
     rng: np.random.Generator,
-) -> Polish:
+) -> Improvement:
     """What applies the heuristics in ``names`` to a run's samples."""
     if not set(names) - {"presolve", "warm_start"}:
-        return Polish()
+        return Improvement()
     if form.arrays.functions:
         return _Flips(form, names, experiment, rng)
     effort, clock = experiment.effort, experiment.limits.search_seconds_left

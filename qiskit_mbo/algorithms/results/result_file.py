@@ -25,7 +25,7 @@ from qiskit_mbo.algorithms.results.storage import (
     to_json,
     write_document,
 )
-from qiskit_mbo.sampling.devices.ledger import usual_seconds
+from qiskit_mbo.sampling.devices.job_log import usual_seconds
 
 _KIND = "result"
 # Every Qiskit 2 reads this version.

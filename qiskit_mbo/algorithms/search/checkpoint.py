@@ -25,7 +25,7 @@ from qiskit_mbo.algorithms.search.incumbent import Incumbent, is_better
 from qiskit_mbo.converters.reduction import REVISION
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.sampling.devices.ledger import Ledger, Receipt, usual_seconds
+from qiskit_mbo.sampling.devices.job_log import JobLog, Receipt, usual_seconds
 
 _KIND = "checkpoint"
 _LEAST_INTERVAL = 0.5
@@ -44,14 +44,14 @@ class Checkpoint:
     aside: Incumbent | None = None
 
     def load(self, kind: type[Stored]) -> Stored | None:
-        """The stored state, if any. The random stream and the ledger go back to where they were."""
+        """The stored state, if any. The random stream and the job log are restored with it."""
         return None
 
-    def rest(self, state: object, *, force: bool = False) -> None:
+    def commit(self, state: object, *, force: bool = False) -> None:
         """Note that the run could resume from ``state``, and save if it is time."""
 
-    def stir(self) -> None:
-        """Note that the state is changing, until the next rest."""
+    def invalidate(self) -> None:
+        """Note that the state is changing, until the next commit."""
 
     def freeze(self) -> None:
         """Save, and from now on store only what is spent."""
@@ -60,13 +60,13 @@ class Checkpoint:
         """Keep ``best`` if it was paid for while the state is frozen."""
 
     def save(self) -> None:
-        """Store the state if it is at rest, and else only what was spent."""
+        """Store the state if it is committed, and else only what was spent."""
 
 
 class CheckpointFile(Checkpoint):
     """``settings`` holds what must be the same for the run to go on.
 
-    With ``is_paid``, every rest is saved, and so is every job before it is submitted. Work that
+    With ``is_paid``, every commit is saved, and so is every job before it is submitted. Work that
     is lost then still counts against the caps.
     """
 
@@ -76,63 +76,63 @@ class CheckpointFile(Checkpoint):
         arrays: ProgramArrays,
         settings: Mapping[str, object],
         rng: np.random.Generator,
-        ledger: Ledger,
+        job_log: JobLog,
         *,
         is_paid: bool = False,
     ) -> None:
         require_writable(path, _KIND)
-        self._path, self._rng, self._ledger, self._is_paid = path, rng, ledger, is_paid
+        self._path, self._rng, self._job_log, self._is_paid = path, rng, job_log, is_paid
         self._identity = {"problem": fingerprint(arrays), "settings": to_json(settings)}
         self._saved: dict[str, object] = {}
-        self._resting: tuple[object, object] | None = None
+        self._committed: tuple[object, object] | None = None
         self._due, self._is_frozen, self._is_behind = 0.0, False, False
         if is_paid:
-            ledger.keep = self._write
+            job_log.keep = self._write
 
     def load(self, kind: type[Stored]) -> Stored | None:
         def parse(content: Any) -> Stored | None:
             if content["problem"] is None:
-                self._restore_ledger(content["spent"])
+                self._restore_job_log(content["spent"])
                 return None
             self._require_same_run(content)
             state = from_json(kind, content["state"])
             self._rng.bit_generator.state = content["random"]
-            self._restore_ledger(content["spent"])
+            self._restore_job_log(content["spent"])
             self.aside = from_json(Incumbent | None, content.get("aside"))
             self._saved = content
             return state
 
         return read_document(self._path, _KIND, parse) if Path(self._path).exists() else None
 
-    def _restore_ledger(self, spent: dict[str, Any]) -> None:
-        ledger = self._ledger
-        ledger.shots, ledger.jobs = int(spent["shots"]), int(spent["jobs"])
-        ledger.job_ids = list(spent["job_ids"])
+    def _restore_job_log(self, spent: dict[str, Any]) -> None:
+        job_log = self._job_log
+        job_log.shots, job_log.jobs = int(spent["shots"]), int(spent["jobs"])
+        job_log.job_ids = list(spent["job_ids"])
         # Version 1 stored only those three.
-        usual = usual_seconds(ledger.jobs, ledger.shots) if self._is_paid else 0.0
-        ledger.qpu_seconds = float(spent.get("qpu_seconds", usual))
-        ledger.pace = float(spent.get("pace", 1.0))
-        ledger.prepaid = from_json(list[Receipt], spent.get("receipts", []))
+        usual = usual_seconds(job_log.jobs, job_log.shots) if self._is_paid else 0.0
+        job_log.qpu_seconds = float(spent.get("qpu_seconds", usual))
+        job_log.pace = float(spent.get("pace", 1.0))
+        job_log.prepaid = from_json(list[Receipt], spent.get("receipts", []))
         # Version 2 kept no list of pending bills. A job that is in both lists is one receipt.
-        prepaid = {receipt.tag: receipt for receipt in ledger.prepaid}
+        prepaid = {receipt.tag: receipt for receipt in job_log.prepaid}
         unbilled = from_json(list[Receipt], spent.get("unbilled", spent.get("receipts", [])))
-        ledger.unbilled = [prepaid.get(receipt.tag, receipt) for receipt in unbilled]
-        ledger.origins = list(spent.get("origins", [ledger.sampler] * bool(ledger.jobs)))
-        ledger.readout = from_json(dict[str, tuple[float, float]], spent.get("readout", {}))
+        job_log.unbilled = [prepaid.get(receipt.tag, receipt) for receipt in unbilled]
+        job_log.origins = list(spent.get("origins", [job_log.sampler] * bool(job_log.jobs)))
+        job_log.readout = from_json(dict[str, tuple[float, float]], spent.get("readout", {}))
 
-    def rest(self, state: object, *, force: bool = False) -> None:
+    def commit(self, state: object, *, force: bool = False) -> None:
         if not self._is_frozen:
-            self._resting = state, self._rng.bit_generator.state
-            self._ledger.receipts.clear()  # The state holds what their jobs gave.
+            self._committed = state, self._rng.bit_generator.state
+            self._job_log.receipts.clear()  # The state holds what their jobs gave.
         if force or self._is_paid or time.monotonic() >= self._due:
             self.save()
 
-    def stir(self) -> None:
-        self._resting = None
+    def invalidate(self) -> None:
+        self._committed = None
 
     def freeze(self) -> None:
         self.save()
-        self._resting, self._is_frozen = None, True
+        self._committed, self._is_frozen = None, True
 
     def set_aside(self, best: Incumbent) -> None:
         old = self.aside or Incumbent()
@@ -143,8 +143,8 @@ class CheckpointFile(Checkpoint):
 
     def save(self) -> None:
         began = time.monotonic()
-        if self._resting:
-            state, random = self._resting
+        if self._committed:
+            state, random = self._committed
             self._saved = {**self._identity, "state": to_json(state), "random": random}
         elif not (self._is_paid or self._is_frozen):
             return
@@ -154,11 +154,11 @@ class CheckpointFile(Checkpoint):
 
     def _write(self) -> None:
         """Store the state as it was last saved, with all that has been spent up to now."""
-        ledger = self._ledger
+        job_log = self._job_log
         names: tuple[str, ...] = "shots", "jobs", "job_ids", "qpu_seconds", "pace", "readout"
         names += "unbilled", "origins", "is_hardware"
-        spent = {name: getattr(ledger, name) for name in names}
-        spent["receipts"] = ledger.prepaid + ledger.receipts
+        spent = {name: getattr(job_log, name) for name in names}
+        spent["receipts"] = job_log.prepaid + job_log.receipts
         news = to_json({"spent": spent, "aside": self.aside})
         has_news = self._is_behind or any(self._saved.get(name) != news[name] for name in news)
         if self._saved and has_news:
@@ -171,12 +171,12 @@ class CheckpointFile(Checkpoint):
             raise OtherProblemError(
                 f"{self._path}: this checkpoint belongs to another problem. {cure}"
             )
-        spent, ledger = content["spent"], self._ledger
-        if spent["jobs"] and _ran_on_hardware(spent, ledger.is_hardware) != ledger.is_hardware:
+        spent, job_log = content["spent"], self._job_log
+        if spent["jobs"] and _ran_on_hardware(spent, job_log.is_hardware) != job_log.is_hardware:
             origin = ", then ".join(spent.get("origins", [])) or "a simulator"
             raise InputError(
                 f"{self._path}: the samples in this checkpoint came from {origin}, so a run on "
-                f"{ledger.sampler or 'a simulator'} cannot go on from them. {cure}"
+                f"{job_log.sampler or 'a simulator'} cannot go on from them. {cure}"
             )
         for name, value in self._identity["settings"].items():
             stored = content["settings"].get(name, False if name == "folds" else None)

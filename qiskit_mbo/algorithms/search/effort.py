@@ -13,7 +13,7 @@ from qiskit_mbo.algorithms.results.records import Strategy
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.polynomial import has_free_y
-from qiskit_mbo.sampling.devices.ledger import Room
+from qiskit_mbo.sampling.devices.job_log import Room
 
 Value = TypeVar("Value")
 
@@ -45,7 +45,7 @@ class Effort:
 
     Attributes:
         search_evaluations: The most evaluations in step 1.
-        polish_evaluations: The most evaluations in step 3.
+        fixed_y_evaluations: The most evaluations in step 3.
         rate: How far the built-in trainer moves toward the tail in one evaluation.
         patience: Evaluations without a better sample before it starts again.
         lifetime: The most evaluations in one start.
@@ -62,7 +62,7 @@ class Effort:
     alpha: float
     cycles: int
     search_evaluations: int
-    polish_evaluations: int
+    fixed_y_evaluations: int
     sets_per_job: int = 1
     rate: float = 0.3
     patience: int = 0
@@ -77,7 +77,7 @@ class Effort:
 
     @property
     def planned_evaluations(self) -> int:
-        per_cycle = self.search_evaluations + self.polish_evaluations
+        per_cycle = self.search_evaluations + self.fixed_y_evaluations
         return min(UNLIMITED, self.cycles * per_cycle or self.search_evaluations)
 
 
@@ -203,15 +203,15 @@ def _within(effort: Effort, settings: Settings, room: Room) -> Effort:
     """Fewer shots where the user left them open, and a share of the jobs for every cycle."""
     sets = effort.sets_per_job
     if settings.shots is None:
-        steps = effort.search_evaluations // sets + effort.polish_evaluations
+        steps = effort.search_evaluations // sets + effort.fixed_y_evaluations
         jobs = (effort.cycles * steps or effort.search_evaluations // sets) + 1
         effort = replace(effort, shots=fitted(effort.shots, jobs, room, sets))
     each = (room.jobs_of(effort.shots * sets) - 1) / max(effort.cycles, 1)
-    if effort.cycles < 2 or each >= effort.search_evaluations / sets + effort.polish_evaluations:
+    if effort.cycles < 2 or each >= effort.search_evaluations / sets + effort.fixed_y_evaluations:
         return effort  # A single cycle ends its step 1 when the caps come near.
-    polish = int(max(1, min(effort.polish_evaluations, each / 5)))
-    search = min(effort.search_evaluations, sets * int(max(1, each - polish)))
-    return replace(effort, search_evaluations=search, polish_evaluations=polish, is_capped=True)
+    fixed_y = int(max(1, min(effort.fixed_y_evaluations, each / 5)))
+    search = min(effort.search_evaluations, sets * int(max(1, each - fixed_y)))
+    return replace(effort, search_evaluations=search, fixed_y_evaluations=fixed_y, is_capped=True)
 
 
 def usual_tail_shots(size: Size, usual: int) -> int:
@@ -243,7 +243,7 @@ def _few_jobs(settings: Settings, shots: int, size: Size) -> Effort:
         alpha=0.0,
         cycles=either(settings.cycles, 1),
         search_evaluations=evaluations,
-        polish_evaluations=min(settings.maxiter or 1, 6),
+        fixed_y_evaluations=min(settings.maxiter or 1, 6),
         sets_per_job=sets,
         rate=1.0,
         patience=3 + size.num_bits // 16,
@@ -292,7 +292,7 @@ def _many_jobs(settings: Settings, shots: int, size: Size) -> Effort:
         either(settings.alpha, alpha),
         either(settings.cycles, 1),
         search_evaluations=settings.maxiter or evaluations * settings.sets_per_job,
-        polish_evaluations=min(settings.maxiter or UNLIMITED, 12),
+        fixed_y_evaluations=min(settings.maxiter or UNLIMITED, 12),
         sets_per_job=settings.sets_per_job,
         rate=rate,
         patience=patience,

@@ -68,7 +68,7 @@ class Experiment:
         self, bits: Bits, source: str, share: float = 1.0, weights: Floats | None = None
     ) -> Evaluation:
         """Cost strings, and keep the best if it beats the answer so far."""
-        self.checkpoint.stir()
+        self.checkpoint.invalidate()
         evaluation = self.judge.evaluate(bits, share, weights)
         costed = evaluation.among(bits)[0]
         column, violation, cost = self.judge.best_of(costed, evaluation)
@@ -92,7 +92,7 @@ class Experiment:
             )
         first = state.within.evaluations + 1
         state.within.evaluations += len(costs)
-        self.checkpoint.rest(state)
+        self.checkpoint.commit(state)
         self.checkpoint.set_aside(state.best)
         if self.solver_callback:
             for index, (angles, shots) in enumerate(observed):
@@ -103,15 +103,15 @@ class Experiment:
 
     def enter(self, step: Step) -> None:
         self.state.enter(step)
-        self.checkpoint.rest(self.state)
+        self.checkpoint.commit(self.state)
         self.checkpoint.set_aside(self.state.best)
 
     def _closing(self) -> tuple[int, int]:
         """The shots of a job, and the jobs that follow this step."""
         effort = self.effort
-        polishes = self.state.step is Step.FREE_Y and effort.cycles > 0
+        has_step_3 = self.state.step is Step.FREE_Y and effort.cycles > 0
         shots = self.device.billed_shots(effort.shots) * effort.sets_per_job
-        return shots, 1 + polishes * effort.polish_evaluations
+        return shots, 1 + has_step_3 * effort.fixed_y_evaluations
 
     def jobs_left_in_step(self) -> int:
         """How many jobs of step 1 may follow the one that is being learned from."""

@@ -11,14 +11,13 @@ from qiskit_optimization.converters import QuadraticProgramConverter
 from qiskit_mbo._types import Bits, Clock, Floats, no_deadline
 from qiskit_mbo.algorithms.search.incumbent import best_column
 from qiskit_mbo.algorithms.search.inputs import Problem, Ranges, as_program
-from qiskit_mbo.algorithms.search.inputs import Solution as Solution
 from qiskit_mbo.converters.presolve import bound_integers
 from qiskit_mbo.converters.reduction import Reduction, reduce_program, unsupported_integers
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.evaluation import Evaluation, Evaluator, require_bounded
 from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.bit_strings import distinct_columns
+from qiskit_mbo.problems.form.structure import distinct_columns
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.translators.builder import Translation
 

@@ -11,12 +11,13 @@ from scipy.special import ndtr
 from qiskit_mbo._types import Bits, Floats, Indices, Mask
 from qiskit_mbo.converters.penalties import (
     Penalty,
+    SlackForm,
+    add_squares,
     dominant_penalties,
     given_penalties,
     objective_scale,
     row_scales,
 )
-from qiskit_mbo.converters.slack_form import SlackForm, add_squares
 from qiskit_mbo.problems.evaluation import Evaluator
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.curvature import cost_hessian, term_jacobian

@@ -26,7 +26,7 @@ from qiskit_mbo.problems.form.polynomial import Products
 from qiskit_mbo.translators import from_docplex_mp, from_opt_mapper
 from qiskit_mbo.translators.builder import Translation
 from qiskit_mbo.translators.files.model_file import read_in_time
-from qiskit_mbo.translators.rows import LARGEST_BIG_M, Objective
+from qiskit_mbo.translators.rows import LARGEST_BIG_M, Priority
 
 if TYPE_CHECKING:
     from qiskit_addon_opt_mapper.problems import OptimizationProblem
@@ -219,7 +219,7 @@ def _with_cost_limit(arrays: ProgramArrays, limit: float) -> ProgramArrays:
 
 
 def next_priority(
-    arrays: ProgramArrays, best: Floats, done: Objective, objective: Objective
+    arrays: ProgramArrays, best: Floats, done: Priority, objective: Priority
 ) -> ProgramArrays:
     """The program for ``objective``, in which the one before keeps what it has at ``best``."""
     reached = float(arrays.cost(best))

@@ -1,11 +1,13 @@
-"""When a run has to stop: its time and its budget."""
+"""What a run may spend in time and jobs, and when it has to stop."""
 
 import time
 import warnings
+from dataclasses import dataclass
 
-from qiskit_mbo.sampling.devices.ledger import (
+from qiskit_mbo._types import FilePath, Seed
+from qiskit_mbo.sampling.devices.job_log import (
     BudgetExhausted,
-    Ledger,
+    JobLog,
     SamplingFailed,
     WaitedTooLong,
 )
@@ -14,6 +16,17 @@ from qiskit_mbo.sampling.devices.ledger import (
 _RESERVED_SHARE = 0.1
 _RESERVED_TIME = 0.04
 _MOMENT = 0.1
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The task shares out the time, and may run its own heuristics where they are on."""
+
+    time_limit: float | None = None
+    seed: Seed = None
+    checkpoint: FilePath | None = None
+    greedy_start: bool = False
+    local_search: bool = False
 
 
 class OutOfTime(Exception):
@@ -40,11 +53,11 @@ def stop_reason(error: BaseException) -> str:
 
 
 class Limits:
-    """The clock and the ledger of one run."""
+    """The clock and the job log of one run."""
 
-    def __init__(self, time_limit: float | None, ledger: Ledger) -> None:
-        self._ledger = ledger
-        self._is_capped = any((ledger.max_jobs, ledger.max_shots, ledger.max_qpu_seconds))
+    def __init__(self, time_limit: float | None, job_log: JobLog) -> None:
+        self._job_log = job_log
+        self._is_capped = any((job_log.max_jobs, job_log.max_shots, job_log.max_qpu_seconds))
         self._time_limit = time_limit or float("inf")
         self._began = time.monotonic()
 
@@ -65,12 +78,12 @@ class Limits:
 
     def jobs_left(self, shots_per_job: int) -> float:
         """How many more jobs of this size the caps allow."""
-        return self._ledger.room().jobs_of(shots_per_job) if self._is_capped else float("inf")
+        return self._job_log.room().jobs_of(shots_per_job) if self._is_capped else float("inf")
 
     def spare_jobs(self, shots_per_job: int, closing_jobs: int) -> float:
         """How many of those are not kept for closing the run."""
         left = self.jobs_left(shots_per_job)
-        spent = self._ledger.jobs - len(self._ledger.prepaid)
+        spent = self._job_log.jobs - len(self._job_log.prepaid)
         return left - int(min(closing_jobs, max(1, 2 * _RESERVED_SHARE * (left + spent))))
 
     def nearly_reached(self, shots_per_job: int, closing_jobs: int) -> str:

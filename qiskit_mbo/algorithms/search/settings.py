@@ -22,7 +22,7 @@ from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.circuits.ansatzes import Entanglement
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.drawing import is_plain_builtin
-from qiskit_mbo.sampling.devices.ledger import Ledger
+from qiskit_mbo.sampling.devices.job_log import JobLog
 
 Aggregation = Callable[[list[tuple[float, float]]], complex]
 Minimizing = Optimizer | Minimizer
@@ -121,15 +121,15 @@ class Settings:
         if self.entanglement is not None and self.family not in ("ry", "constrained"):
             raise InputError("entanglement applies only to ansatz='ry' and 'constrained'.")
 
-    def ledger(self) -> Ledger:
+    def job_log(self) -> JobLog:
         """A new one, with the caps."""
-        return Ledger(self.max_shots, self.max_jobs, self.max_qpu_seconds)
+        return JobLog(self.max_shots, self.max_jobs, self.max_qpu_seconds)
 
     def device(
-        self, ledger: Ledger, rng: np.random.Generator, seconds_left: Clock = no_deadline
+        self, job_log: JobLog, rng: np.random.Generator, seconds_left: Clock = no_deadline
     ) -> Device:
         given = self.sampler, self.backend, self.pass_manager, self.mitigate_readout, self.retries
-        return Device(*given, ledger, rng, seconds_left)
+        return Device(*given, job_log, rng, seconds_left)
 
     @property
     def is_paid(self) -> bool:

@@ -16,7 +16,6 @@ from scipy import sparse
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.results.records import RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult, status_of
-from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.algorithms.search.inputs import (
     Problem,
     Ranges,
@@ -25,6 +24,7 @@ from qiskit_mbo.algorithms.search.inputs import (
     next_priority,
     starts_of,
 )
+from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.stages import (
     StagedOptimizer,
     Stages,

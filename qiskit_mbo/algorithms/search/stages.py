@@ -12,7 +12,7 @@ from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationRe
 from qiskit_mbo._types import Clock, Floats
 from qiskit_mbo.algorithms.results.records import Contribution
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
-from qiskit_mbo.algorithms.search.allowance import Allowance
+from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 Result_co = TypeVar("Result_co", bound=OptimizationResult, covariant=True)

@@ -26,7 +26,7 @@ class _FixedByTail(Trainer):
         done = state.within.evaluations
         if not done:
             state.angles = angles_near(ansatz, self.best_sample(state), self.rng)
-        if done < experiment.effort.polish_evaluations and not experiment.must_end_step():
+        if done < experiment.effort.fixed_y_evaluations and not experiment.must_end_step():
             vqe = (self.solver or TailFollowingVQE())._within(experiment, ansatz)
             self.result = vqe.compute_minimum_eigenvalue(self.operator(state))
 
@@ -47,7 +47,7 @@ class TailTrainer(_FixedByTail):
 
     def with_free_y(self, state: State) -> None:
         ansatz = cast(TailAnsatz, self.ansatz)
-        TailSearch(self.experiment, ansatz, self.cost, self.polish, self.rng, self.suggest).run(
+        TailSearch(self.experiment, ansatz, self.cost, self.improve, self.rng, self.suggest).run(
             state
         )
 

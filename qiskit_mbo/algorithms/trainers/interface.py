@@ -16,20 +16,19 @@ from qiskit_optimization.optimizers import OptimizerResult
 from scipy import sparse
 
 from qiskit_mbo._types import Bits, Floats
-from qiskit_mbo.algorithms.heuristics.schedule import Polish
+from qiskit_mbo.algorithms.heuristics.schedule import Improvement
 from qiskit_mbo.algorithms.heuristics.space import Suggest, no_suggestion
-from qiskit_mbo.algorithms.search.cvar import cvar
+from qiskit_mbo.algorithms.search.costs import PenalizedCost, cvar
 from qiskit_mbo.algorithms.search.effort import Effort, Size
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
-from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import Sampled, State, Step
 from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
 from qiskit_mbo.algorithms.trainers.minimizers import Minimizer
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.evaluation import Evaluation
-from qiskit_mbo.problems.form.bit_strings import distinct_columns
+from qiskit_mbo.problems.form.structure import distinct_columns
 from qiskit_mbo.sampling.devices.drawing import with_measurements
 from qiskit_mbo.sampling.simulators.kernels import z_energies
 
@@ -105,7 +104,7 @@ class Trainer(ABC):
     shots: ClassVar[int] = 1024
     #: On a simulator. ``None`` leaves the choice to the device.
     entanglement: ClassVar[str | None] = None
-    has_aids: ClassVar[bool] = True
+    has_heuristics: ClassVar[bool] = True
     eliminates_y: ClassVar[bool] = True
     #: Whether it only ranks samples, so that penalties may be as large as they like.
     only_ranks: ClassVar[bool] = False
@@ -114,7 +113,7 @@ class Trainer(ABC):
     ansatz: Ansatz
     hamiltonian: Hamiltonian
     cost: PenalizedCost
-    polish: Polish
+    improve: Improvement
     rng: np.random.Generator
     #: The user's, if any.
     solver: Any
@@ -171,7 +170,7 @@ class Trainer(ABC):
         if state.last and state.best.bits is not None:
             bits = np.column_stack([state.best.bits, state.last.bits])
             evaluation = self.experiment.judge.evaluate(bits)
-            self.polish(evaluation.among(bits)[0], self.cost(evaluation, state.weights), 1)
+            self.improve(evaluation.among(bits)[0], self.cost(evaluation, state.weights), 1)
 
     def report_last_step(self, state: State) -> None:
         """Make ``result`` from the final samples, if there was a step 3 and it left none."""

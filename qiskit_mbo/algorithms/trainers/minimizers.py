@@ -13,7 +13,7 @@ import numpy as np
 import scipy.optimize
 
 from qiskit_mbo._types import Floats
-from qiskit_mbo.algorithms.search.cvar import cvar
+from qiskit_mbo.algorithms.search.costs import cvar
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.settings import Aggregation
 
@@ -22,7 +22,7 @@ Objective = Callable[[Floats], list[float]]
 
 
 @dataclass(frozen=True)
-class Domain:
+class Region:
     """Bounds (infinite where there are none) and constraints in SciPy's form."""
 
     lower: Floats
@@ -30,7 +30,7 @@ class Domain:
     constraints: list[dict[str, object]] = field(default_factory=list)
 
     @classmethod
-    def whole(cls, size: int) -> "Domain":
+    def whole(cls, size: int) -> "Region":
         return cls(np.full(size, -np.inf), np.full(size, np.inf))
 
     @property
@@ -80,7 +80,7 @@ class Minimizer:
         self,
         objective: Objective,
         start: Floats,
-        domain: Domain,
+        domain: Region,
         limit: int,
         experiment: Experiment,
         rng: np.random.Generator,
@@ -126,7 +126,7 @@ class Minimizer:
         state.stop_reason = "maxiter" if step.evaluations >= limit else "converged"
         return np.asarray(found.x, dtype=float)
 
-    def _call(self, function: Any, start: Floats, domain: Domain, limit: int, sets: int) -> Any:
+    def _call(self, function: Any, start: Floats, domain: Region, limit: int, sets: int) -> Any:
         optimizer, constraints = self.optimizer, domain.all_constraints
         if optimizer is None:
             # COBYLA warns below the size of its first simplex; `function` stops it sooner.

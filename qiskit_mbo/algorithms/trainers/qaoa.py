@@ -9,8 +9,8 @@ from typing import cast
 import numpy as np
 
 from qiskit_mbo._types import Bits, Floats
+from qiskit_mbo.algorithms.search.costs import lower_tail
 from qiskit_mbo.algorithms.search.counting import choose_disjoint, counting_rows
-from qiskit_mbo.algorithms.search.cvar import lower_tail
 from qiskit_mbo.algorithms.search.effort import Effort, Size, either, tail_effort
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.search.settings import Settings
@@ -132,7 +132,7 @@ class RampTrainer(Trainer):
         self.polish_latest(state)
 
     def at_fixed_y(self, state: State) -> None:
-        experiment, limit = self.experiment, self.experiment.effort.polish_evaluations
+        experiment, limit = self.experiment, self.experiment.effort.fixed_y_evaluations
         while state.within.evaluations < limit and not experiment.must_end_step():
             experiment.record([self._learn(state)])
 
@@ -157,7 +157,7 @@ class RampTrainer(Trainer):
         state.weights = self.cost.adapted(
             state.weights, broken, tolerated=TUNING.tolerated, rate=TUNING.adaption
         )
-        self.polish(bits[:, tail], costs[tail], 0)
+        self.improve(bits[:, tail], costs[tail], 0)
         return float(costs[tail] @ shares)
 
     def _lean(self, state: State, means: Floats) -> None:

@@ -13,12 +13,11 @@ import numpy as np
 from scipy.special import expit, logit
 
 from qiskit_mbo._types import Bits, Floats, Indices
-from qiskit_mbo.algorithms.heuristics.schedule import Polish
+from qiskit_mbo.algorithms.heuristics.schedule import Improvement
 from qiskit_mbo.algorithms.heuristics.space import Suggest, no_suggestion
-from qiskit_mbo.algorithms.search.cvar import lower_tail
+from qiskit_mbo.algorithms.search.costs import PenalizedCost, lower_tail
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.incumbent import best_column, is_better
-from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
 from qiskit_mbo.algorithms.search.state import Chain, State, StepState
 from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz, leaning
 from qiskit_mbo.problems.evaluation import Evaluation
@@ -98,7 +97,7 @@ class TailSearch:
     experiment: Experiment
     ansatz: TailAnsatz
     cost: PenalizedCost
-    polish: Polish
+    improve: Improvement
     rng: np.random.Generator
     suggest: Suggest = no_suggestion
 
@@ -112,19 +111,19 @@ class TailSearch:
             ):
                 step.chains.append(self._start(state))
             chains = step.chains[: max(0, effort.search_evaluations - step.evaluations)]
-            if not chains or (self.polish.is_done and state.last):
+            if not chains or (self.improve.is_done and state.last):
                 state.stop_reason = "maxiter" if step.chains and not chains else "converged"
                 break
             drawn = experiment.draw(rows := np.array([self.ansatz.bound(c.angles) for c in chains]))
             if effort.is_timed and not step.evaluations:
                 # Costing these samples can take long, so the heuristics begin at once.
-                self.polish(drawn[0].bits, np.zeros(drawn[0].bits.shape[1]), 0)
+                self.improve(drawn[0].bits, np.zeros(drawn[0].bits.shape[1]), 0)
             experiment.record(
                 [self._advance(state, *each) for each in zip(chains, rows, drawn, strict=True)]
             )
         for chain in list(step.chains):
             self._finish(step, chain, None)
-        self.polish.finish()
+        self.improve.finish()
         if step.leader:
             state.angles, state.weights = step.leader.angles, step.leader.weights
 
@@ -163,7 +162,7 @@ class TailSearch:
         standing = float(evaluation.violation[column]), float(evaluation.cost[column])
         if is_thrifty or effort.is_wide or (is_first and state.within.starts > 1):
             # A new start's first samples are the most varied that repair and local search will see.
-            self.polish(bits[:, tail], costs[tail], 0)
+            self.improve(bits[:, tail], costs[tail], 0)
         improved = chain.best.offer(bits[:, column], *standing, "circuits")
         chain.stalled = 0 if improved else chain.stalled + 1
         chain.age += 1
@@ -203,7 +202,7 @@ class TailSearch:
         if not leader or is_better(best.violation, best.cost, leader.violation, leader.cost):
             step.leader = chain
         bits, costs = tail or (np.zeros((len(best.bits), 0), dtype=np.uint8), np.zeros(0))
-        self.polish(np.column_stack([best.bits, bits]), np.r_[-np.inf, costs], step.starts)
+        self.improve(np.column_stack([best.bits, bits]), np.r_[-np.inf, costs], step.starts)
 
 
 def concentrate(
@@ -220,7 +219,7 @@ def concentrate(
         wanted = _doubted(shots.bits.take(tail, axis=1) @ shares, TUNING.final_doubt)
         state.angles = ansatz.moved(state.angles, _overall(shots), wanted, max(effort.rate, 0.5))
         experiment.record([float(energies[tail] @ shares)])
-        if state.within.evaluations >= effort.polish_evaluations or experiment.must_end_step():
+        if state.within.evaluations >= effort.fixed_y_evaluations or experiment.must_end_step():
             return
 
 

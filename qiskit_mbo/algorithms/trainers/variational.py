@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from qiskit_mbo._types import Bits, Floats
+from qiskit_mbo.algorithms.search.costs import PenalizedCost
 from qiskit_mbo.algorithms.search.effort import Effort, Size, optimizer_effort
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
-from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import State
 from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz
 from qiskit_mbo.algorithms.trainers.interface import Trainer
-from qiskit_mbo.algorithms.trainers.minimizers import Domain, Objective
+from qiskit_mbo.algorithms.trainers.minimizers import Objective, Region
 from qiskit_mbo.converters.penalties import row_scales
 from qiskit_mbo.problems.evaluation import Evaluation
 
@@ -51,7 +51,7 @@ class OptimizerTrainer(Trainer):
         )
 
     def at_fixed_y(self, state: State) -> None:
-        limit = self.experiment.effort.polish_evaluations
+        limit = self.experiment.effort.fixed_y_evaluations
         self._tune(
             state, lambda bits, _, *fixed: self.hamiltonian.energies(bits, *fixed), limit, 0.0
         )
@@ -66,9 +66,9 @@ class OptimizerTrainer(Trainer):
         self.polish_latest(state)
 
     def _minimize(
-        self, objective: Objective, start: Floats, limit: int, domain: Domain | None = None
+        self, objective: Objective, start: Floats, limit: int, domain: Region | None = None
     ) -> Floats:
-        domain = domain or Domain.whole(len(start))
+        domain = domain or Region.whole(len(start))
         return self.minimizer.minimize(objective, start, domain, limit, self.experiment, self.rng)
 
     def _objective(
@@ -89,9 +89,9 @@ class OptimizerTrainer(Trainer):
 
 
 class JointTrainer(OptimizerTrainer):
-    """Its defaults are the paper's, which has no classical aids."""
+    """Its defaults are the paper's, which has no heuristics."""
 
-    shots, entanglement, has_aids, eliminates_y = 8192, "full", False, False
+    shots, entanglement, has_heuristics, eliminates_y = 8192, "full", False, False
 
     @staticmethod
     def effort(settings: Settings, shots: int, size: Size) -> Effort:
@@ -153,7 +153,7 @@ class _JointLayout:
             y_units = np.where(np.isfinite(spans), spans / 4, 1.0)
             self._units[len(free) :] = np.r_[y_units, row_scales(arrays)[rows]]
         self.start = np.r_[state.angles, state.y, state.slacks[self._slack_rows]] / self._units
-        self.domain = Domain(lower / self._units, upper / self._units, self._constraints())
+        self.domain = Region(lower / self._units, upper / self._units, self._constraints())
 
     def split(self, point: Floats, *, clips: bool) -> Point:
         if clips:

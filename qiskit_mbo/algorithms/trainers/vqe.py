@@ -15,11 +15,11 @@ from qiskit_optimization.minimum_eigensolvers import SamplingVQE, SamplingVQERes
 from qiskit_optimization.minimum_eigensolvers.list_or_dict import ListOrDict
 
 from qiskit_mbo._types import Seed
-from qiskit_mbo.algorithms.heuristics.schedule import Polish
+from qiskit_mbo.algorithms.heuristics.schedule import Improvement
+from qiskit_mbo.algorithms.search.costs import PenalizedCost
 from qiskit_mbo.algorithms.search.effort import Size, either, tail_effort
 from qiskit_mbo.algorithms.search.experiment import Experiment, SolverCallback
 from qiskit_mbo.algorithms.search.limits import Limits
-from qiskit_mbo.algorithms.search.penalized_cost import PenalizedCost
 from qiskit_mbo.algorithms.search.settings import Settings, generator
 from qiskit_mbo.algorithms.search.state import Sampled, State, Step
 from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz, TailAnsatz, own_copy
@@ -37,7 +37,7 @@ class TailFollowingVQE(SamplingVQE):
 
     It has no optimizer. Each evaluation turns the angles so that the mean of every bit moves
     toward its mean over the best samples, and it starts again when that stalls. It uses no
-    classical aid. ``SlackCyclingOptimizer`` runs it as step 3, and takes one as its solver.
+    heuristic. ``SlackCyclingOptimizer`` runs it as step 3, and takes one as its solver.
 
     Args:
         sampler: A ``BaseSamplerV2``. The default is :class:`~qiskit_mbo.AnsatzSampler`.
@@ -139,12 +139,12 @@ class TailFollowingVQE(SamplingVQE):
             effort = replace(effort, patience=5 + width // 8, restart_patience=3 + width // 4)
         none = np.zeros(0)
         first = none if self.initial_point is None else ansatz.checked(self.initial_point)
-        state, limits = State(first, none, none), Limits(None, device.ledger)
+        state, limits = State(first, none, none), Limits(None, device.job_log)
         experiment = Experiment(state, device, ansatz.prepare, operator, effort, limits)
         if callback := self.callback:
             experiment.solver_callback = lambda _, *rest: callback(len(state.history), *rest)
         cost = PenalizedCost([], 1.0, none, none, is_exact=True)
-        TailSearch(experiment, ansatz, cost, Polish(), rng).run(state)
+        TailSearch(experiment, ansatz, cost, Improvement(), rng).run(state)
         assert state.best.bits is not None
         state.angles = angles_near(ansatz, state.best.bits, rng)
         experiment.enter(Step.FIXED_Y)

@@ -77,7 +77,7 @@ class SolverTrainer(OptimizerTrainer):
             def objective(points: Floats) -> list[float]:
                 return (np.atleast_1d(fun(points.ravel())) * unit + offset).tolist()
 
-            result, limit = OptimizerResult(), self.experiment.effort.polish_evaluations
+            result, limit = OptimizerResult(), self.experiment.effort.fixed_y_evaluations
             result.x = self._minimize(objective, np.asarray(x0, dtype=float), limit)
             result.nfev, tape = state.within.evaluations, state.within.tape
             result.fun = (min((value for _, value in tape), default=0.0) - offset) / unit

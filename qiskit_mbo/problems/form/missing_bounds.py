@@ -116,7 +116,7 @@ def likely_size(arrays: ProgramArrays) -> float:
 
 def by_all_rows(arrays: ProgramArrays, wanted: Mask) -> Bounds:
     """The bounds of the wanted variables that only several rows together imply."""
-    relaxation = Relaxation(arrays)
+    relaxation = BoundingProgram(arrays)
     lower, upper = arrays.lower.copy(), arrays.upper.copy()
     for sign, bounds in ((-1, lower), (1, upper)):
         for index in np.flatnonzero(wanted & np.isinf(bounds)).tolist():
@@ -147,7 +147,7 @@ def by_cost(arrays: ProgramArrays, sign: int) -> Bounds:
     return (arrays.lower, enough + 0.0) if sign > 0 else (0.0 - enough, arrays.upper)
 
 
-class Relaxation:
+class BoundingProgram:
     """The rows over real numbers, with each product as a variable of its own."""
 
     def __init__(self, arrays: ProgramArrays) -> None:

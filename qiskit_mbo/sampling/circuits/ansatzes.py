@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 from qiskit_mbo._types import Indices
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.checks import qubit_pairs, whole_number
-from qiskit_mbo.sampling.circuits.gates import GateList, Step, append_steps
+from qiskit_mbo.sampling.circuits.gates import GateList, Operation, append_steps
 
 Entanglement = str | Sequence[tuple[int, int]]
 
@@ -106,13 +106,13 @@ class Count:
         counts = (count for place in range(len(self.qubits)) for count in self.counts_at(place))
         return 2 * max(0, self.most - self.least - 1) + sum(2 if c == 1 else 6 for c in counts)
 
-    def gates(self, first: int = 0) -> Iterator[Step]:
+    def gates(self, first: int = 0) -> Iterator[Operation]:
         """The gates in order. Their angles are numbered from ``first``."""
         qubits, backwards = self.qubits, self.qubits[::-1]
-        yield from (Step("x", (qubit,)) for qubit in backwards[: self.least])
+        yield from (Operation("x", (qubit,)) for qubit in backwards[: self.least])
         spread = backwards[self.least : self.most]
         for index in range(len(spread)):
-            yield Step(
+            yield Operation(
                 "cry" if index else "ry", spread[max(0, index - 1) : index + 1], first + index
             )
         angle = first + len(spread)
@@ -120,11 +120,11 @@ class Count:
             for count in self.counts_at(place):
                 pair = qubits[place], qubits[place - count]
                 control = (qubits[place - count + 1],) if count > 1 else ()
-                turns = (Step("cry" if control else "ry", (*control, q), angle) for q in pair)
-                frame = Step("h", pair[:1]), Step("cx", pair)
+                turns = (Operation("cry" if control else "ry", (*control, q), angle) for q in pair)
+                frame = Operation("h", pair[:1]), Operation("cx", pair)
                 yield from (*frame, *turns, *frame[::-1])
                 angle += 1
-        yield from (Step("x", (qubit,)) for qubit in sorted(self.negated))
+        yield from (Operation("x", (qubit,)) for qubit in sorted(self.negated))
 
 
 def constrained_ansatz(
@@ -205,16 +205,16 @@ def split_dicke(gates: GateList) -> DickeParts | None:
     is_kept = np.bincount(labels)[labels] > 1
     number, rest = np.cumsum(~is_kept) - 1, GateList(int((~is_kept).sum()))
     places: list[int] = []
-    own: dict[int, list[Step]] = {}
+    own: dict[int, list[Operation]] = {}
     for step in gates.steps:
         if step.name != "cz" and is_kept[step.qubits[0]]:
             own.setdefault(labels[step.qubits[0]], []).append(step)
         elif step.name == "ry":
-            rest.steps.append(Step("ry", (int(number[step.qubits[0]]),), len(places)))
+            rest.steps.append(Operation("ry", (int(number[step.qubits[0]]),), len(places)))
             rest.angles.append(gates.angles[step.angle])
             places.append(step.angle)
         elif step.name == "cz" and not is_kept[step.qubits].any():
-            rest.steps.append(Step("cz", number[step.qubits].astype(np.int32)))
+            rest.steps.append(Operation("cz", number[step.qubits].astype(np.int32)))
         else:
             return None
     counts = []
@@ -232,7 +232,7 @@ def split_dicke(gates: GateList) -> DickeParts | None:
     return DickeParts(counts, other_qubits(size, counts), rest, places)
 
 
-def _guess(qubits: tuple[int, ...], steps: list[Step]) -> Count:
+def _guess(qubits: tuple[int, ...], steps: list[Operation]) -> Count:
     least = len(list(takewhile(lambda step: step.name == "x", steps)))
     most = min(len(qubits), len(list(takewhile(lambda step: step.name != "h", steps))))
     closing = takewhile(lambda step: step.name == "x", reversed(steps))

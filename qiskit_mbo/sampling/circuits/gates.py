@@ -33,7 +33,7 @@ _LONG = 5_000
 _remembered: dict[int, tuple[QuantumCircuit, "GateList | None"]] = {}
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     """One gate, or under the name `"cz"` a whole run of them with an (m, 2) array of qubits."""
 
     name: str
@@ -54,7 +54,7 @@ class GateList:
     """
 
     num_qubits: int
-    steps: list[Step] = field(default_factory=list)
+    steps: list[Operation] = field(default_factory=list)
     angles: list[Angle] = field(default_factory=list)
     measured: dict[int, int] = field(default_factory=dict)
 
@@ -69,14 +69,16 @@ class GateList:
         return (self.num_qubits, *steps)
 
 
-def append_steps(circuit: QuantumCircuit, steps: Iterable[Step], angles: ParameterVector) -> None:
+def append_steps(
+    circuit: QuantumCircuit, steps: Iterable[Operation], angles: ParameterVector
+) -> None:
     for name, qubits, angle in steps:
         getattr(circuit, name)(*([angles[angle]] if angle >= 0 else []), *qubits)
 
 
 def read_gates(circuit: QuantumCircuit) -> GateList | None:
     """Flatten `circuit`. Return `None` if it holds anything the built-in simulators lack."""
-    reader = _Reader(circuit.num_qubits)
+    reader = _GateReader(circuit.num_qubits)
     if not reader.read(circuit, range(circuit.num_qubits), range(circuit.num_clbits)):
         return None
     reader.end_cz_run()
@@ -99,7 +101,7 @@ def remembered_gates(circuit: QuantumCircuit) -> GateList | None:
     return _remembered[id(circuit)][1]
 
 
-class _Reader:
+class _GateReader:
     def __init__(self, num_qubits: int) -> None:
         self.gates = GateList(num_qubits)
         self._cz_qubits: list[int] = []
@@ -139,7 +141,7 @@ class _Reader:
         if not (name in _ROTATIONS or name in _FIXED) or not self._collapsed.isdisjoint(qubits):
             return False
         self.end_cz_run()
-        self.gates.steps.append(Step(name, qubits, len(self.gates.angles) if params else -1))
+        self.gates.steps.append(Operation(name, qubits, len(self.gates.angles) if params else -1))
         self.gates.angles += params
         return True
 
@@ -147,7 +149,7 @@ class _Reader:
         """Turn the CZ gates met since the last other gate into one step."""
         if self._cz_qubits:
             pairs = np.array(self._cz_qubits, dtype=np.int32).reshape(-1, 2)
-            self.gates.steps.append(Step("cz", pairs))
+            self.gates.steps.append(Operation("cz", pairs))
             self._cz_qubits.clear()
 
 

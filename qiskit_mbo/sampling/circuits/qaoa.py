@@ -13,7 +13,7 @@ from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.checks import whole_number
 from qiskit_mbo.sampling.circuits.ansatzes import Count, other_qubits
-from qiskit_mbo.sampling.circuits.gates import Step, append_steps
+from qiskit_mbo.sampling.circuits.gates import Operation, append_steps
 
 
 class QaoaAnsatz:
@@ -127,30 +127,35 @@ class WarmQaoa:
         for first, second, _, swaps in layer.links * (layer.reps % 2):
             if swaps:
                 ends[first], ends[second] = ends[second], ends[first]
-        start = [Step("ry", (bit,), bit) for bit in other_qubits(width, counts).tolist()]
+        start = [Operation("ry", (bit,), bit) for bit in other_qubits(width, counts).tolist()]
         turns = width
         for count in counts:
             start += count.gates(turns)
             turns += count.num_angles
         # With its first X undone, every other string of a one-hot row would get the phase twice.
         mixed = sorted(set(range(width)) - {count.qubits[-1] for count in counts})
-        undo = [Step(name, on, at + turns * (at >= 0)) for name, on, at in reversed(start)]
+        undo = [Operation(name, on, at + turns * (at >= 0)) for name, on, at in reversed(start)]
         terms = list[tuple[int, int, int]]()
         steps, costs = _on(start, dict(zip(held, ends, strict=True))), 2 * turns + layer.reps
         for rep in range(layer.reps):
             for bit, qubit in zip(held, ends, strict=True):
-                steps.append(Step("rz", (qubit,), costs + len(terms)))
+                steps.append(Operation("rz", (qubit,), costs + len(terms)))
                 terms.append((rep, bit, bit))
             for first, second, couples, swaps in layer.links[:: -1 if rep % 2 else 1]:
                 pair, angle = (ends[first], ends[second]), costs + len(terms)
                 terms += [(rep, held[first], held[second])] * couples
                 if swaps:
-                    turn = [Step("rz", pair[1:], angle)] * couples
-                    steps += Step("cx", pair), *turn, Step("cx", pair[::-1]), Step("cx", pair)
+                    turn = [Operation("rz", pair[1:], angle)] * couples
+                    steps += (
+                        Operation("cx", pair),
+                        *turn,
+                        Operation("cx", pair[::-1]),
+                        Operation("cx", pair),
+                    )
                     held[first], held[second] = held[second], held[first]
                 else:
-                    steps.append(Step("rzz", pair, angle))
-            mixer = [*undo, *(Step("rz", (bit,), 2 * turns + rep) for bit in mixed), *start]
+                    steps.append(Operation("rzz", pair, angle))
+            mixer = [*undo, *(Operation("rz", (bit,), 2 * turns + rep) for bit in mixed), *start]
             steps += _on(mixer, dict(zip(held, ends, strict=True)))
         self.circuit, self.places = QuantumCircuit(width, name="QAOA"), np.argsort(ends).tolist()
         append_steps(self.circuit, steps, ParameterVector("θ", costs + len(terms)))
@@ -165,11 +170,11 @@ class WarmQaoa:
         return np.r_[turns, -turns, betas, gammas[reps] * ising[first, second]][self._used]
 
 
-def _on(steps: Sequence[Step], qubit_of: dict[int, int]) -> list[Step]:
+def _on(steps: Sequence[Operation], qubit_of: dict[int, int]) -> list[Operation]:
     """The gates on the qubits that hold their bits, with CX written as CZ, which simulates fast."""
     moved = []
     for name, bits, angle in steps:
         qubits = tuple(qubit_of[bit] for bit in bits)
-        frame = [Step("h", qubits[1:])] * (name == "cx")
-        moved += [*frame, Step("cz" if frame else name, qubits, angle), *frame]
+        frame = [Operation("h", qubits[1:])] * (name == "cx")
+        moved += [*frame, Operation("cz" if frame else name, qubits, angle), *frame]
     return moved

@@ -31,7 +31,7 @@ from qiskit_mbo.sampling.devices.drawing import (
     with_measurements,
 )
 from qiskit_mbo.sampling.devices.fake_devices import FakeDeviceSampler
-from qiskit_mbo.sampling.devices.ledger import Ledger
+from qiskit_mbo.sampling.devices.job_log import JobLog
 from qiskit_mbo.sampling.devices.metering import MeteredSampler
 from qiskit_mbo.sampling.devices.mitigation import (
     CALIBRATION_CIRCUITS,
@@ -47,8 +47,7 @@ from qiskit_mbo.sampling.devices.reseeding import (
     with_fresh_noise,
 )
 from qiskit_mbo.sampling.devices.service import service_of
-from qiskit_mbo.sampling.devices.sharing.packing import PackingSampler
-from qiskit_mbo.sampling.devices.sharing.turns import Seat
+from qiskit_mbo.sampling.devices.sharing import PackingSampler, Seat
 from qiskit_mbo.sampling.devices.transpiling import TranspilingSampler
 from qiskit_mbo.sampling.jobs import BlockingSampler
 from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler, unroller
@@ -102,13 +101,13 @@ class Device:
         pass_manager: Anything with `run(circuit)`. By default one is made for the backend.
         mitigate_readout: Whether to correct readout errors. The built-in sampler has none.
         retries: How often a failed job may be tried again.
-        ledger: Holds the caps, and counts what is spent.
+        job_log: Holds the caps, and counts what is spent.
         rng: Seeds the built-in sampler and the simulators behind `backend`.
         seconds_left: How much longer a job may be waited for.
 
     Attributes:
         sampler: The whole stack, which takes logical circuits with measurements.
-        ledger: What has been spent.
+        job_log: What has been spent.
         is_builtin: Whether `prepare` can go straight to the built-in simulators.
         is_device: Whether it is real or fake hardware, and not an ideal simulator.
         description: A few words on what runs the circuits.
@@ -129,7 +128,7 @@ class Device:
         pass_manager: Any = None,
         mitigate_readout: bool = False,
         retries: int = 2,
-        ledger: Ledger | None = None,
+        job_log: JobLog | None = None,
         rng: np.random.Generator | None = None,
         seconds_left: Clock = no_deadline,
     ) -> None:
@@ -138,7 +137,7 @@ class Device:
         retries = whole_number("retries", retries, least=0)
         if mitigate_readout:
             require_mthree()
-        self.ledger = Ledger() if ledger is None else ledger
+        self.job_log = JobLog() if job_log is None else job_log
         self._rng = np.random.default_rng(rng)
         self._pass_manager = pass_manager
         self.default_shots = _default_shots(sampler)
@@ -174,7 +173,7 @@ class Device:
         self._service = service_of(runner)
         self._meter = MeteredSampler(
             self._service,
-            self.ledger,
+            self.job_log,
             retries=retries,
             default_shots=self.default_shots or _FALLBACK_SHOTS,
             seconds_left=seconds_left,
@@ -185,8 +184,8 @@ class Device:
         self._transpiles = self._backend is not None or pass_manager is not None
         self._run_on(self._mitigated(self._meter))
         self.is_builtin = is_exact and not self._transpiles
-        self.ledger.is_timed = not self.is_builtin
-        self.ledger.sampler, self.ledger.is_hardware = self.description, is_far
+        self.job_log.is_timed = not self.is_builtin
+        self.job_log.sampler, self.job_log.is_hardware = self.description, is_far
 
     def _confine(self, region: list[int] | None) -> None:
         """Keep circuits to these qubits, if any are given, and forget where they were placed."""
@@ -206,7 +205,7 @@ class Device:
     ) -> BlockingSampler:
         if not self.calibration_shots:
             return inner
-        return MitigatingSampler(inner, self._translate, self.ledger, self.description, foreseen)
+        return MitigatingSampler(inner, self._translate, self.job_log, self.description, foreseen)
 
     def shared(self, count: int, width: int) -> Shared:
         """The device for `count` solves of up to `width` qubits, each on a part of the chip."""
@@ -240,7 +239,7 @@ class Device:
         """Draw straight from one of the built-in simulators."""
 
         def draw(values: np.ndarray, shots: int) -> list[Shots]:
-            self.ledger.charge(len(values) * whole_number("shots", shots, least=1))
+            self.job_log.charge(len(values) * whole_number("shots", shots, least=1))
             return [Shots(sample(row, shots, self._rng), None, shots) for row in values]
 
         return draw

@@ -16,9 +16,9 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit_mbo._threads import Answer, within
 from qiskit_mbo._types import Clock
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.devices.ledger import (
+from qiskit_mbo.sampling.devices.job_log import (
     BudgetExhausted,
-    Ledger,
+    JobLog,
     Receipt,
     SamplingFailed,
     WaitedTooLong,
@@ -56,11 +56,11 @@ _LISTING_PATIENCE = 30
 
 
 class MeteredSampler(BlockingSampler):
-    """Charges each job to a ledger before it is submitted, and retries when that can help.
+    """Charges each job to a job log before it is submitted, and retries when that can help.
 
     Args:
         service: Runs the jobs.
-        ledger: Holds the caps and receives the counts and job ids.
+        job_log: Holds the caps and receives the counts and job ids.
         retries: How often one call may submit again.
         default_shots: The shots of a pub when neither it nor the call gives a number.
         seconds_left: How much longer a job may be waited for.
@@ -70,14 +70,14 @@ class MeteredSampler(BlockingSampler):
     def __init__(
         self,
         service: Service,
-        ledger: Ledger,
+        job_log: JobLog,
         *,
         retries: int,
         default_shots: int,
         seconds_left: Clock,
         is_far: bool,
     ) -> None:
-        self._service, self._ledger, self._default_shots = service, ledger, default_shots
+        self._service, self._job_log, self._default_shots = service, job_log, default_shots
         self._retries, self._seconds_left, self._is_far = retries, seconds_left, is_far
         self._pending: Job | None = None
         self._cancellations = 0
@@ -89,28 +89,28 @@ class MeteredSampler(BlockingSampler):
 
     def close(self) -> None:
         """Cancel the jobs that an earlier process left, and that this one had no use for."""
-        while self._ledger.prepaid:
-            self._settle(self._ledger.prepaid.pop(), None)
+        while self._job_log.prepaid:
+            self._settle(self._job_log.prepaid.pop(), None)
         self._read_bills()
         self._keep()
 
     def require_room(self, *jobs: list[SamplerPub]) -> None:
         """Raise `BudgetExhausted` unless the caps allow all of these jobs."""
         new = [pubs for pubs in jobs if not self._prepaid(pubs)]
-        self._ledger.require_room(len(new), sum(map(self._bill, new)))
+        self._job_log.require_room(len(new), sum(map(self._bill, new)))
 
     def _bill(self, pubs: list[SamplerPub]) -> int:
         return sum(pub.size * self._service.billed_shots(shots_of(pub)) for pub in pubs)
 
     def _prepaid(self, pubs: list[SamplerPub]) -> list[Receipt]:
-        return [receipt for receipt in self._ledger.prepaid if receipt.digest == _digest(pubs)]
+        return [receipt for receipt in self._job_log.prepaid if receipt.digest == _digest(pubs)]
 
     def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
         try:
             return (self._pick_up(pubs) or self._try_until_done(pubs)) if pubs else []
         except WaitedTooLong:
             # The job's place in the queue is worth keeping, if a resumed run can find it.
-            if self._ledger.keep and self._service.keeps_jobs:
+            if self._job_log.keep and self._service.keeps_jobs:
                 self._pending = None
             raise
         finally:  # After Ctrl-C too: a job that nobody waits for would still cost money.
@@ -119,8 +119,8 @@ class MeteredSampler(BlockingSampler):
     def _pick_up(self, pubs: list[SamplerPub]) -> list[SamplerPubResult] | None:
         """The results of the same job, if an earlier process submitted it and it came through."""
         for receipt in self._prepaid(pubs):
-            self._ledger.prepaid.remove(receipt)
-            self._ledger.receipts.append(receipt)
+            self._job_log.prepaid.remove(receipt)
+            self._job_log.receipts.append(receipt)
             try:
                 if self._look_for(receipt):
                     return self._collect(receipt)
@@ -163,32 +163,32 @@ class MeteredSampler(BlockingSampler):
 
     def _give_up(self, receipt: Receipt) -> None:
         self._settle(receipt, self._abandon())
-        if receipt in self._ledger.receipts:
-            self._ledger.receipts.remove(receipt)
+        if receipt in self._job_log.receipts:
+            self._job_log.receipts.remove(receipt)
 
     def _new_receipt(self, pubs: list[SamplerPub]) -> Receipt:
         self._read_bills()
         shots, keeps = self._bill(pubs), self._service.keeps_jobs
         tag, digest = (f"qiskit-mbo-{uuid.uuid4().hex}", _digest(pubs)) if keeps else ("", "")
-        return Receipt(tag, digest, shots, self._ledger.estimate(1, shots))
+        return Receipt(tag, digest, shots, self._job_log.estimate(1, shots))
 
     def _submit(self, pubs: list[SamplerPub], receipt: Receipt) -> None:
-        ledger, service = self._ledger, self._service
+        job_log, service = self._job_log, self._service
         if receipt.tries and self._look_for(receipt):
             return
         if self._is_far:
             self._require_time()
         most_seconds = math.inf
-        if service.keeps_jobs and ledger.max_qpu_seconds:
+        if service.keeps_jobs and job_log.max_qpu_seconds:
             most_seconds = self._reserve(receipt)
             if self._pending is not None:
                 return
-        ledger.charge(receipt.shots)
+        job_log.charge(receipt.shots)
         receipt.tries += 1
         if service.keeps_jobs and receipt.tries == 1:
-            ledger.unbilled.append(receipt)
-            if receipt not in ledger.receipts:
-                ledger.receipts.append(receipt)
+            job_log.unbilled.append(receipt)
+            if receipt not in job_log.receipts:
+                job_log.receipts.append(receipt)
         self._keep()
         while self._pending is None:
             try:
@@ -202,22 +202,24 @@ class MeteredSampler(BlockingSampler):
 
     def _reserve(self, receipt: Receipt) -> float:
         """The QPU seconds that a job may take, so that the cap holds whatever bills are pending."""
-        ledger, waited, pause = self._ledger, 0.0, _FIRST_PAUSE
+        job_log, waited, pause = self._job_log, 0.0, _FIRST_PAUSE
 
         def is_short() -> bool:
-            return ledger.unreserved_seconds < min(ledger.seconds_left, _HEADROOM * receipt.seconds)
+            return job_log.unreserved_seconds < min(
+                job_log.seconds_left, _HEADROOM * receipt.seconds
+            )
 
         while is_short() and waited < (_LISTING_PATIENCE if receipt.tries else _BILL_PATIENCE):
             self._pause(pause)
             waited, pause = waited + pause, min(2 * pause, _RETRY_PAUSE)
             if receipt.tries and self._look_for(receipt):
                 return receipt.most_seconds
-            self._read_bills(len(ledger.unbilled))
+            self._read_bills(len(job_log.unbilled))
         if is_short():
             self._settle(receipt, None)
-        receipt.seconds = receipt.seconds if receipt.tries else ledger.estimate(1, receipt.shots)
-        ledger.require_room(1, receipt.shots)
-        most = min(ledger.unreserved_seconds, math.ceil(_HEADROOM * receipt.seconds))
+        receipt.seconds = receipt.seconds if receipt.tries else job_log.estimate(1, receipt.shots)
+        job_log.require_room(1, receipt.shots)
+        most = min(job_log.unreserved_seconds, math.ceil(_HEADROOM * receipt.seconds))
         if most < receipt.seconds:
             raise BudgetExhausted("Bills that are still pending could use up max_qpu_seconds.")
         receipt.most_seconds = max(receipt.most_seconds, most)
@@ -232,7 +234,7 @@ class MeteredSampler(BlockingSampler):
         return bool(found)
 
     def _note(self, receipt: Receipt) -> None:
-        job, ids = self._pending, self._ledger.job_ids
+        job, ids = self._pending, self._job_log.job_ids
         if job and not isinstance(self._service.sampler, AnsatzSampler) and hasattr(job, "job_id"):
             known, receipt.job_id = receipt.job_id, str(job.job_id())
             if known != receipt.job_id:
@@ -246,7 +248,7 @@ class MeteredSampler(BlockingSampler):
         results, self._pending = list(result), None
         self._settle(receipt, job)
         shots = sum(map(_shots_in, results))
-        self._ledger.shots += shots - receipt.shots
+        self._job_log.shots += shots - receipt.shots
         receipt.shots = shots
         return results
 
@@ -308,43 +310,43 @@ class MeteredSampler(BlockingSampler):
         """
         if not (self._service.keeps_jobs and receipt.tries):
             return
-        ledger = self._ledger
+        job_log = self._job_log
         with suppress(Exception):  # Without an answer, all that was charged stays charged.
             found = {each.job_id(): each for each in self._in_time(self._service.find, receipt.tag)}
             more = len({*found, receipt.job_id} - {None}) - receipt.tries
-            ledger.add(more, more * receipt.shots, more * receipt.seconds)
+            job_log.add(more, more * receipt.shots, more * receipt.seconds)
             receipt.tries += more
-            ledger.job_ids += [name for name in found if name not in ledger.job_ids]
+            job_log.job_ids += [name for name in found if name not in job_log.job_ids]
             for name, other in found.items():
                 if job is None or name != job.job_id():
                     self._cancel(other)
-        for receipts in ledger.receipts, ledger.unbilled:
+        for receipts in job_log.receipts, job_log.unbilled:
             if not receipt.tries and receipt in receipts:
                 receipts.remove(receipt)
         self._read_bills()
 
     def _read_bills(self, latest: int = _BILLS_AWAITED) -> None:
         """Replace estimates by the bills that have become final."""
-        ledger, service = self._ledger, self._service
+        job_log, service = self._job_log, self._service
 
         def bills_of(tag: str) -> list[float | None]:
             return [service.usage(job) for job in service.find(tag)]
 
         with suppress(Exception):
-            for receipt in ledger.unbilled[-latest:] if self._seconds_left() > 0 else ():
+            for receipt in job_log.unbilled[-latest:] if self._seconds_left() > 0 else ():
                 bills = self._in_time(bills_of, receipt.tag)
                 if None in bills or len(bills) < receipt.tries:
                     continue
                 seconds = sum(filter(None, bills))
-                ledger.unbilled.remove(receipt)
-                ledger.qpu_seconds += seconds - receipt.tries * receipt.seconds
+                job_log.unbilled.remove(receipt)
+                job_log.qpu_seconds += seconds - receipt.tries * receipt.seconds
                 receipt.seconds = seconds / receipt.tries
                 if seconds:
-                    ledger.pace = max(1.0, receipt.seconds / usual_seconds(1, receipt.shots))
+                    job_log.pace = max(1.0, receipt.seconds / usual_seconds(1, receipt.shots))
 
     def _keep(self) -> None:
-        if self._ledger.keep:
-            self._ledger.keep()
+        if self._job_log.keep:
+            self._job_log.keep()
 
     def _abandon(self) -> Job | None:
         job, self._pending = self._pending, None

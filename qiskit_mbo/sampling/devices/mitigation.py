@@ -10,9 +10,9 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.devices.drawing import MITIGATED, Shots
-from qiskit_mbo.sampling.devices.ledger import Ledger
+from qiskit_mbo.sampling.devices.job_log import JobLog
 from qiskit_mbo.sampling.devices.metering import MeteredSampler
-from qiskit_mbo.sampling.devices.sharing.packing import PackingSampler
+from qiskit_mbo.sampling.devices.sharing import PackingSampler
 from qiskit_mbo.sampling.jobs import SamplerWrapper, as_data
 
 CALIBRATION_SHOTS = 4096
@@ -34,7 +34,7 @@ class MitigatingSampler(SamplerWrapper):
     Args:
         inner: Runs circuits as they are.
         translate: Rewrites X gates in the device's own, on the same qubits.
-        ledger: Keeps what calibration measured, so that a resumed run need not pay for it again.
+        job_log: Keeps what calibration measured, so that a resumed run need not pay for it again.
         name: Tells this device's qubits from another's there.
         foreseen: Qubits that later circuits may measure. The first calibration covers them too.
     """
@@ -43,13 +43,13 @@ class MitigatingSampler(SamplerWrapper):
         self,
         inner: MeteredSampler | PackingSampler,
         translate: Callable[[QuantumCircuit], QuantumCircuit],
-        ledger: Ledger,
+        job_log: JobLog,
         name: str,
         foreseen: Collection[int] = (),
     ) -> None:
         super().__init__(inner, inner.default_shots)
         self._require_room, self._translate = inner.require_room, translate
-        self._ledger, self._name, self._foreseen = ledger, name, foreseen
+        self._job_log, self._name, self._foreseen = job_log, name, foreseen
 
     def _key(self, qubit: int) -> str:
         return f"{self._name} {qubit}"
@@ -57,12 +57,12 @@ class MitigatingSampler(SamplerWrapper):
     def _uncalibrated(self, circuits: Sequence[QuantumCircuit]) -> list[int]:
         """The physical qubits to calibrate before `circuits` run."""
         measured = {q for circuit in circuits for q in _measured_qubits(circuit) if q is not None}
-        new = {q for q in {*measured, *self._foreseen} if self._key(q) not in self._ledger.readout}
+        new = {q for q in {*measured, *self._foreseen} if self._key(q) not in self._job_log.readout}
         return sorted(new) if new & measured else []
 
     def _matrix(self, qubit: int | None) -> np.ndarray:
         """Column j is what is read when j was prepared."""
-        rates = np.array((0, 1) if qubit is None else self._ledger.readout[self._key(qubit)])
+        rates = np.array((0, 1) if qubit is None else self._job_log.readout[self._key(qubit)])
         return np.array([1 - rates, rates]) if rates[1] - rates[0] >= _LEAST_CONTRAST else np.eye(2)
 
     def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
@@ -87,12 +87,12 @@ class MitigatingSampler(SamplerWrapper):
         ]
 
     def _calibrate(self, qubits: list[int], calibration: list[SamplerPub]) -> None:
-        earlier = len(self._ledger.receipts)
+        earlier = len(self._job_log.receipts)
         results = self.inner.run(calibration).result()
-        del self._ledger.receipts[earlier:]  # The ledger itself holds what that job gave.
+        del self._job_log.receipts[earlier:]  # The job_log itself holds what that job gave.
         read_one = np.array([Shots.from_result(result)[0].bits.mean(axis=1) for result in results])
         for qubit, (zero, one) in zip(qubits, read_one.T.tolist(), strict=True):
-            self._ledger.readout[self._key(qubit)] = zero, one
+            self._job_log.readout[self._key(qubit)] = zero, one
 
     def _mitigate(self, pub: SamplerPub, result: SamplerPubResult) -> SamplerPubResult:
         matrices = [self._matrix(qubit) for qubit in _measured_qubits(pub.circuit)]

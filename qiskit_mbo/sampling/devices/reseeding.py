@@ -29,7 +29,10 @@ class ReseedingSampler(BaseSamplerV2):
     """
 
     def __init__(
-        self, build: Callable[[int], BaseSamplerV2], rng: np.random.Generator, options: object = None
+        self,
+        build: Callable[[int], BaseSamplerV2],
+        rng: np.random.Generator,
+        options: object = None,
     ) -> None:
         self._build, self._rng = build, rng
         self.options = options

@@ -12,7 +12,7 @@ from qiskit.providers.exceptions import QiskitBackendNotFoundError
 
 from qiskit_mbo._upstream import instance_of
 from qiskit_mbo.sampling.devices.backends import is_remote
-from qiskit_mbo.sampling.devices.ledger import BudgetExhausted
+from qiskit_mbo.sampling.devices.job_log import BudgetExhausted
 from qiskit_mbo.sampling.devices.reseeding import backend_of, with_own_options
 
 if TYPE_CHECKING:

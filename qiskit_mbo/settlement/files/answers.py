@@ -15,7 +15,7 @@ import numpy as np
 
 from qiskit_mbo._input_error import InputError
 from qiskit_mbo._types import FilePath, Indices, Mask
-from qiskit_mbo.settlement.audit.check import audit
+from qiskit_mbo.settlement.audit import audit
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.assembly import UNNAMED_CURRENCY
 from qiskit_mbo.settlement.batch.batch import Batch, Reading

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from qiskit_mbo._types import Indices
-from qiskit_mbo.settlement.audit.check import FacilityPosition, audit
+from qiskit_mbo.settlement.audit import FacilityPosition, audit
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch, Reading
 from qiskit_mbo.settlement.batch.columns import Objects, grouped, mapped, total

@@ -20,7 +20,7 @@ from qiskit_mbo._runtime import Deadline
 from qiskit_mbo._types import Floats
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.form.highs_model import pass_model, silent_highs
-from qiskit_mbo.settlement.audit.check import audit
+from qiskit_mbo.settlement.audit import audit
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly, plain

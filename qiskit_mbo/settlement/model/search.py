@@ -10,8 +10,8 @@ from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationRe
 
 from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
-from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.algorithms.search.checkpoint import OtherProblemError, restart_checkpoint
+from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.settings import stage_checkpoint
 from qiskit_mbo.algorithms.search.stages import Stages, countdown, ended_early, withdraw_claim
 from qiskit_mbo.problems.mixed_binary_program import to_program

@@ -13,10 +13,10 @@ from qiskit_mbo._types import Clock, Floats
 from qiskit_mbo.algorithms.results.records import Contribution
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.results.storage import from_json, read_document, to_json
-from qiskit_mbo.algorithms.search.allowance import Allowance
 from qiskit_mbo.algorithms.search.checkpoint import OtherProblemError, write_or_warn
+from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.settings import generator, stage_checkpoint
-from qiskit_mbo.settlement.audit.check import audit
+from qiskit_mbo.settlement.audit import audit
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.exact import exactly

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 from decimal import Decimal
 
-from qiskit_mbo.algorithms.exact.comparison import Gap, known
+from qiskit_mbo.algorithms.exact.reference import Gap, known
 from qiskit_mbo.settlement.batch.priorities import Rank
 from qiskit_mbo.settlement.model.outcome import Outcome
 from qiskit_mbo.settlement.report.report import SettlementReport

@@ -8,7 +8,7 @@ import numpy as np
 
 from qiskit_mbo._text import counted, figure, short_figure
 from qiskit_mbo._types import Indices, Mask
-from qiskit_mbo.settlement.audit.check import FacilityPosition
+from qiskit_mbo.settlement.audit import FacilityPosition
 from qiskit_mbo.settlement.batch.batch import LEFT_OUT, Reading
 from qiskit_mbo.settlement.batch.columns import filled, grouped, mapped, total
 from qiskit_mbo.settlement.batch.exact import exactly

@@ -220,10 +220,10 @@ _MIRROR = str.maketrans("<>", "><")
 
 def read_lp(text: str, seconds_left: Clock) -> StatedModel:
     """The model that the text of an LP file states."""
-    return _Reader(text, StatedModel(seconds_left)).read()
+    return _LpReader(text, StatedModel(seconds_left)).read()
 
 
-class _Reader:
+class _LpReader:
     def __init__(self, text: str, model: StatedModel) -> None:
         self._model = model
         self._text = LpText(text, self._model.variables)

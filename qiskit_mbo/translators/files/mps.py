@@ -37,7 +37,7 @@ _GAPS = ((0, 1), (3, 4), (12, 14), (22, 24), (36, 39), (47, 49), (61, 72))
 def read_mps(text: str, seconds_left: Clock) -> StatedModel:
     """The model of an MPS file in free format or, if its names hold spaces, in fixed format."""
     lines, faults = text.split("\n"), []
-    for reader in (_Reader(StatedModel(seconds_left), fixed) for fixed in (False, True)):
+    for reader in (_MpsReader(StatedModel(seconds_left), fixed) for fixed in (False, True)):
         try:
             return reader.read(lines)
         except InputError as error:
@@ -47,7 +47,7 @@ def read_mps(text: str, seconds_left: Clock) -> StatedModel:
 
 
 @dataclass(slots=True)
-class _Row:
+class _MpsRow:
     kind: str
     line: int
     terms: Terms = field(default_factory=dict)
@@ -62,13 +62,13 @@ class _Row:
         return rhs, math.inf if math.isinf(span) else rhs + abs(span)
 
 
-class _Reader:
+class _MpsReader:
     def __init__(self, model: StatedModel, fixed: bool) -> None:
         self.line = 0
         self._fixed = fixed
         self._model = model
         self._section = ""
-        self._rows: dict[str, _Row] = {}
+        self._rows: dict[str, _MpsRow] = {}
         self._objective = ""
         self._column_name = ""
         self._in_integers = False
@@ -149,11 +149,11 @@ class _Reader:
             case "ROWS", [kind, name] if kind.upper() in ("N", "L", "G", "E"):
                 if name in self._rows:
                     raise InputError(f"row {quoted(name)} is declared twice.")
-                self._rows[name] = _Row(kind.upper(), self.line)
+                self._rows[name] = _MpsRow(kind.upper(), self.line)
                 self._objective = self._objective or (name if kind.upper() == "N" else "")
             case "USERCUTS", [_, name] if name not in self._rows:
                 # A cut removes no whole point, so it is passed over like a free row.
-                self._rows[name] = _Row("N", self.line)
+                self._rows[name] = _MpsRow("N", self.line)
             case "ROWS", ["N", _, _, _, _, _]:
                 raise UnsupportedModelError("several objectives are not supported.")
             case "RHS" | "RANGES", _ if 2 <= len(fields) <= 5:
@@ -279,7 +279,7 @@ class _Reader:
         if self._vectors.setdefault(self._section, name) != name:
             raise InputError(f"{quoted(name)} starts a second set of {self._section}. Keep one.")
 
-    def _row(self, name: str) -> _Row:
+    def _row(self, name: str) -> _MpsRow:
         if name not in self._rows:
             raise InputError(f"row {quoted(name)} is not declared in ROWS.")
         return self._rows[name]

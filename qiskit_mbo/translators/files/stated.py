@@ -10,7 +10,7 @@ from qiskit_mbo._types import Clock
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.translators.builder import ModelBuilder
-from qiskit_mbo.translators.rows import Expression, Objective, Row, Terms, on_line
+from qiskit_mbo.translators.rows import Expression, Priority, Row, Terms, on_line
 
 NUMBER = r"(?>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
 # A row with no limit short of this is left out. From 1e20 it stays, and never binds.
@@ -113,7 +113,7 @@ class StatedModel:
         for ordered_set in self.sets:
             builder.add_ordered_set(*ordered_set)
         return builder.finish(
-            name, [Objective(Expression(self.objective, self.constant))], maximize=self.maximize
+            name, [Priority(Expression(self.objective, self.constant))], maximize=self.maximize
         )
 
     def _add_conditional(self, builder: ModelBuilder, row: Row, condition: Condition) -> None:

@@ -38,7 +38,7 @@ from qiskit_mbo import (
     SlackCyclingOptimizer,
 )
 from qiskit_mbo.sampling import ry_ansatz
-from qiskit_mbo.sampling.devices.ledger import SamplingFailed
+from qiskit_mbo.sampling.devices.job_log import SamplingFailed
 from qiskit_mbo.settlement import generate_batch, paper_case
 from support.controls import CIRCUITS_ONLY, stop_after
 from support.models import knapsack

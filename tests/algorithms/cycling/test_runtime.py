@@ -27,7 +27,7 @@ from qiskit_mbo.algorithms.search import limits, stages
 from qiskit_mbo.cli import main
 from qiskit_mbo.sampling.devices import backends, metering
 from qiskit_mbo.sampling.devices.device import Device
-from qiskit_mbo.sampling.devices.ledger import SamplingFailed
+from qiskit_mbo.sampling.devices.job_log import SamplingFailed
 from qiskit_mbo.settlement import paper_case
 from support.controls import CIRCUITS_ONLY
 from support.models import knapsack

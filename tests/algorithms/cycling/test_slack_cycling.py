@@ -13,7 +13,7 @@ from qiskit.quantum_info import Statevector
 from qiskit_optimization.optimizers import COBYLA, SPSA
 
 from qiskit_mbo import AnsatzSampler, HighsOptimizer, InputError, SlackCyclingOptimizer
-from qiskit_mbo.algorithms.search.cvar import cvar
+from qiskit_mbo.algorithms.search.costs import cvar
 from qiskit_mbo.settlement import generate_batch
 from support.controls import CIRCUITS_ONLY, stop_after
 from support.models import enumerated_optimum, knapsack

@@ -23,7 +23,7 @@ from qiskit_mbo.sampling.devices import mitigation
 from qiskit_mbo.sampling.devices.backends import resolve_backend
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.placement import Placement
-from qiskit_mbo.sampling.devices.sharing.turns import run_in_step
+from qiskit_mbo.sampling.devices.sharing import run_in_step
 from support.runtime import Api
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -104,7 +104,7 @@ def test_a_device_of_the_account_runs_through_runtime(account):
     account["ibm_example"] = api.backend()
     device = Device(backend="ibm_example")
     assert distance(distribution(device, 2000), TRUTH) < 0.05
-    assert device.ledger.job_ids == [job.id for job in api.jobs] == ["job-1"]
+    assert device.job_log.job_ids == [job.id for job in api.jobs] == ["job-1"]
 
 
 @pytest.mark.parametrize(("width", "reps"), [(4, 1), (4, 4)])
@@ -120,7 +120,7 @@ def test_circuits_side_by_side_get_their_own_shots_for_the_price_of_one(width, r
     tasks = [partial(means, *pair) for pair in zip(lanes, patterns, strict=True)]
     found, failure = run_in_step(shared.sampler, seats, tasks)
     assert failure is None and np.round(found).tolist() == patterns
-    assert (shared.abreast, device.ledger.jobs, device.ledger.shots) == (3, 1, 200)
+    assert (shared.abreast, device.job_log.jobs, device.job_log.shots) == (3, 1, 200)
 
 
 def test_a_fake_device_has_the_noise_of_the_backend_itself():
@@ -182,7 +182,7 @@ def test_mitigated_counts_are_whole_shots_and_calibration_runs_once():
         (result,) = device.sampler.run([pub], shots=5000).result()
         counts = result.data.meas[1].get_int_counts()
         assert distance(np.array([counts.get(k, 0) for k in range(8)]) / 5000, TRUTH) < 0.05
-    assert (device.ledger.jobs, device.ledger.shots) == (3, 8192 + 20_000)
+    assert (device.job_log.jobs, device.job_log.shots) == (3, 8192 + 20_000)
 
 
 def test_a_qubit_that_reads_at_random_is_left_uncorrected():

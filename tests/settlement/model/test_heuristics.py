@@ -11,7 +11,7 @@ from qiskit_mbo import InputError
 from qiskit_mbo.algorithms import DecompositionOptimizer, HighsOptimizer, SlackCyclingOptimizer
 from qiskit_mbo.cli import main
 from qiskit_mbo.settlement import Transaction, TransactionSettlement, generate_batch
-from qiskit_mbo.settlement.audit.check import audit
+from qiskit_mbo.settlement.audit import audit
 from qiskit_mbo.settlement.model.heuristics import annealing
 from qiskit_mbo.settlement.model.heuristics.network import build_network
 from qiskit_mbo.settlement.model.mending import mend

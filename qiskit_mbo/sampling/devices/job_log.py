@@ -78,7 +78,7 @@ class Receipt:
 
 
 @dataclass
-class Ledger:
+class JobLog:
     """What a run may spend, and what it has spent.
 
     Attributes:
@@ -95,12 +95,12 @@ class Ledger:
         is_hardware: Whether that is a real device.
         origins: What ran the jobs so far. A resumed run may have more than one.
         readout: By device and qubit, the measured chances of reading 1 after preparing 0 and 1.
-        keep: Stores the ledger at once, if there is a checkpoint.
+        keep: Stores the job log at once, if there is a checkpoint.
 
     Example:
-        >>> ledger = Ledger(max_shots=1500)
-        >>> ledger.charge(1024)
-        >>> ledger.jobs, ledger.shots
+        >>> job_log = JobLog(max_shots=1500)
+        >>> job_log.charge(1024)
+        >>> job_log.jobs, job_log.shots
         (1, 1024)
     """
 

@@ -1,1 +1,0 @@
-"""The exact audit, which shares no code with the search."""
