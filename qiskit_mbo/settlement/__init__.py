@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "application": ["TransactionSettlement"],
-    "audit.check": ["FacilityPosition"],
+    "audit": ["FacilityPosition"],
     "batch.objective": ["OBJECTIVES"],
     "batch.records": ["Account", "Part", "Transaction"],
     "cases": ["PAPER_CASES", "paper_case"],

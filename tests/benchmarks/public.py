@@ -6,16 +6,19 @@ folder, and is not repeated.
 
 import argparse
 import csv
+import io
 import json
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext, redirect_stdout
 from functools import partial
+from importlib import import_module
 from multiprocessing import get_context
 from pathlib import Path
 from statistics import mean, median
 
-from common import NO_HEURISTICS, feasible_value, table
+from qiskit_mbo import cli
 
 SECONDS = 15
 # Every third model of a class was kept out of the tuning. The controls run on those alone.
@@ -42,7 +45,8 @@ def compare(instances: Path, methods: list[str], kept: Path) -> str:
                 figures = _figures(taken, traces, is_control=method in CONTROLS)
                 rows.append([kind.replace("_", " "), method, *figures])
     header = ["Class", "Method", "Answered", "Mean gap", "Held out", "Primal integral"]
-    return table([*header, "First answer"], rows)
+    # Imported here, as it brings in Qiskit, which each run of ours must pay for itself.
+    return import_module("common").table([*header, "First answer"], rows)
 
 
 def _figures(models, traces, is_control):
@@ -82,27 +86,31 @@ def _trace(method: str, path: Path, kept: Path):
     if not record.exists():
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             record.write_text(json.dumps(pool.submit(METHODS[method], path).result()))
-    return json.loads(record.read_text())
+    return json.loads(record.read_text())["trace"]
 
 
-def _ours(path: Path, is_uniform: bool = False, **options):
-    import rivals
-
-    from qiskit_mbo import SlackCyclingOptimizer, read_model
+def _ours(path: Path, flags=(), is_uniform: bool = False):
+    """The whole command, whose clock runs while it imports Qiskit and reads the file."""
 
     def note(entry):
         if entry.best is not None and (not trace or entry.best != trace[-1][1]):
             trace.append((time.perf_counter() - began, entry.best))
 
+    def run_command(arguments):
+        from qiskit_mbo.cli import commands, solvers
+
+        solvers.progress = lambda *_, **__: nullcontext(note)
+        if is_uniform:
+            import_module("rivals").untrained().start()
+        return commands.run_command(arguments)
+
     trace, began = [], time.perf_counter()
-    program = read_model(path)
-    options |= {"time_limit": SECONDS - (time.perf_counter() - began), "callback": note}
-    if is_uniform:
-        result = rivals.uniform(program, None, warm_start=False, **options)
-    else:
-        result = SlackCyclingOptimizer(seed=0, **options).solve(program)
-    seconds, value = time.perf_counter() - began, feasible_value(result)
-    return [] if value is None or seconds > 1.1 * SECONDS else [*trace, (seconds, value)]
+    cli.run_command = run_command
+    with redirect_stdout(io.StringIO()) as output:
+        cli.main(["solve", str(path), f"--time-limit={SECONDS}", "--seed=0", "--json", *flags])
+    seconds, answer = time.perf_counter() - began, json.loads(output.getvalue() or "{}")
+    is_good = answer.get("status") == "SUCCESS" and seconds <= 1.1 * SECONDS
+    return {"trace": [*trace, (seconds, answer["objective"])] if is_good else [], "answer": answer}
 
 
 def _scip(path: Path):
@@ -117,7 +125,8 @@ def _scip(path: Path):
     model.setParam("limits/time", SECONDS - (time.perf_counter() - began))
     model.attachEventHandlerCallback(note, [pyscipopt.SCIP_EVENTTYPE.BESTSOLFOUND])
     model.optimize()
-    return [*trace, (time.perf_counter() - began, model.getObjVal())] if model.getNSols() else []
+    last = [(time.perf_counter() - began, model.getObjVal())] if model.getNSols() else []
+    return {"trace": trace + last}
 
 
 def _highs(path: Path):
@@ -129,21 +138,21 @@ def _highs(path: Path):
     trace, began, highs = [], time.perf_counter(), highspy.Highs()
     highs.silent()
     if highs.readModel(str(path)) == highspy.HighsStatus.kError or highs.getHessianNumNz():
-        return None
+        return {"trace": None}
     highs.setOptionValue("threads", 1)
     highs.setOptionValue("mip_rel_gap", 0.0)
     highs.setOptionValue("time_limit", SECONDS - (time.perf_counter() - began))
     highs.cbMipImprovingSolution.subscribe(note)
     highs.run()
     if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
-        return []
-    return [*trace, (time.perf_counter() - began, highs.getObjectiveValue())]
+        return {"trace": []}
+    return {"trace": [*trace, (time.perf_counter() - began, highs.getObjectiveValue())]}
 
 
 METHODS = {
     "Defaults": _ours,
-    "Uniform": partial(_ours, is_uniform=True),
-    "No heuristics": partial(_ours, **NO_HEURISTICS),
+    "Uniform": partial(_ours, flags=["--no-warm-start", "--reps=0"], is_uniform=True),
+    "No heuristics": partial(_ours, flags=["--no-warm-start", "--no-repair", "--no-local-search"]),
     "SCIP": _scip,
     "HiGHS": _highs,
 }

@@ -29,9 +29,13 @@ def unentangled(program: QuadraticProgram, shots: int | None, **options) -> Mixe
     return SlackCyclingOptimizer(max_shots=shots, restarts=10**9, **options).solve(program)
 
 
+def untrained():
+    return patch.multiple(RyAnsatz, moved=_untrained, angles_for=_untrained)
+
+
 def uniform(program: QuadraticProgram, shots: int | None, **options) -> MixedBinaryResult:
     """The same loop, with every qubit held in an equal superposition."""
-    with patch.multiple(RyAnsatz, moved=_untrained, angles_for=_untrained):
+    with untrained():
         return unentangled(program, shots, **options)
 
 
