@@ -242,3 +242,17 @@ def test_a_terminal_gets_a_bar_no_warnings_and_no_escape_codes_from_a_file(run):
         False,
     )
     assert rb"\x1b[2J\u20ac" in done.stdout
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a full device")
+def test_a_full_disk_under_standard_output_is_named_without_a_traceback(run):
+    with Path("/dev/full").open("w") as full:
+        words = [sys.executable, "-m", "qiskit_mbo", "settle", *PAYMENTS, "--quiet"]
+        done = subprocess.run(words, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert done.returncode == 2
+    assert done.stderr == "qiskit-mbo: error: The output: No space left on device.\n"
+
+
+def test_the_folder_of_a_checkpoint_is_checked_before_any_file_is_read(run):
+    status, _, err = run("solve", "absent.lp", "--checkpoint", "nowhere/run.json")
+    assert status == 2 and "its folder does not exist" in err

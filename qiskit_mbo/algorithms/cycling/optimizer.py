@@ -63,7 +63,7 @@ class SlackCyclingOptimizer(OptimizationAlgorithm):
         ansatz: ``"ry"``, ``"constrained"``, ``"qaoa"``, or a parameterized circuit.
             ``"constrained"`` keeps rows that count binaries. It is the default where there are
             such rows and nothing else is set about the circuit, and otherwise ``"ry"`` is.
-        reps: The number of CZ layers, or of QAOA layers.
+        reps: The number of CZ layers, or of QAOA layers. On a chip, QAOA's follow the noise.
         entanglement: ``"linear"``, ``"full"`` or pairs of qubits. On a device the default follows
             the coupling map.
         alpha: The share of the best samples that CVaR averages, in (0, 1].

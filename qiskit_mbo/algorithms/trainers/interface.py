@@ -165,7 +165,7 @@ class Trainer(ABC):
         values = self.ansatz.values(state.angles, state.y, state.slacks)
         self.experiment.observe(self.experiment.draw(values[None])[0], state.angles, values, 0.0)
 
-    def polish_latest(self, state: State) -> None:
+    def improve_latest(self, state: State) -> None:
         """Give the heuristics the best string and the last samples."""
         if state.last and state.best.bits is not None:
             bits = np.column_stack([state.best.bits, state.last.bits])

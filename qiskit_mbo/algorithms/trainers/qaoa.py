@@ -129,7 +129,7 @@ class RampTrainer(Trainer):
             experiment.record([self._learn(state)])
         if step.evaluations >= effort.search_evaluations:
             state.stop_reason = "maxiter"
-        self.polish_latest(state)
+        self.improve_latest(state)
 
     def at_fixed_y(self, state: State) -> None:
         experiment, limit = self.experiment, self.experiment.effort.fixed_y_evaluations

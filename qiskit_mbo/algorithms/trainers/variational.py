@@ -63,7 +63,7 @@ class OptimizerTrainer(Trainer):
     def _tune(self, state: State, costs: _Costs, limit: int, share: float) -> None:
         objective = self._objective(lambda angles: (angles, state.y, state.slacks), costs, share)
         state.angles = self._minimize(objective, state.angles, limit)
-        self.polish_latest(state)
+        self.improve_latest(state)
 
     def _minimize(
         self, objective: Objective, start: Floats, limit: int, domain: Region | None = None
@@ -110,7 +110,7 @@ class JointTrainer(OptimizerTrainer):
         limit = self.experiment.effort.search_evaluations
         found = self._minimize(objective, layout.start, limit, layout.domain)
         state.angles, state.y, state.slacks = layout.split(found, clips=True)
-        self.polish_latest(state)
+        self.improve_latest(state)
 
     def best_sample(self, state: State) -> Bits:
         if not state.last:

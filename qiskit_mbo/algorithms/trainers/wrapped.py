@@ -97,7 +97,7 @@ class SolverTrainer(OptimizerTrainer):
                 device.cancel()
                 raise
             state.angles = np.asarray(found.optimal_point, dtype=float)
-        self.polish_latest(state)
+        self.improve_latest(state)
 
 
 class _Watcher(BaseSamplerV2):

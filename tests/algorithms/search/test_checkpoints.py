@@ -1,6 +1,8 @@
 """Checkpoints and saved results."""
 
+import errno
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -212,3 +214,17 @@ def test_a_decomposition_interrupted_within_a_window_resumes(tmp_path):
     assert solve(stop_after(3, KeyboardInterrupt), checkpoint=path).stop_reason == "interrupted"
     resumed, whole = solve(id, checkpoint=path), solve(id)
     assert (resumed.x.tolist(), resumed.history) == (whole.x.tolist(), whole.history)
+
+
+@pytest.mark.parametrize(
+    "make", [SlackCyclingOptimizer, lambda **own: DecompositionOptimizer(max_qubits=4, **own)]
+)
+def test_a_full_disk_costs_the_checkpoint_and_not_the_answer(make, tmp_path, monkeypatch):
+    def sync(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", sync)
+    with pytest.warns(RuntimeWarning, match="No space left") as caught:
+        result = make(seed=0, checkpoint=tmp_path / "run.json").solve(knapsack(8))
+    assert len(caught) == 1 and result.fval == make(seed=0).solve(knapsack(8)).fval
+    assert not list(tmp_path.iterdir())

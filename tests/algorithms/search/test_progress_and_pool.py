@@ -1,0 +1,77 @@
+"""What a user sees of a run while it lasts, and the answers beside the best."""
+
+import io
+import pickle
+import sys
+from itertools import product
+from types import SimpleNamespace
+
+import pytest
+
+from qiskit_mbo import DecompositionOptimizer, InputError, MixedBinaryResult, SlackCyclingOptimizer
+from qiskit_mbo.algorithms import HistoryEntry
+from qiskit_mbo.algorithms.search import progress
+from support.models import knapsack
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize("kind", [SlackCyclingOptimizer, DecompositionOptimizer])
+@pytest.mark.parametrize("wanted", [True, False])
+def test_a_bar_is_drawn_and_wiped_only_if_it_is_wanted(kind, wanted, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", screen := Terminal())
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    kind(seed=0, progress=wanted).solve(knapsack(6))
+    shown = screen.getvalue()
+    assert ("Solving" in shown and shown.endswith(" \r")) if wanted else not shown
+
+
+def test_a_log_gets_nothing_by_default(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    SlackCyclingOptimizer(seed=0).solve(knapsack(6))
+    assert capsys.readouterr().err == ""
+
+
+def test_a_notebook_gets_a_bar_whose_text_stays_text(monkeypatch):
+    drawn = []
+    place = SimpleNamespace(update=lambda content, raw: drawn.append(content))
+    shell = SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=None))
+    monkeypatch.setitem(sys.modules, "IPython", shell)
+    display = SimpleNamespace(display=lambda *_, **__: place)
+    monkeypatch.setitem(sys.modules, "IPython.display", display)
+    with progress.watched(None, True, None, "<b>"):
+        pass
+    assert drawn[0]["text/html"].endswith("</progress> &lt;b&gt; ...")
+    assert drawn[-1] == {"text/plain": ""}
+
+
+def test_the_share_done_follows_the_clock_under_a_time_limit(monkeypatch):
+    clock, seen = SimpleNamespace(monotonic=lambda: 100.0), []
+    monkeypatch.setattr(progress, "time", clock)
+    with progress.watched(seen.append, False, 20) as report:
+        clock.monotonic = lambda: 115.0
+        report(HistoryEntry(1, 1, 1, 0.0, None, 1e-9))
+    assert seen[0].progress == 0.75
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_pool_of_a_small_knapsack_is_its_best_answers(seed):
+    program = knapsack(8, seed)
+    points = [x for x in product((0, 1), repeat=8) if program.is_feasible(x)]
+    values = sorted(map(program.objective.evaluate, map(list, points)), reverse=True)
+    pool = SlackCyclingOptimizer(seed=seed, presolve=False).solve(program).pool(5)
+    assert [answer.fval for answer in pool] == values[:5]
+    assert len({tuple(answer.x) for answer in pool} & set(points)) == 5
+
+
+def test_the_pool_outlives_saving_and_pickling(tmp_path):
+    result = SlackCyclingOptimizer(seed=0).solve(knapsack(8))
+    result.save(tmp_path / "result.json")
+    for twin in MixedBinaryResult.load(tmp_path / "result.json"), pickle.loads(pickle.dumps(result)):
+        assert [list(each.x) for each in twin.pool(9)] == [list(each.x) for each in result.pool(9)]
+        assert twin.strategy == result.strategy
+    with pytest.raises(InputError, match="k must be"):
+        result.pool(0)
