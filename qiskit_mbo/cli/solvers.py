@@ -34,6 +34,8 @@ _CONNECTION_SECONDS = 10
 # Auditing and printing take about this many times as long as reading did, and exiting a moment.
 _CLOSING_FACTOR = 1.5
 _EXIT_SECONDS = 1.0
+# What the search gets even if starting up has used all of the limit.
+_LEAST_SECONDS = 0.5
 
 
 def check_flags(arguments: Namespace) -> None:
@@ -112,8 +114,8 @@ class _OnTheClock(OptimizationAlgorithm):
     def _optimizer(self) -> DecompositionOptimizer | ExactOptimizer:
         arguments, limit = self._arguments, self._arguments.time_limit
         if limit:
-            left = limit - (time.monotonic() - arguments.started) - self._closing
-            limit = max(left, limit / 2)
+            left = limit - (time.monotonic() - arguments.started)
+            limit = max(left - self._closing, left / 2, min(limit / 2, _LEAST_SECONDS))
         if arguments.solver in _EXACT:
             return _EXACT[arguments.solver](limit, arguments.seed)
         controls = {"time_limit": limit, "executor": self._client, "callback": self._report}

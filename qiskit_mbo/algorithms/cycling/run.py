@@ -360,7 +360,7 @@ class Run:
             x,
             replace(details, penalties=penalties),
             samples=last and reporting.samples(last, form),
-            make_circuit=last and partial(self._ansatz.circuit.assign_parameters, last.values),
+            make_circuit=last and partial(_bound_circuit, self._ansatz, last.values),
             make_pool=partial(
                 reporting.pool,
                 self._state.pool.strings,
@@ -371,3 +371,7 @@ class Run:
             ),
             min_eigen_solver_result=self._trainer and self._trainer.result,
         )
+
+
+def _bound_circuit(ansatz: Ansatz, values: Floats) -> QuantumCircuit:
+    return ansatz.circuit.assign_parameters(values)

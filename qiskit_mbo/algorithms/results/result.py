@@ -130,8 +130,9 @@ class MixedBinaryResult(OptimizationResult):
         return sorted(distinct.values(), key=lambda each: sense * each.fval)[: min(k, POOL_SIZE)]
 
     def __getstate__(self) -> dict[str, object]:
-        # The pool is worked out from the problem, whose functions may not pickle.
-        return vars(self) | {"_make_pool": partial(first_of, self.pool())}
+        # These two are worked out from kernels and from the user's functions, which do not pickle.
+        built = {"circuit": self.circuit, "_make_pool": partial(first_of, self.pool())}
+        return vars(self) | built | {"_make_circuit": None}
 
     def save(self, path: FilePath) -> None:
         """Write the result as a versioned JSON file, in one step."""

@@ -278,7 +278,7 @@ def _many_jobs(settings: Settings, shots: int, size: Size) -> Effort:
         rate, patience = 0.3, min(4 + 2 * num_bits, 60)
         restart_patience = min(2 + num_bits**2 // 16, 100)
         if size.searched and not (has_time or size.searched.functions):
-            restart_patience = min(restart_patience, 2 + num_bits * 2 // 3)
+            restart_patience = min(restart_patience, 2 + num_bits * 2 // 3, 16 + num_bits // 5)
         evaluations = 20_000 * 128 // max(num_bits, 128)
         if size.keeps_rows and (settings.max_shots or UNLIMITED) < 2 * num_bits * shots:
             # Few evaluations: with no shots lost on those rows, training can afford to be greedy.

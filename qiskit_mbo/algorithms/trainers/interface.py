@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit.quantum_info.operators.symplectic import Pauli, SparsePauliOp
 from qiskit.result import QuasiDistribution
@@ -66,8 +67,28 @@ class Diagonal:
         return int(evaluation.cost.argmin()), 0.0, float(evaluation.cost.min())
 
 
+class _LazyResult(SamplingVQEResult):
+    """Builds the circuit when it is asked for. One that keeps a long row takes seconds."""
+
+    def __init__(self, ansatz: Ansatz, values: Floats) -> None:
+        super().__init__()
+        self._ansatz, self._values = ansatz, values
+
+    @cached_property
+    def optimal_parameters(self) -> dict[Parameter, float]:
+        return dict(zip(self._ansatz.circuit.parameters, self._values.tolist(), strict=True))
+
+    @cached_property
+    def optimal_circuit(self) -> QuantumCircuit:
+        return with_measurements(self._ansatz.circuit)
+
+    def __getstate__(self) -> dict[str, object]:
+        built = {name: getattr(self, name) for name in ("optimal_parameters", "optimal_circuit")}
+        return vars(self) | built | {"_ansatz": None}
+
+
 def solver_result(
-    circuit: QuantumCircuit, last: Sampled, operator: Diagonal, alpha: float, evaluations: int
+    ansatz: Ansatz, last: Sampled, operator: Diagonal, alpha: float, evaluations: int
 ) -> SamplingVQEResult:
     """What the stock ``SamplingVQE`` reports, from the last samples of a trained circuit."""
     first, place = distinct_columns(last.bits)
@@ -76,13 +97,11 @@ def solver_result(
     labels = [string.tobytes().decode() for string in strings[::-1].T + np.uint8(ord("0"))]
     energies = operator.energies(strings)
     best = int(energies.argmin())
-    result, found = SamplingVQEResult(), OptimizerResult()
+    result, found = _LazyResult(ansatz, last.values), OptimizerResult()
     result.eigenvalue = result.optimal_value = found.fun = cvar(energies, masses, alpha)
     result.cost_function_evals = found.nfev = evaluations
     result.optimal_point = found.x = last.angles
     result.optimizer_result = found
-    result.optimal_parameters = dict(zip(circuit.parameters, last.values.tolist(), strict=True))
-    result.optimal_circuit = with_measurements(circuit)
     shares = dict(zip(labels, masses.tolist(), strict=True))
     result.eigenstate = QuasiDistribution(shares, shots=last.bits.shape[1])
     result.best_measurement = {
@@ -176,8 +195,8 @@ class Trainer(ABC):
         """Make ``result`` from the final samples, if there was a step 3 and it left none."""
         count = sum((e.cycle, e.step) == (state.cycle, Step.FIXED_Y) for e in state.history)
         if count and state.last and self.result is None:
-            circuit, alpha = self.ansatz.circuit, self.experiment.effort.alpha
-            self.result = solver_result(circuit, state.last, self.operator(state), alpha, count)
+            alpha = self.experiment.effort.alpha
+            self.result = solver_result(self.ansatz, state.last, self.operator(state), alpha, count)
 
     @staticmethod
     def penalties(

@@ -114,7 +114,7 @@ class TailFollowingVQE(SamplingVQE):
         concentrate(state, experiment, ansatz, diagonal.energies)
         assert state.last is not None
         count = state.within.evaluations if self._host else len(state.history)
-        result = solver_result(ansatz.circuit, state.last, diagonal, experiment.effort.alpha, count)
+        result = solver_result(ansatz, state.last, diagonal, experiment.effort.alpha, count)
         result.optimizer_time = time.monotonic() - began
         means: Any = {key: _mean(other, state.last) for key, other in others.items()}
         if isinstance(aux_operators, dict):

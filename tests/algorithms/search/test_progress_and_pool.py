@@ -11,6 +11,7 @@ import pytest
 from qiskit_mbo import DecompositionOptimizer, InputError, MixedBinaryResult, SlackCyclingOptimizer
 from qiskit_mbo.algorithms import HistoryEntry
 from qiskit_mbo.algorithms.search import progress
+from qiskit_mbo.algorithms.trainers import dicke
 from support.models import knapsack
 
 
@@ -60,7 +61,7 @@ def test_the_share_done_follows_the_clock_under_a_time_limit(monkeypatch):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_pool_of_a_small_knapsack_is_its_best_answers(seed):
     program = knapsack(8, seed)
-    points = [x for x in product((0, 1), repeat=8) if program.is_feasible(x)]
+    points = [x for x in product((0, 1), repeat=8) if program.is_feasible(list(x))]
     values = sorted(map(program.objective.evaluate, map(list, points)), reverse=True)
     pool = SlackCyclingOptimizer(seed=seed, presolve=False).solve(program).pool(5)
     assert [answer.fval for answer in pool] == values[:5]
@@ -70,8 +71,22 @@ def test_the_pool_of_a_small_knapsack_is_its_best_answers(seed):
 def test_the_pool_outlives_saving_and_pickling(tmp_path):
     result = SlackCyclingOptimizer(seed=0).solve(knapsack(8))
     result.save(tmp_path / "result.json")
-    for twin in MixedBinaryResult.load(tmp_path / "result.json"), pickle.loads(pickle.dumps(result)):
+    for twin in (
+        MixedBinaryResult.load(tmp_path / "result.json"),
+        pickle.loads(pickle.dumps(result)),
+    ):
         assert [list(each.x) for each in twin.pool(9)] == [list(each.x) for each in result.pool(9)]
         assert twin.strategy == result.strategy
     with pytest.raises(InputError, match="k must be"):
         result.pool(0)
+
+
+def test_a_circuit_that_keeps_a_row_is_built_only_when_it_is_asked_for(monkeypatch):
+    program, built, build = knapsack(8), [], dicke.dicke_circuit
+    program.linear_constraint([1] * 8, "==", 3)
+    monkeypatch.setattr(dicke, "dicke_circuit", lambda *parts: built.append(1) or build(*parts))
+    result = SlackCyclingOptimizer(seed=0, presolve=False).solve(program)
+    assert result.kept_constraints and not built
+    twin = pickle.loads(pickle.dumps(result))
+    assert twin.circuit == result.circuit and built == [1]
+    assert twin.min_eigen_solver_result.optimal_circuit.num_qubits == 8
