@@ -20,9 +20,9 @@ from qiskit_mbo import HighsOptimizer, MixedBinaryResult, SlackCyclingOptimizer
 from support.paper import PAPER_SETTINGS
 
 SIZES = (16, 40, 128)
-BATCHES = 3
+BATCHES = 10
 # COBYLA is slow on hundreds of angles, so at 128 the paper's settings get the first few batches.
-_SLOW_BATCHES = 1
+_SLOW_BATCHES = 2
 
 
 @dataclass
@@ -50,7 +50,7 @@ def _section(size: int) -> str:
     header = ["Method", "By count", "By value", "Optima", "Mean time", "Longest", "Shots"]
     needed = [count for count in qubits if count]
     return (
-        f"### {size} transactions\n\n"
+        f"#### {size} transactions\n\n"
         + table([*header, "Final weight on optima"], (_row(*item) for item in trials.items()))
         + f"\n\n`MinimumEigenOptimizer` would need {min(needed):,} to {max(needed):,} qubits."
     )

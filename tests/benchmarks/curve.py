@@ -12,7 +12,7 @@ from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.highs_model import pass_model, silent_highs
 
 SECONDS = 45
-PICTURE = Path(__file__).parents[2] / "docs" / "images" / "quality-against-time.png"
+PICTURE = Path("quality-against-time.png")
 
 
 def run() -> str:
@@ -34,7 +34,7 @@ def run() -> str:
         axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
     figure.savefig(PICTURE, dpi=110)
-    return f"![Quality against time, beside HiGHS](../images/{PICTURE.name})"
+    return f"The picture is in {PICTURE}."
 
 
 def _ours(program) -> list[tuple[float, float]]:

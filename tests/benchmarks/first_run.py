@@ -1,6 +1,5 @@
 """The README's example in a new process, beside the import of qiskit-optimization alone."""
 
-import os
 import re
 import subprocess
 import sys
@@ -26,8 +25,8 @@ def run() -> str:
 
 
 def _measured(code: str) -> tuple[float, float]:
+    """Linux only. The peak that getrusage gives would include that of this process."""
     began = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e6
+    code += "\nprint(open('/proc/self/status').read())"
+    output = subprocess.check_output([sys.executable, "-c", code], text=True)
+    return time.perf_counter() - began, int(re.search(r"VmHWM:\s*(\d+)", output)[1]) * 1024 / 1e6

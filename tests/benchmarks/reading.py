@@ -14,7 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
-SIZES = (40_000, 100_000, 400_000, 1_000_000)
+SIZES = (40_000, 400_000)
 
 
 def run(sizes: tuple[int, ...] = SIZES) -> str:

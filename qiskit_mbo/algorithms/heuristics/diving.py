@@ -60,7 +60,7 @@ class Diver:
         self._domain, self._integers = relaxation.domain(), np.flatnonzero(self._arrays.integral)
         self._box = self._domain.lower.copy(), self._domain.upper.copy()
         self._is_wide = self._box[1] - self._box[0] > TUNING.wide
-        self._members = sparse.csr_array(ties(self._arrays) != 0, dtype=float)
+        self._members = ties(self._arrays).astype(bool).astype(float)
         self._holders = sparse.csr_array(self._members.T)
         self._pseudocosts = np.full((2, self._arrays.num_variables), np.nan)
         self._wins, self._tries = np.array([1.0, 2.0, 1.0]), np.full(3, 2.0)

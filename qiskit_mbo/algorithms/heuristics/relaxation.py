@@ -178,7 +178,7 @@ class LinearProgram:
             highs.run()
             pivots = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
             self.meter.spent += self._solve_work + pivots * self._pivot_work
-            self.value = highs.getObjectiveValue() + self._constant
+            self.value = float(highs.getObjectiveValue() + self._constant)
             if highs.getModelStatus() != HighsModelStatus.kOptimal or self.value >= cutoff:
                 break
             values = np.array(highs.getSolution().col_value)
@@ -232,7 +232,7 @@ class LinearProgram:
             costs=np.r_[costs, prices],
             lower=np.r_[lower, 0 * prices],
             upper=np.r_[upper, np.inf * prices],
-            rows=sparse.hstack([rows.matrix, slacks, -slacks]),
+            rows=sparse.csr_array(sparse.hstack([rows.matrix, slacks, -slacks])),
             row_lower=rows.lower,
             row_upper=rows.upper,
             integral=np.r_[self.integral, prices < 0],
@@ -365,7 +365,8 @@ def _lifted(arrays: ProgramArrays) -> tuple[ProgramArrays, Epigraphs]:
     if not len(arrays.pairs):
         return arrays, Epigraphs(nothing, nothing, np.zeros(0, np.intp))
     cones, costs = find_cones(arrays), arrays.costs.copy()
-    lines = sparse.csr_array(sparse.hstack([cones.matrix, cones.offset[:, None]], format="csr"))
+    offsets = sparse.csr_array(cones.offset[:, None])
+    lines = sparse.csr_array(sparse.hstack([cones.matrix, offsets], format="csr"))
     lines.eliminate_zeros()
     converted, heads, cone = np.unique(cones.owner, return_index=True, return_inverse=True)
     is_term = np.diff(lines.indptr) > 0
@@ -384,8 +385,8 @@ def _lifted(arrays: ProgramArrays) -> tuple[ProgramArrays, Epigraphs]:
     if 0 < np.count_nonzero(costs[size:]) <= _MAX_PRODUCTS and is_psd(cost_hessian(arrays)):
         parts = sum_of_squares(sparse.csr_array(costs[None, size:]), arrays.pairs, size)
         if not np.isnan(parts.weights).any():
-            ones = np.ones((len(parts.weights), 1))
-            s = sparse.vstack([s, sparse.hstack([parts.vectors, 0 * ones])])
+            ones = sparse.csr_array(np.ones((len(parts.weights), 1)))
+            s = sparse.vstack([s, sparse.hstack([parts.vectors, ones - ones])])
             r = sparse.vstack([r, sparse.hstack([0 * parts.vectors, ones])])
             weights, costs[size:] = np.r_[weights, parts.weights], 0.0
     count, rest = len(weights), arrays.take_rows(~np.isin(np.arange(arrays.num_rows), converted))

@@ -312,7 +312,9 @@ class Device:
         return CircuitCost(
             depth=physical.depth(),
             two_qubit_gates=sum(len(item.qubits) == 2 for item in gates),
-            error_free_share=self.chip and error_free_share(physical, self._backend.target),
+            error_free_share=error_free_share(physical, self._backend.target)
+            if self.chip
+            else None,
         )
 
     def check_job(self, shots: int, sets: int) -> None:

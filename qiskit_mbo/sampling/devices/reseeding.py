@@ -73,7 +73,7 @@ def is_aer_sampler(sampler: BaseSamplerV2) -> bool:
     return isinstance(sampler, SamplerV2)
 
 
-def _recipe(sampler: Any) -> tuple[object, Callable[[int], BaseSamplerV2]] | None:
+def _recipe(sampler: Any) -> tuple[int | None, Callable[[int], BaseSamplerV2]] | None:
     """The sampler's seed, and a function that makes a copy with another."""
     from qiskit_aer.primitives import SamplerV2 as AerSampler
 
