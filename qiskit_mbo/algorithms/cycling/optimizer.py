@@ -11,7 +11,6 @@ from qiskit.passmanager import BasePassManager
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit_optimization import QuadraticProgram
-from qiskit_optimization.algorithms import OptimizationAlgorithm
 from qiskit_optimization.converters import QuadraticProgramConverter
 from qiskit_optimization.minimum_eigensolvers import SamplingVQE
 
@@ -30,6 +29,7 @@ from qiskit_mbo.algorithms.search.settings import (
     stage_checkpoint,
 )
 from qiskit_mbo.algorithms.search.solving import Problem, Solution, plan_model, solve_model
+from qiskit_mbo.algorithms.search.stages import StagedOptimizer
 from qiskit_mbo.algorithms.trainers.wrapped import with_solver_settings
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     Solver: TypeAlias = SamplingVQE | qiskit_algorithms.SamplingVQE
 
 
-class SlackCyclingOptimizer(OptimizationAlgorithm):
+class SlackCyclingOptimizer(StagedOptimizer):
     """Solves mixed binary problems with one qubit per binary, by CVaR-VQE or QAOA.
 
     A cycle has three steps. Step 1 trains the circuit while the continuous variables and slacks

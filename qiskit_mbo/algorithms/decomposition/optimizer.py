@@ -28,6 +28,7 @@ from qiskit_mbo.algorithms.search.settings import (
     stage_checkpoint,
 )
 from qiskit_mbo.algorithms.search.solving import Problem, Solution, plan_model, solve_model
+from qiskit_mbo.algorithms.search.stages import StagedOptimizer
 from qiskit_mbo.converters.reduction import count_bits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling.devices.backends import resolve_backend
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-class DecompositionOptimizer(OptimizationAlgorithm):
+class DecompositionOptimizer(StagedOptimizer):
     """Solves a wide, sparse problem as a series of windows that each fit the sampler.
 
     After presolve and a greedy start, it frees a window of related binaries, solves that from the

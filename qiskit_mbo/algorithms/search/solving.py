@@ -57,7 +57,7 @@ class _Planner(Protocol):
 
 
 def solve_model(
-    optimizer: StagedOptimizer[Result], problem: Problem, initial_solution: Solution | None
+    optimizer: StagedOptimizer, problem: Problem, initial_solution: Solution | None
 ) -> Result:
     """Solve whatever a user may give, in as many solves as it needs."""
     return cast(Result, _Task(optimizer, problem, initial_solution).run())
@@ -87,7 +87,7 @@ class _Task:
 
     def __init__(
         self,
-        optimizer: StagedOptimizer[OptimizationResult],
+        optimizer: StagedOptimizer,
         problem: Problem,
         initial_solution: Solution | None,
     ) -> None:

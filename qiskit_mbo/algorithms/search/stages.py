@@ -4,7 +4,7 @@ import math
 import time
 from dataclasses import replace
 from inspect import signature
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import Any
 
 from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
@@ -15,25 +15,82 @@ from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
-Result_co = TypeVar("Result_co", bound=OptimizationResult, covariant=True)
-
 _LEAST_SECONDS = 1e-3
 
 
-@runtime_checkable
-class StagedOptimizer(Protocol[Result_co]):
-    """What the optimizers of this package offer to a task that is made of several solves."""
+class StagedOptimizer(OptimizationAlgorithm):
+    """An optimizer that can make one solve of a task that has several."""
+
+    #: :meta private:
+    is_exact = False
 
     @property
-    def allowance(self) -> Allowance: ...
+    def allowance(self) -> Allowance:
+        """:meta private:"""
+        return Allowance()
 
     def for_stage(
         self, index: int, count: int, share: Allowance | None = None
-    ) -> "StagedOptimizer[Result_co]": ...
+    ) -> "StagedOptimizer":
+        """A copy for solve number ``index`` of ``count``, which share the time and the caps.
+
+        :meta private:
+        """
+        return self
 
     def solve_once(
         self, program: QuadraticProgram, arrays: ProgramArrays, start: Floats | None
-    ) -> Result_co: ...
+    ) -> OptimizationResult:
+        """Solve for one objective, within the bounds of ``arrays``.
+
+        :meta private:
+        """
+        return solve_from(self, program, start)
+
+
+class _Foreign(StagedOptimizer):
+    """Another package's optimizer, which keeps its own limits."""
+
+    def __init__(self, optimizer: OptimizationAlgorithm) -> None:
+        self._optimizer = optimizer
+
+    def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
+        return self._optimizer.get_compatibility_msg(problem)
+
+    def solve(
+        self, problem: QuadraticProgram, initial_solution: Floats | None = None
+    ) -> OptimizationResult:
+        return solve_from(self._optimizer, problem, initial_solution)
+
+
+def staged(optimizer: OptimizationAlgorithm) -> StagedOptimizer:
+    """Any optimizer, as one that a task can use."""
+    if hasattr(optimizer, "allowance") and not isinstance(optimizer, StagedOptimizer):
+        return _Unported(optimizer)
+    return optimizer if isinstance(optimizer, StagedOptimizer) else _Foreign(optimizer)
+
+
+class _Unported(_Foreign):
+    def __init__(self, optimizer: Any) -> None:
+        self._optimizer = self._own = optimizer
+        self.is_exact = getattr(optimizer, "is_exact", False)
+        if hasattr(optimizer, "solve_once"):
+            vars(self)["solve_once"] = optimizer.solve_once
+
+    @property
+    def allowance(self) -> Allowance:
+        return self._own.allowance
+
+    def for_stage(self, index: int, count: int, share: Allowance | None = None) -> StagedOptimizer:
+        return staged(self._own.for_stage(index, count, share))
+
+
+def solve_from(
+    optimizer: OptimizationAlgorithm, program: QuadraticProgram, start: Floats | None
+) -> OptimizationResult:
+    """Solve, from ``start`` if the optimizer takes one."""
+    takes_start = start is not None and "initial_solution" in signature(optimizer.solve).parameters
+    return optimizer.solve(program, **{"initial_solution": start} if takes_start else {})
 
 
 class Stages:
@@ -41,14 +98,13 @@ class Stages:
 
     def __init__(
         self,
-        optimizer: OptimizationAlgorithm | StagedOptimizer[OptimizationResult],
+        optimizer: OptimizationAlgorithm,
         count: int,
         allowance: Allowance | None = None,
         seconds_left: Clock | None = None,
     ) -> None:
-        self._optimizer: Any = optimizer
-        self._count = count
-        self._allowance: Allowance = allowance or getattr(optimizer, "allowance", Allowance())
+        self._optimizer, self._count = staged(optimizer), count
+        self._allowance = allowance or self._optimizer.allowance
         self.seconds_left = seconds_left or countdown(self._allowance.time_limit)
         self.results: list[OptimizationResult] = []
 
@@ -70,21 +126,11 @@ class Stages:
 
         ``closing`` is the seconds of that share which the caller needs afterwards.
         """
-        optimizer = self._optimizer
         seconds = max(share * self.seconds_left() - closing, _LEAST_SECONDS)
-        if hasattr(optimizer, "allowance"):
-            granted = replace(self._allowance, time_limit=seconds if seconds < math.inf else None)
-            optimizer = optimizer.for_stage(index, self._count, granted)
-        elif self._count > 1 and hasattr(optimizer, "for_stage"):
-            optimizer = optimizer.for_stage(index, self._count)
-        if isinstance(optimizer, StagedOptimizer):
-            result = optimizer.solve_once(program, arrays, start)
-        elif start is None or "initial_solution" not in signature(optimizer.solve).parameters:
-            result = optimizer.solve(program)
-        else:
-            result = optimizer.solve(program, initial_solution=start)
-        self.results.append(result)
-        return result
+        granted = replace(self._allowance, time_limit=seconds if seconds < math.inf else None)
+        stage = self._optimizer.for_stage(index, self._count, granted)
+        self.results.append(stage.solve_once(program, arrays, start))
+        return self.results[-1]
 
 
 def countdown(time_limit: float | None) -> Clock:
