@@ -2,9 +2,7 @@
 
 from numbers import Integral
 
-import numpy as np
 import psutil
-from numpy.typing import ArrayLike
 
 from qiskit_mbo.exceptions import InputError
 
@@ -16,25 +14,6 @@ def whole_number(name: str, value: object, *, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
-
-
-def qubit_pairs(name: str, pairs: ArrayLike, num_qubits: int) -> np.ndarray:
-    """Return `pairs` as an (m, 2) array, each row being two different qubits."""
-    try:
-        array = np.asarray(pairs)
-    except ValueError:
-        array = np.zeros(1)  # Rows of several lengths are refused below.
-    if array.size == 0:
-        return np.empty((0, 2), dtype=np.intp)
-    if array.ndim != 2 or array.shape[1] != 2 or array.dtype.kind not in "iu":
-        raise InputError(f"{name} must be a sequence of pairs of qubit numbers.")
-    wrong = ((array < 0) | (array >= num_qubits)).any(axis=1) | (array[:, 0] == array[:, 1])
-    if wrong.any():
-        raise InputError(
-            f"{name} holds {tuple(array[wrong][0].tolist())}, which is not two different "
-            f"qubits from 0 to {num_qubits - 1}."
-        )
-    return array.astype(np.intp)
 
 
 def memory_budget() -> int:

@@ -1,9 +1,9 @@
-"""Samplers that work in the caller's thread, where Ctrl-C can reach them, and their packed bits."""
+"""Shots as plain arrays, their form in Qiskit's results, and samplers that need no thread."""
 
-import math
 import uuid
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
@@ -19,22 +19,112 @@ from qiskit.primitives import (
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.providers import JobStatus
 
+from qiskit_mbo._types import Bits, Floats
+from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.checks import require_memory
 
 
+@dataclass(frozen=True, eq=False)
+class Shots:
+    """What one circuit gave at one set of parameter values.
+
+    Attributes:
+        bits: A C-contiguous array. Row `i` is clbit `i`, and each column a measured string.
+        weights: `None` if each column is one shot. After readout mitigation, the probability
+            of each column, some of which may be 0.
+        num_shots: The shots that the sampler spent.
+    """
+
+    bits: Bits
+    weights: Floats | None
+    num_shots: int
+
+    def unweighted(self) -> Bits:
+        """A column for each shot. Weights are rounded by the method of largest remainders."""
+        if self.weights is None:
+            return self.bits
+        counts, remainders = np.divmod(self.weights * self.num_shots, 1)
+        counts[np.argsort(-remainders, kind="stable")[: self.num_shots - int(counts.sum())]] += 1
+        return self.bits.repeat(counts.astype(np.intp), axis=1)
+
+
+Draw = Callable[[Floats, int], list[Shots]]
+"""Takes rows of values in the order of `circuit.parameters`, and the shots for each row."""
+RunJob = Callable[[list[SamplerPub]], list[list[Shots]]]
+"""Runs pubs as one job, and gives the shots of each parameter set of each pub."""
+
+
 def shots_of(pub: SamplerPub) -> int:
-    """The shots of a pub that `BlockingSampler.run` has completed."""
+    """The shots of a pub that is ready to run, and so has a number of them."""
     return cast(int, pub.shots)
 
 
-class FinishedJob(BasePrimitiveJob):
-    """A job that ran when it was made. `result` gives what `work` returned, or raised."""
+def values_of(pub: SamplerPub) -> Floats:
+    """A row for each parameter set, in the order of `circuit.parameters`."""
+    values = pub.parameter_values.as_array(pub.circuit.parameters)
+    return values.reshape(pub.size, pub.circuit.num_parameters)
 
-    def __init__(self, work: Callable[[], list[SamplerPubResult]]) -> None:
+
+def make_pub(circuit: QuantumCircuit, values: Floats, shots: int | None) -> SamplerPub:
+    return SamplerPub.coerce(cast(SamplerPubLike, (circuit, values)), shots)
+
+
+def as_clbits(bits: Bits, measured: Mapping[int, int], num_clbits: int) -> Bits:
+    """Rows of clbits from rows of qubits, given the qubit that each measured clbit holds."""
+    clbits = np.zeros((num_clbits, bits.shape[1]), dtype=np.uint8)
+    clbits[list(measured)] = bits[list(measured.values())]
+    return clbits
+
+
+def to_result(pub: SamplerPub, drawn: Iterable[Bits], shots: int) -> SamplerPubResult:
+    """Qiskit's form of the (clbits, shots) arrays of the pub's parameter sets."""
+    circuit, total = pub.circuit, pub.size * shots
+    rows = {r.name: [circuit.find_bit(clbit).index for clbit in r] for r in circuit.cregs}
+    sizes = {name: (len(own) + 7) // 8 for name, own in rows.items()}
+    cure = "Ask for fewer shots or parameter sets."
+    require_memory(total * sum(sizes.values()), f"Holding {total:,} shots", cure)
+    packed = {name: np.empty((*pub.shape, shots, size), np.uint8) for name, size in sizes.items()}
+    for index, bits in zip(np.ndindex(pub.shape), drawn, strict=True):
+        for name, own in rows.items():
+            # This is many times faster than `np.packbits` across rows.
+            by_byte = np.zeros((sizes[name], shots), dtype=np.uint8)
+            for offset in range(min(8, len(own))):
+                by_byte[: len(own[offset::8])] |= bits[own[offset::8]] * np.uint8(1 << offset)
+            packed[name][index] = by_byte[::-1].T
+    arrays = {name: BitArray(packed[name], len(own)) for name, own in rows.items()}
+    metadata = {"shots": shots, "circuit_metadata": circuit.metadata}
+    return SamplerPubResult(DataBin(**arrays, shape=pub.shape), metadata)
+
+
+def from_result(result: SamplerPubResult) -> list[Shots]:
+    """The shots of each parameter set, with one register after the other."""
+    registers = list(result.data.values())
+    if not (registers and isinstance(registers[0], BitArray)):
+        raise InputError("The sampler returned no bits. It must measure, and classify, qubits.")
+    sets = ([unpack(each[index]) for each in registers] for index in np.ndindex(result.data.shape))
+    return [Shots(np.concatenate(parts), None, registers[0].num_shots) for parts in sets]
+
+
+def unpack(array: BitArray) -> Bits:
+    """The shots of one parameter set as a C-contiguous (bits, shots) array."""
+    by_byte = np.ascontiguousarray(array.array.T[::-1])
+    bits = (by_byte[:, None, :] >> np.arange(8, dtype=np.uint8)[:, None]) & np.uint8(1)
+    return bits.reshape(-1, array.num_shots)[: array.num_bits]
+
+
+def bitstrings(bits: Bits) -> list[str]:
+    """Each column as Qiskit writes it, with bit 0 last."""
+    return [string.tobytes().decode() for string in bits[::-1].T + np.uint8(ord("0"))]
+
+
+class FinishedJob(BasePrimitiveJob):
+    """A job that ran when it was made. `result` gives what the work gave, or raised."""
+
+    def __init__(self, work: Iterable[SamplerPubResult]) -> None:
         super().__init__(str(uuid.uuid4()))
         self._outcome: PrimitiveResult | Exception
         try:
-            self._outcome = PrimitiveResult(work(), metadata={"version": 2})
+            self._outcome = PrimitiveResult(list(work), metadata={"version": 2})
         except Exception as error:
             self._outcome = error
 
@@ -49,28 +139,19 @@ class FinishedJob(BasePrimitiveJob):
     def done(self) -> bool:
         return not isinstance(self._outcome, Exception)
 
-    def running(self) -> bool:
-        return False
-
-    def cancelled(self) -> bool:
-        return False
-
     def in_final_state(self) -> bool:
         return True
 
-    def cancel(self) -> bool:
+    def running(self) -> bool:
         return False
+
+    cancel = cancelled = running
 
 
 class BlockingSampler(BaseSamplerV2):
-    """A sampler whose `run` returns when the work is done."""
+    """A simulator that works in the caller's thread, where Ctrl-C can reach it."""
 
-    _default_shots: int
-
-    @property
-    def default_shots(self) -> int:
-        """The shots of a pub when neither it nor the call gives a number."""
-        return self._default_shots
+    _default_shots = 1024
 
     def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> FinishedJob:
         """Sample each pub.
@@ -83,67 +164,10 @@ class BlockingSampler(BaseSamplerV2):
         Returns:
             A finished job, with one result for each pub.
         """
-        shots = self.default_shots if shots is None else shots
+        shots = self._default_shots if shots is None else shots
         coerced = [SamplerPub.coerce(pub, shots) for pub in pubs]
-        return FinishedJob(lambda: self._sample(coerced))
+        return FinishedJob(to_result(pub, self._draw(pub), shots_of(pub)) for pub in coerced)
 
     @abstractmethod
-    def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
-        """Run pubs that all have their number of shots."""
-
-
-class SamplerWrapper(BlockingSampler):
-    """A sampler that adds one service to `inner`."""
-
-    def __init__(self, inner: BaseSamplerV2, default_shots: int) -> None:
-        self.inner = inner
-        self._default_shots = default_shots
-
-
-def empty_registers(pub: SamplerPub) -> dict[str, np.ndarray]:
-    """Room for the packed shots of each of the pub's registers."""
-    sizes = {register.name: (len(register) + 7) // 8 for register in pub.circuit.cregs}
-    shape = (*pub.shape, shots_of(pub))
-    shots = math.prod(shape)
-    require_memory(
-        shots * sum(sizes.values()),
-        f"Holding {shots:,} shots",
-        "Ask for fewer shots or parameter sets.",
-    )
-    return {name: np.empty((*shape, size), np.uint8) for name, size in sizes.items()}
-
-
-def as_data(packed: dict[str, np.ndarray], pub: SamplerPub) -> DataBin:
-    """The data of the pub's result, from the packed shots of each register."""
-    arrays = {r.name: BitArray(packed[r.name], len(r)) for r in pub.circuit.cregs}
-    return DataBin(**arrays, shape=pub.shape)
-
-
-def pack(bits: np.ndarray, rows: Sequence[int | None], out: np.ndarray) -> None:
-    """Write a register into `out` (shots, bytes). Its bit `i` is `bits[rows[i]]`, or 0."""
-    packed = np.zeros(out.shape[::-1], dtype=np.uint8)
-    for offset in range(min(8, len(rows))):
-        filled = [(-1 - byte, row) for byte, row in enumerate(rows[offset::8]) if row is not None]
-        if filled:
-            targets, sources = np.array(filled).T
-            packed[targets] |= bits[sources] * np.uint8(1 << offset)
-    out[...] = packed.T
-
-
-def pack_clbits(
-    clbits: np.ndarray,
-    circuit: QuantumCircuit,
-    packed: dict[str, np.ndarray],
-    index: tuple[int, ...],
-) -> None:
-    """Write one parameter set of all registers, from a row for each clbit of `circuit`."""
-    for register in circuit.cregs:
-        rows = [circuit.find_bit(clbit).index for clbit in register]
-        pack(clbits, rows, packed[register.name][index])
-
-
-def unpack(array: BitArray) -> np.ndarray:
-    """The shots of one parameter set as a C-contiguous (bits, shots) array."""
-    by_byte = np.ascontiguousarray(array.array.T[::-1])
-    bits = (by_byte[:, None, :] >> np.arange(8, dtype=np.uint8)[:, None]) & np.uint8(1)
-    return bits.reshape(-1, array.num_shots)[: array.num_bits]
+    def _draw(self, pub: SamplerPub) -> Iterable[Bits]:
+        """A (clbits, shots) array for each parameter set."""

@@ -13,7 +13,7 @@ from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
 from qiskit_mbo.sampling.devices.device import Device
-from qiskit_mbo.sampling.devices.drawing import Draw
+from qiskit_mbo.sampling.jobs import Draw
 
 # Small inner angles keep each bit's mean a rising function of its last angle.
 _INNER_SPREAD = 0.1

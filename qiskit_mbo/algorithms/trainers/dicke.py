@@ -17,7 +17,7 @@ from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.circuits.ansatzes import Count, dicke_circuit, other_qubits, split_dicke
 from qiskit_mbo.sampling.circuits.gates import read_gates
 from qiskit_mbo.sampling.devices.device import Device
-from qiskit_mbo.sampling.devices.drawing import Draw
+from qiskit_mbo.sampling.jobs import Draw
 from qiskit_mbo.sampling.simulators.exact import DickeSimulator, draw_bits, recognize
 from qiskit_mbo.sampling.simulators.kernels import DickeRows
 

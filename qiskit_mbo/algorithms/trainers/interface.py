@@ -30,7 +30,8 @@ from qiskit_mbo.algorithms.trainers.minimizers import Minimizer
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.evaluation import Evaluation
 from qiskit_mbo.problems.form.structure import distinct_columns
-from qiskit_mbo.sampling.devices.drawing import with_measurements
+from qiskit_mbo.sampling.circuits.gates import with_measurements
+from qiskit_mbo.sampling.jobs import bitstrings
 from qiskit_mbo.sampling.simulators.kernels import z_energies
 
 _COSTLY_SHOTS = 128
@@ -94,7 +95,7 @@ def solver_result(
     first, place = distinct_columns(last.bits)
     masses = np.bincount(place, last.weights)
     masses, strings = masses / masses.sum(), np.ascontiguousarray(last.bits[:, first])
-    labels = [string.tobytes().decode() for string in strings[::-1].T + np.uint8(ord("0"))]
+    labels = bitstrings(strings)
     energies = operator.energies(strings)
     best = int(energies.argmin())
     result, found = _LazyResult(ansatz, last.values), OptimizerResult()

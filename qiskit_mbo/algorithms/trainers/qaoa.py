@@ -63,7 +63,7 @@ class RampAnsatz(Ansatz):
             # A resumed run brings its own limit, as the chip's calibration changes daily.
             self.max_gates = either(max_gates, int(ERROR_BUDGET / max(chip.usual_error, 1e-6)))
             weights = np.abs(hamiltonian.expansion(self.uniform, None, None)[1])
-            (line,), _ = chip.lines([width], 0)
+            (line,) = chip.lines([width])
             gaps = {place for place in range(width - 1) if chip.gaps([line[place : place + 2]])}
             layer = fit_layer(weights, self.max_gates, reps, gaps)
         else:

@@ -21,7 +21,7 @@ from qiskit_mbo.algorithms.search.incumbent import best_column, is_better
 from qiskit_mbo.algorithms.search.state import Chain, State, StepState
 from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz, leaning
 from qiskit_mbo.problems.evaluation import Evaluation
-from qiskit_mbo.sampling.devices.drawing import Shots
+from qiskit_mbo.sampling.jobs import Shots
 
 
 @dataclass(frozen=True)

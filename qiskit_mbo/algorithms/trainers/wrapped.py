@@ -17,7 +17,7 @@ from qiskit_mbo.algorithms.trainers.ansatz import QaoaFamily
 from qiskit_mbo.algorithms.trainers.variational import OptimizerTrainer
 from qiskit_mbo.algorithms.trainers.vqe import TailFollowingVQE
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.devices.drawing import Shots
+from qiskit_mbo.sampling.jobs import FinishedJob, Shots, to_result
 
 _ALWAYS_FROM_SOLVER = (
     *("sampler", "backend", "ansatz", "reps", "entanglement"),
@@ -106,12 +106,12 @@ class _Watcher(BaseSamplerV2):
     def __init__(self, experiment: Experiment, num_qubits: int) -> None:
         self._experiment, self._num_qubits = experiment, num_qubits
 
-    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> Any:
-        experiment = self._experiment
+    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> FinishedJob:
+        experiment, results = self._experiment, []
         coerced = [SamplerPub.coerce(pub, shots or experiment.effort.shots) for pub in pubs]
-        job: Any = experiment.device.sampler.run(coerced)
-        for result in job.result():
-            for drawn in Shots.from_result(result):
+        for pub, sets in zip(coerced, experiment.device.run(coerced), strict=True):
+            for drawn in sets:
                 # qiskit-algorithms measures twice, into a second register.
                 experiment.offer(drawn.bits[: self._num_qubits], "circuits", 0.0)
-        return job
+            results.append(to_result(pub, map(Shots.unweighted, sets), sets[0].num_shots))
+        return FinishedJob(results)

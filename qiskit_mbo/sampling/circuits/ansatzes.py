@@ -6,6 +6,7 @@ can reach it. That is the layout of Bärtschi and Eidenbenz's Dicke circuit (FCT
 angle left free. For one of n it is a W state, on a line.
 """
 
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 
 from qiskit_mbo._types import Indices
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.checks import qubit_pairs, whole_number
+from qiskit_mbo.sampling.checks import whole_number
 from qiskit_mbo.sampling.circuits.gates import GateList, Operation, append_steps
 
 Entanglement = str | Sequence[tuple[int, int]]
@@ -46,12 +47,9 @@ def ry_ansatz(num_qubits: int, reps: int, entanglement: Entanglement = "full") -
     reps = whole_number("reps", reps, least=0)
     pairs = _pairs(num_qubits, entanglement)
     circuit = QuantumCircuit(num_qubits, name="ry_ansatz")
-    entangler = circuit.copy_empty_like()
-    if reps:
-        qubits, cz = circuit.qubits, CZGate()
-        entangler = QuantumCircuit.from_instructions(
-            (CircuitInstruction(cz, (qubits[a], qubits[b])) for a, b in pairs), qubits=qubits
-        )
+    qubits, cz = circuit.qubits, CZGate()
+    gates = (CircuitInstruction(cz, (qubits[a], qubits[b])) for a, b in pairs)
+    entangler = QuantumCircuit.from_instructions(gates if reps else (), qubits=qubits)
     angles = ParameterVector("θ", num_qubits * (reps + 1))
     for layer in range(reps + 1):
         if layer:
@@ -62,15 +60,23 @@ def ry_ansatz(num_qubits: int, reps: int, entanglement: Entanglement = "full") -
 
 
 def _pairs(num_qubits: int, entanglement: Entanglement) -> Iterable[Sequence[int]]:
-    if not isinstance(entanglement, str):
-        return qubit_pairs("entanglement", entanglement, num_qubits).tolist()
-    if entanglement == "full":
-        return combinations(range(num_qubits), 2)
-    if entanglement == "linear":
-        return pairwise(range(num_qubits))
-    raise InputError(
-        f"entanglement must be 'full', 'linear' or a sequence of pairs, not {entanglement!r}."
-    )
+    if isinstance(entanglement, str):
+        if entanglement not in ("full", "linear"):
+            choices = "'full', 'linear' or a sequence of pairs"
+            raise InputError(f"entanglement must be {choices}, not {entanglement!r}.")
+        qubits = range(num_qubits)
+        return combinations(qubits, 2) if entanglement == "full" else pairwise(qubits)
+    try:
+        pairs = [(operator.index(first), operator.index(second)) for first, second in entanglement]
+    except (TypeError, ValueError):
+        raise InputError("entanglement must be a sequence of pairs of qubit numbers.") from None
+    for pair in pairs:
+        if not 0 <= min(pair) < max(pair) < num_qubits:
+            raise InputError(
+                f"entanglement holds {pair}, which is not two different "
+                f"qubits from 0 to {num_qubits - 1}."
+            )
+    return pairs
 
 
 @dataclass(frozen=True)

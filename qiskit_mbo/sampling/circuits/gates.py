@@ -1,8 +1,8 @@
-"""Reading a circuit as a flat list of gates that the built-in simulators know, and their angles."""
+"""Reading circuits: their instructions, the gates that the built-in simulators know, and angles."""
 
 import operator
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -22,13 +22,14 @@ from qiskit.circuit.library import PauliEvolutionGate
 from qiskit_mbo.exceptions import InputError
 
 Angle: TypeAlias = float | ParameterExpression
+Use = tuple[str, tuple[int, ...]]
+"""An instruction's name and qubits."""
 
-_ROTATIONS = frozenset({"rx", "ry", "rz", "rzz", "cry"})
-_FIXED = frozenset({"h", "x", "cx"})
+_KNOWN = frozenset({"rx", "ry", "rz", "rzz", "cry", "h", "x", "cx"})
 _IDLE = frozenset({"barrier", "delay", "id", "global_phase"})
+_FLAT = _KNOWN | _IDLE | {"cz", "measure"}
 # Gates that are nothing but their definition. Asking others for one can start a costly synthesis.
-WRAPPERS = (Gate, Instruction, PauliEvolutionGate)
-_FLAT = _ROTATIONS | _FIXED | _IDLE | {"cz", "measure"}
+_WRAPPERS = (Gate, Instruction, PauliEvolutionGate)
 _LONG = 5_000
 _remembered: dict[int, tuple[QuantumCircuit, "GateList | None"]] = {}
 
@@ -76,13 +77,78 @@ def append_steps(
         getattr(circuit, name)(*([angles[angle]] if angle >= 0 else []), *qubits)
 
 
+def opened(
+    circuit: QuantumCircuit, wires: Sequence[int] = ()
+) -> Iterator[tuple[CircuitInstruction, dict[Bit, int]]]:
+    """The instructions with all wrappers opened, each with the numbers of its bits in the whole."""
+    wires = wires or [*range(circuit.num_qubits), *range(circuit.num_clbits)]
+    place = dict(zip([*circuit.qubits, *circuit.clbits], wires, strict=True))
+    for item in circuit.data:
+        is_wrapper = not item.is_standard_gate() and type(item.operation) in _WRAPPERS
+        if is_wrapper and (inner := item.operation.definition) is not None:
+            yield from opened(inner, [place[bit] for bit in (*item.qubits, *item.clbits)])
+        else:
+            yield item, place
+
+
+def uses_of(circuit: QuantumCircuit) -> list[Use]:
+    """All instructions but barriers."""
+    place = {qubit: index for index, qubit in enumerate(circuit.qubits)}
+    items = (item for item in circuit.data if item.name != "barrier")
+    return [(item.name, tuple(place[qubit] for qubit in item.qubits)) for item in items]
+
+
+def used_qubits(circuit: QuantumCircuit) -> set[int]:
+    return {qubit for _, qubits in uses_of(circuit) for qubit in qubits}
+
+
+def measured_qubits(circuit: QuantumCircuit) -> dict[int, int]:
+    """The qubit that was last measured into each clbit."""
+    return {
+        circuit.find_bit(item.clbits[0]).index: circuit.find_bit(item.qubits[0]).index
+        for item in circuit.data
+        if item.name.startswith("measure")
+    }
+
+
+def with_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
+    """A copy of `circuit` that measures qubit `i` into clbit `i` of its only register."""
+    if not circuit.num_clbits:
+        return circuit.measure_all(inplace=False)
+    if any(item.clbits for item in circuit.data):
+        raise InputError(f"The circuit {circuit.name!r} must come without measurements.")
+    # Registers that nothing writes to would add rows of zeros.
+    bare = QuantumCircuit.from_instructions(circuit.data, qubits=circuit.qubits, name=circuit.name)
+    return with_measurements(bare)
+
+
 def read_gates(circuit: QuantumCircuit) -> GateList | None:
     """Flatten `circuit`. Return `None` if it holds anything the built-in simulators lack."""
-    reader = _GateReader(circuit.num_qubits)
-    if not reader.read(circuit, range(circuit.num_qubits), range(circuit.num_clbits)):
-        return None
-    reader.end_cz_run()
-    return reader.gates
+    gates, collapsed, cz_run = GateList(circuit.num_qubits), set[int](), list[int]()
+
+    def end_cz_run() -> None:
+        if cz_run:
+            gates.steps.append(Operation("cz", np.array(cz_run, dtype=np.int32).reshape(-1, 2)))
+            cz_run.clear()
+
+    for item, place in opened(circuit):
+        name = item.name
+        if name == "cz" and item.is_standard_gate():  # It commutes with an earlier measurement.
+            first, second = item.qubits
+            cz_run.extend((place[first], place[second]))
+            continue
+        qubits = tuple([place[qubit] for qubit in item.qubits])
+        if name == "measure":
+            gates.measured[place[item.clbits[0]]] = qubits[0]
+            collapsed.add(qubits[0])
+        elif name in _KNOWN and item.is_standard_gate() and collapsed.isdisjoint(qubits):
+            end_cz_run()
+            gates.steps.append(Operation(name, qubits, len(gates.angles) if item.params else -1))
+            gates.angles += item.params
+        elif name not in _IDLE:
+            return None
+    end_cz_run()
+    return gates
 
 
 def remembered_gates(circuit: QuantumCircuit) -> GateList | None:
@@ -101,58 +167,6 @@ def remembered_gates(circuit: QuantumCircuit) -> GateList | None:
     return _remembered[id(circuit)][1]
 
 
-class _GateReader:
-    def __init__(self, num_qubits: int) -> None:
-        self.gates = GateList(num_qubits)
-        self._cz_qubits: list[int] = []
-        self._collapsed: set[int] = set()
-
-    def read(self, circuit: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[int]) -> bool:
-        """Add the gates of a circuit that acts on these qubits and clbits of the whole."""
-        place: dict[Bit, int] = dict(zip(circuit.qubits, qubits, strict=True))
-        place.update(zip(circuit.clbits, clbits, strict=True))
-        cz_qubits = self._cz_qubits
-        for instruction in circuit.data:
-            # A CZ commutes with measurement, so it may follow one.
-            if instruction.name == "cz" and instruction.is_standard_gate():
-                first, second = instruction.qubits
-                cz_qubits += place[first], place[second]
-            elif not self._read_other(instruction, place):
-                return False
-        return True
-
-    def _read_other(self, instruction: CircuitInstruction, place: dict[Bit, int]) -> bool:
-        name = instruction.name
-        qubits = tuple([place[qubit] for qubit in instruction.qubits])
-        if instruction.is_standard_gate():
-            return name in _IDLE or self._add_gate(name, qubits, instruction.params)
-        operation = instruction.operation
-        clbits = [place[clbit] for clbit in instruction.clbits]
-        if type(operation) in WRAPPERS:
-            definition = operation.definition
-            return definition is not None and self.read(definition, qubits, clbits)
-        if name == "measure":
-            self.gates.measured[clbits[0]] = qubits[0]
-            self._collapsed.add(qubits[0])
-            return True
-        return name in _IDLE
-
-    def _add_gate(self, name: str, qubits: tuple[int, ...], params: Sequence[Angle]) -> bool:
-        if not (name in _ROTATIONS or name in _FIXED) or not self._collapsed.isdisjoint(qubits):
-            return False
-        self.end_cz_run()
-        self.gates.steps.append(Operation(name, qubits, len(self.gates.angles) if params else -1))
-        self.gates.angles += params
-        return True
-
-    def end_cz_run(self) -> None:
-        """Turn the CZ gates met since the last other gate into one step."""
-        if self._cz_qubits:
-            pairs = np.array(self._cz_qubits, dtype=np.int32).reshape(-1, 2)
-            self.gates.steps.append(Operation("cz", pairs))
-            self._cz_qubits.clear()
-
-
 class AngleMap:
     """Evaluates gate angles, be they numbers, parameters or expressions, without binding."""
 
@@ -160,18 +174,16 @@ class AngleMap:
         column = {parameter: index for index, parameter in enumerate(parameters)}
         self._constants = np.zeros(len(angles))
         self._expressions = []
-        gates, columns = [], []
+        plain = []
         for gate, angle in enumerate(angles):
             if isinstance(angle, Parameter):
-                gates.append(gate)
-                columns.append(column[angle])
+                plain.append((gate, column[angle]))
             elif isinstance(angle, ParameterExpression):
                 uses = {parameter: column[parameter] for parameter in angle.parameters}
                 self._expressions.append((gate, angle, uses))
             else:
                 self._constants[gate] = angle
-        self._gates = np.array(gates, dtype=np.intp)
-        self._columns = np.array(columns, dtype=np.intp)
+        self._gates, self._columns = np.array(plain, dtype=np.intp).reshape(-1, 2).T
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """The gate angles for one set of parameter values."""

@@ -2,7 +2,6 @@
 
 import re
 from difflib import get_close_matches
-from typing import Any
 
 from qiskit.providers import BackendV2
 
@@ -68,13 +67,6 @@ def is_ideal(backend: BackendV2) -> bool:
     return not any(getattr(properties, "error", None) for properties in rates)
 
 
-def describe(backend: BackendV2) -> str:
-    """A few words on `backend` that do not pass a simulation off as hardware."""
-    if is_simulated(backend):
-        return f"{backend.name} ({'ideal simulation' if is_ideal(backend) else 'simulated noise'})"
-    return f"{backend.name} (IBM Quantum device)" if is_remote(backend) else str(backend.name)
-
-
 def _plain(name: str) -> str:
     return re.sub(r"[\s_-]", "", name.lower()).removesuffix("v2")
 
@@ -83,7 +75,7 @@ def _fake(name: str) -> BackendV2:
     from qiskit_ibm_runtime import fake_provider
 
     # Going by class spares loading the calibration data of every other device.
-    classes: dict[str, Any] = {
+    classes = {
         _plain(spelling): found
         for class_name, found in vars(fake_provider).items()
         if isinstance(found, type) and hasattr(found, "backend_name")

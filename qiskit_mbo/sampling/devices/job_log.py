@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from qiskit_mbo.sampling.checks import whole_number
+from qiskit_mbo._input_error import SamplingFailed
 
 # IBM's rule of thumb for what a job costs.
 _JOB_SECONDS = 2.0
@@ -13,10 +13,6 @@ _SHOT_SECONDS = 0.00035
 
 class BudgetExhausted(RuntimeError):
     """The next job would pass a cap, so it was not submitted."""
-
-
-class SamplingFailed(RuntimeError):
-    """A job failed in a way that trying again cannot mend, or it failed at every try."""
 
 
 class WaitedTooLong(SamplingFailed):
@@ -122,11 +118,6 @@ class JobLog:
     readout: dict[str, tuple[float, float]] = field(default_factory=dict)
     keep: Callable[[], None] | None = None
 
-    def __post_init__(self) -> None:
-        for name, cap in (("max_shots", self.max_shots), ("max_jobs", self.max_jobs)):
-            if cap is not None:
-                whole_number(name, cap, least=0)
-
     def estimate(self, jobs: int, shots: int) -> float:
         return self.pace * usual_seconds(jobs, shots) if self.is_timed else 0.0
 
@@ -151,6 +142,14 @@ class JobLog:
         self.jobs += jobs
         self.shots += shots
         self.qpu_seconds += seconds
+
+    def bill(self, receipt: Receipt, seconds: float) -> None:
+        """Replace the estimate for all tries of a job by their final bill."""
+        self.unbilled.remove(receipt)
+        self.qpu_seconds += seconds - receipt.tries * receipt.seconds
+        receipt.seconds = seconds / receipt.tries
+        if seconds:
+            self.pace = max(1.0, receipt.seconds / usual_seconds(1, receipt.shots))
 
     @property
     def seconds_left(self) -> float:

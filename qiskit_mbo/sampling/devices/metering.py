@@ -10,33 +10,27 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 
-from qiskit.primitives import BitArray, SamplerPubResult
+from qiskit.primitives import SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
+from qiskit_mbo._input_error import SamplingFailed
 from qiskit_mbo._threads import Answer, within
 from qiskit_mbo._types import Clock
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.devices.job_log import (
-    BudgetExhausted,
-    JobLog,
-    Receipt,
-    SamplingFailed,
-    WaitedTooLong,
-    usual_seconds,
-)
+from qiskit_mbo.sampling.devices.job_log import BudgetExhausted, JobLog, Receipt, WaitedTooLong
 from qiskit_mbo.sampling.devices.service import (
     Job,
     Service,
-    has_ended,
-    has_failed,
+    http_status,
     is_denied,
-    is_rate_limited,
     lost_contact,
     may_pass,
+    status_of,
 )
-from qiskit_mbo.sampling.jobs import BlockingSampler, shots_of
+from qiskit_mbo.sampling.jobs import Shots, from_result, shots_of
 from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
 
+_FAILED = "ERROR", "CANCELLED"
 _FIRST_PAUSE = 0.05
 _RETRY_PAUSE = 2.0
 _LONGEST_PAUSE = 60.0
@@ -55,35 +49,29 @@ _BILL_PATIENCE = 120
 _LISTING_PATIENCE = 30
 
 
-class MeteredSampler(BlockingSampler):
-    """Charges each job to a job log before it is submitted, and retries when that can help.
+class Meter:
+    """Charges each job to a job log before it is submitted, and retries when that can help."""
 
-    Args:
-        service: Runs the jobs.
-        job_log: Holds the caps and receives the counts and job ids.
-        retries: How often one call may submit again.
-        default_shots: The shots of a pub when neither it nor the call gives a number.
-        seconds_left: How much longer a job may be waited for.
-        is_far: Whether jobs run elsewhere, behind a queue.
-    """
-
-    def __init__(
-        self,
-        service: Service,
-        job_log: JobLog,
-        *,
-        retries: int,
-        default_shots: int,
-        seconds_left: Clock,
-        is_far: bool,
-    ) -> None:
-        self._service, self._job_log, self._default_shots = service, job_log, default_shots
-        self._retries, self._seconds_left, self._is_far = retries, seconds_left, is_far
+    def __init__(self, service: Service, job_log: JobLog, retries: int, seconds_left: Clock):
+        self._service, self._job_log = service, job_log
+        self._retries, self._seconds_left = retries, seconds_left
         self._pending: Job | None = None
         self._cancellations = 0
 
+    def run(self, pubs: list[SamplerPub]) -> list[list[Shots]]:
+        """Run one job, unless an earlier process submitted the same and it came through."""
+        try:
+            return self._pick_up(pubs) or self._try_until_done(pubs)
+        except WaitedTooLong:
+            # The job's place in the queue is worth keeping, if a resumed run can find it.
+            if self._job_log.keep and self._service.keeps_jobs:
+                self._pending = None
+            raise
+        finally:  # After Ctrl-C too: a job that nobody waits for would still cost money.
+            self._abandon()
+
     def cancel(self) -> None:
-        """Cancel the job that is being waited for, if any. It will not be tried again."""
+        """Cancel for good the job that another thread waits for, as the stock solvers do."""
         self._cancellations += 1
         self._abandon()
 
@@ -105,19 +93,7 @@ class MeteredSampler(BlockingSampler):
     def _prepaid(self, pubs: list[SamplerPub]) -> list[Receipt]:
         return [receipt for receipt in self._job_log.prepaid if receipt.digest == _digest(pubs)]
 
-    def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
-        try:
-            return (self._pick_up(pubs) or self._try_until_done(pubs)) if pubs else []
-        except WaitedTooLong:
-            # The job's place in the queue is worth keeping, if a resumed run can find it.
-            if self._job_log.keep and self._service.keeps_jobs:
-                self._pending = None
-            raise
-        finally:  # After Ctrl-C too: a job that nobody waits for would still cost money.
-            self._abandon()
-
-    def _pick_up(self, pubs: list[SamplerPub]) -> list[SamplerPubResult] | None:
-        """The results of the same job, if an earlier process submitted it and it came through."""
+    def _pick_up(self, pubs: list[SamplerPub]) -> list[list[Shots]] | None:
         for receipt in self._prepaid(pubs):
             self._job_log.prepaid.remove(receipt)
             self._job_log.receipts.append(receipt)
@@ -128,12 +104,18 @@ class MeteredSampler(BlockingSampler):
                 raise
             except Exception as error:
                 # It may still be running, so none replaces it.
-                if not (self._pending and has_ended(self._pending)):
+                if not self._has_ended():
                     raise _failure(error, 1) from error
             self._give_up(receipt)
         return None
 
-    def _try_until_done(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
+    def _has_ended(self) -> bool:
+        """Whether the pending job is known to be over, for better or worse."""
+        with suppress(Exception):
+            return self._pending is not None and status_of(self._pending) in (*_FAILED, "DONE")
+        return False
+
+    def _try_until_done(self, pubs: list[SamplerPub]) -> list[list[Shots]]:
         cancellations, failures = self._cancellations, 0
         receipt = self._new_receipt(pubs)
         while True:
@@ -149,16 +131,15 @@ class MeteredSampler(BlockingSampler):
                 is_wanted = cancellations == self._cancellations
                 if failures > self._retries or not is_wanted or not may_pass(error):
                     self._settle(receipt, self._abandon())
-                    if isinstance(error, InputError | BudgetExhausted):
+                    is_ours = isinstance(error, InputError | BudgetExhausted)
+                    if is_ours or not isinstance(error, Exception):
                         raise
-                    if isinstance(error, Exception):
-                        raise _failure(error, failures) from error
-                    raise
+                    raise _failure(error, failures) from error
             # A try without a reply keeps its tag, under which its job may yet turn up.
             if self._pending is not None:
                 self._give_up(receipt)
                 receipt = self._new_receipt(pubs)
-            if self._is_far:
+            if self._service.is_far:
                 self._pause(_RETRY_PAUSE * 2 ** (failures - 1))
 
     def _give_up(self, receipt: Receipt) -> None:
@@ -176,7 +157,7 @@ class MeteredSampler(BlockingSampler):
         job_log, service = self._job_log, self._service
         if receipt.tries and self._look_for(receipt):
             return
-        if self._is_far:
+        if self._service.is_far:
             self._require_time()
         most_seconds = math.inf
         if service.keeps_jobs and job_log.max_qpu_seconds:
@@ -194,7 +175,7 @@ class MeteredSampler(BlockingSampler):
             try:
                 self._pending = self._in_time(service.submit, pubs, receipt.tag, most_seconds)
             except Exception as error:
-                if is_rate_limited(error):
+                if http_status(error) == 429:  # It came too soon, and made no job.
                     self._pause(_RATE_PAUSE)
                 elif not (may_pass(error) and self._look_for(receipt)):
                     raise
@@ -241,13 +222,14 @@ class MeteredSampler(BlockingSampler):
                 ids.append(receipt.job_id)
                 self._keep()
 
-    def _collect(self, receipt: Receipt) -> list[SamplerPubResult]:
+    def _collect(self, receipt: Receipt) -> list[list[Shots]]:
         job = self._pending
         assert job is not None
         result = self._patiently(partial(self._wait, job), partial(self._may_still_deliver, job))
-        results, self._pending = list(result), None
+        self._pending = None
         self._settle(receipt, job)
-        shots = sum(map(_shots_in, results))
+        results = [from_result(each) for each in result]
+        shots = sum(drawn.num_shots for sets in results for drawn in sets)
         self._job_log.shots += shots - receipt.shots
         receipt.shots = shots
         return results
@@ -257,7 +239,7 @@ class MeteredSampler(BlockingSampler):
         if not lost_contact(error):
             return False
         try:
-            return self._seconds_left() <= 0 or not self._in_time(has_failed, job)
+            return self._seconds_left() <= 0 or self._in_time(status_of, job) not in _FAILED
         except Exception as status_error:
             return lost_contact(status_error) or is_denied(status_error)
 
@@ -266,7 +248,7 @@ class MeteredSampler(BlockingSampler):
             return job.result()
         if "timeout" in inspect.signature(job.result).parameters:
             return job.result(timeout=max(self._seconds_left(), _FIRST_PAUSE))
-        while self._is_far and not job.in_final_state():
+        while self._service.is_far and not job.in_final_state():
             self._pause(_FIRST_PAUSE)
         return job.result()
 
@@ -279,7 +261,7 @@ class MeteredSampler(BlockingSampler):
             try:
                 return self._in_time(ask)
             except Exception as error:
-                may_renew = self._is_far and is_denied(error) and pause < _LONGEST_DENIAL
+                may_renew = self._service.is_far and is_denied(error) and pause < _LONGEST_DENIAL
                 if not (is_worth(error) or may_renew):
                     raise
                 if pause < _LONGEST_PAUSE <= 2 * pause:
@@ -290,7 +272,7 @@ class MeteredSampler(BlockingSampler):
 
     def _in_time(self, ask: Callable[..., Answer], *arguments: object) -> Answer:
         """Runtime's client waits for a reply for ever, so a request under a limit is watched."""
-        if not self._is_far or self._seconds_left() == math.inf:
+        if not self._service.is_far or self._seconds_left() == math.inf:
             return ask(*arguments)
         return within(max(self._seconds_left(), 0) + _GRACE, partial(ask, *arguments))
 
@@ -335,14 +317,8 @@ class MeteredSampler(BlockingSampler):
         with suppress(Exception):
             for receipt in job_log.unbilled[-latest:] if self._seconds_left() > 0 else ():
                 bills = self._in_time(bills_of, receipt.tag)
-                if None in bills or len(bills) < receipt.tries:
-                    continue
-                seconds = sum(filter(None, bills))
-                job_log.unbilled.remove(receipt)
-                job_log.qpu_seconds += seconds - receipt.tries * receipt.seconds
-                receipt.seconds = seconds / receipt.tries
-                if seconds:
-                    job_log.pace = max(1.0, receipt.seconds / usual_seconds(1, receipt.shots))
+                if None not in bills and len(bills) >= receipt.tries:
+                    job_log.bill(receipt, sum(filter(None, bills)))
 
     def _keep(self) -> None:
         if self._job_log.keep:
@@ -375,10 +351,3 @@ def _digest(pubs: list[SamplerPub]) -> str:
         digest.update(repr((pub.shots, values.shape, circuit.num_clbits, gates)).encode())
         digest.update(values.round(9).tobytes())
     return digest.hexdigest()
-
-
-def _shots_in(result: SamplerPubResult) -> int:
-    register = next(iter(result.data.values()), None)
-    if not isinstance(register, BitArray):
-        raise InputError("The sampler returned no bits. It must measure, and classify, qubits.")
-    return register.size * register.num_shots

@@ -8,7 +8,6 @@ from itertools import pairwise
 from statistics import median, mode
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.transpiler import InstructionProperties, Target
 from scipy.sparse.csgraph import connected_components
 
@@ -27,25 +26,29 @@ class Placement:
     """The couplers and error rates of a device.
 
     Attributes:
+        errors: The error rate of each instruction.
         working: The qubits to choose from. Runtime leaves faulty ones without a measurement.
+        is_confined: Whether circuits must be routed among those alone.
     """
 
     def __init__(self, target: Target) -> None:
-        measured = {q: error for (q,), error in _errors(target.get("measure", {})).items()}
+        self.errors = {
+            (name, on): error for name in target for on, error in _errors(target[name]).items()
+        }
+        measured = {on[0]: error for (name, on), error in self.errors.items() if name == "measure"}
         self._readout = measured or dict.fromkeys(range(target.num_qubits), 0.0)
-        self.working = sorted(self._readout)
+        self.working, self.is_confined = sorted(self._readout), False
         self._couplers: list[dict[int, float]] = [{} for _ in range(target.num_qubits)]
-        for name in target.operation_names:
-            for qubits, error in _errors(target[name]).items():
-                if len(qubits) == 2 and error < _BROKEN and self._readout.keys() >= set(qubits):
-                    a, b = qubits
-                    best = min(error, self._couplers[a].get(b, error))
-                    self._couplers[a][b] = self._couplers[b][a] = best
+        for (_, qubits), error in self.errors.items():
+            if len(qubits) == 2 and error < _BROKEN and self._readout.keys() >= set(qubits):
+                a, b = qubits
+                best = min(error, self._couplers[a].get(b, error))
+                self._couplers[a][b] = self._couplers[b][a] = best
 
     def within(self, region: Sequence[int]) -> "Placement":
         """The same device, with only these qubits to choose from."""
         part = copy.copy(self)
-        part.working = sorted(region)
+        part.working, part.is_confined = sorted(region), True
         return part
 
     def sound_part(self) -> list[int] | None:
@@ -63,9 +66,8 @@ class Placement:
         """The median error of a working coupler."""
         return median([error for own in self._couplers for error in own.values()] or [1.0])
 
-    def best_qubits(self, count: int, allowed: Collection[int] | None = None) -> list[int]:
+    def best_qubits(self, count: int, among: Collection[int]) -> list[int]:
         """The qubits of the tree with the least summed error that greedy growth finds."""
-        among = self.working if allowed is None else allowed
         return min(self._grow(start, count, among)[:2] for start in among)[1]
 
     def regions(self, size: int, most: int) -> list[list[int]]:
@@ -88,29 +90,23 @@ class Placement:
     def _border(self, qubits: Sequence[int], others: set[int]) -> int:
         return sum(other in others for qubit in qubits for other in self._couplers[qubit])
 
-    def lines(self, lengths: Sequence[int], more: int) -> tuple[list[list[int]], list[int]]:
-        """Good lines of these lengths that share no qubit, and ``more`` good qubits besides."""
+    def lines(self, lengths: Sequence[int]) -> list[list[int]]:
+        """Good lines of these lengths that share no qubit."""
         # On a crowded chip, lines hug dead ends and each other, so that they cut off no qubits.
         tries = []
         for crowding in (0.0, *_CROWDINGS)[sum(lengths) > len(self.working) / 3 :]:
-            lines = self._lines(lengths, crowding)
+            unused, lines = set(self.working), [list[int]()] * len(lengths)
+            for index in sorted(range(len(lengths)), key=lambda index: -lengths[index]):
+                lines[index] = self._line(lengths[index], unused, crowding)
+                unused.difference_update(lines[index])
+            if not self.gaps(lines):
+                return lines
             tries.append((self.gaps(lines), lines))
-            if not tries[-1][0]:
-                break
-        lines = min(tries)[1]
-        unused = set(self.working).difference(*lines)
-        return lines, self.best_qubits(more, unused) if more else []
+        return min(tries)[1]
 
     def gaps(self, lines: Sequence[Sequence[int]]) -> int:
         """How many neighbours in these lines have no coupler."""
         return sum(b not in self._couplers[a] for line in lines for a, b in pairwise(line))
-
-    def _lines(self, lengths: Sequence[int], crowding: float) -> list[list[int]]:
-        unused, found = set(self.working), dict[int, list[int]]()
-        for index in sorted(range(len(lengths)), key=lambda index: -lengths[index]):
-            found[index] = self._line(lengths[index], unused, crowding)
-            unused.difference_update(found[index])
-        return [found[index] for index in range(len(lengths))]
 
     def _line(self, length: int, unused: set[int], crowding: float) -> list[int]:
         """A beam search. A line leaps only when none in the beam can go on by a coupler."""
@@ -191,13 +187,6 @@ def part_of(target: Target, qubits: Sequence[int]) -> Target:
             bounds = [(0, math.pi / 2)] if target.gate_has_angle_bounds(name) else None
             part.add_instruction(target.operation_from_name(name), own, name, angle_bounds=bounds)
     return part
-
-
-def error_free_share(physical: QuantumCircuit, target: Target) -> float:
-    """The chance that no gate and no measurement of a transpiled circuit goes wrong."""
-    errors = {name: _errors(target.get(name, {})) for name in physical.count_ops()}
-    uses = ((i.name, tuple(physical.find_bit(q).index for q in i.qubits)) for i in physical.data)
-    return math.prod(1 - errors[name].get(qubits, 0.0) for name, qubits in uses)
 
 
 def _errors(places: Mapping[tuple[int, ...] | None, object]) -> dict[tuple[int, ...], float]:

@@ -3,65 +3,48 @@
 from collections.abc import Callable, Sequence
 from queue import SimpleQueue
 from threading import Thread
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import ParameterVector
-from qiskit.primitives import SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
+from qiskit_mbo.sampling.circuits.gates import used_qubits
 from qiskit_mbo.sampling.devices.job_log import BudgetExhausted, JobLog
-from qiskit_mbo.sampling.devices.metering import MeteredSampler
-from qiskit_mbo.sampling.jobs import (
-    BlockingSampler,
-    SamplerWrapper,
-    as_data,
-    empty_registers,
-    pack_clbits,
-    shots_of,
-    unpack,
-)
+from qiskit_mbo.sampling.jobs import RunJob, Shots, make_pub, shots_of
 
 Value = TypeVar("Value")
 
 
-class PackingSampler(SamplerWrapper):
-    """Takes physical circuits, and joins those that share no qubit."""
+class Packing:
+    """Physical pubs, with those that share no qubit `joined` if that is `allowed`."""
 
-    inner: MeteredSampler
+    def __init__(self, pubs: list[SamplerPub], allowed: bool) -> None:
+        used = [used_qubits(pub.circuit) for pub in pubs if allowed and len(pubs) > 1]
 
-    def require_room(self, *jobs: list[SamplerPub]) -> None:
-        self.inner.require_room(*(_packed(pubs)[1] for pubs in jobs))
+        def fit(one: int, other: int) -> bool:
+            is_alike = (pubs[one].shape, pubs[one].shots) == (pubs[other].shape, pubs[other].shots)
+            return allowed and is_alike and used[one].isdisjoint(used[other])
 
-    def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
-        groups, joined = _packed(pubs)
-        results: dict[int, SamplerPubResult] = {}
-        for group, whole in zip(groups, iter(self.inner.run(joined).result()), strict=True):
-            parts = _split(whole, [pubs[index] for index in group]) if group[1:] else [whole]
-            results.update(zip(group, parts, strict=True))
-        return [results[index] for index in range(len(pubs))]
+        groups: list[list[int]] = []
+        # For each pub, its group and its clbits in that group's circuit.
+        self._places: list[tuple[int, slice]] = []
+        for index, pub in enumerate(pubs):
+            free = (k for k, group in enumerate(groups) if all(fit(index, i) for i in group))
+            if (chosen := next(free, len(groups))) == len(groups):
+                groups.append([])
+            first = sum(pubs[other].circuit.num_clbits for other in groups[chosen])
+            self._places.append((chosen, slice(first, first + pub.circuit.num_clbits)))
+            groups[chosen].append(index)
+        self.joined = [_joined([pubs[index] for index in group]) for group in groups]
 
-
-def _packed(pubs: list[SamplerPub]) -> tuple[list[list[int]], list[SamplerPub]]:
-    groups: list[list[int]] = []
-    used = [_used_qubits(pub.circuit) for pub in pubs]
-    for index, pub in enumerate(pubs):
-        for group in groups:
-            first = pubs[group[0]]
-            if (first.shape, first.shots) == (pub.shape, pub.shots) and all(
-                used[index].isdisjoint(used[other]) for other in group
-            ):
-                group.append(index)
-                break
-        else:
-            groups.append([index])
-    return groups, [_joined([pubs[index] for index in group]) for group in groups]
-
-
-def _used_qubits(circuit: QuantumCircuit) -> set[int]:
-    used = {qubit for item in circuit.data if item.name != "barrier" for qubit in item.qubits}
-    return {circuit.find_bit(qubit).index for qubit in used}
+    def split(self, results: list[list[Shots]]) -> list[list[Shots]]:
+        """The shots of each pub, from those of the joined ones."""
+        return [
+            [Shots(whole.bits[clbits], None, whole.num_shots) for whole in results[group]]
+            for group, clbits in self._places
+        ]
 
 
 def _joined(pubs: list[SamplerPub]) -> SamplerPub:
@@ -79,37 +62,20 @@ def _joined(pubs: list[SamplerPub]) -> SamplerPub:
         places = [next(clbits) for _ in circuit.clbits]
         whole.compose(own, range(circuit.num_qubits), places, inplace=True, copy=False)
     rows = [pub.parameter_values.as_array(pub.circuit.parameters) for pub in pubs]
-    values: Any = np.concatenate(rows, axis=-1)
-    return SamplerPub.coerce((whole, values), pubs[0].shots)
+    return make_pub(whole, np.concatenate(rows, axis=-1), pubs[0].shots)
 
 
-def _split(whole: SamplerPubResult, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
-    measured = whole.data["meas"]
-    # Twirling may have rounded the shots up.
-    pubs = [SamplerPub(pub.circuit, pub.parameter_values, measured.num_shots) for pub in pubs]
-    packed = [empty_registers(pub) for pub in pubs]
-    ends = np.cumsum([pub.circuit.num_clbits for pub in pubs])
-    for index in np.ndindex(pubs[0].shape):
-        parts = np.split(unpack(measured[index]), ends[:-1])
-        for pub, own, clbits in zip(pubs, packed, parts, strict=True):
-            pack_clbits(clbits, pub.circuit, own, index)
-    return [
-        SamplerPubResult(as_data(own, pub), whole.metadata)
-        for pub, own in zip(pubs, packed, strict=True)
-    ]
+class Seat:
+    """Where one solve asks for jobs. Its `job_log` holds that solve to its share of the jobs."""
 
-
-class Seat(BlockingSampler):
-    """The sampler of one solve. Its `job_log` holds that solve to its share of the jobs."""
-
-    def __init__(self, default_shots: int) -> None:
-        self._default_shots, self.job_log = default_shots, JobLog()
+    def __init__(self) -> None:
+        self.job_log = JobLog()
         #: Pubs, or `None` at the end of the solve.
         self.requests: SimpleQueue[list[SamplerPub] | None] = SimpleQueue()
         #: Their results, or `None` if there will be no more.
-        self.replies: SimpleQueue[list[SamplerPubResult] | None] = SimpleQueue()
+        self.replies: SimpleQueue[list[list[Shots]] | None] = SimpleQueue()
 
-    def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
+    def run(self, pubs: list[SamplerPub]) -> list[list[Shots]]:
         self.job_log.charge(sum(pub.size * shots_of(pub) for pub in pubs))
         self.requests.put(pubs)
         if (results := self.replies.get()) is None:
@@ -118,14 +84,14 @@ class Seat(BlockingSampler):
 
 
 def run_in_step(
-    sampler: BlockingSampler, seats: Sequence[Seat], tasks: Sequence[Callable[[], Value]]
+    run: RunJob, seats: Sequence[Seat], tasks: Sequence[Callable[[], Value]]
 ) -> tuple[list[Value], BaseException | None]:
     """What each task returns, and what ended the jobs early, if anything did.
 
     Task `i` samples through seat `i`. Each has a thread, but only one runs at a time, so a seed
     repeats the outcome. Jobs are submitted and waited for in the caller's thread.
     """
-    values: list[Any] = [None] * len(tasks)
+    values: dict[int, Value] = {}
     crashes: list[BaseException] = []
     failure: BaseException | None = None
     asked: dict[Seat, list[SamplerPub]] = {}
@@ -154,7 +120,7 @@ def run_in_step(
         asked.clear()
         try:
             if failure is None and not crashes:
-                results = iter(sampler.run([pub for own in turn.values() for pub in own]).result())
+                results = iter(run([pub for own in turn.values() for pub in own]))
         except BaseException as error:
             failure = error
         for seat, pubs in turn.items():
@@ -162,4 +128,4 @@ def run_in_step(
             hear(seat)
     if crashes:
         raise crashes[0]
-    return values, failure
+    return [values[index] for index in range(len(tasks))], failure

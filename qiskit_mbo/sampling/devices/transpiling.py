@@ -1,125 +1,125 @@
-"""Transpiling inside a sampler, so that its callers see only logical circuits and bits."""
+"""From logical circuits to physical ones, each shape of circuit being transpiled once."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Collection
 from copy import deepcopy
-from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
-from qiskit.circuit import Bit, Instruction, ParameterVector
+from qiskit import QuantumCircuit, QuantumRegister
+from qiskit.circuit import Instruction, ParameterVector
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
-from qiskit.primitives import SamplerPubResult
+from qiskit.passmanager import BasePassManager
 from qiskit.primitives.containers.sampler_pub import SamplerPub
+from qiskit.transpiler import Target, generate_preset_pass_manager
 
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.circuits.gates import WRAPPERS, Angle, AngleMap
-from qiskit_mbo.sampling.jobs import BlockingSampler, SamplerWrapper
+from qiskit_mbo.sampling.circuits.gates import Angle, AngleMap, opened, uses_of
+from qiskit_mbo.sampling.devices.placement import Pair, Placement, part_of
+from qiskit_mbo.sampling.jobs import make_pub, values_of
 
 _STANDARD = get_standard_gate_name_mapping()
-
-
-class Template:
-    """A circuit as it is now, with wrappers opened and the angles of standard gates taken out.
-
-    Some solvers submit a newly bound copy at each evaluation, and a QAOA circuit is rebuilt for
-    each cost operator. All of those have the same `shape`.
-
-    Attributes:
-        shape: Equal for two circuits if they differ in nothing but `angles`.
-        angles: The numbers and parameter expressions that were taken out.
-    """
-
-    def __init__(self, circuit: QuantumCircuit) -> None:
-        self._circuit = circuit
-        self._operations: list[tuple[str | Instruction, list[int], list[int]]] = []
-        self.angles: list[Angle] = []
-        self._read(circuit, range(circuit.num_qubits), range(circuit.num_clbits))
-        registers = [(r.name, [circuit.find_bit(bit).index for bit in r]) for r in circuit.cregs]
-        # A pass manager's initial layout may name the qubits themselves.
-        self.shape = list(circuit.qubits), circuit.num_clbits, registers, self._operations
-
-    def build(self) -> tuple[QuantumCircuit, ParameterVector]:
-        """The circuit with a parameter in the place of each angle, and those parameters."""
-        built = self._circuit.copy_empty_like()
-        built.global_phase = 0
-        slots = ParameterVector("angle_slot", len(self.angles))
-        unused = iter(slots)
-        for operation, qubits, clbits in self._operations:
-            if isinstance(operation, str):
-                gate = _STANDARD[operation]
-                operation = gate.base_class(*(next(unused) for _ in gate.params))
-            built.append(operation, qubits, clbits)
-        return built, slots
-
-    def _read(self, circuit: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[int]) -> None:
-        place: dict[Bit, int] = dict(zip(circuit.qubits, qubits, strict=True))
-        place.update(zip(circuit.clbits, clbits, strict=True))
-        for item in circuit.data:
-            wires = [place[bit] for bit in item.qubits], [place[bit] for bit in item.clbits]
-            if item.is_standard_gate():
-                self._operations.append((item.name, *wires))
-                self.angles += item.params
-            elif item.name == "measure":
-                self._operations.append((item.name, *wires))
-            elif type(item.operation) in WRAPPERS and item.operation.definition is not None:
-                self._read(item.operation.definition, *wires)
-            else:
-                self._operations.append((deepcopy(item.operation), *wires))
-
-
 _REMEMBERED = 32
 
+# An operation, or the name of a standard one, with its qubits and clbits.
+_Step = tuple[str | Instruction, list[int], list[int]]
 
-class TranspilingSampler(SamplerWrapper):
-    """Transpiles each shape of circuit once, and only binds angles after that.
 
-    Circuits are transpiled with their measurements, so each clbit keeps its logical qubit under
-    any layout and routing.
+class Transpiler:
+    """Transpiles circuits with their measurements, so each clbit keeps its logical qubit.
+
+    Some solvers submit a newly bound copy of their circuit at each evaluation. So the angles of
+    standard gates are taken out, and circuits that differ in nothing else share one result.
+
+    Args:
+        pass_manager: The user's. Without one, a preset is made for `target`.
+        target: The backend's.
+        placement: Its chip, if it has a coupling map.
     """
 
     def __init__(
-        self, inner: BlockingSampler, transpile: Callable[[QuantumCircuit], QuantumCircuit]
+        self,
+        pass_manager: BasePassManager | None,
+        target: Target | None,
+        placement: Placement | None,
     ) -> None:
-        super().__init__(inner, inner.default_shots)
-        self._transpile = transpile
-        self._known: deque[tuple[object, QuantumCircuit, list[str]]] = deque(maxlen=_REMEMBERED)
+        self._pass_manager, self._target, self._placement = pass_manager, target, placement
+        self._layouts: dict[int, tuple[list[int], set[Pair]]] = {}
+        self._known: deque[tuple[object, QuantumCircuit]] = deque(maxlen=_REMEMBERED)
+
+    def place(self, layout: list[int], pairs: Collection[Pair]) -> None:
+        """Put circuits of this width on these physical qubits, if they couple only `pairs`."""
+        self._layouts[len(layout)] = layout, set(pairs)
+
+    def translated(self, pub: SamplerPub) -> SamplerPub:
+        physical, angles = self.physical(pub.circuit)
+        values = np.array([angles(row) for row in values_of(pub)])
+        return make_pub(physical, values.reshape(*pub.shape, physical.num_parameters), pub.shots)
 
     def physical(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, AngleMap]:
         """The transpiled circuit, and the map from the values of `circuit` to its own."""
-        template = Template(circuit)
-        entry = next((entry for entry in self._known if entry[0] == template.shape), None)
-        if entry is None:
-            logical, slots = template.build()
+        steps, angles = list[_Step](), list[Angle]()
+        for item, place in opened(circuit):
+            is_standard = item.is_standard_gate() or item.name == "measure"
+            wires = [place[bit] for bit in item.qubits], [place[bit] for bit in item.clbits]
+            steps.append((item.name if is_standard else deepcopy(item.operation), *wires))
+            angles += item.params if is_standard else ()
+        registers = [(r.name, [circuit.find_bit(bit).index for bit in r]) for r in circuit.cregs]
+        # A pass manager's initial layout may name the qubits themselves.
+        shape = list(circuit.qubits), circuit.num_clbits, registers, steps
+        physical = next((known for other, known in self._known if other == shape), None)
+        if physical is None:
             try:
-                entry = template.shape, self._transpile(logical), [slot.name for slot in slots]
+                physical = self._transpile(_with_slots(circuit, steps, len(angles)))
             except QiskitError as error:
                 raise InputError(
                     f"The circuit {circuit.name!r} of {circuit.num_qubits} qubits cannot be "
                     f"transpiled: {error.message}"
                 ) from error
-            self._known.appendleft(entry)
-        _, physical, slot_names = entry
+            self._known.appendleft((shape, physical))
         # The transpiler drops the parameters of gates that it removes.
         sources = {parameter.name: parameter for parameter in circuit.parameters}
-        sources.update(zip(slot_names, template.angles, strict=True))
-        angles = [sources[parameter.name] for parameter in physical.parameters]
-        return physical, AngleMap(angles, circuit.parameters)
+        sources |= {f"angle_slot[{slot}]": angle for slot, angle in enumerate(angles)}
+        used = [sources[parameter.name] for parameter in physical.parameters]
+        return physical, AngleMap(used, circuit.parameters)
 
-    def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
-        translated: list[Any] = []
-        for pub in pubs:
-            physical, angles = self.physical(pub.circuit)
-            given = pub.parameter_values.as_array(pub.circuit.parameters)
-            values = np.empty((*pub.shape, physical.num_parameters))
-            for index in np.ndindex(pub.shape):
-                values[index] = angles(given[index])
-            translated.append((physical, values, pub.shots))
-        results = self.inner.run(translated).result()
-        return [
-            SamplerPubResult(
-                result.data, {**result.metadata, "circuit_metadata": pub.circuit.metadata}
-            )
-            for pub, result in zip(pubs, results, strict=True)
-        ]
+    def _transpile(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        target, chip = self._target, self._placement
+        if self._pass_manager is not None:
+            return self._pass_manager.run(circuit)
+        # A fixed seed makes the dry run's circuit the one that runs.
+        if target is None or chip is None:
+            return generate_preset_pass_manager(1, target=target, seed_transpiler=0).run(circuit)
+        layout, pairs = self._layouts.get(circuit.num_qubits, ([], set()))
+        layout = layout if pairs_in(circuit) <= pairs else []
+        region = chip.working if chip.is_confined else list(range(target.num_qubits))
+        physical = generate_preset_pass_manager(
+            2,
+            target=part_of(target, region) if chip.is_confined else target,
+            initial_layout=[region.index(qubit) for qubit in layout] or None,
+            # Otherwise Qiskit takes out the swaps of a circuit that is routed, and starts afresh.
+            routing_method="none" if layout and chip.couples(layout, pairs) else None,
+            seed_transpiler=0,
+        ).run(circuit)
+        if not chip.is_confined:
+            return physical
+        qubits = QuantumRegister(target.num_qubits, "q")
+        whole = QuantumCircuit(qubits, physical.clbits, *physical.cregs, name=physical.name)
+        whole.compose(physical, region, physical.clbits, inplace=True)
+        return whole
+
+
+def _with_slots(like: QuantumCircuit, steps: list[_Step], num_angles: int) -> QuantumCircuit:
+    """The circuit of these steps, with a parameter in the place of each angle."""
+    built, slots = like.copy_empty_like(), iter(ParameterVector("angle_slot", num_angles))
+    built.global_phase = 0
+    for operation, qubits, clbits in steps:
+        if isinstance(operation, str):
+            gate = _STANDARD[operation]
+            operation = gate.base_class(*(next(slots) for _ in gate.params))
+        built.append(operation, qubits, clbits)
+    return built
+
+
+def pairs_in(circuit: QuantumCircuit) -> set[Pair]:
+    return {(min(qubits), max(qubits)) for _, qubits in uses_of(circuit) if len(qubits) > 1}

@@ -1,25 +1,28 @@
 """The built-in sampler, which gives Aer the circuits that our own simulators do not know."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CONTROL_FLOW_OP_NAMES
-from qiskit.primitives import BitArray, DataBin, SamplerPubResult, StatevectorSampler
+from qiskit.primitives import BaseSamplerV2, BitArray, StatevectorSampler
 from qiskit.primitives.containers.sampler_pub import SamplerPub
+from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 
+from qiskit_mbo._types import Bits
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.checks import fits_in_memory, require_memory, whole_number
-from qiskit_mbo.sampling.circuits.gates import require_finite
-from qiskit_mbo.sampling.jobs import (
-    BlockingSampler,
-    as_data,
-    empty_registers,
-    pack,
-    pack_clbits,
-    shots_of,
-    unpack,
-)
-from qiskit_mbo.sampling.simulators.exact import ExactCircuit, recognize
+from qiskit_mbo.sampling.circuits.gates import require_finite, uses_of
+from qiskit_mbo.sampling.jobs import BlockingSampler, as_clbits, shots_of, unpack, values_of
+from qiskit_mbo.sampling.simulators.exact import recognize
+
+_CLIFFORD = frozenset({"id", "x", "y", "z", "h", "s", "sdg", "sx", "cx", "cy", "cz", "swap"})
+_NOT_GATES = frozenset({"measure", "reset", "barrier", "delay"})
+# Each is a sum of two product operators, so it can at most double a bond.
+_DOUBLING = frozenset({"cx", "cy", "cz", "cp", "ecr", "rxx", "ryy", "rzz"})
+_BASIS = sorted(_CLIFFORD | _DOUBLING - {"ecr"} | {"u", "p", "rx", "ry", "rz", "t", "tdg"})
+_ALWAYS_STATEVECTOR = 20
 
 
 # qiskit-optimization takes any other class for hardware, and warns that it needs a pass manager.
@@ -49,70 +52,52 @@ class AnsatzSampler(BlockingSampler, StatevectorSampler):  # type: ignore[misc]
     def __init__(
         self, default_shots: int = 1024, seed: int | np.random.Generator | None = None
     ) -> None:
-        self._default_shots = whole_number("default_shots", default_shots, least=1)
         if seed is not None and not isinstance(seed, np.random.Generator):
             whole_number("seed", seed, least=0)
-        super().__init__(default_shots=self._default_shots, seed=seed)
-        self._rng = np.random.default_rng(seed)
+        default_shots = whole_number("default_shots", default_shots, least=1)
+        super().__init__(default_shots=default_shots, seed=seed)
+        self._default_shots, self._rng = default_shots, np.random.default_rng(seed)
 
-    def _sample(self, pubs: list[SamplerPub]) -> list[SamplerPubResult]:
-        return [self._sample_pub(pub) for pub in pubs]
-
-    def _sample_pub(self, pub: SamplerPub) -> SamplerPubResult:
-        circuit, shots = pub.circuit, pub.shots
+    def _draw(self, pub: SamplerPub) -> Iterator[Bits]:
+        circuit, shots = pub.circuit, shots_of(pub)
         if not circuit.cregs:
             raise InputError(
                 f"The circuit {circuit.name!r} has no classical register to hold its shots. "
                 "Call measure_all() on it."
             )
-        exact = recognize(circuit)
-        data = sample_on_aer(pub, self._rng) if exact is None else self._draw(exact, pub)
-        return SamplerPubResult(data, {"shots": shots, "circuit_metadata": circuit.metadata})
+        if exact := recognize(circuit):
+            for values in values_of(pub):
+                bits = exact.sample(values, shots, self._rng)
+                yield as_clbits(bits, exact.measured, circuit.num_clbits)
+            return
+        from qiskit_aer import AerSimulator
 
-    def _draw(self, exact: ExactCircuit, pub: SamplerPub) -> DataBin:
-        circuit = pub.circuit
-        values = pub.parameter_values.as_array(circuit.parameters)
-        source = {circuit.clbits[clbit]: qubit for clbit, qubit in exact.measured.items()}
-        rows = {register.name: [source.get(bit) for bit in register] for register in circuit.cregs}
-        packed = empty_registers(pub)
-        for index in np.ndindex(pub.shape):
-            bits = exact.sample(values[index], shots_of(pub), self._rng)
-            for name, qubits in rows.items():
-                pack(bits, qubits, packed[name][index])
-        return as_data(packed, pub)
+        require_finite(values_of(pub))
+        unroll = unroller()
+        # Some gates, such as the evolution under a matrix, can be unrolled only once bound.
+        for bound in map(unroll.run, pub.parameter_values.bind_all(circuit).flat):
+            yield run_on_aer(AerSimulator(method=_method(bound)), bound, shots, self._rng)
 
 
-_CLIFFORD = frozenset({"id", "x", "y", "z", "h", "s", "sdg", "sx", "cx", "cy", "cz", "swap"})
-_NOT_GATES = frozenset({"measure", "reset", "barrier", "delay"})
-# Each is a sum of two product operators, so it can at most double a bond.
-_DOUBLING = frozenset({"cx", "cy", "cz", "cp", "ecr", "rxx", "ryy", "rzz"})
-_BASIS = sorted(_CLIFFORD | _DOUBLING - {"ecr"} | {"u", "p", "rx", "ry", "rz", "t", "tdg"})
-_ALWAYS_STATEVECTOR = 20
+_BUILTIN_RUN = AnsatzSampler.run
 
 
-def sample_on_aer(pub: SamplerPub, rng: np.random.Generator) -> DataBin:
-    """Run one pub without noise or truncation.
+def is_plain_builtin(sampler: BaseSamplerV2) -> bool:
+    """Whether `sampler` is an `AnsatzSampler` whose `run` nobody has replaced."""
+    run = getattr(sampler.run, "__func__", None)
+    return isinstance(sampler, AnsatzSampler) and run is _BUILTIN_RUN
 
-    Raises:
-        InputError: If no exact method fits in memory.
-    """
-    from qiskit_aer import AerSimulator
 
-    require_finite(pub.parameter_values.as_array())
-    packed, unroll = empty_registers(pub), unroller()
-    # Some gates, such as the evolution under a matrix, can be unrolled only once they are bound.
-    for index, bound in np.ndenumerate(pub.parameter_values.bind_all(pub.circuit)):
-        circuit = unroll.run(bound)
-        job = AerSimulator(method=_method(circuit)).run(
-            circuit, shots=pub.shots, memory=True, seed_simulator=int(rng.integers(2**62))
-        )
-        result = job.result()
-        if not result.success:
-            raise InputError(f"Aer cannot run the circuit {circuit.name!r}: {result.status}")
-        memory = result.data(0).get("memory") or ["0x0"] * shots_of(pub)
-        bits = unpack(BitArray.from_samples(memory, circuit.num_clbits))
-        pack_clbits(bits, circuit, packed, index)
-    return as_data(packed, pub)
+def run_on_aer(
+    aer: BackendV2, circuit: QuantumCircuit, shots: int, rng: np.random.Generator, **options: str
+) -> Bits:
+    """The (clbits, shots) array of a bound circuit."""
+    seed = int(rng.integers(2**62))
+    result = aer.run(circuit, shots=shots, memory=True, seed_simulator=seed, **options).result()
+    if not result.success:
+        raise InputError(f"Aer cannot run the circuit {circuit.name!r}: {result.status}")
+    memory = result.data(0).get("memory") or ["0x0"] * shots
+    return unpack(BitArray.from_samples(memory, circuit.num_clbits))
 
 
 def unroller() -> PassManager:
@@ -134,16 +119,13 @@ def entangled_method(circuit: QuantumCircuit, *, is_noisy: bool = False) -> str:
     Raises:
         InputError: If neither is sure to fit in memory.
     """
-    gates = [item for item in circuit.data if item.name not in ("barrier", "delay")]
-    used = {qubit for item in gates for qubit in item.qubits}
-    width = max(1, len(used))  # Aer leaves idle qubits out.
-    place = {qubit: k for k, qubit in enumerate(q for q in circuit.qubits if q in used)}
-    doublings = np.zeros(width, dtype=np.int64)
-    for item in gates:
-        if len(item.qubits) > 1:
-            sites = [place[qubit] for qubit in item.qubits]
-            growth = 1 if item.name in _DOUBLING else width if item.is_control_flow() else 2
-            doublings[min(sites) : max(sites)] += growth
+    gates = [(name, qubits) for name, qubits in uses_of(circuit) if name != "delay"]
+    # Aer leaves idle qubits out.
+    width = max(1, len({qubit for _, qubits in gates for qubit in qubits}))
+    doublings = np.zeros(circuit.num_qubits, dtype=np.int64)
+    for name, qubits in gates:
+        growth = 1 if name in _DOUBLING else width if name in CONTROL_FLOW_OP_NAMES else 2
+        doublings[min(qubits, default=0) : max(qubits, default=0)] += growth
     # Aer swaps distant qubits next to each other, so any cut may have to carry the widest bond.
     rank = min(int(doublings.max()) + 1, width // 2)
     chain_bytes, vector_bytes = 32 * (width + 16) << 2 * rank, 16 << width

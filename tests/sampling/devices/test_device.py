@@ -24,6 +24,7 @@ from qiskit_mbo.sampling.devices.backends import resolve_backend
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.placement import Placement
 from qiskit_mbo.sampling.devices.sharing import run_in_step
+from qiskit_mbo.sampling.jobs import make_pub
 from support.runtime import Api
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -150,7 +151,7 @@ def test_placement_avoids_a_broken_coupler():
     backend = GenericBackendV2(6, coupling_map=[[k, k + 1] for k in range(5)], seed=0)
     backend.target["cx"][1, 2].error = 1.0
     placement = Placement(backend.target)
-    layout = placement.best_qubits(4)
+    layout = placement.best_qubits(4, placement.working)
     pairs = {tuple(sorted((layout[a], layout[b]))) for a, b in placement.pairs(layout)}
     assert pairs == {(2, 3), (3, 4), (4, 5)}
 
@@ -177,11 +178,11 @@ def test_mitigation_helps_on_valencia():
 
 def test_mitigated_counts_are_whole_shots_and_calibration_runs_once():
     device = Device(backend=misreading_backend([(0.02, 0.25)] * 3), mitigate_readout=True, rng=0)
-    pub = CIRCUIT.measure_all(inplace=False), [ANGLES, ANGLES]
+    pub = make_pub(CIRCUIT.measure_all(inplace=False), [ANGLES, ANGLES], 5000)
     for _ in range(2):
-        (result,) = device.sampler.run([pub], shots=5000).result()
-        counts = result.data.meas[1].get_int_counts()
-        assert distance(np.array([counts.get(k, 0) for k in range(8)]) / 5000, TRUTH) < 0.05
+        (sets,) = device.run([pub])
+        counts = np.bincount([1, 2, 4] @ sets[1].unweighted(), minlength=8)
+        assert counts.sum() == 5000 and distance(counts / 5000, TRUTH) < 0.05
     assert (device.job_log.jobs, device.job_log.shots) == (3, 8192 + 20_000)
 
 
