@@ -2,15 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import cast
 
 import numpy as np
 from qiskit_optimization import INFINITY, QuadraticProgram
 from qiskit_optimization.problems import QuadraticObjective
-from scipy import sparse
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
@@ -26,12 +25,10 @@ from qiskit_mbo.translators.rows import (
     ModelVariable,
     Priority,
     Row,
-    Switched,
     Terms,
     build_arrays,
-    highest,
     on_line,
-    sides_of,
+    sparse_rows,
 )
 
 
@@ -54,7 +51,7 @@ class Translation:
     generated: list[int] = field(default_factory=list)
     spins: list[int] = field(default_factory=list)
     objectives: list[Priority] = field(default_factory=list)
-    open_rows: dict[str, Switched] = field(default_factory=dict)
+    open_rows: dict[str, Row] = field(default_factory=dict)
     big_m: float | None = None
     labels: dict[str, str] = field(default_factory=dict)
     starts: list[dict[int, float]] = field(default_factory=list)
@@ -66,8 +63,8 @@ class Translation:
 
     def covering(self, arrays: ProgramArrays, lower: Floats, upper: Floats) -> ProgramArrays:
         """The program with each open big-M just large enough for the points within the bounds."""
-        reaches = ((n, r, highest(r.weights, lower, upper)) for n, r in self.open_rows.items())
-        return _with_rows(arrays, {name: row.plain(reach) for name, row, reach in reaches})
+        rows = [row.with_big_m(row.reach(lower, upper)) for row in self.open_rows.values()]
+        return self._with_open_rows(arrays, rows)
 
     def allows(self, arrays: ProgramArrays, point: Floats) -> bool:
         """Whether ``point`` is feasible, however far out it lies."""
@@ -75,29 +72,22 @@ class Translation:
 
     def switched_on(self, arrays: ProgramArrays) -> ProgramArrays:
         """The program in which the open rows always hold."""
-        return _with_rows(arrays, {name: each.row for name, each in self.open_rows.items()})
+        return self._with_open_rows(arrays, list(self.open_rows.values()))
 
     def switched_off(self, arrays: ProgramArrays) -> ProgramArrays:
         """The program without the open rows, which assumes nothing."""
-        return _with_rows(arrays, dict.fromkeys(self.open_rows, Row(None, {}, -math.inf, math.inf)))
+        return self._with_open_rows(arrays, [Row(None, {})] * len(self.open_rows))
 
-
-def _with_rows(arrays: ProgramArrays, rows: dict[str, Row]) -> ProgramArrays:
-    """Replace the rows of these names by linear ones."""
-    if not rows:
-        return arrays
-    lower, upper, kept = arrays.row_lower.copy(), arrays.row_upper.copy(), np.ones(arrays.num_rows)
-    entries: list[tuple[int, int, float]] = []
-    for place, name in enumerate(arrays.row_names):
-        if row := rows.get(name):
-            lower[place], upper[place], kept[place] = row.lower, row.upper, 0
-            entries += [(place, index, value) for (index,), value in row.terms.items()]
-    places, indices, values = np.reshape(entries, (-1, 3)).T
-    new = sparse.csr_array((values, (places.astype(int), indices.astype(int))), arrays.rows.shape)
-    matrix = sparse.csr_array(sparse.diags_array(kept) @ arrays.rows + new)
-    matrix.sort_indices()
-    arrays = replace(arrays, rows=matrix, row_lower=lower, row_upper=upper)
-    return replace(arrays, row_tolerance=arrays.fixed_tolerances())
+    def _with_open_rows(self, arrays: ProgramArrays, rows: list[Row]) -> ProgramArrays:
+        if not rows:
+            return arrays
+        lines = [{i: value for (i,), value in sorted(row.terms.items()) if value} for row in rows]
+        lower, upper = [row.lower for row in rows], [row.upper for row in rows]
+        matrix = sparse_rows(lines, len(arrays.costs))
+        longer = arrays.with_rows(matrix, lower, upper, list(self.open_rows))
+        # Each new row takes the place of the old one of its name.
+        new = {name: place for place, name in enumerate(self.open_rows, arrays.num_rows)}
+        return longer.take_rows(np.array([new.get(n, i) for i, n in enumerate(arrays.row_names)]))
 
 
 class TranslatedProgram(MixedBinaryProgram):
@@ -149,154 +139,52 @@ class _WarningObjective:
 
 
 class ModelBuilder:
-    """Variables and rows in the order they are added. Add the user's variables first.
+    """Starts from the user's variables, and turns each kind of constraint into plain rows.
 
-    A ``line`` is the place in a file, for errors. ``big_m`` is the bound to assume of a variable
-    that needs one and has none.
+    ``big_m`` is the bound to assume of a variable that needs one and has none.
     """
 
-    def __init__(self, big_m: float | None = None) -> None:
-        self.columns: list[ModelVariable] = []
-        self.translation = Translation(big_m=big_m)
-        self._rows: list[Row | Switched] = []
-        self._num_auxiliary = 0
+    def __init__(self, variables: Iterable[ModelVariable], big_m: float | None = None) -> None:
+        self.variables: list[ModelVariable] = []
+        self._rows: list[Row] = []
         # For a variable, the binary that must be 1 for it to leave 0.
         self._gates: dict[int, int] = {}
-        self._products: dict[tuple[int, ...], int] = {}
+        for variable in variables:
+            self.add_variable(variable)
+        self.translation = Translation(num_own=len(self.variables), big_m=big_m)
+        for index in [index for index, variable in enumerate(self.variables) if variable.semi]:
+            self._allow_zero(index)
 
-    def label(self, index: int) -> str:
-        return self.columns[index].name or f"x{index}"
+    def name(self, index: int) -> str:
+        return self.variables[index].name or f"x{index}"
 
-    def add_variable(
-        self, name: str | None, lower: float, upper: float, integral: bool, line: int = 0
-    ) -> int:
+    def add_variable(self, variable: ModelVariable) -> int:
         """Add a variable and return its index. Bounds of ±1e20 and beyond are infinite."""
+        lower, upper, index = variable.lower, variable.upper, len(self.variables)
+        self.variables.append(variable)
+        if variable.binary:
+            lower, upper, variable.integral = max(lower, 0), min(upper, 1), True
         low = -math.inf if lower <= -INFINITY else float(lower)
         high = math.inf if upper >= INFINITY else float(upper)
-        if integral:
+        if variable.integral:
             low = math.ceil(low - DISCRETE) if math.isfinite(low) else low
             high = math.floor(high + DISCRETE) if math.isfinite(high) else high
-        self.columns.append(ModelVariable(name, low, high, integral))
-        index = len(self.columns) - 1
         if not (low <= high and low < INFINITY and high > -INFINITY):
             message = (
-                f"Variable {self.label(index)!r} can take no {'whole ' * integral}value: "
+                f"Variable {self.name(index)!r} can take no {'whole ' * variable.integral}value: "
                 f"its lower bound is {lower:g} and its upper bound is {upper:g}."
             )
-            raise InputError(on_line(line, message))
+            raise InputError(on_line(variable.line, message))
+        variable.lower, variable.upper = low, high
+        variable.binary = variable.integral and low >= 0 and high <= 1
         return index
 
     def add_switch(self, name: str) -> int:
-        """Add an auxiliary binary."""
-        self._num_auxiliary += 1
-        return self.add_variable(name, 0, 1, integral=True)
-
-    def add_product(self, bits: tuple[int, ...]) -> int:
-        """The variable that is the product of distinct ``bits``, in rising order."""
-        if len(bits) > 1 and bits not in self._products:
-            half = len(bits) // 2
-            pair = tuple(sorted([self.add_product(bits[:half]), self.add_product(bits[half:])]))
-            name = "_times_".join(map(self.label, bits))
-            index = self._products[bits] = self.add_variable(name, 0, 1, integral=False)
-            self._num_auxiliary += 1
-            self.add_row(Row(name, {(index,): 1, pair: -1}, 0, 0))
-        return self._products.get(bits, bits[0])
+        return self.add_variable(ModelVariable(name, binary=True))
 
     def add_row(self, row: Row) -> None:
         self._require_numbers(row)
         self._rows.append(row)
-
-    def is_whole(self, terms: Terms) -> bool:
-        """Whether a linear expression can only take whole values."""
-        columns = ((self.columns[index], value) for (index,), value in terms.items() if value)
-        return all(not value % 1 and (each.integral or each.whole) for each, value in columns)
-
-    def allow_zero(self, index: int) -> None:
-        """Make a variable semi-continuous or semi-integer: ``lower·on ≤ x ≤ upper·on``."""
-        column, name = self.columns[index], self.label(index)
-        lower, upper = column.lower, column.upper
-        column.lower, column.upper = min(lower, 0), max(upper, 0)
-        step = 1 if column.integral else 0
-        if lower <= step and upper >= -step:
-            return
-        on = self._gates[index] = self.add_switch(f"{name}_on")
-        floor = Row(f"{name}_min", {(index,): 1}, max(lower, 0), math.inf, label=name)
-        ceiling = Row(f"{name}_max", {(index,): 1}, -math.inf, min(upper, 0), label=name)
-        self._rows.append(Switched(floor, (on,), int(lower > 0)))
-        self._rows.append(Switched(ceiling, (on,), int(upper < 0)))
-
-    def add_indicator(self, row: Row, switch: int, active: int) -> None:
-        """Make a linear ``row`` hold whenever the binary ``switch`` equals ``active``."""
-        row = _named(row, f"indicator{len(self._rows)}")
-        self._require_numbers(row)
-        sides = sides_of(row)
-        for side, suffix in zip(sides, ("_lower", "_upper"), strict=False):
-            named = side._replace(name=f"{row.name}{suffix if len(sides) > 1 else ''}")
-            self._rows.append(Switched(named, (switch,), active))
-
-    def add_equivalence(self, row: Row, switch: int, active: int) -> None:
-        """Make a linear ``row`` hold exactly when the binary ``switch`` equals ``active``."""
-        row = _named(row, f"equivalence{len(self._rows)}")
-        if not self.is_whole(row.terms):
-            need = "needs whole coefficients on binary or integer variables"
-            raise UnsupportedModelError(on_line(row.line, f"Equivalence {row.label!r} {need}."))
-        self.add_indicator(row, switch, active)
-        ways_out = []
-        if row.lower > -math.inf:
-            below = math.ceil(row.lower) - 1
-            ways_out.append(row._replace(name=f"{row.name}_below", lower=-math.inf, upper=below))
-        if row.upper < math.inf:
-            above = math.floor(row.upper) + 1
-            ways_out.append(row._replace(name=f"{row.name}_above", lower=above, upper=math.inf))
-        if len(ways_out) == 1:
-            self.add_indicator(ways_out[0], switch, 1 - active)
-            return
-        choice: Terms = {(switch,): 1 if active else -1}
-        for way in ways_out:
-            chosen = self.add_switch(str(way.name))
-            self.add_indicator(way, chosen, 1)
-            choice[chosen,] = 1
-        self.add_row(Row(f"{row.name}_choice", choice, active, active, label=row.label))
-
-    def add_ordered_set(
-        self, name: str | None, kind: int, members: Sequence[tuple[int, float]], line: int = 0
-    ) -> None:
-        """Let one member differ from 0 (SOS1), or two that are neighbours by weight (SOS2)."""
-        name = name or f"sos{len(self._rows)}"
-        subject = f"SOS set {name!r}"
-        order = [index for index, _ in sorted(members, key=lambda member: member[1])]
-        if kind not in (1, 2):
-            raise UnsupportedModelError(on_line(line, f"{subject} must be of type 1 or 2."))
-        if len(set(order)) < len(order):
-            raise InputError(on_line(line, f"{subject} holds a variable twice."))
-        if len(order) <= kind:
-            return
-        if kind == 1:
-            switches = [self._gate(index, name) for index in order]
-        elif len({weight for _, weight in members}) < len(order):
-            raise InputError(on_line(line, f"{subject} has equal weights, so it has no order."))
-        else:
-            switches = [self.add_switch(f"{name}_pair{pair}") for pair in range(1, len(order))]
-            for place, index in enumerate(order):
-                pairs = tuple(switches[max(place - 1, 0) : place + 1])
-                self._zero_unless(pairs, index, f"{name}_{self.label(index)}", name)
-        self.add_row(Row(name, {(switch,): 1 for switch in switches}, -math.inf, 1))
-
-    def _gate(self, index: int, label: str) -> int:
-        if self.columns[index].is_binary:
-            return index
-        if index not in self._gates:
-            self._gates[index] = self.add_switch(f"{self.label(index)}_on")
-            self._zero_unless((self._gates[index],), index, self.label(index), label)
-        return self._gates[index]
-
-    def _zero_unless(self, switches: tuple[int, ...], index: int, name: str, label: str) -> None:
-        if self.columns[index].lower < 0:
-            floor = Row(f"{name}_min", {(index,): 1}, 0, math.inf, label=label)
-            self._rows.append(Switched(floor, switches, 0))
-        if self.columns[index].upper > 0:
-            ceiling = Row(f"{name}_max", {(index,): 1}, -math.inf, 0, label=label)
-            self._rows.append(Switched(ceiling, switches, 0))
 
     def _require_numbers(self, row: Row) -> None:
         finite = all(map(math.isfinite, row.terms.values()))
@@ -305,27 +193,108 @@ class ModelBuilder:
             message = f"Constraint {name!r} holds a NaN or infinite number."
             raise InputError(on_line(row.line, message))
 
-    def finish(
-        self, name: str, objectives: Sequence[Priority], *, maximize: bool
-    ) -> TranslatedProgram:
+    def is_whole(self, terms: Terms) -> bool:
+        """Whether a linear expression can only take whole values."""
+        parts = ((self.variables[index], value) for (index,), value in terms.items() if value)
+        return all(not value % 1 and (each.integral or each.whole) for each, value in parts)
+
+    def _allow_zero(self, index: int) -> None:
+        """Make a variable semi-continuous or semi-integer: ``lower·on ≤ x ≤ upper·on``."""
+        variable, name = self.variables[index], self.name(index)
+        lower, upper, step = variable.lower, variable.upper, int(variable.integral)
+        variable.lower, variable.upper = min(lower, 0), max(upper, 0)
+        if lower > step or upper < -step:
+            on = self._gates[index] = self.add_switch(f"{name}_on")
+            floor = Row(f"{name}_min", {(index,): 1}, lower=max(lower, 0), label=name)
+            ceiling = Row(f"{name}_max", {(index,): 1}, upper=min(upper, 0), label=name)
+            self._rows += [floor.when((on,), int(lower > 0)), ceiling.when((on,), int(upper < 0))]
+
+    def add_indicator(self, row: Row, switch: int, active: int, both_ways: bool = False) -> None:
+        """Make a linear ``row`` hold if the binary ``switch`` is ``active``, or if and only if."""
+        name = row.name or f"{'equivalence' if both_ways else 'indicator'}{len(self._rows)}"
+        lower = -math.inf if row.lower <= -INFINITY else row.lower
+        upper = math.inf if row.upper >= INFINITY else row.upper
+        row = Row(name, row.terms, lower, upper, row.line, row.label or name)
+        if both_ways and not self.is_whole(row.terms):
+            need = "needs whole coefficients on binary or integer variables"
+            raise UnsupportedModelError(on_line(row.line, f"Equivalence {row.label!r} {need}."))
+        self._require_numbers(row)
+        sides = row.when((switch,), active).sides()
+        for side, suffix in zip(sides, ("_lower", "_upper"), strict=False):
+            self._rows.append(side._replace(name=name + suffix) if len(sides) > 1 else side)
+        if not both_ways:
+            return
+
+        # While the switch is not active, the row must be broken on one of its sides.
+        below = row._replace(name=f"{name}_below", lower=-math.inf, upper=np.ceil(lower) - 1)
+        above = row._replace(name=f"{name}_above", lower=np.floor(upper) + 1, upper=math.inf)
+        ways_out = [way for way in (below, above) if way.lower < way.upper]
+        if len(ways_out) == 1:
+            self._rows.append(ways_out[0].when((switch,), 1 - active))
+            return
+        choice: Terms = {(switch,): 1 if active else -1}
+        for way in ways_out:
+            chosen = self.add_switch(str(way.name))
+            self._rows.append(way.when((chosen,), 1))
+            choice[chosen,] = 1
+        self._rows.append(Row(f"{name}_choice", choice, active, active, label=row.label))
+
+    def add_ordered_set(
+        self, name: str | None, kind: int, members: Sequence[tuple[int, float]], line: int = 0
+    ) -> None:
+        """Let one member differ from 0 (SOS1), or two that are neighbours by weight (SOS2)."""
+        name = name or f"sos{len(self._rows)}"
+        subject = on_line(line, f"SOS set {name!r}")
+        order = [index for index, _ in sorted(members, key=lambda member: member[1])]
+        if kind not in (1, 2):
+            raise UnsupportedModelError(f"{subject} must be of type 1 or 2.")
+        if len(set(order)) < len(order):
+            raise InputError(f"{subject} holds a variable twice.")
+        if len(order) <= kind:
+            return
+        if kind == 1:
+            switches = [self._gate(index, name) for index in order]
+        elif len({weight for _, weight in members}) < len(order):
+            raise InputError(f"{subject} has equal weights, so it has no order.")
+        else:
+            switches = [self.add_switch(f"{name}_pair{pair}") for pair in range(1, len(order))]
+            for place, index in enumerate(order):
+                pairs = tuple(switches[max(place - 1, 0) : place + 1])
+                self._zero_unless(pairs, index, f"{name}_{self.name(index)}", name)
+        self._rows.append(Row(name, {(switch,): 1 for switch in switches}, upper=1))
+
+    def _gate(self, index: int, label: str) -> int:
+        if not (self.variables[index].binary or index in self._gates):
+            self._gates[index] = self.add_switch(f"{self.name(index)}_on")
+            self._zero_unless((self._gates[index],), index, self.name(index), label)
+        return self._gates.get(index, index)
+
+    def _zero_unless(self, switches: tuple[int, ...], index: int, name: str, label: str) -> None:
+        row = Row(None, {(index,): 1}, label=label).when(switches, 0)
+        if self.variables[index].lower < 0:
+            self._rows.append(row._replace(name=f"{name}_min", lower=0))
+        if self.variables[index].upper > 0:
+            self._rows.append(row._replace(name=f"{name}_max", upper=0))
+
+    def finish(self, name: str, objectives: list[Priority], *, maximize: bool) -> TranslatedProgram:
         """The program with these objectives, from the highest priority to the lowest."""
-        translation, sense, first = (
-            self.translation,
-            -1 if maximize else 1,
-            objectives[0].expression,
-        )
+        translation, sense = self.translation, -1 if maximize else 1
         numbers = (v for (terms, constant), *_ in objectives for v in [constant, *terms.values()])
         if not all(map(math.isfinite, numbers)):
             raise InputError("The objective holds a NaN or infinite number.")
-        translation.num_own = len(self.columns) - self._num_auxiliary
-        translation.objectives = list(objectives) if len(objectives) > 1 else []
-        translation.definitions.write(self.columns, self._rows, objectives, sense)
-        rows, open_rows = self._plain_rows(first.terms)
-        rows += self._fixed_binary_rows()
-        arrays = build_arrays(self.columns, rows, first.terms, first.constant, sense)
-        names = arrays.row_names.tolist()
-        translation.open_rows = {names[place]: row for place, row in open_rows.items()}
-        for row, given in zip(rows, names, strict=True):
+        translation.objectives = objectives if len(objectives) > 1 else []
+        costs = [objective.expression.times(sense) for objective in objectives]
+        translation.definitions.write(self.variables, self._rows, costs)
+        rows, open_places = self._plain_rows(objectives[0])
+        # The stock converters and optimizers ignore a binary's bounds, but not a row.
+        rows += [
+            Row(f"{self.name(index)}_fixed", {(index,): 1}, variable.lower, variable.upper)
+            for index, variable in enumerate(self.variables)
+            if variable.binary and variable.lower == variable.upper
+        ]
+        arrays = build_arrays(self.variables, rows, objectives[0].expression, sense)
+        translation.open_rows = {arrays.row_names[i]: self._rows[i] for i in open_places}
+        for row, given in zip(rows, arrays.row_names, strict=True):
             label, is_range = row.label or row.name, -math.inf < row.lower < row.upper < math.inf
             for written in (f"{given}_lower", f"{given}_upper") if is_range else (given,):
                 if label and label != written:
@@ -335,34 +304,19 @@ class ModelBuilder:
         program.translation = translation
         return program
 
-    def _plain_rows(self, objective: Terms) -> tuple[list[Row], dict[int, Switched]]:
-        """The rows with their big-M, and by position those whose M had to be assumed."""
-        big_m = BigM(self.columns, self._rows)
-        rows, open_rows = [], {}
-        for place, row in enumerate(self._rows):
-            if isinstance(row, Row):
-                rows.append(row)
-            elif (reach := big_m.reach(row)) < math.inf:
-                rows.append(row.plain(reach))
-            else:
-                rows.append(row.row)
-                open_rows[place] = row
-        if open_rows:
-            arrays = build_arrays(self.columns, rows, objective)
-            size = self.translation.big_m or likely_size(arrays)
-            bounds = np.array(big_m.implied_bounds)
-            bounds = np.where(abs(bounds) < LARGEST_BIG_M, bounds, np.copysign(size, bounds))
-            for place, row in open_rows.items():
-                rows[place] = row.plain(highest(row.weights, *bounds))
-        return rows, open_rows
-
-    def _fixed_binary_rows(self) -> list[Row]:
-        # The stock converters and optimizers ignore a binary's bounds, but not a row.
-        return [
-            Row(f"{self.label(index)}_fixed", {(index,): 1}, column.lower, column.upper)
-            for index, column in enumerate(self.columns)
-            if column.is_binary and column.lower == column.upper
-        ]
+    def _plain_rows(self, objective: Priority) -> tuple[list[Row], list[int]]:
+        """The rows with their big-M, and the places of those whose M had to be assumed."""
+        big_m, rows = BigM(self.variables, self._rows), self._rows.copy()
+        for place, row in enumerate(rows):
+            if row.switches and (reach := big_m.reach(row)) < math.inf:
+                rows[place] = row.with_big_m(reach)
+        if open_places := [place for place, row in enumerate(rows) if row.switches]:
+            arrays = build_arrays(self.variables, rows, objective.expression)
+            size, bounds = self.translation.big_m or likely_size(arrays), big_m.implied_bounds
+            lower, upper = np.where(abs(bounds) < LARGEST_BIG_M, bounds, np.copysign(size, bounds))
+            for place in open_places:
+                rows[place] = rows[place].with_big_m(rows[place].reach(lower, upper))
+        return rows, open_places
 
 
 def chosen_big_m(big_m: float | None, indicator_big_m: float | None = None) -> float | None:
@@ -373,13 +327,3 @@ def chosen_big_m(big_m: float | None, indicator_big_m: float | None = None) -> f
     if not (chosen is None or (isinstance(chosen, Real) and 0 < chosen < LARGEST_BIG_M)):
         raise InputError(f"big_m must be a positive number below 2^53, not {chosen!r}.")
     return chosen and float(chosen)
-
-
-def _named(row: Row, default: str) -> Row:
-    """The row with a name, and with limits from ±1e20 infinite."""
-    return row._replace(
-        name=row.name or default,
-        label=row.label or row.name or default,
-        lower=-math.inf if row.lower <= -INFINITY else row.lower,
-        upper=math.inf if row.upper >= INFINITY else row.upper,
-    )

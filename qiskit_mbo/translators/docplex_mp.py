@@ -7,14 +7,8 @@ from collections.abc import Iterator
 from itertools import groupby
 from typing import Any, TypeAlias
 
+from docplex.mp import constr
 from docplex.mp.basic import Expr
-from docplex.mp.constr import (
-    AbstractConstraint,
-    BinaryConstraint,
-    LogicalConstraint,
-    PwlConstraint,
-    RangeConstraint,
-)
 from docplex.mp.dvar import Var
 from docplex.mp.functional import AbsExpr, MaximumExpr, MinimumExpr, PwlExpr
 from docplex.mp.model import Model
@@ -30,11 +24,20 @@ from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.problems.form.products import require_few_products
 from qiskit_mbo.translators.builder import ModelBuilder, chosen_big_m
-from qiskit_mbo.translators.piecewise import Extremum, Piecewise
-from qiskit_mbo.translators.rows import Expression, Priority, Row, collect, limits, unique_names
+from qiskit_mbo.translators.piecewise import Definitions, Extremum, Function, Piecewise, joining
+from qiskit_mbo.translators.rows import (
+    Expression,
+    ModelVariable,
+    Priority,
+    Row,
+    collect,
+    limits,
+    unique_names,
+)
 
 # docplex writes these with variables and rows of its own, which we replace by better ones.
 _Function: TypeAlias = AbsExpr | MaximumExpr | MinimumExpr | PwlExpr
+_Constraint: TypeAlias = constr.AbstractConstraint
 _COMPARISONS = {"LE": operator.le, "GE": operator.ge, "EQ": operator.eq}
 # A short constraint with no name goes by its text. In a large model, writing those takes too long.
 _QUOTED_TERMS, _QUOTED_CONSTRAINTS = 12, 2000
@@ -63,55 +66,51 @@ def from_docplex_mp(
     """
     if not isinstance(model, Model):
         raise InputError(f"Expected a docplex.mp Model, not {type(model).__name__}.")
-    builder, count = ModelBuilder(chosen_big_m(big_m, indicator_big_m)), -1
+    big_m, count = chosen_big_m(big_m, indicator_big_m), -1
     # docplex makes the variables of some expressions only when they are first read.
-    while count != (count := model.number_of_variables):
-        objectives = _objectives(model)
-        constraints = [*model.iter_constraints(), *model.iter_lazy_constraints()]
-        quotes = len(constraints) <= _QUOTED_CONSTRAINTS
-        rows = [(c, _row(c, quotes)) for c in constraints if not isinstance(c, PwlConstraint)]
-        functions = list(_functions(model))
-    _add_variables(builder, model)
-    labels = _labels_of_generated(model, rows)
-    definitions = builder.translation.definitions
-    definitions.add(
-        [each._replace(label=labels.get(each.result, each.label)) for each in functions]
-    )
-    for function in definitions.functions:
-        builder.columns[function.result].whole = function.keeps_whole(builder.is_whole)
+    while count != model.number_of_variables:
+        count, objectives = model.number_of_variables, _objectives(model)
+        given = [*model.iter_constraints(), *model.iter_lazy_constraints()]
+        quotes = len(given) <= _QUOTED_CONSTRAINTS
+        rows = [(c, _row(c, quotes)) for c in given if not isinstance(c, constr.PwlConstraint)]
+        generated = [variable for variable in model.iter_variables() if variable.is_generated()]
+        functions = list(_functions(model, generated))
+
+    builder = ModelBuilder(map(_model_variable, model.iter_variables()), big_m)
+    translation = builder.translation
+    translation.generated = [variable.index for variable in generated]
+    translation.starts = [
+        {v.index: x for v, x in start.iter_var_values()} for start, _ in model.iter_mip_starts()
+    ]
+    labels = _labels(set(translation.generated), rows) if generated else {}
+    functions = [each._replace(label=labels.get(each.result, each.label)) for each in functions]
+    translation.definitions = Definitions(functions)
+    for function in translation.definitions.functions:
+        builder.variables[function.result].whole = function.keeps_whole(builder.is_whole)
+
     for constraint, row in rows:
-        if isinstance(constraint.origin, _Function):
-            continue
-        if constraint.is_generated():
+        if (origin := constraint.origin) is not None:
+            if isinstance(origin, _Function):
+                continue
             row = row._replace(label=next(filter(None, map(labels.get, _used(constraint))), None))
-        if isinstance(constraint, LogicalConstraint):
-            add = builder.add_equivalence if constraint.is_equivalence() else builder.add_indicator
-            add(row, constraint.binary_var.index, int(constraint.active_value))
+        if isinstance(constraint, constr.LogicalConstraint):
+            switch, active = constraint.binary_var.index, int(constraint.active_value)
+            builder.add_indicator(row, switch, active, constraint.is_equivalence())
         else:
             builder.add_row(row)
     for sos in model.iter_sos():
         if not isinstance(sos.origin, _Function):
-            members = zip((v.index for v in sos.iter_variables()), sos.weights, strict=False)
+            members = zip(_used(sos), sos.weights, strict=False)
             builder.add_ordered_set(sos.name, sos.sos_type.value, list(members))
-    for start, _ in model.iter_mip_starts():
-        builder.translation.starts.append({v.index: x for v, x in start.iter_var_values()})
     maximize = not model.objective_sense.is_minimize()
     return builder.finish(model.name or "", objectives, maximize=maximize)
 
 
-def _add_variables(builder: ModelBuilder, model: Model) -> None:
-    for variable in model.iter_variables():
-        lower, upper, kind = variable.lb, variable.ub, variable.cplex_typecode
-        if _role(variable)[1]:
-            lower, upper, kind = 0, 0, "C"
-        elif kind == "B":
-            lower, upper = max(lower, 0), min(upper, 1)
-        builder.add_variable(variable.name, lower, upper, integral=kind in "BIN")
-        if variable.is_generated():
-            builder.translation.generated.append(variable.index)
-    for variable in model.iter_variables():
-        if variable.cplex_typecode in "SN":
-            builder.allow_zero(variable.index)
+def _model_variable(variable: Var) -> ModelVariable:
+    name, kind = variable.name, variable.cplex_typecode
+    if _role(variable)[1]:
+        return ModelVariable(name, 0, 0)
+    return ModelVariable(name, variable.lb, variable.ub, kind in "IN", kind == "B", kind in "SN")
 
 
 def _role(variable: Var) -> tuple[_Function | None, int]:
@@ -125,90 +124,80 @@ def _arguments(function: _Function) -> list[Expr]:
     return [function.argument_expr] if is_unary else list(function.iter_exprs())
 
 
-def _functions(model: Model) -> Iterator[Extremum | Piecewise]:
-    for variable in list(model.iter_variables()):
+def _functions(model: Model, generated: list[Var]) -> Iterator[Function]:
+    for variable in generated:
         function, number = _role(variable)
         if function is None or number or isinstance(function, PwlExpr):
             continue
-        arguments, label = list(map(_expression, _arguments(function))), str(function)
+        arguments = [_expression((each, 1)) for each in _arguments(function)]
         if isinstance(function, AbsExpr):
-            yield Piecewise(variable.index, label, arguments[0], -1, [(0, 0)], 1)
+            yield Piecewise(variable.index, str(function), arguments, joining(-1, [(0, 0)], 1))
         else:
             sign = 1 if isinstance(function, MaximumExpr) else -1
-            yield Extremum(variable.index, label, arguments, sign)
+            yield Extremum(variable.index, str(function), arguments, sign)
     for constraint in list(model.iter_pwl_constraints()):
         shape, label = constraint.pwl_func.pwl_def_as_breaks, constraint.name or str(constraint)
-        argument = _expression(next(constraint.iter_exprs()).argument_expr)
-        parts = shape.preslope, list(shape.breaksxy), shape.postslope
-        yield Piecewise(constraint.y.index, label, argument, *parts)
+        argument = _expression((next(constraint.iter_exprs()).argument_expr, 1))
+        pieces = joining(shape.preslope, list(shape.breaksxy), shape.postslope)
+        yield Piecewise(constraint.y.index, label, [argument], pieces)
 
 
 def _objectives(model: Model) -> list[Priority]:
     """One for each priority, highest first. Those that share it are added up by their weights."""
     if not model.has_multi_objective():
-        return [Priority(_expression(model.objective_expr))]
+        return [Priority(_expression((model.objective_expr, 1)))]
     objectives = []
     parts = sorted(model.iter_multi_objective_tuples(), key=lambda part: -part[1])
     for _, group in groupby(parts, key=lambda part: part[1]):
         expressions, _, weights, absolute, relative, _ = zip(*group, strict=True)
-        pairs = list(zip(expressions, weights, strict=True))
-        terms = collect(entry for each, weight in pairs for entry in _entries(each, weight))
-        constant = sum(weight * each.get_constant() for each, weight in pairs)
-        objectives.append(Priority(Expression(terms, constant), max(absolute), max(relative)))
+        total = _expression(*zip(expressions, weights, strict=True))
+        objectives.append(Priority(total, max(absolute), max(relative)))
     return objectives
 
 
-def _row(constraint: AbstractConstraint, quotes: bool = False) -> Row:
+def _row(constraint: _Constraint, quotes: bool = False) -> Row:
     """The row of a constraint, or the one that a logical constraint switches."""
     plain = getattr(constraint, "linear_constraint", constraint)
-    if isinstance(plain, RangeConstraint):
-        terms, offset = _expression(plain.expr)
+    if isinstance(plain, constr.RangeConstraint):
+        terms, offset = _expression((plain.expr, 1))
         lower, upper = plain.lb - offset, plain.ub - offset
-    elif isinstance(plain, BinaryConstraint):
-        left, right = plain.left_expr, plain.right_expr
-        terms = collect([*_entries(left), *_entries(right, -1)])
-        lower, upper = limits(plain.sense.name, right.get_constant() - left.get_constant())
+    elif isinstance(plain, constr.BinaryConstraint):
+        terms, offset = _expression((plain.left_expr, 1), (plain.right_expr, -1))
+        lower, upper = limits(plain.sense.name, 0.0 - offset)
     else:
         raise UnsupportedModelError(f"A {type(plain).__name__} cannot be translated: {plain}")
-    is_short = quotes and len(terms) <= _QUOTED_TERMS
-    is_quoted = is_short and not (constraint.name or constraint.is_generated())
-    label = constraint.to_string() if is_quoted else constraint.name
-    for variable in constraint.iter_variables() if is_quoted else ():
-        if (function := _role(variable)[0]) is not None:
-            label = str(function).join(
-                re.split(rf"(?<![A-Za-z_]){re.escape(str(variable))}\b", label)
-            )
-    return Row(constraint.name, terms, lower, upper, label=label)
+    name = label = constraint.name
+    if quotes and len(terms) <= _QUOTED_TERMS and not (name or constraint.is_generated()):
+        label = constraint.to_string()
+        for variable in constraint.iter_variables():
+            if (function := _role(variable)[0]) is not None:
+                mention = rf"(?<![A-Za-z_]){re.escape(str(variable))}\b"
+                label = str(function).join(re.split(mention, label))
+    return Row(name, terms, lower, upper, label=label)
 
 
-def _labels_of_generated(
-    model: Model, rows: list[tuple[AbstractConstraint, Row]]
-) -> dict[int, str]:
+def _labels(generated: set[int], rows: list[tuple[_Constraint, Row]]) -> dict[int, str]:
     """For each variable that docplex made, the user's constraint that it serves."""
-    generated = {variable.index for variable in model.iter_variables() if variable.is_generated()}
     labels: dict[int, str] = {}
     for constraint, row in sorted(rows, key=lambda pair: (pair[0].is_generated(), -pair[0].index)):
-        if generated and (used := generated.intersection(_used(constraint))):
-            label = row.label or next(filter(None, map(labels.get, used)), None)
-            labels |= {index: label for index in used - labels.keys() if label}
+        used = generated.intersection(_used(constraint))
+        if label := row.label or next(filter(None, map(labels.get, used)), None):
+            labels |= {index: label for index in used if index not in labels}
     return labels
 
 
-def _used(constraint: AbstractConstraint) -> list[int]:
-    return [variable.index for variable in constraint.iter_variables()]
+def _used(owner: _Constraint) -> list[int]:
+    return [variable.index for variable in owner.iter_variables()]
 
 
-def _expression(expression: Expr) -> Expression:
-    return Expression(collect(_entries(expression)), expression.get_constant())
-
-
-def _entries(expression: Expr, weight: float = 1) -> Iterator[tuple[tuple[int, ...], float]]:
-    for variable, value in expression.iter_terms():
-        yield (variable.index,), weight * value
-    if expression.is_quad_expr():
-        require_few_products(expression.number_of_quadratic_terms)
-        for first, second, value in expression.iter_quad_triplets():
-            yield (first.index, second.index), weight * value
+def _expression(*parts: tuple[Expr, float]) -> Expression:
+    """The sum of docplex expressions, each with its weight."""
+    entries = [([v.index], weight * x) for part, weight in parts for v, x in part.iter_terms()]
+    for part, weight in parts:
+        if part.is_quad_expr():
+            require_few_products(part.number_of_quadratic_terms)
+            entries += [([a.index, b.index], weight * x) for a, b, x in part.iter_quad_triplets()]
+    return Expression(collect(entries), sum(weight * part.get_constant() for part, weight in parts))
 
 
 def to_docplex_mp(program: QuadraticProgram) -> Model:
@@ -219,7 +208,7 @@ def to_docplex_mp(program: QuadraticProgram) -> Model:
     """
     if not isinstance(program, QuadraticProgram):
         raise InputError(f"Expected a QuadraticProgram, not {type(program).__name__}.")
-    if getattr(program, "functions", None) is not None:
+    if isinstance(program, MixedBinaryProgram) and program.functions is not None:
         raise UnsupportedModelError(
             "A docplex model cannot hold the Python functions of a program made by from_functions."
         )
@@ -232,16 +221,11 @@ def to_docplex_mp(program: QuadraticProgram) -> Model:
         linear = owner.linear.to_dict()
         total = model.scal_prod([variables[i] for i in linear], list(map(float, linear.values())))
         products = owner.quadratic.to_dict() if hasattr(owner, "quadratic") else {}
-        if not products:
-            return total
-        return total + model.sum(
-            float(value) * variables[i] * variables[j] for (i, j), value in products.items()
-        )
+        terms = [float(value) * variables[i] * variables[j] for (i, j), value in products.items()]
+        return total + model.sum(terms) if terms else total
 
-    objective = program.objective
-    set_objective = model.minimize if objective.sense.value == 1 else model.maximize
-    set_objective(expression(objective) + float(objective.constant))
-
+    set_objective = model.minimize if program.objective.sense.value == 1 else model.maximize
+    set_objective(expression(program.objective) + float(program.objective.constant))
     constraints = [*program.linear_constraints, *program.quadratic_constraints]
     names = unique_names([constraint.name for constraint in constraints], "c")
     for constraint, name in zip(constraints, names, strict=True):
@@ -254,16 +238,12 @@ def to_docplex_mp(program: QuadraticProgram) -> Model:
 def _variable(model: Model, variable: Variable) -> Var:
     lower = max(float(variable.lowerbound), -model.infinity)
     upper = min(float(variable.upperbound), model.infinity)
-    if variable.vartype == Variable.Type.CONTINUOUS:
-        return model.continuous_var(lower, upper, variable.name)
-    if variable.vartype == Variable.Type.INTEGER:
-        return model.integer_var(lower, upper, variable.name)
-    binary = model.binary_var(variable.name)
-    if lower > 0:
-        binary.lb = 1
-    if upper < 1:
-        binary.ub = 0
-    return binary
+    if variable.vartype == Variable.Type.BINARY:
+        binary = model.binary_var(variable.name)
+        binary.lb, binary.ub = int(lower > 0), int(upper >= 1)
+        return binary
+    make = model.integer_var if variable.vartype == Variable.Type.INTEGER else model.continuous_var
+    return make(lower, upper, variable.name)
 
 
 def to_docplex_solution(result: OptimizationResult, model: Model) -> SolveSolution | None:
@@ -283,13 +263,11 @@ def to_docplex_solution(result: OptimizationResult, model: Model) -> SolveSoluti
     Raises:
         InputError: If the result belongs to another model.
     """
-    variables, names = list(model.iter_variables()), result.variable_names
-    if len(names) < len(variables):
-        raise InputError(
-            f"The result has {len(names)} variables, but the model has {len(variables)}."
-        )
-    expected = unique_names([variable.name for variable in variables], "x")
-    for variable, wanted, found in zip(variables, expected, names, strict=False):
+    count, names = model.number_of_variables, result.variable_names
+    if len(names) < count:
+        raise InputError(f"The result has {len(names)} variables, but the model has {count}.")
+    expected = unique_names([variable.name for variable in model.iter_variables()], "x")
+    for variable, wanted, found in zip(model.iter_variables(), expected, names, strict=False):
         if variable.name == wanted != found:
             raise InputError(
                 f"The result belongs to another model: its variable {variable.index} is "
@@ -299,12 +277,8 @@ def to_docplex_solution(result: OptimizationResult, model: Model) -> SolveSoluti
     reason = getattr(result, "stop_reason", None)
     status = "feasible" if is_feasible else "no solution found"
     status = reason if reason in ("optimal", "infeasible") else status
-    details = SolveDetails(
-        time=getattr(result, "seconds", 0),
-        status_string=status,
-        ncolumns=len(variables),
-        best_bound=getattr(result, "bound", None),
-    )
+    seconds, bound = getattr(result, "seconds", 0), getattr(result, "bound", None)
+    details = SolveDetails(seconds, status_string=status, ncolumns=count, best_bound=bound)
     job = getattr(JobSolveStatus, f"{status.upper()}_SOLUTION", JobSolveStatus.UNKNOWN)
     solution = _Solution(model, result, details, job) if is_feasible else None
     attach_solution(model, solution, details, job)
@@ -323,9 +297,7 @@ class _Solution(SolveSolution):
         by_priority = getattr(result, "objective_values", None) or [result.fval]
         super().__init__(model, None, result.fval, by_priority, solved_by="qiskit-mbo")
         self.solve_details, self.solve_status = details, job
-        for variable, value in zip(
-            model.iter_variables(), map(float, result.variables_dict.values()), strict=False
-        ):
+        for variable, value in zip(model.iter_variables(), map(float, result.x), strict=False):
             self.add_var_value(variable, float(round(value)) if variable.is_discrete() else value)
         for variable in model.iter_variables():
             if _role(variable)[1]:
@@ -333,7 +305,7 @@ class _Solution(SolveSolution):
         if model.has_multi_objective():
             self.objective_value = self.get_value(next(model.iter_multi_objective_exprs()))
 
-    def get_slacks(self, cts: list[AbstractConstraint]) -> list[float]:
+    def get_slacks(self, cts: list[_Constraint]) -> list[float]:
         """Each right-hand side less its left-hand side. That of a range is its lower limit."""
         values = self.get_values(list(self.model.iter_variables()))
         return [

@@ -7,8 +7,8 @@ Any other use takes a binary for each piece but the first.
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import NamedTuple
@@ -18,17 +18,7 @@ import numpy as np
 from qiskit_mbo._types import Floats
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.missing_bounds import Bounds
-from qiskit_mbo.translators.rows import (
-    BigM,
-    Expression,
-    ModelVariable,
-    Priority,
-    Row,
-    Switched,
-    Terms,
-    collect,
-    sides_of,
-)
+from qiskit_mbo.translators.rows import BigM, Expression, ModelVariable, Row, Terms, collect
 
 # A bound that rows imply is loose by their tolerance, and should not add a sliver of a piece.
 _SLIVER = 1e-5
@@ -44,6 +34,17 @@ class Segment(NamedTuple):
 
     def at(self, x: float) -> float:
         return self.intercept + (self.slope * x if self.slope else 0.0)
+
+
+def joining(before: float, breaks: list[tuple[float, float]], after: float) -> list[Segment]:
+    """The pieces of the function that joins the ``breaks``, with a slope for each end."""
+    inner = [(a, (b[1] - a[1]) / (b[0] - a[0])) for a, b in pairwise(breaks) if a[0] < b[0]]
+    lines = [(breaks[0], before), *inner, (breaks[-1], after)]
+    ends = pairwise([-math.inf, *(x for (x, _), _ in lines[1:]), math.inf])
+    return [
+        Segment(left, right, slope, y - slope * x)
+        for (left, right), ((x, y), slope) in zip(ends, lines, strict=True)
+    ]
 
 
 class Extremum(NamedTuple):
@@ -64,37 +65,23 @@ class Extremum(NamedTuple):
 
 
 class Piecewise(NamedTuple):
-    """The variable ``result`` follows the ``breaks``. At a jump it may take either value."""
+    """The variable ``result`` follows the ``pieces``. At a jump it may take either value."""
 
     result: int
     label: str
-    argument: Expression
-    first_slope: float
-    breaks: list[tuple[float, float]]
-    last_slope: float
-
-    @property
-    def arguments(self) -> list[Expression]:
-        return [self.argument]
+    arguments: list[Expression]  # There is only one.
+    pieces: list[Segment]
 
     def segments(self, lower: Floats, upper: Floats) -> list[Segment]:
         """The pieces, cut to the values that the argument can take."""
-        least, most = self.argument.range(lower, upper)
-        for x, _ in self.breaks:
+        least, most = self.arguments[0].range(lower, upper)
+        for x in (piece.left for piece in self.pieces[1:]):
             least = x if 0 < x - least < _SLIVER * min(1, most - x) else least
             most = x if 0 < most - x < _SLIVER * min(1, x - least) else most
-        first, last = self.breaks[0], self.breaks[-1]
-        pieces = [(-math.inf, first[0], self.first_slope, first)]
-        pieces += [
-            (a[0], b[0], (b[1] - a[1]) / (b[0] - a[0]), a)
-            for a, b in pairwise(self.breaks)
-            if a[0] < b[0]
-        ]
-        pieces.append((last[0], math.inf, self.last_slope, last))
         segments = [
-            Segment(max(left, least), min(right, most), slope, y - slope * x)
-            for left, right, slope, (x, y) in pieces
-            if left <= most and right >= least
+            piece._replace(left=max(piece.left, least), right=min(piece.right, most))
+            for piece in self.pieces
+            if piece.left <= most and piece.right >= least
         ]
         # A piece that only touches an end of the domain counts if there is a jump.
         if segments[1:] and segments[0].right == least and not _jump(*segments[:2]):
@@ -104,31 +91,32 @@ class Piecewise(NamedTuple):
         return segments
 
     def range(self, lower: Floats, upper: Floats) -> tuple[float, float]:
-        values = [each.at(x) for each in self.segments(lower, upper) for x in each[:2]]
+        values = [s.at(x) for s in self.segments(lower, upper) for x in (s.left, s.right)]
         return min(values), max(values)
 
     def keeps_whole(self, is_whole: Callable[[Terms], bool]) -> bool:
-        pieces = self._replace(argument=Expression({(0,): 1}, 0)).segments(*_ANYWHERE)
-        numbers = [self.argument.constant, *(number for each in pieces for number in each[2:])]
-        return is_whole(self.argument.terms) and not any(number % 1 for number in numbers)
+        terms, constant = self.arguments[0]
+        has_fractions = any(piece.slope % 1 or piece.intercept % 1 for piece in self.pieces)
+        return is_whole(terms) and not (has_fractions or constant % 1)
 
 
-_ANYWHERE = np.array([-np.inf]), np.array([np.inf])
+Function = Extremum | Piecewise
 
 
-def _jump(before: Segment, after: Segment) -> float:
-    one, other = before.at(before.right), after.at(after.left)
-    scale = max(abs(before.intercept), abs(after.intercept), abs(one))
-    return 0.0 if abs(other - one) <= 1e-12 * scale else other - one
-
-
-@dataclass
 class Definitions:
-    """The functions of a model, each after those in its arguments."""
+    """The functions of a model, each after those in its arguments unless they go in a circle."""
 
-    functions: list[Extremum | Piecewise] = field(default_factory=list)
-    # What the rows hold from one side only, in the order to compute it.
-    _loose: list[Extremum] = field(default_factory=list)
+    def __init__(self, functions: Sequence[Function] = ()) -> None:
+        self.functions = functions
+        # What the rows hold from one side only, in the order to compute it.
+        self._loose: list[Extremum] = []
+        places = {function.result: place for place, function in enumerate(functions)}
+        inner = {
+            place: [places[index] for index in _inputs(function) if index in places]
+            for place, function in enumerate(functions)
+        }
+        with suppress(CycleError):
+            self.functions = [functions[place] for place in TopologicalSorter(inner).static_order()]
 
     def tightened(self, points: Floats) -> Floats:
         """With each function at its true value. That breaks no row and worsens no objective."""
@@ -144,176 +132,155 @@ class Definitions:
             lower[function.result], upper[function.result] = function.range(lower, upper)
         return lower, upper
 
-    def add(self, functions: list[Extremum | Piecewise]) -> None:
-        """Put the functions in order. Any that depend on each other stay as they come."""
-        places = {function.result: place for place, function in enumerate(functions)}
-        inner = {
-            place: [places[i] for each in function.arguments for (i,) in each.terms if i in places]
-            for place, function in enumerate(functions)
-        }
-        try:
-            self.functions = [functions[place] for place in TopologicalSorter(inner).static_order()]
-        except CycleError:
-            self.functions = functions
-
     def write(
-        self,
-        columns: list[ModelVariable],
-        rows: list[Row | Switched],
-        objectives: Sequence[Priority],
-        sense: int,
+        self, variables: list[ModelVariable], rows: list[Row], costs: list[Expression]
     ) -> None:
-        """Add the variables and rows that define the functions."""
+        """Add the variables and rows that define the functions. ``costs`` are to be minimized."""
         if not self.functions:
             return
-        writer = _Writer(columns, rows, self.functions)
-        for objective in objectives:
-            writer.lock(
-                Row(None, objective.expression.terms, *((-math.inf, 0), (0, math.inf))[sense < 0])
-            )
-        totals = writer.unlock_totals()
+        writer = _FunctionWriter(variables, rows, self.functions)
+        for cost in costs:
+            writer.lock(_at_most(cost))
+        totals = writer.unlock_totals({function.result for function in self.functions})
         written = [writer.write(function) for function in reversed(self.functions)]
         self._loose = [*filter(None, reversed(written)), *totals]
 
 
-class _Writer:
+class _FunctionWriter:
     """Counts the locks of each variable: what it could harm by rising (1) or by falling (−1)."""
 
     def __init__(
-        self,
-        columns: list[ModelVariable],
-        rows: list[Row | Switched],
-        functions: list[Extremum | Piecewise],
+        self, variables: list[ModelVariable], rows: list[Row], functions: Sequence[Function]
     ) -> None:
-        self._columns, self._rows = columns, rows
+        self._variables, self._rows = variables, rows
         self._locks: Counter[tuple[int, int]] = Counter()
-        self._lower, self._upper = (each.copy() for each in BigM(columns, rows).implied_bounds)
-        # The rows' own implications must not stand in for the locks that they are.
-        self._own = np.array([(column.lower, column.upper) for column in columns]).T
-        self._results = {function.result for function in functions}
+        big_m = BigM(variables, rows)
+        # Locks go by own bounds: the rows' implications must not stand in for the rows.
+        self._own, self._implied = big_m.own_bounds, big_m.implied_bounds
         for function in functions:
-            index, column = function.result, columns[function.result]
-            least, most = function.range(self._lower, self._upper)
+            index, result = function.result, variables[function.result]
+            least, most = function.range(*self._implied)
             self._lock_bounds(index, least, most)
-            if least <= column.upper and most >= column.lower:
-                column.lower, column.upper = max(column.lower, least), min(column.upper, most)
-            self._own[:, index] = self._lower[index], self._upper[index] = least, most
+            if least <= result.upper and most >= result.lower:
+                result.lower, result.upper = max(result.lower, least), min(result.upper, most)
+            self._own[:, index] = self._implied[:, index] = least, most
             self._lock_members(function, 1)
         for row in rows:
             self.lock(row)
 
-    def lock(self, given: Row | Switched, count: int = 1) -> None:
-        row = given.row if isinstance(given, Switched) else given
+    def lock(self, row: Row, count: int = 1) -> None:
         limited = {1: row.upper < math.inf, -1: row.lower > -math.inf}
         for key, value in row.terms.items():
-            is_monotone = len(key) == 1 or all(self._columns[i].lower >= 0 for i in key)
+            is_monotone = len(key) == 1 or all(self._variables[i].lower >= 0 for i in key)
             for way in (1, -1) if value else ():
                 if limited[way if value > 0 else -way] or not is_monotone:
                     self._locks.update({(index, way): count for index in key})
 
     def _lock_bounds(self, index: int, least: float, most: float) -> None:
-        self._locks[index, -1] += self._columns[index].lower > least
-        self._locks[index, 1] += self._columns[index].upper < most
+        self._locks[index, -1] += self._variables[index].lower > least
+        self._locks[index, 1] += self._variables[index].upper < most
 
-    def _lock_members(self, function: Extremum | Piecewise, count: int) -> None:
+    def _lock_members(self, function: Function, count: int) -> None:
         """Until a function is written, its variables cannot move at all."""
-        members = [i for each in function.arguments for (i,) in each.terms] + [function.result]
-        for index in members:
+        for index in [*_inputs(function), function.result]:
             self._locks.update({(index, 1): count, (index, -1): count})
 
-    def unlock_totals(self) -> list[Extremum]:
+    def unlock_totals(self, results: set[int]) -> list[Extremum]:
         """In ``total == abs(a) + abs(b)``, the functions are only as locked as ``total`` is."""
         totals, unlocked = [], []
         for row in self._rows:
-            if isinstance(row, Switched) or row.lower != row.upper:
-                continue
             members = [key[0] for key, value in row.terms.items() if value]
-            if any(len(key) > 1 for key in row.terms) or self._results.isdisjoint(members):
+            is_linear = all(len(key) == 1 for key in row.terms)
+            if row.lower != row.upper or not is_linear or results.isdisjoint(members):
                 continue
-            for index in members:
-                if self._columns[index].integral or index in self._results:
-                    continue
+            for index in (i for i in members if not (self._variables[i].integral or i in results)):
                 rest = {key: value for key, value in row.terms.items() if key != (index,)}
                 total = Expression(rest, -row.lower).times(-1 / row.terms[index,])
                 self._lock_bounds(index, *total.range(*self._own))
                 if ways := [way for way in (1, -1) if self._locks[index, way] == 1]:
                     totals.append(Extremum(index, "", [total], 1))
-                    unlocked += [_at_most(total.times(way), "") for way in ways]
+                    unlocked += [_at_most(total.times(way)) for way in ways]
                     break
         for row in unlocked:
             self.lock(row, -1)
         return totals
 
-    def write(self, function: Extremum | Piecewise) -> Extremum | None:
+    def write(self, function: Function) -> Extremum | None:
         """Write one function, and return it as an extremum if its variable may be left loose."""
         self._lock_members(function, -1)
-        result, label = function.result, function.label
+        result, argument = function.result, function.arguments[0]
         ways = [way for way in (1, -1) if self._locks[result, way]]
-        segments: list[Segment] = []
         if isinstance(function, Extremum):
             lines, sign = function.arguments, function.sign
         else:
-            segments = function.segments(self._lower, self._upper)
-            lines = [function.argument.times(each.slope, each.intercept) for each in segments]
+            segments = function.segments(*self._implied)
+            lines = [argument.times(each.slope, each.intercept) for each in segments]
             sign = _curvature(segments)
         gaps = [Expression(collect([*a.terms.items(), ((result,), -1)]), a.constant) for a in lines]
         if sign and (-sign not in ways or len(lines) == 1):
-            self._add(_at_most(gap.times(way), label) for gap in gaps for way in ways)
+            rows = [_at_most(gap.times(way)) for gap in gaps for way in ways]
         elif isinstance(function, Extremum):
-            self._add(_at_most(gap.times(sign), label) for gap in gaps)
-            self._choose([[_at_most(gap.times(-sign), label)] for gap in gaps], result, label)
+            rows = [_at_most(gap.times(sign)) for gap in gaps]
+            rows += self._one_of([[_at_most(gap.times(-sign))] for gap in gaps], result)
         elif segments[-1].right - segments[0].left < _WIDEST_DOMAIN:
-            self._fill_in_order(function, segments)
+            rows = self._incremental(argument, segments, result)
         else:
-            terms, constant = function.argument
+            terms, constant = argument
             cases = [
-                sides_of(Row(None, terms, each.left - constant, each.right - constant, label=label))
-                + [_at_most(gap.times(way), label) for way in (1, -1)]
+                Row(None, terms, each.left - constant, each.right - constant).sides()
+                + [_at_most(gap.times(way)) for way in (1, -1)]
                 for each, gap in zip(segments, gaps, strict=True)
             ]
-            self._choose(cases, result, label)
-        return Extremum(result, label, lines, sign) if sign else None
-
-    def _choose(self, cases: list[list[Row]], result: int, label: str) -> None:
-        """Make the rows of one case hold. The first holds when no switch is on."""
-        switches = tuple(self._column(result, f"case{k}", True) for k in range(1, len(cases)))
-        self._add(Switched(row, switches, 0) for row in cases[0])
-        for switch, rows in zip(switches, cases[1:], strict=True):
-            self._add(Switched(row, (switch,), 1) for row in rows)
-        if len(switches) > 1:
-            self._add([_at_most(Expression({(switch,): 1 for switch in switches}, -1), label)])
-
-    def _fill_in_order(self, function: Piecewise, segments: list[Segment]) -> None:
-        """The incremental model: a piece is entered only when the one before it is full."""
-        result, label, first = function.result, function.label, segments[0]
-        run: Terms = {key: -value for key, value in function.argument.terms.items()}
-        rise: Terms = {(result,): -1}
-        chain = []
-        for number, each in enumerate(segments):
-            if number:
-                chain.append(self._column(result, f"enters{number}", True))
-                rise[chain[-1],] = _jump(segments[number - 1], each)
-            if width := each.right - each.left:
-                chain.append(self._column(result, f"share{number}", False))
-                run[chain[-1],], rise[chain[-1],] = width, width * each.slope
-        x, y = function.argument.constant - first.left, -first.at(first.left)
-        self._add([Row(None, run, x, x, label=label), Row(None, rise, y, y, label=label)])
-        self._add(_at_most(Expression({(b,): 1, (a,): -1}, 0), label) for a, b in pairwise(chain))
-
-    def _column(self, result: int, role: str, integral: bool) -> int:
-        name = self._columns[result].name or f"x{result}"
-        self._columns.append(ModelVariable(f"{name}_{role}", 0, 1, integral))
-        return len(self._columns) - 1
-
-    def _add(self, rows: Iterable[Row | Switched]) -> None:
+            rows = self._one_of(cases, result)
         for row in rows:
-            self._rows.append(row)
+            self._rows.append(row._replace(label=function.label))
             self.lock(row)
+        return Extremum(result, function.label, lines, sign) if sign else None
+
+    def _one_of(self, cases: list[list[Row]], result: int) -> list[Row]:
+        """Make the rows of one case hold. The first holds when no switch is on."""
+        switches = tuple(self._helper(result, f"case{k}", True) for k in range(1, len(cases)))
+        rows = [row.when(switches, 0) for row in cases[0]]
+        for switch, case in zip(switches, cases[1:], strict=True):
+            rows += [row.when((switch,), 1) for row in case]
+        if len(switches) > 1:
+            rows.append(Row(None, {(switch,): 1 for switch in switches}, upper=1))
+        return rows
+
+    def _incremental(self, argument: Expression, pieces: list[Segment], result: int) -> list[Row]:
+        """Rows by which a piece is entered only when the one before it is full."""
+        run, chain = argument.times(-1).terms, []
+        rise: Terms = {(result,): -1}
+        for number, piece in enumerate(pieces):
+            if number:
+                chain.append(self._helper(result, f"enters{number}", True))
+                rise[chain[-1],] = _jump(pieces[number - 1], piece)
+            if width := piece.right - piece.left:
+                chain.append(self._helper(result, f"share{number}", False))
+                run[chain[-1],], rise[chain[-1],] = width, width * piece.slope
+        x, y = argument.constant - pieces[0].left, -pieces[0].at(pieces[0].left)
+        order = [Row(None, {(b,): 1, (a,): -1}, upper=0) for a, b in pairwise(chain)]
+        return [Row(None, run, x, x), Row(None, rise, y, y), *order]
+
+    def _helper(self, result: int, role: str, integral: bool) -> int:
+        name = self._variables[result].name or f"x{result}"
+        self._variables.append(ModelVariable(f"{name}_{role}", 0, 1, integral))
+        return len(self._variables) - 1
 
 
-def _at_most(expression: Expression, label: str) -> Row:
+def _inputs(function: Function) -> list[int]:
+    return [index for argument in function.arguments for (index,) in argument.terms]
+
+
+def _at_most(expression: Expression) -> Row:
     """The row ``expression ≤ 0``."""
-    return Row(None, expression.terms, -math.inf, 0.0 - expression.constant, label=label)
+    return Row(None, expression.terms, upper=0.0 - expression.constant)
+
+
+def _jump(before: Segment, after: Segment) -> float:
+    one, other = before.at(before.right), after.at(after.left)
+    scale = max(abs(before.intercept), abs(after.intercept), abs(one))
+    return 0.0 if abs(other - one) <= 1e-12 * scale else other - one
 
 
 def _curvature(segments: list[Segment]) -> int:

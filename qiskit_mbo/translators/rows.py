@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -19,67 +20,71 @@ from qiskit_mbo.problems.form.missing_bounds import (
     with_missing_bounds,
 )
 
-# A coefficient by the indices of the variables it multiplies: one index, or two in rising order.
+# A coefficient by the indices of the variables it multiplies, in rising order.
 Terms = dict[tuple[int, ...], float]
 
 # The limit of a row that is switched on is a difference of two such numbers, and must survive it.
 LARGEST_BIG_M = 2.0**53
 
 
-@dataclass
+@dataclass(slots=True)
 class ModelVariable:
-    """A variable. One that is not ``integral`` is ``whole`` if its definition makes it so."""
+    """A variable, with the ``line`` of a file that declares or bounds it."""
 
     name: str | None
-    lower: float
-    upper: float
-    integral: bool
-    whole: bool = False
-
-    @property
-    def is_binary(self) -> bool:
-        return self.integral and self.lower >= 0 and self.upper <= 1
+    lower: float = 0.0
+    upper: float = math.inf
+    integral: bool = False
+    binary: bool = False
+    semi: bool = False  # It may also be 0.
+    whole: bool = False  # It is not integral, but its definition gives it whole values.
+    line: int = 0
 
 
 class Row(NamedTuple):
-    """``line`` is its place in a file, and ``label`` what the user calls the rule it comes from."""
+    """A constraint. One with ``switches`` holds only when those binaries add up to ``active``.
+
+    Such a row is linear and has one limit, and at most one of its switches is ever 1.
+    """
 
     name: str | None
     terms: Terms
-    lower: float
-    upper: float
+    lower: float = -math.inf
+    upper: float = math.inf
     line: int = 0
-    label: str | None = None
-
-
-class Switched(NamedTuple):
-    """A linear ``row`` with one limit, which holds when the ``switches`` add up to ``active``.
-
-    At most one of the switches is ever 1.
-    """
-
-    row: Row
-    switches: tuple[int, ...]
-    active: int
+    label: str | None = None  # What the user calls the rule that the row comes from.
+    switches: tuple[int, ...] = ()
+    active: int = 1
 
     @property
     def sign(self) -> int:
-        return 1 if self.row.upper < math.inf else -1
+        return 1 if self.upper < math.inf else -1
 
     @property
     def weights(self) -> dict[int, float]:
-        """The coefficients of the row, when it is written with ≤."""
-        return {index: self.sign * value for (index,), value in self.row.terms.items() if value}
+        """The coefficients of a row with one limit, when it is written with ≤."""
+        return {index: self.sign * value for (index,), value in self.terms.items() if value}
 
-    def plain(self, reach: float) -> Row:
-        """The big-M row that lets the sum of the ``weights`` go up to ``reach`` while it is off."""
-        row, sign = self.row, self.sign
-        limit = row.upper if sign > 0 else row.lower
-        reach = sign * max(reach, sign * limit) + 0.0
+    def sides(self) -> list["Row"]:
+        """A row for each finite limit."""
+        sides = [self._replace(upper=math.inf)] if self.lower > -math.inf else []
+        return [*sides, self._replace(lower=-math.inf)] if self.upper < math.inf else sides
+
+    def when(self, switches: tuple[int, ...], active: int) -> "Row":
+        return self._replace(switches=switches, active=active)
+
+    def reach(self, lower: Floats, upper: Floats) -> float:
+        """The largest sum of the ``weights`` within the bounds."""
+        return math.fsum(w * (upper[i] if w > 0 else lower[i]) for i, w in self.weights.items())
+
+    def with_big_m(self, reach: float) -> "Row":
+        """The plain row that lets the sum of the ``weights`` go up to ``reach`` while it is off."""
+        limit = self.upper if self.sign > 0 else self.lower
+        reach = self.sign * max(reach, self.sign * limit) + 0.0
         shift = reach - limit if self.active else limit - reach
-        terms = collect([*row.terms.items(), *(((index,), shift) for index in self.switches)])
-        lower, upper = limits("LE" if sign > 0 else "GE", reach if self.active else limit)
-        return row._replace(terms=terms, lower=lower, upper=upper)
+        terms = collect([*self.terms.items(), *(((index,), shift) for index in self.switches)])
+        lower, upper = limits("LE" if self.sign > 0 else "GE", reach if self.active else limit)
+        return self._replace(terms=terms, lower=lower, upper=upper, switches=())
 
 
 class Expression(NamedTuple):
@@ -97,10 +102,8 @@ class Expression(NamedTuple):
         return sum((value * points[index] for (index,), value in self.terms.items()), start)
 
     def range(self, lower: Floats, upper: Floats) -> tuple[float, float]:
-        weights = {index: value for (index,), value in self.terms.items()}
-        opposite = {index: -value for index, value in weights.items()}
-        least, most = -highest(opposite, lower, upper), highest(weights, lower, upper)
-        return self.constant + least, self.constant + most
+        fall, rise = (side.reach(lower, upper) for side in Row(None, self.terms, 0, 0).sides())
+        return self.constant - fall, self.constant + rise
 
 
 class Priority(NamedTuple):
@@ -109,17 +112,6 @@ class Priority(NamedTuple):
     expression: Expression
     absolute_tolerance: float = 0.0
     relative_tolerance: float = 0.0
-
-
-def highest(weights: dict[int, float], lower: Floats, upper: Floats) -> float:
-    """The largest weighted sum within the bounds."""
-    return math.fsum(w * (upper[i] if w > 0 else lower[i]) for i, w in weights.items() if w)
-
-
-def sides_of(row: Row) -> list[Row]:
-    """A row for each finite limit."""
-    sides = [row._replace(upper=math.inf)] if row.lower > -math.inf else []
-    return [*sides, row._replace(lower=-math.inf)] if row.upper < math.inf else sides
 
 
 def on_line(line: int, message: str) -> str:
@@ -148,43 +140,42 @@ def unique_names(wanted: Sequence[str | None], prefix: str) -> list[str]:
     names: dict[str, None] = {}
     for index, given in enumerate(wanted):
         name = stem = given or f"{prefix}{index}"
-        if stem in names or (not given and stem in reserved):
-            while name in reserved:
-                last_number[stem] = last_number.get(stem, 1) + 1
-                name = f"{stem}_{last_number[stem]}"
+        while name in reserved and (stem in names or not given):
+            last_number[stem] = last_number.get(stem, 1) + 1
+            name = f"{stem}_{last_number[stem]}"
         reserved.add(name)
         names[name] = None
     return list(names)
 
 
+def sparse_rows(lines: Sequence[dict[int, float]], width: int) -> sparse.csr_array:
+    """The matrix whose rows have these entries, by column."""
+    values = [value for line in lines for value in line.values()]
+    columns = [column for line in lines for column in line]
+    starts = [0, *accumulate(map(len, lines))]
+    return sparse.csr_array((values, columns, starts), shape=(len(lines), width), dtype=float)
+
+
 def build_arrays(
-    columns: Sequence[ModelVariable],
+    variables: Sequence[ModelVariable],
     rows: Sequence[Row],
-    objective: Terms | None = None,
-    constant: float = 0.0,
+    objective: Expression | None = None,
     sense: int = 1,
 ) -> ProgramArrays:
-    """The arrays of a program. ``sense`` is −1 to maximize."""
-    size = len(columns)
-    pairs: dict[tuple[int, ...], int] = {}
-    values: list[float] = []
-    indices: list[int] = []
-    starts = [0]
-    for terms in [objective or {}, *(row.terms for row in rows)]:
-        indices += [
-            key[0] if len(key) == 1 else size + pairs.setdefault(key, len(pairs)) for key in terms
-        ]
-        values += terms.values()
-        starts.append(len(values))
-    matrix = sparse.csr_array(
-        (values, indices, starts), shape=(len(rows) + 1, size + len(pairs)), dtype=float
-    )
+    """The arrays of a program, which pass over any switches. ``sense`` is −1 to maximize."""
+    costs, constant = objective or ({}, 0.0)
+    columns: dict[tuple[int, ...], int] = {(index,): index for index in range(len(variables))}
+    lines = [
+        {columns.setdefault(key, len(columns)): value for key, value in terms.items()}
+        for terms in [costs, *(row.terms for row in rows)]
+    ]
+    matrix = sparse_rows(lines, len(columns))
     return ProgramArrays.build(
-        names=unique_names([column.name for column in columns], "x"),
-        lower=[column.lower for column in columns],
-        upper=[column.upper for column in columns],
-        integral=[column.integral for column in columns],
-        pairs=list(pairs),
+        names=unique_names([variable.name for variable in variables], "x"),
+        lower=[variable.lower for variable in variables],
+        upper=[variable.upper for variable in variables],
+        integral=[variable.integral for variable in variables],
+        pairs=list(columns)[len(variables) :],
         sense=sense,
         constant=sense * constant,
         costs=sense * matrix[:1].toarray()[0],
@@ -201,61 +192,53 @@ class BigM:
     That follows from the variables' own bounds if it can, and otherwise from the other rows.
     """
 
-    def __init__(self, columns: Sequence[ModelVariable], rows: Sequence[Row | Switched]) -> None:
-        self._columns, self._rows = columns, rows
-        self._lower, self._upper = np.reshape([(c.lower, c.upper) for c in columns], (-1, 2)).T
+    def __init__(self, variables: Sequence[ModelVariable], rows: Sequence[Row]) -> None:
+        self._variables, self._rows = variables, rows
+        self.own_bounds = np.array([(each.lower, each.upper) for each in variables], float).T
 
-    def reach(self, switched: Switched) -> float:
+    def reach(self, row: Row) -> float:
         """The largest sum of the row's weights, or infinity if no usable limit follows."""
-        weights = switched.weights
-        reach = highest(weights, self._lower, self._upper)
+        reach = row.reach(*self.own_bounds)
         if reach >= LARGEST_BIG_M:
-            reach = highest(weights, *self.implied_bounds)
+            reach = row.reach(*self.implied_bounds)
         if reach >= LARGEST_BIG_M:
-            reach = self._relaxation.highest(weights)
+            reach = self._relaxation.highest(row.weights)
         return reach if reach < LARGEST_BIG_M else math.inf
 
     @cached_property
-    def implied_bounds(self) -> Bounds:
+    def implied_bounds(self) -> Floats:
         lower, upper = by_single_rows(self._implied)
         # Crossed bounds only say that nothing is feasible.
-        crossed = lower > upper
-        lower[crossed], upper[crossed] = self._implied.lower[crossed], self._implied.upper[crossed]
-        return lower, upper
-
-    @cached_property
-    def _implied(self) -> ProgramArrays:
-        arrays = build_arrays(self._columns, [row for row in self._rows if isinstance(row, Row)])
-        everything = np.ones(arrays.num_variables, dtype=bool)
-        return with_missing_bounds(arrays, everything, by_single_rows, self._by_either_value)
+        return np.where(lower > upper, [self._implied.lower, self._implied.upper], [lower, upper])
 
     @cached_property
     def _relaxation(self) -> BoundingProgram:
         return BoundingProgram(self._implied)
 
-    def _by_either_value(self, arrays: ProgramArrays) -> Bounds:
-        """The bounds that hold whether a switch is 0 or 1."""
-        copies, cases = self._cases
-        sources = [index for _, _, index in copies]
-        low, high = implied_bounds(
-            replace(cases, lower=arrays.lower[sources], upper=arrays.upper[sources])
-        )
-        lower, upper = arrays.lower.copy(), arrays.upper.copy()
-        for (switches, active, index), on in copies.items():
-            if active and (off := copies.get((switches, 0, index))) is not None:
-                lower[index] = max(lower[index], min(low[on], low[off]))
-                upper[index] = min(upper[index], max(high[on], high[off]))
-        return lower, upper
-
     @cached_property
-    def _cases(self) -> tuple[dict[tuple[tuple[int, ...], int, int], int], ProgramArrays]:
-        """The switched rows, over a copy of each variable for each value of each switch."""
+    def _implied(self) -> ProgramArrays:
+        """The rows with no switch, and bounds that follow from those or from probing a switch."""
+        # The switched rows go over a copy of each variable for each value of each switch.
         copies: dict[tuple[tuple[int, ...], int, int], int] = {}
-        rows = []
-        for row, switches, active in (row for row in self._rows if isinstance(row, Switched)):
+        copied = []
+        for row in [row for row in self._rows if row.switches]:
             terms = collect(
-                ([copies.setdefault((switches, active, index), len(copies))], value)
+                ([copies.setdefault((row.switches, row.active, index), len(copies))], value)
                 for (index,), value in row.terms.items()
             )
-            rows.append(row._replace(terms=terms))
-        return copies, build_arrays([self._columns[index] for _, _, index in copies], rows)
+            copied.append(row._replace(terms=terms))
+        sources = [index for _, _, index in copies]
+        cases = build_arrays([self._variables[index] for index in sources], copied)
+
+        def by_probing(arrays: ProgramArrays) -> Bounds:
+            lower, upper = arrays.lower.copy(), arrays.upper.copy()
+            low, high = implied_bounds(replace(cases, lower=lower[sources], upper=upper[sources]))
+            for (switches, active, index), on in copies.items():
+                if active and (off := copies.get((switches, 0, index))) is not None:
+                    lower[index] = max(lower[index], min(low[on], low[off]))
+                    upper[index] = min(upper[index], max(high[on], high[off]))
+            return lower, upper
+
+        arrays = build_arrays(self._variables, [row for row in self._rows if not row.switches])
+        everything = np.ones(arrays.num_variables, dtype=bool)
+        return with_missing_bounds(arrays, everything, by_single_rows, by_probing)

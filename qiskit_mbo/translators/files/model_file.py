@@ -1,18 +1,17 @@
 """LP and MPS files, however they were packed and encoded."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
-import math
 import os
 import re
+import sys
 import unicodedata
 import warnings
 import zlib
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeAlias
 
 from qiskit_mbo._text import printable
 from qiskit_mbo._types import Clock, FilePath, no_deadline
@@ -21,8 +20,10 @@ from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.translators.builder import chosen_big_m
 from qiskit_mbo.translators.files.lp import read_lp
 from qiskit_mbo.translators.files.mps import read_mps
-from qiskit_mbo.translators.files.stated import quoted, require_time
+from qiskit_mbo.translators.files.stated import require_time
 from qiskit_mbo.translators.rows import on_line
+
+Source: TypeAlias = FilePath | IO[bytes] | IO[str]
 
 MAX_BYTES = 256 * 2**20
 # Counted while unpacking, by the signs between terms and by the lines, to refuse a file at once.
@@ -30,22 +31,20 @@ MAX_TERMS = 5_000_000
 _CHUNK = 2**18
 
 _PACKINGS = {b"\x1f\x8b": ("gzip", gzip), b"BZh": ("bzip2", bz2), b"\xfd7zXZ": ("xz", lzma)}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Text in a wide encoding starts with a byte order mark, or with a zero beside an ASCII letter.
+_WIDE_STARTS = {
+    "utf-32": rb"\xff\xfe\0\0|\0\0\xfe\xff",
+    "utf-16": rb"\xff\xfe|\xfe\xff",
+    "utf-16-le": rb"[^\0]\0",
+    "utf-16-be": rb"\0[^\0]",
+}
 _FIRST_WORD = re.compile(
     r"\s*+(?:(?P<mps>\*|(?:NAME|ROWS|OBJSENSE?|OBJNAME)\b)|\\|min|max|subject)", re.IGNORECASE
 )
 
 
 def read_model(
-    path: FilePath | IO[bytes] | IO[str],
-    *,
-    big_m: float | None = None,
-    indicator_big_m: float | None = None,
+    path: Source, *, big_m: float | None = None, indicator_big_m: float | None = None
 ) -> MixedBinaryProgram:
     """Read an LP or MPS file, which may be packed by gzip, bzip2 or xz. CPLEX is not needed.
 
@@ -66,9 +65,7 @@ def read_model(
     return read_in_time(path, chosen_big_m(big_m, indicator_big_m), no_deadline)
 
 
-def read_in_time(
-    source: FilePath | IO[bytes] | IO[str], big_m: float | None, seconds_left: Clock
-) -> MixedBinaryProgram:
+def read_in_time(source: Source, big_m: float | None, seconds_left: Clock) -> MixedBinaryProgram:
     """As :func:`read_model`, but refuse the file when the time is up."""
     is_path = isinstance(source, str | os.PathLike)
     if not (is_path or hasattr(source, "read")):
@@ -80,27 +77,22 @@ def read_in_time(
         text = _plain_text(_read_bytes(source, seconds_left))
         first = _FIRST_WORD.match(text)
         is_mps = first["mps"] if first else plain.suffix.lower() in (".mps", ".qps")
-        model = (read_mps if is_mps else read_lp)(text, _half_of(seconds_left))
+        # Making the program takes as long again as parsing, and cannot be cut short.
+        reserved = min(seconds_left() / 2, sys.float_info.max)
+        model = (read_mps if is_mps else read_lp)(text, lambda: seconds_left() - reserved)
         if not model.variables:
             raise InputError(on_line(text.count("\n") + 1, "the file ends with no variables."))
         program = model.program(plain.stem, big_m)
     except InputError as error:
         raise type(error)(printable(f"{file}: {error}")) from None
-    if unused := model.unused_strangers():
+    if model.strangers and (unused := model.unused_strangers()):
         more = f" (and {len(unused) - 1} more)" if unused[1:] else ""
-        doubt = f"variable {quoted(unused[0])}{more} is used nowhere else. Is it misspelt?"
-        line = model.variables[unused[0]].line
-        warnings.warn(printable(f"{file}: {on_line(line, doubt)}"), stacklevel=3)
+        doubt = f"variable {unused[0].name!r}{more} is used nowhere else. Is it misspelt?"
+        warnings.warn(printable(f"{file}: {on_line(unused[0].line, doubt)}"), stacklevel=3)
     return program
 
 
-def _half_of(seconds_left: Clock) -> Clock:
-    """Making the program takes as long again as parsing, and cannot be cut short."""
-    reserved = seconds_left() / 2
-    return lambda: seconds_left() - reserved if reserved < math.inf else reserved
-
-
-def _read_bytes(source: FilePath | IO[bytes] | IO[str], seconds_left: Clock) -> bytearray:
+def _read_bytes(source: Source, seconds_left: Clock) -> bytearray:
     """The file's content, unpacked."""
     try:
         if isinstance(source, str | os.PathLike):
@@ -139,7 +131,15 @@ def _read_up_to_limit(file: IO[bytes] | IO[str], verb: str, seconds_left: Clock)
 
 def _plain_text(data: bytearray) -> str:
     """The text, with plain spaces and line ends."""
-    text = _decode(data).replace("\ufeff", "").rstrip("\x1a \r\n")
+    wide = next((name for name, start in _WIDE_STARTS.items() if re.match(start, data)), None)
+    try:
+        text = data.decode(wide or "utf-8")
+    except UnicodeDecodeError:
+        if wide:
+            raise InputError(f"the file is not valid {wide.upper()} text.") from None
+        # The encoding CPLEX writes. Only names and comments can depend on it.
+        text = data.decode("latin-1")
+    text = text.replace("\ufeff", "").rstrip("\x1a \r\n")
     text = unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
     text = re.sub(r"[^\S \n]", " ", text).replace("\N{MINUS SIGN}", "-")
     if not text.strip():
@@ -148,16 +148,3 @@ def _plain_text(data: bytearray) -> str:
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(f"line {line}: {control[0]!r} is not text. Is this an LP or MPS file?")
     return text
-
-
-def _decode(data: bytearray) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:2].count(0) == 1:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"the file is not valid {encoding.upper()} text.") from None
-        # The encoding CPLEX writes. Only names and comments can depend on it.
-        return data.decode("latin-1")
