@@ -5,16 +5,16 @@ import pytest
 
 from qiskit_mbo._runtime import Deadline
 from qiskit_mbo.settlement import generate_batch
-from qiskit_mbo.settlement.model.heuristics.chains import EjectionChains
-from qiskit_mbo.settlement.model.heuristics.network import build_network
+from qiskit_mbo.settlement.model.chains import EjectionChains
+from qiskit_mbo.settlement.model.network import Network
 from support.batches import best_by_enumeration, is_allowed
 
 
 def started(batch, seed):
-    network = build_network(batch._batch, batch._objective)
+    network = Network(batch._batch, batch._objective)
     chains = EjectionChains(network, seed)
     chains.weight = network.worth.sum(axis=1)
-    chains.restart(network.size, np.arange(len(network.room)))
+    chains.restart(network.size)
     return network, chains, np.tile(np.arange(len(network.size)), 20)
 
 

@@ -1,7 +1,7 @@
 """A batch as a mixed binary program."""
 
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 from itertools import pairwise
@@ -9,24 +9,18 @@ from itertools import pairwise
 import numpy as np
 
 from qiskit_mbo._types import Floats, Mask
-from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch, Facility
-from qiskit_mbo.settlement.batch.columns import Objects, objects
+from qiskit_mbo.settlement.batch.columns import objects
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO, exactly, rounded
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.priorities import Rank
 from qiskit_mbo.settlement.model.balances import Balances
-from qiskit_mbo.settlement.model.builder import (
+from qiskit_mbo.settlement.model.decimal_program import (
     DecimalProgram,
-    Encoded,
-    Entries,
-    PartEncoding,
-    Shares,
-    postings,
+    DecimalRow,
+    WholeUnits,
     scales,
-    share_at,
-    size_terms,
 )
 
 _SHARE_DECIMALS = 18
@@ -37,232 +31,201 @@ _FLOOR_SLACK = Decimal("1e-12")
 _TIGHT = Decimal("1e-6")
 
 
-@dataclass(frozen=True)
 class BatchProgram:
-    """The program's arrays: a variable per transaction, the encoding's, then the facilities' ``l``.
-
-    Attributes:
-        encoded: What the encoding made of each transaction that is free to settle in part.
-        ceilings: The rows that bound each ``l`` from above.
-    """
-
-    batch: Batch
-    arrays: ProgramArrays
-    encoded: dict[int, Encoded]
-    ceilings: dict[int, list[int]]
-
-    def point(self, answer: Answer) -> Floats:
-        """An answer as a value for each variable."""
-        point = np.zeros(self.arrays.num_variables)
-        point[: len(answer.whole)] = answer.shares()
-        for position, encoded in self.encoded.items():
-            values = encoded.values(answer[position])
-            point[list(values)] = list(values.values())
-        return self.point_at(point)
-
-    def point_at(self, values: Floats) -> Floats:
-        """The first variables as given, and every ``l`` as high as its balance allows."""
-        point, limits = np.zeros(self.arrays.num_variables), list(self.ceilings)
-        point[: len(values)] = values
-        point[limits] = 0.0
-        room = self.arrays.rows @ point - self.arrays.row_lower
-        highest = [room[rows].min() for rows in self.ceilings.values()]
-        point[limits] = np.maximum(highest, self.arrays.lower[limits])
-        return point
-
-    def shares(self, point: Floats) -> Floats:
-        """The share of each transaction that settles at a point."""
-        point = np.where(self.arrays.integral, np.round(point), point)
-        shares = point[: len(self.batch.transactions)].copy()
-        for position, encoded in self.encoded.items():
-            shares[position] = share_at(point, position, self.batch.divisible[position], encoded)
-        return shares
-
-
-@exactly
-def build_model(
-    batch: Batch,
-    objective: Objective,
-    weights: Floats,
-    encoding: PartEncoding | None = None,
-    floors: Mapping[Rank, Decimal] | None = None,
-    fixed: Mask | None = None,
-    answer: Answer | None = None,
-) -> BatchProgram:
     """Maximize ``weights @ shares`` within the batch's limits and rules.
+
+    The variables are one for each transaction, then those of the whole units, and then for each
+    account in a facility an ``l``, which is the balance that it pledges.
 
     Args:
         batch: What to settle.
         objective: What a part is worth beside the whole.
         weights: What each transaction is worth to this program, in full.
-        encoding: How parts appear; as continuous shares by default.
+        in_units: Count parts in whole units. Otherwise each is a continuous share, which takes no
+            qubit and is rounded afterwards.
         floors: The least that the free transactions of some classes must be worth.
         fixed: The transactions that stay exactly as in ``answer``.
         answer: Where the fixed transactions stand.
-    """
-    items, encoding, builder = batch.transactions, encoding or Shares(), DecimalProgram()
-    free = batch.live if fixed is None else batch.live & ~fixed
-    standing = (answer or Answer.nothing(items)).only(~free)
-    lower, integral = standing.shares(), ~batch.is_divisible
-    divisible = {i: division for i, division in batch.divisible.items() if free[i]}
-    integral[list(divisible)] = encoding.is_integral
-    builder.add_variables([f"x_{id}" for id in items.id], lower, np.maximum(lower, free), integral)
-    encoded = {i: encoding.encode(builder, i, items.id[i], d) for i, d in divisible.items()}
-
-    added = [(v, i, *part) for i, parts in encoded.items() for v, part in parts.moves.items()]
-    own = np.flatnonzero(free)
-    variables, positions, amounts, quantities = (
-        np.concatenate([first, np.array([entry[column] for entry in added], dtype=first.dtype)])
-        for column, first in enumerate((own, own, items.amount[own], items.quantity[own]))
-    )
-    index, accounts, changes = postings(batch, positions, amounts, quantities)
-    limits = LimitRows(
-        builder, batch, Balances(batch, standing), (variables[index], accounts, changes)
-    )
-    _add_links(builder, batch, encoded)
-
-    worth = np.r_[objective.weights[own], _worth_of_parts(batch, objective, encoded)]
-    for rank, least in (floors or {}).items():
-        members = objective.standing[positions] == list(objective.classes).index(rank)
-        if objective.name != "value" and (counted := int(members[len(own) :].sum())):
-            least -= _FLOOR_SLACK * (least + counted)
-        entries = np.zeros(members.sum(), dtype=np.intp), variables[members], worth[members]
-        builder.add_rows([str(rank).replace(",", "")], entries, [least])
-
-    gains = np.zeros(builder.num_variables)
-    gains[: len(items)] = weights * batch.live
-    parts = positions[len(own) :]
-    gains[variables[len(own) :]] = worth[len(own) :].astype(float) * _ratios(
-        weights[parts], objective.weights[parts]
-    )
-    return BatchProgram(batch, builder.finish(gains), encoded, limits.ceilings)
-
-
-def _ratios(weights: Floats, natural: Objects) -> Floats:
-    return np.divide(weights, natural.astype(float), out=np.zeros(len(weights)), where=weights != 0)
-
-
-def _worth_of_parts(batch: Batch, objective: Objective, encoded: dict[int, Encoded]) -> Objects:
-    """What a unit of each variable that the encoding added is worth in the objective."""
-    worth: list[Decimal] = []
-    for position, parts in encoded.items():
-        terms, size = size_terms(position, batch.divisible[position], parts)
-        per_unit = Fraction(objective.weights[position]) / Fraction(size)
-        worth += [
-            objective.value(position, part)
-            if objective.name == "value"
-            else rounded(per_unit * Fraction(terms.get(variable, ZERO)), _SHARE_DECIMALS)
-            for variable, part in parts.moves.items()
-        ]
-    return objects(worth)
-
-
-def _add_links(builder: DecimalProgram, batch: Batch, encoded: dict[int, Encoded]) -> None:
-    def settled(position: int) -> tuple[dict[int, Decimal], Decimal]:
-        if position not in encoded:
-            return {position: ONE}, ONE
-        return size_terms(position, batch.divisible[position], encoded[position])
-
-    ids = batch.transactions.id
-    for follower, leaders in batch.leaders.items():
-        for leader in leaders:
-            (ahead, lead_size), (behind, size) = settled(leader), settled(follower)
-            terms = {variable: value * size for variable, value in ahead.items()}
-            terms |= {variable: -value * lead_size for variable, value in behind.items()}
-            builder.add_row(f"after_{ids[follower]}_{ids[leader]}", terms)
-    for name, members in batch.groups.items():
-        for number, (one, other) in enumerate(pairwise(members), start=1):
-            builder.add_row(f"group_{name}_{number}", {one: 1, other: -1}, equal=True)
-
-
-class LimitRows:
-    """Adds ``b + Σ xᵢvᵢ ≥ l`` for each account that could fall short, and the facilities' rows.
-
-    Args:
-        balances: Where the accounts stand if no variable moves.
-        entries: The variable, the account and the change of each term.
 
     Attributes:
-        ceilings: For the ``l`` of each pooled account, the rows that bound it from above.
+        has_parts: Whether any transaction is free to settle in part.
+        is_exact: Whether the program holds every answer of the batch, and no other.
     """
 
+    @exactly
     def __init__(
-        self, builder: DecimalProgram, batch: Batch, balances: Balances, entries: Entries
+        self,
+        batch: Batch,
+        objective: Objective,
+        weights: Floats,
+        in_units: bool = False,
+        floors: Mapping[Rank, Decimal] | None = None,
+        fixed: Mask | None = None,
+        answer: Answer | None = None,
     ) -> None:
-        self._builder, self._accounts, self._balances = builder, batch.accounts, balances
-        count = len(batch.accounts)
-        order = np.argsort(entries[1], kind="stable")
-        self._variables, owners = entries[0][order], entries[1][order]
-        self._changes = entries[2][order]
-        self._starts = np.searchsorted(owners, np.arange(count + 1))
-        level, floor = objects(balances.level[:count]), objects(balances.floor[:count])
-        # The closing balance if every debit settles and no credit does. Variables beyond the
-        # transactions' own are parts of those, and add nothing to it.
-        debits = (self._changes < np.array(ZERO)) & (self._variables < len(batch.transactions))
-        self._worst = level.copy()
-        np.add.at(self._worst, owners[debits], self._changes[debits])
-
-        self.ceilings: dict[int, list[int]] = {}
-        needed = (self._worst < floor) & (np.diff(self._starts) > 0)
-        for number, pool in enumerate(batch.facilities, start=count):
-            needed[self._add_facility(pool, number)] = False
-        parties, assets = batch.accounts.party[needed], batch.accounts.asset[needed]
-        names = [f"balance_{party}_{asset}" for party, asset in zip(parties, assets, strict=True)]
-        used, rows = needed[owners], np.cumsum(needed) - 1
-        terms = rows[owners[used]], self._variables[used], self._changes[used]
-        builder.add_rows(names, terms, floor[needed] - level[needed])
-
-    def _add_facility(self, pool: Facility, number: int) -> list[int]:
-        """Add ``r @ l ≥ p``. Returns the accounts that got an ``l``."""
-        balances = self._balances
-        if pool.pool_limit.is_infinite():
-            return []
-        worth = {
-            account: balances.worth(account, balances.level[account]) for account in pool.accounts
+        self._batch, self._objective, self._program = batch, objective, DecimalProgram()
+        self._free = free = batch.live if fixed is None else batch.live & ~fixed
+        standing = (answer or Answer.nothing(batch.transactions)).only(~free)
+        self._balances, ids = Balances(batch, standing), batch.transactions.id
+        integral = ~batch.is_divisible | (free & in_units)
+        for position, share in enumerate(standing.shares().tolist()):
+            upper = 1.0 if free[position] else share
+            self._program.add_variable(f"x_{ids[position]}", upper, share, integral[position])
+        self._units = {
+            position: WholeUnits(self._program, position, ids[position], division)
+            for position, division in batch.divisible.items()
+            if in_units and free[position]
         }
+        self.has_parts = bool((batch.is_divisible & free).any())
+        is_counted = in_units or not self.has_parts
+        self.is_exact = is_counted and all(units.is_exact for units in self._units.values())
+        #: For each ``l``, the rows that bound it from above.
+        self._ceilings: dict[int, range] = {}
+        self._add_limits()
+        self._add_links()
+        for rank, least in (floors or {}).items():
+            self._add_floor(rank, least)
+        gains = np.zeros(len(self._program.variables))
+        gains[: len(ids)] = weights * batch.live
+        for position in self._units:
+            ratio = weights[position] / float(objective.weights[position] or 1)
+            for variable, worth in self._worth_of_units(position).items():
+                gains[variable] = float(worth) * ratio
+        self.arrays = self._program.finish(gains)
+        self._program.rows.clear()  # The decimals take far more memory than the arrays.
+
+    def point(self, answer: Answer) -> Floats:
+        """An answer as a value for each variable."""
+        point = np.zeros(self.arrays.num_variables)
+        point[: len(answer.whole)] = answer.shares()
+        for position, units in self._units.items():
+            values = units.values(answer[position])
+            point[list(values)] = list(values.values())
+        return self.point_at(point)
+
+    def point_at(self, values: Floats) -> Floats:
+        """The first variables as given, and every ``l`` as high as its balance allows."""
+        point, pledges = np.zeros(self.arrays.num_variables), list(self._ceilings)
+        point[: len(values)] = values
+        point[pledges] = 0.0
+        room = self.arrays.rows @ point - self.arrays.row_lower
+        highest = [room[rows].min() for rows in self._ceilings.values()]
+        point[pledges] = np.maximum(highest, self.arrays.lower[pledges])
+        return point
+
+    def shares(self, point: Floats) -> Floats:
+        """The share of each transaction that settles at a point."""
+        point = np.where(self.arrays.integral, np.round(point), point)
+        shares = point[: len(self._free)].copy()
+        shares[list(self._units)] = [units.share(point) for units in self._units.values()]
+        return shares
+
+    def _add_limits(self) -> None:
+        """Add ``b + Σ xᵢvᵢ ≥ l`` for each account that could fall short, and the facilities."""
+        batch, balances = self._batch, self._balances
+        changes = defaultdict[int, dict[int, Decimal]](dict)
+        # The closing balances if every debit settles and no credit does.
+        self._worst = balances.level.copy()
+        for position in np.flatnonzero(self._free).tolist():
+            for account, change in balances.moves(position).items():
+                changes[account][position] = change
+                if change < ZERO:
+                    self._worst[account] += change
+        for position, units in self._units.items():
+            for variable, part in units.moves.items():
+                for account, change in balances.moves(position, part).items():
+                    changes[account][variable] = change
+        for limit, pool in enumerate(batch.facilities, start=len(batch.accounts)):
+            if pool.pool_limit.is_finite():
+                pledging = [at for at in pool.accounts if batch.accounts.exchange_factor[at]]
+                moving = {at: changes.pop(at) for at in pledging if at in changes}
+                self._add_facility(pool, limit, moving)
+        parties, assets = batch.accounts.party, batch.accounts.asset
+        for account, terms in sorted(changes.items()):
+            if self._worst[account] < balances.floor[account]:
+                name = f"balance_{parties[account]}_{assets[account]}"
+                self._program.rows.append(DecimalRow(name, terms, balances.shortfall(account)))
+
+    def _add_facility(
+        self, pool: Facility, limit: int, changes: dict[int, dict[int, Decimal]]
+    ) -> None:
+        """Add ``r @ l ≥ p``, with an ``l`` for each account that ``changes``."""
+        balances = self._balances
+        worth = {at: balances.worth(at, balances.level[at]) for at in pool.accounts}
         # In floats, large balances that only just meet the limit could seem to miss it even if
         # nothing settles. Counting each l from its opening value takes them out of the row.
-        relative = -balances.shortfall(number) < _TIGHT * sum(map(abs, worth.values()))
-        pooled, terms, least = [], {}, balances.floor[number]
-        for account in pool.accounts:
-            touched = self._starts[account] < self._starts[account + 1]
-            moves = touched and self._accounts.exchange_factor[account]
-            if moves:
-                pooled.append(account)
-                variable, factor = self._add_pooled_account(account, relative)
-                terms[variable] = factor
-            if relative or not moves:
-                least -= worth[account]
-        if terms:
-            self._builder.add_row(f"pool_{pool.party}_{pool.name}", terms, least)
-        return pooled
+        is_relative = -balances.shortfall(limit) < _TIGHT * sum(map(abs, worth.values()))
+        constant = sum(value for at, value in worth.items() if is_relative or at not in changes)
+        if terms := dict(self._add_pledge(at, changes[at], is_relative) for at in changes):
+            name = f"pool_{pool.party}_{pool.name}"
+            self._program.rows.append(DecimalRow(name, terms, balances.floor[limit] - constant))
 
-    def _add_pooled_account(self, position: int, relative: bool) -> tuple[int, Decimal]:
-        """Add an ``l``, in its row's own scale. Returns it and its factor in the pool."""
-        account, floor = self._accounts[position], self._balances.floor[position]
+    def _add_pledge(
+        self, position: int, changes: dict[int, Decimal], is_relative: bool
+    ) -> tuple[int, Decimal]:
+        """Add an account's ``l``, in its row's own scale. Returns it and its factor in the pool."""
+        account, program = self._batch.accounts[position], self._program
+        level, floor = self._balances.level[position], self._balances.floor[position]
         factor, kept = account.exchange_factor or ZERO, 1 - account.haircut
         if floor.is_infinite():
             floor = min(ZERO, self._worst[position])
-        own = slice(*self._starts[position : position + 2])
-        changes, level = self._changes[own], self._balances.level[position]
         ceilings = {"balance": (changes, level)}
         if floor == 0:
             factor *= kept
         elif kept != 1:
             # A haircut trims collateral but never debt: l ≤ min(balance, kept × balance).
-            ceilings["haircut"] = (changes * np.array(kept), kept * level)
-        origin = min(opening for _, opening in ceilings.values()) if relative else ZERO
-        rows = {kind: (terms, origin - opening) for kind, (terms, opening) in ceilings.items()}
-        sizes = [np.append(terms, objects([least])) for terms, least in rows.values()]
-        numbers = np.concatenate([*sizes, objects([floor - origin])])
-        scale = int(scales(np.zeros(len(numbers), dtype=np.intp), numbers, 1)[0])
-        label = f"{account.party}_{account.asset}"
+            ceilings["haircut"] = {at: kept * size for at, size in changes.items()}, kept * level
+        origin = min(opening for _, opening in ceilings.values()) if is_relative else ZERO
+        numbers = [floor - origin]
+        for terms, opening in ceilings.values():
+            numbers += [origin - opening, *terms.values()]
+        scale = int(scales(np.zeros(len(numbers), np.intp), objects(numbers), 1)[0])
+        label, unit = f"{account.party}_{account.asset}", ONE.scaleb(-scale)
         lowest = float((floor - origin).scaleb(scale)) + 0.0
-        variable = self._builder.add_variable(f"l_{label}", np.inf, lowest, integral=False)
-        unit, variables = ONE.scaleb(-scale), np.append(self._variables[own], variable)
-        self.ceilings[variable] = []
-        for kind, (terms, least) in rows.items():
-            entries = np.zeros_like(variables), variables, objects([*terms, -unit])
-            added = self._builder.add_rows([f"{kind}_{label}"], entries, [least], scale)
-            self.ceilings[variable] += added
-        return variable, factor * unit
+        pledge = program.add_variable(f"l_{label}", np.inf, lowest, integral=False)
+        self._ceilings[pledge] = range(len(program.rows), len(program.rows) + len(ceilings))
+        program.rows += [
+            DecimalRow(f"{kind}_{label}", terms | {pledge: -unit}, origin - opening, scale=scale)
+            for kind, (terms, opening) in ceilings.items()
+        ]
+        return pledge, factor * unit
+
+    def _add_links(self) -> None:
+        def settled(position: int) -> tuple[dict[int, Decimal], Decimal]:
+            units = self._units.get(position)
+            return (units.terms, units.size) if units else ({position: ONE}, ONE)
+
+        ids, rows = self._batch.transactions.id, self._program.rows
+        for follower, leaders in self._batch.leaders.items():
+            for leader in leaders:
+                (ahead, lead_size), (behind, size) = settled(leader), settled(follower)
+                terms = {variable: value * size for variable, value in ahead.items()}
+                terms |= {variable: -value * lead_size for variable, value in behind.items()}
+                rows.append(DecimalRow(f"after_{ids[follower]}_{ids[leader]}", terms))
+        for name, members in self._batch.groups.items():
+            for number, (one, other) in enumerate(pairwise(members), start=1):
+                rows.append(DecimalRow(f"group_{name}_{number}", {one: 1, other: -1}, 0, True))
+
+    def _add_floor(self, rank: Rank, least: Decimal) -> None:
+        """Keep the free transactions of one class worth ``least``."""
+        objective, members = self._objective, self._objective.classes[rank]
+        terms = {at: objective.weights[at] for at in members[self._free[members]].tolist()}
+        added: dict[int, Decimal] = {}
+        for position in terms.keys() & self._units.keys():
+            added |= self._worth_of_units(position)
+        if added and objective.name != "value":
+            least -= _FLOOR_SLACK * (least + len(added))
+        self._program.rows.append(DecimalRow(str(rank).replace(",", ""), terms | added, least))
+
+    def _worth_of_units(self, position: int) -> dict[int, Decimal]:
+        """What a unit of each variable that counts a part is worth in the objective."""
+        objective, units = self._objective, self._units[position]
+        if objective.name == "value":
+            return {at: objective.value(position, part) for at, part in units.moves.items()}
+        worth = Fraction(objective.weights[position]) / Fraction(units.size)
+        return {
+            at: rounded(worth * Fraction(units.terms[at]), _SHARE_DECIMALS) for at in units.moves
+        }
+
+
+build_model = BatchProgram

@@ -9,41 +9,50 @@ import numpy as np
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
 
 from qiskit_mbo._types import Indices, Mask
+from qiskit_mbo.algorithms.exact.reference import ExactResult
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.search.checkpoint import OtherProblemError, restart_checkpoint
-from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.settings import stage_checkpoint
-from qiskit_mbo.algorithms.search.stages import Stages, countdown, ended_early, withdraw_claim
+from qiskit_mbo.algorithms.search.stages import (
+    Stages,
+    countdown,
+    ended_early,
+    staged,
+    withdraw_claim,
+)
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import filled, grouped
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.priorities import Rank
-from qiskit_mbo.settlement.model.builder import PartEncoding, Shares, WholeUnits
-from qiskit_mbo.settlement.model.mending import describe_changes, mend
 from qiskit_mbo.settlement.model.outcome import Outcome, add_what_fits, baselines
-from qiskit_mbo.settlement.model.program import BatchProgram, build_model
+from qiskit_mbo.settlement.model.program import BatchProgram
+from qiskit_mbo.settlement.model.rounding import describe_changes, round_to_units
 from qiskit_mbo.settlement.model.start import MOST_FREE, BatchStart, find_start
 
 PROGRAM_NAME = "transaction_settlement"
 
 _QUEUE = "the search fell short of the retrying queue, whose answer stands in its place"
-# Writing a program and reading its result take this many times as long as the queue,
-# unless that needed a great many passes.
-_OVERHEAD_FACTOR, _MOST_SECONDS_A_ROW = 5.0, 5e-5
-_GRACE_SECONDS = 2.0
-# Winning back what rounding lost may take this long, and this share of the time that is left.
-_REFIT_SECONDS, _REFIT_SECONDS_WHEN_STOPPED, _REFIT_SHARE = 5.0, 0.5, 0.3
-_SHARE_FOR_ROUNDING = 0.03
-_MOST_NAMED = 200
-# Past this range of weights, a solver's tolerances may hide the lowest class.
-RESOLVED_RANGE = 1e6
-# A second solve of a class only refines the first, and also gets the time that the first leaves.
-_NEED_OF_SECOND = 0.2
-# An exact solver hands back the time that it does not need, so a high class need not go short.
-_LEAST_SHARE_IF_EXACT = 0.25
-_FEW_PARTS = 20
+
+
+@dataclass(frozen=True)
+class StageTuning:
+    overhead: float = 5.0  # Writing a program and reading its result take this many queues' time,
+    seconds_a_row: float = 5e-5  # unless the queue took longer than this, in a great many passes.
+    grace: float = 2.0  # The seconds past a limit that the optimizer's result is worth.
+    refit_seconds: float = 5.0  # Winning back what rounding lost may take this long,
+    refit_when_stopped: float = 0.5  # or this long once the user has stopped the search,
+    refit_share: float = 0.3  # and this share of the time that is left.
+    rounding_share: float = 0.03  # What a solve with parts leaves of its time for that.
+    resolved_range: float = 1e6  # Wider weights hide the lowest class in a solver's tolerances.
+    second_need: float = 0.2  # A second solve only refines, and gets what the first leaves too.
+    exact_share: float = 0.25  # An exact solver hands back spare time, so it need not go short.
+    few_parts: int = 20  # With so few, a proof in whole units is within reach.
+    most_named: int = 200  # More changes than these are only counted.
+
+
+TUNING = StageTuning()
 
 
 @dataclass(frozen=True)
@@ -53,58 +62,54 @@ class Stage:
     Attributes:
         need: Its claim on the time, beside those of the stages that are still to come.
         fixed: The transactions that stay as they are in the answer so far.
+        in_units: Whether parts are counted in whole units, and not as shares.
         is_second: Whether it follows another solve of the same class.
         least_share: What it may take in any case, of the time that is left.
     """
 
-    encoding: PartEncoding
     rank: Rank | None
-    need: float
+    need: float = 1.0
     fixed: Mask | None = None
+    in_units: bool = False
     is_second: bool = False
     least_share: float = 0.0
 
     def model(self, batch: Batch, objective: Objective, answer: Answer) -> BatchProgram:
         """Maximize one class while each class above keeps what it has."""
+        in_units, fixed = self.in_units, self.fixed
         if self.rank is None:
-            weights = objective.ranked_weights[0]
-            return build_model(batch, objective, weights, self.encoding)
-        place, members = list(objective.classes).index(self.rank), objective.classes[self.rank]
-        weights = np.zeros(len(batch.transactions))
-        weights[members] = objective.weights[members]
-        kept = objective.by_class(answer if self.fixed is None else answer.only(~self.fixed))
+            return BatchProgram(batch, objective, objective.ranked_weights[0], in_units=in_units)
+        place = list(objective.classes).index(self.rank)
+        weights = objective.weights.astype(float) * (objective.standing == place)
+        kept = objective.by_class(answer if fixed is None else answer.only(~fixed))
         floors = {rank: worth for rank, worth in list(kept.items())[:place] if worth}
-        return build_model(batch, objective, weights, self.encoding, floors, self.fixed, answer)
+        return BatchProgram(batch, objective, weights, in_units, floors, fixed, answer)
 
 
 def whole_search(
-    batch: Batch, objective: Objective, exact: bool, by_class: bool
+    batch: Batch, objective: Objective, is_exact: bool = False, by_class: bool = False
 ) -> Iterator[Stage]:
     """Stages that leave everything to the optimizer."""
     divisible, lowest = batch.is_divisible, len(objective.classes) - 1
     ranks: Iterable[Rank | None] = objective.classes
     is_simple = lowest > 0 and not (by_class or (objective.standing[divisible] < lowest).any())
-    if is_simple and objective.ranked_weights[1] <= RESOLVED_RANGE:
+    if is_simple and objective.ranked_weights[1] <= TUNING.resolved_range:
         ranks = [None]
-    least = _LEAST_SHARE_IF_EXACT * exact
+    least = TUNING.exact_share * is_exact
     for place, rank in enumerate(ranks):
         # However small a class is, its solve has the whole batch to work with.
         need = math.sqrt(len(objective.classes[rank])) if rank else 1.0
+        main = Stage(rank, need, least_share=least)
+        minor = Stage(rank, TUNING.second_need * need)
+        is_provable = is_exact and 0 < len(batch.divisible) <= TUNING.few_parts
+        first, second = (minor, main) if is_provable else (main, minor)
         # Shares that move must be rounded again, which can cost a higher class something. So a
         # class is first solved with them held still; the freer answer is taken only if no worse.
         above = divisible & (objective.standing < place)
-        first = Stage(Shares(), rank, need, above if above.any() else None, least_share=least)
-        if exact and 0 < len(batch.divisible) <= _FEW_PARTS:
-            # With few parts the proof in whole units is within reach, and gets the time.
-            yield replace(first, need=_NEED_OF_SECOND * need, least_share=0.0)
-            yield Stage(WholeUnits(), rank, need, is_second=True, least_share=least)
-            continue
-        yield first
-        if exact and divisible.any():
-            # Whole units are far slower to search than shares, and so start from their answer.
-            yield Stage(WholeUnits(), rank, _NEED_OF_SECOND * need, is_second=True)
-        elif above.any():
-            yield Stage(Shares(), rank, _NEED_OF_SECOND * need, is_second=True)
+        yield replace(first, fixed=above if above.any() else None)
+        # Whole units are far slower to search than shares, and so start from their answer.
+        if above.any() or (is_exact and divisible.any()):
+            yield replace(second, in_units=is_exact, is_second=True)
 
 
 def finishing(batch: Batch, objective: Objective, answer: Answer) -> Stage:
@@ -123,9 +128,7 @@ def finishing(batch: Batch, objective: Objective, answer: Answer) -> Stage:
             if name:
                 turn[members] = number / len(securities)
         free = free[np.argsort(turn, kind="stable")[:MOST_FREE]]
-    fixed = np.ones(len(batch.transactions), dtype=bool)
-    fixed[free] = False
-    return Stage(Shares(), list(objective.classes)[place], 1.0, fixed)
+    return Stage(list(objective.classes)[place], fixed=~np.isin(np.arange(len(batch.live)), free))
 
 
 def search(
@@ -139,29 +142,29 @@ class _BatchSearch:
     def __init__(
         self, batch: Batch, objective: Objective, optimizer: OptimizationAlgorithm
     ) -> None:
-        self._batch, self._objective, self._optimizer = batch, objective, optimizer
-        self._allowance: Allowance = getattr(optimizer, "allowance", Allowance())
+        self._batch, self._objective, self._optimizer = batch, objective, staged(optimizer)
+        self._allowance = self._optimizer.allowance
         self._seconds_left, began = countdown(self._allowance.time_limit), time.monotonic()
-        self._simple = baselines(batch, objective.order)
-        usual = min(time.monotonic() - began, _MOST_SECONDS_A_ROW * len(batch.transactions))
-        self._overhead = _OVERHEAD_FACTOR * usual
+        self._baselines = baselines(batch, objective.order)
+        usual = min(time.monotonic() - began, TUNING.seconds_a_row * len(batch.transactions))
+        self._overhead = TUNING.overhead * usual
         # Stored checkpoints are of programs that were built on gross settlement, not on the queue.
-        self._outcome = Outcome(self._simple.gross, baselines=self._simple)
+        self._outcome = Outcome(self._baselines.gross, baselines=self._baselines)
 
     def run(self, by_class: bool) -> Outcome:
         batch, objective, outcome = self._batch, self._objective, self._outcome
         clock = self._seconds_left
-        has_time = clock() + _GRACE_SECONDS > 2 * self._overhead
-        reserved = self._overhead / (1 if has_time else _OVERHEAD_FACTOR)
+        has_time = clock() + TUNING.grace > 2 * self._overhead
+        reserved = self._overhead / (1 if has_time else TUNING.overhead)
         start = find_start(batch, objective, self._allowance, lambda: clock() - reserved)
         try:
             if start is None:
-                exact = getattr(self._optimizer, "is_exact", False)
-                self._run_stages(list(whole_search(batch, objective, exact, by_class)), False)
+                stages = whole_search(batch, objective, self._optimizer.is_exact, by_class)
+                self._run_stages(list(stages), is_started=False)
             else:
                 outcome.answer = start.answer  # At once, in case of Ctrl-C.
-                outcome.answer = max(start.answer, self._simple.gross, key=objective.rank)
-                if has_time and not (start.was_interrupted and self._overhead > _GRACE_SECONDS):
+                outcome.answer = max(start.answer, self._baselines.gross, key=objective.rank)
+                if has_time and not (start.was_interrupted and self._overhead > TUNING.grace):
                     self._go_on_from(start)
         except KeyboardInterrupt:
             if start is None and not outcome.results:
@@ -174,14 +177,14 @@ class _BatchSearch:
         return outcome
 
     def _close(self) -> None:
-        outcome, objective, (gross, queue, _) = self._outcome, self._objective, self._simple
+        outcome, objective, (gross, queue, _) = self._outcome, self._objective, self._baselines
         fell_short = outcome.answer is gross and gross.whole.any()
         if fell_short or objective.rank(queue) > objective.rank(outcome.answer):
             outcome.answer, outcome.proven = queue, False
             outcome.adjustments.append(_QUEUE)
-        proofs = [*outcome.results[-1:], *outcome.result_of_class.values()] * outcome.proven
+        proofs = [*outcome.results[-1:], *outcome.result_of_class.values()]
         for result in outcome.results:
-            if result not in proofs:
+            if not (outcome.proven and result in proofs):
                 withdraw_claim(result)
         # The objective gives an optimizer no reason to settle these, but their parties have one.
         if len(worthless := objective.order[~filled(objective.weights[objective.order])]):
@@ -189,11 +192,11 @@ class _BatchSearch:
 
     def _go_on_from(self, start: BatchStart) -> None:
         """Improve on what the heuristics found, and name them in the result."""
-        if start.is_annealed:
+        if "local_search" in start.contributions:
             stages = [finishing(self._batch, self._objective, self._outcome.answer)]
             self._allowance = replace(self._allowance, greedy_start=False)
         else:
-            stages = list(whole_search(self._batch, self._objective, exact=False, by_class=False))
+            stages = list(whole_search(self._batch, self._objective))
         if start.was_interrupted:
             # The optimizer only writes the result, and a later run must not resume from it.
             self._allowance = replace(self._allowance, checkpoint=None)
@@ -234,19 +237,18 @@ class _BatchSearch:
         model = stage.model(self._batch, self._objective, answer)
         program, start = to_program(model.arrays, PROGRAM_NAME), model.point(answer)
         share = max(stage.need / sum(later.need for later in stages[index:]), stage.least_share)
-        share *= 1 - _SHARE_FOR_ROUNDING * bool(model.encoded)
+        share *= 1 - TUNING.rounding_share * model.has_parts
         # Reading the result back takes up to half as long as writing the program did.
         closing = (time.monotonic() - began) / 2
-        task = index, program, model.arrays, start if warm else None, share, closing
         try:
-            runner.solve(*task)
+            runner.solve(index, program, model.arrays, start if warm else None, share, closing)
         except OtherProblemError:
             if not index:
                 raise
             # An earlier stage has resumed and done better, which changed this one's program.
             path = stage_checkpoint(self._allowance.checkpoint, index, len(stages))
             restart_checkpoint(str(path))
-            runner.solve(*task)
+            runner.solve(index, program, model.arrays, start, share, closing)
         return model
 
     def _answer_from(
@@ -257,15 +259,15 @@ class _BatchSearch:
         why = "to pass the exact audit"
         if result.status.name != "SUCCESS":
             why = "as the optimizer found no feasible answer"
-        seconds = _REFIT_SECONDS_WHEN_STOPPED if ended_early(result) else _REFIT_SECONDS
-        seconds = min(seconds, max(_REFIT_SHARE * self._seconds_left(), 0.0))
+        seconds = TUNING.refit_when_stopped if ended_early(result) else TUNING.refit_seconds
+        seconds = min(seconds, max(TUNING.refit_share * self._seconds_left(), 0.0))
         shares = model.shares(np.asarray(result.x, float))
-        return mend(self._batch, self._objective, shares, why, seconds)
+        return round_to_units(self._batch, self._objective, shares, why, seconds)
 
     def _fill(self, candidates: Indices, why: str) -> None:
         outcome, before = self._outcome, self._outcome.answer
         outcome.answer = add_what_fits(self._batch, before, candidates)
-        if (added := int(outcome.answer.whole.sum() - before.whole.sum())) > _MOST_NAMED:
+        if (added := int(outcome.answer.whole.sum() - before.whole.sum())) > TUNING.most_named:
             outcome.adjustments.append(f"each of {added:,} more transactions settled {why}")
         else:
             outcome.adjustments += describe_changes(before, outcome.answer, why)
@@ -273,8 +275,7 @@ class _BatchSearch:
 
 def _proves(result: OptimizationResult, model: BatchProgram, answer: Answer) -> bool:
     """Whether the program holds every answer of the batch, and ``answer`` reaches its optimum."""
-    if result.x is None or not getattr(result, "proven_optimal", False):
+    if not (model.is_exact and isinstance(result, ExactResult) and result.proven_optimal):
         return False
     reached, best = (model.arrays.objective(point) for point in (model.point(answer), result.x))
-    is_exact = all(encoded.is_exact for encoded in model.encoded.values())
-    return is_exact and bool(reached >= best - 1e-13 * abs(best))
+    return bool(reached >= best - 1e-13 * abs(best))

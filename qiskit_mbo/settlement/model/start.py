@@ -3,7 +3,6 @@
 import hashlib
 import os
 from dataclasses import dataclass, field
-from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +20,8 @@ from qiskit_mbo.settlement.batch.answer import Answer
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.exact import exactly
 from qiskit_mbo.settlement.batch.objective import Objective
-from qiskit_mbo.settlement.model.heuristics.annealing import BatchAnnealer
-from qiskit_mbo.settlement.model.heuristics.network import build_network
-from qiskit_mbo.settlement.model.mending import repair
+from qiskit_mbo.settlement.model.annealing import BatchAnnealer
+from qiskit_mbo.settlement.model.rounding import repaired
 
 # Windows from a good answer would not get through more transactions, which only cost memory.
 MOST_FREE = 30_000
@@ -43,24 +41,17 @@ class BatchStart:
     contributions: dict[str, Contribution] = field(default_factory=dict)
     was_interrupted: bool = False
 
-    @property
-    def is_annealed(self) -> bool:
-        return "local_search" in self.contributions
-
     def __str__(self) -> str:
         return " and ".join(
             f"{name.replace('_', ' ')} ({part})" for name, part in self.contributions.items()
         )
 
     def offer(self, answer: Answer, name: str, batch: Batch, objective: Objective) -> None:
-        if audit(batch, answer).violations:
-            # Rows of more than fifteen digits are not exact in floats.
-            answer = repair(batch, objective, answer, answer.shares())
+        # Rows of more than fifteen digits are not exact in floats.
+        answer = repaired(batch, objective, answer, answer.shares())
         self.contributions.setdefault(name, Contribution())
         if objective.rank(answer) > objective.rank(self.answer):
-            new, old = (
-                sum(objective.by_class(a).values(), Decimal()) for a in (answer, self.answer)
-            )
+            new, old = (sum(objective.by_class(each).values()) for each in (answer, self.answer))
             self.answer, self.contributions[name] = answer, Contribution(1, float(new - old))
 
     def credit(self, result: MixedBinaryResult) -> None:
@@ -93,22 +84,22 @@ def find_start(
     if path and path.exists():
         # Only a file of this kind is replaced.
         read_document(path, _KIND, dict)
-    start, network = BatchStart(Answer.nothing(batch.transactions)), build_network(batch, objective)
-    annealer, name = BatchAnnealer(network, generator(allowance.seed)), "greedy_start"
+    start, name = BatchStart(Answer.nothing(batch.transactions)), "greedy_start"
+    annealer = BatchAnnealer(batch, objective, generator(allowance.seed))
     try:
         if allowance.greedy_start:
-            annealer.start_near(network.size)
-            start.offer(network.answer(annealer.best), name, batch, objective)
+            annealer.start_near()
+            start.offer(annealer.answer, name, batch, objective)
         if allowance.local_search:
             left = np.clip(_SHARE_LEFT[1] * MOST_FREE / len(batch.transactions), *_SHARE_LEFT)
             name = "local_search"
             annealer.anneal((1 - float(left)) * seconds_left())
-            start.offer(network.answer(annealer.best), name, batch, objective)
+            start.offer(annealer.answer, name, batch, objective)
         if path:
             _save(path, start, batch, objective)
     except KeyboardInterrupt:
         start.was_interrupted = True
-        start.offer(network.answer(annealer.best), name, batch, objective)
+        start.offer(annealer.answer, name, batch, objective)
     return start
 
 

@@ -12,22 +12,20 @@ from qiskit_mbo.algorithms import DecompositionOptimizer, HighsOptimizer, SlackC
 from qiskit_mbo.cli import main
 from qiskit_mbo.settlement import Transaction, TransactionSettlement, generate_batch
 from qiskit_mbo.settlement.audit import audit
-from qiskit_mbo.settlement.model.heuristics import annealing
-from qiskit_mbo.settlement.model.heuristics.network import build_network
-from qiskit_mbo.settlement.model.mending import mend
+from qiskit_mbo.settlement.model import annealing, search
 from qiskit_mbo.settlement.model.outcome import Outcome
+from qiskit_mbo.settlement.model.rounding import round_to_units
 from support.batches import batches, is_allowed, parts_in
 from support.coarse import best_worth, coarse_batch, worth
 
 
 def annealed(batch, seed=0):
-    """The report of the aids' own answer, which nothing has mended."""
-    network = build_network(batch._batch, batch._objective)
-    annealer = annealing.BatchAnnealer(network, np.random.default_rng(seed))
-    annealer.start_near(network.size)
-    assert not audit(batch._batch, network.answer(annealer.best)).violations
+    """The report of the annealer's own answer, which nothing has repaired."""
+    annealer = annealing.BatchAnnealer(batch._batch, batch._objective, np.random.default_rng(seed))
+    annealer.start_near()
+    assert not audit(batch._batch, annealer.answer).violations
     annealer.anneal(np.inf)
-    return batch._report(Outcome(network.answer(annealer.best)))
+    return batch._report(Outcome(annealer.answer))
 
 
 def brief(**options):
@@ -48,7 +46,7 @@ def test_annealing_matches_enumeration_in_coarse_units(seed):
 
 @settings(phases=[Phase.generate], max_examples=40)
 @given(batches(wide=False))
-def test_chains_keep_every_rule_without_mending(batch):
+def test_chains_keep_every_rule_without_repair(batch):
     assert is_allowed(batch, parts_in(annealed(batch), batch))
 
 
@@ -62,7 +60,7 @@ def test_annealing_is_level_with_highs_in_every_class(seed):
 
 @pytest.mark.parametrize("greedy_start", [True, False])
 @pytest.mark.parametrize("local_search", [True, False])
-def test_the_aids_are_named_with_their_gains_and_can_be_switched_off(greedy_start, local_search):
+def test_each_heuristic_is_named_with_its_gain_and_has_a_switch(greedy_start, local_search):
     batch = generate_batch(30, seed=0, rules=True, objective="value")
     report = batch.solve(brief(greedy_start=greedy_start, local_search=local_search, seed=0))
     parts = report.results[0].contributions
@@ -82,8 +80,8 @@ def test_no_limit_gives_less_than_the_queue(make, rules):
     assert report.objective > 0
 
 
-def test_with_no_time_for_a_program_the_aids_are_named_in_the_report(monkeypatch):
-    monkeypatch.setattr("qiskit_mbo.settlement.model.search._GRACE_SECONDS", 0.0)
+def test_with_no_time_for_a_program_the_heuristics_are_named_in_the_report(monkeypatch):
+    monkeypatch.setattr(search, "TUNING", search.StageTuning(grace=0.0))
     report = generate_batch(100, seed=0, rules=True).solve(brief(time_limit=1e-9))
     assert report.result is None
     assert "greedy start (1 improvement" in report.adjustments[0]
@@ -124,12 +122,12 @@ def test_the_last_result_reads_back_as_the_answer(make):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_rounding_many_parts_loses_little(seed, monkeypatch):
-    monkeypatch.setattr("qiskit_mbo.settlement.model.mending._MAX_FREE_PARTS", 0)
+    monkeypatch.setattr("qiskit_mbo.settlement.model.rounding._MAX_FREE_PARTS", 0)
     made = generate_batch(200, seed=seed)
     items = [replace(item, partial=True) for item in made.transactions]
     batch = TransactionSettlement(items, made.accounts, "value")
     relaxed = HighsOptimizer().solve(batch.to_quadratic_program())
-    answer, _ = mend(batch._batch, batch._objective, relaxed.x, "", refit_seconds=1000)
+    answer, _ = round_to_units(batch._batch, batch._objective, relaxed.x, "", refit_seconds=1000)
     report = batch._report(Outcome(answer))
     assert report.feasible
     assert float(report.objective) >= 0.995 * relaxed.fval
@@ -189,7 +187,7 @@ def test_a_later_class_starts_afresh_when_an_earlier_one_improves(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "place", ["start._save", "search.finishing", "search.to_program", "search.mend"]
+    "place", ["start._save", "search.finishing", "search.to_program", "search.round_to_units"]
 )
 def test_an_interrupt_after_the_annealing_keeps_its_answer(place, tmp_path, monkeypatch):
     def interrupt(*_):

@@ -15,7 +15,7 @@ from qiskit_optimization.algorithms import OptimizationResult, OptimizationResul
 
 from qiskit_mbo import UnsupportedModelError, algorithms
 from qiskit_mbo.settlement import TransactionSettlement
-from qiskit_mbo.settlement.model.program import build_model
+from qiskit_mbo.settlement.model.program import BatchProgram
 from support.batches import (
     RATES,
     batches,
@@ -97,7 +97,7 @@ def test_program_allows_and_ranks_answers_as_the_rules_do(settlement):
         except UnsupportedModelError:
             assume(False)
     weights, ranked = np.zeros(len(settlement.transactions)), []
-    model = build_model(settlement._batch, settlement._objective, weights)
+    model = BatchProgram(settlement._batch, settlement._objective, weights)
     for bits, parts in whole_answers(settlement):
         point = model.point_at(bits)
         assert model.arrays.is_feasible(point) == is_allowed(settlement, parts)

@@ -8,8 +8,8 @@ import numpy as np
 
 from qiskit_mbo._runtime import Deadline
 from qiskit_mbo._types import Floats, Indices
-from qiskit_mbo.settlement.model.heuristics.chains import EjectionChains
-from qiskit_mbo.settlement.model.heuristics.network import Network
+from qiskit_mbo.settlement.model.chains import EjectionChains
+from qiskit_mbo.settlement.model.network import Network
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,6 @@ class BatchAnnealer:
     def __init__(self, network: Network, rng: np.random.Generator) -> None:
         self._worth, self._sizes = network.worth, network.size
         self._classes = network.worth.shape[1]
-        self._shortest_rows_first = np.argsort(np.diff(network.sides.indptr[::2]), kind="stable")
         self._chains = EjectionChains(network, int(rng.integers(2**63)))
         self._steps, self.best = np.asarray(self._chains.steps), np.asarray(self._chains.best)
 
@@ -49,7 +48,7 @@ class BatchAnnealer:
         """Cut ``steps`` until they fit, the lowest classes first, and add what fits after all."""
         ratio = min(1 / _TUNING.below, 1e12 ** (1 / max(self._classes, 1)))
         self._chains.weight = self._worth @ ratio ** np.arange(self._classes)[::-1]
-        self._chains.restart(steps, self._shortest_rows_first)
+        self._chains.restart(steps)
         roots = np.argsort(-np.asarray(self._chains.weight), kind="stable")
         self._descend(roots[(self._steps < self._sizes)[roots]], 0, 0.0)
 
@@ -76,7 +75,7 @@ class BatchAnnealer:
                     break
                 with deadline:
                     self._chains.sweep(lost, place, 0.0, _TUNING.chain_length, deadline)
-            self._chains.restart(self.best, self._shortest_rows_first)
+            self._chains.restart(self.best)
 
     def _round(self, temperature: float, work: float, deadline: Deadline) -> None:
         for place in range(self._classes):
@@ -104,10 +103,10 @@ class BatchAnnealer:
                 break
             elapsed = 1 - deadline.seconds_left() / seconds if seconds < math.inf else 0
             progress = max(done / max(work, 1.0), (elapsed - _TUNING.lag) / (1 - _TUNING.lag))
-        self._chains.restart(self.best, self._shortest_rows_first)
+        self._chains.restart(self.best)
         # Even the last temperature leaves small items out that would fit.
         self._descend(np.flatnonzero(self._steps < sizes), place, 1.0)
-        self._chains.restart(self.best, self._shortest_rows_first)
+        self._chains.restart(self.best)
         return done
 
     def _descend(self, roots: Indices, place: int, length: float) -> None:

@@ -42,7 +42,7 @@ cdef class EjectionChains:
     cdef const int[::1] move_start, move_row, side_start, side_item, worth_start, worth_class
     cdef const double[::1] move, side_size, worth, size, least, most, price, grain
     cdef const double[::1] empty, debt_slope, credit_slope
-    cdef const int[::1] pool_of
+    cdef const Py_ssize_t[::1] pool_of, shortest_rows_first
     cdef const unsigned char[::1] is_pool
     cdef readonly double[::1] steps, best
     cdef public double[::1] weight
@@ -61,25 +61,26 @@ cdef class EjectionChains:
 
         count, classes = network.worth.shape
         self.move_start, self.move_row, self.move = lists(network.moves)
-        self.side_start, self.side_item, self.side_size = lists(network.sides)
+        self.side_start, self.side_item, self.side_size = lists(network.sides())
         self.worth_start, self.worth_class, self.worth = lists(network.worth)
         self.size, self.least, self.most = network.size, network.least, network.most
         self.price, self.grain, self.empty = network.price, network.grain, network.empty
         self.debt_slope, self.credit_slope = network.slopes
-        self.pool_of, self.is_pool = network.pool_of.astype(np.intc), network.is_pool
+        self.pool_of, self.is_pool = network.pool_of, network.is_pool
+        self.shortest_rows_first = np.argsort(np.diff(self.side_start[::2]), kind="stable")
         self.steps, self.best, self.weight = np.zeros((3, count))
         self.is_above, self.in_chain, self.has_changed = np.zeros((3, count), dtype=bool)
         self.room, self.lead = network.room.copy(), np.zeros(classes)
         self.changed, self.random = np.zeros(count, dtype=np.intc), seed
 
-    def restart(self, const double[::1] steps, const Py_ssize_t[::1] rows):
-        """Go to ``steps``, repair the rows in this order, and call the outcome the best."""
+    def restart(self, const double[::1] steps):
+        """Go to ``steps``, repair the rows, and call the outcome the best."""
         cdef Py_ssize_t item
         with nogil:
             for item in range(steps.shape[0]):
                 if steps[item] != self.steps[item]:
                     self.apply(item, steps[item])
-            if not self.repair_all(rows):
+            if not self.repair_all():
                 for item in range(steps.shape[0]):
                     self.apply(item, 0)
         self.best[:] = self.steps
@@ -95,19 +96,19 @@ cdef class EjectionChains:
         now and then far more.
         """
         cdef Py_ssize_t at, item, longest, kept, work = 0
-        cdef double steps
-        with nogil:
+        cdef double threshold
+        cdef Move move
+        with deadline, nogil:
             for at in range(roots.shape[0]):
                 if at % 256 == 255 and deadline.passed():
                     break
                 item = roots[at]
                 if self.steps[item] == self.size[item] and uniform(&self.random) > SHARE_OF_CUTS:
                     continue
-                steps = self.first_move(item)
+                move = Move(item, self.first_move(item), 0)
                 longest = <Py_ssize_t>(usual_length / sqrt(1 - uniform(&self.random))) + 1
-                kept = self.follow(
-                    Move(item, steps, 0), temperature * log(1 - uniform(&self.random)), longest
-                )
+                threshold = temperature * log(1 - uniform(&self.random))
+                kept = self.follow(move, threshold, longest)
                 work += self.length
                 self.undo(kept)
                 if kept and not self.accept(place):
@@ -190,15 +191,16 @@ cdef class EjectionChains:
                     self.lead[self.worth_class[entry]] += share * self.worth[entry]
             self.in_chain[item] = False
 
-    cdef bint repair_all(self, const Py_ssize_t[::1] rows) noexcept nogil:
-        cdef Py_ssize_t at, passes = 0, left = MAX_REPAIRS_PER_ITEM * self.steps.shape[0]
+    cdef bint repair_all(self) noexcept nogil:
+        cdef Py_ssize_t at, row, passes = 0, left = MAX_REPAIRS_PER_ITEM * self.steps.shape[0]
         cdef bint fits = False
         cdef Move move
         while not fits:
             passes, fits = passes + 1, True
-            for at in range(rows.shape[0]):
-                while self.room[rows[at]] < 0:
-                    move = self.best_repair(rows[at], 1 + (passes <= PASSES_THAT_ADD), 1.5, 0)
+            for at in range(self.room.shape[0]):
+                row = self.shortest_rows_first[at]
+                while self.room[row] < 0:
+                    move = self.best_repair(row, 1 + (passes <= PASSES_THAT_ADD), 1.5, 0)
                     if move.item < 0 or not left:
                         return False
                     self.apply(move.item, move.steps)
@@ -207,11 +209,10 @@ cdef class EjectionChains:
 
     cdef Py_ssize_t overdrawn_row(self, Py_ssize_t* sound) noexcept nogil:
         """The one with the fewest entries, or -1. The chain's first ``sound`` moves have none."""
-        cdef Py_ssize_t at, entry, row, entries, found = -1, fewest = 0
+        cdef Py_ssize_t at, item, entry, row, entries, found = -1, fewest = 0
         for at in range(sound[0], self.length):
-            for entry in range(
-                self.move_start[self.chain[at]], self.move_start[self.chain[at] + 1]
-            ):
+            item = self.chain[at]
+            for entry in range(self.move_start[item], self.move_start[item + 1]):
                 row = self.move_row[entry]
                 if self.room[row] >= 0 and self.pool_of[row] >= 0:
                     row = self.pool_of[row]

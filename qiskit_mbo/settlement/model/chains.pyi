@@ -1,6 +1,6 @@
 from qiskit_mbo._runtime import Deadline
 from qiskit_mbo._types import Floats, Indices, Mask
-from qiskit_mbo.settlement.model.heuristics.network import Network
+from qiskit_mbo.settlement.model.network import Network
 
 class EjectionChains:
     weight: Floats
@@ -10,7 +10,7 @@ class EjectionChains:
     @property
     def best(self) -> memoryview: ...
     def __init__(self, network: Network, seed: int) -> None: ...
-    def restart(self, steps: Floats, rows: Indices) -> None: ...
+    def restart(self, steps: Floats) -> None: ...
     def sweep(
         self,
         roots: Indices,
