@@ -4,16 +4,26 @@ import datetime
 import math
 from argparse import ArgumentParser, ArgumentTypeError, _ActionsContainer
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from qiskit_mbo import __version__
 
-_EXIT_STATUS = "Exit status: 0 for a feasible answer, 1 for none, 2 for bad input."
-_HEURISTICS = (
-    *("presolve", "repair", "local-search", "warm-start"),
-    *("greedy-start", "diving", "neighborhoods"),
-)
+# The function of each command, within this package, and its summary.
+_COMMANDS = {
+    "demo": ("batches:demo", "settle the three cases of the paper"),
+    "settle": ("batches:settle", "choose which transactions of a batch settle"),
+    "solve": ("models:solve", "solve an LP or MPS file"),
+    "verify": ("reading:verify", "audit anyone's answer to a batch"),
+    "stress": ("batches:stress", "find what settles with less liquidity, or without a party"),
+    "map": ("reading:draft_mapping", "draft a mapping, which says how to read your files"),
+    "compile": ("", "do nothing: the inner loops are compiled when the package is installed"),
+    "generate": ("batches:generate", "make up a batch"),
+}
+_HEURISTICS = "presolve repair local-search warm-start greedy-start diving neighborhoods"
+_SEED = "makes the outcome repeatable"
 
 
 def build_parser() -> ArgumentParser:
@@ -22,228 +32,135 @@ def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="qiskit-mbo",
         description="Mixed binary optimization and securities settlement, one qubit per binary.",
-        epilog=_EXIT_STATUS,
+        epilog="Exit status: 0 for a feasible answer, 1 for none, 2 for bad input.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-
-    def command(name: str, summary: str, *parts: Callable[[ArgumentParser], None]) -> None:
-        own = commands.add_parser(
-            name,
-            help=summary,
-            description=f"{summary[0].upper()}{summary[1:]}.",
-            allow_abbrev=False,
-        )
-        for add in parts:
-            add(own)
-
-    settling = _batch, _out, _report, _rows, _search, _plot, _output, _circuits, _scale
-    solving = _model, _rows, _search, _plot, _output, _circuits, _scale
-    command("demo", "settle the three cases of the paper", _demo, _plot, _output)
-    command("settle", "choose which transactions of a batch settle", *settling)
-    command("solve", "solve an LP or MPS file", *solving)
-    command("verify", "audit anyone's answer to a batch", _batch, _answer, _report, _rows, _json)
-    stressing = _batch, _stress, _report, _rows, _output
-    command("stress", "find what settles with less liquidity, or without a party", *stressing)
-    command("map", "draft a mapping, which says how to read your files", _map, _reading)
-    command("compile", "do nothing: the inner loops are compiled when the package is installed")
-    command("generate", "make up a batch", _generate)
+    for name, (function, summary) in _COMMANDS.items():
+        sentence = f"{summary[0].upper()}{summary[1:]}."
+        own = commands.add_parser(name, help=summary, description=sentence, allow_abbrev=False)
+        own.set_defaults(function=function)
+    _add_flags(commands.choices)
     return parser
 
 
-def _demo(parser: ArgumentParser) -> None:
-    _seed(parser, default=0)
-    _backend(parser)
+def _add(groups: list[_ActionsContainer], usage: str, text: str, **options: Any) -> None:
+    """Add an argument by its usage: NAME, --switch, --flag VALUE, --flag a|b or --flag MANY..."""
+    name, _, value = usage.partition(" ")
+    if not name.startswith("--"):
+        name, options["metavar"] = options.pop("dest", name.lower()), name
+    elif not value:
+        options["action"] = "store_true"
+    elif value.endswith("..."):
+        options |= {"metavar": value.removesuffix("..."), "action": "append", "default": []}
+        text += "; repeat"
+    else:
+        options |= {"choices": value.split("|")} if "|" in value else {"metavar": value}
+    for group in groups:
+        group.add_argument(name, help=text, **options)
 
 
-def _model(parser: ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="an LP or MPS file, gzipped or not")
-    add = parser.add_argument
-    add("--solutions", metavar="K", type=_positive, help="show the best K distinct answers")
-    add("--big-m", metavar="SIZE", type=float, help="the bound to assume where none can be derived")
+def _add_flags(commands: dict[str, ArgumentParser]) -> None:
+    """Each flag is declared once, with the commands that take it and its title in their help."""
 
+    def flags_of(names: str, title: str = "") -> Callable[..., None]:
+        parsers = [commands[name] for name in names.split()]
+        return partial(_add, [own.add_argument_group(title) if title else own for own in parsers])
 
-def _answer(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "answer", metavar="ANSWER", help="a list of ids, a settled.csv, or the output of --json"
-    )
+    add = flags_of("settle verify stress")
+    add("TRANSACTIONS", "CSV or xlsx; several make one batch", nargs="+")
+    add("ACCOUNTS", "the opening balances, CSV or xlsx")
+    flags_of("verify")("ANSWER", "a list of ids, a settled.csv, or the output of --json")
+    flags_of("map")("FILE", "transactions and accounts", dest="files", nargs="+")
 
+    add = flags_of("settle verify stress", "batch")
+    add("--objective count|value|weight|blend", "what to maximize (count)", default="count")
+    add("--blend SHARE", "the share of value in the objective blend (0.5)")
+    add("--rate ASSET=RATE...", "an asset's worth in a common unit", type=_pair)
+    add("--date YYYY-MM-DD", "the business date; later trades wait", type=_date)
+    add("--oldest-first", "within a priority, older trades come first")
+    add("--highest-priority largest|smallest", "the top number (largest)")
+    add("--update-carried", "a new row replaces the carried one of its id")
+    add("--mapping FILE", "how to read the files, as drafted by the command map")
 
-def _batch(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "transactions",
-        metavar="TRANSACTIONS",
-        nargs="+",
-        help="CSV or xlsx; several make one batch",
-    )
-    parser.add_argument("accounts", metavar="ACCOUNTS", help="the opening balances, CSV or xlsx")
-    add = parser.add_argument_group("batch").add_argument
-    objectives = "count", "value", "weight", "blend"
-    add("--objective", choices=objectives, default="count", help="what to maximize (count)")
-    add("--blend", metavar="SHARE", help="the share of value in the objective blend (0.5)")
-    worth = "an asset's worth in a common unit; repeat"
-    add("--rate", metavar="ASSET=RATE", type=_pair, action="append", default=[], help=worth)
-    add("--date", metavar="YYYY-MM-DD", type=_date, help="the business date; later trades wait")
-    add("--oldest-first", action="store_true", help="within a priority, older trades come first")
-    add("--highest-priority", choices=("largest", "smallest"), help="the top number (largest)")
-    add(
-        "--update-carried", action="store_true", help="a new row replaces the carried one of its id"
-    )
-    add("--mapping", metavar="FILE", help="how to read the files, as drafted by the command map")
-    _reading(parser)
+    add = flags_of("settle verify stress map", "reading the files")
+    add("--column FIELD=HEADER...", "the header that holds a field", type=_pair)
+    add("--ignore-column HEADER...", "a column to pass over")
+    add("--sheet NAME...", "a sheet to read, where several fit")
+    add("--currency CODE", "the currency of rows that name none")
+    add("--decimal MARK", "'.' or ',', if files leave doubt", choices=(".", ","))
+    add("--encoding NAME", "that of CSV files not in Unicode, such as cp1252")
+    add("--date-order dmy|mdy|ymd", "that of dates, if files leave doubt")
 
+    add = flags_of("generate")
+    add("SIZE", "the number of transactions", type=_whole)
+    add("--out DIR", "for transactions.csv, accounts.csv (batch)", default="batch")
+    add("--rules", "add facilities, links, priorities, dates and parts")
+    add("--date YYYY-MM-DD", "the day of the ids and dates (2026-03-17)", type=_date)
+    add("--liquidity FACTOR", "scales all balances (1)", type=float, default=1.0)
+    add("--overwrite", "replace files that exist")
 
-def _map(parser: ArgumentParser) -> None:
-    parser.add_argument("files", metavar="FILE", nargs="+", help="transactions and accounts")
-    parser.add_argument("--out", metavar="FILE", type=Path, help="a new file for the draft")
+    add = flags_of("solve")
+    add("MODEL", "an LP or MPS file, plain or packed")
+    add("--solutions K", "show the best K distinct answers", type=_positive)
+    add("--big-m SIZE", "the bound to assume where none can be derived", type=float)
 
+    add = flags_of("stress")
+    add("--levels LIST", "of cash and credit (0,20,...,200)", type=_percentages)
+    add("--parties N", "the largest to fail in turn (10)", type=_whole, default=10)
+    add("--party NAME...", "one to fail in their place")
+    add("--time-limit SECONDS", "for all scenarios together", type=_seconds)
+    add("--seed N", _SEED, type=_whole)
+    flags_of("demo generate")("--seed N", f"{_SEED} (0)", type=_whole, default=0)
 
-def _reading(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("reading the files").add_argument
-    repeat = partial(add, action="append", default=[])
-    repeat(
-        "--column", metavar="FIELD=HEADER", type=_pair, help="the header that holds a field; repeat"
-    )
-    repeat("--ignore-column", metavar="HEADER", help="a column to pass over; repeat")
-    repeat("--sheet", metavar="NAME", help="a sheet to read, where several fit; repeat")
-    add("--currency", metavar="CODE", help="the currency of rows that name none")
-    add("--decimal", metavar="MARK", choices=(".", ","), help="'.' or ',', if files leave doubt")
-    add("--encoding", metavar="NAME", help="that of CSV files not in Unicode, such as cp1252")
-    add("--date-order", choices=("dmy", "mdy", "ymd"), help="that of dates, if files leave doubt")
+    add = flags_of("settle solve", "search")
+    solvers = "sampled circuits (the default), or an exact classical solver"
+    add("--solver quantum|highs|scip", solvers, default="quantum")
+    add("--seed N", _SEED, type=_whole)
+    add("--time-limit SECONDS", "counted from the command's start", type=_seconds)
+    add("--compare", "then run HiGHS or SCIP, and show the gap")
+    add("--checkpoint FILE", "save the run as it goes; resume if the file exists")
+    for name in _HEURISTICS.split():
+        add(f"--no-{name}", f"switch off {name.replace('-', ' ')}")
 
+    add = flags_of("settle solve demo", "device")
+    backends = "aer, a fake backend such as fake_valencia, or a device of your saved IBM account"
+    add("--backend NAME", backends)
+    add("--mitigate-readout", "correct readout errors with mthree")
 
-def _report(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--report",
-        metavar="FILE",
-        type=Path,
-        action="append",
-        default=[],
-        help="write a .html or .xlsx report; repeat",
-    )
+    add = flags_of("settle solve", "circuits")
+    add("--ansatz ry|constrained|qaoa", "the circuit family (by the model)")
+    add("--slack per_sample|joint", "joint is the paper's step 1")
+    add("--reps N", "entangling layers, or QAOA layers", type=_whole)
+    add("--alpha SHARE", "the share of best samples that CVaR averages", type=float)
+    add("--shots N", "shots per evaluation", type=_positive)
+    add("--sets-per-job N", "parameter sets that share a job", type=_positive)
+    add("--max-shots N", "a cap on all shots", type=_positive)
+    add("--max-jobs N", "a cap on all jobs", type=_positive)
+    add("--max-qpu-seconds SECONDS", "a cap on the device's time", type=_seconds)
+    add("--retries N", "how often a failed job is tried again", type=_whole)
+    add("--dry-run", "print the circuit's size and the bill; stop")
 
+    add = flags_of("settle solve", "large problems")
+    add("--max-qubits N", "solve wider problems in windows (128)", type=_positive)
+    add("--workers N", "windows solved at once (all cores)", type=_positive)
+    add("--scheduler ADDRESS", "solve windows on this Dask cluster")
 
-def _out(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", metavar="DIR", help="write settled.csv, unsettled.csv and closing_accounts.csv"
-    )
-
-
-def _rows(parser: ArgumentParser) -> None:
-    parser.add_argument("--all-rows", action="store_true", help="do not cut tables at 20 rows")
-
-
-def _plot(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--plot",
-        metavar="PATH",
-        type=Path,
-        help="a .png, .svg or .pdf file for the main picture, or a folder for all pictures",
-    )
-
-
-def _json(parser: ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-
-
-def _output(parser: ArgumentParser) -> None:
-    _json(parser)
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
-
-
-def _seed(parser: _ActionsContainer, default: int | None = None) -> None:
-    text = "makes the outcome repeatable" + ("" if default is None else f" ({default})")
-    parser.add_argument("--seed", metavar="N", type=_whole, default=default, help=text)
-
-
-def _search(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("search")
-    add = group.add_argument
-    add(
-        "--solver",
-        choices=("quantum", "highs", "scip"),
-        default="quantum",
-        help="sampled circuits (the default), or an exact classical solver",
-    )
-    _seed(group)
-    add("--time-limit", metavar="SECONDS", type=_seconds, help="counted from the command's start")
-    add("--compare", action="store_true", help="then run HiGHS or SCIP, and show the gap")
-    add("--checkpoint", metavar="FILE", help="save the run as it goes; resume if the file exists")
-    for name in _HEURISTICS:
-        add(f"--no-{name}", action="store_true", help=f"switch off {name.replace('-', ' ')}")
-
-
-def _backend(parser: _ActionsContainer) -> None:
-    parser.add_argument(
-        "--backend",
-        metavar="NAME",
-        help="aer, a fake backend such as fake_valencia, or a device of your saved IBM account",
-    )
-    parser.add_argument(
-        "--mitigate-readout", action="store_true", help="correct readout errors with mthree"
-    )
-
-
-def _circuits(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("circuits")
-    add = group.add_argument
-    _backend(group)
-    add("--ansatz", choices=("ry", "constrained", "qaoa"), help="the circuit family (by the model)")
-    add("--slack", choices=("per_sample", "joint"), help="joint is the paper's step 1")
-    add("--reps", metavar="N", type=_whole, help="entangling layers, or QAOA layers")
-    add("--alpha", metavar="SHARE", type=float, help="the share of best samples that CVaR averages")
-    add("--shots", metavar="N", type=_positive, help="shots per evaluation")
-    add("--sets-per-job", metavar="N", type=_positive, help="parameter sets that share a job")
-    add("--max-shots", metavar="N", type=_positive, help="a cap on all shots")
-    add("--max-jobs", metavar="N", type=_positive, help="a cap on all jobs")
-    add("--max-qpu-seconds", metavar="SECONDS", type=_seconds, help="a cap on the device's time")
-    add("--retries", metavar="N", type=_whole, help="how often a failed job is tried again")
-    add("--dry-run", action="store_true", help="print the circuit's size and the bill; stop")
-
-
-def _scale(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("large problems").add_argument
-    add("--max-qubits", metavar="N", type=_positive, help="solve wider problems in windows (128)")
-    add("--workers", metavar="N", type=_positive, help="windows solved at once (all cores)")
-    add("--scheduler", metavar="ADDRESS", help="solve windows on this Dask cluster")
-
-
-def _stress(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--levels", metavar="LIST", type=_percentages, help="of cash and credit (0,20,...,200)")
-    add("--parties", metavar="N", type=_whole, default=10, help="the largest to fail in turn (10)")
-    add("--party", metavar="NAME", action="append", help="one to fail in their place; repeat")
-    add("--time-limit", metavar="SECONDS", type=_seconds, help="for all scenarios together")
-    _seed(parser)
-
-
-def _percentages(text: str) -> list[str]:
-    parts = [part.strip("% ") for part in text.split(",")]
-    if not all(part.replace(".", "", 1).isdecimal() for part in parts):
-        raise ArgumentTypeError(f"expected percentages such as 50,100,150, not {text!r}")
-    return [f"{part}e-2" for part in parts]
-
-
-def _generate(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("size", metavar="SIZE", type=_whole, help="the number of transactions")
-    add("--out", metavar="DIR", default="batch", help="for transactions.csv, accounts.csv (batch)")
-    _seed(parser, default=0)
-    add("--rules", action="store_true", help="add facilities, links, priorities, dates and parts")
-    add(
-        "--date", metavar="YYYY-MM-DD", type=_date, help="the day of the ids and dates (2026-03-17)"
-    )
-    add("--liquidity", metavar="FACTOR", type=float, default=1.0, help="scales all balances (1)")
-    add("--overwrite", action="store_true", help="replace files that exist")
+    flags_of("map")("--out FILE", "a new file for the draft", type=Path)
+    flags_of("settle")("--out DIR", "write settled.csv, unsettled.csv and closing_accounts.csv")
+    flags_of("settle verify stress")("--report FILE...", "write a .html or .xlsx report", type=Path)
+    flags_of("settle solve verify stress")("--all-rows", "do not cut tables at 20 rows")
+    pictures = "a .png, .svg or .pdf file for the main picture, or a folder for all pictures"
+    flags_of("demo settle solve")("--plot PATH", pictures, type=Path)
+    flags_of("demo settle solve verify stress")("--json", "print one JSON object")
+    flags_of("demo settle solve stress")("--quiet", "show no progress")
 
 
 def _whole(text: str, least: int = 0) -> int:
-    try:
+    with suppress(ValueError):
         if (number := int(text)) >= least:
             return number
-    except ValueError:
-        pass
     raise ArgumentTypeError(f"expected a whole number from {least}, not {text!r}")
 
 
@@ -251,19 +168,16 @@ _positive = partial(_whole, least=1)
 
 
 def _seconds(text: str) -> float:
-    try:
+    with suppress(ValueError):
         if 0 < (seconds := float(text)) < math.inf:
             return seconds
-    except ValueError:
-        pass
     raise ArgumentTypeError(f"expected a positive number of seconds, not {text!r}")
 
 
 def _date(text: str) -> datetime.date:
-    try:
+    with suppress(ValueError):
         return datetime.date.fromisoformat(text)
-    except ValueError:
-        raise ArgumentTypeError(f"expected a date as YYYY-MM-DD, not {text!r}") from None
+    raise ArgumentTypeError(f"expected a date as YYYY-MM-DD, not {text!r}")
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -271,3 +185,10 @@ def _pair(text: str) -> tuple[str, str]:
     if not (name.strip() and value.strip()):
         raise ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
     return name.strip(), value.strip()
+
+
+def _percentages(text: str) -> list[str]:
+    parts = [part.strip("% ") for part in text.split(",")]
+    if not all(part.replace(".", "", 1).isdecimal() for part in parts):
+        raise ArgumentTypeError(f"expected percentages such as 50,100,150, not {text!r}")
+    return [f"{part}e-2" for part in parts]

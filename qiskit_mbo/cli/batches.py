@@ -1,98 +1,91 @@
 """The commands on settlement batches."""
 
+import time
 from argparse import Namespace
 from functools import partial
 from typing import cast
 
+from qiskit_mbo import settlement
 from qiskit_mbo._text import counted
 from qiskit_mbo.algorithms import DecompositionOptimizer, MixedBinaryResult, SlackCyclingOptimizer
-from qiskit_mbo.cli import reading
-from qiskit_mbo.cli.answers import Result, progress, search_dict, search_text, show_answer
-from qiskit_mbo.cli.dry_run import dry_run
-from qiskit_mbo.cli.reports import (
-    Pictures,
-    check_plot_path,
-    check_reports,
-    save_pictures,
-    search_pictures,
-    write_reports,
-)
-from qiskit_mbo.cli.solvers import check_flags, solver
+from qiskit_mbo.algorithms.search.progress import watched
+from qiskit_mbo.cli import reading, reports, solvers
 from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER, note, show, show_json
-from qiskit_mbo.settlement import (
-    PAPER_CASES,
-    SettlementReport,
-    TransactionSettlement,
-    generate_batch,
-    paper_case,
-)
+from qiskit_mbo.settlement import SettlementReport, TransactionSettlement
 
 _STORIES = {
     "dvp": "delivery versus payment, where the first trade would block the other two",
     "facility": "the same trades, paid for on credit against collateral",
     "payments": "seven payments in gridlock",
 }
+# What a stress test keeps back for printing and exiting. Each report takes twice as much more.
+_CLOSING_SECONDS = 1.0
 
 
 def settle(arguments: Namespace) -> int:
-    check_flags(arguments)
-    check_plot_path(arguments.plot, [*arguments.transactions, arguments.accounts])
-    check_reports(arguments.report, [*arguments.transactions, arguments.accounts])
-    batch = read_batch(arguments)
+    solvers.check_flags(arguments)
+    reports.check_plot_path(arguments.plot, [*arguments.transactions, arguments.accounts])
+    batch = _read_batch(arguments)
     if arguments.dry_run:
-        return dry_run(arguments, batch.solve)
+        return solvers.dry_run(arguments, batch.solve)
     if arguments.out is not None:
         batch.check_output(arguments.out)
-    with solver(
-        arguments, f"Settling {counted(len(batch._batch.transactions), 'transaction')}"
-    ) as optimizer:
+    task = f"Settling {counted(len(batch._batch.transactions), 'transaction')}"
+    with solvers.solver(arguments, task) as optimizer:
         report = batch.solve(optimizer)
-
-    def write() -> None:
+    gap = None
+    try:
         if arguments.out is not None:
             note("Wrote " + ", ".join(map(str, batch.write_output(report, arguments.out).values())))
-        write_reports(arguments.report, report)
-
-    show_answer(
-        arguments,
-        partial(_as_dict, report),
-        partial(_as_text, report, arguments.all_rows),
-        lambda seconds: batch.compare(report, time_limit=seconds),
-        first=write,
-    )
+        reports.write_reports(arguments.report, report)
+        gap = solvers.compared(arguments, partial(batch.compare, report))
+    finally:
+        answer = _as_dict(report) if arguments.json else _as_text(report, arguments.all_rows)
+        solvers.show_answer(answer, gap)
     _plot(arguments, batch, report)
     return EXIT_ANSWER if report.feasible else EXIT_NO_ANSWER
 
 
+def stress(arguments: Namespace) -> int:
+    batch, limit = _read_batch(arguments), arguments.time_limit
+    closing = _CLOSING_SECONDS * (1 + 2 * len(arguments.report))
+    left = limit and max(limit - (time.monotonic() - arguments.started) - closing, limit / 10)
+    options = {"time_limit": left, "seed": arguments.seed, "progress": not arguments.quiet}
+    report = batch.stress(arguments.levels, arguments.party or arguments.parties, **options)
+    try:
+        reports.write_reports(arguments.report, report)
+    finally:
+        if arguments.json:
+            show_json(report.to_dict())
+        else:
+            show(report.to_text(None) if arguments.all_rows else report.to_text())
+    return EXIT_ANSWER
+
+
 def generate(arguments: Namespace) -> int:
-    batch = generate_batch(
-        arguments.size,
-        seed=arguments.seed,
-        rules=arguments.rules,
-        liquidity=arguments.liquidity,
-        date=arguments.date,
-    )
+    options = {name: vars(arguments)[name] for name in ("seed", "rules", "liquidity", "date")}
+    batch = settlement.generate_batch(arguments.size, **options)
     show("\n".join(map(str, batch.to_files(arguments.out, overwrite=arguments.overwrite).values())))
     return EXIT_ANSWER
 
 
 def demo(arguments: Namespace) -> int:
-    check_plot_path(arguments.plot)
-    inner = SlackCyclingOptimizer(
-        backend=arguments.backend, mitigate_readout=arguments.mitigate_readout
-    )
-    reports = {}
-    for case in PAPER_CASES:
-        batch = paper_case(case)
-        with progress(f"Settling {case}", None, quiet=arguments.quiet) as callback:
+    reports.check_plot_path(arguments.plot)
+    device = {"backend": arguments.backend, "mitigate_readout": arguments.mitigate_readout}
+    inner, answers = SlackCyclingOptimizer(**device), {}
+    for case, story in _STORIES.items():
+        batch = settlement.paper_case(case)
+        with watched(None, not arguments.quiet, None, f"Settling {case}") as callback:
             optimizer = DecompositionOptimizer(inner, seed=arguments.seed, callback=callback)
-            reports[case] = report = batch.solve(optimizer)
-        if not arguments.json:
-            title = f"{case}: {_STORIES[case]}"
+            report = batch.solve(optimizer)
+        if arguments.json:
+            answers[case] = _as_dict(report)
+        else:
+            title = f"{case}: {story}"
             show(f"{title}\n{'=' * len(title)}", f"{_as_text(report)}\n{_favourite(report)}\n")
         _plot(arguments, batch, report, case)
     if arguments.json:
-        show_json({case: _as_dict(report) for case, report in reports.items()})
+        show_json(answers)
     return EXIT_ANSWER
 
 
@@ -105,30 +98,27 @@ def _favourite(report: SettlementReport) -> str:
     return f"  The final circuit's most probable state is {bits}, at {sample.probability:.0%}."
 
 
-def read_batch(arguments: Namespace) -> TransactionSettlement:
+def _read_batch(arguments: Namespace) -> TransactionSettlement:
+    reports.check_reports(arguments.report, [*arguments.transactions, arguments.accounts])
     return TransactionSettlement._of(*reading.read(arguments, reading.reading_options(arguments)))
 
 
 def _as_text(report: SettlementReport, all_rows: bool = False) -> str:
-    count = len(report.results)
-    searches = (
-        f"Search{f' {number} of {count}' if count > 1 else ''}\n{search_text(cast(Result, result))}"
-        for number, result in enumerate(report.results, start=1)
-    )
-    return "\n\n".join([report.to_text(None) if all_rows else report.to_text(), *searches])
+    blocks, count = [report.to_text(None) if all_rows else report.to_text()], len(report.results)
+    for number, result in enumerate(cast(list[solvers.Result], report.results), start=1):
+        title = f"Search {number} of {count}" if count > 1 else "Search"
+        blocks.append(f"{title}\n{solvers.search_text(result)}")
+    return "\n\n".join(blocks)
 
 
 def _as_dict(report: SettlementReport) -> dict[str, object]:
-    searches = [search_dict(cast(Result, result)) for result in report.results]
+    searches = [solvers.search_dict(cast(solvers.Result, result)) for result in report.results]
     return report.to_dict() | {"searches": searches}
 
 
 def _plot(
     arguments: Namespace, batch: TransactionSettlement, report: SettlementReport, case: str = ""
 ) -> None:
-    if arguments.plot is not None:
-        pictures: Pictures = {
-            "batch": partial(batch.draw, report),
-            **search_pictures(report.result),
-        }
-        save_pictures(arguments.plot, pictures, case)
+    if arguments.plot:
+        pictures = {"batch": partial(batch.draw, report), **reports.search_pictures(report.result)}
+        reports.save_pictures(arguments.plot, pictures, case)

@@ -18,11 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from qiskit_optimization.algorithms import OptimizationResult
 
-
 Pictures = dict[str, Callable[[], "Figure"]]
 
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-
 _ENTRIES_AT_ONCE = 10_000
 
 
@@ -52,21 +50,15 @@ def search_pictures(result: "OptimizationResult | None") -> Pictures:
 
 def save_pictures(path: Path, pictures: Pictures, case: str = "") -> None:
     """Save the first picture if ``path`` is a file, and else all. ``case`` goes in their names."""
-    if _is_file(path):
-        targets = {path.with_stem(_joined(path.stem, case)): next(iter(pictures.values()))}
-    else:
-        targets = {path / f"{_joined(case, name)}.png": draw for name, draw in pictures.items()}
-    for target, draw in targets.items():
+    for name, draw in islice(pictures.items(), 1 if _is_file(path) else None):
+        stem = "-".join(filter(None, [path.stem, case] if _is_file(path) else [case, name]))
+        target = path.with_stem(stem) if _is_file(path) else path / f"{stem}.png"
         write_file(target, rendered(draw(), target.suffix[1:].lower(), 150), ())
         note(f"Wrote {target}")
 
 
 def _is_file(path: Path) -> bool:
     return path.suffix.lower() in _FORMATS and not path.is_dir()
-
-
-def _joined(*parts: str) -> str:
-    return "-".join(filter(None, parts))
 
 
 def check_reports(paths: Sequence[Path], inputs: Sequence[str]) -> None:
