@@ -4,16 +4,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask, no_deadline
 from qiskit_mbo.exceptions import UnboundedError
-from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.polynomial import Products
-from qiskit_mbo.problems.form.structure import distinct_columns
-from qiskit_mbo.problems.form.tolerances import CONTINUOUS
+from qiskit_mbo.problems.form.arrays import CONTINUOUS, ProgramArrays
+from qiskit_mbo.problems.form.structure import Products, distinct_columns
 from qiskit_mbo.problems.subproblem.compiled import CompiledSolver, Solved
-from qiskit_mbo.problems.subproblem.library import LibrarySolver
+from qiskit_mbo.problems.subproblem.continuous import LibrarySolver
 from qiskit_mbo.problems.vectorized import keep_excess, sum_terms
 
 FUNCTION_ROW = "constraints"
@@ -89,11 +86,9 @@ class Evaluator:
 
     @cached_property
     def _lines(self) -> tuple[Indices, Indices, Floats]:
-        """The cost and then the rows, as :func:`sum_terms` takes them."""
-        arrays, size = self.arrays, self.num_bits
-        lines = sparse.vstack([sparse.csr_array(arrays.costs[None]), arrays.rows], format="csr")
-        factors = np.vstack([np.column_stack([np.arange(size)] * 2), arrays.pairs])
-        return lines.indptr.astype(np.intp), factors[lines.indices], lines.data
+        """The rows and then the cost, as :func:`sum_terms` takes them."""
+        lines = self.arrays.rows_and_cost()
+        return lines.indptr.astype(np.intp), self.arrays.factors()[lines.indices], lines.data
 
     def complete(self, string: Bits) -> Floats:
         """One string as a whole point, with its best ``y``, or else its least violating one."""
@@ -113,18 +108,10 @@ class Evaluator:
         """Cost the columns of ``bits``: at least the best, and the best ``share`` by weight."""
         if self._products:
             return self._wider.evaluate(self._products.extended(bits), share, weights)
-        if not self.is_pure:
-            return self._evaluate_mixed(bits, share, weights)
-        cost, activities = self.sums(bits)
-        limits = np.array([self.arrays.row_lower, self.arrays.row_upper, self.arrays.row_tolerance])
-        return Evaluation(cost, activities, keep_excess(activities, limits))
-
-    def sums(self, bits: Bits) -> tuple[Floats, Floats]:
-        """The cost and the rows' activities of each sample, in a program of bits alone."""
-        values = sum_terms(np.ascontiguousarray(bits, np.uint8), *self._lines)
-        return values[0] + self.arrays.constant, values[1:]
-
-    def _evaluate_mixed(self, bits: Bits, share: float, weights: Floats | None) -> Evaluation:
+        if self.is_pure:
+            cost, activities = self.sums(bits)
+            limits = np.vstack([self.arrays.limits, self.arrays.row_tolerance])
+            return Evaluation(cost, activities, keep_excess(activities, limits))
         first, place = distinct_columns(bits)
         masses = np.bincount(place, weights) / (len(place) if weights is None else 1.0)
         wanted = share if self.is_pivoted and share < 1 else np.inf
@@ -136,23 +123,28 @@ class Evaluator:
         violations = np.ascontiguousarray(violations[:, place])
         return Evaluation(cost[place], violations, violations.sum(axis=0), unbounded[place])
 
+    def sums(self, bits: Bits) -> tuple[Floats, Floats]:
+        """The cost and the rows' activities of each sample, in a program of bits alone."""
+        values = sum_terms(np.ascontiguousarray(bits, np.uint8), *self._lines)
+        return values[-1] + self.arrays.constant, values[:-1]
+
     def _solve(self, bits: Bits, masses: Floats, wanted: float) -> tuple[Solved, bool]:
         if self.is_pivoted:
             return self._solve_compiled(bits, masses, wanted)
-        done, functions, called = self._library.solve_in_time(bits), self.arrays.functions, []
+        done, functions = self._library.solve_in_time(bits), self.arrays.functions
         points, unbounded = self._library.complete(bits[:, done])
         cost, violations = self._explicit.cost(points), self._explicit.violations(points)
+        count, broken = len(done), np.zeros(len(done))
         if functions:
-            for point in points.T:
-                excess = -functions.margins(point)
-                called.append((functions.value(point), excess[excess > CONTINUOUS].sum()))
-                if self.seconds_left() <= 0:
+            for sample, point in enumerate(points.T):
+                if sample and self.seconds_left() <= 0:
+                    count = sample
                     break
-            values, broken = np.pad(called, [(0, len(done) - len(called)), (0, 0)]).T
-            cost = cost + values
+                cost[sample] += functions.value(point)
+                broken[sample] = functions.violation(point, CONTINUOUS)
             violations = np.vstack([violations, broken]) if functions.constraints else violations
-        kept = np.arange(len(called) or len(done))
-        return Solved(done, points, cost, violations, unbounded).take(kept), len(kept) < len(masses)
+        solved = Solved(done, points, cost, violations, unbounded)
+        return solved.take(np.arange(count)), count < len(masses)
 
     @cached_property
     def _without_y(self) -> "Evaluator":

@@ -1,22 +1,20 @@
-"""From a ``QuadraticProgram`` to its arrays, and back."""
+"""Between a program's arrays and Qiskit's objects: ``QuadraticProgram`` and Ising operators."""
 
 from collections.abc import Container, Mapping
-from typing import Any, NoReturn
+from dataclasses import dataclass, replace
+from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from qiskit.quantum_info.operators.symplectic import SparsePauliOp
 from qiskit_optimization import INFINITY, QuadraticProgram
-from qiskit_optimization.problems import Constraint, QuadraticObjective, Variable
+from qiskit_optimization.problems import Constraint, LinearConstraint, QuadraticObjective, Variable
 from scipy import sparse
 
-from qiskit_mbo._types import Floats, Mask
+from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
-from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.arrays import DISCRETE, ProgramArrays, require_few_products, row_sums
 from qiskit_mbo.problems.form.functions import FunctionTerm
-from qiskit_mbo.problems.form.products import require_few_products
-from qiskit_mbo.problems.form.tolerances import DISCRETE
-
-_Products = dict[tuple[int | str, int | str], float]
 
 
 def refuse(*_: object) -> NoReturn:
@@ -49,16 +47,9 @@ class FunctionObjective:
         program = self.explicit_part.quadratic_program
         if isinstance(x, Mapping):
             x = [x.get(v.name, x.get(i, 0.0)) for i, v in enumerate(program.variables)]
-        point = np.asarray(x, dtype=float)
-        known = point[: self.term.matrix.shape[1]]
-        explicit = self.explicit_part
-        quadratic = known @ explicit.quadratic.coefficients @ known
-        return float(
-            explicit.constant
-            + explicit.linear.to_array() @ known
-            + quadratic
-            + self.term.value(known)
-        )
+        known, explicit = np.asarray(x, float)[: self.term.matrix.shape[1]], self.explicit_part
+        slopes = explicit.linear.to_array() + known @ explicit.quadratic.coefficients
+        return float(explicit.constant + slopes @ known + self.term.value(known))
 
     def __str__(self) -> str:
         return "minimize xᵀA(y)x + b(y)ᵀx + c(y)"
@@ -66,25 +57,30 @@ class FunctionObjective:
 
 def to_arrays(program: QuadraticProgram) -> ProgramArrays:
     """Linear constraints come first, then quadratic ones. Limits from ±1e20 become infinite."""
-    size = program.get_num_vars()
-    given = program.objective
-    functions = given.term.widened(size) if isinstance(given, FunctionObjective) else None
-    objective: QuadraticObjective = getattr(given, "explicit_part", given)
+    size, objective, functions = program.get_num_vars(), program.objective, None
+    if isinstance(objective, FunctionObjective):
+        objective, functions = objective.explicit_part, objective.term.widened(size)
     constraints = [*program.linear_constraints, *program.quadratic_constraints]
     matrix, pairs = _coefficients([objective, *constraints], size)
     rhs = np.array([constraint.rhs for constraint in constraints], dtype=float)
-    _require_numbers(program, matrix, rhs, objective.constant, constraints)
+    is_broken = np.isnan(np.r_[objective.constant * 0, rhs])
+    for row in np.flatnonzero(is_broken + row_sums(matrix, ~np.isfinite(matrix.data))):
+        place = f"Constraint {constraints[row - 1].name!r}" if row else "The objective"
+        raise InputError(f"{place} holds a NaN or infinite number.")
 
     integral = np.array([v.vartype != Variable.Type.CONTINUOUS for v in program.variables], bool)
     binary = np.array([v.vartype == Variable.Type.BINARY for v in program.variables], bool)
     lower = _with_infinities([variable.lowerbound for variable in program.variables])
     upper = _with_infinities([variable.upperbound for variable in program.variables])
+    for index in np.flatnonzero(~(lower <= upper)):
+        raise InputError(f"Variable {program.variables[index].name!r} has a bound that is NaN.")
     if type(program) is QuadraticProgram and binary.all() and not constraints:
-        upper[_left_by_recursion(lower, upper)] = 1.0
+        # RecursiveMinimumEigenOptimizer sets x = 1 − y by substituting x = −y, which leaves a free
+        # y within [0, −0.0]. A user who fixes a binary writes the same zero for both bounds.
+        upper[(upper == 0) & np.signbit(upper) & ~np.signbit(lower)] = 1.0
     lower = np.where(integral, np.ceil(lower - DISCRETE) + 0.0, lower)
     upper = np.where(integral, np.floor(upper + DISCRETE), upper)
-    sense = objective.sense.value
-    limit = _with_infinities(rhs)
+    sense, limit = objective.sense.value, _with_infinities(rhs)
     return ProgramArrays.build(
         names=[variable.name for variable in program.variables],
         lower=np.where(binary, np.maximum(lower, 0), lower),
@@ -102,17 +98,9 @@ def to_arrays(program: QuadraticProgram) -> ProgramArrays:
     )
 
 
-def _left_by_recursion(lower: Floats, upper: Floats) -> Mask:
-    """Which bounds of a QUBO are a by-product of ``RecursiveMinimumEigenOptimizer``.
-
-    It sets x = 1 − y by shifting the objective and substituting x = −y, which leaves y within
-    [0, −0.0] although y is still free. A user who fixes a binary writes a plain zero, or the same
-    rounded value for both bounds.
-    """
-    return (upper == 0) & np.signbit(upper) & ~np.signbit(lower)
-
-
-def _coefficients(owners: list[Any], size: int) -> tuple[sparse.csr_array, list[tuple[int, int]]]:
+def _coefficients(
+    owners: list[QuadraticObjective | Constraint], size: int
+) -> tuple[sparse.csr_array, list[tuple[int, int]]]:
     columns: list[int] = []
     values: list[float] = []
     starts = [0]
@@ -121,7 +109,7 @@ def _coefficients(owners: list[Any], size: int) -> tuple[sparse.csr_array, list[
         linear = owner.linear.to_dict()
         columns.extend(linear)
         values.extend(linear.values())
-        if hasattr(owner, "quadratic"):
+        if not isinstance(owner, LinearConstraint):
             require_few_products(owner.quadratic.coefficients.nnz)
             for pair, value in owner.quadratic.to_dict().items():
                 columns.append(size + pairs.setdefault(pair, len(pairs)))
@@ -136,28 +124,9 @@ def _with_infinities(limits: list[float] | Floats) -> Floats:
     return np.where(np.abs(values) >= INFINITY, np.copysign(np.inf, values), values)
 
 
-def _require_numbers(
-    program: QuadraticProgram,
-    matrix: sparse.csr_array,
-    rhs: Floats,
-    constant: float,
-    constraints: list[Constraint],
-) -> None:
-    broken = np.isnan(np.r_[constant * 0, rhs])
-    entries = np.flatnonzero(~np.isfinite(matrix.data))
-    broken[np.searchsorted(matrix.indptr, entries, side="right") - 1] = True
-    if broken.any():
-        row = int(broken.argmax())
-        place = f"Constraint {constraints[row - 1].name!r}" if row else "The objective"
-        raise InputError(f"{place} holds a NaN or infinite number.")
-    for variable in program.variables:
-        if not variable.lowerbound <= variable.upperbound:
-            raise InputError(f"Variable {variable.name!r} has a bound that is NaN.")
-
-
 def fill_program(program: QuadraticProgram, arrays: ProgramArrays) -> None:
     """Write the arrays into an empty program. A row without a finite limit is left out."""
-    bounds = np.clip([arrays.lower, arrays.upper], -INFINITY, INFINITY).T.tolist()
+    bounds = np.clip(arrays.bounds, -INFINITY, INFINITY).T.tolist()
     for index, (label, (lower, upper)) in enumerate(zip(arrays.names, bounds, strict=True)):
         if arrays.binary[index]:
             variable = program.binary_var(label)
@@ -168,11 +137,9 @@ def fill_program(program: QuadraticProgram, arrays: ProgramArrays) -> None:
             program.continuous_var(lower, upper, label)
 
     used = np.flatnonzero(arrays.costs)
+    linear, quadratic = _expressions(arrays, used, arrays.sense * arrays.costs[used])
     set_objective = program.minimize if arrays.sense == 1 else program.maximize
-    set_objective(
-        arrays.sense * arrays.constant + 0.0,
-        *_expressions(arrays, used, arrays.sense * arrays.costs[used]),
-    )
+    set_objective(arrays.sense * arrays.constant + 0.0, linear, quadratic)
 
     taken: set[str] = set()
     rows = arrays.rows
@@ -207,15 +174,54 @@ def _sides(lower: float, upper: float) -> list[tuple[str, str, float]]:
 
 def _expressions(
     arrays: ProgramArrays, terms: NDArray[np.integer], values: Floats
-) -> tuple[sparse.dok_matrix, _Products]:
+) -> tuple[sparse.dok_matrix, dict[tuple[int | str, int | str], float]]:
     size = arrays.num_variables
     # Upstream keeps this form. From a dict, it would check each index at length.
-    linear = sparse.dok_matrix((1, size))
-    quadratic: _Products = {}
-    for term, value in zip(terms.tolist(), values, strict=True):
-        if term < size:
-            linear.setdefault((0, term), value)
-        else:
-            first, second = arrays.pairs[term - size].tolist()
-            quadratic[first, second] = float(value)
-    return linear, quadratic
+    linear, is_linear = sparse.dok_matrix((1, size)), terms < size
+    for term, value in zip(terms[is_linear].tolist(), values[is_linear], strict=True):
+        linear.setdefault((0, term), value)
+    pairs = map(tuple, arrays.pairs[terms[~is_linear] - size].tolist())
+    return linear, dict(zip(pairs, values[~is_linear].tolist(), strict=True))
+
+
+@dataclass(frozen=True)
+class Ising:
+    """H = offset + Σ fieldsᵢ Zᵢ + Σ couplingsₖ ZᵢZⱼ, with (i, j) the k-th of ``pairs``."""
+
+    offset: float
+    fields: Floats
+    pairs: Indices
+    couplings: Floats
+
+    @classmethod
+    def from_qubo(cls, constant: float, costs: Floats, pairs: Indices) -> "Ising":
+        """From the costs of the bits followed by the costs of the products in ``pairs``."""
+        size = len(costs) - len(pairs)
+        linear, couplings = costs[:size], costs[size:] / 4
+        shared = np.bincount(pairs.ravel(), np.repeat(couplings, 2), minlength=size)
+        offset = constant + linear.sum() / 2 + couplings.sum()
+        return cls(float(offset), -linear / 2 - shared, pairs, couplings)
+
+    def operator(self) -> SparsePauliOp:
+        """The operator without its offset. Qubit i is bit i."""
+        terms = [("Z", [i], value) for i, value in enumerate(self.fields.tolist()) if value]
+        couplings = zip(self.pairs.tolist(), self.couplings.tolist(), strict=True)
+        terms += [("ZZ", pair, value) for pair, value in couplings if value]
+        return SparsePauliOp.from_sparse_list(terms or [("", [], 0.0)], max(len(self.fields), 1))
+
+
+def fix_continuous(arrays: ProgramArrays, y: Floats) -> ProgramArrays:
+    """The program over the integral variables alone, with any functions evaluated at ``y``."""
+    point = np.zeros(arrays.num_variables)
+    point[~arrays.integral] = y
+    fixed = arrays.restrict(np.flatnonzero(arrays.integral), point)
+    if (term := fixed.functions) is None:
+        return fixed
+    # The functions see the bits u as x = matrix @ u + offset.
+    matrix, offset = term.matrix[: term.num_binary], term.offset[: term.num_binary]
+    quadratic, linear, constant = term.coefficients(term.offset[term.num_binary :])
+    products = sparse.coo_array(matrix.T @ quadratic @ matrix)
+    costs = np.r_[(linear + (quadratic + quadratic.T) @ offset) @ matrix, products.data]
+    constant += float(offset @ quadratic @ offset + linear @ offset)
+    pairs = np.column_stack(products.coords)
+    return replace(fixed, functions=None).with_costs_added(constant, costs, pairs)

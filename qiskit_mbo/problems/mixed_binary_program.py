@@ -1,6 +1,7 @@
 """The problem class."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import cast
 
 import numpy as np
@@ -14,11 +15,10 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
-from qiskit_mbo.problems.extraction import FunctionObjective, fill_program, refuse, to_arrays
+from qiskit_mbo.problems.extraction import FunctionObjective, Ising, fill_program, fix_continuous, refuse, to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.functions import FunctionConstraint, FunctionOfY, FunctionTerm
-from qiskit_mbo.problems.form.ising import Ising, fix_continuous
-from qiskit_mbo.problems.form.polynomial import Products
+from qiskit_mbo.problems.form.structure import Products
 
 Linear = Floats | sparse.spmatrix | list[float] | dict[int | str, float] | None
 Quadratic = (
@@ -82,18 +82,10 @@ class MixedBinaryProgram(QuadraticProgram):
             program.continuous_var(*_read_bounds(index, pair), f"y{index}")
         program.minimize()
         listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-        size = program.get_num_vars()
-        program._add_functions(
-            FunctionTerm(
-                int(num_binary),
-                quadratic,
-                linear,
-                constant,
-                tuple(FunctionConstraint.coerce(given) for given in listed),
-                sparse.csr_array(sparse.eye_array(size)),
-                np.zeros(size),
-            )
-        )
+        conditions, size = tuple(map(FunctionConstraint.coerce, listed)), program.get_num_vars()
+        same, zeros = sparse.eye_array(size, format="csr"), np.zeros(size)
+        term = FunctionTerm(int(num_binary), quadratic, linear, constant, conditions, same, zeros)
+        program._add_functions(term)
         return program
 
     def _add_functions(self, term: FunctionTerm) -> None:
@@ -163,13 +155,9 @@ class MixedBinaryProgram(QuadraticProgram):
         arrays = self._arrays_for(point)
         constraints = [*self.linear_constraints, *self.quadratic_constraints]
         with np.errstate(invalid="ignore"):
-            variables = np.flatnonzero(arrays.broken_variables(point))
-            rows = np.flatnonzero(arrays.violations(point))
-        return (
-            arrays.is_feasible(point),
-            [self.variables[index] for index in variables],
-            [constraints[row] for row in rows],
-        )
+            variables = list(compress(self.variables, arrays.broken_variables(point)))
+            broken = list(compress(constraints, arrays.violations(point)))
+        return arrays.is_feasible(point), variables, broken
 
     def _arrays_for(self, point: Floats) -> ProgramArrays:
         """The arrays by which ``point`` is judged."""

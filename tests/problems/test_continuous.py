@@ -8,7 +8,7 @@ from docplex.mp.model import Model
 
 from qiskit_mbo import MixedBinaryProgram, from_docplex_mp
 from qiskit_mbo.problems.extraction import to_arrays
-from qiskit_mbo.problems.subproblem.conic import find_cones
+from qiskit_mbo.problems.form.curvature import find_cones
 from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver, Verdict
 
 

@@ -19,9 +19,9 @@ from qiskit_mbo import (
     read_model,
 )
 from qiskit_mbo.problems.extraction import to_arrays
-from qiskit_mbo.problems.form.activity import tighten_big_m
+from qiskit_mbo.problems.form.bounds import tighten_big_m
 from qiskit_mbo.problems.form.curvature import is_psd
-from qiskit_mbo.problems.sharpening import warn_of_precision
+from qiskit_mbo.problems.subproblem.refinement import warn_of_precision
 from support import rescaling
 
 CASES = tomllib.loads(Path(__file__).with_name("scaling_cases.toml").read_text())

@@ -1,32 +1,25 @@
 """HiGHS as an exact reference."""
 
 import math
+from dataclasses import replace
+from typing import Literal
 
 import highspy
 import numpy as np
+from scipy import sparse
 
 from qiskit_mbo._types import Floats
-from qiskit_mbo.algorithms.exact.completion import Completion, Runner, complete, solve_convex
-from qiskit_mbo.algorithms.exact.reference import UNBOUNDED, ExactOptimizer, ExactResult
-from qiskit_mbo.algorithms.exact.relaxation import (
-    DIGIT,
-    Counts,
-    LoosenedModel,
-    Units,
-    WholeRow,
-    broken_rows,
-    exact_dot,
-    in_units,
-    obstacle,
-    without_fixed,
-)
-from qiskit_mbo.converters.presolve import linearize
+from qiskit_mbo.algorithms.exact.reference import UNBOUNDED, ExactOptimizer, ExactResult, ExactSearch
+from qiskit_mbo.algorithms.exact.relaxation import DIGIT, Counts, LoosenedModel, Units, WholeRow, broken_rows, exact_dot, feasibility_cut, in_units
+from qiskit_mbo.converters.presolve import linearize, with_bounded_factors
 from qiskit_mbo.exceptions import UnboundedError
-from qiskit_mbo.problems.form.activity import tighten_big_m
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.highs_model import HighsStatus
-from qiskit_mbo.problems.form.scaling import power_of_two
-from qiskit_mbo.problems.subproblem.continuous import Verdict
+from qiskit_mbo.problems.form.bounds import tighten_big_m
+from qiskit_mbo.problems.form.curvature import cost_hessian, is_psd
+from qiskit_mbo.problems.form.highs_model import HighsStatus, load_model, silent_highs
+from qiskit_mbo.problems.form.scaling import equilibrate, power_of_two
+from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver, Verdict
+from qiskit_mbo.problems.subproblem.refinement import is_optimal
 
 # HiGHS can miss a small cost when whole costs total more than this, or others differ by this ratio.
 _WIDE_TOTAL = 5e11
@@ -38,6 +31,275 @@ _PRESOLVE_ABOVE = 32
 _GAP = 1e-6
 # Settings of the binaries that are ruled out one by one before the proof is given up.
 _MOST_EXCLUSIONS = 64
+# A point found just before the deadline is of no use until it is completed.
+_GRACE_SECONDS = 0.8
+_REFINEMENTS = 4
+
+
+def _with_fewer_products(arrays: ProgramArrays) -> ProgramArrays:
+    """The same variables, with products of fixed ones and squares of binaries made linear."""
+    if not len(arrays.pairs):
+        return arrays
+    moves, arrays = arrays.lower < arrays.upper, with_bounded_factors(arrays)
+    (lower, upper), matrix = arrays.bounds, sparse.diags_array(1.0 * moves, format="csr")
+    held = np.where(moves, 0.0, lower)
+    return arrays.substitute(
+        matrix, held, names=arrays.names, lower=lower, upper=upper, integral=arrays.integral
+    )
+
+
+class _HighsSearch(ExactSearch):
+    """Solves a relaxation, checks its answer exactly, tightens what that breaks, and repeats.
+
+    ``program`` has a variable for each product with a binary, and its continuous part is scaled.
+    """
+
+    def __init__(self, arrays: ProgramArrays, deadline: float, seed: int) -> None:
+        super().__init__(arrays, deadline, seed)
+        self.reduced = reduced = _with_fewer_products(arrays)
+        is_linear = reduced.binary[reduced.pairs].any(axis=1).all()
+        program = tighten_big_m(linearize(reduced, np.full(len(reduced.pairs), is_linear)))
+        self.scaling = scaling = equilibrate(program)
+        if is_linear:
+            rows = np.where(program.mixed_rows, scaling.rows, 1.0)
+            scaling = replace(scaling, rows=rows, objective=1.0)
+        self.program = program = scaling.apply(program)
+        self.given_whole_rows = arrays.take_rows(~arrays.mixed_rows)
+        self.whole_rows = program.take_rows(~program.mixed_rows)
+        self.exclusions, self.made_exact = 0, set[tuple[bytes, bytes, int]]()
+        # The optimum of the latest relaxation, over all its columns.
+        self.solution: Floats = np.zeros(0)
+
+    def is_feasible(self, point: Floats) -> bool:
+        return super().is_feasible(point) and not broken_rows(self.given_whole_rows, point)
+
+    def _offer_scaled(self, point: Floats) -> bool:
+        size = self.arrays.num_variables
+        return self.offer(point[:size] * self.scaling.columns[:size])
+
+    def search(self) -> str:
+        arrays = self.arrays
+        unreachable = (arrays.row_lower == np.inf) | (arrays.row_upper == -np.inf)
+        if (arrays.lower > arrays.upper).any() or unreachable.any():
+            return "infeasible"
+        self.offer(arrays.resting_point())
+        if not arrays.num_variables:
+            return "infeasible" if self.best is None else "optimal"
+        reason = self._minimize_convex() if len(self.program.pairs) else self._minimize_cost()
+        is_refuted = reason == ("optimal" if self.best is None else "infeasible")
+        return "precision" if is_refuted else reason
+
+    def _new_highs(self, **options: bool | float | str) -> highspy.Highs:
+        return silent_highs(
+            random_seed=self.seed, small_matrix_value=1e-12, large_matrix_value=1e20, **options
+        )
+
+    def _run(self, highs: highspy.Highs) -> HighsStatus:
+        highs.setOptionValue("time_limit", max(self.seconds_left(), 0.0))
+        for events in (highs.cbMipInterrupt, highs.cbSimplexInterrupt, highs.cbIpmInterrupt):
+            events.subscribe(lambda event: event.interrupt() if self.seconds_left() <= 0 else None)
+        highs.run()
+        return highs.getModelStatus()
+
+    def _minimize_convex(self) -> str:
+        """Take HiGHS's answer to a quadratic program if it passes the checks, or else Clarabel's."""
+        program, size = self.program, self.program.num_variables
+        highs = self._new_highs(qp_regularization_value=1e-12, qp_iteration_limit=1000 + 20 * size)
+        load_model(highs, program.costs[:size], program.bounds, program.rows[:, :size], program.limits)
+        half = sparse.tril(cost_hessian(program), format="csc")
+        highs.passHessian(size, half.nnz, 1, half.indptr, half.indices, half.data)
+        if self._run(highs) == HighsStatus.kOptimal:
+            point = np.clip(highs.getSolution().col_value, program.lower, program.upper)
+            duals = np.array(highs.getSolution().row_dual)
+            if is_optimal(program, point, duals) and self._offer_scaled(point):
+                return "optimal"
+        found = ContinuousSolver(self.reduced, self.seconds_left).solve()
+        if found.status is Verdict.UNBOUNDED:
+            raise UnboundedError(UNBOUNDED)
+        self.offer(found.point)
+        is_proven = found.status in (Verdict.OPTIMAL, Verdict.INFEASIBLE)
+        return found.status.value if is_proven else self.unproven()
+
+    def _minimize_cost(self) -> str:
+        program, costs = self.program, self.program.costs
+        self.relaxation = LoosenedModel(program)
+        units, sizes = in_units(costs), np.abs(costs[costs != 0])
+        if units.decimal and sizes.sum() <= _WIDE_TOTAL * units.size:
+            return self._minimize(units.counts, float(units.size))
+        unit = float(power_of_two(sizes.max())) / _LARGEST_COST
+        if (reason := self._minimize(costs / unit, unit)) != "optimal":
+            return reason
+        if not costs[~program.integral | np.isinf(program.upper - program.lower)].any():
+            is_wide = units.decimal or sizes.max() > _WIDE_RATIO * sizes.min()
+            return self._minimize_by_digits(units) if is_wide else reason
+        # If the largest costs play no part in the optimum, they hid the ones that do.
+        reached = max(abs(self.best_cost - program.constant), sizes.min())
+        if reached >= 2**10 * unit:
+            return reason
+        self.bound, unit = -math.inf, float(power_of_two(np.array(max(reached / 32, unit / 2**32))))
+        return self._minimize(costs / unit, unit)
+
+    def _minimize_by_digits(self, units: Units) -> str:
+        """Prove or improve the best point, taking the cost's digits from the highest down.
+
+        With cost ``step·(coarse @ x) + rest @ x`` and the least ``coarse @ x`` known, the optimum
+        lies only a few steps above it. That excess becomes a variable, and the cost gets smaller.
+        """
+        relaxation, counts, settled = self.relaxation, units.counts, 0
+        while counts.any():
+            step = 2 ** max(int(np.abs(counts).max() - 1).bit_length() - DIGIT.bit_length() + 1, 0)
+            rest = np.fmod(counts, step)
+            coarse = (counts - rest) // step
+            if (reason := self._minimize(coarse)) != "optimal":
+                return "precision" if reason == "infeasible" else reason
+            assert self.best is not None
+            columns = np.arange(len(counts))
+            least = exact_dot(coarse, self.solution[columns])
+            settled += step * least
+            lower, upper = relaxation.bounds[:, columns]
+            ends = np.where(rest > 0, lower, upper)
+            room = exact_dot(units.counts, self.reduced.terms(self.best)) - settled
+            room -= exact_dot(rest[rest != 0], ends[rest != 0])
+            if room <= 0 or step == 1:
+                return "optimal" if room == 0 else "precision"
+            excess = relaxation.add_integer(0, room // step)
+            relaxation.add_row(np.r_[columns, excess], np.r_[coarse, -1], least)
+            counts = np.r_[rest, np.zeros(excess - len(rest), dtype=np.int64), step]
+        return "optimal"
+
+    def _minimize(self, costs: Counts | Floats, unit: float | None = None) -> str:
+        """Minimize over the feasible points. With ``unit``, ``costs · unit`` is the true cost."""
+        # The least cost of the settings that were ruled out without being understood.
+        doubt, is_whole = math.inf, not self.program.costs[~self.program.integral].any()
+        while self.seconds_left() > 0:
+            status, found, bound = self._solve_relaxation(costs)
+            if status in (HighsStatus.kUnbounded, HighsStatus.kUnboundedOrInfeasible):
+                reason = self._minimize(0 * costs) if costs.any() else "infeasible"
+                if reason != "optimal":
+                    return reason
+                raise UnboundedError(UNBOUNDED)
+            if status == HighsStatus.kInfeasible:
+                if doubt < self.best_cost:
+                    return "precision"
+                is_exhausted = unit and self.exclusions and self.best is not None
+                return "optimal" if is_exhausted else "infeasible"
+            bound = -math.inf if unit is None else bound * unit + self.program.constant
+            self.bound = max(self.bound, min(bound, doubt))
+            if status != HighsStatus.kOptimal:
+                for solution in reversed(found):
+                    if self._examine(solution) == "feasible":
+                        break
+                if status == HighsStatus.kInterrupt:
+                    continue
+                return "time_limit" if status == HighsStatus.kTimeLimit else self.unproven()
+
+            self.solution = found[-1]
+            verdict = self._examine(self.solution)
+            is_closed = verdict == "feasible" and (
+                unit is None or is_whole or self._offer_scaled(self.solution)
+            )
+            size = max(abs(bound - self.program.constant), min(1, np.abs(self.arrays.costs).max()))
+            if is_closed or (not is_whole and self.best_cost - bound <= _GAP * size < math.inf):
+                return "precision" if doubt < self.best_cost else "optimal"
+            if verdict == "unknown":
+                doubt = min(doubt, bound)
+            if verdict != "cut" and not self._exclude(self.solution):
+                break
+        return self.unproven()
+
+    def _solve_relaxation(self, costs: Counts | Floats) -> tuple[HighsStatus, list[Floats], float]:
+        """HiGHS's status, its solutions with the best last, and its bound."""
+        program, is_large = self.program, self.arrays.num_variables > _PRESOLVE_ABOVE
+        highs = self._new_highs(mip_rel_gap=0.0, mip_abs_gap=0.0, presolve="choose" if is_large else "off", mip_heuristic_run_feasibility_jump=is_large)
+        highs.passModel(self.relaxation.highs.getLp())
+        highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), 1.0 * costs)
+        integers = np.flatnonzero(program.integral).astype(np.int32)
+        if len(integers) and self.best is not None and self.best.any() and not self.exclusions:
+            highs.setSolution(len(integers), integers, self.reduced.terms(self.best)[integers])
+        found, broken = list[Floats](), list[WholeRow]()
+
+        def keep(values: Floats) -> None:
+            # The columns that were added to the program's are all integers.
+            integral = np.append(program.integral, np.ones(len(values) - len(program.lower), bool))
+            found.append(np.where(integral, np.round(values), values))
+
+        def check(event: highspy.HighsCallbackEvent) -> None:
+            keep(np.array(event.data_out.mip_solution))
+            rows = broken_rows(self.whole_rows, point := found[-1][: program.num_variables])
+            if not rows and self.relaxation.loosens_continuous:
+                rows = self._complete(point)[1] or []
+            broken.extend(row for row in rows if row.key not in self.made_exact)
+
+        highs.cbMipImprovingSolution.subscribe(check)
+        # Searching on from an infeasible point could use up the time and leave no answer.
+        highs.cbMipInterrupt.subscribe(lambda event: event.interrupt() if broken else None)
+        status, solution = self._run(highs), highs.getSolution()
+        if solution.value_valid:
+            keep(np.array(solution.col_value))
+        if status == HighsStatus.kInterrupt:
+            self._cut(broken)
+        value = highs.getObjectiveValue() if status == HighsStatus.kOptimal else -math.inf
+        return status, found, highs.getInfo().mip_dual_bound if len(integers) else value
+
+    def _complete(self, point: Floats) -> tuple[Floats | None, list[WholeRow] | None]:
+        """Solve the linear program that is left when the integers are as in ``point``.
+
+        Returns:
+            A feasible point; or, if there is proof of none, any cuts that say so; or neither.
+        """
+        free, zoom = ~self.program.integral, 1.0
+        part, point = self.program.take_rows(self.program.mixed_rows), point * ~free
+        costs, matrix = part.costs[free] * self.scaling.objective, part.rows[:, free]
+        # Each later pass magnifies what the one before has missed, and solves for the step that
+        # mends it (iterative refinement: Gleixner, Steffy and Wolter, 2016).
+        for _ in range(_REFINEMENTS):
+            highs = self._new_highs(presolve="off", dual_feasibility_tolerance=1e-9)
+            highs.setOptionValue("time_limit", max(self.seconds_left(), _GRACE_SECONDS))
+            activity, room = part.rows @ point, part.row_tolerance / 4 * (zoom > 1)
+            lower, upper = (part.bounds - point)[:, free] * zoom
+            floors, ceilings = (part.limits - activity + [-room, room]) * zoom
+            load_model(highs, costs, (lower, upper), matrix, (floors, ceilings))
+            highs.run()
+            if highs.getModelStatus() == HighsStatus.kInfeasible:
+                _, has_ray, ray = highs.getDualRay()  # type: ignore[attr-defined]
+                cut = feasibility_cut(part, -ray * has_ray, point)
+                return None, [cut] if cut else []
+            if not highs.getSolution().value_valid:
+                break
+            point[free] += np.array(highs.getSolution().col_value) / zoom
+            point = np.clip(point, part.lower, part.upper)
+            if not (missed := part.violations(point).max(initial=0.0)):
+                return point, None
+            zoom = 1e-2 / missed
+        return None, None
+
+    def _examine(self, solution: Floats) -> Literal["feasible", "infeasible", "cut", "unknown"]:
+        """What is known of the solution's integers, once the rows that they break are added."""
+        point, completed, cuts = solution[: self.program.num_variables], None, None
+        if broken := broken_rows(self.whole_rows, point):
+            return self._cut(broken)
+        if not self.program.integral.all():
+            completed, cuts = self._complete(point)
+        if (completed is not None and self._offer_scaled(completed)) or self._offer_scaled(point):
+            return "feasible"
+        return "unknown" if cuts is None else self._cut(cuts)
+
+    def _cut(self, rows: list[WholeRow]) -> Literal["cut", "infeasible"]:
+        new = {row.key: row for row in rows if row.key not in self.made_exact}
+        self.made_exact.update(new)
+        for row in new.values():
+            self.relaxation.add_in_digits(row)
+        return "cut" if new else "infeasible"
+
+    def _exclude(self, solution: Floats) -> bool:
+        """Rule out this one setting of the binaries (a no-good cut), if that is still allowed."""
+        program = self.program
+        moving = np.flatnonzero(program.integral & (program.lower < program.upper))
+        if self.exclusions >= _MOST_EXCLUSIONS or not program.binary[moving].all():
+            return False
+        self.exclusions += 1
+        self.relaxation.add_row(moving, 2 * solution[moving] - 1, solution[moving].sum() - 1)
+        return True
 
 
 class HighsResult(ExactResult):
@@ -78,257 +340,29 @@ class HighsOptimizer(ExactOptimizer):
     ([0.0, 1.0, 1.0], 6.0, True)
     """
 
-    _result = HighsResult
-    _obstacle = staticmethod(obstacle)
+    _result, _search = HighsResult, _HighsSearch
 
-    def _search(
-        self, arrays: ProgramArrays, start: Floats | None, deadline: float, seed: int
-    ) -> tuple[Floats | None, float, str]:
-        runner = Runner(deadline, seed)
-        with runner.catching_interrupts():
-            state = _CheckedSearch(arrays, runner)
-            reason = state.run(start)
-        if reason == ("optimal" if state.best is None else "infeasible"):
-            reason = "precision"
-        bound = state.best_cost if reason in ("optimal", "infeasible") else state.bound
-        return state.best, min(bound, state.best_cost), reason
-
-
-class _CheckedSearch:
-    """Solves a relaxation, checks its answer exactly, tightens what that breaks, and repeats."""
-
-    def __init__(self, arrays: ProgramArrays, runner: Runner) -> None:
-        self.arrays = arrays
-        self.runner = runner
-        self.reduced = without_fixed(arrays)
-        self.convex = not self.reduced.binary[self.reduced.pairs].any(axis=1).all()
-        chosen = np.full(len(self.reduced.pairs), not self.convex)
-        self.program = tighten_big_m(linearize(self.reduced, chosen))
-        self.discrete = arrays.take_rows(~arrays.mixed_rows)
-        self.best: Floats | None = None
-        self.best_cost = math.inf
-        self.bound = -math.inf
-        # The latest feasible point of the relaxation, over the variables of ``program``.
-        self.latest: Floats | None = None
-        self.exclusions = 0
-        # The optimum of the latest relaxation, over all its columns.
-        self.solution: Floats = np.zeros(0)
-        self.made_exact: set[tuple[bytes, bytes, int]] = set()
-
-    def run(self, start: Floats | None) -> str:
-        arrays = self.arrays
-        unreachable = (arrays.row_lower == np.inf) | (arrays.row_upper == -np.inf)
-        if (arrays.lower > arrays.upper).any() or unreachable.any():
-            return "infeasible"
-        if start is not None and self._offer(start):
-            self.latest = self.reduced.terms(self._tidy(start))
-        self._offer(arrays.resting_point())
-        if not arrays.num_variables:
-            return "infeasible" if self.best is None else "optimal"
-        if self.convex:
-            point, verdict = solve_convex(self.program, self.runner)
-            self._offer(point)
-            if verdict is Verdict.UNBOUNDED:
-                raise UnboundedError(UNBOUNDED)
-            is_proven = verdict in (Verdict.OPTIMAL, Verdict.INFEASIBLE)
-            return str(verdict.value) if is_proven else self._unproven()
-
-        self.relaxation = LoosenedModel(self.program)
-        self.discrete_rows = self.program.take_rows(~self.program.mixed_rows)
-        return self._minimize_cost()
-
-    def _minimize_cost(self) -> str:
-        program = self.program
-        costs = program.costs * self.relaxation.scale
-        units, sizes = in_units(costs), np.abs(costs[costs != 0])
-        if units.decimal and sizes.sum() <= _WIDE_TOTAL * units.size:
-            return self._minimize(units.counts, float(units.size))
-        unit = float(power_of_two(sizes.max())) / _LARGEST_COST
-        if (reason := self._minimize(costs / unit, unit)) != "optimal":
-            return reason
-        if not costs[~program.integral | np.isinf(program.upper - program.lower)].any():
-            is_wide = units.decimal or sizes.max() > _WIDE_RATIO * sizes.min()
-            return self._minimize_by_digits(units) if is_wide else reason
-        # If the largest costs play no part in the optimum, they hid the ones that do.
-        reached = max(abs(self.best_cost - program.constant), sizes.min())
-        if reached >= 2**10 * unit:
-            return reason
-        self.bound, unit = -math.inf, float(power_of_two(np.array(max(reached / 32, unit / 2**32))))
-        return self._minimize(costs / unit, unit)
-
-    def _minimize_by_digits(self, units: Units) -> str:
-        """Prove or improve the best point, taking the cost's digits from the highest down.
-
-        With cost ``step·(coarse @ x) + rest @ x`` and the least ``coarse @ x`` known, the optimum
-        lies only a few steps above it. That excess becomes a variable, and the cost gets smaller.
-        """
-        relaxation, counts, settled = self.relaxation, units.counts, 0
-        while counts.any():
-            step = 2 ** max(int(np.abs(counts).max() - 1).bit_length() - DIGIT.bit_length() + 1, 0)
-            rest = np.fmod(counts, step)
-            coarse = (counts - rest) // step
-            if (reason := self._minimize(coarse)) != "optimal":
-                return "precision" if reason == "infeasible" else reason
-            assert self.best is not None
-            columns = np.arange(len(counts))
-            least = exact_dot(coarse, self.solution[columns])
-            settled += step * least
-            ends = np.where(rest > 0, relaxation.lower[: len(rest)], relaxation.upper[: len(rest)])
-            room = exact_dot(units.counts, self.reduced.terms(self.best)) - settled
-            room -= exact_dot(rest[rest != 0], ends[rest != 0])
-            if room <= 0 or step == 1:
-                return "optimal" if room == 0 else "precision"
-            excess = relaxation.add_integer(0, room // step)
-            relaxation.add_row(np.r_[columns, excess], np.r_[coarse, -1], least)
-            counts = np.r_[rest, np.zeros(excess - len(rest), dtype=np.int64), step]
-        return "optimal"
-
-    def _minimize(self, costs: Counts | Floats, unit: float | None = None) -> str:
-        """Minimize over the feasible points. With ``unit``, ``costs · unit`` is the true cost."""
-        doubt = math.inf
-        while not self.runner.stop_reason:
-            status, found, bound = self._solve_relaxation(costs)
-            if status in (HighsStatus.kUnbounded, HighsStatus.kUnboundedOrInfeasible):
-                reason = self._minimize(0 * costs) if costs.any() else "infeasible"
-                if reason != "optimal":
-                    return reason
-                raise UnboundedError(UNBOUNDED)
-            if status == HighsStatus.kInfeasible:
-                if doubt < self.best_cost:
-                    return "precision"
-                is_exhausted = unit and self.exclusions and self.best is not None
-                return "optimal" if is_exhausted else "infeasible"
-            bound = -math.inf if unit is None else bound * unit + self.program.constant
-            self.bound = max(self.bound, min(bound, doubt))
-            if status != HighsStatus.kOptimal:
-                for solution in reversed(found):
-                    if self._examine(solution) == "feasible":
-                        break
-                if status == HighsStatus.kInterrupt:
-                    continue
-                return "time_limit" if status == HighsStatus.kTimeLimit else self._unproven()
-
-            self.solution = found[-1]
-            verdict = self._examine(self.solution)
-            settled_by_integers = not self.program.costs[~self.program.integral].any()
-            closed = verdict == "feasible" and (
-                unit is None or settled_by_integers or self._offer(self._point(self.solution))
-            )
-            if closed or self._gap_is_closed(bound, settled_by_integers):
-                return "precision" if doubt < self.best_cost else "optimal"
-            if verdict == "unknown":
-                doubt = min(doubt, bound)
-            if verdict != "cut" and not self._exclude(self._point(self.solution)):
+    def _obstacle(self, arrays: ProgramArrays) -> str:
+        if message := super()._obstacle(arrays):
+            return message
+        arrays = _with_fewer_products(arrays)
+        size, pairs = arrays.num_variables, arrays.pairs
+        unbounded = np.isinf(arrays.upper - arrays.lower)
+        has_binary = arrays.binary[pairs].any(axis=1)
+        has_integers = (arrays.integral & (arrays.lower < arrays.upper)).any()
+        for pair in pairs[has_binary & unbounded[pairs].any(axis=1)]:
+            name = arrays.names[pair[unbounded[pair]][0]]
+            return f"HiGHS needs finite bounds on {name!r}, which is multiplied by a binary."
+        for index in np.flatnonzero(~has_binary):
+            product = "the product of {!r} and {!r}".format(*arrays.names[pairs[index]])
+            start, stop = arrays.columns.indptr[size + index : size + index + 2]
+            for row in arrays.row_names[arrays.columns.indices[start:stop]]:
+                return f"HiGHS cannot take {product} in constraint {row!r}: neither is binary."
+            if has_integers:
+                return f"HiGHS cannot take {product}, neither binary, in a model with integer variables."
+            if has_binary.any():
                 break
-        return self._unproven()
-
-    def _unproven(self) -> str:
-        return self.runner.stop_reason or "precision"
-
-    def _gap_is_closed(self, bound: float, exactly: bool) -> bool:
-        size = max(abs(bound - self.program.constant), min(1, np.abs(self.program.costs).max()))
-        return not exactly and self.best_cost - bound <= _GAP * size < math.inf
-
-    def _solve_relaxation(self, costs: Counts | Floats) -> tuple[HighsStatus, list[Floats], float]:
-        """HiGHS's status, its solutions with the best last, and its bound."""
-        is_large = self.arrays.num_variables > _PRESOLVE_ABOVE
-        highs = self.runner.new_highs(
-            presolve="choose" if is_large else "off", mip_heuristic_run_feasibility_jump=is_large
-        )
-        self.relaxation.load(highs, costs.astype(float))
-        integers = np.flatnonzero(self.program.integral)
-        if self.latest is not None and len(integers):
-            highs.setSolution(len(integers), integers.astype(np.int32), self.latest[integers])
-        found: list[Floats] = []
-        broken: list[WholeRow] = []
-
-        def keep(values: Floats) -> None:
-            found.append(np.where(self.relaxation.integral, np.round(values), values))
-
-        def check(event: highspy.HighsCallbackEvent) -> None:
-            keep(np.array(event.data_out.mip_solution))
-            point = self._point(found[-1])
-            rows = broken_rows(self.discrete_rows, point)
-            if not rows and self.relaxation.loosens_continuous:
-                completion = self._complete(point)
-                rows = [completion.cut] if completion.cut else []
-            broken.extend(row for row in rows if row.key not in self.made_exact)
-
-        def stop_if_broken(event: highspy.HighsCallbackEvent) -> None:
-            # Searching on from an infeasible point could use up the time and leave no answer.
-            if broken:
-                event.interrupt()
-
-        highs.cbMipImprovingSolution.subscribe(check)
-        highs.cbMipInterrupt.subscribe(stop_if_broken)
-        status = self.runner.run(highs)
-        info = highs.getInfo()
-        if highs.getSolution().value_valid:
-            keep(np.array(highs.getSolution().col_value))
-        if status == HighsStatus.kInterrupt:
-            self._cut(broken)
-        if len(integers):
-            return status, found, info.mip_dual_bound
-        return (
-            status,
-            found,
-            highs.getObjectiveValue() if status == HighsStatus.kOptimal else -math.inf,
-        )
-
-    def _point(self, solution: Floats) -> Floats:
-        return solution[: self.program.num_variables] * self.relaxation.scale
-
-    def _complete(self, point: Floats) -> Completion:
-        return complete(self.program, point, self.relaxation.scale, self.runner)
-
-    def _examine(self, solution: Floats) -> str:
-        """Find the solution's integers ``feasible``, ``infeasible``, now ``cut`` or ``unknown``."""
-        point = self._point(solution)
-        if broken := broken_rows(self.discrete_rows, point):
-            return self._cut(broken)
-        candidates = [point]
-        if not self.program.integral.all():
-            completion = self._complete(point)
-            if completion.point is not None:
-                candidates.insert(0, completion.point)
-            elif completion.infeasible and not self._offer(point):
-                return self._cut([completion.cut] if completion.cut else [])
-        for candidate in candidates:
-            if self._offer(candidate):
-                self.latest = candidate
-                return "feasible"
-        return "unknown"
-
-    def _cut(self, rows: list[WholeRow]) -> str:
-        new = {row.key: row for row in rows if row.key not in self.made_exact}
-        self.made_exact.update(new)
-        for row in new.values():
-            self.relaxation.add_in_digits(row)
-        return "cut" if new else "infeasible"
-
-    def _exclude(self, point: Floats) -> bool:
-        program = self.program
-        moving = np.flatnonzero(program.integral & (program.lower < program.upper))
-        if self.exclusions >= _MOST_EXCLUSIONS or not program.binary[moving].all():
-            return False
-        self.exclusions += 1
-        self.relaxation.exclude(moving, point)
-        self.latest = None
-        return True
-
-    def _tidy(self, point: Floats) -> Floats:
-        arrays = self.arrays
-        point = point[: arrays.num_variables]
-        rounded = np.where(arrays.integral, np.round(point), point)
-        return np.clip(rounded, arrays.lower, arrays.upper) + 0.0
-
-    def _offer(self, point: Floats) -> bool:
-        """Keep the point if it is the best feasible one so far. Returns whether it is feasible."""
-        point = self._tidy(point)
-        if not self.arrays.is_feasible(point) or broken_rows(self.discrete, point):
-            return False
-        # The difference is exact even where the two totals round to the same float.
-        terms, costs = self.arrays.terms, self.arrays.costs
-        if self.best is None or math.fsum(costs * (terms(point) - terms(self.best))) < 0:
-            self.best, self.best_cost = point, float(self.arrays.cost(point))
-        return True
+        if len(pairs) and not has_binary.any() and not is_psd(cost_hessian(arrays)):
+            shape = "convex" if arrays.sense == 1 else "concave"
+            return f"HiGHS cannot take this quadratic objective: it is not {shape}."
+        return ""

@@ -2,30 +2,31 @@
 
 import copy
 import math
+import os
 import time
 import warnings
-from abc import abstractmethod
+from abc import ABC, abstractmethod
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from decimal import Decimal
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from qiskit_optimization import QuadraticProgram
-from qiskit_optimization.algorithms import (
-    OptimizationAlgorithm,
-    OptimizationResult,
-    OptimizationResultStatus,
-)
+from qiskit_optimization.algorithms import OptimizationResult, OptimizationResultStatus
 
 from qiskit_mbo._text import json_number, short_figure
-from qiskit_mbo._types import Floats
+from qiskit_mbo._types import Floats, Seed
 from qiskit_mbo.algorithms.search.formulation import as_arrays
 from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.settings import check_run_controls
 from qiskit_mbo.algorithms.search.solving import Problem, Solution, solve_model
+from qiskit_mbo.algorithms.search.stages import StagedOptimizer
 from qiskit_mbo.exceptions import UnsupportedModelError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.sharpening import sharpened, warn_of_precision
+from qiskit_mbo.problems.subproblem.refinement import sharpened, warn_of_precision
 
 UNBOUNDED = "The problem is unbounded: the objective improves without limit."
 
@@ -68,19 +69,81 @@ class ExactResult(OptimizationResult):
         return "\n".join([start, proof, *self._notes()])
 
 
-class ExactOptimizer(OptimizationAlgorithm):
+@cache
+def _workers(process: int) -> ThreadPoolExecutor:
+    """Threads that last as long as their process. A forked one needs its own."""
+    # SCIP crashes once 64 threads of a process have ever evaluated a quadratic row.
+    return ThreadPoolExecutor(16, "exact")
+
+
+class ExactSearch(ABC):
+    """One solve, with its incumbent ``best`` and a lower ``bound`` on the cost."""
+
+    def __init__(self, arrays: ProgramArrays, deadline: float, seed: int) -> None:
+        self.arrays, self.deadline, self.seed, self.is_interrupted = arrays, deadline, seed, False
+        self.best: Floats | None = None
+        self.best_cost, self.bound = math.inf, -math.inf
+
+    @abstractmethod
+    def search(self) -> str:
+        """Improve the incumbent and the bound for as long as possible. Returns the stop reason."""
+
+    def run(self) -> str:
+        """Search in a worker thread, so that Ctrl-C can stop a library and keep its best point."""
+        job = _workers(os.getpid()).submit(self.search)
+        try:
+            with suppress(KeyboardInterrupt):
+                while wait([job], 0.05).not_done:
+                    pass
+        finally:
+            while not job.done():
+                self.interrupt()
+                wait([job], 0.01)
+        return job.result()
+
+    def interrupt(self) -> None:
+        self.is_interrupted = True
+
+    def seconds_left(self) -> float:
+        return 0.0 if self.is_interrupted else self.deadline - time.monotonic()
+
+    def unproven(self) -> str:
+        """The stop reason of a search that ends now, without a proof."""
+        if self.is_interrupted:
+            return "interrupted"
+        return "time_limit" if self.seconds_left() <= 0 else "precision"
+
+    def is_feasible(self, point: Floats) -> bool:
+        return bool(self.arrays.is_feasible(point))
+
+    def tidied(self, point: Floats) -> Floats:
+        """The point with its integers rounded, and within the bounds."""
+        rounded = np.where(self.arrays.integral, np.round(point), point)
+        return np.clip(rounded, self.arrays.lower, self.arrays.upper) + 0.0
+
+    def offer(self, point: Floats) -> bool:
+        """Keep the point if it is the best feasible one so far. Returns whether it is feasible."""
+        if not self.is_feasible(point := self.tidied(point)):
+            return False
+        # The difference is exact even where the two totals round to the same float.
+        terms, costs = self.arrays.terms, self.arrays.costs
+        if self.best is None or math.fsum(costs * (terms(point) - terms(self.best))) < 0:
+            self.best, self.best_cost = point, float(self.arrays.cost(point))
+        return True
+
+
+class ExactOptimizer(StagedOptimizer):
     """A classical solver that can prove an optimum."""
 
     #: :meta private:
     is_exact = True
     _result: type[ExactResult]
+    _search: type[ExactSearch]
 
-    def __init__(
-        self, time_limit: float | None = None, seed: int | np.random.Generator | None = None
-    ) -> None:
+    def __init__(self, time_limit: float | None = None, seed: Seed = None) -> None:
         check_run_controls(time_limit, seed)
         self.time_limit: float | None = time_limit
-        self.seed: int | np.random.Generator | None = seed
+        self.seed: Seed = seed
 
     @property
     def allowance(self) -> Allowance:
@@ -118,11 +181,14 @@ class ExactOptimizer(OptimizationAlgorithm):
         started = time.monotonic()
         if message := self._obstacle(arrays):
             raise UnsupportedModelError(message)
-        seed = (
-            self.seed.integers(2**31) if isinstance(self.seed, np.random.Generator) else self.seed
-        )
-        deadline = started + (self.time_limit or math.inf)
-        point, bound, reason = self._search(arrays, start, deadline, int(seed or 0) % 2**31)
+        seed, deadline = self.seed or 0, started + (self.time_limit or math.inf)
+        seed = int(seed.integers(2**31)) if isinstance(seed, np.random.Generator) else seed
+        search = self._search(arrays, deadline, int(seed) % 2**31)
+        if start is not None:
+            search.offer(start)
+        reason, point = search.run(), search.best
+        is_proven = reason in ("optimal", "infeasible")
+        bound = search.best_cost if is_proven else min(search.bound, search.best_cost)
         statuses = OptimizationResultStatus
         missing = statuses.INFEASIBLE if reason == "infeasible" else statuses.FAILURE
         if point is not None:
@@ -143,15 +209,10 @@ class ExactOptimizer(OptimizationAlgorithm):
             seconds=time.monotonic() - started,
         )
 
-    @abstractmethod
     def _obstacle(self, arrays: ProgramArrays) -> str:
         """What the solver cannot take, or an empty string."""
-
-    @abstractmethod
-    def _search(
-        self, arrays: ProgramArrays, start: Floats | None, deadline: float, seed: int
-    ) -> tuple[Floats | None, float, str]:
-        """The best feasible point or ``None``, a lower bound on the cost, and the stop reason."""
+        functions = "cannot take the Python functions of a program made by from_functions."
+        return f"{self._result.solver} {functions}" if arrays.functions else ""
 
 
 @dataclass(frozen=True)

@@ -4,18 +4,13 @@ import math
 from fractions import Fraction
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
-from qiskit_mbo._types import Floats, Indices, Mask
-from qiskit_mbo.converters.presolve import with_bounded_factors
-from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, selection
-from qiskit_mbo.problems.form.curvature import cost_hessian, is_psd
-from qiskit_mbo.problems.form.highs_model import pass_model
-from qiskit_mbo.problems.form.scaling import equilibrate, power_of_two
-from qiskit_mbo.problems.form.tolerances import DISCRETE, EXACT_BELOW, ROUNDING
+from qiskit_mbo._types import Floats
+from qiskit_mbo.problems.form.arrays import DISCRETE, EXACT_BELOW, ROUNDING, ProgramArrays, entry_rows, row_maxima, row_sums
+from qiskit_mbo.problems.form.highs_model import load_model, silent_highs
+from qiskit_mbo.problems.form.scaling import power_of_two
 
 Counts = NDArray[np.integer]
 
@@ -101,36 +96,59 @@ def broken_rows(discrete: ProgramArrays, point: Floats) -> list[WholeRow]:
     return broken
 
 
-class LoosenedModel:
-    """A linear program's rows, the wide ones scaled and loosened, and what is added later.
+def feasibility_cut(part: ProgramArrays, weights: Floats, point: Floats) -> WholeRow | None:
+    """A row over the integers alone that ``point`` breaks and every feasible point keeps.
 
-    Its first columns are the program's variables divided by ``scale``.
+    It is the weighted sum of the rows, with each continuous term at its least (a Benders cut).
+    """
+    limits = np.where(weights > 0, part.row_upper, part.row_lower)
+    used = (weights != 0) & np.isfinite(limits)
+    weights, limits, rows = weights[used], limits[used], part.rows[used]
+    values, sizes = weights @ rows, np.abs(weights) @ abs(rows)
+    values[~part.integral & (np.abs(values) <= 1e-12 * sizes)] = 0
+    continuous = ~part.integral & (values != 0)
+    least = values[continuous] * np.where(values > 0, part.lower, part.upper)[continuous]
+    columns = np.flatnonzero(part.integral & (values != 0))
+    size = np.abs(weights) @ np.abs(limits) + np.abs(least).sum() + sizes[part.integral].sum()
+    limit = weights @ limits - least.sum() + ROUNDING * size
+    if not np.isfinite(limit):
+        return None
+    cut = WholeRow.of(columns, values[columns], limit, ROUNDING * size)
+    return None if cut.holds(point) else cut
+
+
+class LoosenedModel:
+    """A linear program with its wide rows scaled and loosened, and what is added later.
+
+    ``highs`` only holds the model. Each solve takes a copy of it.
     """
 
     def __init__(self, program: ProgramArrays) -> None:
-        self.scale = equilibrate(program).columns
-        self._rows, self._row_lower, self._row_upper, wide = _loosen(program, self.scale)
-        self.loosens_continuous = bool((wide & program.mixed_rows).any())
-        self.lower: list[float] = (program.lower / self.scale).tolist()
-        self.upper: list[float] = (program.upper / self.scale).tolist()
-        self.integral: list[bool] = program.integral.tolist()
+        rows, sizes, mixed = program.rows.copy(), program.row_sizes.data, program.mixed_rows
+        largest, inverse = row_maxima(rows, sizes), row_maxima(rows, 1 / sizes)
+        spread, owner = np.maximum(largest, 1) * np.maximum(inverse, 1), entry_rows(rows)
+        wide = np.where(mixed, largest * inverse > _WIDE_WITH_CONTINUOUS, spread > _WIDE)
+        divisor = np.where(wide | mixed, power_of_two(largest), 1.0)
+        rows.data /= divisor[owner]
+        ends = np.sort([rows.data * bound[rows.indices] for bound in program.bounds], axis=0)
+        dropped = wide[owner] & (np.abs(ends).max(axis=0) < _NEGLIGIBLE)
+        least, most = (row_sums(rows, np.where(dropped, end, 0.0)) for end in ends)
+        rows.data[dropped] = 0
+        rows.eliminate_zeros()
+        floors = program.row_lower / divisor - most - _MARGIN * wide
+        ceilings = program.row_upper / divisor - least + _MARGIN * wide
+        self.highs = silent_highs(small_matrix_value=1e-12, large_matrix_value=1e20)
+        costs = 0 * program.costs
+        load_model(self.highs, costs, program.bounds, rows, (floors, ceilings), program.integral)
+        self.bounds, self.loosens_continuous = np.array(program.bounds), (wide & mixed).any()
 
     def add_integer(self, lower: float, upper: float) -> int:
-        self.lower.append(lower)
-        self.upper.append(upper)
-        self.integral.append(True)
-        return len(self.lower) - 1
+        self.bounds = np.column_stack([self.bounds, (float(lower), float(upper))])
+        return self.highs.addIntegral(float(lower), float(upper)).index
 
     def add_row(self, columns: Counts, values: Counts | Floats, limit: float) -> None:
         """Add ``values @ x[columns] ≤ limit``, whose coefficients are small whole numbers."""
-        stored = values.astype(float), columns.astype(int), [0, len(columns)]
-        old, shape = self._rows, (self._rows.shape[0], len(self.lower))
-        old = sparse.csr_array((old.data, old.indices, old.indptr), shape=shape)
-        row = sparse.csr_array(stored, shape=(1, len(self.lower)))
-        row.eliminate_zeros()
-        self._rows = sparse.csr_array(sparse.vstack([old, row], format="csr"))
-        self._row_lower = np.append(self._row_lower, -np.inf)
-        self._row_upper = np.append(self._row_upper, float(limit))
+        self.highs.addRow(-np.inf, float(limit), len(columns), columns.astype("i4"), 1.0 * values)
 
     def add_in_digits(self, row: WholeRow) -> None:
         """Add a wide row as in long addition: one row per digit, joined by integer carries.
@@ -138,104 +156,14 @@ class LoosenedModel:
         Digit k reads ``aₖ·x + carryₖ₋₁ − DIGIT·carryₖ ≤ bₖ``. The last has no carry out.
         """
         counts, limit = row.counts, row.limit
-        carry: list[int] = []
+        carry = np.zeros(0, int)
         while np.abs(counts).max(initial=0) > DIGIT:
             digits = np.fmod(counts, DIGIT)
             counts = (counts - digits) // DIGIT
             limit, limit_digit = divmod(limit, DIGIT)
             columns, values = np.r_[row.columns, carry], np.r_[digits, [1] * len(carry)]
-            low, high = np.ceil((self.span(columns, values) - limit_digit) / DIGIT)
-            carry = [self.add_integer(low, high)]
+            ends = np.sort(self.bounds[:, columns[values != 0]] * values[values != 0], axis=0)
+            low, high = np.ceil((ends.sum(axis=1) - limit_digit) / DIGIT)
+            carry = np.array([self.add_integer(low, high)])
             self.add_row(np.r_[columns, carry], np.r_[values, -DIGIT], limit_digit)
         self.add_row(np.r_[row.columns, carry], np.r_[counts, [1] * len(carry)], limit)
-
-    def exclude(self, binaries: Indices, point: Floats) -> None:
-        """Rule out this one setting of the binaries."""
-        self.add_row(binaries, 2 * point[binaries] - 1, point[binaries].sum() - 1)
-
-    def span(self, columns: Counts, values: Counts) -> Floats:
-        """The least and the greatest value of ``values @ x[columns]`` within the bounds."""
-        used = values != 0
-        bounds = [(self.lower[j], self.upper[j]) for j in columns[used].astype(int).tolist()]
-        ends = np.reshape(bounds, (-1, 2)) * values[used, None]
-        return np.sort(ends, axis=1).sum(axis=0)
-
-    def load(self, highs: highspy.Highs, costs: Floats) -> None:
-        pass_model(
-            highs,
-            costs=np.r_[costs, np.zeros(len(self.lower) - len(costs))],
-            lower=np.array(self.lower),
-            upper=np.array(self.upper),
-            integral=np.array(self.integral),
-            rows=self._rows,
-            row_lower=self._row_lower,
-            row_upper=self._row_upper,
-        )
-
-
-def _loosen(program: ProgramArrays, scale: Floats) -> tuple[sparse.csr_array, Floats, Floats, Mask]:
-    """The rows and their limits as HiGHS gets them, and which rows are wide."""
-    matrix = program.rows.copy()
-    rows, columns, count = entry_rows(matrix), matrix.indices, program.num_rows
-    matrix.data *= scale[columns]
-    largest, smallest = np.zeros(count), np.full(count, np.inf)
-    np.maximum.at(largest, rows, np.abs(matrix.data))
-    np.minimum.at(smallest, rows, np.abs(matrix.data))
-    spread, mixed = np.maximum(largest, 1) / np.minimum(smallest, 1), program.mixed_rows
-    wide = np.where(mixed, largest > _WIDE_WITH_CONTINUOUS * smallest, spread > _WIDE)
-    divisor = np.where(wide | mixed, power_of_two(largest), 1.0)
-    matrix.data /= divisor[rows]
-    ends = np.sort([matrix.data * (b / scale)[columns] for b in (program.lower, program.upper)], 0)
-    dropped = wide[rows] & (np.abs(ends).max(axis=0) < _NEGLIGIBLE)
-    least, most = (np.bincount(rows[dropped], end[dropped], count) for end in ends)
-    matrix.data[dropped] = 0
-    matrix.eliminate_zeros()
-    margin = _MARGIN * wide
-    lower = program.row_lower / divisor - most - margin
-    return matrix, lower, program.row_upper / divisor - least + margin, wide
-
-
-def without_fixed(arrays: ProgramArrays) -> ProgramArrays:
-    """The same variables, with products of fixed ones and squares of binaries made linear."""
-    if not len(arrays.pairs):
-        return arrays
-    fixed = arrays.lower == arrays.upper
-    moving = selection(np.flatnonzero(~fixed), arrays.num_variables)
-    arrays = with_bounded_factors(arrays)
-    return arrays.substitute(
-        sparse.csr_array(moving @ moving.T),
-        np.where(fixed, arrays.lower, 0.0),
-        names=arrays.names,
-        lower=arrays.lower,
-        upper=arrays.upper,
-        integral=arrays.integral,
-    )
-
-
-def obstacle(arrays: ProgramArrays) -> str:
-    """What HiGHS cannot take in this program, or an empty string."""
-    if arrays.functions is not None:
-        return "HiGHS cannot take the Python functions of a program made by from_functions."
-    arrays = without_fixed(arrays)
-    size, pairs = arrays.num_variables, arrays.pairs
-    unbounded = np.isinf(arrays.upper - arrays.lower)
-    has_binary = arrays.binary[pairs].any(axis=1)
-    for pair in pairs[has_binary & unbounded[pairs].any(axis=1)]:
-        name = arrays.names[pair[unbounded[pair]][0]]
-        return f"HiGHS needs finite bounds on {name!r}, which is multiplied by a binary."
-    for index in np.flatnonzero(~has_binary):
-        product = "the product of {!r} and {!r}".format(*arrays.names[pairs[index]])
-        start, stop = arrays.columns.indptr[size + index : size + index + 2]
-        if stop > start:
-            row = arrays.row_names[arrays.columns.indices[start]]
-            return f"HiGHS cannot take {product} in constraint {row!r}: neither is binary."
-        if (arrays.integral & (arrays.lower < arrays.upper)).any():
-            return (
-                f"HiGHS cannot take {product}, neither binary, in a model with integer variables."
-            )
-        if has_binary.any():
-            break
-    if len(pairs) and not has_binary.any() and not is_psd(cost_hessian(arrays)):
-        shape = "convex" if arrays.sense == 1 else "concave"
-        return f"HiGHS cannot take this quadratic objective: it is not {shape}."
-    return ""

@@ -10,9 +10,21 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from qiskit_mbo._types import Floats, Indices, Mask, Names
-from qiskit_mbo.problems.form import tolerances
+from qiskit_mbo.exceptions import UnsupportedModelError
 from qiskit_mbo.problems.form.functions import FunctionTerm
-from qiskit_mbo.problems.form.products import expand_products, merge_pairs
+
+#: Lower and upper ends, of variables or of rows.
+Bounds = tuple[Floats, Floats]
+
+#: How far a row may be passed, with a continuous variable in it and without. If its largest
+#: coefficient is below 1, that is a factor. The row's own rounding error comes on top.
+CONTINUOUS, DISCRETE = 1e-6, 1e-9
+#: The rounding error of a sum, as a share of the sizes of its terms.
+ROUNDING = 4 * float(np.finfo(float).eps)
+#: Whole numbers below this add up with no rounding error.
+EXACT_BELOW = 2.0**53
+#: The most products of variables in a program: all pairs of 3,161 variables.
+MAX_PRODUCTS = 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +60,7 @@ class ProgramArrays:
         upper: ArrayLike,
         integral: ArrayLike,
         costs: ArrayLike,
-        rows: Any,
+        rows: Floats | sparse.sparray,
         row_lower: ArrayLike,
         row_upper: ArrayLike,
         row_names: Sequence[str] | Names,
@@ -87,6 +99,14 @@ class ProgramArrays:
     def num_rows(self) -> int:
         return len(self.row_lower)
 
+    @property
+    def bounds(self) -> Bounds:
+        return self.lower, self.upper
+
+    @property
+    def limits(self) -> Bounds:
+        return self.row_lower, self.row_upper
+
     @cached_property
     def binary(self) -> Mask:
         """Which variables can only be 0 or 1."""
@@ -101,6 +121,11 @@ class ProgramArrays:
         """The absolute values of the rows."""
         return abs(self.rows)
 
+    @property
+    def row_signs(self) -> Floats:
+        """1 for a row with only an upper limit, −1 for one with only a lower limit, and else 0."""
+        return 1.0 * np.isfinite(self.row_upper) - np.isfinite(self.row_lower)
+
     @cached_property
     def quadratic_rows(self) -> Mask:
         """Which rows hold a product."""
@@ -113,10 +138,18 @@ class ProgramArrays:
 
     @cached_property
     def term_members(self) -> sparse.csr_array:
-        """A row for each term, marking the variables in it."""
+        """A row for each term, with the power of each variable in it."""
         size = self.num_variables
         first, second = (selection(side, size).T for side in self.pairs.T)
         return sparse.csr_array(sparse.vstack([sparse.eye_array(size), first + second]))
+
+    def factors(self) -> Indices:
+        """The two variables of each term. A variable by itself is listed twice."""
+        return np.vstack([np.column_stack([np.arange(self.num_variables)] * 2), self.pairs])
+
+    def rows_and_cost(self) -> sparse.csr_array:
+        """The rows, with the costs as one more."""
+        return sparse.vstack([self.rows, sparse.csr_array(self.costs[None])], format="csr")
 
     def terms_within(self, variables: Mask) -> Mask:
         """Which terms are made of the marked variables alone."""
@@ -128,7 +161,7 @@ class ProgramArrays:
 
     def rows_with(self, terms: Mask) -> Mask:
         """Which rows hold a marked term."""
-        return np.bincount(entry_rows(self.rows), terms[self.rows.indices], self.num_rows) > 0
+        return row_sums(self.rows, terms[self.rows.indices]) > 0
 
     def terms(self, points: Floats) -> Floats:
         if not len(self.pairs):
@@ -159,30 +192,34 @@ class ProgramArrays:
         allowed = self.row_tolerance
         if not self.binary.all():
             others = np.abs(terms).T * ~self.terms_within(self.binary)
-            allowed = allowed + tolerances.ROUNDING * (self.row_sizes @ others.T).T
+            allowed = allowed + ROUNDING * (self.row_sizes @ others.T).T
         return np.where(excess <= allowed, 0.0, excess).T
 
     def fixed_tolerances(self) -> Floats:
         """The part of each row's tolerance that is the same at every point."""
-        return tolerances.fixed_part(self.rows, self.terms_within(self.binary), self.mixed_rows)
+        sizes, binary = self.row_sizes, self.terms_within(self.binary)[self.rows.indices]
+        total, largest = row_sums(sizes, sizes.data * binary), row_maxima(sizes, sizes.data)
+        is_exact = (row_sums(sizes, sizes.data % 1 * binary) == 0) & (total < EXACT_BELOW)
+        unit = np.where(largest > 0, np.minimum(1.0, largest), 1.0)
+        base = np.where(self.mixed_rows, CONTINUOUS, DISCRETE)
+        return base * unit + np.where(is_exact, 0.0, ROUNDING * total)
 
     def broken_variables(self, points: Floats) -> Mask:
         """Which values are out of bounds, not whole when they must be, or not numbers."""
         values = points.T
-        allowed = tolerances.CONTINUOUS + tolerances.ROUNDING * np.abs(values)
+        allowed = CONTINUOUS + ROUNDING * np.abs(values)
         within = (values >= self.lower - allowed) & (values <= self.upper + allowed)
-        whole = ~self.integral | (np.abs(values - np.round(values)) <= tolerances.CONTINUOUS)
+        whole = ~self.integral | (np.abs(values - np.round(values)) <= CONTINUOUS)
         return ~(within & whole & np.isfinite(values)).T
 
     def is_feasible(self, points: Floats) -> Any:
         """Whether rows, bounds and integrality all hold. A point with NaN is infeasible."""
         with np.errstate(invalid="ignore"):
-            feasible = ~(
-                self.broken_variables(points).any(axis=0) | self.violations(points).any(axis=0)
-            )
+            is_passed = self.violations(points).any(axis=0)
+            feasible = ~(is_passed | self.broken_variables(points).any(axis=0))
         if self.functions is not None and self.functions.constraints:
             margins = np.apply_along_axis(self.functions.margins, 0, points)
-            feasible &= (margins >= -tolerances.CONTINUOUS).all(axis=0)
+            feasible &= (margins >= -CONTINUOUS).all(axis=0)
         return bool(feasible) if points.ndim == 1 else feasible
 
     def take_rows(self, chosen: Mask | Indices) -> "ProgramArrays":
@@ -210,6 +247,17 @@ class ProgramArrays:
         fresh = joined.fixed_tolerances()[self.num_rows :]
         return replace(joined, row_tolerance=np.r_[self.row_tolerance, fresh])
 
+    def with_costs_added(self, constant: float, costs: Floats, pairs: Indices) -> "ProgramArrays":
+        """Add a quadratic function, given as costs of the variables and then of ``pairs``."""
+        size = self.num_variables
+        first, second = np.concatenate([self.pairs, pairs]).T
+        merged, places = _product_terms(first, second, self.binary)
+        places, width = np.r_[np.arange(size), places], size + len(merged)
+        total = np.r_[self.costs[:size] + costs[:size], self.costs[size:], costs[size:]]
+        rows = sparse.csr_array(self.rows @ selection(places[: len(self.costs)], width).T)
+        added = replace(self, pairs=merged, costs=np.bincount(places, total, width).astype(float))
+        return replace(added, constant=self.constant + constant, rows=rows.sorted_indices())
+
     def substitute(
         self,
         matrix: sparse.csr_array,
@@ -224,26 +272,19 @@ class ProgramArrays:
 
         Squares of binaries become linear terms.
         """
-        binary = integral & (lower >= 0) & (upper <= 1)
-        term_matrix, pairs = expand_products(self.pairs, matrix, offset, binary)
-        term_offset = self.terms(offset)
-        shift = self.rows @ term_offset
-        rows = sparse.csr_array(self.rows @ term_matrix)
-        rows.eliminate_zeros()
-        costs = term_matrix.T @ self.costs
-        if len(pairs):
-            used = (costs != 0) | (np.bincount(rows.indices, minlength=len(costs)) > 0)
-            used[: len(names)] = True
+        program = replace(self, names=names, lower=lower, upper=upper, integral=integral)
+        terms, pairs = _multiplied_out(self.pairs, matrix, offset, program.binary)
+        rows, costs, constants = self.rows @ terms, self.costs @ terms, self.terms(offset)
+        used = (costs != 0) | (np.bincount(rows.indices, minlength=len(costs)) > 0)
+        used[: len(names)] = True
+        if not used.all():
             rows, costs, pairs = rows[:, used], costs[used], pairs[used[len(names) :]]
         rows.sort_indices()
+        shift = self.rows @ constants
         return replace(
-            self,
-            names=names,
-            lower=lower,
-            upper=upper,
-            integral=integral,
+            program,
             pairs=pairs,
-            constant=float(self.constant + self.costs @ term_offset),
+            constant=float(self.constant + self.costs @ constants),
             costs=costs,
             rows=rows,
             row_lower=self.row_lower - shift,
@@ -253,47 +294,71 @@ class ProgramArrays:
 
     def restrict(self, free: Indices, point: Floats) -> "ProgramArrays":
         """The program over ``free``, in that order, with the others held as in ``point``."""
-        size, count = self.num_variables, len(free)
-        place, factor = np.full(size, -1), np.array(point, dtype=float)
-        place[free], factor[free] = np.arange(count), 1.0
-        # Each term becomes a multiple of one new term, or of the constant, whose place is −1.
-        first, second = place[self.pairs.T]
-        low, high = np.minimum(first, second), np.maximum(first, second)
-        stays = (low >= 0) & ~((low == high) & self.binary[self.pairs[:, 0]])
-        pairs, among = merge_pairs(low[stays], high[stays], count)
-        high[stays] = count + among
-        column, factor = np.concatenate([place, high]), self.terms(factor)
-        owner, target = entry_rows(self.rows), column[self.rows.indices]
-        values = self.rows.data * factor[self.rows.indices]
-        shift = np.bincount(owner, values * (target < 0), self.num_rows)
-        costs = np.bincount(column + 1, self.costs * factor, 1 + count + len(pairs)).astype(float)
-        kept = (target >= 0) & (values != 0)
-        used = (costs[1:] != 0) | (np.bincount(target[kept], minlength=len(costs) - 1) > 0)
-        used[:count] = True
-        places = owner[kept], (np.cumsum(used) - 1)[target[kept]]
-        rows = sparse.csr_array((values[kept], places), shape=(self.num_rows, int(used.sum())))
-        rows.eliminate_zeros()
-        functions = self.functions and self.functions.substitute(
-            selection(free, size), np.where(place < 0, point, 0.0)
-        )
-        return replace(
-            self,
-            names=self.names[free],
-            lower=self.lower[free],
-            upper=self.upper[free],
-            integral=self.integral[free],
-            pairs=pairs[used[count:]],
-            constant=float(self.constant + costs[0]),
-            costs=costs[1:][used],
-            rows=rows,
-            row_lower=self.row_lower - shift,
-            row_upper=self.row_upper - shift,
-            functions=functions,
+        names, integral = self.names[free], self.integral[free]
+        lower, upper, held = self.lower[free], self.upper[free], np.array(point, dtype=float)
+        matrix, held[free] = selection(free, len(held)), 0.0
+        return self.substitute(
+            matrix, held, names=names, lower=lower, upper=upper, integral=integral
         )
 
     def resting_point(self) -> Floats:
         """The point within the bounds that is nearest to zero."""
         return np.clip(0.0, self.lower, self.upper)
+
+
+def require_few_products(count: float, where: str = "The model") -> None:
+    """Refuse a program before its products use up the memory."""
+    if count > MAX_PRODUCTS:
+        raise UnsupportedModelError(
+            f"{where} has {count:,.0f} products of variables, and the limit is {MAX_PRODUCTS:,}. "
+            "A dense quadratic of low rank can be written with one square for each factor."
+        )
+
+
+def merge_pairs(first: Indices, second: Indices, size: int) -> tuple[Indices, Indices]:
+    """The distinct unordered pairs, and the place of each given pair among them."""
+    keys = np.minimum(first, second) * size + np.maximum(first, second)
+    distinct, place = np.unique(keys, return_inverse=True)
+    return np.column_stack(np.divmod(distinct, max(size, 1))), place
+
+
+def _product_terms(first: Indices, second: Indices, binary: Mask) -> tuple[Indices, Indices]:
+    """The distinct products, and the term of each given one. A binary is its own square."""
+    terms, is_product = first.astype(np.intp), (first != second) | ~binary[first]
+    pairs, places = merge_pairs(terms[is_product], second[is_product], len(binary))
+    terms[is_product] = len(binary) + places
+    return pairs, terms
+
+
+def _multiplied_out(
+    pairs: Indices, matrix: sparse.csr_array, offset: Floats, binary: Mask
+) -> tuple[sparse.csr_array, Indices]:
+    """The terms of ``z = Tu + t``, less their constants, in the terms of ``u``; and its pairs.
+
+    A product is zᵢzⱼ = tᵢtⱼ + tⱼ(Tu)ᵢ + tᵢ(Tu)ⱼ + Σ TᵢₐTⱼₖ uₐuₖ.
+    """
+    if not len(pairs):
+        return matrix, pairs
+    size, lengths = len(offset), np.diff(matrix.indptr).astype(np.intp)
+    count = lengths[pairs[:, 0]] @ lengths[pairs[:, 1]]
+    require_few_products(count * (count > len(pairs)), "With its integers written as bits, the model")
+
+    def entries(lines: Indices, weights: Floats) -> tuple[Indices, Indices, Floats]:
+        """Each entry of these lines of T: its place among the lines, column and weighted value."""
+        counts = lengths[lines] * (weights != 0)
+        place = np.repeat(np.arange(len(lines)), counts)
+        stored = np.arange(len(place)) + (matrix.indptr[lines] + counts - counts.cumsum())[place]
+        return place, matrix.indices[stored], matrix.data[stored] * weights[place]
+
+    term, left, values = entries(pairs[:, 0], np.ones(len(pairs)))
+    place, right, values = entries(pairs[term, 1], values)
+    new_pairs, columns = _product_terms(left[place], right, binary)
+    parts = [(term[place], columns, values)]
+    parts += [entries(pairs[:, side], offset[pairs[:, 1 - side]]) for side in (0, 1)]
+    parts.append((entry_rows(matrix) - size, matrix.indices, matrix.data))
+    term, columns, values = (np.concatenate(each) for each in zip(*parts, strict=True))
+    shape = size + len(pairs), len(binary) + len(new_pairs)
+    return sparse.csr_array((values, (size + term, columns)), shape=shape), new_pairs
 
 
 def selection(chosen: Indices, size: int) -> sparse.csr_array:
@@ -305,3 +370,15 @@ def selection(chosen: Indices, size: int) -> sparse.csr_array:
 def entry_rows(matrix: sparse.csr_array) -> Indices:
     """The row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def row_sums(matrix: sparse.csr_array, values: Floats | Mask) -> Floats:
+    """For each row, the sum of the ``values``, of which there is one for each stored entry."""
+    return np.bincount(entry_rows(matrix), values, matrix.shape[0]).astype(float)
+
+
+def row_maxima(matrix: sparse.csr_array, values: Floats) -> Floats:
+    """For each row, the largest of 0 and the ``values`` of its stored entries."""
+    largest = np.zeros(matrix.shape[0])
+    np.maximum.at(largest, entry_rows(matrix), values)
+    return largest

@@ -69,42 +69,31 @@ class FunctionTerm:
             float(_call("constant", self.constant, y, ())),
         )
 
-    def arguments(self, point: Floats) -> tuple[Floats, Floats]:
-        """The functions' own ``x`` and ``y`` at a point of the program."""
-        own = self.matrix @ point + self.offset
-        return own[: self.num_binary], own[self.num_binary :]
-
     def value(self, point: Floats) -> float:
         """The term at a point of the program."""
-        return self.value_at(*self.arguments(point))
-
-    def value_at(self, x: Floats, y: Floats) -> float:
-        """The term at the functions' own ``x`` and ``y``."""
+        own = self.matrix @ point + self.offset
+        x, y = own[: self.num_binary], own[self.num_binary :]
         quadratic, linear, constant = self.coefficients(y)
         return float(x @ quadratic @ x + linear @ x + constant)
 
     def margins(self, point: Floats) -> Floats:
         """The margins of all function constraints at a point: negative where one is broken."""
-        return self.margins_at(self.arguments(point)[1])
-
-    def margins_at(self, y: Floats) -> Floats:
-        """The margins at the functions' own ``y``."""
+        y = (self.matrix @ point + self.offset)[self.num_binary :]
         return np.concatenate([[], *(constraint.margins(y) for constraint in self.constraints)])
+
+    def violation(self, point: Floats, tolerance: float) -> float:
+        """The total by which function constraints are passed, of those passed by over so much."""
+        excess = -self.margins(point) if self.constraints else np.zeros(0)
+        return float(excess[excess > tolerance].sum())
 
     def substitute(self, matrix: sparse.csr_array, offset: Floats) -> "FunctionTerm":
         """The same term over ``u``, where the present variables are ``matrix @ u + offset``."""
-        return replace(
-            self,
-            matrix=sparse.csr_array(self.matrix @ matrix),
-            offset=self.matrix @ offset + self.offset,
-        )
+        return replace(self, matrix=self.matrix @ matrix, offset=self.matrix @ offset + self.offset)
 
     def widened(self, num_variables: int) -> "FunctionTerm":
         """The same term in a program that has gained variables at the end."""
         known = self.matrix.shape[1]
-        return self.substitute(
-            sparse.csr_array(sparse.eye_array(known, num_variables)), np.zeros(known)
-        )
+        return self.substitute(sparse.eye_array(known, num_variables).tocsr(), np.zeros(known))
 
 
 def _call(name: str, function: FunctionOfY | None, y: Floats, shape: tuple[int, ...]) -> Floats:

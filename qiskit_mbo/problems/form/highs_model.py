@@ -8,6 +8,7 @@ from scipy import sparse
 
 from qiskit_mbo._threads import run_together
 from qiskit_mbo._types import Clock, Floats, Mask
+from qiskit_mbo.problems.form.arrays import Bounds
 
 HighsStatus = highspy.HighsModelStatus
 SparseMatrix = sparse.csr_array | sparse.csc_array | sparse.coo_array
@@ -26,32 +27,24 @@ def silent_highs(**options: bool | float | str) -> highspy.Highs:
     return highs
 
 
-def pass_model(
+def load_model(
     highs: highspy.Highs,
-    *,
     costs: Floats,
-    lower: Floats,
-    upper: Floats,
+    bounds: Bounds,
     rows: SparseMatrix,
-    row_lower: Floats,
-    row_upper: Floats,
-    integral: Mask | None = None,
-    hessian: SparseMatrix | None = None,
+    limits: Bounds,
+    integral: Mask | bool = False,
 ) -> highspy.HighsStatus:
-    """Load: minimize ``costs @ z + z @ hessian @ z / 2``. Returns HiGHS's status."""
-    columns = rows if isinstance(rows, sparse.csc_array) else sparse.csc_array(rows)
-    height, width = columns.shape
-    kinds = np.zeros(width, np.int32) if integral is None else np.asarray(integral, np.int32)
+    """Load: minimize ``costs @ z``, with ``z`` in ``bounds`` and ``rows @ z`` in ``limits``."""
+    columns, (height, width) = rows.tocsc(), rows.shape
     # The three numbers say: stored by column, minimized, and no constant.
-    status = highs.passModel(
-        *(width, height, columns.nnz, 1, 1, 0.0),
-        *(costs, lower, upper, row_lower, row_upper),
-        *(columns.indptr, columns.indices, columns.data, kinds),
-    )
-    if hessian is not None:
-        half = sparse.csc_array(sparse.tril(hessian))
-        highs.passHessian(width, half.nnz, 1, half.indptr, half.indices, half.data)
-    return status
+    header = width, height, columns.nnz, 1, 1, 0.0
+    stored, kinds = (columns.indptr, columns.indices, columns.data), np.full(width, integral, "i4")
+    return highs.passModel(*header, costs, *bounds, *limits, *stored, kinds)
+
+
+def pass_model(highs, *, costs, lower, upper, rows, row_lower, row_upper, integral=False):  # type: ignore[no-untyped-def]
+    return load_model(highs, costs, (lower, upper), rows, (row_lower, row_upper), integral)
 
 
 class LinearSolution(NamedTuple):
@@ -79,31 +72,18 @@ class WarmHighs:
         self.work = 0.0
 
     def solve(
-        self,
-        costs: Floats,
-        bounds: tuple[Floats, Floats],
-        rows: SparseMatrix,
-        limits: tuple[Floats, Floats],
+        self, costs: Floats, bounds: Bounds, rows: SparseMatrix, limits: Bounds
     ) -> LinearSolution:
         """Minimize ``costs @ z`` with ``z`` in ``bounds`` and ``rows @ z`` in ``limits``."""
         highs, (height, width) = self._highs, rows.shape
         if rows is self._rows:
-            columns = np.arange(width, dtype=np.int32)
+            columns, every = np.arange(width, dtype=np.int32), np.arange(height, dtype=np.int32)
             highs.changeColsCost(width, columns, costs)
             highs.changeColsBounds(width, columns, *bounds)
-            every = np.arange(height, dtype=np.int32)
             highs.changeRowsBounds(height, every, *limits)  # type: ignore[attr-defined]
         else:
-            basis, (lower, upper), (low, high) = highs.getBasis(), bounds, limits
-            pass_model(
-                highs,
-                costs=costs,
-                lower=lower,
-                upper=upper,
-                rows=rows,
-                row_lower=low,
-                row_upper=high,
-            )
+            basis = highs.getBasis()
+            load_model(highs, costs, bounds, rows, limits)
             if basis.valid and self._rows is not None and self._rows.shape == rows.shape:
                 highs.setBasis(basis)
             self._rows = rows
@@ -117,6 +97,21 @@ class WarmHighs:
         found = highs.getSolution()
         return LinearSolution(status, np.clip(found.col_value, *bounds), np.array(found.row_dual))
 
+    def solve_elastic(
+        self, costs: Floats, bounds: Bounds, rows: SparseMatrix, limits: Bounds, prices: Floats
+    ) -> tuple[Floats, Floats] | None:
+        """The best point if rows may be passed at their finite ``prices``, and by how much each is."""
+        entries, (height, width) = rows.tocoo(), rows.shape
+        every, is_soft = np.tile(np.arange(height), 2), np.tile(np.isfinite(prices), 2)
+        places = np.append(entries.row, every), np.append(entries.col, width + np.arange(2 * height))
+        values = np.append(entries.data, np.repeat([1.0, -1.0], height))
+        matrix = sparse.csc_array((values, places), shape=(height, width + 2 * height))
+        lower, upper = np.hstack([bounds, [0 * every, np.where(is_soft, np.inf, 0.0)]])
+        costs = np.append(costs, np.where(is_soft, prices[every], 0.0))
+        status, point, _ = self.solve(costs, (lower, upper), matrix, limits)
+        passed = point[width:].reshape(2, height).sum(axis=0)
+        return (point[:width], passed) if status == HighsStatus.kOptimal else None
+
     def _run(self, rows: SparseMatrix) -> HighsStatus:
         highs, size = self._highs, rows.nnz + sum(rows.shape)
         highs.setOptionValue("time_limit", highs.getRunTime() + max(self._seconds_left(), GRACE))
@@ -124,7 +119,7 @@ class WarmHighs:
             highs.run()
         else:
             # Ctrl-C leaves the solve to end by itself.
-            run_together([highs.run], lambda: None, lambda: False)
+            run_together([highs.run])
         pivots = max(highs.getInfo().simplex_iteration_count, 0)
         self.work += 5e5 + 300 * size + pivots * (5e3 + 10 * size)
         return highs.getModelStatus()

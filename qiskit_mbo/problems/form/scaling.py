@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from qiskit_mbo._types import Floats, Indices, Mask
-from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
+from qiskit_mbo.problems.form.arrays import Bounds, ProgramArrays, entry_rows, row_maxima, selection
 
 # Bounds, big-M coefficients and costs are often far from the values that variables take.
 _WEAK = 0.2
@@ -65,10 +65,9 @@ def equilibrate(arrays: ProgramArrays) -> Scaling:
     is_scaled = not (arrays.integral.all() or arrays.functions)
     columns = _column_units(arrays) if is_scaled else np.ones(arrays.num_variables)
     units, on_y = arrays.terms(columns), arrays.terms_touching(~arrays.integral)
-    rows, owner = arrays.rows, entry_rows(arrays.rows)
-    counted = on_y[rows.indices] | ~arrays.mixed_rows[owner]
-    largest = np.zeros(arrays.num_rows)
-    np.maximum.at(largest, owner, np.abs(rows.data) * units[rows.indices] * counted)
+    rows = arrays.row_sizes
+    counted = on_y[rows.indices] | ~arrays.mixed_rows[entry_rows(rows)]
+    largest = row_maxima(rows, rows.data * units[rows.indices] * counted)
     costs = np.abs(arrays.costs) * units
     costs = costs[(costs > 0) & (on_y | ~costs[on_y].any())]
     typical = np.quantile(costs, 0.5, method="lower") if len(costs) else 1.0
@@ -82,7 +81,6 @@ def power_of_two(sizes: Floats) -> Floats:
 
 
 def _column_units(arrays: ProgramArrays) -> Floats:
-    size = arrays.num_variables
     design, logs, weights = _observations(arrays)
     fit, trust = np.zeros(design.shape[1]), weights
     for _ in range(_FITS):
@@ -95,8 +93,8 @@ def _column_units(arrays: ProgramArrays) -> Floats:
             jacobi = sparse.diags_array(1 / normal.diagonal())
             fit = cg(normal, wanted, fit, rtol=1e-4, maxiter=100, M=jacobi)[0]
         trust = weights / np.maximum(1.0, np.abs(design @ fit + logs) / _OUTLIER) ** 2
-    reach = np.maximum(np.abs(arrays.lower), np.abs(arrays.upper))
-    units = np.minimum(np.exp2(np.clip(fit[:size], -100, 100)), np.where(reach > 0, reach, np.inf))
+    reach = np.abs(arrays.bounds).max(axis=0)
+    units = np.exp2(np.clip(fit[: len(reach)], -100, 100)).clip(max=np.where(reach, reach, np.inf))
     return np.where(arrays.integral, 1.0, power_of_two(units))
 
 
@@ -119,20 +117,20 @@ def _observations(arrays: ProgramArrays) -> tuple[sparse.csr_array, Floats, Floa
     is_equality = np.r_[arrays.row_lower == arrays.row_upper, False]
     is_firm = (line < last) & (on_y[term] | is_equality[line])
 
-    def marks(places: Indices, sign: float = 1.0) -> sparse.csr_array:
-        stored = np.full(len(places), sign), places, np.arange(len(places) + 1)
-        return sparse.csr_array(stored, shape=(len(places), size + last + 1))
-
-    def telling(ends: list[Floats], wanted: Mask) -> tuple[Indices, Floats]:
-        numbers = np.array(ends)
-        is_telling = np.isfinite(numbers) & (numbers != 0) & wanted
-        return np.nonzero(is_telling)[1], numbers[is_telling]
-
-    factors = np.vstack([np.column_stack([np.arange(size)] * 2), arrays.pairs])[term]
-    shares = ~arrays.integral[factors] * np.column_stack([term >= 0, term >= size])
-    entries = marks(size + line) + sum(marks(factors[:, k]) * shares[:, [k]] for k in (0, 1))
-    limited, limits = telling([arrays.row_lower, arrays.row_upper], arrays.mixed_rows)
-    bounded, bounds = telling([arrays.lower, arrays.upper], ~arrays.integral)
-    design = sparse.vstack([entries, marks(size + limited), marks(bounded, -1.0)], format="csr")
+    limited, limits = _telling(arrays.limits, arrays.mixed_rows)
+    bounded, bounds = _telling(arrays.bounds, ~arrays.integral)
+    blocks = [
+        [arrays.term_members[term] * ~arrays.integral, selection(line, last + 1).T],
+        [None, selection(limited, last + 1).T],
+        [-selection(bounded, size).T, None],
+    ]
     weights = np.r_[np.where(is_firm, 1.0, _WEAK), np.ones(len(limits)), [_WEAK] * len(bounds)]
-    return sparse.csr_array(design), np.log2(np.abs(np.r_[value, limits, bounds])), weights
+    logs = np.log2(np.abs(np.r_[value, limits, bounds]))
+    return sparse.csr_array(sparse.block_array(blocks)), logs, weights
+
+
+def _telling(ends: Bounds, wanted: Mask) -> tuple[Indices, Floats]:
+    """The places and values of the wanted ends that are neither zero nor infinite."""
+    numbers = np.array(ends)
+    is_telling = np.isfinite(numbers) & (numbers != 0) & wanted
+    return np.nonzero(is_telling)[1], numbers[is_telling]

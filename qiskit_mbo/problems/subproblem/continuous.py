@@ -4,33 +4,36 @@ With the integers fixed by their bounds this is the subproblem of a sample, and 
 is the continuous relaxation.
 """
 
-from dataclasses import dataclass, replace
+from collections import OrderedDict
+from dataclasses import replace
 from enum import Enum
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from qiskit_mbo._types import Clock, Floats, Indices, no_deadline
-from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.curvature import cost_hessian, is_psd
-from qiskit_mbo.problems.form.highs_model import HighsStatus, WarmHighs
+from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask, no_deadline
+from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
+from qiskit_mbo.problems.form.curvature import Cones, cost_hessian, find_cones, is_psd
+from qiskit_mbo.problems.form.highs_model import GRACE, HighsStatus, WarmHighs
 from qiskit_mbo.problems.form.scaling import equilibrate
-from qiskit_mbo.problems.subproblem import local
-from qiskit_mbo.problems.subproblem.conic import Cones, find_cones, solve_conic
-from qiskit_mbo.problems.subproblem.refinement import (
-    allowed_gap,
-    has_ray,
-    is_optimal,
-    onto_rows,
-    polish,
-)
+from qiskit_mbo.problems.form.structure import distinct_columns, independent_groups
+from qiskit_mbo.problems.subproblem import local, refinement
 
 # Beside costs of at most 1, this makes the least violation come first.
 _VIOLATION_COST = 1e4
 # Clarabel reads the clock only between iterations, and with more products one takes seconds.
 _MAX_CONIC_PRODUCTS = 1_000_000
+# A limit this far off in scaled units spoils an interior-point method, and seldom binds.
+_FAR = 1e5
 _PRESOLVE_ROUNDS = 4
+# With so few deciding bits, a block's cache soon holds every case.
+_FEW_BITS = 8
+# A solve has a fixed cost of milliseconds, so more linear blocks than this are solved as one.
+_MAX_LINEAR_BLOCKS = 8
+_CACHE_BYTES = 2**28
+_ENTRY_BYTES = 400
 
 
 class Verdict(Enum):
@@ -48,8 +51,7 @@ class Verdict(Enum):
     UNKNOWN = "unknown"
 
 
-@dataclass(frozen=True)
-class ContinuousSolution:
+class ContinuousSolution(NamedTuple):
     """A point in the program's own units. If it is not feasible, it is the least violating found.
 
     ``work`` is about how many nanoseconds the solve took, counted without a clock.
@@ -118,61 +120,96 @@ class ContinuousSolver:
         if not len(part.pairs):
             return self._solve_linear(part, rows)
         is_two_sided = (part.quadratic_rows & np.isfinite(part.row_upper - part.row_lower)).any()
-        if not (is_two_sided or len(part.pairs) > _MAX_CONIC_PRODUCTS) and is_psd(
-            cost_hessian(part)
-        ):
+        is_large = len(part.pairs) > _MAX_CONIC_PRODUCTS
+        if not (is_two_sided or is_large) and is_psd(cost_hessian(part)):
             cones = find_cones(part) if part.quadratic_rows.any() else None
             if cones is None or not cones.nonconvex.any():
                 return self._solve_convex(part, cones)
         return self._solve_locally(part, start)
 
     def _solve_linear(self, part: ProgramArrays, rows: Indices) -> Outcome:
-        bounds, limits = (part.lower, part.upper), (part.row_lower, part.row_upper)
-        status, point, duals = self._highs.solve(part.costs, bounds, part.rows, limits)
+        status, point, duals = self._highs.solve(part.costs, part.bounds, part.rows, part.limits)
         if status == HighsStatus.kInfeasible:
             return self._least_violating(part, rows), Verdict.INFEASIBLE
         if status == HighsStatus.kTimeLimit:
             return point, Verdict.FEASIBLE
-        point = onto_rows(part, point)
-        if status == HighsStatus.kOptimal and is_optimal(part, point, duals):
+        point = refinement.onto_rows(part, point)
+        if status == HighsStatus.kOptimal and refinement.is_optimal(part, point, duals):
             return point, Verdict.OPTIMAL
         return self._solve_convex(part, None, point)
 
     def _least_violating(self, part: ProgramArrays, rows: Indices) -> Floats:
         """The point that passes linear rows by the least total, in the user's units."""
-        size, count = part.num_variables, part.num_rows
-        each = sparse.eye_array(count, format="csr")
-        matrix = sparse.csr_array(sparse.hstack([part.rows, each, -each], format="csr"))
-        bounds = np.r_[part.lower, np.zeros(2 * count)], np.r_[part.upper, [np.inf] * (2 * count)]
         weights = np.minimum(self._scaling.rows[rows].max() / self._scaling.rows[rows], 1e8)
         # Slightly unequal prices make the answer unique, whatever basis the solve starts from.
-        prices = _VIOLATION_COST * np.tile(weights, 2) * np.linspace(1, 1.0001, 2 * count)
-        for share in (1 / (np.abs(part.costs).max() or 1.0), 0.0):
-            costs = np.r_[share * part.costs, prices]
-            found = self._steps.solve(costs, bounds, matrix, (part.row_lower, part.row_upper))
-            if found.status == HighsStatus.kOptimal:
-                break
-        return onto_rows(part, found.point[:size])
+        prices = _VIOLATION_COST * weights * np.linspace(1, 1.0001, part.num_rows)
+        for costs in (part.costs / (np.abs(part.costs).max() or 1.0), 0 * part.costs):
+            found = self._steps.solve_elastic(costs, part.bounds, part.rows, part.limits, prices)
+            if found:
+                return refinement.onto_rows(part, found[0])
+        return part.resting_point()
 
     def _solve_convex(self, part: ProgramArrays, cones: Cones | None, *known: Floats) -> Outcome:
-        found = solve_conic(part, cones, self._seconds_left)
-        self._conic_work += found.work
-        if found.is_infeasible or found.is_ray:
-            hint = found.point if found.is_ray else None
+        claim, found, gap = self._solve_conic(part, cones, _FAR)
+        if claim is not Verdict.OPTIMAL:
+            hint = found if claim is Verdict.UNBOUNDED else None
             point, status = self._solve_locally(part, part.resting_point(), hint)
-            is_proven = found.is_infeasible and status is Verdict.FEASIBLE
+            is_proven = claim is Verdict.INFEASIBLE and status is Verdict.FEASIBLE
             return point, Verdict.INFEASIBLE if is_proven else status
-        point, is_proven = polish(part, np.clip(found.point, part.lower, part.upper))
-        gap = found.gap + part.cost(point) - part.cost(found.point)
-        if is_proven or (gap <= 10 * allowed_gap(part, point) and not part.violations(point).any()):
+        point, is_proven = refinement.polish(part, np.clip(found, part.lower, part.upper))
+        is_near = gap + part.cost(point) - part.cost(found) <= 10 * refinement.allowed_gap(part, point)
+        if is_proven or (is_near and not part.violations(point).any()):
             return point, Verdict.OPTIMAL
         best = min([point, *known], key=partial(local.standing, part))
         if self._seconds_left() <= 0:
             return best, Verdict.FEASIBLE
         is_far = np.abs(best).max() > local.LOCAL.runaway
         point, status = self._solve_locally(part, best, best if is_far else None)
-        is_proven = status is Verdict.FEASIBLE and polish(part, point)[1]
+        is_proven = status is Verdict.FEASIBLE and refinement.polish(part, point)[1]
         return point, Verdict.OPTIMAL if is_proven else status
+
+    def _solve_conic(
+        self, part: ProgramArrays, cones: Cones | None, far: float
+    ) -> tuple[Verdict, Floats, float]:
+        """Clarabel's claim, its point or ray, and how far the cost may be above the least.
+
+        Limits beyond ``far`` are left out, unless they turn out to matter.
+        """
+        import clarabel
+
+        size, is_linear = part.num_variables, np.r_[~part.quadratic_rows, [True] * len(part.lower)]
+        lines = sparse.vstack([part.rows[:, :size], sparse.eye_array(size, format="csr")], "csr")
+        floors, ceilings = np.hstack([part.limits, part.bounds])
+        is_equal = floors == ceilings
+        sides = is_equal, ~is_equal & (ceilings < far), ~is_equal & (floors > -far)
+        equal, below, above = (np.flatnonzero(is_linear & side) for side in sides)
+        matrix = lines[np.r_[equal, below, above]]
+        matrix.data[entry_rows(matrix) >= len(equal) + len(below)] *= -1
+        limits = np.r_[ceilings[equal], ceilings[below], -floors[above]]
+        kinds = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(below) + len(above))]
+        if cones is not None:
+            matrix = sparse.vstack([matrix, -cones.matrix], format="csr")
+            limits, widths = np.r_[limits, cones.offset], np.bincount(cones.owner)
+            kinds += map(clarabel.SecondOrderConeT, widths[widths > 0].tolist())
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads, settings.max_iter = False, 1, 100
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9
+        settings.time_limit = max(self._seconds_left(), GRACE)
+        curvature, costs = cost_hessian(part), part.costs[:size]
+        half = sparse.triu(curvature, format="csc")
+        found = clarabel.DefaultSolver(half, costs, matrix.tocsc(), limits, kinds, settings).solve()
+        self._conic_work += 3e6 + found.iterations * 200.0 * (matrix.nnz + half.nnz)
+        point, prices = np.nan_to_num(found.x), np.nan_to_num(found.z)
+        if "PrimalInfeasible" in str(found.status):
+            return Verdict.INFEASIBLE, point, np.inf
+        is_ray, activity = "DualInfeasible" in str(found.status), lines @ point
+        is_passed = (np.abs([floors, ceilings]) >= far) & [activity < floors, activity > ceilings]
+        if far < np.inf and (is_ray or (is_passed & is_linear).any()):
+            return self._solve_conic(part, cones, np.inf)
+        with np.errstate(over="ignore", invalid="ignore"):
+            residual = np.abs(curvature @ point + costs + prices @ matrix).sum()
+            gap = residual * abs(point).max(initial=1.0) + abs(prices @ (limits - matrix @ point))
+        return Verdict.UNBOUNDED if is_ray else Verdict.OPTIMAL, point, float(gap)
 
     def _solve_locally(
         self, part: ProgramArrays, start: Floats | None, hint: Floats | None = None
@@ -183,14 +220,13 @@ class ContinuousSolver:
             end, is_possible = local.successive_lp(part, point, self._steps, self._seconds_left)
             if not is_possible:
                 return end, Verdict.INFEASIBLE
-            ends.append(polish(part, end)[0])
+            ends.append(refinement.polish(part, end)[0])
             if np.abs(end).max() > local.LOCAL.runaway or hint is not None:
                 plain = replace(part, costs=0 * part.costs)
                 rest = part.resting_point() if hint is not None else point
                 near = local.successive_lp(plain, rest, self._steps, self._seconds_left)[0]
-                ends.append(near := onto_rows(part, near))
-                direction = end - near if hint is None else hint
-                if not part.violations(near).any() and has_ray(part, near, direction, self._steps):
+                ends.append(near := refinement.onto_rows(part, near))
+                if refinement.has_ray(part, near, end - near if hint is None else hint, self._steps):
                     return near, Verdict.UNBOUNDED
             if self._seconds_left() <= 0:
                 break
@@ -203,11 +239,8 @@ def without_fixed(arrays: ProgramArrays) -> tuple[ProgramArrays, Floats, Indices
     Returns:
         That program, a whole point with the fixed values, and its variables and rows in the whole.
     """
-    point, free, kept = (
-        arrays.resting_point(),
-        np.arange(len(arrays.lower)),
-        np.arange(arrays.num_rows),
-    )
+    point, kept = arrays.resting_point(), np.arange(arrays.num_rows)
+    free = np.arange(len(point))
     for turn in range(_PRESOLVE_ROUNDS + 1):
         moving = np.flatnonzero(arrays.lower < arrays.upper)
         if turn and len(moving) == len(free):
@@ -218,7 +251,7 @@ def without_fixed(arrays: ProgramArrays) -> tuple[ProgramArrays, Floats, Indices
         lone = np.flatnonzero((lengths == 1) & (turn < _PRESOLVE_ROUNDS))
         term, value = rows.indices[rows.indptr[lone]], rows.data[rows.indptr[lone]]
         low, high = np.sort([arrays.row_lower[lone] / value, arrays.row_upper[lone] / value], 0)
-        first, second = np.vstack([np.column_stack([np.arange(size)] * 2), arrays.pairs])[term].T
+        first, second = arrays.factors()[term].T
         is_square = (term >= size) & (first == second) & (low <= 0)
         high[is_square] = np.sqrt(np.maximum(high[is_square], 0))
         low[is_square], is_bound = -high[is_square], is_square | (term < size)
@@ -232,3 +265,89 @@ def without_fixed(arrays: ProgramArrays) -> tuple[ProgramArrays, Floats, Indices
         arrays = replace(arrays, lower=lower, upper=upper).take_rows(lengths > 0)
         kept = kept[lengths > 0]
     return arrays, point, free, kept
+
+
+class _Block:
+    """Continuous variables that share no row or product with the others, and their ``bits``."""
+
+    def __init__(self, whole: ProgramArrays, variables: Indices, clock: Clock, room: int) -> None:
+        own = np.isin(np.arange(whole.num_variables), variables)
+        terms = whole.terms_touching(own)
+        self._arrays = whole.take_rows(whole.rows_with(terms))
+        terms[self._arrays.rows.indices] = True
+        is_held = (terms @ whole.term_members > 0) | (whole.functions is not None)
+        self.variables, self.bits = variables, np.flatnonzero(is_held & whole.integral)
+        self._clock, self._capacity = clock, room // (8 * len(variables) + _ENTRY_BYTES)
+        self._known = OrderedDict[bytes, tuple[Floats, bool]]()
+
+    @cached_property
+    def _solver(self) -> ContinuousSolver:
+        own, zeros = np.r_[self.bits, self.variables], np.zeros(self._arrays.num_variables)
+        return ContinuousSolver(self._arrays.restrict(own, zeros), self._clock)
+
+    def knows(self, string: Bits) -> bool:
+        return string[self.bits].tobytes() in self._known
+
+    def solve(self, string: Bits, start: Floats | None) -> tuple[Floats, bool]:
+        """``y`` at one string of all bits, and whether the cost falls without limit."""
+        own = string[self.bits]
+        if (key := own.tobytes()) not in self._known:
+            if len(self._known) > self._capacity:
+                self._known.popitem(last=False)
+            low, high = (np.r_[own, ends[self.variables]] for ends in self._arrays.bounds)
+            given = None if start is None else np.r_[own, start[self.variables]]
+            found = self._solver.solve(low, high, given)
+            self._known[key] = found.point[len(own) :], found.status is Verdict.UNBOUNDED
+        return self._known[key]
+
+
+class LibrarySolver:
+    """Finds ``y`` for any program whose variables are its binaries and then its continuous ones."""
+
+    def __init__(self, arrays: ProgramArrays, seconds_left: Clock) -> None:
+        self._arrays, self._seconds_left = arrays, seconds_left
+
+    @cached_property
+    def _blocks(self) -> list[_Block]:
+        arrays = self._arrays
+        groups = independent_groups(arrays, np.flatnonzero(~arrays.integral))
+        size, (first, second) = arrays.num_variables, arrays.pairs.T
+        is_simple = (first == second) & (arrays.costs[size:] >= 0)
+        is_simple &= np.diff(arrays.columns.indptr)[size:] == 0
+        is_hard = np.isin(np.arange(size), second[~is_simple & ~arrays.integral[first]])
+        easy = [group for group in groups if not is_hard[group].any()]
+        if len(easy) > _MAX_LINEAR_BLOCKS:
+            groups = [np.concatenate(easy), *(group for group in groups if is_hard[group].any())]
+        room = _CACHE_BYTES // max(len(groups), 1)
+        return [_Block(arrays, group, self._seconds_left, room) for group in groups]
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether new samples will go on needing solves."""
+        return any(len(block.bits) > _FEW_BITS for block in self._blocks)
+
+    def solve_in_time(self, bits: Bits) -> Indices:
+        """Solve sample after sample, and say which are known when time is up: one at least."""
+        done: list[int] = []
+        for sample, string in enumerate(bits.T):
+            is_late = bool(done) and self._seconds_left() <= 0
+            if not is_late or all(block.knows(string) for block in self._blocks):
+                done.append(sample)
+                for block in self._blocks:
+                    block.solve(string, None)
+        return np.array(done, dtype=np.intp)
+
+    def complete(self, bits: Bits, start: Floats | None = None) -> tuple[Floats, Mask]:
+        """Whole points for the samples, and which samples have no best ``y`` but ever better ones.
+
+        A sample with no feasible ``y`` gets the one with the least total violation. A local
+        solver begins at the whole point ``start``.
+        """
+        points = np.zeros((self._arrays.num_variables, bits.shape[1]))
+        points[: len(bits)], unbounded = bits, np.zeros(bits.shape[1], dtype=bool)
+        for block in self._blocks:
+            first, place = distinct_columns(bits[block.bits])
+            found = [block.solve(bits[:, sample], start) for sample in first]
+            points[block.variables] = np.array([y for y, _ in found])[place].T
+            unbounded |= np.array([is_endless for _, is_endless in found])[place]
+        return points, unbounded

@@ -3,22 +3,20 @@
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
 
 import numpy as np
+from qiskit_optimization import INFINITY
 from scipy import sparse
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
-from qiskit_mbo._types import Clock, Floats
-from qiskit_mbo.problems.form import tolerances
-from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.curvature import gradient, jacobian_entries
-from qiskit_mbo.problems.form.highs_model import HighsStatus, WarmHighs
+from qiskit_mbo._types import Clock, Floats, Indices
+from qiskit_mbo.problems.form.arrays import CONTINUOUS, ProgramArrays
+from qiskit_mbo.problems.form.curvature import gradient, jacobian
+from qiskit_mbo.problems.form.highs_model import WarmHighs
 
-# From this number on, ``QuadraticProgram`` takes a value for infinite.
-_INFINITY = 1e20
 
 
 @dataclass(frozen=True)
@@ -62,50 +60,25 @@ def successive_lp(
     variable in a product and elastic quadratic rows (Griffith and Stewart, 1961; Zhang, Kim and
     Lasdon, 1985). The first step only moves onto the linear rows.
     """
-    size, count, point = arrays.num_variables, arrays.num_rows, start.copy()
-    curved = np.unique(arrays.pairs)
-    is_soft = arrays.quadratic_rows
-    place, every = np.full(size, -1), np.arange(count)
-    place[curved] = size + np.arange(len(curved))
-    width, spans = size + len(curved), (arrays.upper - arrays.lower)[curved]
+    curved, is_soft = np.unique(arrays.pairs), arrays.quadratic_rows
+    prices, spans = np.full(arrays.num_rows, LOCAL.price), (arrays.upper - arrays.lower)[curved]
+    floors, ceilings = np.where(is_soft, [[-np.inf], [np.inf]], arrays.limits)
+    linear = replace(arrays, row_lower=floors, row_upper=ceilings)
+    if not (found := _step(linear, start, curved, 0 * start, np.inf, prices, highs)):
+        return start, True
+    point, prices[~is_soft] = np.clip(start + found[0], arrays.lower, arrays.upper), np.inf
+    if (found[1] > 1e-8).any():
+        return point, False
     reach, last = np.full(len(curved), LOCAL.reach), np.zeros(len(curved))
-    has_turned, prices = last > 0, np.full(count, LOCAL.price)
-    for step in range(LOCAL.max_steps):
-        # The columns: each variable's step, the steps down of those in products, and the slacks.
-        row, column, value = jacobian_entries(arrays, point)
-        twice = place[column] >= 0
-        rows = np.concatenate([row, row[twice], every, every])
-        columns = np.concatenate([column, place[column[twice]], width + np.arange(2 * count)])
-        values = np.concatenate([value, -value[twice], np.repeat([1.0, -1.0], count)])
-        matrix = sparse.csc_array((values, (rows, columns)), shape=(count, width + 2 * count))
-        units = np.maximum(np.abs(point), 1.0)
-        unit = np.minimum(units[curved], spans)
-        box = 1e3 * units if step else np.full(size, np.inf)
-        box[curved] = reach * unit if step else np.inf
-        low, high = np.maximum(arrays.lower - point, -box), np.minimum(arrays.upper - point, box)
-        slopes = gradient(arrays, arrays.costs, point) * bool(step)
-        costs = np.concatenate(
-            [slopes, -slopes[curved], np.tile(prices * (is_soft | (step == 0)), 2)]
-        )
-        costs[np.r_[curved, size:width]] += np.tile(LOCAL.damping / units[curved], 2)
-        room = np.tile(np.where(is_soft | (step == 0), np.inf, 0.0), 2)
-        lower = np.r_[low, np.zeros(len(curved) + 2 * count)]
-        lower[curved] = 0.0
-        activity = arrays.activities(point)
-        limits = arrays.row_lower - activity, arrays.row_upper - activity
-        if not step:
-            limits = np.where(is_soft, -np.inf, limits[0]), np.where(is_soft, np.inf, limits[1])
-        found = highs.solve(costs, (lower, np.r_[high, -low[curved], room]), matrix, limits)
-        if found.status != HighsStatus.kOptimal:
+    has_turned = np.zeros(len(curved), bool)
+    for step in range(1, LOCAL.max_steps):
+        units, slopes = np.maximum(np.abs(point), 1.0), gradient(arrays, arrays.costs, point)
+        unit, box = np.minimum(units[curved], spans), 1e3 * units
+        box[curved] = reach * unit
+        if not (found := _step(arrays, point, curved, slopes, box, prices, highs)):
             break
-        move, slack = found.point[:size], found.point[width:].reshape(2, -1).sum(axis=0)
-        move[curved] -= found.point[size:width]
-        point = np.clip(point + move, arrays.lower, arrays.upper)
-        if not step:
-            if (slack > 1e-8).any():
-                return point, False
-            continue
-        own = move[curved] / unit
+        move, slack = found
+        point, own = np.clip(point + move, arrays.lower, arrays.upper), move[curved] / unit
         is_paid, longest = slack > 1e-9, np.abs(own).max(initial=0.0)
         ceiling = LOCAL.max_price * max(np.abs(slopes).max(), 1.0)
         is_stalled = longest < LOCAL.final_step and (np.abs(move) < 999 * units).all()
@@ -120,6 +93,29 @@ def successive_lp(
         reach[grows] = np.minimum(reach[grows] * LOCAL.growth, 4.0)
         last = np.where(np.abs(own) > 1e-12, own, last)
     return point, True
+
+
+def _step(
+    arrays: ProgramArrays,
+    point: Floats,
+    curved: Indices,
+    slopes: Floats,
+    box: Floats | float,
+    prices: Floats,
+    highs: WarmHighs,
+) -> tuple[Floats, Floats] | None:
+    """The best move within ``box`` on the linearized rows, and how far it passes each."""
+    size, rows, activity = len(point), jacobian(arrays, point).tocsc(), arrays.activities(point)
+    # To pay for moving either way, a variable in a product has a second column for its step down.
+    rows, costs = sparse.hstack([rows, -rows[:, curved]]), np.append(slopes, -slopes[curved])
+    low, high = np.maximum(arrays.lower - point, -box), np.minimum(arrays.upper - point, box)
+    lower, upper = np.append(low, np.zeros(len(curved))), np.append(high, -low[curved])
+    for columns in (curved, slice(size, None)):
+        costs[columns] += LOCAL.damping / np.maximum(np.abs(point[curved]), 1.0)
+    lower[curved], limits = 0.0, (arrays.row_lower - activity, arrays.row_upper - activity)
+    if found := highs.solve_elastic(costs, (lower, upper), rows, limits, prices):
+        found[0][curved] -= found[0][size:]
+    return found and (found[0][:size], found[1])
 
 
 def spread_starts(arrays: ProgramArrays, seconds_left: Clock) -> list[Floats]:
@@ -153,11 +149,8 @@ def spread_starts(arrays: ProgramArrays, seconds_left: Clock) -> list[Floats]:
 
 def standing(arrays: ProgramArrays, point: Floats) -> tuple[float, float]:
     """The total violation and the cost, by which points are ranked."""
-    violation = arrays.violations(point).sum()
-    if arrays.functions and arrays.functions.constraints:
-        margins = arrays.functions.margins(point)
-        violation -= margins[margins < -tolerances.CONTINUOUS / 2].sum()
-    return float(violation), float(arrays.cost(point))
+    broken = arrays.functions.violation(point, CONTINUOUS / 2) if arrays.functions else 0.0
+    return float(arrays.violations(point).sum() + broken), float(arrays.cost(point))
 
 
 def minimize_functions(
@@ -206,7 +199,7 @@ def minimize_functions(
     (_, cost), best = min(seen, key=lambda pair: pair[0])
     is_open = np.isinf(np.where(best > starts[0], arrays.upper, arrays.lower))
     step, fall = (best - starts[0]) * (is_open & (np.abs(best - starts[0]) > 1e6)), 0.0
-    while step.any() and np.abs(step).max() < _INFINITY:
+    while step.any() and np.abs(step).max() < INFINITY:
         violation, further = standing(arrays, best + step)
         if violation or not cost - further > fall / 2:
             return best, False

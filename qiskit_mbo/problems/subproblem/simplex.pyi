@@ -2,7 +2,7 @@ from enum import IntEnum
 
 from qiskit_mbo._runtime import Deadline
 from qiskit_mbo._types import Bits, Floats
-from qiskit_mbo.problems.subproblem.standard_form import StandardForm
+from qiskit_mbo.problems.subproblem.compiled import StandardForm
 
 class Status(IntEnum):
     OPTIMAL = 0

@@ -16,7 +16,7 @@ from qiskit_mbo import (
     UnboundedError,
     UnsupportedModelError,
 )
-from qiskit_mbo.algorithms.exact.completion import Runner
+from qiskit_mbo.algorithms.exact.highs import _HighsSearch
 from qiskit_mbo.problems.extraction import to_arrays
 
 seeds = st.integers(0, 10**6)
@@ -217,7 +217,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
     program, _ = market_split()
     for row in program.linear_constraints:
         row.sense = row.Sense.LE
-    run = Runner.run
+    run = _HighsSearch._run
 
     def press_at_first_gain(self, highs, *args):
         highs.cbMipImprovingSolution.subscribe(
@@ -225,7 +225,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
         )
         return run(self, highs, *args)
 
-    monkeypatch.setattr(Runner, "run", press_at_first_gain)
+    monkeypatch.setattr(_HighsSearch, "_run", press_at_first_gain)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         result = HighsOptimizer().solve(program)
