@@ -15,7 +15,14 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
-from qiskit_mbo.problems.extraction import FunctionObjective, Ising, fill_program, fix_continuous, refuse, to_arrays
+from qiskit_mbo.problems.extraction import (
+    FunctionObjective,
+    Ising,
+    fill_program,
+    fix_continuous,
+    refuse,
+    to_arrays,
+)
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.functions import FunctionConstraint, FunctionOfY, FunctionTerm
 from qiskit_mbo.problems.form.structure import Products

@@ -9,8 +9,8 @@ from qiskit_mbo._runtime import Deadline
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.curvature import cost_hessian
 from qiskit_mbo.problems.form.scaling import Scaling, equilibrate
-from qiskit_mbo.problems.subproblem.simplex import SampleBatch, Status
 from qiskit_mbo.problems.subproblem.compiled import StandardForm
+from qiskit_mbo.problems.subproblem.simplex import SampleBatch, Status
 
 BITS = 5
 STRINGS = ((np.arange(2**BITS) >> np.arange(BITS)[:, None]) & 1).astype(np.uint8)

@@ -9,8 +9,23 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Floats
-from qiskit_mbo.algorithms.exact.reference import UNBOUNDED, ExactOptimizer, ExactResult, ExactSearch
-from qiskit_mbo.algorithms.exact.relaxation import DIGIT, Counts, LoosenedModel, Units, WholeRow, broken_rows, exact_dot, feasibility_cut, in_units
+from qiskit_mbo.algorithms.exact.reference import (
+    UNBOUNDED,
+    ExactOptimizer,
+    ExactResult,
+    ExactSearch,
+)
+from qiskit_mbo.algorithms.exact.relaxation import (
+    DIGIT,
+    Counts,
+    LoosenedModel,
+    Units,
+    WholeRow,
+    broken_rows,
+    exact_dot,
+    feasibility_cut,
+    in_units,
+)
 from qiskit_mbo.converters.presolve import linearize, with_bounded_factors
 from qiskit_mbo.exceptions import UnboundedError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
@@ -102,10 +117,12 @@ class _HighsSearch(ExactSearch):
         return highs.getModelStatus()
 
     def _minimize_convex(self) -> str:
-        """Take HiGHS's answer to a quadratic program if it passes the checks, or else Clarabel's."""
+        """HiGHS's answer to a quadratic program if it passes the checks, or else Clarabel's."""
         program, size = self.program, self.program.num_variables
         highs = self._new_highs(qp_regularization_value=1e-12, qp_iteration_limit=1000 + 20 * size)
-        load_model(highs, program.costs[:size], program.bounds, program.rows[:, :size], program.limits)
+        load_model(
+            highs, program.costs[:size], program.bounds, program.rows[:, :size], program.limits
+        )
         half = sparse.tril(cost_hessian(program), format="csc")
         highs.passHessian(size, half.nnz, 1, half.indptr, half.indices, half.data)
         if self._run(highs) == HighsStatus.kOptimal:
@@ -210,7 +227,12 @@ class _HighsSearch(ExactSearch):
     def _solve_relaxation(self, costs: Counts | Floats) -> tuple[HighsStatus, list[Floats], float]:
         """HiGHS's status, its solutions with the best last, and its bound."""
         program, is_large = self.program, self.arrays.num_variables > _PRESOLVE_ABOVE
-        highs = self._new_highs(mip_rel_gap=0.0, mip_abs_gap=0.0, presolve="choose" if is_large else "off", mip_heuristic_run_feasibility_jump=is_large)
+        highs = self._new_highs(
+            mip_rel_gap=0.0,
+            mip_abs_gap=0.0,
+            presolve="choose" if is_large else "off",
+            mip_heuristic_run_feasibility_jump=is_large,
+        )
         highs.passModel(self.relaxation.highs.getLp())
         highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), 1.0 * costs)
         integers = np.flatnonzero(program.integral).astype(np.int32)
@@ -359,7 +381,8 @@ class HighsOptimizer(ExactOptimizer):
             for row in arrays.row_names[arrays.columns.indices[start:stop]]:
                 return f"HiGHS cannot take {product} in constraint {row!r}: neither is binary."
             if has_integers:
-                return f"HiGHS cannot take {product}, neither binary, in a model with integer variables."
+                place = "in a model with integer variables"
+                return f"HiGHS cannot take {product}, neither binary, {place}."
             if has_binary.any():
                 break
         if len(pairs) and not has_binary.any() and not is_psd(cost_hessian(arrays)):

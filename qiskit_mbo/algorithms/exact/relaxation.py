@@ -8,7 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qiskit_mbo._types import Floats
-from qiskit_mbo.problems.form.arrays import DISCRETE, EXACT_BELOW, ROUNDING, ProgramArrays, entry_rows, row_maxima, row_sums
+from qiskit_mbo.problems.form.arrays import (
+    DISCRETE,
+    EXACT_BELOW,
+    ROUNDING,
+    ProgramArrays,
+    entry_rows,
+    row_maxima,
+    row_sums,
+)
 from qiskit_mbo.problems.form.highs_model import load_model, silent_highs
 from qiskit_mbo.problems.form.scaling import power_of_two
 

@@ -9,7 +9,12 @@ from typing import Any
 import numpy as np
 
 from qiskit_mbo._types import Floats, Seed
-from qiskit_mbo.algorithms.exact.reference import UNBOUNDED, ExactOptimizer, ExactResult, ExactSearch
+from qiskit_mbo.algorithms.exact.reference import (
+    UNBOUNDED,
+    ExactOptimizer,
+    ExactResult,
+    ExactSearch,
+)
 from qiskit_mbo.exceptions import InputError, UnboundedError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bounds import tighten_big_m
@@ -98,7 +103,9 @@ def _scip_model(arrays: ProgramArrays, start: Floats | None) -> tuple[Any, list[
 
     model, size, rows = Model(), arrays.num_variables, arrays.rows
     model.hideOutput()
-    bounds, limits = (np.clip(ends, -1e20, 1e20).T.tolist() for ends in (arrays.bounds, arrays.limits))
+    bounds, limits = (
+        np.clip(ends, -1e20, 1e20).T.tolist() for ends in (arrays.bounds, arrays.limits)
+    )
     kinds = np.where(arrays.binary, "B", np.where(arrays.integral, "I", "C")).tolist()
     columns = zip(kinds, bounds, arrays.costs[:size].tolist(), strict=True)
     variables = [model.addVar("", kind, low, high, cost) for kind, (low, high), cost in columns]

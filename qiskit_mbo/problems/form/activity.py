@@ -1,1 +1,9 @@
-from qiskit_mbo.problems.form.bounds import activity_bounds, drop_idle_limits, has_impossible_row, implied_bounds, propagated, term_bounds, tighten_big_m  # noqa: F401
+from qiskit_mbo.problems.form.bounds import (  # noqa: F401
+    activity_bounds,
+    drop_idle_limits,
+    has_impossible_row,
+    implied_bounds,
+    propagated,
+    term_bounds,
+    tighten_big_m,
+)

@@ -341,7 +341,9 @@ def _multiplied_out(
         return matrix, pairs
     size, lengths = len(offset), np.diff(matrix.indptr).astype(np.intp)
     count = lengths[pairs[:, 0]] @ lengths[pairs[:, 1]]
-    require_few_products(count * (count > len(pairs)), "With its integers written as bits, the model")
+    require_few_products(
+        count * (count > len(pairs)), "With its integers written as bits, the model"
+    )
 
     def entries(lines: Indices, weights: Floats) -> tuple[Indices, Indices, Floats]:
         """Each entry of these lines of T: its place among the lines, column and weighted value."""

@@ -8,7 +8,16 @@ import numpy as np
 from scipy import linalg
 
 from qiskit_mbo._types import Clock, Floats, Mask, no_deadline
-from qiskit_mbo.problems.form.arrays import CONTINUOUS, EXACT_BELOW, ROUNDING, Bounds, ProgramArrays, entry_rows, row_maxima, row_sums
+from qiskit_mbo.problems.form.arrays import (
+    CONTINUOUS,
+    EXACT_BELOW,
+    ROUNDING,
+    Bounds,
+    ProgramArrays,
+    entry_rows,
+    row_maxima,
+    row_sums,
+)
 from qiskit_mbo.problems.form.curvature import hessian
 from qiskit_mbo.problems.form.highs_model import HighsStatus, load_model, silent_highs
 
@@ -66,13 +75,17 @@ def drop_idle_limits(arrays: ProgramArrays) -> ProgramArrays:
     is_equality = arrays.row_lower == arrays.row_upper
     floors = np.where(floor_binds | is_equality, arrays.row_lower, -np.inf)
     ceilings = np.where(ceiling_binds | is_equality, arrays.row_upper, np.inf)
-    return replace(arrays, row_lower=floors, row_upper=ceilings).take_rows(floor_binds | ceiling_binds)
+    return replace(arrays, row_lower=floors, row_upper=ceilings).take_rows(
+        floor_binds | ceiling_binds
+    )
 
 
 def has_impossible_row(arrays: ProgramArrays) -> bool:
     """Whether some row is out of reach within the bounds."""
     (lowest, highest), allowed = activity_bounds(arrays), _leeway(arrays, _entry_bounds(arrays))
-    return bool(np.any((lowest > arrays.row_upper + allowed) | (highest < arrays.row_lower - allowed)))
+    return bool(
+        np.any((lowest > arrays.row_upper + allowed) | (highest < arrays.row_lower - allowed))
+    )
 
 
 def _leeway(arrays: ProgramArrays, entries: Bounds) -> Floats:

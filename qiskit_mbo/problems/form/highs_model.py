@@ -100,10 +100,13 @@ class WarmHighs:
     def solve_elastic(
         self, costs: Floats, bounds: Bounds, rows: SparseMatrix, limits: Bounds, prices: Floats
     ) -> tuple[Floats, Floats] | None:
-        """The best point if rows may be passed at their finite ``prices``, and by how much each is."""
+        """The best point if rows may be passed at finite ``prices``, and how far each is."""
         entries, (height, width) = rows.tocoo(), rows.shape
         every, is_soft = np.tile(np.arange(height), 2), np.tile(np.isfinite(prices), 2)
-        places = np.append(entries.row, every), np.append(entries.col, width + np.arange(2 * height))
+        places = (
+            np.append(entries.row, every),
+            np.append(entries.col, width + np.arange(2 * height)),
+        )
         values = np.append(entries.data, np.repeat([1.0, -1.0], height))
         matrix = sparse.csc_array((values, places), shape=(height, width + 2 * height))
         lower, upper = np.hstack([bounds, [0 * every, np.where(is_soft, np.inf, 0.0)]])

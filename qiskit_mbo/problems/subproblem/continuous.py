@@ -157,7 +157,9 @@ class ContinuousSolver:
             is_proven = claim is Verdict.INFEASIBLE and status is Verdict.FEASIBLE
             return point, Verdict.INFEASIBLE if is_proven else status
         point, is_proven = refinement.polish(part, np.clip(found, part.lower, part.upper))
-        is_near = gap + part.cost(point) - part.cost(found) <= 10 * refinement.allowed_gap(part, point)
+        is_near = gap + part.cost(point) - part.cost(found) <= 10 * refinement.allowed_gap(
+            part, point
+        )
         if is_proven or (is_near and not part.violations(point).any()):
             return point, Verdict.OPTIMAL
         best = min([point, *known], key=partial(local.standing, part))
@@ -226,7 +228,9 @@ class ContinuousSolver:
                 rest = part.resting_point() if hint is not None else point
                 near = local.successive_lp(plain, rest, self._steps, self._seconds_left)[0]
                 ends.append(near := refinement.onto_rows(part, near))
-                if refinement.has_ray(part, near, end - near if hint is None else hint, self._steps):
+                if refinement.has_ray(
+                    part, near, end - near if hint is None else hint, self._steps
+                ):
                     return near, Verdict.UNBOUNDED
             if self._seconds_left() <= 0:
                 break

@@ -18,7 +18,6 @@ from qiskit_mbo.problems.form.curvature import gradient, jacobian
 from qiskit_mbo.problems.form.highs_model import WarmHighs
 
 
-
 @dataclass(frozen=True)
 class LocalParameters:
     """The constants of the local solvers, in scaled units."""
