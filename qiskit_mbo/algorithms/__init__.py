@@ -1,7 +1,7 @@
 """The optimizers and their results."""
 
 from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
-from qiskit_mbo.algorithms.decomposition import DecompositionOptimizer
+from qiskit_mbo.algorithms.decomposition.optimizer import DecompositionOptimizer
 from qiskit_mbo.algorithms.exact.highs import HighsOptimizer, HighsResult
 from qiskit_mbo.algorithms.exact.scip import ScipOptimizer, ScipResult
 from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry, RunPlan, Strategy

@@ -1,8 +1,6 @@
 """The main optimizer."""
 
-import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -10,26 +8,14 @@ from qiskit import QuantumCircuit
 from qiskit.passmanager import BasePassManager
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
-from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.converters import QuadraticProgramConverter
 from qiskit_optimization.minimum_eigensolvers import SamplingVQE
 
-from qiskit_mbo._types import FilePath, Floats, Seed
+from qiskit_mbo._types import FilePath, Seed
 from qiskit_mbo.algorithms.cycling.run import Run
-from qiskit_mbo.algorithms.results.records import RunPlan
-from qiskit_mbo.algorithms.results.result import MixedBinaryResult
-from qiskit_mbo.algorithms.search.formulation import compatibility_message
-from qiskit_mbo.algorithms.search.limits import Allowance
-from qiskit_mbo.algorithms.search.progress import watched
-from qiskit_mbo.algorithms.search.settings import (
-    Callback,
-    Minimizing,
-    Settings,
-    stage_caps,
-    stage_checkpoint,
-)
-from qiskit_mbo.algorithms.search.solving import Problem, Solution, plan_model, solve_model
-from qiskit_mbo.algorithms.search.stages import StagedOptimizer
+from qiskit_mbo.algorithms.results.records import Callback
+from qiskit_mbo.algorithms.search.settings import Minimizing, Settings
+from qiskit_mbo.algorithms.search.solving import QuantumOptimizer
 from qiskit_mbo.algorithms.trainers.wrapped import with_solver_settings
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
@@ -39,7 +25,7 @@ if TYPE_CHECKING:
     Solver: TypeAlias = SamplingVQE | qiskit_algorithms.SamplingVQE
 
 
-class SlackCyclingOptimizer(StagedOptimizer):
+class SlackCyclingOptimizer(QuantumOptimizer):
     """Solves mixed binary problems with one qubit per binary, by CVaR-VQE or QAOA.
 
     A cycle has three steps. Step 1 trains the circuit while the continuous variables and slacks
@@ -154,73 +140,15 @@ class SlackCyclingOptimizer(StagedOptimizer):
         del given["self"], given["min_eigen_solver"]
         if not isinstance(converters, Sequence):
             converters = [] if converters is None else [converters]
-        given["converters"] = tuple(converters)
+        given["converters"] = self._converters = tuple(converters)
         if min_eigen_solver is not None:
             given = with_solver_settings(min_eigen_solver, given)
-        self._settings = Settings(**given)
+        self._settings: Settings = Settings(**given)
 
     @property
     def min_eigen_solver(self) -> "Solver | None":
         """The solver that was given, or ``None``."""
         return self._settings.solver
 
-    def get_compatibility_msg(self, problem: Problem) -> str:
-        """Name what stands in the way of solving ``problem``, or return an empty text."""
-        return compatibility_message(problem, self._settings.converters)
-
-    def solve(
-        self, problem: Problem, initial_solution: Solution | None = None
-    ) -> MixedBinaryResult:
-        """Solve ``problem``.
-
-        Args:
-            problem: A ``QuadraticProgram``, a docplex ``Model``, an ``OptimizationProblem`` of
-                opt-mapper, or the path of an LP or MPS file.
-            initial_solution: A value for each variable, some values by name or by docplex
-                variable, a ``SolveSolution``, or an earlier result. If it can be completed to a
-                feasible point, the answer is no worse.
-
-        Raises:
-            InputError: A setting does not fit the problem, or the checkpoint is refused.
-            UnsupportedModelError: See :meth:`get_compatibility_msg`.
-            UnboundedError: The objective has no limit.
-        """
-        settings, watching = self._settings, copy.copy(self)
-        with watched(settings.callback, settings.progress, settings.time_limit) as callback:
-            watching._settings = replace(settings, callback=callback)
-            return solve_model(watching, problem, initial_solution)
-
-    def dry_run(self, problem: Problem) -> RunPlan:
-        """What :meth:`solve` would ask of the sampler, at most. Nothing is submitted."""
-        return plan_model(self, problem)
-
-    def solve_once(
-        self, program: QuadraticProgram, arrays: ProgramArrays, start: Floats | None
-    ) -> MixedBinaryResult:
-        """:meta private:"""
-        return Run(arrays, self._settings).execute(start).result(program)
-
-    def plan_once(self, arrays: ProgramArrays) -> RunPlan:
-        """:meta private:"""
-        return Run(arrays, self._settings).plan()
-
-    @property
-    def allowance(self) -> Allowance:
-        """:meta private:"""
-        return Allowance(self._settings.time_limit, checkpoint=self._settings.checkpoint)
-
-    def for_stage(
-        self, index: int, count: int, share: Allowance | None = None
-    ) -> "SlackCyclingOptimizer":
-        """A copy for one of ``count`` solves that share the time limit and the caps.
-
-        :meta private:
-        """
-        settings, stage = self._settings, copy.copy(self)
-        equal = settings.time_limit and settings.time_limit / count
-        stage._settings = replace(
-            stage_caps(settings, count),
-            time_limit=share.time_limit if share else equal,
-            checkpoint=stage_checkpoint(settings.checkpoint, index, count),
-        )
-        return stage
+    def _search(self, arrays: ProgramArrays) -> Run:
+        return Run(arrays, self._settings)

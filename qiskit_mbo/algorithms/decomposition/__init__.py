@@ -1,5 +1,1 @@
 """Solving a wide problem window by window."""
-
-from qiskit_mbo.algorithms.decomposition.optimizer import DecompositionOptimizer
-
-__all__ = ["DecompositionOptimizer"]

@@ -1,18 +1,15 @@
 """The search on a device, whose jobs are all submitted by this process under one job log."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-from qiskit_mbo.algorithms.cycling.planning import warn_of
-from qiskit_mbo.algorithms.decomposition.plan import TUNING
-from qiskit_mbo.algorithms.decomposition.search import WindowSearch
-from qiskit_mbo.algorithms.decomposition.state import Round
-from qiskit_mbo.algorithms.decomposition.workers import Solved
+from qiskit_mbo.algorithms.decomposition.search import Round, WindowSearch, WindowSettings
+from qiskit_mbo.algorithms.decomposition.windows import TUNING, Solved
 from qiskit_mbo.algorithms.results.records import RunPlan
-from qiskit_mbo.algorithms.search.effort import UNLIMITED, fitted
-from qiskit_mbo.algorithms.search.settings import Settings
-from qiskit_mbo.sampling.devices.device import Device, Shared
+from qiskit_mbo.algorithms.search.strategy import UNLIMITED, fitted
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.sampling.devices.device import Shared
 from qiskit_mbo.sampling.devices.job_log import BudgetExhausted, JobLog, Room
 from qiskit_mbo.sampling.devices.sharing import run_in_step
 
@@ -71,54 +68,37 @@ class RoundPlanner:
 class DeviceSearch(WindowSearch):
     """Cuts a round of windows, trains them in step, and merges them all."""
 
-    _is_paid = True
+    # A window that has used up its grant ends only itself, and a failure comes from the round.
+    _endings = "interrupted", "callback"
 
-    def _set_pace(self, sweep: int) -> None:
-        grown = max(3 * sweep, min(5 * sweep, 10))
-        self._sweep = max(sweep, self._windows.num_closed, 1)
-        self._planned, self._patience = self._windows.num_closed + grown, max(2 * sweep, 10)
-        self._round_ends = math.inf
-        self._job_log.is_timed = not self._device.is_builtin
+    def __init__(self, source: ProgramArrays, plan: WindowSettings, max_qubits: int) -> None:
+        super().__init__(source, plan, max_qubits)
+        self._round_ends, self._cover = math.inf, max(self._sweep, self._windows.num_closed, 1)
+        self._device = plan.inner.device(self._job_log, self._rng, self._wait_left)
 
-    @property
-    def _settings(self) -> Settings:
-        assert self._plan.settings is not None
-        return self._plan.settings
-
-    @cached_property
-    def _device(self) -> Device:
-        return self._settings.device(self._job_log, self._rng, self._wait_left)
+    def _pace(self) -> tuple[int, float]:
+        return max(2 * self._sweep, 10), max(3 * self._sweep, min(5 * self._sweep, 10))
 
     def _wait_left(self) -> float:
-        limits = self._limits
-        return min(limits.seconds_left(), self._round_ends - limits.seconds)
+        return min(self._limits.seconds_left(), self._round_ends - self._limits.seconds)
 
     @cached_property
     def _shared(self) -> Shared:
-        return self._device.shared(min(self._sweep, TUNING.round_windows[1]), self._windows.width)
+        return self._device.shared(min(self._cover, TUNING.round_windows[1]), self._windows.width)
 
     @cached_property
     def _schedule(self) -> RoundPlanner:
         """A full window, alone and without caps, is the measure of all."""
-        settings, lane = self._settings, self._shared.lanes[0][0]
+        settings, lane = self._plan.inner, self._shared.lanes[0][0]
         lane.job_log = JobLog(is_timed=True)
         run = self._full_window(lane)
         effort, given = run.effort, settings.shots or lane.default_shots
         shots = given or max(effort.shots // 4, min(effort.shots, TUNING.device_shots))
-        jobs = math.ceil((run.plan().jobs or UNLIMITED) / effort.sets_per_job) + (
-            effort.sets_per_job > 1
-        )
+        sets = effort.sets_per_job
+        jobs = math.ceil((run.plan().jobs or UNLIMITED) / sets) + (sets > 1)
         # Only circuits with equally many parameter sets are joined.
-        is_even = effort.sets_per_job == 1 and settings.optimizer is None
-        abreast = self._shared.abreast if is_even else 1
-        return RoundPlanner(
-            self._sweep, abreast, jobs, shots, effort.sets_per_job, bool(settings.shots)
-        )
-
-    def _calibration(self) -> tuple[int, int]:
-        """The job and shots of the calibration, if it is still to come."""
-        shots = 0 if self._job_log.readout else self._device.calibration_shots
-        return int(shots > 0), shots
+        abreast = self._shared.abreast if sets == 1 and settings.optimizer is None else 1
+        return RoundPlanner(self._cover, abreast, jobs, shots, sets, bool(settings.shots))
 
     def plan(self) -> RunPlan:
         if not self._planned:
@@ -131,55 +111,39 @@ class DeviceSearch(WindowSearch):
             each = schedule.circuits(step.windows) * device.billed_shots(step.shots)
             count = step.jobs if step.jobs < UNLIMITED // schedule.sets else math.inf
             jobs, shots, left = jobs + count, shots + count * each, left - step.windows
-        if self._job_log.max_jobs:
-            widest = schedule.circuits(len(self._shared.lanes))
-            shots = min(
-                shots, self._job_log.max_jobs * widest * device.billed_shots(schedule.shots)
-            )
+        widest = schedule.circuits(len(self._shared.lanes)) * device.billed_shots(schedule.shots)
+        shots = min(shots, self._job_log.caps().jobs * widest)
         if device.calibration_shots:
             calibrations = 1 if self._shared.calibrates_once else 3 * self._planned
             jobs, shots = jobs + calibrations, shots + calibrations * device.calibration_shots
-        return self._capped(self._full_window(self._shared.lanes[0][0]).plan(), jobs, shots)
+        one = self._full_window(self._shared.lanes[0][0]).plan()
+        return self._limits.bill(replace(one, strategy=self._strategy), jobs, shots)
 
     def _improve(self) -> str:
-        progress, reason = self.progress, ""
-        if self._device.is_device and (progress.pending or self._wants_more()):
-            warn_of(self.plan(), self._settings)
-        while progress.pending or self._wants_more():
-            self._seconds_left()
-            if progress.round is None:
-                room = self._job_log.room().after(*self._calibration())
-                left = max(int(self._planned) - progress.opened, 0) + len(progress.pending)
-                progress.round = self._schedule.next_round(left, room)
-            if progress.round is None:
-                return "budget"
-            while len(progress.pending) < progress.round.windows:
-                self._open_window()
-            # From here, a resumed search asks for the same jobs again, and finds them paid for.
-            self._rest(force=True)
-            outcomes, failure = self._solve(progress.round)
-            ended = {details.stop_reason for _, details in outcomes} & {"interrupted", "callback"}
-            progress.round, reason = None, max(ended, default="")
-            for outcome in outcomes:
-                self._merge(*outcome, improves=not (reason or failure))
-            # A round that was cut short is solved again, unless there is nothing to pay with.
-            if not reason and isinstance(failure, BudgetExhausted | None):
-                self._rest(force=True)
-            if failure:
-                raise failure
-            if self._plan.callback:
-                for entry in progress.history[-len(outcomes) :]:
-                    self._plan.callback(entry)
-            if reason:
-                return reason
-        self._device.close()
-        return self._ending()
+        if self._device.is_device and (self._state.pending or self._wants_more()):
+            self._limits.warn_of(self.plan())
+        reason = super()._improve()
+        if reason not in self._endings:
+            self._device.close()
+        return reason
 
-    def _solve(self, step: Round) -> tuple[list[Solved], BaseException | None]:
-        limit = self._settings.time_limit or math.inf
-        self._round_ends = self._limits.seconds + limit
+    def _solve_next(self) -> tuple[list[Solved], BaseException | None]:
+        state, job_log = self._state, self._job_log
+        self._require_time()
+        calibration = 0 if job_log.readout else self._device.calibration_shots
+        room = job_log.room().after(int(calibration > 0), calibration)
+        left = max(int(self._planned) - state.opened, 0) + len(state.pending)
+        state.round = step = state.round or self._schedule.next_round(left, room)
+        if step is None:
+            raise BudgetExhausted
+        while len(state.pending) < step.windows:
+            self._open_window()
+        # From here, a resumed search asks for the same jobs again, and finds them paid for.
+        self._commit()
+        state.round = None
+        self._round_ends = self._limits.seconds + (self._plan.inner.time_limit or math.inf)
         lanes, tasks = self._shared.lanes[: step.windows], []
-        for window, (lane, seat) in zip(self.progress.pending, lanes, strict=False):
+        for window, (lane, seat) in zip(state.pending, lanes, strict=False):
             most = step.jobs * self._schedule.sets * step.shots
             lane.job_log = seat.job_log = JobLog(most, step.jobs, is_timed=True)
             tasks.append(partial(self._job(window, step.shots), device=lane))

@@ -1,242 +1,276 @@
-"""The main loop: a first answer, then window after window."""
+"""The search by windows: a first answer, then window after window."""
 
 import copy
 import math
-import warnings
-from dataclasses import replace
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 from qiskit_optimization import QuadraticProgram
+from qiskit_optimization.algorithms import OptimizationAlgorithm
 
-from qiskit_mbo._types import Floats, no_deadline
-from qiskit_mbo.algorithms.cycling import reporting
-from qiskit_mbo.algorithms.cycling.planning import within_caps
+from qiskit_mbo._input_error import InputError, check_count
+from qiskit_mbo._types import Floats
+from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
 from qiskit_mbo.algorithms.cycling.run import Run
-from qiskit_mbo.algorithms.decomposition import workers
-from qiskit_mbo.algorithms.decomposition.neighborhoods import Neighborhoods
-from qiskit_mbo.algorithms.decomposition.plan import TUNING, WindowSettings, is_simulated
-from qiskit_mbo.algorithms.decomposition.state import Window, WindowState, judged
+from qiskit_mbo.algorithms.decomposition import windows, workers
+from qiskit_mbo.algorithms.decomposition.windows import TUNING, Solved, Window
 from qiskit_mbo.algorithms.heuristics.local_search import LocalSearch
 from qiskit_mbo.algorithms.heuristics.schedule import Schedule, TimedSchedule
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
-from qiskit_mbo.algorithms.results.records import (
-    Contribution,
-    Details,
-    HistoryEntry,
-    RunPlan,
-    Strategy,
-)
-from qiskit_mbo.algorithms.results.result import MixedBinaryResult
-from qiskit_mbo.algorithms.search.checkpoint import (
-    Checkpoint,
-    CheckpointFile,
-    folds_in,
-    stored_settings,
-)
-from qiskit_mbo.algorithms.search.effort import choose_strategy, either
-from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Limits, OutOfTime, stop_reason
-from qiskit_mbo.algorithms.search.settings import Settings, generator
-from qiskit_mbo.algorithms.search.state import Pool
+from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry, RunPlan, Strategy
+from qiskit_mbo.algorithms.results.result import Details, MixedBinaryResult
+from qiskit_mbo.algorithms.search import limits
+from qiskit_mbo.algorithms.search.formulation import Formulation, Search, total_violation
+from qiskit_mbo.algorithms.search.limits import Allowance, OutOfTime
+from qiskit_mbo.algorithms.search.settings import Controls, Settings, generator
+from qiskit_mbo.algorithms.search.state import Elite, Memory, Pool, is_better
+from qiskit_mbo.algorithms.search.strategy import choose_strategy, either
 from qiskit_mbo.converters.penalties import check_penalty
-from qiskit_mbo.converters.reduction import reduce_program
-from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.problems.evaluation import Evaluator, with_best_continuous
+from qiskit_mbo.problems.evaluation import with_best_continuous
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling.devices.device import Device
+from qiskit_mbo.sampling.devices.job_log import BudgetExhausted
 
-_ENDS_SEARCH = ("budget", "sampler_failed", "interrupted", "callback")
+
+@dataclass(frozen=True)
+class WindowSettings(Controls):
+    """See ``DecompositionOptimizer``.
+
+    A plain ``SlackCyclingOptimizer`` is held as its settings, ``inner``. Any other is ``foreign``.
+    """
+
+    inner: Settings
+    foreign: OptimizationAlgorithm | None
+    max_qubits: int | None
+    executor: Executor | None
+    workers: int | None
+    presolve: bool
+    greedy_start: bool
+    local_search: bool
+
+    def __post_init__(self) -> None:
+        if not (self.foreign is None or hasattr(self.foreign, "solve")):
+            raise InputError(f"optimizer must be an OptimizationAlgorithm, not {self.foreign!r}.")
+        if not (self.executor is None or hasattr(self.executor, "submit")):
+            raise InputError(
+                f"executor must be an Executor or a Dask client, not {self.executor!r}."
+            )
+        check_count("max_qubits", self.max_qubits, 1)
+        check_count("workers", self.workers, 1)
+        super().__post_init__()
+
+    @property
+    def allowance(self) -> Allowance:
+        switches = {"greedy_start": self.greedy_start, "local_search": self.local_search}
+        return Allowance(self.time_limit, self.seed, self.checkpoint, **switches)
+
+    def shared(self, count: int, share: Allowance) -> Self:
+        return replace(self, inner=self.inner.shared(count, share), greedy_start=share.greedy_start)
+
+    @property
+    def is_serial(self) -> bool:
+        """Whether windows run here, one by one.
+
+        Caps need that to hold, and so does a device, whose jobs no worker may submit. The user's
+        objects may not survive a copy to another process, so only the user's executor gets them.
+        """
+        inner, foreign = self.inner, self.foreign
+        sampled = foreign._settings if isinstance(foreign, SlackCyclingOptimizer) else inner
+        own = foreign, inner.sampler, inner.optimizer, inner.callback
+        stays = self.executor is None and any(part is not None for part in own)
+        return bool(stays or sampled.is_paid or inner.max_shots or inner.max_jobs)
 
 
-class WindowSearch:
+@dataclass(frozen=True)
+class Round:
+    """So many windows, each with at most so many jobs, and so many shots an evaluation."""
+
+    windows: int
+    jobs: int
+    shots: int
+
+
+@dataclass
+class WindowState:
+    """A checkpoint stores these fields by name: a change here is a new checkpoint version.
+
+    ``pending`` windows are out, oldest first. On a device, ``round`` is what they were granted.
+    """
+
+    answer: Elite
+    found_by: str = "presolve"
+    contributions: dict[str, Contribution] = field(default_factory=dict)
+    pending: list[Window] = field(default_factory=list)
+    opened: int = 0
+    fruitless: int = 0
+    num_qubits: int = 0
+    sampler: str = "none"
+    history: list[HistoryEntry] = field(default_factory=list)
+    kept_constraints: dict[str, int] = field(default_factory=dict)
+    round: Round | None = None
+    memory: Memory = field(default_factory=Memory)
+
+    def offer(self, answer: Elite, source: str) -> bool:
+        """Move to ``answer`` unless it is worse. Returns whether it is better."""
+        old = self.answer
+        improves = is_better(answer.violation, answer.cost, old.violation, old.cost)
+        if improves:
+            self.found_by = source
+            if not answer.violation:
+                self.credit(source, old, answer)
+        if improves or (answer.violation <= old.violation and answer.cost <= old.cost):
+            self.answer = answer
+        return improves
+
+    def credit(self, source: str, old: Elite, new: Elite) -> None:
+        gain = Contribution(1, 0.0 if old.violation else old.cost - new.cost)
+        self.contributions[source] = self.contributions.get(source, Contribution()) + gain
+
+
+def _judged(arrays: ProgramArrays, point: Floats) -> Elite:
+    return Elite(point, float(total_violation(arrays, point)), float(arrays.cost(point)))
+
+
+class WindowSearch(Search):
     """One decomposition.
 
     Windows are merged in the order in which they were cut, and a new one is cut after each
     merge. So the result depends on how many are out at once, but not on who finishes first.
     """
 
-    _is_paid = False
+    #: The reasons for which a window's end is also that of the search.
+    _endings: tuple[str, ...] = "budget", "sampler_failed", "interrupted", "callback"
 
-    def __init__(self, plan: WindowSettings, source: ProgramArrays, max_qubits: int) -> None:
-        settings, stored = plan.settings or Settings(), stored_settings(plan.checkpoint)
-        check_penalty(settings.penalty, set(source.row_names))
-        self._plan, self._job_log, self._pool = plan, settings.job_log(), Pool()
-        self._limits = Limits(plan.time_limit, self._job_log)
-        self._reduction = reduction = reduce_program(
-            source,
-            decide=plan.presolve,
-            substitute=True,
-            count_alike=plan.presolve,
-            folds=folds_in(stored),
-            seconds_left=no_deadline if stored else self._limits.seconds_left,
-        )
-        self._arrays = arrays = reduction.arrays
-        self._rng = generator(plan.seed)
-        self._workers = 1 if plan.is_serial else plan.workers or _cpu_count()
-        self._windows = Neighborhoods(arrays, max_qubits, self._workers if plan.executor else 1)
+    def __init__(self, source: ProgramArrays, plan: WindowSettings, max_qubits: int) -> None:
+        super().__init__(plan, plan.inner.job_log(), plan.seed)
+        check_penalty(plan.inner.penalty, set(source.row_names))
+        self._plan, self._max_qubits, self._pool = plan, max_qubits, Pool()
+        presolve, clock = plan.presolve, self._limits.seconds_left
+        reduce = partial(self._reduce, decide=presolve, substitute=True, count_alike=presolve)
+        self._form = form = Formulation(source, (), reduce, clock)
+        self._arrays = arrays = form.arrays
+        self._state = WindowState(_judged(arrays, arrays.resting_point()))
+
+        self._cores = cores = 1 if plan.is_serial else plan.workers or workers.cpu_count()
+        self._windows = windows.Neighborhoods(arrays, max_qubits, cores if plan.executor else 1)
         is_open = self._windows.num_open_bits > 0 and not arrays.functions
         self._searches_whole = plan.local_search and is_open
         # On a device, a resumed search must ask for the same jobs, so the clock may not steer it.
-        self._is_timed = self._searches_whole and bool(plan.time_limit) and not self._is_paid
-        scale = np.clip(reduction.num_bits / 500, 1, 4 if self._is_timed else 40)
+        self._is_timed = self._searches_whole and bool(plan.time_limit) and not plan.inner.is_paid
+        scale = np.clip(form.num_bits / 500, 1, 4 if self._is_timed else 40)
         self._turn_work = TUNING.turn_work[self._is_timed] * float(scale)
-        self._set_pace(math.ceil(self._windows.num_open_bits / max_qubits))
-        self._checkpoint = Checkpoint()
-        if plan.checkpoint is not None:
-            parts = reduction.source, self._identity(max_qubits), self._rng, self._job_log
-            self._checkpoint = CheckpointFile(plan.checkpoint, *parts, is_paid=self._is_paid)
-        self.progress = WindowState(judged(arrays, arrays.resting_point()))
 
-    def _identity(self, max_qubits: int) -> dict[str, object]:
-        """What must be the same for a checkpoint to resume."""
-        plan, stored = self._plan, stored_settings(self._plan.checkpoint)
-        identity: dict[str, object] = {
-            "max_qubits": max_qubits,
-            "variables": self._arrays.num_variables,
-            "seed": None if isinstance(plan.seed, np.random.Generator) else plan.seed,
-            "folds": folds_in(stored),
-        }
-        # Older checkpoints do not say how their windows were solved.
-        if stored is None or "optimizer" in stored:
-            identity["optimizer"] = "" if plan.settings else type(plan.inner).__name__
-            if settings := plan.settings:
-                identity["ansatz"] = settings.family
-                identity |= {name: getattr(settings, name) for name in ("shots", "alpha", "reps")}
-        return identity
+        self._depth = 1 if plan.is_serial else TUNING.windows_per_worker * max(cores, 2)
+        # The heuristics keep two cores busy by themselves.
+        is_lone = form.num_bits < TUNING.bits_for_workers or (self._searches_whole and cores <= 2)
+        count = 1 if is_lone and not plan.workers else cores
+        self._workers = workers.WindowPool(None if plan.is_serial else plan.executor, count, clock)
+        self._sweep = math.ceil(self._windows.num_open_bits / max_qubits)
+        patience, most = self._pace()
+        self._patience, self._planned = patience, self._windows.num_closed + (self._sweep and most)
 
-    def _set_pace(self, sweep: int) -> None:
-        """How many windows are out at once, how many there may be, and how many in vain."""
-        plan = self._plan
-        self._depth = 1 if plan.is_serial else TUNING.windows_per_worker * max(self._workers, 2)
-        is_frugal = plan.is_serial and not (plan.settings and is_simulated(plan.settings))
+    def _pace(self) -> tuple[int, float]:
+        """How many open windows there may be in vain, and how many in all."""
+        plan, sweep = self._plan, self._sweep
+        is_frugal = plan.is_serial and bool(plan.foreign or not windows.is_simulated(plan.inner))
         sweeps = TUNING.frugal_sweeps if is_frugal else TUNING.sweeps
         patience, most = (count * (sweep if is_frugal else max(sweep, 4)) for count in sweeps)
         if self._searches_whole:
             patience, most = map(min, (patience, most), TUNING.most_windows)
-        self._patience = max(patience, 10) * (8 if plan.time_limit and not is_frugal else 1)
-        self._planned = self._windows.num_closed + (
-            sweep and (math.inf if plan.time_limit else most)
-        )
+        patience = max(patience, 10) * (8 if plan.time_limit and not is_frugal else 1)
+        return patience, math.inf if plan.time_limit else most
 
     def plan(self) -> RunPlan:
         """The circuit of a full window, and what all windows together may use."""
-        if self._plan.settings is None:
+        if self._plan.foreign is not None:
             raise InputError("dry_run needs SlackCyclingOptimizer as the inner optimizer.")
+        one, jobs, shots = RunPlan("none", 0, 0, 0, 0, 0), 0.0, 0.0
         closed = self._windows.num_closed
-        windows = (closed, True), (self._planned - closed, False)
-        plans = [(n, self._full_window(is_closed=kind).plan()) for n, kind in windows if n]
-        jobs = sum(count * either(one.jobs, math.inf) for count, one in plans)
-        shots = sum(count * either(one.shots, math.inf) for count, one in plans)
-        return self._capped(plans[-1][1] if plans else RunPlan("none", 0, 0, 0, 0, 0), jobs, shots)
-
-    def _capped(self, one: RunPlan, jobs: float, shots: float) -> RunPlan:
-        most_jobs, most_shots, seconds = within_caps(self._job_log, jobs, shots)
-        one = replace(one, jobs=most_jobs, shots=most_shots, qpu_seconds=seconds)
-        return replace(one, strategy=self._strategy)
+        for count, is_closed in ((closed, True), (self._planned - closed, False)):
+            if count:
+                one = self._full_window(is_closed=is_closed).plan()
+                jobs += count * either(one.jobs, math.inf)
+                shots += count * either(one.shots, math.inf)
+        return self._limits.bill(replace(one, strategy=self._strategy), jobs, shots)
 
     def _full_window(self, device: Device | None = None, *, is_closed: bool = False) -> Run:
         arrays, point = self._arrays, self._arrays.resting_point()
         free = self._windows.near(np.flatnonzero(arrays.integral), point, generator(0))
-        assert self._plan.settings is not None
-        window = arrays.restrict(free, point)
-        settings = workers.window_settings(self._plan.settings, window, is_closed)
-        return Run(window, replace(settings, presolve=False, penalty=None), device)
-
-    def execute(self, start: Floats | None) -> Self:
-        """Search until something stops it."""
-        stored = self._checkpoint.load(WindowState)
-        try:
-            if stored:
-                self.progress = stored
-            else:
-                self._begin(start)
-            self._rest(force=True)
-            reason = self._improve()
-        except tuple(STOP_REASONS) as error:
-            reason = stop_reason(error)
-        finally:
-            self._checkpoint.save()
-            if self._is_timed:
-                self._heuristics.finish()
-                for found in self._heuristics.finds():
-                    self._offer(*found)
-        if reason != "interrupted":
-            point, clock = self.progress.answer.point, self._limits.seconds_left
-            self._offer(with_best_continuous(self._arrays, point, clock), "windows")
-        self._stop_reason = reason
-        return self
-
-    def result(self, program: QuadraticProgram) -> MixedBinaryResult:
-        progress, job_log, reduction = self.progress, self._job_log, self._reduction
-        source, kept = reduction.source, progress.kept_constraints
-        details = Details(
-            num_qubits=progress.num_qubits,
-            shots_used=job_log.shots,
-            jobs_used=job_log.jobs,
-            qpu_seconds=job_log.qpu_seconds,
-            job_ids=job_log.job_ids,
-            sampler=job_log.origin if self._is_paid and job_log.jobs else progress.sampler,
-            stop_reason=self._stop_reason,
-            found_by=progress.found_by,
-            contributions=progress.contributions,
-            history=progress.history,
-            seconds=self._limits.seconds,
-            kept_constraints=[name for name in source.row_names if name in kept],
-            strategy=self._strategy,
-        )
-        x = reduction.restore(progress.answer.point[:, None])[:, 0]
-        pool = partial(reporting.pool, self._pool.strings, self._arrays, reduction.restore, source)
-        return reporting.build_result(program, source, x, details, make_pool=pool)
+        inner = replace(self._plan.inner, presolve=False, penalty=None)
+        return windows.window_run(inner, arrays.restrict(free, point), is_closed, device)
 
     @property
     def _strategy(self) -> Strategy:
-        plan, settings = self._plan, self._plan.settings or Settings(presolve=self._plan.presolve)
-        whole = choose_strategy(settings, self._arrays, settings.family, by_default=True)
+        plan, inner = self._plan, self._plan.inner
+        circuit = inner.family if plan.foreign is None else "none"
+        whole = choose_strategy(inner, self._arrays, circuit, by_default=True)
         on = [name for name in whole.heuristics if self._searches_whole or name == "presolve"]
         reason = f"The bits are solved in windows of at most {self._windows.width:,}."
         between = ["Heuristics search the whole model between windows."] * self._searches_whole
         on += ["greedy_start"] * plan.greedy_start
-        return Strategy(
-            whole.circuit if plan.settings else "none", (*on,), "windows", (reason, *between)
-        )
+        return Strategy(circuit, tuple(on), "windows", (reason, *between))
 
-    def _offer(self, point: Floats, source: str) -> bool:
-        answer = judged(self._arrays, point)
-        bits = answer.point[: self._reduction.num_bits, None].astype(np.uint8)
-        self._pool.offer(bits, np.array([answer.cost]), np.array([answer.violation]))
-        return self.progress.offer(answer, source)
-
-    @cached_property
-    def _heuristics(self) -> Schedule:
-        """They search all variables at once, since good moves reach further than a window does."""
-        arrays, clock = self._arrays, self._limits.seconds_left
-        anneals = not arrays.integral.all() and Evaluator(arrays, clock).can_anneal
-        space = SearchSpace(self._reduction, clock, anneals=anneals)
-        kind = TimedSchedule if self._is_timed else Schedule
-        return kind(space, self._strategy.heuristics, self.progress.memory, self._turn_work, clock)
-
-    def _search_whole(self) -> bool:
-        point = self.progress.answer.point
+    def solve(self, program: QuadraticProgram, start: Floats | None) -> MixedBinaryResult:
+        stored = self._resume(WindowState, self._identity())
+        self._state = state = stored or self._state
         try:
-            self._heuristics.run([point], point, self._turn_work, self._rng)
+            if not stored:
+                self._begin(start)
+            self._commit()
+            reason = self._improve()
+        except tuple(limits.STOP_REASONS) as error:
+            reason = limits.stop_reason(error)
         finally:
-            gains = [self._offer(*found) for found in self._heuristics.finds()]
-        return any(gains)
+            self._checkpoint.save()
+            self._workers.close()
+            if self._is_timed:
+                self._heuristics.finish()
+                self._take_finds()
+        if reason != "interrupted":
+            point, clock = state.answer.point, self._limits.seconds_left
+            self._offer(with_best_continuous(self._arrays, point, clock), "windows")
+
+        form, kept = self._form, state.kept_constraints
+        details = Details(
+            num_qubits=state.num_qubits,
+            sampler=self._job_log.origin if self._job_log.origins else state.sampler,
+            stop_reason=reason,
+            found_by=state.found_by,
+            contributions=state.contributions,
+            history=state.history,
+            kept_constraints=[name for name in form.original.row_names if name in kept],
+            strategy=self._strategy,
+        )
+        x = form.restore(state.answer.point[:, None])[:, 0]
+        pool = partial(form.pool, self._pool.strings, looks_around=False)
+        return self._result(program, x, self._with_bill(details), pool)
+
+    def _identity(self) -> dict[str, object]:
+        """What must be the same for a checkpoint to resume."""
+        inner, foreign, stored = self._plan.inner, self._plan.foreign, self._checkpoint.settings
+        sizes = {"max_qubits": self._max_qubits, "variables": self._arrays.num_variables}
+        if stored and "optimizer" not in stored:
+            return {**sizes}  # Older checkpoints do not say how their windows were solved.
+        solver = {"optimizer": type(foreign).__name__ if foreign else "", "ansatz": inner.family}
+        return {**sizes, **solver, "shots": inner.shots, "alpha": inner.alpha, "reps": inner.reps}
 
     def _begin(self, start: Floats | None) -> None:
-        plan, progress, reduction = self._plan, self.progress, self._reduction
+        """Find a first answer."""
+        plan, state, reduction = self._plan, self._state, self._form.reduction
         arrays, resting = self._arrays, self._arrays.resting_point()
         if plan.presolve:
-            before = judged(reduction.source, reduction.source.resting_point())
-            comparable = not (before.violation or progress.answer.violation)
-            gain = max(0.0, before.cost - progress.answer.cost) if comparable else 0.0
+            before = _judged(reduction.source, reduction.source.resting_point())
+            comparable = not (before.violation or state.answer.violation)
+            gain = max(0.0, before.cost - state.answer.cost) if comparable else 0.0
             saved = reduction.qubits_saved
-            progress.contributions["presolve"] = Contribution(int(gain > 0), gain, saved)
+            state.contributions["presolve"] = Contribution(int(gain > 0), gain, saved)
         if start is not None:
             self._offer(reduction.project(start), "initial_solution")
         if plan.greedy_start:
-            progress.contributions["greedy_start"] = Contribution()
+            state.contributions["greedy_start"] = Contribution()
             wanted = np.where(arrays.integral, arrays.costs[: len(resting)] < 0, resting)
             search, clock = LocalSearch(arrays, until_feasible=True), self._limits.seconds_left
             # A first answer is worth half a second past the limit.
@@ -246,120 +280,135 @@ class WindowSearch:
             self._offer(point, "greedy_start")
             self._offer(with_best_continuous(arrays, point, clock), "greedy_start")
         if plan.local_search:
-            progress.contributions["local_search"] = Contribution()
-        progress.contributions["windows"] = Contribution()
+            state.contributions["local_search"] = Contribution()
+        state.contributions["windows"] = Contribution()
         if self._searches_whole:
             self._search_whole()
 
     def _improve(self) -> str:
-        progress, plan = self.progress, self._plan
-        # The heuristics keep two cores busy by themselves.
-        is_busy = self._searches_whole and self._workers <= 2
-        is_small = self._reduction.num_bits < TUNING.bits_for_workers
-        count, lost = 1 if (is_small or is_busy) and not plan.workers else self._workers, 0
-        pool = workers.WindowPool(None if plan.is_serial else plan.executor, count)
-        try:
-            while True:
-                while len(progress.pending) < self._depth and self._wants_more():
-                    self._open_window()
-                if not progress.pending:
-                    return self._ending()
-                if self._limits.jobs_left(1) < 1:
-                    return "budget"
-                for window in progress.pending[len(pool.jobs) :]:
-                    pool.submit(self._job(window))
-                try:
-                    (values, run), lost = pool.collect(self._seconds_left()), 0
-                except workers.ClusterLost as error:
-                    pool.close()
-                    self._rest(force=True)
-                    message = f"{error}, so the search goes on on this computer."
-                    warnings.warn(message, RuntimeWarning, stacklevel=2)
-                    pool = workers.WindowPool(None, 1 if is_small else min(count, _cpu_count()))
-                    continue
-                except workers.WorkerLost as error:
-                    if (lost := lost + 1) <= TUNING.most_lost:
-                        continue
-                    message = f"The workers failed, so the result is the best so far. {error}"
-                    warnings.warn(message, RuntimeWarning, stacklevel=2)
-                    return "workers_failed"
-                self._job_log.add(run.jobs_used, run.shots_used, run.qpu_seconds)
-                self._job_log.job_ids += run.job_ids
-                goes_on = run.stop_reason not in _ENDS_SEARCH
-                self._merge(values, run, improves=goes_on)
-                # A window that was cut short is solved again, in full, when the search resumes.
-                if goes_on:
-                    self._rest(force=bool(run.job_ids))
-                if plan.callback:
-                    plan.callback(progress.history[-1])
-                if not goes_on:
-                    return run.stop_reason
-        finally:
-            pool.close()
-
-    def _open_window(self) -> None:
-        progress = self.progress
-        window = self._windows.make(progress.opened, progress.answer.point, self._rng)
-        progress.pending.append(window)
-        progress.opened += 1
-
-    def _ending(self) -> str:
-        is_capped = self._windows.num_closed < self._planned <= self.progress.opened
+        """Solve and merge windows until something ends the search, and say what."""
+        state = self._state
+        while state.pending or self._wants_more():
+            outcomes, failure = self._solve_next()
+            reasons = {details.stop_reason for _, details in outcomes}
+            reason = max(reasons.intersection(self._endings), default="")
+            for values, details in outcomes:
+                self._merge(values, details, improves=not (reason or failure))
+            # What was cut short is solved again on resuming, unless there is nothing to pay with.
+            if not reason and isinstance(failure, BudgetExhausted | None):
+                self._commit()
+                if any(details.job_ids for _, details in outcomes):
+                    self._checkpoint.save()
+            if failure:
+                raise failure
+            if self._plan.callback:
+                for entry in state.history[-len(outcomes) :]:
+                    self._plan.callback(entry)
+            if reason:
+                return reason
+        is_capped = self._windows.num_closed < self._planned <= state.opened
         return "maxiter" if is_capped else "converged"
 
-    def _wants_more(self) -> bool:
-        progress = self.progress
-        return progress.opened < self._planned and progress.fruitless < self._patience
+    def _solve_next(self) -> tuple[list[Solved], BaseException | None]:
+        """The outcomes of the oldest windows, and what cut them short, if anything did."""
+        self._require_time()
+        while len(self._state.pending) < self._depth and self._wants_more():
+            self._open_window()
+        if self._job_log.room().jobs_of(1) < 1:
+            raise BudgetExhausted
+        try:
+            values, details = self._workers.collect(self._state.pending, self._job)
+        except workers.ClusterLost as error:
+            self._workers.close()
+            self._checkpoint.save()
+            limits.warn(f"{error}, so the search goes on on this computer.")
+            is_small = self._form.num_bits < TUNING.bits_for_workers
+            cores = 1 if is_small else min(self._cores, workers.cpu_count())
+            self._workers = workers.WindowPool(None, cores, self._limits.seconds_left)
+            return self._solve_next()
+        self._job_log.add(details.jobs_used, details.shots_used, details.qpu_seconds)
+        self._job_log.job_ids += details.job_ids
+        return [(values, details)], None
 
-    def _seconds_left(self) -> float:
+    def _wants_more(self) -> bool:
+        return self._state.opened < self._planned and self._state.fruitless < self._patience
+
+    def _open_window(self) -> None:
+        state = self._state
+        state.pending.append(self._windows.make(state.opened, state.answer.point, self._rng))
+        state.opened += 1
+
+    def _require_time(self) -> float:
         if (left := self._limits.seconds_left()) <= 0:
             raise OutOfTime
         return left
 
-    def _job(self, window: Window, shots: int | None = None) -> partial[workers.Solved]:
+    def _job(self, window: Window, shots: int | None = None) -> partial[Solved]:
+        """The solve of one window, with the time and the caps that are left."""
         inner, job_log = self._plan.inner, self._job_log
-        if isinstance(inner, Settings):
-            seconds = min(self._seconds_left(), inner.time_limit or math.inf)
-            inner = replace(
-                inner,
-                seed=window.seed,
-                shots=shots or inner.shots,
-                time_limit=None if seconds == math.inf else seconds,
-                max_shots=job_log.max_shots and max(1, job_log.max_shots - job_log.shots),
-                max_jobs=job_log.max_jobs and max(1, job_log.max_jobs - job_log.jobs),
-            )
+        seconds = min(self._require_time(), inner.time_limit or math.inf)
+        inner = replace(
+            inner,
+            seed=window.seed,
+            shots=shots or inner.shots,
+            time_limit=None if seconds == math.inf else seconds,
+            max_shots=job_log.max_shots and max(1, job_log.max_shots - job_log.shots),
+            max_jobs=job_log.max_jobs and max(1, job_log.max_jobs - job_log.jobs),
+        )
         arrays, start = self._windows.cut(window), window.base[window.variables]
-        return partial(workers.solve_window, inner, arrays, start, window.is_closed)
+        solver = self._plan.foreign or inner
+        return partial(windows.solve_window, solver, arrays, start, window.is_closed)
 
     def _merge(self, values: Floats, outcome: Details, *, improves: bool) -> None:
         """Other windows may have used the same room meanwhile, so every row is checked again."""
-        progress = self.progress
-        window, before = progress.pending.pop(0), progress.answer
+        state = self._state
+        window, before = state.pending.pop(0), state.answer
         free, point = np.array(window.variables), before.point.copy()
         point[free] = np.where(values != window.base[free], values, point[free])
         improved = self._offer(point, "windows")
-        if improved and outcome.found_by and not progress.answer.violation:
-            progress.credit(f"windows/{outcome.found_by}", before, progress.answer)
-        is_due = (len(progress.history) + 1) % TUNING.windows_per_turn == 0
+        if improved and outcome.found_by and not state.answer.violation:
+            state.credit(f"windows/{outcome.found_by}", before, state.answer)
+        is_due = (len(state.history) + 1) % TUNING.windows_per_turn == 0
         if improves and is_due and self._searches_whole:
             improved |= self._search_whole()
-        answer, sense = progress.answer, self._arrays.sense
-        progress.fruitless = 0 if improved or window.is_closed else progress.fruitless + 1
-        progress.kept_constraints |= dict.fromkeys(outcome.kept_constraints, 1)
-        if outcome.num_qubits > progress.num_qubits:
-            progress.num_qubits, progress.sampler = outcome.num_qubits, outcome.sampler
-        number, objective = len(progress.history) + 1, sense * answer.cost + 0.0
+        answer, sense = state.answer, self._arrays.sense
+        state.fruitless = 0 if improved or window.is_closed else state.fruitless + 1
+        state.kept_constraints |= dict.fromkeys(outcome.kept_constraints, 1)
+        if outcome.num_qubits > state.num_qubits:
+            state.num_qubits, state.sampler = outcome.num_qubits, outcome.sampler
+        number, objective = len(state.history) + 1, sense * answer.cost + 0.0
         best = None if answer.violation else objective
-        progress.history.append(HistoryEntry(number, 1, 1, objective, best, number / self._planned))
+        state.history.append(HistoryEntry(number, 1, 1, objective, best, number / self._planned))
 
-    def _rest(self, *, force: bool) -> None:
+    def _offer(self, point: Floats, source: str) -> bool:
+        answer = _judged(self._arrays, point)
+        bits = answer.point[: self._form.num_bits, None].astype(np.uint8)
+        self._pool.offer(bits, np.array([answer.cost]), np.array([answer.violation]))
+        return self._state.offer(answer, source)
+
+    @cached_property
+    def _heuristics(self) -> Schedule:
+        """They search all variables at once, since good moves reach further than a window does."""
+        form, clock = self._form, self._limits.seconds_left
+        anneals = not form.arrays.integral.all() and form.evaluator.can_anneal
+        space = SearchSpace(form.reduction, clock, anneals=anneals)
+        kind = TimedSchedule if self._is_timed else Schedule
+        return kind(space, self._strategy.heuristics, self._state.memory, self._turn_work, clock)
+
+    def _search_whole(self) -> bool:
+        point = self._state.answer.point
+        try:
+            self._heuristics.run([point], point, self._turn_work, self._rng)
+        finally:
+            has_gained = self._take_finds()
+        return has_gained
+
+    def _take_finds(self) -> bool:
+        return sum(self._offer(point, source) for point, source in self._heuristics.finds()) > 0
+
+    def _commit(self) -> None:
+        """Hand the checkpoint a copy, since a merge changes the state step by step."""
         if self._plan.checkpoint is not None:
-            parts = {name: copy.copy(part) for name, part in vars(self.progress).items()}
-            parts["memory"] = copy.deepcopy(self.progress.memory)
-            self._checkpoint.commit(WindowState(**parts), force=force)
-
-
-def _cpu_count() -> int:
-    from loky import cpu_count
-
-    return int(cpu_count())
+            parts = {name: copy.copy(part) for name, part in vars(self._state).items()}
+            parts["memory"] = copy.deepcopy(self._state.memory)
+            self._checkpoint.commit(WindowState(**parts))

@@ -1,26 +1,16 @@
-"""Solving a window: in this process, on local cores, on the user's executor, or on Dask."""
+"""Where windows are solved: in this process, on local cores, on an executor, or on Dask."""
 
-import inspect
 import math
 import signal
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, wait
-from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
-import numpy as np
-from qiskit_optimization.algorithms import OptimizationAlgorithm
-
-from qiskit_mbo._types import Floats
-from qiskit_mbo.algorithms.cycling.run import Run
-from qiskit_mbo.algorithms.decomposition.plan import TUNING, is_simulated
-from qiskit_mbo.algorithms.results.records import Details
-from qiskit_mbo.algorithms.search.limits import OutOfTime
-from qiskit_mbo.algorithms.search.settings import Settings
-from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.mixed_binary_program import to_program
-from qiskit_mbo.sampling.devices.device import Device
+from qiskit_mbo._types import Clock
+from qiskit_mbo.algorithms.decomposition.windows import TUNING, Solved, Window
+from qiskit_mbo.algorithms.search.limits import OutOfTime, WorkersFailed
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -33,51 +23,6 @@ _POLL_SECONDS = 0.5
 _SILENCE_SECONDS = 3
 # How long it may take to answer, and how long it may be left without a worker.
 _PING_SECONDS = _EMPTY_SECONDS = 10
-
-#: A window's values, with who found them and what that cost.
-Solved = tuple[Floats, Details]
-
-
-def solve_window(
-    inner: Settings | OptimizationAlgorithm,
-    arrays: ProgramArrays,
-    start: Floats,
-    is_closed: bool,
-    device: Device | None = None,
-) -> Solved:
-    """Solve from ``start``. This is all that runs on a worker."""
-    if isinstance(inner, Settings):
-        run = Run(arrays, window_settings(inner, arrays, is_closed), device)
-        values, details = run.execute(start).answer()
-        # What makes the window's own start better than the answer so far is its presolve.
-        source = "presolve" if details.found_by == "initial_solution" else details.found_by
-        return values, replace(details, found_by=source, history=[])
-    takes_start = "initial_solution" in inspect.signature(inner.solve).parameters
-    extra = {"initial_solution": start} if takes_start else {}
-    result = inner.solve(to_program(arrays, "window"), **extra)
-    values = start if result.x is None else np.asarray(result.x, dtype=float)
-    width = getattr(result, "num_qubits", int(arrays.integral.sum()))
-    shots, jobs = getattr(result, "shots_used", 0), getattr(result, "jobs_used", 0)
-    ids, sampler = getattr(result, "job_ids", []), getattr(result, "sampler", type(inner).__name__)
-    details = Details(width, shots, jobs, ids, sampler, "converged", "", {}, [], 0.0)
-    details = replace(details, qpu_seconds=getattr(result, "qpu_seconds", 0.0))
-    return np.where(arrays.integral, np.round(values), values), details
-
-
-def window_settings(inner: Settings, arrays: ProgramArrays, is_closed: bool) -> Settings:
-    """A closed window is seen only once, so it alone gets the full effort."""
-    penalty = inner.penalty
-    if isinstance(penalty, Mapping):
-        penalty = {name: penalty[name] for name in arrays.row_names if name in penalty}
-    settings = replace(inner, cycles=inner.cycles or 0, penalty=penalty, is_window=True)
-    if is_closed:
-        return settings
-    shots = settings.shots or (TUNING.shots if is_simulated(settings) else None)
-    return replace(settings, restarts=settings.restarts or 0, shots=shots, leaves_warm_start=True)
-
-
-class WorkerLost(Exception):
-    """The worker died, or the executor can take no more work."""
 
 
 class ClusterLost(Exception):
@@ -101,73 +46,81 @@ class Cluster(Executor):
         except (OSError, RuntimeError, AttributeError):  # The last if it has just disconnected.
             return None
 
-    def require(self, deadline: float) -> None:
-        threads, now = self.threads(max(deadline - time.monotonic(), 0.01)), time.monotonic()
+    def require(self, seconds_left: Clock) -> None:
+        threads, now = self.threads(max(seconds_left(), 0.01)), time.monotonic()
         self._empty_since = math.inf if threads else min(self._empty_since, now)
         if threads is None:
-            raise ClusterLost("The Dask scheduler is lost") if now < deadline else OutOfTime
+            raise ClusterLost("The Dask scheduler is lost") if seconds_left() > 0 else OutOfTime
         if now > self._empty_since + _EMPTY_SECONDS:
             raise ClusterLost("The Dask cluster has no workers")
 
 
 class WindowPool:
-    """The jobs that are out, oldest first. With one worker and no executor, they run here."""
+    """Solves windows on the user's executor, or else on local processes if there are several."""
 
-    def __init__(self, executor: Executor | None, workers: int) -> None:
-        self._executor, self._processes = executor, workers if executor is None else 1
-        self.jobs: list[tuple[Callable[[], Solved], Future[Solved]]] = []
-        self._start_processes()
+    def __init__(self, executor: Executor | None, processes: int, seconds_left: Clock) -> None:
+        self._executor, self._seconds_left = executor, seconds_left
+        self._processes = processes if executor is None else 1
+        self._futures: list[Future[Solved]] = []
 
-    def _start_processes(self) -> None:
-        # Unlike the standard pool, loky needs no `if __name__ == "__main__"` in the user's script.
-        if self._processes > 1:
+    def collect(self, pending: list[Window], job: Callable[[Window], partial[Solved]]) -> Solved:
+        """Send out the windows that are new, and wait for the oldest. A loss sends all anew."""
+        if self._executor is None and self._processes == 1:
+            return job(pending[0])()
+        for _ in range(TUNING.most_lost + 1):
+            self._futures += [self._submit(job(each)) for each in pending[len(self._futures) :]]
+            if (error := self._wait(self._futures[0])) is None:
+                return self._futures.pop(0).result()
+            if isinstance(self._executor, Cluster):
+                self._executor.require(self._seconds_left)
+            is_lost = isinstance(error, BrokenExecutor | CancelledError)
+            if not is_lost and type(error).__name__ != "KilledWorker":
+                raise error
+            self.close()
+        raise WorkersFailed(str(error))
+
+    def _submit(self, job: Callable[[], Solved]) -> Future[Solved]:
+        if self._executor is None:
+            # Unlike the standard pool, loky needs no `__main__` guard in the user's script.
             from loky import ProcessPoolExecutor
 
             self._executor = self._own = ProcessPoolExecutor(
                 self._processes, timeout=_IDLE_SECONDS, initializer=_ignore_ctrl_c, env=_ONE_THREAD
             )
-
-    def submit(self, job: Callable[[], Solved]) -> None:
-        future: Future[Solved] = Future()
         try:
-            future = self._executor.submit(job) if self._executor else future
+            return self._executor.submit(job)
         except Exception as error:  # A closed executor or client refuses in its own way.
-            future.set_exception(BrokenExecutor(str(error)))
-        self.jobs.append((job, future))
+            refusal: Future[Solved] = Future()
+            refusal.set_exception(BrokenExecutor(str(error)))
+            return refusal
 
-    def collect(self, seconds: float) -> Solved:
-        """Wait for the oldest job, for at most ``seconds``. After a loss, all must be sent anew."""
-        (job, future), heard = self.jobs.pop(0), time.monotonic()
-        deadline, cluster = heard + seconds, self._executor
-        if cluster is None:
-            return job()
+    def _wait(self, future: Future[Solved]) -> BaseException | None:
+        """Wait until ``future`` is done, and give its error if it has one."""
+        heard = time.monotonic()
         while not future.done():
-            if (now := time.monotonic()) >= deadline:
+            if (left := self._seconds_left()) <= 0:
                 raise OutOfTime
-            if isinstance(cluster, Cluster) and now > heard + _SILENCE_SECONDS:
-                cluster.require(deadline)
+            if isinstance(self._executor, Cluster) and time.monotonic() > heard + _SILENCE_SECONDS:
+                self._executor.require(self._seconds_left)
                 heard = time.monotonic()
-            wait([future], min(_POLL_SECONDS, deadline - now))
-        try:
-            return future.result()
-        except Exception as error:
-            if isinstance(cluster, Cluster):
-                cluster.require(deadline)
-            is_lost = isinstance(error, BrokenExecutor | CancelledError)
-            if not is_lost and type(error).__name__ != "KilledWorker":
-                raise
-            self.close()
-            self._start_processes()
-            raise WorkerLost(str(error)) from error
+            wait([future], min(_POLL_SECONDS, left))
+        return CancelledError() if future.cancelled() else future.exception()
 
     def close(self) -> None:
         """Drop the jobs that are still out. The user's executor stays open."""
-        if self._processes > 1:
+        if self._processes > 1 and self._executor:
             self._own.shutdown(kill_workers=True)
+            self._executor = None
         else:
-            for _, future in self.jobs:
+            for future in self._futures:
                 future.cancel()
-        self.jobs = []
+        self._futures = []
+
+
+def cpu_count() -> int:
+    import loky
+
+    return int(loky.cpu_count())
 
 
 def _ignore_ctrl_c() -> None:

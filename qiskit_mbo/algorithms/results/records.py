@@ -1,11 +1,9 @@
 """Small facts about a run."""
 
-from dataclasses import dataclass, field
-
-import numpy as np
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from qiskit_mbo._text import counted
-from qiskit_mbo._types import Floats
 
 #: How many of the best distinct answers a run keeps.
 POOL_SIZE = 100
@@ -30,6 +28,9 @@ class HistoryEntry:
     cost: float
     best: float | None
     progress: float
+
+
+Callback = Callable[[HistoryEntry], None]
 
 
 @dataclass(frozen=True)
@@ -127,30 +128,3 @@ class RunPlan:
             f"two-qubit gates: {self.two_qubit_gates}\n{shares}"
             f"jobs: {at_most(self.jobs)}\nshots: {at_most(self.shots)}\nQPU seconds: {seconds}"
         )
-
-
-@dataclass(frozen=True)
-class Details:
-    """A result's own attributes. Files store them by name: a change here is a new version."""
-
-    num_qubits: int
-    shots_used: int
-    jobs_used: int
-    job_ids: list[str]
-    sampler: str
-    stop_reason: str
-    found_by: str
-    contributions: dict[str, Contribution]
-    history: list[HistoryEntry]
-    seconds: float
-    slacks: dict[str, float] = field(default_factory=dict)
-    penalties: dict[str, float] = field(default_factory=dict)
-    violations: dict[str, float] = field(default_factory=dict)
-    angles: Floats = field(default_factory=lambda: np.zeros(0))
-    qubit_names: list[str] = field(default_factory=list)
-    kept_constraints: list[str] = field(default_factory=list)
-    qpu_seconds: float = 0.0
-    coupling_share: float = 1.0
-    strategy: Strategy | None = None
-    assumed_bounds: dict[str, float] = field(default_factory=dict)
-    objective_values: list[float] = field(default_factory=list)

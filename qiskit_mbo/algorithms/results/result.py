@@ -1,37 +1,85 @@
-"""The result of a run."""
+"""The result of a run, as an object, as text and as a file."""
 
+import base64
 import html
+import io
 import textwrap
 from collections.abc import Callable
-from functools import cached_property, partial
-from numbers import Integral
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
-from qiskit_optimization.algorithms import (
-    OptimizationResult,
-    OptimizationResultStatus,
-    SolutionSample,
-)
+from qiskit import QuantumCircuit, qpy
+from qiskit_optimization import QuadraticProgram
+from qiskit_optimization.algorithms import OptimizationResult, SolutionSample
+from qiskit_optimization.algorithms import OptimizationResultStatus as Status
 from qiskit_optimization.minimum_eigensolvers import SamplingVQEResult
 from qiskit_optimization.problems import Variable
 
+from qiskit_mbo._input_error import check_count
 from qiskit_mbo._text import counted, printable
 from qiskit_mbo._types import FilePath, Floats
-from qiskit_mbo.algorithms.results.records import (
-    POOL_SIZE,
-    Contribution,
-    Details,
-    HistoryEntry,
-    Strategy,
-)
-from qiskit_mbo.algorithms.results.result_file import first_of, load_result, save_result
-from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.algorithms.results.records import POOL_SIZE, Contribution, HistoryEntry, Strategy
+from qiskit_mbo.algorithms.results.storage import from_json, read_document, to_json, write_document
+from qiskit_mbo.sampling.devices.job_log import usual_seconds
 
 _SHOWN_VARIABLES = 24
+# Every Qiskit 2 reads this version.
+_QPY_VERSION = 13
 
 
-class MixedBinaryResult(OptimizationResult):
+@dataclass(eq=False, repr=False)
+class Details:
+    """A result's own attributes. Files store them by name: a change here is a new version."""
+
+    #: The width of the circuit, or of the widest window.
+    num_qubits: int
+    #: What ran the circuits.
+    sampler: str
+    #: The shots spent, calibration and retries included.
+    shots_used: int = 0
+    #: The jobs submitted, likewise.
+    jobs_used: int = 0
+    #: The QPU time that the service billed, or else an estimate of what a device would have
+    #: taken. It is 0 on the built-in sampler.
+    qpu_seconds: float = 0.0
+    #: The ids of the jobs. The built-in sampler has none.
+    job_ids: list[str] = field(default_factory=list)
+    #: ``converged``, ``maxiter``, ``no_qubits``, ``time_limit``, ``budget``, ``interrupted``,
+    #: ``callback``, ``sampler_failed`` or ``workers_failed``.
+    stop_reason: str = "converged"
+    #: The key in ``contributions`` of the part that first reached ``x``.
+    found_by: str = ""
+    #: What the circuits, and each heuristic that was switched on, added.
+    contributions: dict[str, Contribution] = field(default_factory=dict)
+    #: An entry for each evaluation.
+    history: list[HistoryEntry] = field(default_factory=list)
+    #: The time taken.
+    seconds: float = 0.0
+    #: The room left at ``x`` in each inequality that can bind, by constraint name.
+    slacks: dict[str, float] = field(default_factory=dict)
+    #: The weight on each constraint that can bind; 0 if presolve left nothing to penalize.
+    penalties: dict[str, float] = field(default_factory=dict)
+    #: How far ``x`` passes each constraint that it breaks.
+    violations: dict[str, float] = field(default_factory=dict)
+    #: The angles of the final circuit.
+    angles: Floats = field(default_factory=lambda: np.zeros(0))
+    #: The variable on each qubit. Bit k of an integer ``n`` is ``n@k``.
+    qubit_names: list[str] = field(default_factory=list)
+    #: The constraints that the circuit keeps by its construction, or that some window's did.
+    kept_constraints: list[str] = field(default_factory=list)
+    #: Which circuit, heuristics and decomposition ran, and why. Older files give ``None``.
+    strategy: Strategy | None = None
+    #: For each variable with no bound to derive, the size that it was assumed not to pass.
+    assumed_bounds: dict[str, float] = field(default_factory=dict)
+    #: The value of each priority of a model with several objectives, the highest first.
+    objective_values: list[float] = field(default_factory=list)
+    #: The share of the couplings' weight that QAOA's cost layer kept on a device, or else 1.
+    coupling_share: float = 1.0
+
+
+class MixedBinaryResult(OptimizationResult, Details):
     """What an optimizer of this package found, in the problem's own variables and sense.
 
     ``x`` is the best feasible point of the whole run. If there was none, it is the least violating
@@ -40,70 +88,23 @@ class MixedBinaryResult(OptimizationResult):
     and :meth:`load`.
     """
 
-    #: The width of the circuit, or of the widest window.
-    num_qubits: int
-    #: The shots spent, calibration and retries included.
-    shots_used: int
-    #: The jobs submitted, likewise.
-    jobs_used: int
-    #: The QPU time that the service billed, or else an estimate of what a device would have
-    #: taken. It is 0 on the built-in sampler.
-    qpu_seconds: float
-    #: The ids of the jobs. The built-in sampler has none.
-    job_ids: list[str]
-    #: What ran the circuits.
-    sampler: str
-    #: ``converged``, ``maxiter``, ``no_qubits``, ``time_limit``, ``budget``, ``interrupted``,
-    #: ``callback``, ``sampler_failed`` or ``workers_failed``.
-    stop_reason: str
-    #: The key in ``contributions`` of the part that first reached ``x``.
-    found_by: str
-    #: What the circuits, and each heuristic that was switched on, added.
-    contributions: dict[str, Contribution]
-    #: An entry for each evaluation.
-    history: list[HistoryEntry]
-    #: The time taken.
-    seconds: float
-    #: The room left at ``x`` in each inequality that can bind, by constraint name.
-    slacks: dict[str, float]
-    #: The weight on each constraint that can bind; 0 if presolve left nothing to penalize.
-    penalties: dict[str, float]
-    #: How far ``x`` passes each constraint that it breaks.
-    violations: dict[str, float]
-    #: The angles of the final circuit.
-    angles: Floats
-    #: The variable on each qubit. Bit k of an integer ``n`` is ``n@k``.
-    qubit_names: list[str]
-    #: The constraints that the circuit keeps by its construction, or that some window's did.
-    kept_constraints: list[str]
-    #: Which circuit, heuristics and decomposition ran, and why. Older files give ``None``.
-    strategy: Strategy | None
-    #: For each variable with no bound to derive, the size that it was assumed not to pass.
-    assumed_bounds: dict[str, float]
-    #: The value of each priority of a model with several objectives, the highest first.
-    objective_values: list[float]
-    #: The share of the couplings' weight that QAOA's cost layer kept on a device, or else 1.
-    coupling_share: float
     #: The solver's result of the last step 3, or ``None`` if none ran. Files do not store it.
-    min_eigen_solver_result: SamplingVQEResult | None
+    min_eigen_solver_result: SamplingVQEResult | None = None
 
     def __init__(
         self,
-        *,
         x: Floats,
         fval: float,
         variables: list[Variable],
-        feasible: bool,
+        status: Status,
         details: Details,
+        make_pool: Callable[[], list[SolutionSample]],
         samples: list[SolutionSample] | None = None,
         make_circuit: Callable[[], QuantumCircuit] | None = None,
-        make_pool: Callable[[int], list[SolutionSample]] | None = None,
-        min_eigen_solver_result: SamplingVQEResult | None = None,
     ) -> None:
-        super().__init__(x, fval, variables, status_of(feasible), samples=samples)
+        super().__init__(x, fval, variables, status, samples=samples)
         vars(self).update(vars(details))
         self._make_circuit, self._make_pool = make_circuit, make_pool
-        self.min_eigen_solver_result = min_eigen_solver_result
 
     @cached_property
     def circuit(self) -> QuantumCircuit | None:
@@ -115,33 +116,53 @@ class MixedBinaryResult(OptimizationResult):
 
         There are at most 100. They differ in a binary or an integer, and each has its own best
         continuous values. Their ``probability`` is 0, as they come from the whole run. With
-        local search on, their near neighbors are costed too when this is called.
+        local search on, their near neighbors are costed too when this is first called.
         """
-        if not isinstance(k, Integral) or k < 1:
-            raise InputError(f"k must be a whole number from 1, not {k!r}.")
-        if self.status is not OptimizationResultStatus.SUCCESS:
+        check_count("k", k, 1)
+        return self._pool[:k]
+
+    @cached_property
+    def _pool(self) -> list[SolutionSample]:
+        if self.status is not Status.SUCCESS:
             return []
         whole = np.array([each.vartype is not Variable.Type.CONTINUOUS for each in self.variables])
-        best = SolutionSample(self.x, self.fval, 0.0, self.status)
         distinct: dict[bytes, SolutionSample] = {}
-        for answer in [best, *(self._make_pool(POOL_SIZE) if self._make_pool else ())]:
+        for answer in [SolutionSample(self.x, self.fval, 0.0, self.status), *self._make_pool()]:
             distinct.setdefault((answer.x[whole].round() + 0.0).tobytes(), answer)
-        sense = self.variables[0].quadratic_program.objective.sense.value if self.variables else 1
-        return sorted(distinct.values(), key=lambda each: sense * each.fval)[: min(k, POOL_SIZE)]
+        return sorted(distinct.values(), key=lambda each: self._sense * each.fval)[:POOL_SIZE]
+
+    @property
+    def _sense(self) -> int:
+        return self.variables[0].quadratic_program.objective.sense.value if self.variables else 1
 
     def __getstate__(self) -> dict[str, object]:
         # These two are worked out from kernels and from the user's functions, which do not pickle.
-        built = {"circuit": self.circuit, "_make_pool": partial(first_of, self.pool())}
-        return vars(self) | built | {"_make_circuit": None}
+        built = {"circuit": self.circuit, "_pool": self._pool}
+        return vars(self) | built | {"_make_circuit": None, "_make_pool": None}
 
     def save(self, path: FilePath) -> None:
         """Write the result as a versioned JSON file, in one step."""
-        save_result(self, self.circuit, self.pool()[1:], path)
+        circuit = io.BytesIO()
+        if self.circuit is not None:
+            qpy.dump(self.circuit, circuit, version=_QPY_VERSION)
+        variables = [[v.name, v.vartype.name, v.lowerbound, v.upperbound] for v in self.variables]
+        content = {
+            "status": self.status.name,
+            "objective": self.fval,
+            "maximize": self._sense < 0,
+            "variables": variables,
+            "x": self.x,
+            "details": details_of(self),
+            "samples": [[s.x, s.fval, s.probability, s.status.name] for s in self.samples],
+            "pool": [[s.x, s.fval, s.probability, s.status.name] for s in self._pool],
+            "circuit": base64.b64encode(circuit.getvalue()).decode() or None,
+        }
+        write_document(path, "result", to_json(content))
 
     @staticmethod
     def load(path: FilePath) -> "MixedBinaryResult":
         """Read what :meth:`save` wrote. A damaged file raises ``InputError``."""
-        return load_result(path, MixedBinaryResult)
+        return read_document(path, "result", _stored_result)
 
     def _summary(self) -> list[tuple[str, str]]:
         values = list(self.variables_dict.items())
@@ -175,6 +196,38 @@ class MixedBinaryResult(OptimizationResult):
         return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
 
 
+def details_of(result: MixedBinaryResult) -> Details:
+    return Details(**{item.name: vars(result)[item.name] for item in fields(Details)})
+
+
+def _stored_result(content: Any) -> MixedBinaryResult:
+    def samples(key: str) -> list[SolutionSample]:
+        rows = from_json(list[tuple[Floats, float, float, str]], content.get(key, []))
+        return [SolutionSample(x, fval, share, Status[name]) for x, fval, share, name in rows]
+
+    def circuit() -> QuantumCircuit:
+        return qpy.load(io.BytesIO(base64.b64decode(content["circuit"])))[0]
+
+    program = QuadraticProgram()
+    for name, kind, lower, upper in content["variables"]:
+        program.continuous_var(float(lower), float(upper), name).vartype = Variable.Type[kind]
+    if content["maximize"]:
+        program.maximize()
+    details = from_json(Details, content["details"])
+    if "qpu_seconds" not in content["details"] and details.job_ids:  # Version 1 did not count them.
+        details.qpu_seconds = usual_seconds(details.jobs_used, details.shots_used)
+    return MixedBinaryResult(
+        from_json(Floats, content["x"]),
+        float(content["objective"]),
+        program.variables,
+        Status[content["status"]],
+        details,
+        make_pool=samples("pool").copy,
+        samples=samples("samples"),
+        make_circuit=content["circuit"] and circuit,
+    )
+
+
 def search_summary(result: MixedBinaryResult) -> list[tuple[str, str]]:
     """What ran, why it stopped, and what each part gained."""
     work = f"{counted(result.num_qubits, 'qubit')}, {result.shots_used:,} shots, {result.sampler}"
@@ -185,10 +238,8 @@ def search_summary(result: MixedBinaryResult) -> list[tuple[str, str]]:
     if result.qpu_seconds:
         bill = f"{counted(result.jobs_used, 'job')}, about {result.qpu_seconds:,.0f} QPU seconds"
         lines.insert(1, ("device time", bill))
-    if assumed := result.assumed_bounds:
-        lines.append(
-            ("assumed", _listed([(f"|{name}| <", size) for name, size in assumed.items()]))
-        )
+    if assumed := [(f"|{name}| <", size) for name, size in result.assumed_bounds.items()]:
+        lines.append(("assumed", _listed(assumed)))
     if kept := result.kept_constraints:
         more = f" and {len(kept) - _SHOWN_VARIABLES:,} more" if len(kept) > _SHOWN_VARIABLES else ""
         lines.append(("kept rows", printable(", ".join(kept[:_SHOWN_VARIABLES])) + more))
@@ -210,8 +261,8 @@ def labelled_lines(lines: list[tuple[str, str]], indent: str = "") -> str:
     )
 
 
-def status_of(feasible: bool) -> OptimizationResultStatus:
-    return OptimizationResultStatus.SUCCESS if feasible else OptimizationResultStatus.INFEASIBLE
+def status_of(feasible: bool) -> Status:
+    return Status.SUCCESS if feasible else Status.INFEASIBLE
 
 
 def _listed(pairs: list[tuple[str, float]]) -> str:

@@ -6,10 +6,9 @@ import hashlib
 import json
 import math
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from types import UnionType
-from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, Union, get_args, get_origin
 
 import numpy as np
 
@@ -94,17 +93,12 @@ def from_json(kind: Any, data: Any) -> Any:
     if origin is dict:
         return {key: from_json(arguments[1], item) for key, item in data.items()}
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints = _hints(kind)
+        hints = {part.name: part.type for part in dataclasses.fields(kind)}
         return kind(**{name: from_json(hints[name], value) for name, value in data.items()})
     if isinstance(data, dict):
         bits = np.unpackbits(np.frombuffer(base64.b64decode(data["bits"]), dtype=np.uint8))
         return bits[: math.prod(data["shape"])].reshape(data["shape"])
     return np.array(data, dtype=float)
-
-
-@cache
-def _hints(kind: type) -> dict[str, object]:
-    return get_type_hints(kind)
 
 
 def _canonical(content: object) -> str:

@@ -6,12 +6,11 @@ from functools import cached_property
 from typing import Protocol
 
 from qiskit_mbo._types import Bits, Floats
-from qiskit_mbo.algorithms.results.records import HistoryEntry
+from qiskit_mbo.algorithms.results.records import Callback, HistoryEntry
 from qiskit_mbo.algorithms.search.checkpoint import Checkpoint
-from qiskit_mbo.algorithms.search.effort import Effort
 from qiskit_mbo.algorithms.search.limits import Limits, OutOfTime
-from qiskit_mbo.algorithms.search.progress import Callback
-from qiskit_mbo.algorithms.search.state import Sampled, State, Step
+from qiskit_mbo.algorithms.search.state import Sampled, State, Step, StepState
+from qiskit_mbo.algorithms.search.strategy import Effort
 from qiskit_mbo.problems.evaluation import Evaluation
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.drawing import Draw, Shots
@@ -83,17 +82,14 @@ class Experiment:
         """Close a job whose evaluations are all in the state: log them, save, and call back."""
         state, observed, self._observed = self.state, self._observed, []
         best = self.senses[1] * state.best.cost + 0.0 if state.best.is_feasible else None
-        for cost in costs:
-            number = len(state.history) + 1
-            share = min(1.0, number / self.effort.planned_evaluations)
+        step, planned = int(state.step), self.effort.planned_evaluations
+        for number, cost in enumerate(costs, len(state.history) + 1):
+            share = min(1.0, number / planned)
             seen = self.senses[0] * cost + 0.0
-            state.history.append(
-                HistoryEntry(number, state.cycle, int(state.step), seen, best, share)
-            )
+            state.history.append(HistoryEntry(number, state.cycle, step, seen, best, share))
         first = state.within.evaluations + 1
         state.within.evaluations += len(costs)
-        self.checkpoint.commit(state)
-        self.checkpoint.set_aside(state.best)
+        self.checkpoint.commit(state, state.best)
         if self.solver_callback:
             for index, (angles, shots) in enumerate(observed):
                 self.solver_callback(first + index, angles, costs[index], {"shots": shots})
@@ -102,9 +98,8 @@ class Experiment:
                 self.callback(entry)
 
     def enter(self, step: Step) -> None:
-        self.state.enter(step)
-        self.checkpoint.commit(self.state)
-        self.checkpoint.set_aside(self.state.best)
+        self.state.step, self.state.within = step, StepState()
+        self.checkpoint.commit(self.state, self.state.best)
 
     def _closing(self) -> tuple[int, int]:
         """The shots of a job, and the jobs that follow this step."""
@@ -115,18 +110,14 @@ class Experiment:
 
     def jobs_left_in_step(self) -> int:
         """How many jobs of step 1 may follow the one that is being learned from."""
-        effort = self.effort
-        planned = (
-            effort.search_evaluations - self.state.within.evaluations - 1
-        ) // effort.sets_per_job
+        evaluations = self.effort.search_evaluations - self.state.within.evaluations - 1
+        planned = evaluations // self.effort.sets_per_job
         return int(max(0, min(planned, self.limits.spare_jobs(*self._closing()))))
 
     def must_end_step(self) -> bool:
         """Whether time or budget leave no room for another job in this step."""
         state = self.state
-        if state.last is None:
-            return False
-        reason = self.limits.nearly_reached(*self._closing())
+        reason = state.last and self.limits.nearly_reached(*self._closing())
         if reason:
             # What follows is a short cut, so a resumed run must go on from here.
             self.checkpoint.freeze()

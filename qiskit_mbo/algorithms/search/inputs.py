@@ -19,7 +19,7 @@ from scipy import optimize, sparse
 from qiskit_mbo._types import Clock, FilePath, Floats, Indices, no_deadline
 from qiskit_mbo.converters.presolve import bound_integers
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.problems.extraction import unused_name
+from qiskit_mbo.problems.extraction import to_arrays, unused_name
 from qiskit_mbo.problems.form import missing_bounds
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.polynomial import Products
@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 Problem: TypeAlias = "QuadraticProgram | Model | OptimizationProblem | FilePath"
 Solution: TypeAlias = ArrayLike | Mapping[Any, float] | OptimizationResult | SolveSolution
 
+# By how much an assumed range grows each time. A solve for each has its part of the caps.
+WIDENINGS = (16, 256, 4096)
 # A bound from the objective that is looser than this many assumed ranges is not worth its bits.
 _USEFUL_BOUND = 1024
 _COMPLETION_SECONDS = 5.0
@@ -56,6 +58,10 @@ def as_program(problem: Problem, seconds_left: Clock = no_deadline) -> Quadratic
         "The problem must be a QuadraticProgram, a docplex.mp Model, an OptimizationProblem or the "
         f"path of an LP or MPS file, not {type(problem).__name__}."
     )
+
+
+def as_arrays(problem: Problem) -> ProgramArrays:
+    return to_arrays(as_program(problem))
 
 
 class Ranges:
@@ -82,9 +88,8 @@ class Ranges:
         is_plain = not (translation.open_rows or translation.objectives)
         if is_plain and self._missing.any():
             # What presolve can bound is left to it, so that old checkpoints keep their bits.
-            self._missing &= (abs(_bounds(bound_integers(arrays))) >= LARGEST_BIG_M).any(
-                where=self._missing
-            )
+            is_left_open = abs(_bounds(bound_integers(arrays))) >= LARGEST_BIG_M
+            self._missing &= is_left_open[self._missing].any()
         self.size, self.may_widen = translation.big_m or 0.0, False
         self._last: tuple[ProgramArrays, ProgramArrays] | None = None
         self._probes: list[Floats] = []
@@ -102,6 +107,11 @@ class Ranges:
                 if self._probes:
                     arrays = next_priority(arrays, self._probes[0], *pair)
                 self.may_widen |= not self._probes or bool(self.narrowed(arrays)[1])
+
+    @property
+    def most_solves(self) -> int:
+        """One for each priority, and one for each widening that may be needed."""
+        return max(len(self.translation.objectives), 1) + len(WIDENINGS) * self.may_widen
 
     def widen(self, factor: float) -> None:
         self.size = (self.size + 1) * factor - 1

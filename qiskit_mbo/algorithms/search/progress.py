@@ -9,78 +9,17 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from threading import Event, Lock, Thread
-from typing import Protocol
 
-from qiskit_mbo.algorithms.results.records import HistoryEntry
+from qiskit_mbo.algorithms.results.records import Callback, HistoryEntry
 
-Callback = Callable[[HistoryEntry], None]
+#: Shows the share that is done and a text. An empty text wipes what it showed.
+Display = Callable[[float, str], None]
 
 # A run that ends sooner shows no bar, unless one was asked for.
 _QUIET_SECONDS = 2.0
 _BAR_WIDTH = 20
 # A solve within a solve leaves the display to the outer one.
 _ON_SHOW = Lock()
-
-
-class Display(Protocol):
-    interval: float
-
-    def draw(self, share: float, text: str) -> None: ...
-
-    def close(self) -> None: ...
-
-
-class TerminalBar:
-    interval = 0.25
-
-    def __init__(self) -> None:
-        self._width = 0
-
-    def draw(self, share: float, text: str) -> None:
-        bar = ("#" * int(share * _BAR_WIDTH)).ljust(_BAR_WIDTH, "-")
-        line = f"[{bar}] {share:4.0%}  {text}"[: shutil.get_terminal_size().columns - 1]
-        print(f"\r{line.ljust(self._width)}", end="", file=sys.stderr, flush=True)
-        self._width = len(line)
-
-    def close(self) -> None:
-        if self._width:
-            print(f"\r{' ' * self._width}\r", end="", file=sys.stderr, flush=True)
-
-
-class NotebookBar:
-    interval = 0.5
-
-    def __init__(self) -> None:
-        from IPython.display import display
-
-        # The place is taken now, in the caller's thread, so that it lies in the caller's cell.
-        self._place = display({"text/plain": ""}, raw=True, display_id=True)
-
-    def draw(self, share: float, text: str) -> None:
-        bar = f'<progress value="{share:.3f}"></progress> {html.escape(text)}'
-        self._place.update({"text/html": bar, "text/plain": f"{share:.0%} {text}"}, raw=True)
-
-    def close(self) -> None:
-        self._place.update({"text/plain": ""}, raw=True)
-
-
-class LogLines:
-    interval = 10.0
-
-    def draw(self, share: float, text: str) -> None:
-        print(text, file=sys.stderr, flush=True)
-
-    def close(self) -> None:
-        pass
-
-
-def _display(progress: bool | None) -> Display | None:
-    shell = "IPython" in sys.modules and sys.modules["IPython"].get_ipython()
-    if hasattr(shell, "kernel"):
-        return NotebookBar()
-    if sys.stderr and sys.stderr.isatty():
-        return TerminalBar()
-    return LogLines() if progress else None
 
 
 @contextmanager
@@ -91,40 +30,76 @@ def watched(
     task: str = "Solving",
 ) -> Iterator[Callback]:
     """A callback that feeds the display, and passes on entries whose share done heeds the clock."""
-    began, latest, is_over = time.monotonic(), list[HistoryEntry](), Event()
+    began, is_over = time.monotonic(), Event()
+    latest: HistoryEntry | None = None
 
     def share() -> float:
-        planned = latest[0].progress if latest else 0.0
+        planned = latest.progress if latest else 0.0
         return min(1.0, max(planned, (time.monotonic() - began) / (time_limit or math.inf)))
 
     def report(entry: HistoryEntry) -> None:
-        latest[:] = [entry]
+        nonlocal latest
+        latest = entry
         if callback:
             callback(replace(entry, progress=share()))
 
-    def show(display: Display) -> None:
-        pause = display.interval if progress else _QUIET_SECONDS
+    def show(display: Display, interval: float) -> None:
         with suppress(OSError):
-            while not is_over.wait(pause):
-                display.draw(share(), f"{task}, {time.monotonic() - began:.0f} s{_best(latest)}")
-                pause = display.interval
-            display.close()
+            if progress:
+                display(0.0, f"{task} ...")
+            elif is_over.wait(_QUIET_SECONDS):
+                return
+            while not is_over.wait(interval):
+                display(share(), f"{task}, {time.monotonic() - began:.0f} s{_best(latest)}")
+            display(1.0, "")
 
     with ExitStack() as stack:
         if _ON_SHOW.acquire(blocking=False):
             stack.callback(_ON_SHOW.release)
-            if progress is not False and (display := _display(progress)):
-                if progress:
-                    with suppress(OSError):
-                        display.draw(0.0, f"{task} ...")
-                thread = Thread(target=show, args=[display], daemon=True)
+            if progress is not False and (chosen := _display(progress)):
+                thread = Thread(target=show, args=chosen, daemon=True)
                 thread.start()
                 stack.callback(thread.join)
                 stack.callback(is_over.set)
         yield report
 
 
-def _best(latest: list[HistoryEntry]) -> str:
-    if not latest:
+def _best(entry: HistoryEntry | None) -> str:
+    if entry is None:
         return ""
-    return ", nothing feasible yet" if latest[0].best is None else f", best {latest[0].best:,.10g}"
+    return ", nothing feasible yet" if entry.best is None else f", best {entry.best:,.10g}"
+
+
+def _display(progress: bool | None) -> tuple[Display, float] | None:
+    """The display that suits the place, and the seconds between its updates."""
+    shell = "IPython" in sys.modules and sys.modules["IPython"].get_ipython()
+    if hasattr(shell, "kernel"):
+        return _notebook_bar(), 0.5
+    if sys.stderr and sys.stderr.isatty():
+        return _terminal_bar, 0.25
+    return (_log_line, 10.0) if progress else None
+
+
+def _notebook_bar() -> Display:
+    from IPython.display import display
+
+    # The place is taken now, in the caller's thread, so that it lies in the caller's cell.
+    place = display({"text/plain": ""}, raw=True, display_id=True)
+
+    def draw(share: float, text: str) -> None:
+        bar = f'<progress value="{share:.3f}"></progress> {html.escape(text)}'
+        shown = {"text/html": bar, "text/plain": f"{share:.0%} {text}"}
+        place.update(shown if text else {"text/plain": ""}, raw=True)
+
+    return draw
+
+
+def _terminal_bar(share: float, text: str) -> None:
+    bar = ("#" * int(share * _BAR_WIDTH)).ljust(_BAR_WIDTH, "-")
+    line, width = text and f"[{bar}] {share:4.0%}  {text}", shutil.get_terminal_size().columns - 1
+    print(f"\r{line[:width].ljust(width)}", end="" if text else "\r", file=sys.stderr, flush=True)
+
+
+def _log_line(share: float, text: str) -> None:
+    if text:
+        print(text, file=sys.stderr, flush=True)

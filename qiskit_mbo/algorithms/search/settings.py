@@ -3,8 +3,8 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
-from typing import Any
+from numbers import Real
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +15,11 @@ from qiskit.providers import BackendV2
 from qiskit_optimization.converters import QuadraticProgramConverter
 from qiskit_optimization.optimizers import Minimizer, Optimizer
 
+from qiskit_mbo._input_error import InputError, check_count
 from qiskit_mbo._types import Clock, FilePath, Seed, no_deadline
-from qiskit_mbo.algorithms.search.progress import Callback
+from qiskit_mbo.algorithms.results.records import Callback
+from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.converters.penalties import Penalty, check_penalty
-from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.circuits.ansatzes import Entanglement
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.drawing import is_plain_builtin
@@ -30,9 +31,31 @@ Minimizing = Optimizer | Minimizer
 MAX_SHOTS_PER_EVALUATION = 10_000_000
 
 
+@dataclass(frozen=True, kw_only=True)
+class Controls:
+    """The settings that both quantum optimizers take."""
+
+    time_limit: float | None = None
+    checkpoint: FilePath | None = None
+    seed: Seed = None
+    callback: Callback | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_run_controls(self.time_limit, self.seed, self.callback)
+
+    @property
+    def allowance(self) -> Allowance:
+        return Allowance(self.time_limit, checkpoint=self.checkpoint)
+
+    def shared(self, count: int, share: Allowance) -> Self:
+        """The settings for one of ``count`` solves, which has an equal part of the caps."""
+        return self
+
+
 @dataclass(frozen=True)
-class Settings:
-    """See ``SlackCyclingOptimizer``. ``None`` leaves the choice to ``effort.py``."""
+class Settings(Controls):
+    """See ``SlackCyclingOptimizer``. ``None`` leaves the choice to ``strategy.py``."""
 
     slack: str = "per_sample"
     cycles: int | None = None
@@ -62,11 +85,6 @@ class Settings:
     diving: bool | None = None
     neighborhoods: bool | None = None
     converters: tuple[QuadraticProgramConverter, ...] = ()
-    time_limit: float | None = None
-    checkpoint: FilePath | None = None
-    seed: Seed = None
-    callback: Callback | None = None
-    progress: bool | None = None
     # A window's time limit is only what the whole search has left.
     is_window: bool = False
     # A decomposition's warm start is already a local optimum, so training starts further out.
@@ -80,30 +98,23 @@ class Settings:
     def __post_init__(self) -> None:
         if self.slack not in ("per_sample", "joint"):
             raise InputError(f"slack must be 'per_sample' or 'joint', not {self.slack!r}.")
-        if not isinstance(self.ansatz, QuantumCircuit) and self.ansatz not in (
-            None,
-            "ry",
-            "constrained",
-            "qaoa",
-        ):
+        is_circuit = isinstance(self.ansatz, QuantumCircuit)
+        if not is_circuit and self.ansatz not in (None, "ry", "constrained", "qaoa"):
             raise InputError(
                 f"ansatz must be 'ry', 'constrained', 'qaoa' or a circuit, not {self.ansatz!r}."
             )
-        for name in ("cycles", "restarts", "retries"):
+        for name in ("cycles", "restarts", "retries", "reps"):
             check_count(name, getattr(self, name), 0)
         for name in ("maxiter", "shots", "sets_per_job", "max_shots", "max_jobs"):
             check_count(name, getattr(self, name), 1)
-        check_count("reps", self.reps, 0)
         if (self.shots or 0) > MAX_SHOTS_PER_EVALUATION:
             raise InputError(f"shots must be at most {MAX_SHOTS_PER_EVALUATION:,}.")
         if self.alpha is not None and not (isinstance(self.alpha, Real) and 0 < self.alpha <= 1):
             raise InputError(f"alpha must be in (0, 1], not {self.alpha!r}.")
         _check_seconds("max_qpu_seconds", self.max_qpu_seconds)
         check_penalty(self.penalty)
-        check_run_controls(self.time_limit, self.seed, self.callback)
-        self._check_objects()
+        super().__post_init__()
 
-    def _check_objects(self) -> None:
         if self.sampler is not None and not isinstance(self.sampler, BaseSamplerV2):
             raise InputError(f"sampler must be a BaseSamplerV2, not {type(self.sampler).__name__}.")
         if self.sampler is not None and self.backend is not None:
@@ -116,10 +127,21 @@ class Settings:
         for converter in self.converters:
             if not isinstance(converter, QuadraticProgramConverter):
                 raise InputError(f"converters holds {converter!r}, which is not a converter.")
-        if isinstance(self.ansatz, QuantumCircuit) and self.reps is not None:
+        if is_circuit and self.reps is not None:
             raise InputError("reps does not apply to a circuit given as ansatz.")
         if self.entanglement is not None and self.family not in ("ry", "constrained"):
             raise InputError("entanglement applies only to ansatz='ry' and 'constrained'.")
+
+    def shared(self, count: int, share: Allowance) -> Self:
+        for name, cap in (("max_shots", self.max_shots), ("max_jobs", self.max_jobs)):
+            if cap and cap < count:
+                raise InputError(f"{name} is {cap}, but this takes {count} solves, which share it.")
+        return replace(
+            self,
+            max_qpu_seconds=self.max_qpu_seconds and self.max_qpu_seconds / count,
+            max_shots=self.max_shots and self.max_shots // count,
+            max_jobs=self.max_jobs and self.max_jobs // count,
+        )
 
     def job_log(self) -> JobLog:
         """A new one, with the caps."""
@@ -134,9 +156,8 @@ class Settings:
     @property
     def is_paid(self) -> bool:
         """Whether anything but the built-in sampler runs the jobs."""
-        return self.backend is not None or not (
-            self.sampler is None or is_plain_builtin(self.sampler)
-        )
+        is_builtin = self.sampler is None or is_plain_builtin(self.sampler)
+        return self.backend is not None or not is_builtin
 
     @property
     def family(self) -> str:
@@ -149,45 +170,12 @@ class Settings:
         seed = getattr(self.sampler, "seed", None)
         return seed if isinstance(seed, int) else None
 
-    @property
-    def leaves_circuit_open(self) -> bool:
-        parts = self.ansatz, self.reps, self.entanglement, self.initial_point
-        return all(part is None for part in parts)
-
-    @property
-    def widths(self) -> dict[str, int]:
-        """The qubits of each circuit or operator that the user gave."""
-        parts = {name: getattr(self, name) for name in ("ansatz", "mixer", "initial_state")}
-        widths = {name: getattr(part, "num_qubits", 0) for name, part in parts.items()}
-        if isinstance(self.ansatz, QuantumCircuit) and is_resizable(self.ansatz):
-            del widths["ansatz"]
-        return {name: width for name, width in widths.items() if width}
-
-    @property
-    def names_qubits(self) -> bool:
-        """Whether the angles or pairs of an Ry circuit were given for the whole problem."""
-        is_named = isinstance(self.entanglement, str | None)
-        return self.family in ("ry", "constrained") and not (
-            self.initial_point is None and is_named
-        )
-
-
-def is_resizable(circuit: QuantumCircuit) -> bool:
-    """Whether a circuit builds itself for any width, as ``TwoLocal`` does."""
-    return getattr(type(circuit).num_qubits, "fset", None) is not None
-
 
 def generator(seed: Seed) -> np.random.Generator:
     """A stream of a run's own, which a checkpoint can store."""
     if isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed.integers(2**63))
     return np.random.default_rng(seed)
-
-
-def check_count(name: str, value: object, least: int) -> None:
-    """Refuse anything but ``None`` or a whole number from ``least``."""
-    if value is not None and not (isinstance(value, Integral) and int(value) >= least):
-        raise InputError(f"{name} must be a whole number from {least}, not {value!r}.")
 
 
 def _check_seconds(name: str, value: object) -> None:
@@ -202,19 +190,6 @@ def check_run_controls(time_limit: object, seed: object, callback: object = None
         check_count("seed", seed, 0)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {callback!r}.")
-
-
-def stage_caps(settings: Settings, count: int) -> Settings:
-    """``settings`` with an equal share of the caps for each of ``count`` solves."""
-    for name in ("max_shots", "max_jobs"):
-        if (cap := getattr(settings, name)) and cap < count:
-            raise InputError(f"{name} is {cap}, but this takes {count} solves, which share it.")
-    return replace(
-        settings,
-        max_qpu_seconds=settings.max_qpu_seconds and settings.max_qpu_seconds / count,
-        max_shots=settings.max_shots and settings.max_shots // count,
-        max_jobs=settings.max_jobs and settings.max_jobs // count,
-    )
 
 
 def stage_checkpoint(checkpoint: FilePath | None, index: int, count: int) -> FilePath | None:

@@ -1,22 +1,26 @@
 """What surrounds a solve, for every optimizer: starts, missing bounds and priorities."""
 
+import copy
 import math
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Protocol, TypeVar, cast
+from typing import Any, Self, cast
 
 import numpy as np
-from qiskit_optimization.algorithms import (
-    OptimizationResult,
-    OptimizationResultStatus,
-    SolutionSample,
-)
+from qiskit_optimization import QiskitOptimizationError, QuadraticProgram
+from qiskit_optimization.algorithms import OptimizationResult, SolutionSample
+from qiskit_optimization.algorithms import OptimizationResultStatus as Status
+from qiskit_optimization.converters import QuadraticProgramConverter
 from qiskit_optimization.problems import Variable
 from scipy import sparse
 
 from qiskit_mbo._types import Floats
-from qiskit_mbo.algorithms.results.records import RunPlan
+from qiskit_mbo.algorithms.results.records import Contribution, RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult, status_of
+from qiskit_mbo.algorithms.search.formulation import Search, converted, slacks_at, violations_at
 from qiskit_mbo.algorithms.search.inputs import (
+    WIDENINGS,
     Problem,
     Ranges,
     Solution,
@@ -25,84 +29,129 @@ from qiskit_mbo.algorithms.search.inputs import (
     starts_of,
 )
 from qiskit_mbo.algorithms.search.limits import Allowance
-from qiskit_mbo.algorithms.search.stages import (
-    StagedOptimizer,
-    Stages,
-    countdown,
-    total_work,
-)
-from qiskit_mbo.exceptions import UnboundedError
+from qiskit_mbo.algorithms.search.progress import watched
+from qiskit_mbo.algorithms.search.settings import Controls, stage_checkpoint
+from qiskit_mbo.algorithms.search.stages import StagedOptimizer, Stages, countdown, stop_reason_of
+from qiskit_mbo.converters.presolve import bound_integers
+from qiskit_mbo.converters.reduction import unsupported_integers
+from qiskit_mbo.exceptions import InputError, UnboundedError
 from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.polynomial import Products
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.translators.builder import Translation
 
-__all__ = ["Problem", "Solution", "plan_model", "solve_model"]
-
-Result = TypeVar("Result", bound=OptimizationResult)
-
-# By how much an assumed range grows each time. A solve for each has its part of the caps.
-_WIDENINGS = (16, 256, 4096)
 # A solve within assumed bounds takes this share of its time, since another may have to follow.
 _TRIAL_SHARE = 0.35
 # Naming what an infeasible model breaks may take as long as the proof did, and this much more.
 _DIAGNOSIS_SECONDS = 2.0
 
 
-class _Planner(Protocol):
-    def for_stage(self, index: int, count: int, share: Allowance | None = None) -> "_Planner": ...
+class QuantumOptimizer(StagedOptimizer):
+    """An optimizer whose every solve is a :class:`Search`."""
 
-    def plan_once(self, arrays: ProgramArrays) -> RunPlan: ...
+    _settings: Controls
+    _converters: Sequence[QuadraticProgramConverter] = ()
+
+    @abstractmethod
+    def _search(self, arrays: ProgramArrays) -> Search: ...
+
+    def get_compatibility_msg(self, problem: Problem) -> str:
+        """Name what stands in the way of solving ``problem``, or return an empty text."""
+        try:
+            arrays = converted(_first_stage(problem)[0], copy.deepcopy(self._converters))
+            return unsupported_integers(bound_integers(arrays))
+        except (InputError, QiskitOptimizationError) as error:
+            return str(error)
+
+    def solve(
+        self, problem: Problem, initial_solution: Solution | None = None
+    ) -> MixedBinaryResult:
+        """Solve ``problem``.
+
+        Args:
+            problem: A ``QuadraticProgram``, a docplex ``Model``, an ``OptimizationProblem`` of
+                opt-mapper, or the path of an LP or MPS file.
+            initial_solution: A value for each variable, some values by name or by docplex
+                variable, a ``SolveSolution``, or an earlier result. If it can be completed to a
+                feasible point, the answer is no worse.
+
+        Raises:
+            InputError: A setting does not fit the problem, or the checkpoint is refused.
+            UnsupportedModelError: See :meth:`get_compatibility_msg`.
+            UnboundedError: The objective has no limit.
+        """
+        settings = self._settings
+        with watched(settings.callback, settings.progress, settings.time_limit) as callback:
+            watching = self._with(replace(settings, callback=callback))
+            return solve_model(watching, problem, initial_solution)
+
+    def dry_run(self, problem: Problem) -> RunPlan:
+        """What :meth:`solve` would ask of the sampler, at most. Nothing is submitted."""
+        arrays, count = _first_stage(problem)
+        plan = self.for_stage(0, count)._search(arrays).plan()
+        return replace(
+            plan,
+            jobs=plan.jobs and count * plan.jobs,
+            shots=plan.shots and count * plan.shots,
+            qpu_seconds=plan.qpu_seconds and count * plan.qpu_seconds,
+        )
+
+    def solve_once(
+        self, program: QuadraticProgram, arrays: ProgramArrays, start: Floats | None
+    ) -> MixedBinaryResult:
+        """:meta private:"""
+        return self._search(arrays).solve(program, start)
+
+    @property
+    def allowance(self) -> Allowance:
+        """:meta private:"""
+        return self._settings.allowance
+
+    def for_stage(self, index: int, count: int, share: Allowance | None = None) -> Self:
+        """:meta private:"""
+        limit = self._settings.time_limit
+        share = share or replace(self.allowance, time_limit=limit and limit / count)
+        checkpoint = stage_checkpoint(share.checkpoint, index, count)
+        settings = self._settings.shared(count, share)
+        return self._with(replace(settings, time_limit=share.time_limit, checkpoint=checkpoint))
+
+    def _with(self, settings: Controls) -> Self:
+        twin = copy.copy(self)
+        twin._settings = settings
+        return twin
+
+
+def _first_stage(problem: Problem) -> tuple[ProgramArrays, int]:
+    """The program of the first solve, and the most solves that there may be."""
+    program = as_program(problem)
+    arrays = to_arrays(program)
+    ranges = Ranges(arrays, Translation.of(program))
+    return ranges.narrowed(arrays)[0], ranges.most_solves
 
 
 def solve_model(
     optimizer: StagedOptimizer, problem: Problem, initial_solution: Solution | None
-) -> Result:
+) -> Any:
     """Solve whatever a user may give, in as many solves as it needs."""
-    return cast(Result, _Task(optimizer, problem, initial_solution).run())
-
-
-def plan_model(optimizer: _Planner, problem: Problem) -> RunPlan:
-    """The plan of the first solve, with the jobs and shots of all that may follow."""
-    program = as_program(problem)
-    arrays, translation = to_arrays(program), Translation.of(program)
-    ranges = Ranges(arrays, translation)
-    count = _most_solves(translation, ranges)
-    plan = optimizer.for_stage(0, count).plan_once(ranges.narrowed(arrays)[0])
-    return replace(
-        plan,
-        jobs=plan.jobs and count * plan.jobs,
-        shots=plan.shots and count * plan.shots,
-        qpu_seconds=plan.qpu_seconds and count * plan.qpu_seconds,
-    )
-
-
-def _most_solves(translation: Translation, ranges: Ranges) -> int:
-    return max(len(translation.objectives), 1) + len(_WIDENINGS) * ranges.may_widen
+    return _Task(optimizer, problem, initial_solution).run()
 
 
 class _Task:
     """One call of ``solve``."""
 
     def __init__(
-        self,
-        optimizer: StagedOptimizer,
-        problem: Problem,
-        initial_solution: Solution | None,
+        self, optimizer: StagedOptimizer, problem: Problem, initial_solution: Solution | None
     ) -> None:
-        self._optimizer, self._is_exact = optimizer, getattr(optimizer, "is_exact", False)
-        seconds_left = countdown(optimizer.allowance.time_limit)
+        self._optimizer, seconds_left = optimizer, countdown(optimizer.allowance.time_limit)
         self._program = program = as_program(problem, seconds_left)
         self._arrays = arrays = to_arrays(program)
         self._translation = translation = Translation.of(program)
         # Auxiliary variables belong to a program, and are not shown to one who never saw it.
         self._shown = slice(None if program is problem else translation.num_own)
-        self._ranges = Ranges(arrays, translation, seconds_left, takes_integers=self._is_exact)
-        count = _most_solves(translation, self._ranges)
-        self._stages = Stages(optimizer, count, seconds_left=seconds_left)
-        self._widenings = list(_WIDENINGS) * self._ranges.may_widen
-        self._allows = translation.allows
+        self._ranges = Ranges(arrays, translation, seconds_left, takes_integers=optimizer.is_exact)
+        self._stages = Stages(optimizer, self._ranges.most_solves, seconds_left=seconds_left)
+        self._widenings = list(WIDENINGS) * self._ranges.may_widen
         self._assumed: dict[str, float] = {}
         # Each point so far, with the result that it comes from.
         self._points: list[tuple[Floats, OptimizationResult | None]] = [
@@ -110,8 +159,9 @@ class _Task:
         ]
 
     def run(self) -> OptimizationResult:
+        """Solve for each priority in turn, while those before it keep what they have reached."""
         arrays, objectives = self._arrays, self._translation.objectives
-        if self._is_exact and (products := Products.of(arrays)):
+        if self._optimizer.is_exact and (products := Products.of(arrays)):
             arrays = products.as_binaries()
         lasts, is_interrupted = [], False
         try:
@@ -126,7 +176,7 @@ class _Task:
                 raise
         result = self._stages.results[-1]
         self._restate(result, self._best(arrays))
-        if self._is_exact:
+        if self._optimizer.is_exact:
             self._state_proof(result, lasts or [result], is_whole=len(lasts) >= len(objectives))
         if is_interrupted:
             vars(result)["stop_reason"] = "interrupted"
@@ -147,24 +197,24 @@ class _Task:
                 self._points.append((self._tightened(result.x), result))
             before, best = best, self._best(arrays)
             if best is not None and not (arrays.costs.any() or arrays.functions):
-                assumed = {}
+                assumed = {}  # With no objective, any feasible point will do.
             if not assumed or stages.is_over:
                 break
             derived, still_assumed = ranges.narrowed(arrays, best)
             is_inside = (narrowed.lower <= derived.lower) & (narrowed.upper >= derived.upper)
             if not still_assumed and is_inside.all():
-                assumed = {}
+                assumed = {}  # The answer proves that no better one lies outside.
             old, new = (math.inf if each is None else arrays.cost(each) for each in (before, best))
             pressing = [] if best is None else _pressing(arrays, best, still_assumed)
             if not self._widenings:
-                if pressing and has_widened and new < -_WIDENINGS[0] * abs(old):
+                if pressing and has_widened and new < -WIDENINGS[0] * abs(old):
                     raise UnboundedError(
                         f"The problem seems unbounded: the objective kept improving as "
                         f"{pressing[0]!r} went out to {assumed[pressing[0]]:,.0f}. Give it a bound."
                     )
                 break
             has_widened = best is None or (bool(pressing) and (new < old or not has_widened))
-            was_cut = is_trial and getattr(result, "stop_reason", "") == "time_limit"
+            was_cut = is_trial and stop_reason_of(result) == "time_limit"
             if not (has_widened or was_cut or (assumed and not still_assumed)):
                 break
             is_trial = has_widened
@@ -181,45 +231,46 @@ class _Task:
 
     def _best(self, arrays: ProgramArrays) -> Floats | None:
         """The best feasible point so far, and the latest of equals."""
-        feasible = [point for point, _ in self._points[::-1] if self._allows(arrays, point)]
+        allows = self._translation.allows
+        feasible = [point for point, _ in self._points[::-1] if allows(arrays, point)]
         return min(feasible, key=arrays.cost) if feasible[1:] else next(iter(feasible), None)
 
     def _tightened(self, point: Floats) -> Floats:
+        """``point`` with each auxiliary variable at the value of its function."""
         if not self._translation.definitions.functions:
             return point
-        arrays, tight = self._arrays, self._translation.definitions.tightened(point)
+        arrays, allows = self._arrays, self._translation.allows
+        tight = self._translation.definitions.tightened(point)
         tight = np.clip(tight, arrays.lower, arrays.upper) + 0.0
-        is_lost = self._allows(arrays, point) and not self._allows(arrays, tight)
-        return point if is_lost else tight
+        return point if allows(arrays, point) and not allows(arrays, tight) else tight
 
     def _restate(self, result: OptimizationResult, best: Floats | None) -> None:
         """Make the last result that of the whole task, with ``best`` as its answer."""
-        arrays, results, facts = self._arrays, self._stages.results, vars(result)
         x = next((point for point, by in self._points if by), None) if best is None else best
-        facts["assumed_bounds"] = self._assumed
+        vars(result)["assumed_bounds"] = self._assumed
         variables = self._program.variables[self._shown]
         for index in self._translation.spins * (self._shown.stop is not None):
             # With its bit out of sight, a spin must itself tell the answers of a pool apart.
             variables[index].vartype = Variable.Type.INTEGER
         if x is None:
-            is_proven = result.status.name == "INFEASIBLE" and not self._assumed
-            status = result.status if is_proven else OptimizationResultStatus.FAILURE
+            is_proven = result.status is Status.INFEASIBLE and not self._assumed
+            status = result.status if is_proven else Status.FAILURE
             OptimizationResult.__init__(result, None, None, variables, status)
             return
-        facts["violations"] = self._violations(x)
-        facts["objective_values"] = [float(each.at(x)) for each, *_ in self._translation.objectives]
-        if x is result.x and len(results) == 1 and self._shown.stop is None:
+        values = [float(each.expression.at(x)) for each in self._translation.objectives]
+        vars(result).update(violations=self._violations(x), objective_values=values)
+        if x is result.x and len(self._stages.results) == 1 and self._shown.stop is None:
             return
         samples = None
         if isinstance(result, MixedBinaryResult):
-            facts |= total_work(cast(list[MixedBinaryResult], results))
+            _add_up(result, cast(list[MixedBinaryResult], self._stages.results))
             source = next(by for point, by in self._points if np.array_equal(point, x))
-            result.found_by = getattr(source, "found_by", "initial_solution")
-            result.slacks = _slacks(self._translation.covering(arrays, x, x), x, result.slacks)
-            samples = self._restated(result.samples) if facts["_make_circuit"] else None
-            if make_pool := facts["_make_pool"]:
-                facts["_make_pool"] = lambda count: self._restated(make_pool(count))
-        value, status = float(arrays.objective(x)), status_of(best is not None)
+            result.found_by = vars(source)["found_by"] if source else "initial_solution"
+            result.slacks = slacks_at(self._translation.covering(self._arrays, x, x), x)
+            samples = self._restated(result.samples) if result._make_circuit else None
+            make_pool = result._make_pool
+            result._make_pool = lambda: self._restated(make_pool())
+        value, status = float(self._arrays.objective(x)), status_of(best is not None)
         OptimizationResult.__init__(result, x[self._shown], value, variables, status, None, samples)
 
     def _restated(self, samples: list[SolutionSample]) -> list[SolutionSample]:
@@ -229,20 +280,14 @@ class _Task:
         return [replace(sample, x=x[self._shown], fval=value) for sample, x, value in restated]
 
     def _violations(self, point: Floats) -> dict[str, float]:
-        """By how much ``point`` breaks each rule, under the name that the user knows."""
         arrays = self._translation.covering(self._arrays, point, point)
-        broken: dict[str, float] = {}
-        amounts = arrays.violations(point)
-        for name, amount in zip(arrays.row_names[amounts > 0], amounts[amounts > 0], strict=True):
-            label = self._translation.labels.get(name, name)
-            broken[label] = max(broken.get(label, 0.0), float(amount))
-        return broken
+        return violations_at(arrays, point, self._translation.labels)
 
     def _state_proof(
         self, result: OptimizationResult, lasts: list[OptimizationResult], *, is_whole: bool
     ) -> None:
         """Leave an exact solver only the claims that hold for the problem as it was given."""
-        facts, reasons = vars(result), [vars(each)["stop_reason"] for each in lasts]
+        facts, reasons = vars(result), [stop_reason_of(each) for each in lasts]
         reason = next((each for each in reasons if each != "optimal"), "optimal")
         if reason == "infeasible" and result.x is None:
             facts["violations"] = self._least_violations(facts["seconds"] + _DIAGNOSIS_SECONDS)
@@ -272,11 +317,23 @@ def _pressing(arrays: ProgramArrays, point: Floats, assumed: dict[str, float]) -
     return [name for name, value in values if 2 * value > assumed.get(name, math.inf)]
 
 
-def _slacks(arrays: ProgramArrays, x: Floats, names: dict[str, float]) -> dict[str, float]:
-    activities, has_upper = arrays.activities(x), np.isfinite(arrays.row_upper)
-    room = np.where(has_upper, arrays.row_upper - activities, activities - arrays.row_lower)
-    pairs = zip(arrays.row_names, np.maximum(room, 0.0).tolist(), strict=True)
-    return {name: slack for name, slack in pairs if name in names}
+def _add_up(last: MixedBinaryResult, results: list[MixedBinaryResult]) -> None:
+    """Give the last result of a task the work of all its solves."""
+    contributions = dict(results[0].contributions)
+    for result in results[1:]:
+        # A later solve starts from the answer of an earlier one.
+        result.contributions.pop("initial_solution", None)
+        for name, part in result.contributions.items():
+            before = replace(contributions.get(name, Contribution()), qubits_saved=0)
+            contributions[name] = before + part
+    last.contributions = contributions
+    widest = max(results, key=lambda result: result.num_qubits)
+    last.num_qubits, last.sampler = widest.num_qubits, widest.sampler
+    history = (entry for result in results for entry in result.history)
+    last.history = [replace(entry, evaluation=number) for number, entry in enumerate(history, 1)]
+    last.job_ids = [job for result in results for job in result.job_ids]
+    for name in ("shots_used", "jobs_used", "qpu_seconds", "seconds"):
+        setattr(last, name, sum(getattr(result, name) for result in results))
 
 
 def _elastic(arrays: ProgramArrays) -> ProgramArrays:

@@ -10,8 +10,6 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
 
 from qiskit_mbo._types import Clock, Floats
-from qiskit_mbo.algorithms.results.records import Contribution
-from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
@@ -139,32 +137,17 @@ def countdown(time_limit: float | None) -> Clock:
     return lambda: deadline - time.monotonic()
 
 
+def stop_reason_of(result: OptimizationResult) -> str:
+    """An empty text for the results of other packages, which give none."""
+    return getattr(result, "stop_reason", "")
+
+
 def ended_early(result: OptimizationResult) -> bool:
     """Whether the user or a failure stopped the solve, so that no other should follow."""
-    return getattr(result, "stop_reason", None) in ("interrupted", "callback", "sampler_failed")
+    return stop_reason_of(result) in ("interrupted", "callback", "sampler_failed")
 
 
 def withdraw_claim(result: OptimizationResult) -> None:
     """Take back a proof that holds for one stage, but not for the problem that the user gave."""
-    if getattr(result, "stop_reason", None) == "optimal":
+    if stop_reason_of(result) == "optimal":
         vars(result)["stop_reason"] = "finished"
-
-
-def total_work(results: list[MixedBinaryResult]) -> dict[str, object]:
-    """The attributes of a result that add up over the solves of one task."""
-    contributions: dict[str, Contribution] = {}
-    for place, result in enumerate(results):
-        for name, part in result.contributions.items():
-            # A later solve starts from the answer of an earlier one.
-            if not (place and name == "initial_solution"):
-                before = replace(contributions.get(name, Contribution()), qubits_saved=0)
-                contributions[name] = before + part
-    history = [entry for result in results for entry in result.history]
-    sums = ("shots_used", "jobs_used", "qpu_seconds", "seconds")
-    return {name: sum(getattr(result, name) for result in results) for name in sums} | {
-        "num_qubits": max(result.num_qubits for result in results),
-        "sampler": max(results, key=lambda result: result.num_qubits).sampler,
-        "job_ids": [job for result in results for job in result.job_ids],
-        "contributions": contributions,
-        "history": [replace(entry, evaluation=number) for number, entry in enumerate(history, 1)],
-    }

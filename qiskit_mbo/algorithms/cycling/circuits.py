@@ -1,0 +1,102 @@
+"""Choosing the circuit of a run, and making the problem fit a circuit of the user's own."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+from qiskit import QuantumCircuit
+
+from qiskit_mbo.algorithms.search.counting import CountingRow, choose_disjoint, counting_rows
+from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
+from qiskit_mbo.algorithms.search.settings import Settings
+from qiskit_mbo.algorithms.search.strategy import either
+from qiskit_mbo.algorithms.trainers.ansatz import Ansatz, QaoaFamily, RyAnsatz, own_copy
+from qiskit_mbo.algorithms.trainers.dicke import DickeAnsatz
+from qiskit_mbo.algorithms.trainers.interface import Trainer
+from qiskit_mbo.algorithms.trainers.qaoa import RampAnsatz, RampTrainer
+from qiskit_mbo.converters.reduction import Reduction
+from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.sampling.circuits.ansatzes import other_qubits, ry_ansatz
+from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
+from qiskit_mbo.sampling.devices.device import Device
+
+# Windows ask for the same few circuits again and again, and nothing here changes one.
+_window_ansatz = lru_cache(maxsize=128)(ry_ansatz)
+
+
+def reduce_to_fit(
+    source: ProgramArrays, settings: Settings, reduce: Callable[..., Reduction]
+) -> Reduction:
+    """Presolve, unless the user's circuits, pairs or angles are for the whole problem."""
+    reduction = reduce(source)
+    parts = {name: vars(settings)[name] for name in ("ansatz", "mixer", "initial_state")}
+    widths = {name: getattr(part, "num_qubits", 0) for name, part in parts.items()}
+    is_open = settings.initial_point is None and isinstance(settings.entanglement, str | None)
+    is_whole = settings.family in ("ry", "constrained") and not is_open
+    if settings.family == "circuit" and type(parts["ansatz"]).num_qubits.fset:
+        # A circuit that can be resized, as a TwoLocal can, stays as it is if it fits the whole.
+        is_whole |= widths.pop("ansatz") == reduction.num_bits + reduction.qubits_saved
+    if reduction.qubits_saved and (is_whole or set(widths.values()) - {0, reduction.num_bits}):
+        reduction = reduce(source, decide=False)
+    for name, width in widths.items():
+        if width not in (0, reduction.num_bits) and reduction.num_bits:
+            raise InputError(
+                f"The {name} has {width} qubits, but the problem needs {reduction.num_bits}: "
+                "one for each binary that is not fixed, and the bits of each integer."
+            )
+    return reduction
+
+
+def rows_to_keep(
+    arrays: ProgramArrays, settings: Settings, device: Device, stored: dict[str, Any]
+) -> list[CountingRow]:
+    """The rows that the circuit keeps. A run resumes with those in its ``stored`` settings."""
+    given = settings.ansatz, settings.reps, settings.entanglement, settings.initial_point
+    is_open = all(part is None for part in given) and stored.get("ansatz") != "ry"
+    if settings.family != "constrained" and not is_open:
+        return []
+    rows = counting_rows(arrays)
+    if before := stored.get("kept"):
+        # What a device affords changes with its daily calibration.
+        return sorted((row for row in rows if list(row.rows) in before), key=lambda row: row.rows)
+    if is_open and not any(row.is_plain for row in rows):
+        return []
+    kept = choose_disjoint(rows, device.affords)
+    while is_open and kept and (gaps := device.gaps([row.count for row in kept])):
+        kept = kept[: len(kept) - (gaps + 1) // 2]
+    return kept
+
+
+def choose_ansatz(
+    hamiltonian: Hamiltonian,
+    kept: list[CountingRow],
+    settings: Settings,
+    trainer: type[Trainer],
+    device: Device,
+    stored: dict[str, Any],
+) -> Ansatz:
+    width = int(hamiltonian.arrays.integral.sum())
+    if device.max_qubits is not None and width > device.max_qubits:
+        raise InputError(
+            f"The problem needs {width} qubits, but {device.description} has "
+            f"{device.max_qubits}. DecompositionOptimizer solves it in parts."
+        )
+    if isinstance(settings.ansatz, QuantumCircuit):
+        return trainer.family_of(own_copy(settings.ansatz, width))
+    if trainer is RampTrainer:
+        return RampAnsatz(hamiltonian, settings.reps, device, stored.get("max_gates"))
+    reps, pairs = either(settings.reps, trainer.reps), settings.entanglement
+    if settings.family == "qaoa":
+        qaoa = QaoaAnsatz(width, hamiltonian.pairs, reps, settings.mixer, settings.initial_state)
+        return QaoaFamily(qaoa, reps, hamiltonian)
+    if counts := [row.count for row in kept]:
+        pairs = either(pairs, device.entanglement_beside(counts, width))
+        others = len(other_qubits(width, counts))
+        rest = RyAnsatz(ry_ansatz(others, reps, pairs)) if others else None
+        return DickeAnsatz(width, counts, rest)
+    if pairs is None:
+        usual = None if device.is_device else trainer.entanglement
+        pairs = usual or device.entanglement(width)
+    build = _window_ansatz if settings.is_window and isinstance(pairs, str) else ry_ansatz
+    return RyAnsatz(build(width, reps, pairs))

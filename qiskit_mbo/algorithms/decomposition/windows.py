@@ -1,0 +1,184 @@
+"""One window: choosing it, cutting it out of the program, and solving it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from qiskit_optimization.algorithms import OptimizationAlgorithm
+
+from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo.algorithms.cycling.run import Run
+from qiskit_mbo.algorithms.results.result import Details, MixedBinaryResult, details_of
+from qiskit_mbo.algorithms.search.settings import Settings
+from qiskit_mbo.algorithms.search.stages import solve_from, stop_reason_of
+from qiskit_mbo.algorithms.trainers.choice import TailTrainer, choose_trainer
+from qiskit_mbo.problems.form.activity import drop_idle_limits
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.structure import independent_groups, ties
+from qiskit_mbo.problems.mixed_binary_program import to_program
+from qiskit_mbo.sampling.devices.device import Device
+
+#: A window's values, with who found them and what that cost.
+Solved = tuple[Floats, Details]
+
+
+@dataclass(frozen=True)
+class WindowTuning:
+    """A *sweep* is as many windows as cover the problem once."""
+
+    qubits: int = 128  # Wider windows gain less for their time.
+    qaoa_qubits: int = 14  # QAOA is simulated as a whole statevector.
+    whole_bits: int = 20_000  # Up to here the built-in sampler is quick enough to need no windows.
+    shots: int = 256  # Many brief windows gain more than a few thorough ones.
+    packed_bits: int = 24  # Small independent parts share a circuit, which still solves them.
+    costly_bits: int = 16  # With Python functions, each sample costs a numerical search.
+    continuous: tuple[int, int] = (16, 2000)  # Enough to move, and few enough to pivot.
+    centers: int = 3  # One alone is often a flip that nothing can unblock.
+    focus: tuple[float, float] = (2.5, 10)  # The power of nearness in the odds of joining a window.
+    helping: float = 5.0  # Without bits that make room, presolve finds that nothing can move.
+    diffusion_steps: int = 4  # Reaches across a few rows, as a chain of trades does.
+    windows_per_worker: int = 3  # So that none waits for its next.
+    bits_for_workers: int = 400  # Below this, starting processes takes longer than it saves.
+    most_lost: int = 8  # So many workers lost in a row are no accident.
+    sweeps: tuple[int, int] = (10, 50)  # In vain and in all. A time limit gives 8 times the first.
+    frugal_sweeps: tuple[int, int] = (2, 5)  # The same, where a window is costly.
+    most_windows: tuple[int, int] = (48, 600)  # The same, where the heuristics search the whole.
+    windows_per_turn: int = 8  # The heuristics run this seldom, since a short run cannot cool.
+    turn_work: tuple[float, float] = (0.03, 0.5)  # Their seconds for 500 bits: counted, and timed.
+    round_windows: tuple[int, int] = (8, 32)  # Usual and most: more get in each other's way.
+    least_jobs: int = 6  # With fewer, a wide window's samples are little better than guesses.
+    device_shots: int = 1024  # A window gets a quarter of a whole problem's shots, or this many.
+
+
+TUNING = WindowTuning()
+
+
+@dataclass(frozen=True)
+class Window:
+    """The variables to free, and the point at which the others are held."""
+
+    variables: list[int]
+    base: Floats
+    seed: int
+    is_closed: bool
+
+
+class Neighborhoods:
+    """First the *closed* windows, which hold whole independent parts; then those near a bit."""
+
+    def __init__(self, arrays: ProgramArrays, max_bits: int, copies: int) -> None:
+        self._arrays, self._ties = arrays, ties(arrays).astype(bool)
+        is_open = np.ones(arrays.num_variables, dtype=bool)
+        closed: list[list[Indices]] = []
+        packed = 0
+        for group in independent_groups(arrays, np.arange(arrays.num_variables)):
+            width = int(arrays.integral[group].sum())
+            if width <= max_bits:
+                is_open[group] = False
+                if not closed or packed + width > min(max_bits, TUNING.packed_bits):
+                    closed.append([])
+                    packed = 0
+                closed[-1].append(group)
+                packed += width
+        self._bits = np.flatnonzero(is_open & arrays.integral)
+        self._continuous = np.flatnonzero(is_open & ~arrays.integral)
+        self._closed = [np.sort(np.concatenate(groups)) for groups in closed]
+        if not len(self._bits) and closed:
+            # Workers that would stand idle run further starts on the same parts.
+            self._closed *= max(1, copies // len(closed))
+        self.num_open_bits, self.num_closed = len(self._bits), len(self._closed)
+        widths = [int(arrays.integral[variables].sum()) for variables in self._closed]
+        #: The most bits in any window.
+        self.width = max_bits if self.num_open_bits else max([1, *widths])
+
+    def make(self, index: int, point: Floats, rng: np.random.Generator) -> Window:
+        """Window number ``index``, at ``point``."""
+        is_closed, continuous = index < self.num_closed, self._continuous
+        variables = self._closed[index] if is_closed else self.near(self._bits, point, rng)
+        if self._arrays.functions and not is_closed:
+            variables = np.r_[variables[: TUNING.costly_bits], continuous]
+        elif len(continuous) and not is_closed:
+            room = np.clip(4 * self.width * len(continuous) // len(self._bits), *TUNING.continuous)
+            nearest = np.argsort(-self._nearness(variables)[continuous], kind="stable")
+            variables = np.r_[variables, np.sort(continuous[nearest[:room]])]
+        return Window(variables.tolist(), point, int(rng.integers(2**63)), is_closed)
+
+    def near(self, bits: Indices, point: Floats, rng: np.random.Generator) -> Indices:
+        """A window's worth of ``bits`` around broken rows, or around flips that would gain."""
+        arrays, noise = self._arrays, rng.gumbel(size=(2, len(bits)))
+        is_blamed = (arrays.violations(point) @ self._ties[: arrays.num_rows])[bits] > 0
+        gains = (2 * point - 1)[bits] * arrays.costs[bits]
+        worth = 0.5 * np.log(np.abs(gains) + 0.1 * np.abs(gains).mean() + 1e-300) + noise
+        count = min(TUNING.centers, 1 + self.width // 16)
+        centers = bits[np.lexsort((worth[0], gains > 0, is_blamed))[-count:]]
+        appeal = worth[1] + rng.uniform(*TUNING.focus) * np.log(self._nearness(centers)[bits])
+        # Favour the flips that push back on the rows that the centers' flips would break.
+        moved = point.copy()
+        moved[centers] = 1 - point[centers]
+        activities = arrays.activities(moved)
+        pushes = 1.0 * (activities < arrays.row_lower) - (activities > arrays.row_upper)
+        # Bits with the rarer value must be free for the others to replace them.
+        appeal -= np.log(np.where(point[bits], point[bits].mean(), 1 - point[bits].mean()))
+        helpers = np.flatnonzero((pushes @ arrays.rows)[bits] * (1 - 2 * point[bits]) > 0)
+        appeal[helpers[np.argsort(-appeal[helpers])[: self.width // 2]]] += TUNING.helping
+        return np.sort(bits[np.argsort(-appeal)[: self.width]])
+
+    def _nearness(self, sources: Indices) -> Floats:
+        """How often a short random walk over shared rows and products is at each variable."""
+        lines, degrees = self._ties.sum(axis=1).clip(1), self._ties.sum(axis=0).clip(1)
+        here, total = np.zeros(len(degrees)), np.full(len(degrees), 1e-30)
+        here[sources] = 1.0
+        for _ in range(TUNING.diffusion_steps):
+            here = self._ties @ (here / degrees) / lines @ self._ties
+            total += here / degrees
+        return total
+
+    def cut(self, window: Window) -> ProgramArrays:
+        """The window as a program of its own, which holds nothing else of the whole."""
+        arrays, free = self._arrays, np.array(window.variables)
+        marked = np.bincount(free, minlength=arrays.num_variables)
+        touched = np.flatnonzero((self._ties @ marked)[: arrays.num_rows])
+        return drop_idle_limits(arrays.take_rows(touched).restrict(free, window.base))
+
+
+def is_simulated(settings: Settings) -> bool:
+    """Whether the built-in trainer runs on the default sampler, where shots are cheap."""
+    is_default = settings.sampler is None and settings.backend is None
+    return is_default and choose_trainer(settings) is TailTrainer
+
+
+def window_run(
+    inner: Settings, arrays: ProgramArrays, is_closed: bool, device: Device | None = None
+) -> Run:
+    """A closed window is seen only once, so it alone gets the full effort."""
+    penalty = inner.penalty
+    if isinstance(penalty, Mapping):
+        penalty = {name: penalty[name] for name in arrays.row_names if name in penalty}
+    inner = replace(inner, cycles=inner.cycles or 0, penalty=penalty, is_window=True)
+    if not is_closed:
+        shots = inner.shots or (TUNING.shots if is_simulated(inner) else None)
+        inner = replace(inner, restarts=inner.restarts or 0, shots=shots, leaves_warm_start=True)
+    return Run(arrays, inner, device)
+
+
+def solve_window(
+    inner: Settings | OptimizationAlgorithm,
+    arrays: ProgramArrays,
+    start: Floats,
+    is_closed: bool,
+    device: Device | None = None,
+) -> Solved:
+    """Solve from ``start``. This is all that runs on a worker."""
+    if isinstance(inner, Settings):
+        values, details = window_run(inner, arrays, is_closed, device).answer(start)
+        # What makes the window's own start better than the answer so far is its presolve.
+        source = "presolve" if details.found_by == "initial_solution" else details.found_by
+        return values, replace(details, found_by=source, history=[])
+    result = solve_from(inner, to_program(arrays, "window"), start)
+    values = start if result.x is None else np.asarray(result.x, dtype=float)
+    details = Details(int(arrays.integral.sum()), type(inner).__name__)
+    if isinstance(result, MixedBinaryResult):
+        details = replace(details_of(result), found_by="", history=[])
+    # That optimizer's own limits end only the window. Ctrl-C is meant for the whole search.
+    details.stop_reason = "interrupted" if stop_reason_of(result) == "interrupted" else "converged"
+    return np.where(arrays.integral, np.round(values), values), details
