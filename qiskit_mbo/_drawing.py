@@ -1,62 +1,29 @@
-"""The canvas, colours and labels that all pictures share."""
+"""The canvas, colours and labels that all pictures share. It imports matplotlib only when used."""
 
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
-from decimal import Decimal
-from functools import lru_cache, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
 
-from qiskit_mbo._input_error import InputError
 from qiskit_mbo._text import printable
 
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
-    from matplotlib.ft2font import FT2Font
 
-FONT_SIZE = 8.5
-# In inches: the width of a figure that a phone shows at about its natural size.
-NARROW = 4.0
-
-# The hues are Okabe and Ito's, and none is the only cue.
-INK = "#222222"
-GREY = "#767676"
-PALE = "#E4E4E4"
-PAPER = "#F6F6F6"
-GREEN = "#009E73"
-BLUE = "#0072B2"
-SKY = "#56B4E9"
-VERMILION = "#D55E00"
+SMALL = 8.5  # The size of labels, in points.
+NARROW = 4.0  # The width, in inches, of a figure that a phone shows at about its natural size.
 
 
-class StatusStyle(NamedTuple):
-    """What became of a transaction, and how that looks as an arrow and as a bar."""
+class Colour:
+    """The hues are Okabe and Ito's, and none is the only cue."""
 
-    name: str
-    mark: str
-    colour: str
-    dashes: str | tuple[int, tuple[int, ...]]
-    width: float
-    fill: str
-    hatch: str
-
-    @property
-    def line(self) -> dict[str, Any]:
-        return {"color": self.colour, "linestyle": self.dashes, "linewidth": self.width}
-
-    @property
-    def bar(self) -> dict[str, Any]:
-        return {"facecolor": self.fill, "edgecolor": self.colour, "hatch": self.hatch}
+    INK, GREY, PALE, PAPER = "#222222", "#767676", "#E4E4E4", "#F6F6F6"
+    GREEN, BLUE, SKY, ORANGE, PEACH = "#009E73", "#0072B2", "#56B4E9", "#D55E00", "#FBE3D0"
 
 
-SETTLED = StatusStyle("settled", "✓", GREEN, "solid", 2.4, GREEN, "")
-PARTIAL = StatusStyle("settled in part", "◐", BLUE, (0, (5, 1, 1, 1)), 2.0, SKY, "...")
-UNSETTLED = StatusStyle("unsettled", "✗", VERMILION, (0, (4, 3)), 1.3, "#FBE3D0", "////")
-PENDING = StatusStyle("to settle", "", BLUE, "solid", 1.4, BLUE, "")
-HELD = StatusStyle("on hold", "‖", GREY, (0, (1, 2)), 1.4, PALE, "xxx")
-STATUSES = (SETTLED, PARTIAL, UNSETTLED, PENDING, HELD)
-
-
+_INKED = "text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color"
 _SETTINGS: Any = {
     # A name with two dollar signs is not a formula.
     "text.parse_math": False,
@@ -64,6 +31,7 @@ _SETTINGS: Any = {
     "axes.formatter.use_mathtext": False,
     "font.size": 9,
     "axes.titlesize": 10,
+    "axes.titlelocation": "left",
     "figure.titlesize": 11,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -74,23 +42,21 @@ _SETTINGS: Any = {
     # The palette is chosen for white paper, whatever the style in use.
     "figure.facecolor": "white",
     "axes.facecolor": "white",
-    **dict.fromkeys(
-        ("text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color"), INK
-    ),
+    **dict.fromkeys(_INKED, Colour.INK),
 }
 
 
 @contextmanager
-def canvas(width: float, height: float, laid_out: bool = False) -> Iterator["Figure"]:
+def canvas(width: float, height: float, title: str, by_hand: bool = False) -> Iterator["Figure"]:
     """A new figure, in inches. What is drawn inside the block takes the common look."""
     from matplotlib import rc_context
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
     with rc_context(_SETTINGS):
-        figure = Figure(figsize=(width, height))
-        figure.set_layout_engine("none" if laid_out else "constrained")
+        figure = Figure((width, height), layout="none" if by_hand else "constrained")
         FigureCanvasAgg(figure)
+        figure.suptitle(title, wrap=width <= NARROW, y=1 - 0.12 / height if by_hand else None)
         # pyplot does not track the figure, and this lets a notebook show it all the same.
         vars(figure)["_repr_png_"] = partial(rendered, figure, "png", 100)
         yield figure
@@ -102,29 +68,24 @@ def rendered(figure: "Figure", format: str, dpi: int) -> bytes:
     return buffer.getvalue()
 
 
+def round_ticks(axis: "Axis", count: int = 6, is_whole: bool = True) -> None:
+    """Put up to about ``count`` ticks at round numbers."""
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 5, 10], integer=is_whole, min_n_ticks=1))
+
+
 def label(text: str, limit: int = 18) -> str:
     """``text`` in at most ``limit`` characters, all of which the font can draw."""
-    fonts = [_fonts(weight) for weight in ("normal", "bold")]
-    shown = "".join(
-        char
-        if all(any(font.get_char_index(ord(char)) for font in choices) for choices in fonts)
-        else ascii(char)[1:-1]
-        for char in printable(_cut(text, limit))
-    )
-    return _cut(shown, limit)
+    from matplotlib import rcParams
+    from matplotlib.font_manager import FontProperties, findfont
 
-
-def heading(title: str | None, default: str) -> str:
-    """The caller's title, or else ``default``."""
-    if title is not None and not isinstance(title, str):
-        raise InputError(f"title must be text, not {type(title).__name__}")
-    return default if title is None else label(title, 80)
-
-
-def money(number: Decimal) -> str:
-    """An amount in full where that is short, and without cents that are zero."""
-    text = f"{number:,.0f}" if number == int(number) else f"{number:,f}"
-    return (text if len(text) <= 17 else f"≈{float(number):.6g}").replace("-", "−")
+    text = printable(_cut(text, limit))
+    for weight in ("normal", "bold"):
+        fonts = (FontProperties([family], weight=weight) for family in rcParams["font.family"])
+        known = _characters(*map(findfont, fonts))
+        text = "".join(char if ord(char) in known else ascii(char)[1:-1] for char in text)
+    return _cut(text, limit)
 
 
 def number(value: float, digits: int = 6) -> str:
@@ -135,12 +96,11 @@ def number(value: float, digits: int = 6) -> str:
 
 
 def width_of(text: str) -> float:
-    """The width of the longest line, in inches."""
+    """The width of the longest line of a label, in inches."""
     from matplotlib.font_manager import FontProperties
     from matplotlib.textpath import text_to_path
 
-    font = FontProperties(size=FONT_SIZE)
-    measure = text_to_path.get_text_width_height_descent
+    font, measure = FontProperties(size=SMALL), text_to_path.get_text_width_height_descent
     # Hinting makes drawn text a little wider than its outline.
     return 1.04 * max(measure(line, font, False)[0] for line in text.split("\n")) / 72
 
@@ -151,16 +111,8 @@ def _cut(text: str, limit: int) -> str:
     return text if len(text) <= limit else f"{text[: limit - tail - 1]}…{text[-tail:]}"
 
 
-def _fonts(weight: str) -> list["FT2Font"]:
-    from matplotlib import rcParams
-    from matplotlib.font_manager import FontProperties, findfont
-
-    families = rcParams["font.family"]
-    return [_load(findfont(FontProperties(family=[name], weight=weight))) for name in families]
-
-
-@lru_cache(maxsize=16)
-def _load(path: str) -> "FT2Font":
+@cache
+def _characters(*font_files: str) -> set[int]:
     from matplotlib.ft2font import FT2Font
 
-    return FT2Font(path)
+    return {code for path in font_files for code in FT2Font(path).get_charmap()}

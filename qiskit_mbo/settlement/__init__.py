@@ -5,30 +5,26 @@ from typing import TYPE_CHECKING
 
 # ruff: noqa: F401
 if TYPE_CHECKING:
-    from qiskit_mbo.settlement.application import TransactionSettlement
+    from qiskit_mbo.settlement.application import Comparison, TransactionSettlement
     from qiskit_mbo.settlement.audit import FacilityPosition
     from qiskit_mbo.settlement.batch.objective import OBJECTIVES
     from qiskit_mbo.settlement.batch.records import Account, Part, Transaction
-    from qiskit_mbo.settlement.cases import PAPER_CASES, paper_case
     from qiskit_mbo.settlement.findings.diagnosis import Blocker, TopUp
     from qiskit_mbo.settlement.findings.findings import SettlementRate
-    from qiskit_mbo.settlement.generator import generate_batch
-    from qiskit_mbo.settlement.report.comparison import Comparison
+    from qiskit_mbo.settlement.generator import PAPER_CASES, generate_batch, paper_case
     from qiskit_mbo.settlement.report.report import SettlementReport
-    from qiskit_mbo.settlement.report.stress import LiquidityLevel, PartyFailure, StressReport
+    from qiskit_mbo.settlement.stress import LiquidityLevel, PartyFailure, StressReport
 
 _HOMES = {
-    "application": ["TransactionSettlement"],
+    "application": ["Comparison", "TransactionSettlement"],
     "audit": ["FacilityPosition"],
     "batch.objective": ["OBJECTIVES"],
     "batch.records": ["Account", "Part", "Transaction"],
-    "cases": ["PAPER_CASES", "paper_case"],
     "findings.diagnosis": ["Blocker", "TopUp"],
     "findings.findings": ["SettlementRate"],
-    "generator": ["generate_batch"],
-    "report.comparison": ["Comparison"],
+    "generator": ["PAPER_CASES", "generate_batch", "paper_case"],
     "report.report": ["SettlementReport"],
-    "report.stress": ["LiquidityLevel", "PartyFailure", "StressReport"],
+    "stress": ["LiquidityLevel", "PartyFailure", "StressReport"],
 }
 __all__ = [name for names in _HOMES.values() for name in names]
 

@@ -1,8 +1,11 @@
 """Transaction settlement as a Qiskit optimization application."""
 
 import datetime
+import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -14,6 +17,8 @@ from qiskit_optimization.applications import OptimizationApplication
 from qiskit_mbo._text import counted
 from qiskit_mbo._types import FilePath, Seed
 from qiskit_mbo.algorithms import DecompositionOptimizer, HighsOptimizer
+from qiskit_mbo.algorithms.exact.reference import Gap, known
+from qiskit_mbo.algorithms.search.settings import check_run_controls
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.problems.mixed_binary_program import to_program
@@ -21,7 +26,7 @@ from qiskit_mbo.settlement.batch.assembly import assemble
 from qiskit_mbo.settlement.batch.batch import Batch, Day
 from qiskit_mbo.settlement.batch.columns import Columns, Record
 from qiskit_mbo.settlement.batch.exact import Number
-from qiskit_mbo.settlement.batch.objective import Objective
+from qiskit_mbo.settlement.batch.objective import Objective, Rank
 from qiskit_mbo.settlement.batch.records import Account, Transaction
 from qiskit_mbo.settlement.files import reading, writing
 from qiskit_mbo.settlement.files.answers import AnswerSource, verified
@@ -29,11 +34,8 @@ from qiskit_mbo.settlement.files.mapping import MappingSource, ReadingOptions
 from qiskit_mbo.settlement.model.mending import interpret
 from qiskit_mbo.settlement.model.program import build_model
 from qiskit_mbo.settlement.model.search import PROGRAM_NAME, Outcome, search
-from qiskit_mbo.settlement.pictures.summary import draw_overview
-from qiskit_mbo.settlement.report.comparison import Comparison, compare
 from qiskit_mbo.settlement.report.report import SettlementReport
-from qiskit_mbo.settlement.report.stress import StressReport
-from qiskit_mbo.settlement.stress import stress
+from qiskit_mbo.settlement.stress import StressReport, StressTest
 from qiskit_mbo.translators import to_docplex_mp
 
 if TYPE_CHECKING:
@@ -43,6 +45,38 @@ if TYPE_CHECKING:
 
 _RANGE_OF_SOLVERS = 1e9
 _RANGE_OF_FLOATS = 2.0**53
+
+
+@dataclass(frozen=True)
+class Comparison(Gap):
+    """How far an answer is from the classical solver's.
+
+    With priorities, the figures are those of the highest class in which the answers differ.
+
+    Attributes:
+        objective: The answer's objective.
+        highs_objective: That of HiGHS's audited answer.
+        gap: The share by which the answer falls short of that; negative when it is better.
+        gap_to_bound: The most by which it can fall short of the optimum, as a share.
+        bound: No answer can exceed it. ``None`` if HiGHS stopped before it had one.
+        proven_optimal: Whether HiGHS proved that the batch has no better answer than its own.
+        priority: The class compared, or ``None`` if there is only one.
+        highs_report: The report of HiGHS's answer.
+        date: With ``oldest_first``, the date of the class compared.
+    """
+
+    objective: Decimal
+    highs_objective: Decimal
+    priority: int | None
+    highs_report: SettlementReport
+    date: datetime.date | None = None
+
+    def to_dict(self) -> dict[str, object]:
+        """The figures in JSON's types."""
+        return super().to_dict() | {"priority": self.priority, "date": self.date and str(self.date)}
+
+    def __str__(self) -> str:
+        return self._text("" if self.priority is None else f" in {Rank(self.priority, self.date)}")
 
 
 class TransactionSettlement(OptimizationApplication):
@@ -89,10 +123,9 @@ class TransactionSettlement(OptimizationApplication):
         oldest_first: bool = False,
         highest_priority: str | None = None,
     ) -> None:
-        records = _columns(transactions, Transaction), _columns(accounts, Account)
-        self._batch = assemble(
-            *records, Day.of(date, oldest_first, highest_priority), currency=currency
-        )
+        items, held = _columns(transactions, Transaction), _columns(accounts, Account)
+        day = Day.of(date, oldest_first, highest_priority)
+        self._batch = assemble(items, held, day, currency=currency)
         self._objective = Objective(self._batch, objective, rates, blend)
 
     @classmethod
@@ -236,8 +269,7 @@ class TransactionSettlement(OptimizationApplication):
         Args:
             optimizer: By default a ``DecompositionOptimizer``, which suits a batch of any size.
         """
-        if optimizer is None:
-            optimizer = DecompositionOptimizer()
+        optimizer = optimizer or DecompositionOptimizer()
         return self._report(search(self._batch, self._objective, optimizer))
 
     def interpret(self, result: OptimizationResult | np.ndarray) -> SettlementReport:
@@ -271,10 +303,18 @@ class TransactionSettlement(OptimizationApplication):
 
     def compare(self, report: SettlementReport, *, time_limit: float | None = None) -> Comparison:
         """Solve the batch with HiGHS, for up to ``time_limit`` seconds, and measure the gap."""
-        self._check_own(report)
-        highs = HighsOptimizer(time_limit=time_limit)
+        ours, highs = self._own(report)._by_class, HighsOptimizer(time_limit=time_limit)
         outcome = search(self._batch, self._objective, highs, by_class=True)
-        return compare(report, self._report(outcome), outcome)
+        other = self._report(outcome)
+        theirs = other._by_class
+        if not ours:
+            return Comparison(report.objective, other.objective, 0.0, True, None, other)
+        rank = next((rank for rank in ours if ours[rank] != theirs[rank]), list(ours)[-1])
+        bound = known(getattr(outcome.result_of_class.get(rank), "bound", math.inf))
+        bound = None if bound is None else max(bound, float(theirs[rank]))
+        is_proven = outcome.proven and not (report.feasible and ours[rank] > theirs[rank])
+        priority = rank.priority if len(ours) > 1 else None
+        return Comparison(ours[rank], theirs[rank], bound, is_proven, priority, other, rank.date)
 
     def stress(
         self,
@@ -292,7 +332,9 @@ class TransactionSettlement(OptimizationApplication):
             parties: How many of the largest parties fail in turn, or their names.
             time_limit: In seconds, for all scenarios together.
         """
-        return stress(self._batch, self._objective, levels, parties, time_limit, seed, progress)
+        check_run_controls(time_limit, seed)
+        test = StressTest(self._batch, self._objective, levels, parties, seed)
+        return test.run(time_limit, progress)
 
     def check_output(self, folder: FilePath) -> None:
         """Raise ``InputError`` now if :meth:`write_output` would refuse the folder later."""
@@ -306,11 +348,8 @@ class TransactionSettlement(OptimizationApplication):
         Returns:
             The paths, under ``"settled"``, ``"unsettled"`` and ``"closing_accounts"``.
         """
-        self._check_own(report)
-        if not report.feasible:
-            raise InputError(
-                f"an answer that fails the audit is not written: {report.violations[0]}"
-            )
+        if violations := self._own(report).violations:
+            raise InputError(f"an answer that fails the audit is not written: {violations[0]}")
         files = writing.output_files(self._batch, report)
         return writing.write_folder(Path(folder), files, self._batch.inputs)
 
@@ -327,32 +366,29 @@ class TransactionSettlement(OptimizationApplication):
         self, result: SettlementReport | OptimizationResult | np.ndarray | None = None
     ) -> "Figure":
         """Draw the batch and, given an answer, what settles."""
-        if result is not None and not isinstance(result, SettlementReport):
-            result = self.interpret(result)
-        if result is not None:
-            self._check_own(result)
-        return draw_overview(self._batch, result)
+        from qiskit_mbo.settlement.pictures import Picture
+
+        report = result if isinstance(result, SettlementReport | None) else self.interpret(result)
+        return Picture(self._batch, report and self._own(report)).draw()
 
     def __repr__(self) -> str:
-        return (
-            f"<TransactionSettlement: {counted(len(self._batch.transactions), 'transaction')}, "
-            f"{counted(len(self._batch.accounts), 'account')}, by {self.objective}>"
-        )
+        items, accounts = len(self._batch.transactions), len(self._batch.accounts)
+        sizes = f"{counted(items, 'transaction')}, {counted(accounts, 'account')}"
+        return f"<TransactionSettlement: {sizes}, by {self.objective}>"
 
     def _report(self, outcome: Outcome) -> SettlementReport:
         return SettlementReport(self._batch, self._objective, outcome)
 
-    def _check_own(self, report: SettlementReport) -> None:
+    def _own(self, report: SettlementReport) -> SettlementReport:
         if report._objective is not self._objective:
             raise InputError("the report belongs to another TransactionSettlement")
+        return report
 
 
 def _columns(records: Iterable[Record], kind: type[Record]) -> Columns[Record]:
     listed = list(records) if isinstance(records, Iterable) else [records]
     for record in listed:
         if not isinstance(record, kind):
-            raise InputError(
-                f"expected {kind.__name__} objects, not {type(record).__name__}; "
-                "from_files and from_dataframes read tables"
-            )
+            problem = f"expected {kind.__name__} objects, not {type(record).__name__}"
+            raise InputError(f"{problem}; from_files and from_dataframes read tables")
     return Columns.of(kind, listed)

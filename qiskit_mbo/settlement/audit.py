@@ -10,8 +10,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from qiskit_mbo.settlement.batch.answer import Answer
-from qiskit_mbo.settlement.batch.batch import LEFT_OUT, NO_ACCOUNT, Batch, Facility
+from qiskit_mbo.settlement.batch.batch import LEFT_OUT, NO_ACCOUNT, Answer, Batch, Facility
 from qiskit_mbo.settlement.batch.columns import Objects
 from qiskit_mbo.settlement.batch.currencies import minor_unit
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO, exactly, plain, tidied
@@ -43,8 +42,7 @@ class Audit:
 def audit(batch: Batch, answer: Answer) -> Audit:
     """Book the answer and check every limit and rule."""
     accounts, moving = batch.accounts, answer.moving()
-    opening = accounts.balance
-    closing = opening.copy()
+    opening, closing = accounts.balance, accounts.balance.copy()
     for sizes, (givers, takers) in zip(answer.sizes(), batch.legs.T.reshape(2, 2, -1), strict=True):
         booked = moving & (givers != NO_ACCOUNT)
         np.subtract.at(closing, givers[booked], sizes[booked])
@@ -53,14 +51,11 @@ def audit(batch: Batch, answer: Answer) -> Audit:
     violations, opened_below = [], []
 
     def check(name: str, before: Decimal, after: Decimal, limit: Decimal) -> None:
-        lowest = -limit
-        if before < lowest:
-            opened_below.append(f"{name} opens at {plain(before)}, below {plain(lowest)}")
-            lowest = before
-        if after < lowest:
-            violations.append(
-                f"{name} closes at {plain(after)}, {plain(lowest - after)} below {plain(lowest)}"
-            )
+        if before < -limit:
+            opened_below.append(f"{name} opens at {plain(before)}, below {plain(-limit)}")
+        if after < (lowest := min(-limit, before)):
+            shortfall = f"{plain(lowest - after)} below {plain(lowest)}"
+            violations.append(f"{name} closes at {plain(after)}, {shortfall}")
 
     parties, assets, limits = accounts.party, accounts.asset, accounts.credit_limit
     for at in np.flatnonzero((opening < ZERO) | (closing < ZERO)).tolist():
@@ -75,13 +70,10 @@ def audit(batch: Batch, answer: Answer) -> Audit:
 
 
 def _pool_value(batch: Batch, pool: Facility, balances: Objects) -> Decimal:
-    total, haircuts, factors = ZERO, batch.accounts.haircut, batch.accounts.exchange_factor
-    for account in pool.accounts:
-        balance = balances[account]
-        if balance > 0:
-            balance -= balance * haircuts[account]
-        total += balance * factors[account]
-    return tidied(total)
+    members = list(pool.accounts)
+    held, factors = balances[members], batch.accounts.exchange_factor[members]
+    counted = np.where(held > 0, held - held * batch.accounts.haircut[members], held)
+    return tidied(sum(counted * factors, ZERO))
 
 
 def _broken_rules(batch: Batch, answer: Answer) -> Iterator[str]:
@@ -109,11 +101,10 @@ def _broken_rules(batch: Batch, answer: Answer) -> Iterator[str]:
 
 
 def _progress(item: Transaction, part: Part | None) -> tuple[Decimal, Decimal]:
-    if part is None:
+    """The share that settles, as a numerator and a denominator. No part means all of it."""
+    if part is None or not (item.quantity or item.amount):
         return ONE, ONE
-    if item.quantity:
-        return part.quantity, item.quantity
-    return (part.amount, item.amount) if item.amount else (ONE, ONE)
+    return (part.quantity, item.quantity) if item.quantity else (part.amount, item.amount)
 
 
 def _fault_in_part(item: Transaction, part: Part) -> str | None:

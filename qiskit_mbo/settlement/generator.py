@@ -1,21 +1,27 @@
-"""Made-up batches that look like a day's trades."""
+"""Ready-made batches: the paper's three cases, and made-up ones like a day's trades."""
 
 import datetime
 import math
 import numbers
+from collections import defaultdict
 from dataclasses import replace
 from decimal import Decimal
+from itertools import chain
 
 import numpy as np
+from numpy.random import Generator
 
+from qiskit_mbo._types import Floats
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.settlement.application import TransactionSettlement
 from qiskit_mbo.settlement.batch.assembly import assemble
 from qiskit_mbo.settlement.batch.batch import Day
-from qiskit_mbo.settlement.batch.columns import Columns, filled, grouped, objects
-from qiskit_mbo.settlement.batch.exact import Number, exactly
+from qiskit_mbo.settlement.batch.columns import Columns, filled, grouped, mapped, objects, repeated
+from qiskit_mbo.settlement.batch.exact import ONE, Number, exactly
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.records import Account, AccountKey, Transaction, to_date
+
+PAPER_CASES = ("dvp", "facility", "payments")
 
 _MAX_SIZE = 2_000_000  # The rows that the readers take.
 _USUAL_DATE = datetime.date(2026, 3, 17)
@@ -26,6 +32,43 @@ _SHARE_OF_PAYMENTS = 0.25
 _SHARE_WITH_EACH_RULE = 0.05
 _SHARE_WITH_FACILITY = 0.3
 _SHARE_WITH_LOTS = 0.4
+_HAIRCUTS = 0.02, 0.05, 0.1
+
+
+def paper_case(name: str) -> TransactionSettlement:
+    """A batch of Braine, Egger, Glick and Woerner, IEEE TQE 2 (2021), to be settled by count.
+
+    Args:
+        name: ``"dvp"`` has three trades that settle best by leaving out the first. ``"facility"``
+            has the same trades, paid for on credit against collateral. ``"payments"`` has seven
+            payments in gridlock.
+
+    >>> paper_case("dvp").verify(["T2", "T3"]).feasible
+    True
+    """
+    if name not in PAPER_CASES:
+        raise InputError(f"the paper's cases are {', '.join(PAPER_CASES)}, not {name!r}")
+    if name == "payments":
+        payments = [(1, 2, 4), (1, 3, 3), (1, 4, 2), (2, 5, 3), (2, 6, 3), (5, 6, 6), (6, 5, 4)]
+        trades = [
+            Transaction(f"T{number}", f"P{payer}", f"P{payee}", amount)
+            for number, (payer, payee, amount) in enumerate(payments, start=1)
+        ]
+        cash = {"P1": 5, "P2": 1, "P3": 2, "P4": 3, "P5": 2, "P6": 1}
+        return TransactionSettlement(trades, [Account(p, balance=cash[p]) for p in cash])
+    trades = [
+        Transaction("T1", "P1", "P2", 1, "C", "S", 2),
+        Transaction("T2", "P3", "P2", 1, "C", "S", 2),
+        Transaction("T3", "P1", "P3", 1, "C", "S", 2),
+    ]
+    buyer = [Account("P1", "C", 2), Account("P1", "S", 0)]
+    if name == "facility":
+        buyer = [
+            Account("P1", "C", 0, credit_limit=2, facility="F1", exchange_factor=1, pool_limit=0),
+            Account("P1", "S", 1, facility="F1", exchange_factor=2, pool_limit=0),
+        ]
+    others = [Account("P2", "C"), Account("P2", "S", 3), Account("P3", "C"), Account("P3", "S")]
+    return TransactionSettlement(trades, buyer + others)
 
 
 @exactly
@@ -68,12 +111,12 @@ def generate_batch(
     today, rng = to_date(date, "date"), np.random.default_rng(seed)
     if today and not 1900 < today.year < 9999:
         raise InputError(f"date must be in the years 1901 to 9998, not {today}")
-    prices = rng.lognormal(3.4, 0.7, max(1, round(math.sqrt(size) / 3))).round(2).tolist()
-    transactions = _trades(size, prices, f"T{today:%Y%m%d}-" if today else "T", rng)
-    accounts = _accounts(transactions, liquidity, rng)
-    items = Columns.of(Transaction, _with_rules(transactions, rng) if rules else transactions)
+    prices = rng.lognormal(3.4, 0.7, max(1, round(math.sqrt(size) / 3))).round(2)
+    items = _trades(size, prices, f"T{today:%Y%m%d}-" if today else "T", rng)
+    accounts = _accounts(items, liquidity, rng)
     if rules:
-        accounts = _with_facilities(accounts, prices, rng)
+        items = _with_rules(items, rng)
+        _pool_accounts(accounts, prices, rng)
         items = _with_dates_and_lots(items, today or _USUAL_DATE, rng)
     batch = assemble(items, Columns.of(Account, accounts), Day(today, oldest_first))
     return TransactionSettlement._of(batch, Objective(batch, objective, None, blend))
@@ -83,80 +126,62 @@ def _cents(amount: float) -> Decimal:
     return Decimal(max(1, round(100 * amount))).scaleb(-2)
 
 
-def _trades(
-    size: int, prices: list[float], prefix: str, rng: np.random.Generator
-) -> list[Transaction]:
-    parties = max(2, round(1.3 * math.sqrt(size)))
-    activity = np.arange(1, parties + 1) ** -0.7
+def _trades(size: int, prices: Floats, prefix: str, rng: Generator) -> Columns[Transaction]:
+    parties = objects(f"P{number + 1}" for number in range(max(2, round(1.3 * math.sqrt(size)))))
+    activity = np.arange(1, len(parties) + 1) ** -0.7
     activity /= activity.sum()
     payers, payees = rng.choice(parties, (2, size), p=activity)
     while (same := payers == payees).any():
         payees[same] = rng.choice(parties, same.sum(), p=activity)
-    amounts = rng.lognormal(8.4, 1.2, size)
-    securities = rng.integers(len(prices), size=size)
-    securities[rng.random(size) < _SHARE_OF_PAYMENTS] = -1
-    spreads = rng.uniform(0.98, 1.02, size)
-    draws = (column.tolist() for column in (payers, payees, amounts, securities, spreads))
-    trades = []
-    for number, (payer, payee, amount, security, spread) in enumerate(zip(*draws, strict=True), 1):
-        delivery: tuple[str | None, int | None] = None, None
-        if security >= 0:
-            quantity = max(1, round(amount / prices[security]))
-            amount = quantity * prices[security] * spread
-            delivery = (f"SEC{security + 1}", quantity)
-        sides = (f"P{payer + 1}", f"P{payee + 1}")
-        trades.append(
-            Transaction(f"{prefix}{number}", *sides, _cents(amount), _CURRENCY, *delivery)
-        )
-    return trades
+    amounts, securities = rng.lognormal(8.4, 1.2, size), rng.integers(len(prices), size=size)
+    delivers, spreads = rng.random(size) >= _SHARE_OF_PAYMENTS, rng.uniform(0.98, 1.02, size)
+    quantities = (amounts / prices[securities]).round().clip(1) * delivers
+    amounts = np.where(delivers, quantities * prices[securities] * spreads, amounts)
+    columns = {"id": objects(f"{prefix}{number + 1}" for number in range(size))}
+    columns |= {"payer": payers, "payee": payees, "amount": objects(map(_cents, amounts.tolist()))}
+    columns |= {"currency": repeated(_CURRENCY, size), "quantity": mapped(Decimal, quantities)}
+    columns["security"] = mapped(lambda n: f"SEC{n}" if n else None, (securities + 1) * delivers)
+    return Columns(Transaction, size, columns)
 
 
-def _accounts(
-    transactions: list[Transaction], liquidity: float, rng: np.random.Generator
-) -> list[Account]:
-    flows: dict[AccountKey, list[float]] = {}
-    for item in transactions:
-        legs = [(item.payer, item.payee, _CURRENCY, item.amount)]
-        if item.security:
-            legs.append((item.payee, item.payer, item.security, item.quantity))
-        for giver, taker, asset, size in legs:
-            flows.setdefault((giver, asset), [0.0, 0.0])[0] += float(size)
-            flows.setdefault((taker, asset), [0.0, 0.0])[1] += float(size)
-    accounts = []
-    for key in sorted(flows, key=lambda key: (int(key[0][1:]), len(key[1]), key[1])):
-        outflow, inflow = flows[key]
-        need = max(0.0, outflow - inflow) * rng.uniform(0.4, 1.3) + outflow * rng.uniform(0, 0.08)
+def _accounts(items: Columns[Transaction], liquidity: float, rng: Generator) -> list[Account]:
+    """By party, and for each its cash and then its securities."""
+    outflows, inflows = defaultdict[AccountKey, float](float), defaultdict[AccountKey, float](float)
+    cash = zip(items.payer, items.payee, items.currency, items.amount, strict=True)
+    securities = zip(items.payee, items.payer, items.security, items.quantity, strict=True)
+    for giver, taker, asset, size in chain(cash, securities):
+        outflows[giver, asset] += float(size)
+        inflows[taker, asset] += float(size)
+    accounts, keys = [], [key for key in outflows | inflows if key[1]]
+    for key in sorted(keys, key=lambda key: (int(key[0][1:]), len(key[1]), key[1])):
+        net = max(0.0, outflows[key] - inflows[key])
+        need = net * rng.uniform(0.4, 1.3) + outflows[key] * rng.uniform(0, 0.08)
         accounts.append(Account(*key, round(liquidity * need)))
     return accounts
 
 
-def _with_rules(transactions: list[Transaction], rng: np.random.Generator) -> list[Transaction]:
-    ruled = list(transactions)
-    kinds = (rng.random(len(ruled)) / _SHARE_WITH_EACH_RULE).astype(int).tolist()
-    for index, (item, kind) in enumerate(zip(transactions, kinds, strict=True)):
-        if kind == 0 and index:
-            ruled[index] = replace(item, after=(ruled[rng.integers(index)].id,))
-        elif kind == 1 and index and not (ruled[index - 1].partial or ruled[index - 1].hold):
-            group = ruled[index - 1].group or f"G{ruled[index - 1].id[1:]}"
-            ruled[index - 1] = replace(ruled[index - 1], group=group)
-            ruled[index] = replace(item, group=group)
-        elif kind == 2 and rng.random() < 0.4:
-            ruled[index] = replace(item, hold=True)
-        elif kind in (3, 4):
-            ruled[index] = replace(item, priority=1)
-        elif kind == 5:
-            ruled[index] = replace(item, partial=True)
-    return ruled
+def _with_rules(items: Columns[Transaction], rng: Generator) -> Columns[Transaction]:
+    kinds = (rng.random(len(items)) / _SHARE_WITH_EACH_RULE).astype(int)
+    after, group, hold = items.after.copy(), items.group.copy(), items.hold.copy()
+    priority, partial = items.priority.copy(), (kinds == 5).astype(object)
+    priority[(kinds == 3) | (kinds == 4)] = 1
+    for at, kind in enumerate(kinds.tolist()):
+        if kind == 0 and at:
+            after[at] = (items.id[rng.integers(at)],)
+        elif kind == 1 and at and not (partial[at - 1] or hold[at - 1]):
+            group[at] = group[at - 1] = group[at - 1] or f"G{items.id[at - 1][1:]}"
+        elif kind == 2:
+            hold[at] = rng.random() < 0.4
+    return items.having(after=after, group=group, hold=hold, priority=priority, partial=partial)
 
 
 def _with_dates_and_lots(
-    items: Columns[Transaction], today: datetime.date, rng: np.random.Generator
+    items: Columns[Transaction], today: datetime.date, rng: Generator
 ) -> Columns[Transaction]:
     days = objects(today + datetime.timedelta(offset) for offset in _DAYS)
     dates = days[rng.choice(len(days), len(items), p=list(_DAYS.values()))]
-    for name, members in grouped(items.group).items():
-        if name:
-            dates[members] = dates[members[0]]
+    for members in (at for name, at in grouped(items.group).items() if name):
+        dates[members] = dates[members[0]]
     lots, minimums = items.lot_size.copy(), items.minimum_part.copy()
     for index in np.flatnonzero(filled(items.partial)):
         # A round number, of which the transaction has from ten to a hundred.
@@ -167,29 +192,15 @@ def _with_dates_and_lots(
     return items.having(date=dates, lot_size=lots, minimum_part=minimums)
 
 
-def _with_facilities(
-    accounts: list[Account], prices: list[float], rng: np.random.Generator
-) -> list[Account]:
+def _pool_accounts(accounts: list[Account], prices: Floats, rng: Generator) -> None:
     """Let some parties borrow cash against their largest holding."""
-    price_of = {f"SEC{number}": price for number, price in enumerate(prices, start=1)}
-    by_party: dict[str, list[Account]] = {}
-    for account in accounts:
-        by_party.setdefault(account.party, []).append(account)
-
-    def worth(account: Account) -> float:
-        return float(account.balance) * price_of.get(str(account.asset), 0.0)
-
-    for holdings in by_party.values():
-        cash, collateral = holdings[0], max(holdings, key=worth)
-        if worth(collateral) and rng.random() < _SHARE_WITH_FACILITY:
-            limit = Decimal(round(worth(collateral)))
-            holdings[0] = replace(
-                cash, credit_limit=limit, facility="F1", exchange_factor=Decimal(1)
-            )
-            holdings[holdings.index(collateral)] = replace(
-                collateral,
-                facility="F1",
-                exchange_factor=_cents(price_of[str(collateral.asset)]),
-                haircut=_cents(rng.choice([0.02, 0.05, 0.1])),
-            )
-    return [account for holdings in by_party.values() for account in holdings]
+    price_of = {f"SEC{number}": price for number, price in enumerate(prices.tolist(), start=1)}
+    units = [price_of.get(str(account.asset), 0.0) for account in accounts]
+    worth = np.array([float(account.balance) for account in accounts]) * units
+    for own in grouped([account.party for account in accounts]).values():
+        cash, best = own[0], own[worth[own].argmax()]
+        if worth[best] and rng.random() < _SHARE_WITH_FACILITY:
+            limit, factor = Decimal(round(worth[best])), _cents(units[best])
+            money, collateral, cut = accounts[cash], accounts[best], _cents(rng.choice(_HAIRCUTS))
+            accounts[cash] = replace(money, facility="F1", exchange_factor=ONE, credit_limit=limit)
+            accounts[best] = replace(collateral, facility="F1", exchange_factor=factor, haircut=cut)

@@ -9,28 +9,35 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from itertools import pairwise
+from operator import itemgetter
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from qiskit_mbo._drawing import NARROW, Colour, canvas, label, round_ticks
 from qiskit_mbo._input_error import InputError
-from qiskit_mbo._types import Clock, Indices, Seed
+from qiskit_mbo._text import counted, figure
+from qiskit_mbo._types import Indices, Seed
 from qiskit_mbo.algorithms.results.records import HistoryEntry
 from qiskit_mbo.algorithms.search.progress import watched
-from qiskit_mbo.algorithms.search.settings import check_run_controls, generator
+from qiskit_mbo.algorithms.search.settings import generator
 from qiskit_mbo.algorithms.search.stages import countdown
-from qiskit_mbo.settlement.batch.answer import Answer
-from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.batch import Answer, Batch
 from qiskit_mbo.settlement.batch.columns import grouped, mapped, total
 from qiskit_mbo.settlement.batch.currencies import minor_unit
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO, Number, exactly, half_up, to_decimal
 from qiskit_mbo.settlement.batch.objective import Objective
-from qiskit_mbo.settlement.findings.diagnosis import is_cash
+from qiskit_mbo.settlement.findings.findings import SettlementRate
 from qiskit_mbo.settlement.model.heuristics.annealing import BatchAnnealer
 from qiskit_mbo.settlement.model.heuristics.network import build_network
 from qiskit_mbo.settlement.model.outcome import Outcome, add_what_fits, baselines
 from qiskit_mbo.settlement.model.start import BatchStart
-from qiskit_mbo.settlement.report.report import SettlementReport
-from qiskit_mbo.settlement.report.stress import LiquidityLevel, Loss, PartyFailure, StressReport
+from qiskit_mbo.settlement.report.report import SettlementReport, exact_json
+from qiskit_mbo.settlement.report.sections import rate_text, readings
+from qiskit_mbo.settlement.report.tables import Presentable, Row, Section, sentences, table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -44,37 +51,211 @@ class StressEffort:
 _EFFORT = StressEffort()
 
 
-@exactly
-def stress(
-    batch: Batch,
-    objective: Objective,
-    levels: Iterable[Number] | None,
-    parties: int | str | Iterable[str],
-    time_limit: float | None,
-    seed: Seed,
-    progress: bool | None,
-) -> StressReport:
-    """See ``TransactionSettlement.stress``."""
-    check_run_controls(time_limit, seed)
+@dataclass(frozen=True)
+class LiquidityLevel:
+    """What settles when opening cash and credit are scaled by ``level``.
+
+    Attributes:
+        liquidity: The opening cash plus limited credit at this level, by currency.
+        report: The audited report of this scenario, with ``rate`` and ``queue_rate``.
+    """
+
+    level: float
+    liquidity: dict[str, Decimal]
+    report: SettlementReport
+
+    @property
+    def share(self) -> float:
+        """What settles: by value if that is the objective, and else by count."""
+        return _share(self.report.rate, self.report)
+
+    @property
+    def queue_share(self) -> float:
+        """The same for the queue that retries."""
+        return _share(self.report.queue_rate, self.report)
+
+
+class Loss(NamedTuple):
+    """Transactions that settle another share than in the base, and the difference by currency."""
+
+    ids: tuple[str, ...]
+    amounts: dict[str, Decimal]
+
+
+@dataclass(frozen=True)
+class PartyFailure:
+    """What changes when no transaction of ``party`` settles.
+
+    Attributes:
+        direct: What its own transactions had settled.
+        knock_on: What other transactions lose in its wake.
+        knock_on_by_party: The same for each party, as payer or payee, the worst hit first.
+        instead: What settles only now, with the cash and securities that are freed.
+        rate: The share of the whole batch that still settles, and ``queue_rate`` the queue's.
+        report: The audited report of this scenario, in which the party's transactions are on hold.
+    """
+
+    party: str
+    direct: Loss
+    knock_on: Loss
+    knock_on_by_party: dict[str, Loss]
+    instead: Loss
+    rate: SettlementRate
+    queue_rate: SettlementRate
+    report: SettlementReport
+
+
+class StressReport(Presentable):
+    """What :meth:`TransactionSettlement.stress` found. It prints and saves as a report does.
+
+    Attributes:
+        base: The report of the batch as it is.
+        levels: A :class:`LiquidityLevel` for each level, the lowest first.
+        failures: A :class:`PartyFailure` for each party.
+        enough: The lowest level tried at which we settle the share that the queue does at 1.
+        liquidity_saved: By how much the liquidity at that level is less, by currency.
+        stop_reason: ``"finished"``; or ``"time_limit"`` or ``"interrupted"``, with ``skipped``
+            scenarios not run.
+    """
+
+    def __init__(self, test: "StressTest", stop_reason: str) -> None:
+        self._points, self._base = [test.points[at] for at in sorted(test.points)], test.points[ONE]
+        self.base, self._inputs = self._base.report, self._base.report._inputs
+        self.levels = tuple(test.points[at] for at in test.factors if at in test.points)
+        self.failures, self.stop_reason = tuple(test.failures), stop_reason
+        self.skipped = test.count - len(self.levels) - len(self.failures)
+        self.enough, self.liquidity_saved = self._match(self._base)
+
+    def __repr__(self) -> str:
+        return f"<StressReport: {len(self.levels)} levels, {len(self.failures)} failures>"
+
+    def _match(self, point: LiquidityLevel) -> tuple[float, dict[str, Decimal]]:
+        """The least level that settles what the queue does at ``point``, and the saving."""
+        # The queue's own answer shows that its level is enough.
+        least = next(at for at in self._points if at.share >= point.queue_share or at is point)
+        saved = {name: size - least.liquidity[name] for name, size in point.liquidity.items()}
+        return least.level, saved
+
+    def to_dict(self) -> dict[str, object]:
+        """The figures in JSON's types. Levels and rates are numbers; money is exact text."""
+
+        def level(at: LiquidityLevel) -> dict[str, object]:
+            (enough, saved), report = self._match(at), at.report
+            figures = {
+                "status": report.status,
+                "rate": report.rate,
+                "queue_rate": report.queue_rate,
+            }
+            return {
+                "liquidity": at.liquidity,
+                **figures,
+                "enough": enough,
+                "liquidity_saved": saved,
+            }
+
+        data = level(self._base) | {"objective_name": self.base.objective_name}
+        data["levels"] = [{"level": at.level} | level(at) for at in self.levels]
+        data["failures"] = [exact_json(f) | {"status": f.report.status} for f in self.failures]
+        data |= {"stop_reason": self.stop_reason, "skipped": self.skipped}
+        return exact_json(data | {"warnings": self.base.warnings})
+
+    def _sections(self) -> list[Section]:
+        reports = [at.report for at in self._points] + [each.report for each in self.failures]
+        base, passed = self.base, [report.feasible for report in reports]
+        saved = ", ".join(f"{figure(size)} {name}" for name, size in self.liquidity_saved.items())
+        lines = [
+            f"A queue that retries would settle: {rate_text(base.queue_rate)}",
+            f"Optimizing settles as much {_measure(base)} with {self.enough:.1%} of the cash and "
+            f"credit, which saves {saved or 'nothing'}",
+            f"Each scenario was annealed classically, for the objective {base.objective_name}",
+            f"Exact audit: {sum(passed)} of {counted(len(passed), 'scenario')} passed",
+        ]
+        if self.stop_reason != "finished":
+            why = self.stop_reason.replace("_", " ")
+            lines.append(f"Stopped early ({why}), with {counted(self.skipped, 'scenario')} not run")
+        head = sentences(f"As it is, the batch settles {rate_text(base.rate)}", lines, "head")
+        warnings = sentences("Warnings", base.warnings, "notice")
+        return [readings(base), head, *self._sheets().values(), warnings]
+
+    def _sheets(self) -> dict[str, Section]:
+        cash = list(self.base._totals)
+
+        def shares(ours: SettlementRate, queue: SettlementRate) -> Row:
+            return ours.count, queue.count, ours.value, queue.value
+
+        def lost(loss: Loss) -> Row:
+            return len(loss.ids), *map(loss.amounts.get, cash)
+
+        levels, failures, hits = [], [], []
+        for at in self.levels:
+            (enough, saved), rates = self._match(at), shares(at.report.rate, at.report.queue_rate)
+            levels.append((at.level, *rates, enough, *map(saved.get, cash)))
+        for each in self.failures:
+            losses = *lost(each.direct), *lost(each.knock_on), len(each.instead.ids)
+            failures.append((each.party, *losses, *shares(each.rate, each.queue_rate)))
+            hits += [(each.party, hit, *lost(loss)) for hit, loss in each.knock_on_by_party.items()]
+        hits.sort(key=itemgetter(2), reverse=True)
+
+        names = "by count", "queue by count", "by value", "queue by value"
+        header = "level", *names, "level that matches the queue", *(f"{c} saved" for c in cash)
+        title = "Liquidity: what settles as opening cash and credit are scaled"
+        sheets = {"Liquidity": table(title, header, levels)}
+        header = "party", "direct", *cash, "knock-on", *cash, "settle instead", *names
+        title = "Failing parties: what is lost, and what still settles"
+        sheets["Failures"] = table(title, header, failures)
+        header = "failing", "party hit", "transactions", *cash
+        return sheets | {"Knock-on": table("Knock-on fails, by party", header, hits)}
+
+    def _look(self) -> tuple[str, str, list[list["Figure"]]]:
+        charts = [self._draw_levels, self._draw_failures][: 1 + bool(self.failures)]
+        return "Stress test", "", [[draw(width) for width in (5.4, NARROW)] for draw in charts]
+
+    def _draw_levels(self, width: float) -> "Figure":
+        levels, ours, queue = np.array([(p.level, p.share, p.queue_share) for p in self._points]).T
+        with canvas(width, 3.8, "What settles with less liquidity, and more") as figure:
+            axes = figure.subplots()
+            axes.plot(levels, ours, ".-", c=Colour.BLUE, clip_on=False, label="optimized")
+            axes.plot(
+                levels, queue, ".--", c=Colour.GREY, clip_on=False, label="queue that retries"
+            )
+            if self.enough < 1:
+                same = [self._base.queue_share] * 2
+                axes.plot([self.enough, 1], same, "|:", c=Colour.ORANGE, label="liquidity saved")
+            measure = _measure(self.base)
+            axes.set(ylim=(0, 1), xlabel="opening cash and credit", ylabel=f"settled {measure}")
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_formatter("{x:.0%}")
+            figure.legend(loc="outside lower center", ncols=2)
+        return figure
+
+    def _draw_failures(self, width: float) -> "Figure":
+        shown = self.failures[:20]  # More bars would not be legible.
+        direct, wake = np.array([(len(f.direct.ids), len(f.knock_on.ids)) for f in shown]).T
+        with canvas(width, 3.8, "What fails when a party does") as figure:
+            axes, rows = figure.subplots(), np.arange(len(shown))
+            axes.barh(rows, direct, 0.7, color=Colour.ORANGE, label="its own")
+            hatched = {"fc": Colour.PEACH, "ec": Colour.ORANGE, "hatch": "////"}
+            axes.barh(rows, wake, 0.7, direct, label="in its wake", **hatched)
+            axes.set_yticks(rows, [label(failure.party) for failure in shown])
+            axes.set(ylim=(len(shown) - 0.4, -0.6), xlabel="transactions lost")
+            round_ticks(axes.xaxis)
+            figure.legend(loc="outside lower center", ncols=2)
+        return figure
+
+
+def _measure(report: SettlementReport) -> str:
+    return "by value" if report.objective_name == "value" and report._totals else "by count"
+
+
+def _share(rate: SettlementRate, report: SettlementReport) -> float:
+    return rate.value or 0.0 if _measure(report) == "by value" else rate.count
+
+
+def _factors(levels: Iterable[Number] | None) -> list[Decimal]:
     given = [Decimal(step) / 5 for step in range(11)] if levels is None else levels
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise InputError(f"levels must be a list of factors such as [0.5, 1.5], not {levels!r}")
-    factors = sorted({ONE, *(to_decimal(level, "a level") for level in given)})
-    names = _failing_parties(batch, objective, parties)
-    test = _StressTest(batch, objective, seed, len(factors) + len(names), countdown(time_limit))
-    stop_reason = "finished"
-    try:
-        with watched(None, progress, time_limit, "Stress test") as callback:
-            for number, _ in enumerate(test.run(factors, names), start=1):
-                worth = float(test.points[ONE].report.objective)
-                callback(HistoryEntry(number, 1, 1, worth, worth, 1 - test.work_left / test.work))
-    except (KeyboardInterrupt, TimeoutError) as error:
-        if not test.points:
-            raise
-        stop_reason = "time_limit" if isinstance(error, TimeoutError) else "interrupted"
-    points = [test.points[factor] for factor in sorted(test.points)]
-    skipped = len(set(factors) - set(test.points)) + len(names) - len(test.failures)
-    return StressReport(points, list(map(float, factors)), test.failures, stop_reason, skipped)
+    return sorted({ONE, *(to_decimal(level, "a level") for level in given)})
 
 
 def _failing_parties(
@@ -105,7 +286,7 @@ def _scaled(batch: Batch, factor: Decimal) -> tuple[Batch, dict[str, Decimal]]:
     balances, limits = batch.accounts.balance.copy(), batch.accounts.credit_limit.copy()
     liquidity = {}
     for asset, at in grouped(batch.accounts.asset).items():
-        if is_cash(batch, asset):
+        if batch.is_cash(asset):
             balances[at], limits[at] = mapped(scale, balances[at]), mapped(scale, limits[at])
             credit = np.where(limits[at] == np.inf, np.array(ZERO), limits[at])
             usable = total((balances[at] + credit).clip(ZERO))
@@ -115,20 +296,43 @@ def _scaled(batch: Batch, factor: Decimal) -> tuple[Batch, dict[str, Decimal]]:
     return replace(batch, accounts=accounts, facilities=pools), liquidity
 
 
-class _StressTest:
+class StressTest:
     """Solves one scenario after another, and shares out the time by the work that is left."""
 
+    @exactly
     def __init__(
-        self, batch: Batch, objective: Objective, seed: Seed, count: int, seconds_left: Clock
+        self,
+        batch: Batch,
+        objective: Objective,
+        levels: Iterable[Number] | None,
+        parties: int | str | Iterable[str],
+        seed: Seed,
     ) -> None:
-        self._batch, self._objective, self._seconds_left = batch, objective, seconds_left
-        self._rng, self._overhead = generator(seed), 0.0
-        self.work = self.work_left = _EFFORT.base + _EFFORT.other * (count - 1 + _EFFORT.halvings)
+        self._batch, self._objective, self._rng = batch, objective, generator(seed)
+        self.factors, self._parties = _factors(levels), _failing_parties(batch, objective, parties)
+        self.count, self._overhead = len(self.factors) + len(self._parties), 0.0
+        self._work_left = _EFFORT.base + _EFFORT.other * (self.count - 1 + _EFFORT.halvings)
         self.points: dict[Decimal, LiquidityLevel] = {}
         self.failures: list[PartyFailure] = []
 
-    def run(self, factors: list[Decimal], parties: list[str]) -> Iterator[LiquidityLevel | None]:
+    @exactly
+    def run(self, time_limit: float | None, progress: bool | None) -> StressReport:
+        self._seconds_left, work = countdown(time_limit), self._work_left
+        try:
+            with watched(None, progress, time_limit, "Stress test") as callback:
+                for number, _ in enumerate(self._scenarios(), start=1):
+                    worth = float(self.points[ONE].report.objective)
+                    callback(HistoryEntry(number, 1, 1, worth, worth, 1 - self._work_left / work))
+        except (KeyboardInterrupt, TimeoutError) as error:
+            if not self.points:
+                raise
+            is_late = isinstance(error, TimeoutError)
+            return StressReport(self, "time_limit" if is_late else "interrupted")
+        return StressReport(self, "finished")
+
+    def _scenarios(self) -> Iterator[None]:
         """Yields after each scenario."""
+        factors = self.factors
         yield self._scale(ONE, None)
         for outward in (factors[factors.index(ONE) :: -1], factors[factors.index(ONE) :]):
             for neighbour, factor in pairwise(outward):
@@ -139,13 +343,12 @@ class _StressTest:
             high = min((f for f, at in self.points.items() if at.share >= target), default=ZERO)
             if lower := [factor for factor in self.points if factor < high]:
                 yield self._scale((max(lower) + high) / 2, self.points[high].report._answer)
-        yield from map(self._fail, parties)
+        yield from map(self._fail, self._parties)
 
-    def _scale(self, factor: Decimal, neighbour: Answer | None) -> LiquidityLevel:
+    def _scale(self, factor: Decimal, neighbour: Answer | None) -> None:
         batch, liquidity = _scaled(self._batch, factor)
-        self.points[factor] = LiquidityLevel(
-            float(factor), liquidity, self._solve(batch, neighbour)
-        )
+        report = self._solve(batch, neighbour)
+        self.points[factor] = LiquidityLevel(float(factor), liquidity, report)
         # What settles with less liquidity nearly always fits with more.
         for poorer, richer in pairwise(sorted(self.points)):
             other, own = self.points[poorer].report, self.points[richer].report
@@ -153,7 +356,6 @@ class _StressTest:
                 outcome = replace(own._outcome, answer=other._answer)
                 if (report := SettlementReport(own._batch, self._objective, outcome)).feasible:
                     self.points[richer] = replace(self.points[richer], report=report)
-        return self.points[factor]
 
     def _fail(self, party: str) -> None:
         batch, items, base = self._batch, self._batch.transactions, self.points[ONE].report
@@ -190,12 +392,12 @@ class _StressTest:
         annealer.start_near(steps)
         # Auditing and summing up take about as long again as it took to get here.
         self._overhead = 2 * (time.monotonic() - began)
-        spare = self._seconds_left() - self._overhead * self.work_left / _EFFORT.other
-        seconds_left = countdown(max(spare, 0.0) * effort / self.work_left)
+        spare = self._seconds_left() - self._overhead * self._work_left / _EFFORT.other
+        seconds_left = countdown(max(spare, 0.0) * effort / self._work_left)
         annealer.anneal(0.9 * seconds_left(), effort)
         if loyalty:
             annealer.win_back(steps, seconds_left())
-        self.work_left -= effort
+        self._work_left -= effort
         best = BatchStart(simple.queue)
         best.offer(network.answer(annealer.best), "local_search", batch, objective)
         answer = add_what_fits(batch, best.answer, objective.order)

@@ -3,25 +3,13 @@
 import numbers
 from collections.abc import Iterable, Sequence
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from qiskit_optimization.algorithms import OptimizationResult, SolutionSample
 from qiskit_optimization.problems import Variable
 
-from qiskit_mbo._drawing import (
-    BLUE,
-    FONT_SIZE,
-    GREEN,
-    GREY,
-    PALE,
-    VERMILION,
-    canvas,
-    heading,
-    label,
-    number,
-    width_of,
-)
+from qiskit_mbo._drawing import SMALL, Colour, canvas, label, number, round_ticks, width_of
 from qiskit_mbo._text import counted
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.results.records import HistoryEntry
@@ -34,13 +22,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_LINEAR = 1000
-_ROUND_STEPS = [1, 2, 5, 10]
-_MAX_STATES = 100
 _MAX_LABEL = 44
-_LOOKS: dict[str, dict[str, Any]] = {
-    "feasible": {"facecolor": GREEN, "edgecolor": GREEN},
-    "infeasible": {"facecolor": PALE, "edgecolor": GREY, "hatch": "////"},
-}
+_FEASIBLE = {"label": "feasible", "fc": Colour.GREEN, "ec": Colour.GREEN}
+_INFEASIBLE = {"label": "infeasible", "fc": Colour.PALE, "ec": Colour.GREY, "hatch": "////"}
 
 
 def draw_batch(
@@ -66,10 +50,8 @@ def draw_batch(
     if not isinstance(settlement, TransactionSettlement):
         raise InputError(f"expected a TransactionSettlement, not {type(settlement).__name__}")
     if not isinstance(report, SettlementReport | None):
-        raise InputError(
-            f"expected a SettlementReport, not {type(report).__name__}; "
-            "settlement.draw() also takes a result"
-        )
+        hint = "settlement.draw() also takes a result"
+        raise InputError(f"expected a SettlementReport, not {type(report).__name__}; {hint}")
     return settlement.draw(report)
 
 
@@ -87,54 +69,42 @@ def plot_convergence(result: MixedBinaryResult, *, title: str | None = None) -> 
     Raises:
         InputError: If ``result`` is of another kind.
     """
-    from matplotlib.ticker import FuncFormatter
-
-    if not isinstance(result, MixedBinaryResult):
-        hint = "; pass report.result" if hasattr(result, "results") else ""
-        raise InputError(f"expected a MixedBinaryResult, not {type(result).__name__}{hint}")
+    _expect(result, MixedBinaryResult, "a MixedBinaryResult")
     history = result.history
     has_steps = bool(history and result.qubit_names)
     unit = "evaluation" if has_steps or not history else "window"
     outcome = "objective" if result.status.name == "SUCCESS" else "infeasible, at"
     default = f"{counted(len(history), unit)}: {outcome} {number(result.fval or 0)}"
 
-    with canvas(7.5, 4.8 if has_steps else 3.4 if history else 1.2) as figure:
-        figure.suptitle(heading(title, default))
+    height = 4.8 if has_steps else 3.4 if history else 1.2
+    with canvas(7.5, height, _heading(title, default)) as figure:
         if not history:
             reason = f"Nothing was evaluated (stop reason: {result.stop_reason})."
-            figure.text(0.5, 0.4, reason, ha="center", color=GREY)
+            figure.text(0.5, 0.4, reason, ha="center", color=Colour.GREY)
             return figure
-        if has_steps:
-            upper, lower = figure.subplots(2, sharex=True, height_ratios=[2, 1])
-            _draw_costs(upper, np.array([entry.cost for entry in history]))
-            _lay_out_time(lower, len(history), unit)
-            _mark_steps(upper, lower, history)
+        figure.subplots(1 + has_steps, sharex=True, height_ratios=[2, 1][: 1 + has_steps])
+        upper, lower, count = figure.axes[0], figure.axes[-1], len(history)
+        if count > _MAX_LINEAR:
+            lower.set(xscale="log", xlim=(0.9, 1.1 * count), xlabel=f"{unit} (logarithmic)")
         else:
-            lower = figure.subplots()
-            _lay_out_time(lower, len(history), unit)
-        _draw_best(lower, history, show_infeasible=not has_steps)
-        for axis in (lower.xaxis, *(axes.yaxis for axes in figure.axes)):
-            axis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 9)))
+            lower.set(xlim=(0.5 - 0.01 * count, 0.5 + 1.01 * count), xlabel=unit)
+            round_ticks(lower.xaxis, 10)
+        if has_steps:
+            _draw_costs(upper, np.array([entry.cost for entry in history]))
+            _mark_steps(upper, lower, history)
+        _draw_best(lower, history, show_costs=not has_steps)
+        for axis in (lower.xaxis, lower.yaxis, upper.yaxis):
+            axis.set_major_formatter(lambda value, _: number(value, 9))
         figure.align_ylabels()
         figure.legend(loc="outside lower center", ncols=2)
     return figure
-
-
-def _lay_out_time(axes: "Axes", count: int, unit: str) -> None:
-    from matplotlib.ticker import MaxNLocator
-
-    if count > _MAX_LINEAR:
-        axes.set(xscale="log", xlim=(0.9, 1.1 * count), xlabel=f"{unit} (logarithmic)")
-    else:
-        axes.set(xlim=(0.5 - 0.01 * count, 0.5 + 1.01 * count), xlabel=unit)
-        axes.xaxis.set_major_locator(MaxNLocator(steps=_ROUND_STEPS, integer=True, min_n_ticks=1))
 
 
 def _draw_costs(axes: "Axes", costs: Floats) -> None:
     costs = np.where(np.isfinite(costs), costs, np.nan)
     marker, width = "." if len(costs) <= 50 else "", 1.1 if len(costs) <= _MAX_LINEAR else 0.6
     numbers = np.arange(1, len(costs) + 1)
-    axes.plot(numbers, costs, color=BLUE, linewidth=width, marker=marker, label="cost")
+    axes.plot(numbers, costs, color=Colour.BLUE, linewidth=width, marker=marker, label="cost")
     axes.set_ylabel("cost, with penalties")
     # Early penalties can be a thousand times the objective, and would flatten all that follows.
     sizes = np.abs(costs[np.isfinite(costs) & (costs != 0)])
@@ -146,19 +116,18 @@ def _draw_costs(axes: "Axes", costs: Floats) -> None:
 
 
 def _mark_steps(upper: "Axes", lower: "Axes", history: Sequence[HistoryEntry]) -> None:
-    several, explained = history[-1].cycle > 1, False
+    several, is_explained = history[-1].cycle > 1, False
     to_shares = lower.transScale + lower.transLimits
     for (cycle, step), group in groupby(history, lambda entry: (entry.cycle, entry.step)):
-        entries = list(group)
-        start, end = entries[0].evaluation - 0.5, entries[-1].evaluation + 0.5
-        if step == 3:
-            for axes in (upper, lower):
-                hide = "_" if explained else ""
-                line = f"{hide}step 2: fix the slack"
-                axes.axvline(start, color=GREY, linestyle="--", linewidth=1, label=line)
-                span = f"{hide}step 3: train at fixed slack"
-                axes.axvspan(start, end, color=PALE, linewidth=0, zorder=0, label=span)
-                explained = True
+        evaluations = [entry.evaluation for entry in group]
+        start, end = evaluations[0] - 0.5, evaluations[-1] + 0.5
+        for axes in (upper, lower) if step == 3 else ():
+            line = axes.axvline(start, color=Colour.GREY, linestyle="--", linewidth=1)
+            span = axes.axvspan(start, end, color=Colour.PALE, linewidth=0, zorder=0)
+            if not is_explained:
+                line.set_label("step 2: fix the slack")
+                span.set_label("step 3: train at fixed slack")
+                is_explained = True
         left, right = to_shares.transform([(max(start, 1), 0), (end, 0)])[:, 0]
         if right - left >= 0.08:
             name = f"cycle {cycle}\nstep {step}" if several else f"step {step}"
@@ -166,33 +135,24 @@ def _mark_steps(upper: "Axes", lower: "Axes", history: Sequence[HistoryEntry]) -
             upper.text(middle, 1.02, name, transform=upper.transAxes, ha="center", va="bottom")
 
 
-def _draw_best(axes: "Axes", history: Sequence[HistoryEntry], *, show_infeasible: bool) -> None:
-    from matplotlib.ticker import MaxNLocator
-
+def _draw_best(axes: "Axes", history: Sequence[HistoryEntry], *, show_costs: bool) -> None:
     found = np.array([(e.evaluation, e.best) for e in history if e.best is not None])
-    early = np.array([(e.evaluation, e.cost) for e in history if e.best is None])
+    early = np.array([(e.evaluation, e.cost) for e in history if e.best is None and show_costs])
     axes.set_ylabel("objective")
-    if show_infeasible and len(early):
-        axes.plot(*early.T, color=VERMILION, linestyle=":", marker="x", label="not yet feasible")
+    if len(early):
+        axes.plot(*early.T, "x:", color=Colour.ORANGE, label="not yet feasible")
     if len(found):
-        axes.plot(
-            *found.T,
-            color=GREEN,
-            linewidth=2,
-            drawstyle="steps-post",
-            marker="o",
-            markersize=4,
-            markevery=np.flatnonzero(np.diff(found[:, 1], prepend=np.inf)).tolist(),
-            label="best feasible objective so far",
-        )
-        is_whole = bool((found[:, 1] % 1 == 0).all())
-        ticks = MaxNLocator(5, steps=_ROUND_STEPS, integer=is_whole, min_n_ticks=1)
-        axes.yaxis.set_major_locator(ticks)
+        gains = np.flatnonzero(np.diff(found[:, 1], prepend=np.inf)).tolist()
+        (line,) = axes.step(*found.T, "o-", where="post", label="best feasible objective so far")
+        line.set(color=Colour.GREEN, linewidth=2, markersize=4, markevery=gains)
+        round_ticks(axes.yaxis, 5, is_whole=not (found[:, 1] % 1).any())
         axes.margins(y=0.15)
-        if not (np.ptp(found[:, 1]) or (show_infeasible and len(early))):
+        if not (np.ptp(found[:, 1]) or len(early)):
             axes.set_yticks(found[:1, 1])
-    elif not show_infeasible:
-        axes.text(0.5, 0.5, "no feasible point", transform=axes.transAxes, ha="center", color=GREY)
+    elif not show_costs:
+        axes.text(
+            0.5, 0.5, "no feasible point", transform=axes.transAxes, ha="center", color=Colour.GREY
+        )
         axes.set_yticks([])
 
 
@@ -213,24 +173,30 @@ def plot_states(
     Raises:
         InputError: If ``result`` holds no samples, or an option is wrong.
     """
-    _check(result, max_states)
+    _expect(result, OptimizationResult, "an optimizer's result")
+    if result.x is None or not result.samples:
+        raise InputError("the result holds no samples to plot")
+    is_whole = isinstance(max_states, numbers.Integral) and not isinstance(max_states, bool)
+    if not is_whole or not 1 <= max_states <= 100:
+        raise InputError(f"max_states must be a whole number from 1 to 100, not {max_states!r}")
     samples = sorted(result.samples, key=lambda sample: -sample.probability)[:max_states]
-    sense = _sense(result)
-    samples.sort(key=lambda sample: (_group(sample) != "feasible", sense * sample.fval))
+    sense = result.variables[0].quadratic_program.objective.sense.value if result.variables else 1
+    samples.sort(key=lambda sample: (sample.status.name != "SUCCESS", sense * sample.fval))
     names, meaning = _names(samples, result)
-    groups = np.array([_group(sample) for sample in samples])
+    is_feasible = np.array([sample.status.name == "SUCCESS" for sample in samples])
     probabilities = np.array([sample.probability for sample in samples])
-    rows = np.arange(len(samples)) + 0.5 * (groups != groups[0])
+    rows = np.arange(len(samples)) + 0.5 * (is_feasible != is_feasible[0])
     default = counted(len(samples), "state")
     if len(samples) < len(result.samples):
         share = _percent(probabilities.sum())
         default = f"The most frequent {len(samples)} of {len(result.samples):,} states ({share})"
 
-    with canvas(5.5 + 0.07 * max(map(len, names)), 1.7 + 0.25 * len(samples)) as figure:
+    width, height = 5.5 + 0.07 * max(map(len, names)), 1.7 + 0.25 * len(samples)
+    with canvas(width, height, _heading(title, default)) as figure:
         axes = figure.subplots()
-        for group, look in _LOOKS.items():
-            if (some := groups == group).any():
-                bars = axes.barh(rows[some], probabilities[some], 0.72, label=group, **look)
+        for some, look in ((is_feasible, _FEASIBLE), (~is_feasible, _INFEASIBLE)):
+            if some.any():
+                bars = axes.barh(rows[some], probabilities[some], 0.72, **look)
                 axes.bar_label(bars, [_percent(p) for p in probabilities[some]], padding=3, size=8)
         axes.set(xlim=(0, 1.18 * probabilities.max() or 1), ylim=(rows[-1] + 0.7, -1.4))
         axes.set_xlabel("probability")
@@ -240,39 +206,25 @@ def plot_states(
         right.spines["right"].set_visible(False)
         # Flush left, so that the bits of all states line up.
         indent = 72 * max(1.15 * width_of(meaning), *map(width_of, names)) + 6
-        for side, head, texts, pad in (
-            (axes, meaning, names, indent),
-            (right, "objective", objectives, 5),
-        ):
-            side.set_yticks([-1, *rows], [head, *texts], ha="left", size=FONT_SIZE)
+        columns = (axes, meaning, names, indent), (right, "objective", objectives, 5)
+        for side, head, texts, pad in columns:
+            side.set_yticks([-1, *rows], [head, *texts], ha="left", size=SMALL)
             side.tick_params(axis="y", length=0, pad=pad)
             side.get_yticklabels()[0].set_fontweight("bold")
         figure.legend(loc="outside lower center", ncols=2)
-        figure.suptitle(heading(title, default))
     return figure
 
 
-def _check(result: OptimizationResult, max_states: int) -> None:
-    if not isinstance(result, OptimizationResult):
-        hint = "; pass report.result" if hasattr(result, "results") else ""
-        raise InputError(f"expected an optimizer's result, not {type(result).__name__}{hint}")
-    if result.x is None or not result.samples:
-        raise InputError("the result holds no samples to plot")
-    is_whole = isinstance(max_states, numbers.Integral) and not isinstance(max_states, bool)
-    if not is_whole or not 1 <= max_states <= _MAX_STATES:
-        raise InputError(
-            f"max_states must be a whole number from 1 to {_MAX_STATES}, not {max_states!r}"
-        )
+def _expect(result: object, kind: type, name: str) -> None:
+    if not isinstance(result, kind):
+        hint = "; pass report.result" if isinstance(result, SettlementReport) else ""
+        raise InputError(f"expected {name}, not {type(result).__name__}{hint}")
 
 
-def _group(sample: SolutionSample) -> str:
-    return "feasible" if sample.status.name == "SUCCESS" else "infeasible"
-
-
-def _sense(result: OptimizationResult) -> int:
-    """1 to minimize, -1 to maximize."""
-    variables = result.variables
-    return variables[0].quadratic_program.objective.sense.value if variables else 1
+def _heading(title: str | None, default: str) -> str:
+    if not isinstance(title, str | None):
+        raise InputError(f"title must be text, not {type(title).__name__}")
+    return default if title is None else label(title, 80)
 
 
 def _names(samples: Sequence[SolutionSample], result: OptimizationResult) -> tuple[list[str], str]:

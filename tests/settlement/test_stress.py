@@ -117,7 +117,7 @@ def test_a_stopped_test_keeps_the_scenarios_that_it_has(chain, monkeypatch):
 
     late = chain.stress(time_limit=1e-6)
     assert (late.stop_reason, len(late.levels), late.skipped) == ("time_limit", 1, 15)
-    monkeypatch.setattr(scenarios._StressTest, "_fail", interrupt)
+    monkeypatch.setattr(scenarios.StressTest, "_fail", interrupt)
     assert "Stopped early (interrupted), with 5 scenarios not run" in str(chain.stress())
 
 

@@ -1,8 +1,9 @@
-"""A batch whose transactions and accounts have been checked against each other."""
+"""A batch whose records have been checked against each other, and an answer to it."""
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
+from fractions import Fraction
 from functools import cached_property
 from itertools import chain, pairwise
 from pathlib import Path
@@ -12,11 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qiskit_mbo._input_error import InputError
-from qiskit_mbo._types import Indices, Mask
+from qiskit_mbo._types import Floats, Indices, Mask
+from qiskit_mbo.settlement.batch import records
 from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, grouped
-from qiskit_mbo.settlement.batch.exact import exactly
-from qiskit_mbo.settlement.batch.parts import Division
-from qiskit_mbo.settlement.batch.records import Account, AccountKey, Transaction, to_date
+from qiskit_mbo.settlement.batch.currencies import is_currency
+from qiskit_mbo.settlement.batch.exact import ZERO, exactly
+from qiskit_mbo.settlement.batch.records import Account, AccountKey, Division, Part, Transaction
 
 NO_ACCOUNT = -1
 
@@ -47,7 +49,7 @@ class Day:
             raise InputError(
                 f"highest_priority must be 'largest' or 'smallest', not {highest_priority!r}"
             )
-        return cls(to_date(date, "date"), oldest_first, highest_priority)
+        return cls(records.to_date(date, "date"), oldest_first, highest_priority)
 
     @property
     def uses_dates(self) -> bool:
@@ -110,7 +112,7 @@ class Batch:
     left_out: Objects
     day: Day
     default_currency: str | None
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
     readings: tuple[Reading, ...] = ()
 
     @cached_property
@@ -158,5 +160,78 @@ class Batch:
     def inputs(self) -> list[Path]:
         return [reading.path for reading in self.readings if reading.path]
 
+    def is_cash(self, asset: str) -> bool:
+        return asset in self.paying or is_currency(asset)
+
     def account_keys(self) -> list[AccountKey]:
         return list(zip(self.accounts.party, self.accounts.asset, strict=True))
+
+
+@dataclass(eq=False)
+class Answer:
+    """Which transactions settle in full, and by position what settles of those in part."""
+
+    transactions: Columns[Transaction]
+    whole: Mask
+    parts: dict[int, Part] = field(default_factory=dict)
+
+    @classmethod
+    def nothing(cls, transactions: Columns[Transaction]) -> Self:
+        return cls(transactions, np.zeros(len(transactions), dtype=bool))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Answer)
+            and self.parts == other.parts
+            and np.array_equal(self.whole, other.whole)
+        )
+
+    def __contains__(self, position: int) -> bool:
+        return bool(self.whole[position]) or position in self.parts
+
+    def __getitem__(self, position: int) -> Part | None:
+        return self._all_of(position) if self.whole[position] else self.parts.get(position)
+
+    def __setitem__(self, position: int, part: Part | None) -> None:
+        self.whole[position] = in_full = part == self._all_of(position)
+        if part is None or in_full:
+            self.parts.pop(position, None)
+        else:
+            self.parts[position] = part
+
+    def only(self, kept: Mask | bool = True) -> Self:
+        """A copy, in which nothing settles of the transactions that are not marked."""
+        kept = np.broadcast_to(kept, len(self.whole))
+        parts = {position: part for position, part in self.parts.items() if kept[position]}
+        return type(self)(self.transactions, self.whole & kept, parts)
+
+    def moving(self) -> Mask:
+        """Which transactions settle, in full or in part."""
+        moving = self.whole.copy()
+        moving[list(self.parts)] = True
+        return moving
+
+    def sizes(self) -> tuple[Objects, Objects]:
+        """The amount and the quantity that settle of each transaction."""
+        amounts = np.where(self.whole, self.transactions.amount, np.array(ZERO))
+        quantities = np.where(self.whole, self.transactions.quantity, np.array(ZERO))
+        for position, part in self.parts.items():
+            amounts[position], quantities[position] = part
+        return amounts, quantities
+
+    def rest(self, position: int) -> Part:
+        """What is left of a transaction that does not settle in full."""
+        whole, part = self._all_of(position), self.parts.get(position)
+        return Part(whole[0] - part[0], whole[1] - part[1]) if part else whole
+
+    def share(self, position: int) -> Fraction:
+        return records.share_of(self._all_of(position), self[position])
+
+    def shares(self) -> Floats:
+        shares = self.whole.astype(float)
+        shares[list(self.parts)] = [float(self.share(position)) for position in self.parts]
+        return shares
+
+    def _all_of(self, position: int) -> Part:
+        fields = self.transactions.arrays
+        return Part(fields["amount"][position], fields["quantity"][position])

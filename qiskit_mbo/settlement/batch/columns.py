@@ -1,7 +1,8 @@
 """Records kept field by field, so that a million of them are small and quick to work on."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import asdict
 from decimal import Decimal
 from functools import cache
 from itertools import repeat
@@ -21,7 +22,8 @@ Objects = NDArray[np.object_]
 Record = TypeVar("Record", Transaction, Account)
 _Value = TypeVar("_Value")
 
-_BLANK = {Transaction: Transaction("id", "payer", "payee", 0), Account: Account("party")}
+_BLANKS = {Transaction: asdict(Transaction("?", "?", "?", 0)), Account: asdict(Account("?"))}
+"""The fields of each kind of record, with their values where none is given."""
 
 
 def objects(values: Iterable[object]) -> Objects:
@@ -86,21 +88,19 @@ class Columns(Generic[Record]):
         details: Mapping[str, Objects] | None = None,
     ) -> None:
         self._kind: type[Record] = kind
-        self._size = size
-        self.details = dict(details or {})
+        self._size, self.details = size, dict(details or {})
         self.arrays = {
-            name: arrays[name] if name in arrays else repeated(getattr(_BLANK[kind], name), size)
-            for name in _field_names(kind)
+            name: arrays[name] if name in arrays else repeated(blank, size)
+            for name, blank in _BLANKS[kind].items()
+            if name != "details"
         }
 
     @classmethod
     def of(cls, kind: type[Record], records: Sequence[Record]) -> Self:
-        arrays = {name: objects(map(attrgetter(name), records)) for name in _field_names(kind)}
-        details: dict[str, Objects] = {}
-        for position, record in enumerate(records):
-            for name, text in getattr(record, "details", ()):
-                if name not in details:
-                    details[name] = np.full(len(records), None)
+        arrays = {name: objects(map(attrgetter(name), records)) for name in _BLANKS[kind]}
+        details = defaultdict[str, Objects](lambda: np.full(len(records), None))
+        for position, pairs in enumerate(arrays.get("details", ())):
+            for name, text in pairs:
                 details[name][position] = text
         return cls(kind, len(records), arrays, details)
 
@@ -131,15 +131,12 @@ class Columns(Generic[Record]):
 
     def take(self, positions: Indices) -> Self:
         def part(values: Objects) -> Objects:
-            uniform = _is_repeated(values)
-            return repeated(values[0], len(positions)) if uniform else values[positions]
+            is_repeated = _is_repeated(values)
+            return repeated(values[0], len(positions)) if is_repeated else values[positions]
 
-        return type(self)(
-            self._kind,
-            len(positions),
-            {name: part(values) for name, values in self.arrays.items()},
-            {name: part(texts) for name, texts in self.details.items()},
-        )
+        arrays = {name: part(values) for name, values in self.arrays.items()}
+        details = {name: part(texts) for name, texts in self.details.items()}
+        return type(self)(self._kind, len(positions), arrays, details)
 
     def followed_by(self, other: Self) -> Self:
         def joined(first: Objects, second: Objects) -> Objects:
@@ -147,10 +144,8 @@ class Columns(Generic[Record]):
                 return repeated(first[0], len(first) + len(second))
             return np.concatenate([first, second])
 
-        if not len(other):
-            return self
-        if not len(self):
-            return other
+        if not (self and other):
+            return other or self
         details = {
             name: joined(*(c.details.get(name, repeated(None, len(c))) for c in (self, other)))
             for name in self.details | other.details
@@ -161,7 +156,3 @@ class Columns(Generic[Record]):
 
 def _is_repeated(values: Objects) -> bool:
     return values.strides == (0,) and len(values) > 0
-
-
-def _field_names(kind: type[Record]) -> list[str]:
-    return [field.name for field in fields(kind) if field.name != "details"]

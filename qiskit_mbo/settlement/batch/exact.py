@@ -1,14 +1,13 @@
 """Exact decimal numbers: taking them in, computing without rounding, and writing them out."""
 
 import decimal
-import functools
 import numbers
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from decimal import Decimal
 from fractions import Fraction
-from typing import ParamSpec, TypeVar
 
-from qiskit_mbo._input_error import InputError
+from qiskit_mbo.settlement.batch.faults import FieldError
 
 Number = Decimal | int | float | str
 
@@ -25,30 +24,15 @@ _EXACT = decimal.Context(
 )
 _FINE = decimal.Context(prec=200, rounding=decimal.ROUND_HALF_EVEN, traps=[])
 
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
+
+@contextmanager
+def _exact_arithmetic() -> Iterator[None]:
+    with decimal.localcontext(_EXACT):
+        yield
 
 
-class FieldError(InputError):
-    """One field of a record is wrong. Readers turn ``field`` into a column of a file."""
-
-    def __init__(self, field: str, problem: str, record: str = "") -> None:
-        super().__init__(field, problem, record)
-        self.field, self.problem, self.record = field, problem, record
-
-    def __str__(self) -> str:
-        return f"{self.record}{': ' if self.record else ''}{self.field} {self.problem}"
-
-
-def exactly(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Run ``function`` without decimal rounding, whatever context the caller has set."""
-
-    @functools.wraps(function)
-    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        with decimal.localcontext(_EXACT):
-            return function(*args, **kwargs)
-
-    return wrapper
+exactly = _exact_arithmetic()
+"""A decorator: the function runs without decimal rounding, whatever context its caller has."""
 
 
 def to_decimal(value: Number, field: str, *, signed: bool = False) -> Decimal:

@@ -19,6 +19,17 @@ def some(names: list[str], limit: int = 5) -> str:
     return listed if len(names) <= limit else f"{listed} and {len(names) - limit:,} more"
 
 
+class FieldError(InputError):
+    """One field of a record is wrong. Readers turn ``field`` into a column of a file."""
+
+    def __init__(self, field: str, problem: str, record: str = "") -> None:
+        super().__init__(field, problem, record)
+        self.field, self.problem, self.record = field, problem, record
+
+    def __str__(self) -> str:
+        return f"{self.record}{': ' if self.record else ''}{self.field} {self.problem}"
+
+
 class Faults:
     """The errors and warnings found so far. Too many errors in rows end the reading at once.
 

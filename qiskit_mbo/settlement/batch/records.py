@@ -1,19 +1,45 @@
-"""The records of a batch: transactions, accounts, and the part of a transaction that settles."""
+"""The records of a batch: transactions, accounts, and the parts that a transaction settles in."""
 
 import datetime
+import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import NamedTuple
+from fractions import Fraction
+from typing import NamedTuple, Self
 
-from qiskit_mbo.settlement.batch.exact import UNLIMITED, ZERO, FieldError, Number, to_decimal
-from qiskit_mbo.settlement.batch.priorities import BLANK_PRIORITY, NamedPriority
+from qiskit_mbo.settlement.batch.currencies import minor_digits, minor_unit
+from qiskit_mbo.settlement.batch.exact import ONE, UNLIMITED, ZERO, Number, rounded, to_decimal
+from qiskit_mbo.settlement.batch.faults import FieldError
 
 STATUSES = ("unmatched", "settled", "cancelled")
+_ALL, _NONE = Fraction(1), Fraction(0)
 
 AccountKey = tuple[str, str]
 """A party and an asset."""
+
+
+class NamedPriority(int):
+    """A priority given as a word or a code, or left blank.
+
+    It is the number that it counts as when larger is higher, and it remembers its name: ``urgent``
+    stays on top whichever way plain numbers run, and is written out as it came.
+    """
+
+    name: str
+
+    def __new__(cls, number: int, name: str = "") -> Self:
+        priority = super().__new__(cls, number)
+        priority.name = name
+        return priority
+
+
+BLANK_PRIORITY = NamedPriority(0)
+
+
+def priority_text(priority: int) -> str:
+    return priority.name if isinstance(priority, NamedPriority) else str(priority)
 
 
 class Part(NamedTuple):
@@ -105,7 +131,7 @@ class Transaction:
             put(self, "currency", _optional_name(currency, "currency"))
             put(self, "security", _optional_name(security, "security"))
             put(self, "quantity", ZERO if quantity is None else to_decimal(quantity, "quantity"))
-            put(self, "weight", None if weight is None else to_decimal(weight, "weight"))
+            put(self, "weight", _optional_number(weight, "weight"))
             put(self, "priority", _whole(priority, "priority"))
             put(self, "after", _names(after, "after"))
             put(self, "group", _optional_name(group, "group"))
@@ -113,8 +139,8 @@ class Transaction:
             put(self, "partial", _flag(partial, "partial"))
             put(self, "details", tuple(dict(details).items()) if details else ())
             put(self, "date", to_date(date, "date"))
-            put(self, "lot_size", _size(lot_size, "lot_size"))
-            put(self, "minimum_part", _size(minimum_part, "minimum_part"))
+            put(self, "lot_size", _optional_number(lot_size, "lot_size") or None)
+            put(self, "minimum_part", _optional_number(minimum_part, "minimum_part") or None)
             put(self, "status", status)
             if status is not None and status not in STATUSES:
                 raise FieldError("status", f"must be one of {', '.join(STATUSES)}, not {status!r}")
@@ -180,9 +206,7 @@ class Account:
             put(self, "balance", to_decimal(balance, "balance", signed=True))
             put(self, "credit_limit", _limit(credit_limit, "credit_limit"))
             put(self, "facility", _optional_name(facility, "facility"))
-            factor = exchange_factor
-            factor = None if factor is None else to_decimal(factor, "exchange_factor")
-            put(self, "exchange_factor", factor)
+            put(self, "exchange_factor", _optional_number(exchange_factor, "exchange_factor"))
             pool = None if pool_limit is None else _limit(pool_limit, "pool_limit")
             put(self, "pool_limit", pool)
             put(self, "haircut", to_decimal(haircut, "haircut"))
@@ -190,10 +214,69 @@ class Account:
                 raise FieldError("haircut", f"must be from 0 to 1 (5% is 0.05), but is {haircut}")
             if self.facility is None and pool:
                 raise FieldError("facility", "is missing, so the pool_limit applies to nothing")
-            if self.facility is not None and factor is None:
+            if self.facility is not None and exchange_factor is None:
                 raise FieldError("exchange_factor", f"is missing in facility {self.facility!r}")
         except FieldError as error:
             raise FieldError(error.field, error.problem, f"account of {party!r}") from None
+
+
+class Division(NamedTuple):
+    """The parts that a transaction may settle in: from ``least`` to ``most`` steps.
+
+    Attributes:
+        whole: All of the transaction.
+        step: A lot, or one unit of the security; for a payment, a lot or one minor unit.
+        size: All of the transaction in steps, which need not be a whole number.
+        digits: The decimals of the currency's minor unit.
+    """
+
+    whole: Part
+    step: Decimal
+    size: Fraction
+    least: int
+    most: int
+    digits: int
+
+    @classmethod
+    def of(cls, item: Transaction) -> Self:
+        step = item.lot_size or ONE
+        if not item.quantity:
+            unit = minor_unit(item.currency)
+            step = unit * (Fraction(item.lot_size or unit) / Fraction(unit)).numerator
+        size = Fraction(item.quantity or item.amount) / Fraction(step)
+        least, most = 1, math.ceil(size) - 1
+        if item.minimum_part:
+            minimum = Fraction(item.minimum_part) / Fraction(step)
+            least, most = math.ceil(minimum), math.floor(size - minimum)
+        return cls(item.whole, step, size, least, most, minor_digits(item.currency))
+
+    def part(self, steps: int) -> Part:
+        """So many steps, with the cash pro rata to the nearest minor unit."""
+        amount = rounded(Fraction(self.whole.amount) * steps / self.size, self.digits)
+        quantity = self.step * steps if self.whole.quantity else ZERO
+        return Part(min(self.whole.amount, amount or ZERO), quantity)
+
+    def at_most(self, steps: Fraction | int) -> Part | None:
+        """The largest of the allowed parts, the whole included, that is no larger."""
+        if steps >= self.size:
+            return self.whole
+        return self.part(min(math.floor(steps), self.most)) if steps >= self.least else None
+
+    def above(self, part: Part | None) -> Part:
+        """The smallest of the allowed parts, the whole included, that is larger."""
+        steps = max(self.steps_in(part) + 1, self.least)
+        return self.part(steps) if steps <= self.most else self.whole
+
+    def steps_in(self, part: Part | None) -> int:
+        return math.ceil(share_of(self.whole, part) * self.size)
+
+
+def share_of(whole: Part, part: Part | None) -> Fraction:
+    """The share of ``whole`` that ``part`` is: by quantity, or by amount for a payment."""
+    if part is None:
+        return _NONE
+    done, size = (part.quantity, whole.quantity) if whole.quantity else (part.amount, whole.amount)
+    return Fraction(done) / Fraction(size) if size and done != size else _ALL
 
 
 def to_date(value: datetime.date | str | None, field: str) -> datetime.date | None:
@@ -206,8 +289,8 @@ def to_date(value: datetime.date | str | None, field: str) -> datetime.date | No
         raise FieldError(field, f"must be a date, or text as YYYY-MM-DD, not {value!r}") from None
 
 
-def _size(value: Number | None, field: str) -> Decimal | None:
-    return None if value is None else to_decimal(value, field) or None
+def _optional_number(value: Number | None, field: str) -> Decimal | None:
+    return None if value is None else to_decimal(value, field)
 
 
 def _optional_name(value: object, field: str) -> str | None:
@@ -221,10 +304,9 @@ def _optional_name(value: object, field: str) -> str | None:
 
 
 def _name(value: object, field: str) -> str:
-    name = _optional_name(value, field)
-    if name is None:
-        raise FieldError(field, "is missing")
-    return name
+    if name := _optional_name(value, field):
+        return name
+    raise FieldError(field, "is missing")
 
 
 def _names(values: object, field: str) -> tuple[str, ...]:
@@ -235,10 +317,8 @@ def _names(values: object, field: str) -> tuple[str, ...]:
 
 
 def _whole(value: object, field: str) -> int:
-    if isinstance(value, NamedPriority):
-        return value
     if isinstance(value, int | numbers.Integral):
-        return int(value)
+        return value if isinstance(value, NamedPriority) else int(value)
     raise FieldError(field, f"must be a whole number, not {value!r}")
 
 

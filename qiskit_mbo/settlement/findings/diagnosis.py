@@ -16,16 +16,13 @@ import numpy as np
 
 from qiskit_mbo._text import figure
 from qiskit_mbo._types import Indices, Mask
-from qiskit_mbo.settlement.batch.answer import Answer
-from qiskit_mbo.settlement.batch.batch import LEFT_OUT, Batch
-from qiskit_mbo.settlement.batch.columns import Objects, filled, numbered, objects
-from qiskit_mbo.settlement.batch.currencies import is_currency, minor_unit
-from qiskit_mbo.settlement.batch.exact import ONE, ZERO, exactly, tidied
-from qiskit_mbo.settlement.batch.parts import Division
-from qiskit_mbo.settlement.batch.records import Part
+from qiskit_mbo.settlement.batch.batch import LEFT_OUT, Answer, Batch
+from qiskit_mbo.settlement.batch.columns import Objects, filled, grouped, numbered, objects
+from qiskit_mbo.settlement.batch.currencies import minor_unit
+from qiskit_mbo.settlement.batch.exact import ONE, UNLIMITED, ZERO, exactly, tidied
+from qiskit_mbo.settlement.batch.records import Division, Part
 from qiskit_mbo.settlement.model.balances import Balances
 
-_NO_FLOOR = Decimal("-Infinity")
 _SENTENCES = LEFT_OUT | {
     "account": "{party} is short of {shortfall:,f} {name}",
     "facility": "facility {name} of {party} is short of {shortfall:,f} {unit}",
@@ -36,12 +33,6 @@ _SENTENCES = LEFT_OUT | {
     "minimum_part": "a smaller part would fit, but no part or remainder may be below {name}",
     "not_due": "not due until {name}",
 }
-_OWN_UNIT = "in the unit of its exchange factors"
-CAUSES = (
-    *("nothing blocks it", "short of cash", "short of securities", "short of cash and securities"),
-    *("a facility is short", "its group is blocked", "waits for another transaction"),
-)
-"""Where several apply to a transaction, the last of them counts."""
 
 
 @dataclass(frozen=True)
@@ -71,8 +62,9 @@ class Blocker:
     unit: str | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
-        known = {"shortfall": self.shortfall or ZERO, "unit": self.unit or _OWN_UNIT}
-        return _SENTENCES[self.kind].format_map(vars(self) | known)
+        unit = self.unit or "in the unit of its exchange factors"
+        known = vars(self) | {"shortfall": self.shortfall or ZERO, "unit": unit}
+        return _SENTENCES[self.kind].format_map(known)
 
 
 @dataclass(frozen=True)
@@ -95,52 +87,56 @@ class TopUp:
 
 
 class Diagnosis:
-    """Tries each unsettled transaction, group or remainder against the closing balances."""
+    """Tries each unsettled transaction, group or remainder against the closing balances.
+
+    What is left of a group is tried together, under the position of its first member, its head.
+    """
 
     @exactly
     def __init__(self, batch: Batch, answer: Answer, closing: Objects, weights: Objects) -> None:
         self._batch, self._answer, self._weights = batch, answer, weights
         self._balances, items = Balances(batch, closing=closing), batch.transactions
-        self._closing = self._balances.level.copy()
-        self._ids, count = items.id, len(items)
-        self._holders = batch.accounts.party, batch.accounts.asset
-        sized = filled(items.lot_size) | filled(items.minimum_part)
-        self._has_size_rule = sized & filled(items.partial)
-        # What is left of a group is tried together, under the position of its first member.
-        self._head = np.arange(count)
-        self._units: dict[int, list[int]] = {}
+        self._closing, self._ids = self._balances.level.copy(), items.id
+        self._parties, self._assets = batch.accounts.party, batch.accounts.asset
+        self._is_sized = filled(items.lot_size) | filled(items.minimum_part)
+        self._head, self._groups = np.arange(len(items)), dict[int, list[int]]()
         for members in batch.groups.values():
             if left := [member for member in members if not answer.whole[member]]:
-                self._head[left], self._units[left[0]] = left[0], left
+                self._head[left], self._groups[left[0]] = left[0], left
         self._waiting = [position for position in batch.leaders if self._awaited(position)]
-        self._is_ruled = np.zeros(count, dtype=bool)
-        self._is_ruled[self._head[self._waiting]] = self._is_ruled[self._head[~batch.live]] = True
+        self._is_ruled_out = np.zeros(len(items), dtype=bool)
+        self._is_ruled_out[np.r_[self._head[self._waiting], self._head[~batch.live]]] = True
         heads = np.unique(self._head[~answer.whole & batch.live]).tolist()
         self._short = {head: self._balances.shortfalls(self._moves(head)) for head in heads}
 
-    @cached_property
-    def causes(self) -> tuple[Indices, Indices, Indices]:
-        """Each transaction's place in ``CAUSES``; and who lacks, as pairs with an account."""
-        batch, count = self._batch, len(self._batch.accounts)
+    def fails(self, failed: Indices) -> dict[str, dict[str, Indices]]:
+        """The failed transactions by their cause, and by each party that is short."""
         heads = np.repeat(np.fromiter(self._short, np.intp), [*map(len, self._short.values())])
         limits = np.fromiter(chain.from_iterable(self._short.values()), np.intp)
-        in_cash = np.isin(limits, batch.legs[:, :2])
-        causes = np.zeros(len(self._ids), dtype=np.intp)
-        causes[heads[in_cash]] += 1
-        causes[heads[~in_cash]] += 2
-        causes[heads[limits >= count]] = 4
-        causes[list(chain.from_iterable(self._units.values()))] = 5
-        for head, members in self._units.items():
-            if not (self._is_ruled[head] or self._short[head]):
-                causes[members] = 0
-        causes[self._waiting] = 6
-        holders = np.r_[np.arange(count), [pool.accounts[0] for pool in batch.facilities]]
-        return causes, heads, holders[limits].astype(np.intp)
+        in_cash, is_pool = np.isin(limits, self._batch.legs[:, :2]), limits >= len(self._parties)
+        blocked = [head for head in self._groups if self._is_ruled_out[head] or self._short[head]]
+        # Where several causes apply to a transaction, the last of them counts.
+        applies: dict[str, Indices | list[int]] = {
+            "nothing blocks it": failed,
+            "short of cash": heads[in_cash],
+            "short of securities": heads[~in_cash],
+            "short of cash and securities": np.intersect1d(heads[in_cash], heads[~in_cash]),
+            "a facility is short": heads[is_pool],
+            "its group is blocked": [member for head in blocked for member in self._groups[head]],
+            "waits for another transaction": self._waiting,
+        }
+        causes = np.empty(len(self._ids), dtype=object)
+        for cause, positions in applies.items():
+            causes[positions] = cause
+        by_cause = {cause: failed[causes[failed] == cause] for cause in applies}
+        holders = np.r_[self._parties, objects(pool.party for pool in self._batch.facilities)]
+        by_party = {party: np.unique(heads[at]) for party, at in grouped(holders[limits]).items()}
+        return {"cause": by_cause, "party": by_party}
 
     @cached_property
     def blocked_alone(self) -> dict[int, list[int]]:
         """The transactions and groups that each limit alone blocks."""
-        blocked, is_ruled = defaultdict(list), self._is_ruled.tolist()
+        blocked, is_ruled = defaultdict(list), self._is_ruled_out.tolist()
         for head, short in self._short.items():
             if len(short) == 1 and not is_ruled[head]:
                 blocked[next(iter(short))].append(head)
@@ -167,10 +163,10 @@ class Diagnosis:
     def _lift(self, limit: int) -> tuple[float, float, Decimal, list[int], int]:
         """Settle what fits if the limit is lifted, see what it then lacks, and undo all that."""
         balances, released, booked = self._balances, list[int](), list[dict[int, Decimal]]()
-        floor, balances.floor[limit] = balances.floor[limit], _NO_FLOOR
+        floor, balances.floor[limit] = balances.floor[limit], -UNLIMITED
         for head in self.blocked_alone[limit]:
             if balances.try_booking(moves := self._moves(head)) < 0:
-                released += self._units.get(head) or (head,)
+                released += self._groups.get(head) or (head,)
                 booked.append(moves)
         # Measured from the limit, not the floor: what opens too low must be made good first.
         amount, balances.floor[limit] = balances.allowed[limit] - balances.level[limit], floor
@@ -188,15 +184,15 @@ class Diagnosis:
         if position in batch.leaders:
             found += [Blocker("after", name=self._ids[other]) for other in self._awaited(position)]
         short = {} if reason else self._short[head]
-        own = self._effects_of(position) if head in self._units else short
+        own = self._effects_of(position) if head in self._groups else short
         for limit, missing in short.items():
             if limit in own:
                 kind, party, name = self._name(limit)
                 unit = self.facility_units[party, name] if kind == "facility" else None
                 found.append(Blocker(kind, party, name, tidied(missing), unit))
-        if self._has_size_rule[position] and short and not self._is_ruled[head]:
+        if self._is_sized[position] and short and not self._is_ruled_out[head]:
             found += self._size_rules(position)
-        if not found and (short or self._is_ruled[head]):
+        if not found and (short or self._is_ruled_out[head]):
             return (Blocker("group", name=batch.transactions.group[position]),)
         return tuple(found) or (Blocker("search"),)
 
@@ -206,12 +202,12 @@ class Diagnosis:
         batch, units = self._batch, {}
         for pool in batch.facilities:
             at = [at for at in pool.accounts if batch.accounts.exchange_factor[at] == 1]
-            cash = [asset for asset in batch.accounts.asset[at] if is_cash(batch, asset)]
+            cash = [asset for asset in batch.accounts.asset[at] if batch.is_cash(asset)]
             units[pool.party, pool.name] = cash[0] if len(cash) == 1 else None
         return units
 
     def _moves(self, head: int) -> dict[int, Decimal]:
-        return self._balances.net_moves(self._units.get(head) or (head,), self._answer)
+        return self._balances.net_moves(self._groups.get(head) or (head,), self._answer)
 
     @exactly
     def _size_rules(self, position: int) -> list[Blocker]:
@@ -222,7 +218,7 @@ class Diagnosis:
             more = Part(*map(sub, division.above(done), done or (ZERO, ZERO)))
             return not self._balances.shortfalls(self._balances.moves(position, more))
 
-        if position in self._batch.units or next_fits(Division.of(item)):
+        if not item.partial or position in self._batch.units or next_fits(Division.of(item)):
             return []
         if not next_fits(Division.of(replace(item, lot_size=None, minimum_part=None))):
             return []
@@ -240,15 +236,10 @@ class Diagnosis:
         return [other for other in leaders if not whole[other] and head[other] != head[position]]
 
     def _name(self, limit: int) -> tuple[Literal["account", "facility"], str, str]:
-        parties, assets = self._holders
-        if limit < len(parties):
-            return "account", parties[limit], assets[limit]
-        pool = self._batch.facilities[limit - len(parties)]
+        if limit < len(self._parties):
+            return "account", self._parties[limit], self._assets[limit]
+        pool = self._batch.facilities[limit - len(self._parties)]
         return "facility", pool.party, pool.name
-
-
-def is_cash(batch: Batch, asset: str) -> bool:
-    return asset in batch.paying or is_currency(asset)
 
 
 @exactly
@@ -261,8 +252,7 @@ def funding_needed(batch: Batch, answer: Answer, closing: Objects) -> tuple[Indi
         balances = Balances(batch, Answer(batch.transactions, wanted & ~moving, rests), closing)
     else:
         balances = Balances(batch, Answer(batch.transactions, wanted))
-    accounts = batch.accounts
-    count, openings = len(accounts), accounts.balance
+    accounts, count, openings = batch.accounts, len(batch.accounts), batch.accounts.balance
     # Measured from the limit, not the floor: what opens too low must be made good first.
     needed = np.full(count, ZERO)
     for account in balances.overdrawn():
@@ -309,9 +299,9 @@ def _cover(batch: Batch, balances: Balances, number: int) -> dict[int, Decimal]:
             size = debt + (missing - full * debt) / cut
         else:
             continue
-        unit = minor_unit(asset) if is_cash(batch, asset) else ONE
+        unit = minor_unit(asset) if batch.is_cash(asset) else ONE
         amount = unit * math.ceil(size / Fraction(unit))
-        choices.append((not is_cash(batch, asset), Fraction(amount) * full, account, amount))
+        choices.append((not batch.is_cash(asset), Fraction(amount) * full, account, amount))
     if choices:
         return dict([min(choices)[2:]])
     # Every haircut is total, so only repaying the debts helps.

@@ -14,14 +14,12 @@ import numpy as np
 
 from qiskit_mbo._types import Indices
 from qiskit_mbo.settlement.audit import FacilityPosition, audit
-from qiskit_mbo.settlement.batch.answer import Answer
-from qiskit_mbo.settlement.batch.batch import Batch, Reading
+from qiskit_mbo.settlement.batch.batch import Answer, Batch, Reading
 from qiskit_mbo.settlement.batch.columns import Objects, grouped, mapped, total
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.records import AccountKey, Part
-from qiskit_mbo.settlement.findings import diagnosis
-from qiskit_mbo.settlement.findings.diagnosis import CAUSES, Blocker, Diagnosis, TopUp
+from qiskit_mbo.settlement.findings.diagnosis import Blocker, Diagnosis, TopUp, funding_needed
 from qiskit_mbo.settlement.model.outcome import Baselines, Outcome, baselines
 
 if TYPE_CHECKING:
@@ -46,23 +44,9 @@ class SettlementRate:
     value_by_currency: dict[str, float]
 
 
-class Total(NamedTuple):
-    """How much is due, how much of it settles and does not, and what the baselines settle."""
-
-    due: Decimal
-    settled: Decimal
-    unsettled: Decimal
-    gross: Decimal
-    queue: Decimal
-
-
-class Fails(NamedTuple):
-    """Some of the transactions that are due, and do not settle in full.
-
-    Attributes:
-        unsettled: How many settle nothing, and ``in_part`` how many leave a remainder.
-        amounts: What is left of them, by currency.
-    """
+@dataclass(frozen=True)
+class Fails:
+    """How many due transactions settle nothing, how many in part, and the cash that is left."""
 
     unsettled: int
     in_part: int
@@ -92,10 +76,9 @@ class Findings:
     ) -> None:
         # The first release took the warnings in the place of the remarks.
         remarks = remarks if isinstance(remarks, Remarks) else Remarks(tuple(remarks or ()))
-        answer, ids, self._outcome = outcome.answer, batch.transactions.id, outcome
-        self._batch, self._objective, self._answer = batch, objective, answer
-        checked = audit(batch, answer)
-        self._closing = checked.closing
+        answer, ids, checked = outcome.answer, batch.transactions.id, audit(batch, outcome.answer)
+        self._batch, self._objective, self._outcome = batch, objective, outcome
+        self._answer, self._closing = answer, checked.closing
         self._readings = batch.readings + remarks.readings
         self._inputs = [*batch.inputs, *filter(None, [remarks.path])]
         self._by_class = objective.by_class(answer)
@@ -103,10 +86,9 @@ class Findings:
         self.partial: dict[str, Part] = {ids[i]: part for i, part in sorted(answer.parts.items())}
         self.unsettled: tuple[str, ...] = tuple(ids[~answer.moving()])
         self.objective_name: str = objective.name
-        self.objective_by_priority: dict[int, Decimal] = {}
-        for (priority, _), worth in self._by_class.items():
-            earlier = self.objective_by_priority.get(priority, ZERO)
-            self.objective_by_priority[priority] = earlier + worth
+        self.objective_by_priority = {rank.priority: ZERO for rank in self._by_class}
+        for rank, worth in self._by_class.items():
+            self.objective_by_priority[rank.priority] += worth
         self.objective: Decimal = sum(self.objective_by_priority.values(), ZERO)
         self.facilities: tuple[FacilityPosition, ...] = checked.facilities
         self.violations: tuple[str, ...] = remarks.violations + checked.violations
@@ -138,9 +120,7 @@ class Findings:
     @cached_property
     def credit_used(self) -> dict[AccountKey, Decimal]:
         """How far below zero each overdrawn account closes."""
-        accounts, overdrawn = self._batch.accounts, self._closing < ZERO
-        keys = zip(accounts.party[overdrawn], accounts.asset[overdrawn], strict=True)
-        return dict(zip(keys, map(Decimal.copy_abs, self._closing[overdrawn]), strict=True))
+        return {key: size.copy_abs() for key, size in self.closing_balances.items() if size < 0}
 
     @cached_property
     def blockers(self) -> dict[str, tuple[Blocker, ...]]:
@@ -164,7 +144,7 @@ class Findings:
 
     @cached_property
     def _funding(self) -> tuple[Objects, Objects, Objects]:
-        short, amounts = diagnosis.funding_needed(self._batch, self._answer, self._closing)
+        short, amounts = funding_needed(self._batch, self._answer, self._closing)
         return self._batch.accounts.party[short], self._batch.accounts.asset[short], amounts
 
     @cached_property
@@ -182,44 +162,9 @@ class Findings:
         """The share that settles if those that fail are retried, in that order, until none can."""
         return self._rate_of(self._baselines.queue, "queue")
 
-    @property
-    def _gross(self) -> Answer:
-        return self._baselines.gross
-
     @cached_property
     def _baselines(self) -> Baselines:
         return self._outcome.baselines or baselines(self._batch, self._objective.order)
-
-    @cached_property
-    def _failed(self) -> Indices:
-        return np.flatnonzero(self._batch.live & ~self._answer.whole)
-
-    @cached_property
-    @exactly
-    def _fails(self) -> dict[str, dict[str, Fails]]:
-        """By cause, by the party that is short, and by age if the batch has dates."""
-        batch, failed, dates = self._batch, self._failed, self._batch.transactions.date
-        causes, lacking, accounts = self._diagnosis.causes
-        by_cause = {CAUSES[at]: failed[causes[failed] == at] for at in np.unique(causes[failed])}
-        short = grouped(batch.accounts.party[accounts])
-        by_party, by_age = {party: np.unique(lacking[at]) for party, at in short.items()}, {}
-        if today := batch.day.date or max(filter(None, set(dates[batch.live])), default=None):
-            ages = grouped(mapped(lambda due: _age(due, today), dates[failed]))
-            by_age = {age: failed[ages[age]] for age in (*_AGES.values(), "no date") if age in ages}
-        left, moving = batch.transactions.amount.copy(), self._answer.moving()
-        for position in self._answer.parts:
-            left[position] = self._answer.rest(position).amount
-
-        def sum_up(at: Indices) -> Fails:
-            paying, in_part = grouped(batch.transactions.currency[at]), int(moving[at].sum())
-            sums = {name: total(left[at[paying[name]]]) for name in self._totals if name in paying}
-            return Fails(len(at) - in_part, in_part, sums)
-
-        fails = {
-            kind: {name: sum_up(at) for name, at in sorted(by.items(), key=lambda e: -len(e[1]))}
-            for kind, by in (("cause", by_cause), ("party", by_party))
-        }
-        return fails | {"age": {age: sum_up(at) for age, at in by_age.items()}}
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
@@ -227,31 +172,48 @@ class Findings:
 
     @cached_property
     @exactly
-    def _totals(self) -> dict[str, Total]:
-        """By currency."""
-        amounts, paid, totals = self._batch.transactions.amount, self._answer.sizes()[0], {}
-        for currency, positions in self._batch.paying.items():
-            if len(at := positions[self._batch.live[positions]]):
-                due, settled = total(amounts[at]), total(paid[at])
-                simple = (total(amounts[at[each.whole[at]]]) for each in self._baselines[:2])
-                totals[currency] = Total(due, settled, due - settled, *simple)
-        return totals
+    def _fails(self) -> dict[str, dict[str, Fails]]:
+        """By cause and by the party that is short, the most first; and by age."""
+        items, answer = self._batch.transactions, self._answer
+        failed = np.flatnonzero(self._batch.live & ~answer.whole)
+        left, moving = items.amount.copy(), answer.moving()
+        left[list(answer.parts)] = [answer.rest(position).amount for position in answer.parts]
+
+        def sum_up(at: Indices) -> Fails:
+            paying, in_part = grouped(items.currency[at]), int(moving[at].sum())
+            sums = {name: total(left[at[paying[name]]]) for name in self._totals if name in paying}
+            return Fails(len(at) - in_part, in_part, sums)
+
+        fails = {}
+        for kind, groups in self._diagnosis.fails(failed).items():
+            ranked = sorted(groups.items(), key=lambda group: -len(group[1]))
+            fails[kind] = {name: sum_up(at) for name, at in ranked if len(at)}
+        return fails | {"age": {name: sum_up(at) for name, at in _by_age(self._batch, failed)}}
 
     @cached_property
     @exactly
-    def _value_due(self) -> Decimal:
-        return total(self._objective.values[self._batch.live])
+    def _totals(self) -> dict[str, dict[str, Decimal]]:
+        """By currency: what is due, what of it settles and does not, and what the baselines do."""
+        batch, amounts, totals = self._batch, self._batch.transactions.amount, {}
+        paid, (gross, queue, _) = self._answer.sizes()[0], self._baselines
+        for currency, positions in batch.paying.items():
+            if len(at := positions[batch.live[positions]]):
+                due, settled = total(amounts[at]), total(paid[at])
+                totals[currency] = {"due": due, "settled": settled, "unsettled": due - settled}
+                for name, baseline in (("gross", gross), ("queue", queue)):
+                    totals[currency][name] = total(amounts[at[baseline.whole[at]]])
+        return totals
 
     @exactly
-    def _rate_of(self, answer: Answer, column: str) -> SettlementRate:
+    def _rate_of(self, answer: Answer, name: str) -> SettlementRate:
         objective, live = self._objective, self._batch.live
         parts = (objective.value(position, part) for position, part in answer.parts.items())
         value = sum(parts, total(objective.values[answer.whole]))
-        due = self._value_due
+        due = total(objective.values[live])
         return SettlementRate(
             math.fsum(answer.shares().tolist()) / int(live.sum()) if live.any() else 1.0,
             _ratio(value, due) if due and objective.has_value else None,
-            {name: _ratio(getattr(sums, column), sums.due) for name, sums in self._totals.items()},
+            {cash: _ratio(sums[name], sums["due"]) for cash, sums in self._totals.items()},
         )
 
 
@@ -259,5 +221,15 @@ def _ratio(part: Decimal, whole: Decimal) -> float:
     return float(Fraction(part) / Fraction(whole))
 
 
-def _age(due: datetime.date | None, today: datetime.date) -> str:
-    return _AGES[max(first for first in _AGES if first <= (today - due).days)] if due else "no date"
+def _by_age(batch: Batch, failed: Indices) -> list[tuple[str, Indices]]:
+    """Without a business date, the latest date in the batch stands in for it."""
+    dates = batch.transactions.date
+    today = batch.day.date or max(filter(None, set(dates[batch.live])), default=None)
+    if today is None:
+        return []
+
+    def band(due: datetime.date | None) -> str:
+        return _AGES[max(n for n in _AGES if n <= (today - due).days)] if due else "no date"
+
+    bands = grouped(mapped(band, dates[failed]))
+    return [(name, failed[bands[name]]) for name in (*_AGES.values(), "no date") if name in bands]

@@ -7,98 +7,96 @@ import io
 import sys
 import tempfile
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cache
 from itertools import chain, islice
-from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
 
 from qiskit_mbo._drawing import rendered
 from qiskit_mbo._text import figure
+from qiskit_mbo._types import FilePath
 from qiskit_mbo.settlement.batch.exact import exactly, plain
 from qiskit_mbo.settlement.batch.faults import printable
+from qiskit_mbo.settlement.report.destination import write_file
 
-_MAX_CELL = 160
-_SEE_ALL = "see all with --all-rows or --report FILE.xlsx; in Python, to_text(None)"
 if TYPE_CHECKING:
     from jinja2 import Environment
     from matplotlib.figure import Figure
-    from xlsxwriter import Workbook
-    from xlsxwriter.format import Format
-    from xlsxwriter.worksheet import Worksheet
 
 PAGE_ROWS = 1000
-_NOTEBOOK_ROWS = 12
-_MAX_PAGE_CELL = 700
 SHEET_ROWS = 1_000_000
-_MAX_REMARKS = 10_000
-_MAX_TEXT = 32_000
+_NOTEBOOK_ROWS = 12
+_SUMMARY_ROWS = 10_000
 _ROWS_FOR_WIDTHS = 1000
-_MAX_WIDTH = 80
-# A spreadsheet keeps this many digits of a number.
-_DIGITS = 15
+_SHEET_DIGITS = 15  # A spreadsheet keeps so many digits of a number.
+_SHEET_CHARACTERS = 32_000
+_SEE_ALL = "see all with --all-rows or --report FILE.xlsx; in Python, to_text(None)"
+_NOT_IN_NOTEBOOKS = "Settled,", "Accounts", "Facilities"
 
-
-class Share(float):
-    """A number to show as a percentage."""
-
-
-Cell = str | Decimal | datetime.date | Share | None
+Cell = str | int | Decimal | float | datetime.date | None
+"""An ``int`` is a count, a ``Decimal`` an amount, and a ``float`` a share."""
+Row = Sequence[Cell]
 Role = Literal["head", "totals", "notice", "inputs", "summary", "detail"]
-_Entry = TypeVar("_Entry")
-
-
-@dataclass(frozen=True)
-class Section:
-    """A titled table, whose rows are made when asked for. With no header it lists sentences."""
-
-    title: str
-    header: tuple[str, ...]
-    size: int
-    make_rows: Callable[[], Iterable[Sequence[Cell]]]
-    role: Role = "detail"
-    few: int = sys.maxsize  # The most rows that are worth a terminal's space.
-
-    @exactly
-    def first_rows(self, count: int | None) -> list[Sequence[Cell]]:
-        return list(islice(self.make_rows(), count))
 
 
 def cell_text(cell: Cell, width: int | None = None) -> str:
-    if isinstance(cell, Decimal):
-        return figure(cell)
-    if isinstance(cell, Share):
+    if isinstance(cell, Decimal | int):
+        return figure(Decimal(cell))
+    if isinstance(cell, float):
         # Never round a batch with a failure up to 100%.
         return f"{min(cell, 0.999) if cell < 1 else cell:.1%}"
     return printable(str(cell or ""), width)
 
 
-def used_columns(rows: Sequence[Sequence[Cell]]) -> dict[int, bool]:
-    """The columns that are not empty, and whether each holds numbers."""
-    return {
-        index: any(isinstance(cell, Decimal | Share) for cell in column)
-        for index, column in enumerate(zip(*rows, strict=True))
-        if any(cell is not None and cell != "" for cell in column)
-    }
+@dataclass(frozen=True)
+class Section:
+    """A titled table or, with no header, a list of sentences.
+
+    A long table has an iterator for its rows, so that only those which are shown are worked out.
+    """
+
+    title: str
+    header: Sequence[str]
+    rows: Iterable[Row]
+    size: int
+    role: Role = "detail"
+    few: int = sys.maxsize  # The most rows that are worth a terminal's space.
+
+    @exactly
+    def first_rows(self, count: int | None) -> tuple[list[Row], dict[int, bool]]:
+        """With them come the columns that are not empty, and whether each holds numbers."""
+        rows, is_number = list(islice(self.rows, count)), {}
+        for index, column in enumerate(zip(*rows, strict=True)):
+            if any(cell is not None and cell != "" for cell in column):
+                is_number[index] = any(isinstance(cell, Decimal | int | float) for cell in column)
+        return rows, is_number
+
+    def lines(self, count: int | None) -> Iterator[str]:
+        """For a terminal."""
+        yield self.title
+        is_whole = count is None or self.role in ("head", "inputs")
+        rows, is_number = self.first_rows(None if is_whole else min(count or 0, self.few))
+        headed, limit = ([self.header, *rows], 160) if self.header and rows else (rows, None)
+        columns = []
+        for index, flush_right in is_number.items():
+            texts = [cell_text(row[index], limit) for row in headed]
+            pad, widest = str.rjust if flush_right else str.ljust, max(map(_width, texts))
+            columns.append([pad(text, widest + len(text) - _width(text)) for text in texts])
+        yield from (f"  {'  '.join(line)}".rstrip() for line in zip(*columns, strict=True))
+        if hidden := self.size - len(rows):
+            yield f"  ... and {hidden:,} more; {_SEE_ALL}"
 
 
-def table(
-    title: str,
-    header: tuple[str, ...],
-    entries: Collection[_Entry],
-    row: Callable[[_Entry], Sequence[Cell]],
-    role: Role = "detail",
-) -> Section:
-    return Section(title, header, len(entries), lambda: map(row, entries), role)
+def table(title: str, header: Sequence[str], rows: Sequence[Row], role: Role = "detail") -> Section:
+    return Section(title, header, rows, len(rows), role)
 
 
 def sentences(title: str, lines: Sequence[str], role: Role = "summary") -> Section:
-    return table(title, (), lines, lambda line: [line], role)
-
-
-def as_text(sections: Iterable[Section], max_rows: int | None) -> str:
-    return "\n\n".join("\n".join(_lines(part, max_rows)) for part in sections if part.size)
+    return Section(title, (), zip(lines), len(lines), role)
 
 
 def _width(text: str) -> int:
@@ -108,184 +106,149 @@ def _width(text: str) -> int:
     return len(text) + wide - sum(bool(unicodedata.combining(char)) for char in text)
 
 
-def _lines(section: Section, count: int | None) -> Iterator[str]:
-    yield section.title
-    is_whole = count is None or section.role in ("head", "inputs")
-    cells = section.first_rows(None if is_whole else min(count or 0, section.few))
-    used, limit = used_columns(cells), _MAX_CELL if section.header else None
-    rows = [tuple(map(printable, section.header))] if section.header and cells else []
-    rows += [tuple(cell_text(cell, limit) for cell in row) for row in cells]
-    widths = {column: max(_width(row[column]) for row in rows) for column in used}
-    for row in rows:
-        padded = []
-        for column, width in widths.items():
-            padding = " " * (width - _width(row[column]))
-            padded.append(padding + row[column] if used[column] else row[column] + padding)
-        yield ("  " + "  ".join(padded)).rstrip()
-    if hidden := section.size - len(cells):
-        yield f"  ... and {hidden:,} more; {_SEE_ALL}"
+class Presentable(ABC):
+    """One list of tables, shown in a terminal, a browser, a spreadsheet or a notebook."""
+
+    _inputs: list[Path]
+
+    @abstractmethod
+    def _sections(self) -> list[Section]: ...
+
+    @abstractmethod
+    def _sheets(self) -> dict[str, Section]: ...
+
+    @abstractmethod
+    def _look(self) -> tuple[str, str, list[list["Figure"]]]:
+        """The page's name, the style of its head, and its pictures: each wide and then narrow."""
+
+    def to_text(self, max_rows: int | None = 20) -> str:
+        """The report as tables, each cut to ``max_rows`` rows unless that is ``None``."""
+        return "\n\n".join("\n".join(part.lines(max_rows)) for part in self._shown())
+
+    def to_html(
+        self, path: FilePath | None = None, *, pictures: Iterable["Figure"] = ()
+    ) -> str | None:
+        """The report as a page that needs no other file, with up to 1,000 rows of each table.
+
+        Args:
+            path: The file to write. Without one, the page is returned.
+            pictures: Figures to show besides the report's own.
+        """
+        kind, tone, own = self._look()
+        digest = hashlib.sha256(_render("tables.js").encode()).digest()
+        shown = {"sections": self._shown(), "count": PAGE_ROWS, "own": own, "others": pictures}
+        page = _render("page.html", kind=kind, tone=tone, script_hash=digest, **shown)
+        if path is None:
+            return page
+        write_file(path, page.encode(), self._inputs)
+        return None
+
+    @exactly
+    def to_excel(self, path: FilePath | None = None) -> bytes | None:
+        """The report as an xlsx workbook with every row: written to ``path``, or else returned."""
+        from xlsxwriter.exceptions import FileCreateError
+
+        def write(**options: object) -> bytes:
+            summary = [part for part in self._shown(inputs_last=True) if part.role != "detail"]
+            return _workbook(summary, self._sheets(), options)
+
+        try:
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+                content = write(constant_memory=True, tmpdir=folder)
+        except (OSError, FileCreateError):
+            # The disk for temporary files is full, which that of the report need not be.
+            content = write(in_memory=True)
+        if path is None:
+            return content
+        write_file(path, content, self._inputs)
+        return None
+
+    def __str__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        parts = self._shown(inputs_last=True)
+        brief = [part for part in parts if not part.title.startswith(_NOT_IN_NOTEBOOKS)]
+        return _render("summary.html", sections=brief, count=_NOTEBOOK_ROWS)
+
+    def _shown(self, inputs_last: bool = False) -> list[Section]:
+        parts = (part for part in self._sections() if part.size)
+        return sorted(parts, key=lambda part: inputs_last and part.role == "inputs")
 
 
-class _ShownCell(NamedTuple):
-    text: str
-    is_number: bool
-    value: float | None = None
-
-
-class _Shown(NamedTuple):
-    """A section as the templates take it."""
-
-    title: str
-    header: list[_ShownCell]
-    rows: list[list[_ShownCell]]
-    size: int
-    role: str
-
-
-def as_page(
-    kind: str,
-    tone: str,
-    sections: Sequence[Section],
-    pictures: Iterable[Sequence["Figure"]],
-    appendix: Iterable["Figure"],
-) -> str:
-    """Each of ``pictures`` may come with a second figure, for narrow screens."""
-    script, page = _templates().get_template("tables.js"), _templates().get_template("page.html")
-    return page.render(
-        kind=kind,
-        tone=tone,
-        sections=_shown(sections, PAGE_ROWS),
-        pictures=[(each[0].get_suptitle(), *map(_png, each)) for each in pictures],
-        appendix=[(figure.get_suptitle(), _png(figure)) for figure in appendix],
-        script_hash=base64.b64encode(hashlib.sha256(script.render().encode()).digest()).decode(),
-    )
-
-
-def as_summary(sections: Iterable[Section]) -> str:
-    shown = _shown(sections, _NOTEBOOK_ROWS)
-    return _templates().get_template("summary.html").render(sections=shown)
+def _render(template: str, **values: object) -> str:
+    return _templates().get_template(template).render(values)
 
 
 @cache
 def _templates() -> "Environment":
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
-    return Environment(
-        loader=PackageLoader("qiskit_mbo.settlement.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    loader = PackageLoader("qiskit_mbo.settlement.report")
+    templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    templates.trim_blocks = templates.lstrip_blocks = True
+    templates.filters["text"] = lambda cell: cell_text(cell, 700)
+    templates.filters["png"] = lambda figure: rendered(figure, "png", 130)
+    templates.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    return templates
 
 
-def _shown(sections: Iterable[Section], count: int) -> list[_Shown]:
-    shown = []
-    for section in sections:
-        if rows := section.first_rows(count):
-            used = used_columns(rows)
-            header = (
-                [_ShownCell(section.header[i], used[i]) for i in used] if section.header else []
-            )
-            cells = [[_cell(row[i], used[i]) for i in used] for row in rows]
-            shown.append(_Shown(section.title, header, cells, section.size, section.role))
-    return shown
-
-
-def _cell(cell: Cell, is_number: bool) -> _ShownCell:
-    value = float(cell) if isinstance(cell, Decimal | Share) else None
-    return _ShownCell(cell_text(cell, _MAX_PAGE_CELL), is_number, value and min(value, 1e300))
-
-
-def _png(figure: "Figure") -> str:
-    return base64.b64encode(rendered(figure, "png", 130)).decode()
-
-
-@exactly
-def as_workbook(summary: Sequence[Section], sheets: Mapping[str, Section]) -> bytes:
+def _workbook(summary: list[Section], sheets: Mapping[str, Section], options: object) -> bytes:
     from xlsxwriter import Workbook
-    from xlsxwriter.exceptions import FileCreateError
 
-    def write(**options: object) -> bytes:
-        writer = _SheetWriter(book := Workbook(content := io.BytesIO(), options))
-        writer.add_summary(summary)
-        for name, section in sheets.items():
-            writer.add_table(name, section)
-        book.close()
-        return content.getvalue()
+    book = Workbook(content := io.BytesIO(), options)
+    shown_as = cache(lambda pattern: book.add_format({"num_format": pattern}))
+    title = book.add_format({"bold": True, "font_size": 13})
+    heading = book.add_format({"bold": True, "bg_color": "#EEF1F5", "bottom": 1})
 
-    try:
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            return write(constant_memory=True, tmpdir=folder)
-    except (OSError, FileCreateError):
-        # The disk for temporary files is full, which that of the report need not be.
-        return write(in_memory=True)
-
-
-class _SheetWriter:
-    def __init__(self, book: "Workbook") -> None:
-        self._book = book
-        self._shown_as = cache(lambda pattern: book.add_format({"num_format": pattern}))
-        self._title = book.add_format({"bold": True, "font_size": 13})
-        self._header = book.add_format({"bold": True, "bg_color": "#EEF1F5", "bottom": 1})
-
-    def add_summary(self, sections: Iterable[Section]) -> None:
-        sheet, number = self._book.add_worksheet("Summary"), 0
-        for section in sections:
-            rows = section.first_rows(_MAX_REMARKS)
-            if hidden := section.size - len(rows):
-                rows.append([f"... and {hidden:,} more"])
-            if not rows:
-                continue
-            self._write(sheet, number, [section.title], self._title)
-            if section.header:
-                number += 1
-                self._write(sheet, number, section.header, self._header)
-                _fit_columns(sheet, section.header, rows)
-            for row in rows:
-                number += 1
-                self._write(sheet, number, row)
-            number += 2
-
-    def add_table(self, name: str, section: Section) -> None:
-        """On several sheets if one cannot hold it."""
-        rows = iter(section.make_rows())
-        for page, start in enumerate(range(0, max(1, section.size), SHEET_ROWS), start=1):
-            sheet = self._book.add_worksheet(name if page == 1 else f"{name} {page}")
-            count = min(SHEET_ROWS, section.size - start)
-            first = list(islice(rows, min(count, _ROWS_FOR_WIDTHS)))
-            _fit_columns(sheet, section.header, first)
-            sheet.freeze_panes(1, 0)
-            sheet.autofilter(0, 0, count, len(section.header) - 1)
-            self._write(sheet, 0, section.header, self._header)
-            for number, row in enumerate(chain(first, islice(rows, count - len(first))), start=1):
-                self._write(sheet, number, row)
-
-    def _write(
-        self, sheet: "Worksheet", row: int, cells: Sequence[Cell], style: "Format | None" = None
-    ) -> None:
+    def write(row: int, cells: Row, style: object = None) -> None:
         for column, cell in enumerate(cells):
-            if isinstance(cell, Decimal):
-                text = plain(cell)
-                whole, _, places = text.partition(".")
-                if cell.is_finite() and len((whole + places).strip("-0")) <= _DIGITS:
-                    pattern = f"#,##0.{'0' * len(places[:20])}".rstrip(".")
-                    sheet.write_number(row, column, float(text), self._shown_as(pattern))
-                    continue
-                cell = text
-            if isinstance(cell, Share):
-                sheet.write_number(row, column, float(cell), self._shown_as("0.0%"))
-            elif isinstance(cell, datetime.date):
-                sheet.write_datetime(row, column, cell, self._shown_as("yyyy-mm-dd"))
-            elif cell and cell.startswith("<r>"):
+            value, pattern = _for_sheet(cell)
+            if isinstance(value, str) and value.startswith("<r>"):
                 # The library would take this text for markup of its own, unless it comes in pieces.
-                sheet.write_rich_string(row, column, "<", "r", cell[2:_MAX_TEXT])
-            elif cell:
-                sheet.write_string(row, column, cell[:_MAX_TEXT], style or self._shown_as("@"))
+                sheet.write_rich_string(row, column, "<", "r", value[2:])
+            elif value != "":
+                put = sheet.write_string if isinstance(value, str) else sheet.write
+                put(row, column, value, style or shown_as(pattern))
+
+    def write_table(top: int, header: Sequence[str], rows: Iterator[Row]) -> None:
+        first = list(islice(rows, _ROWS_FOR_WIDTHS))
+        for index, name in enumerate(header):
+            # The header needs room for its filter's button.
+            widest = max([len(name) + 2, *(len(cell_text(row[index])) for row in first)])
+            sheet.set_column(index, index, min(widest + 3, 80))
+        write(top, header, heading)
+        for number, row in enumerate(chain(first, rows), start=top + bool(header)):
+            write(number, row)
+
+    sheet, top = book.add_worksheet("Summary"), 0
+    for section in summary:
+        rows = list(islice(section.rows, _SUMMARY_ROWS))
+        if hidden := section.size - len(rows):
+            rows.append([f"... and {hidden:,} more"])
+        write(top, [section.title], title)
+        write_table(top + 1, section.header, iter(rows))
+        top += len(rows) + bool(section.header) + 2
+    for name, section in sheets.items():
+        rest = iter(section.rows)
+        # A table goes on over several sheets if one cannot hold it.
+        for page, start in enumerate(range(0, max(1, section.size), SHEET_ROWS), start=1):
+            sheet = book.add_worksheet(name if page == 1 else f"{name} {page}")
+            sheet.freeze_panes(1, 0)
+            sheet.autofilter(0, 0, min(SHEET_ROWS, section.size - start), len(section.header) - 1)
+            write_table(0, section.header, islice(rest, SHEET_ROWS))
+    book.close()
+    return content.getvalue()
 
 
-def _fit_columns(sheet: "Worksheet", header: Sequence[str], rows: list[Sequence[Cell]]) -> None:
-    for index, name in enumerate(header):
-        # The header needs room for its filter's button.
-        widest = max([len(name) + 2, *(len(cell_text(row[index])) for row in rows)])
-        sheet.set_column(index, index, min(widest + 3, _MAX_WIDTH))
+def _for_sheet(cell: Cell) -> tuple[str | float | datetime.date, str]:
+    """What a spreadsheet holds for a cell, and its number format."""
+    if cell is None or isinstance(cell, str):
+        return (cell or "")[:_SHEET_CHARACTERS], "@"
+    if isinstance(cell, Decimal):
+        text = plain(cell)
+        whole, _, places = text.partition(".")
+        if cell.is_finite() and len((whole + places).strip("-0")) <= _SHEET_DIGITS:
+            return float(text), f"#,##0.{'0' * len(places[:20])}".rstrip(".")
+        return text, "@"
+    return cell, {int: "#,##0", float: "0.0%", datetime.date: "yyyy-mm-dd"}[type(cell)]

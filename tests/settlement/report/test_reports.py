@@ -80,10 +80,10 @@ def test_every_table_counts_the_same_fails():
     assert f"{unsettled} unsettled" in batch.draw(report).get_suptitle()
     assert sections["Unsettled"].size == unsettled
     for title in ("By class", "Fails by cause", "Fails by age"):
-        column, rows = sections[title].header.index("unsettled"), sections[title].first_rows(None)
+        column, rows = sections[title].header.index("unsettled"), sections[title].rows
         assert sum(row[column] for row in rows) == unsettled
     data = report.to_dict()
-    assert sections["Totals"].first_rows(1)[0][4] == unsettled
+    assert sections["Totals"].rows[0][4] == unsettled
     for groups in (data["fails"]["cause"], data["fails"]["age"]):
         assert sum(group["in_part"] for group in groups.values()) == in_part
         left = sum(Decimal(group["amounts"]["EUR"]) for group in groups.values())
