@@ -82,7 +82,7 @@ def label(text: str, limit: int = 18) -> str:
 
     text = printable(_cut(text, limit))
     for weight in ("normal", "bold"):
-        fonts = (FontProperties([family], weight=weight) for family in rcParams["font.family"])
+        fonts = (FontProperties(family=[name], weight=weight) for name in rcParams["font.family"])
         known = _characters(*map(findfont, fonts))
         text = "".join(char if ord(char) in known else ascii(char)[1:-1] for char in text)
     return _cut(text, limit)

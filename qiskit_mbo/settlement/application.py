@@ -31,8 +31,8 @@ from qiskit_mbo.settlement.batch.records import Account, Transaction
 from qiskit_mbo.settlement.files import reading, writing
 from qiskit_mbo.settlement.files.answers import AnswerSource, verified
 from qiskit_mbo.settlement.files.mapping import MappingSource, ReadingOptions
-from qiskit_mbo.settlement.model.mending import interpret
-from qiskit_mbo.settlement.model.program import build_model
+from qiskit_mbo.settlement.model.program import BatchProgram
+from qiskit_mbo.settlement.model.rounding import interpret
 from qiskit_mbo.settlement.model.search import PROGRAM_NAME, Outcome, search
 from qiskit_mbo.settlement.report.report import SettlementReport
 from qiskit_mbo.settlement.stress import StressReport, StressTest
@@ -254,7 +254,7 @@ class TransactionSettlement(OptimizationApplication):
             if span > _RANGE_OF_FLOATS:
                 raise UnsupportedModelError(f"{problem}, more than floats can hold. {cure}.")
             warnings.warn(f"{problem}; a solver may overlook the lowest. {cure}.", stacklevel=2)
-        return to_program(build_model(self._batch, self._objective, weights).arrays, PROGRAM_NAME)
+        return to_program(BatchProgram(self._batch, self._objective, weights).arrays, PROGRAM_NAME)
 
     def to_docplex(self) -> "DocplexModel":
         """The same program as a docplex model."""

@@ -28,8 +28,7 @@ from qiskit_mbo.settlement.batch.currencies import minor_unit
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO, Number, exactly, half_up, to_decimal
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.findings.findings import SettlementRate
-from qiskit_mbo.settlement.model.heuristics.annealing import BatchAnnealer
-from qiskit_mbo.settlement.model.heuristics.network import build_network
+from qiskit_mbo.settlement.model.annealing import BatchAnnealer
 from qiskit_mbo.settlement.model.outcome import Outcome, add_what_fits, baselines
 from qiskit_mbo.settlement.model.start import BatchStart
 from qiskit_mbo.settlement.report.report import SettlementReport, exact_json
@@ -385,20 +384,18 @@ class StressTest:
             raise TimeoutError
         began, objective = time.monotonic(), self._objective
         effort = _EFFORT.other if self.points else _EFFORT.base
-        simple, network = baselines(batch, objective.order), build_network(batch, objective)
-        steps = network.size if near is None else network.steps(near)
-        network.worth.data[:] *= np.repeat(1 + loyalty * (steps > 0), np.diff(network.worth.indptr))
-        annealer = BatchAnnealer(network, self._rng)
-        annealer.start_near(steps)
+        simple = baselines(batch, objective.order)
+        annealer = BatchAnnealer(batch, objective, self._rng)
+        annealer.start_near(near, loyalty)
         # Auditing and summing up take about as long again as it took to get here.
         self._overhead = 2 * (time.monotonic() - began)
         spare = self._seconds_left() - self._overhead * self._work_left / _EFFORT.other
         seconds_left = countdown(max(spare, 0.0) * effort / self._work_left)
         annealer.anneal(0.9 * seconds_left(), effort)
-        if loyalty:
-            annealer.win_back(steps, seconds_left())
+        if near is not None and loyalty:
+            annealer.win_back(near.shares(), seconds_left())
         self._work_left -= effort
         best = BatchStart(simple.queue)
-        best.offer(network.answer(annealer.best), "local_search", batch, objective)
+        best.offer(annealer.answer, "local_search", batch, objective)
         answer = add_what_fits(batch, best.answer, objective.order)
         return SettlementReport(batch, objective, Outcome(answer, baselines=simple))
