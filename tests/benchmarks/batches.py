@@ -19,10 +19,8 @@ from common import (
 from qiskit_mbo import HighsOptimizer, MixedBinaryResult, SlackCyclingOptimizer
 from support.paper import PAPER_SETTINGS
 
-SIZES = (16, 40, 128)
-BATCHES = 10
-# COBYLA is slow on hundreds of angles, so at 128 the paper's settings get the first few batches.
-_SLOW_BATCHES = 2
+# The transactions of a batch, and how many seeds from 0.
+CASES = ((16, 5), (40, 5), (128, 3))
 
 
 @dataclass
@@ -36,27 +34,27 @@ class Trial:
 
 
 def run() -> str:
-    return "\n\n".join(map(_section, SIZES))
+    return "\n\n".join(_section(*case) for case in CASES)
 
 
-def _section(size: int) -> str:
+def _section(size: int, seeds: int) -> str:
     trials, qubits = defaultdict(list), []
-    for number, (batch, objective, optimum) in enumerate(made_batches(size, BATCHES)):
-        program, with_slow = batch.to_quadratic_program(), size < 128 or number < 2 * _SLOW_BATCHES
-        for method, (outcome, seconds) in _methods(program, with_slow).items():
+    for batch, objective, optimum in made_batches(size, seeds):
+        program = batch.to_quadratic_program()
+        for method, (outcome, seconds) in _methods(program).items():
             trials[method].append(_trial(objective, float(optimum), outcome, seconds))
         if objective == "count":
             qubits.append(rivals.stock_qubits(program))
     header = ["Method", "By count", "By value", "Optima", "Mean time", "Longest", "Shots"]
     needed = [count for count in qubits if count]
     return (
-        f"#### {size} transactions\n\n"
+        f"### {size} transactions\n\n"
         + table([*header, "Final weight on optima"], (_row(*item) for item in trials.items()))
         + f"\n\n`MinimumEigenOptimizer` would need {min(needed):,} to {max(needed):,} qubits."
     )
 
 
-def _methods(program, with_slow: bool) -> dict:
+def _methods(program) -> dict:
     methods = {}
     for label, suffix, aids in (
         ("**Defaults**", "", {}),
@@ -68,9 +66,8 @@ def _methods(program, with_slow: bool) -> dict:
     methods["HiGHS"] = timed(lambda: feasible_value(HighsOptimizer().solve(program)))
     seconds = methods["**Defaults**"][1]
     methods["Simulated annealing"] = rivals.annealed(program, seconds), seconds
-    if with_slow:
-        paper = SlackCyclingOptimizer(**PAPER_SETTINGS, reps=3, maxiter=100, seed=0)
-        methods["The paper's settings"] = timed(paper.solve, program)
+    paper = SlackCyclingOptimizer(**PAPER_SETTINGS, reps=3, maxiter=100, seed=0)
+    methods["The paper's settings"] = timed(paper.solve, program)
     if program.get_num_vars() <= 16:
         methods["`ADMMOptimizer`"] = timed(rivals.admm, program)
     return methods

@@ -24,7 +24,7 @@ METHODS = {
 
 def run() -> str:
     backend, trials = FakeFez(), defaultdict(list)
-    for batch, objective, optimum in made_batches(128, 10):
+    for batch, objective, optimum in made_batches(128, 3):
         program = batch.to_quadratic_program()
         for method, (settings, is_trained) in METHODS.items():
             solve = _trained if is_trained else _uniform

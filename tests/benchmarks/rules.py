@@ -14,7 +14,7 @@ from qiskit_mbo import HighsOptimizer
 from qiskit_mbo.settlement import generate_batch
 
 # The transactions, the limit in seconds, and how many seeds from 0.
-CASES = ((128, 10, 10), (2_000, 30, 5), (20_000, 90, 2))
+CASES = ((128, 10, 3), (2_000, 30, 2), (20_000, 90, 1))
 _HEADER = [
     *("Transactions", "Limit", "Seeds", "Priority 1, worst", "Priority 0, mean", "Worst"),
     *("Greedy start", "Local search", "Circuits or windows", "Time", "Memory"),

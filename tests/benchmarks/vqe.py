@@ -22,7 +22,6 @@ WIDEST_STOCK = 20
 
 
 def run() -> str:
-    MinimumEigenOptimizer(TailFollowingVQE()).solve(_max_cut(12, 0))  # Loads the compiled kernels.
     rows = []
     for size in (16, 20, 100):
         figures = []
