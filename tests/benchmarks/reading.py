@@ -56,7 +56,7 @@ def prepare(folder: Path, size: str) -> None:
 
     batch = generate_batch(int(size), seed=0, rules=True)
     batch.to_files(folder)
-    gross = batch._batch.transactions.id[batch.verify([])._gross.whole]
+    gross = batch._batch.transactions.id[batch.verify([])._baselines.gross.whole]
     batch.write_output(batch.verify(gross), folder)
 
 
