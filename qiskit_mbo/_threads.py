@@ -16,7 +16,7 @@ def run_together(
 ) -> None:
     """Run jobs that release the interpreter, each in a thread. ``stop`` asks them to return."""
     try:
-        answers = [_in_thread(job) for job in jobs]
+        answers = [in_thread(job) for job in jobs]
         while wait(answers, _POLL_SECONDS).not_done:
             pass
     except BaseException:
@@ -28,10 +28,11 @@ def run_together(
 
 def within(seconds: float, ask: Callable[[], Answer]) -> Answer:
     """What ``ask`` returns, or ``TimeoutError``. A call that stalls is left behind in a thread."""
-    return _in_thread(ask).result(seconds)
+    return in_thread(ask).result(seconds)
 
 
-def _in_thread(job: Callable[[], Answer]) -> Future[Answer]:
+def in_thread(job: Callable[[], Answer]) -> Future[Answer]:
+    """Start ``job`` in a thread that does not keep the process alive."""
     answer: Future[Answer] = Future()
 
     def run() -> None:
