@@ -1,58 +1,23 @@
-"""The built-in trainer, and the one choice among all trainers."""
+"""The one choice among all trainers, and the settings that a user's solver brings along."""
 
-from typing import cast
+from typing import Any
 
-from qiskit_mbo._types import Bits
-from qiskit_mbo.algorithms.search.effort import Size, tail_effort, usual_tail_shots
+from qiskit_mbo._upstream import pass_manager_of
 from qiskit_mbo.algorithms.search.settings import Settings
-from qiskit_mbo.algorithms.search.state import State
-from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz
-from qiskit_mbo.algorithms.trainers.dicke import tail_family
 from qiskit_mbo.algorithms.trainers.interface import Trainer
 from qiskit_mbo.algorithms.trainers.qaoa import RampTrainer
-from qiskit_mbo.algorithms.trainers.tail import TailSearch, angles_near
-from qiskit_mbo.algorithms.trainers.variational import JointTrainer, OptimizerTrainer
-from qiskit_mbo.algorithms.trainers.vqe import TailFollowingVQE
-from qiskit_mbo.algorithms.trainers.wrapped import SolverTrainer
+from qiskit_mbo.algorithms.trainers.tail import FixedByTail, TailFollowingVQE, TailTrainer
+from qiskit_mbo.algorithms.trainers.variational import JointTrainer, OptimizerTrainer, SolverTrainer
+from qiskit_mbo.exceptions import InputError
+
+_ALWAYS_FROM_SOLVER = (
+    *("sampler", "backend", "ansatz", "reps", "entanglement"),
+    *("alpha", "optimizer", "initial_point"),
+)
+_SOLVER_PARTS = ("sampler", "ansatz", "optimizer", "aggregation", "compute_minimum_eigenvalue")
 
 
-class _FixedByTail(Trainer):
-    """Step 3 is a ``TailFollowingVQE`` on H(y), from the best sample."""
-
-    family_of = staticmethod(tail_family)
-
-    def at_fixed_y(self, state: State) -> None:
-        ansatz, experiment = cast(TailAnsatz, self.ansatz), self.experiment
-        done = state.within.evaluations
-        if not done:
-            state.angles = angles_near(ansatz, self.best_sample(state), self.rng)
-        if done < experiment.effort.fixed_y_evaluations and not experiment.must_end_step():
-            vqe = (self.solver or TailFollowingVQE())._within(experiment, ansatz)
-            self.result = vqe.compute_minimum_eigenvalue(self.operator(state))
-
-
-class TailTrainer(_FixedByTail):
-    """Follows the tail in both steps."""
-
-    name, reps, only_ranks = "built-in", 1, True
-    effort = staticmethod(tail_effort)
-
-    @classmethod
-    def usual_shots(cls, size: Size) -> int:
-        return usual_tail_shots(size, super().usual_shots(size))
-
-    def begin(self, state: State, near: Bits | None) -> None:
-        if near is not None and not len(state.angles):
-            state.angles = self.ansatz.first_angles(self.rng, near)
-
-    def with_free_y(self, state: State) -> None:
-        ansatz = cast(TailAnsatz, self.ansatz)
-        TailSearch(self.experiment, ansatz, self.cost, self.improve, self.rng, self.suggest).run(
-            state
-        )
-
-
-class _JointThenTail(_FixedByTail, JointTrainer):
+class _JointThenTail(FixedByTail, JointTrainer):
     pass
 
 
@@ -62,17 +27,54 @@ class _JointThenSolver(SolverTrainer, JointTrainer):
 
 def choose_trainer(settings: Settings, resumed: object = None) -> type[Trainer]:
     """``resumed`` is the trainer that a checkpoint names: QAOA once had an optimizer by default."""
-    per_sample: type[Trainer]
-    joint: type[Trainer]
+    is_joint, is_open = settings.slack == "joint", settings.optimizer is None
     if isinstance(settings.solver, TailFollowingVQE):
-        per_sample, joint = TailTrainer, _JointThenTail
-    elif settings.solver is not None:
-        per_sample, joint = SolverTrainer, _JointThenSolver
-    elif settings.family in ("ry", "constrained") and settings.optimizer is None:
-        per_sample, joint = TailTrainer, JointTrainer
-    elif settings.family == "qaoa" and settings.optimizer is settings.initial_point is None:
-        per_sample = OptimizerTrainer if resumed == OptimizerTrainer.name else RampTrainer
-        joint = JointTrainer
+        return _JointThenTail if is_joint else TailTrainer
+    if settings.solver is not None:
+        return _JointThenSolver if is_joint else SolverTrainer
+    if is_joint:
+        return JointTrainer
+    if is_open and settings.family in ("ry", "constrained"):
+        return TailTrainer
+    is_ramp = is_open and settings.family == "qaoa" and settings.initial_point is None
+    return RampTrainer if is_ramp and resumed != OptimizerTrainer.name else OptimizerTrainer
+
+
+def with_solver_settings(solver: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """``given``, with the circuit settings of ``solver`` filled in."""
+    if not all(hasattr(solver, part) for part in _SOLVER_PARTS):
+        raise InputError(
+            f"min_eigen_solver must be a SamplingVQE or a QAOA, not {type(solver).__name__}."
+        )
+    pass_manager = pass_manager_of(solver)
+    own = {"pass_manager": pass_manager, "callback": solver.callback}
+    is_built_in = isinstance(solver, TailFollowingVQE)
+    own |= solver._settings() if is_built_in else {}
+    own = {name: value for name, value in own.items() if value is not None}
+    for name in (*(("optimizer",) if is_built_in else _ALWAYS_FROM_SOLVER), *own):
+        if given.get(name) is not None:
+            raise InputError(
+                f"{name} is given both directly and through min_eigen_solver. "
+                "Set it on the solver alone."
+            )
+    if is_built_in:
+        return given | own | {"solver": solver, "callback": given["callback"]}
+    aggregation = solver.aggregation
+    taken = {
+        "solver": solver,
+        "sampler": solver.sampler,
+        "ansatz": solver.ansatz,
+        "optimizer": solver.optimizer,
+        "initial_point": solver.initial_point,
+        "pass_manager": given.get("pass_manager") if pass_manager is None else pass_manager,
+    }
+    if callable(aggregation):
+        taken["aggregation"] = aggregation
     else:
-        per_sample, joint = OptimizerTrainer, JointTrainer
-    return joint if settings.slack == "joint" else per_sample
+        taken["alpha"] = 1.0 if aggregation is None else aggregation
+    if hasattr(solver, "mixer"):
+        taken |= {name: getattr(solver, name) for name in ("reps", "mixer", "initial_state")}
+        taken["ansatz"] = "qaoa"
+    elif solver.ansatz is None:
+        raise InputError("min_eigen_solver has no ansatz.")
+    return given | taken

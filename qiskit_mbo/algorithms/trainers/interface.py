@@ -49,9 +49,8 @@ class Diagonal:
         if isinstance(operator, Diagonal):
             return operator
         if not isinstance(operator, SparsePauliOp | Pauli):
-            raise InputError(
-                f"The operator must be a SparsePauliOp, not {type(operator).__name__}."
-            )
+            kind = type(operator).__name__
+            raise InputError(f"The operator must be a SparsePauliOp, not {kind}.")
         terms = SparsePauliOp(operator)
         weights = np.asarray(terms.coeffs, dtype=complex)
         if terms.paulis.x[weights != 0].any() or not np.allclose(weights, weights.real):
@@ -63,6 +62,11 @@ class Diagonal:
     def evaluate(self, bits: Bits, share: float = 1.0, weights: Floats | None = None) -> Evaluation:
         count = bits.shape[1]
         return Evaluation(self.energies(bits), np.zeros((0, count)), np.zeros(count))
+
+    def mean(self, last: Sampled) -> tuple[float, dict[str, int]]:
+        """As the stock solvers report an auxiliary operator."""
+        mean = np.average(self.energies(last.bits), weights=last.weights)
+        return float(mean), {"shots": last.bits.shape[1]}
 
     def best_of(self, bits: Bits, evaluation: Evaluation) -> tuple[int, float, float]:
         return int(evaluation.cost.argmin()), 0.0, float(evaluation.cost.min())
@@ -184,6 +188,7 @@ class Trainer(ABC):
     def sample_final_circuit(self, state: State) -> None:
         values = self.ansatz.values(state.angles, state.y, state.slacks)
         self.experiment.observe(self.experiment.draw(values[None])[0], state.angles, values, 0.0)
+        self.report_last_step(state)
 
     def improve_latest(self, state: State) -> None:
         """Give the heuristics the best string and the last samples."""

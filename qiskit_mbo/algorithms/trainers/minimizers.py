@@ -4,9 +4,9 @@ import copy
 import inspect
 import sys
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,31 +23,11 @@ Objective = Callable[[Floats], list[float]]
 
 @dataclass(frozen=True)
 class Region:
-    """Bounds (infinite where there are none) and constraints in SciPy's form."""
+    """A start, with bounds and constraints in SciPy's form. The constraints repeat the bounds."""
 
-    lower: Floats
-    upper: Floats
-    constraints: list[dict[str, object]] = field(default_factory=list)
-
-    @classmethod
-    def whole(cls, size: int) -> "Region":
-        return cls(np.full(size, -np.inf), np.full(size, np.inf))
-
-    @property
-    def bounds(self) -> list[tuple[float | None, ...]]:
-        pairs = zip(self.lower.tolist(), self.upper.tolist(), strict=True)
-        return [tuple(None if np.isinf(end) else end for end in pair) for pair in pairs]
-
-    @property
-    def all_constraints(self) -> list[Any]:
-        """The constraints, with the bounds among them."""
-        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
-
-        def margins(point: Floats) -> Floats:
-            return np.concatenate([(point - self.lower)[below], (self.upper - point)[above]])
-
-        bounded = [{"type": "ineq", "fun": margins}] if (below | above).any() else []
-        return bounded + self.constraints
+    start: Floats
+    bounds: Sequence[tuple[float | None, ...]] = ()
+    constraints: Sequence[Any] = ()
 
 
 class _StepOver(Exception):
@@ -77,22 +57,15 @@ class Minimizer:
         return float(np.real(self.aggregation(list(measurements))))
 
     def minimize(
-        self,
-        objective: Objective,
-        start: Floats,
-        domain: Region,
-        limit: int,
-        experiment: Experiment,
-        rng: np.random.Generator,
+        self, objective: Objective, region: Region, limit: int, experiment: Experiment
     ) -> Floats:
         """The point that the optimizer ends on, or its best if it has to be stopped."""
         state, step = experiment.state, experiment.state.within
-        asked = 0
-        best = np.inf, start
+        asked, best = 0, (np.inf, region.start)
 
         def function(flat: Floats) -> float | Floats:
             nonlocal asked, best
-            points = np.array(flat, dtype=float).reshape(-1, len(start))
+            points = np.array(flat, dtype=float).reshape(-1, len(region.start))
             if not asked and len(points) > limit:
                 function(points[:limit])
                 state.stop_reason = "maxiter"
@@ -115,19 +88,17 @@ class Minimizer:
                 best = min(values), points[int(np.argmin(values))]
             return values[0] if len(values) == 1 else np.array(values)
 
-        if step.seed is None:
-            step.seed = int(rng.integers(2**63))
         try:
             with _seeded_globals(step.seed):
-                sets = experiment.effort.sets_per_job
-                found = self._call(function, start.copy(), domain, limit, sets)
+                found = self._call(function, region, limit, experiment.effort.sets_per_job)
         except _StepOver:
             return best[1]
         state.stop_reason = "maxiter" if step.evaluations >= limit else "converged"
         return np.asarray(found.x, dtype=float)
 
-    def _call(self, function: Any, start: Floats, domain: Region, limit: int, sets: int) -> Any:
-        optimizer, constraints = self.optimizer, domain.all_constraints
+    def _call(self, function: Any, region: Region, limit: int, sets: int) -> Any:
+        optimizer, start, constraints = self.optimizer, region.start.copy(), [*region.constraints]
+        bounds = region.bounds or [(None, None)] * len(start)
         if optimizer is None:
             # COBYLA warns below the size of its first simplex; `function` stops it sooner.
             options: Any = {"maxiter": max(limit, len(start) + 2)}
@@ -137,18 +108,18 @@ class Minimizer:
         is_constrained = bool(constraints) and self.takes_constraints
         if not hasattr(optimizer, "minimize"):
             extra = {"constraints": constraints} if is_constrained else {}
-            return optimizer(fun=function, x0=start, jac=None, bounds=domain.bounds, **extra)
+            return optimizer(fun=function, x0=start, jac=None, bounds=bounds, **extra)
         if is_constrained:
             optimizer = type(optimizer)(**{**optimizer.settings, "constraints": constraints})
         else:
             optimizer = copy.copy(optimizer)
         if sets > 1:
             optimizer.set_max_evals_grouped(sets)
-        return optimizer.minimize(fun=function, x0=start, bounds=domain.bounds)
+        return optimizer.minimize(fun=function, x0=start, bounds=bounds)
 
 
 @contextmanager
-def _seeded_globals(seed: int) -> Iterator[None]:
+def _seeded_globals(seed: int | None) -> Iterator[None]:
     """Seed the global streams that optimizers such as SPSA draw from, and put them back after."""
     modules = (sys.modules.get(f"qiskit_{name}.utils") for name in ("optimization", "algorithms"))
     streams = [module.algorithm_globals.random.bit_generator for module in modules if module]

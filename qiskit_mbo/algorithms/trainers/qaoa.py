@@ -4,7 +4,6 @@ The warm start and its mixer are those of Egger, Mareček and Woerner, Quantum 5
 """
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -17,8 +16,7 @@ from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import State
 from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
 from qiskit_mbo.algorithms.trainers.interface import Trainer
-from qiskit_mbo.sampling.circuits.qaoa import CostLayer, Link, WarmQaoa
-from qiskit_mbo.sampling.devices.cost_layer import ERROR_BUDGET, fit_layer
+from qiskit_mbo.sampling.circuits.qaoa import ERROR_BUDGET, CostLayer, Link, WarmQaoa, fit_layer
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.simulators.exact import MAX_QAOA_QUBITS
 from qiskit_mbo.sampling.simulators.kernels import DickeRows
@@ -91,12 +89,10 @@ class RampAnsatz(Ansatz):
         couplings, turns = products * self._qaoa.is_coupled / 4, 2 * np.arcsin(np.sqrt(means))
         fields, row_turns = -slopes / 2 - couplings @ (1 - 2 * means), np.zeros(0)
         if rows := self._rows:
-            signs, own = 1 - 2 * rows.negated, means[rows.qubits]
-            ones, sizes = np.where(rows.negated, 1 - own, own), np.diff(rows.starts)
-            row_turns = rows.spread(signs * np.log(ones))[0]
+            ones = np.where(rows.signs < 0, 1 - means[rows.qubits], means[rows.qubits])
+            row_turns = rows.spread(rows.signs * np.log(ones))[0]
             # What all fields of a one-hot row share is a constant.
-            shared = np.add.reduceat(signs * fields[rows.qubits], rows.starts[:-1]) / sizes
-            fields[rows.qubits] -= signs * np.repeat(shared, sizes)
+            fields[rows.qubits] -= rows.shared(fields[rows.qubits])
         unit = np.sqrt((fields @ fields + (couplings**2).sum() / 2) / len(means)) or 1.0
         ising = (couplings + np.diag(fields)) / unit
         return self._qaoa.values(np.r_[turns, row_turns], self.angles, ising)
@@ -106,16 +102,16 @@ class RampTrainer(Trainer):
     """Every job learns in the same way. ``state.angles`` holds the means of the warm start."""
 
     name = "ramp"
+    ansatz: RampAnsatz
 
     @staticmethod
     def effort(settings: Settings, shots: int, size: Size) -> Effort:
-        plan = tail_effort(
-            replace(settings, sets_per_job=1), shots, replace(size, is_builtin=False)
-        )
+        settings, size = replace(settings, sets_per_job=1), replace(size, is_builtin=False)
+        plan = tail_effort(settings, shots, size)
         return replace(plan, alpha=either(settings.alpha, min(0.5, TUNING.tail * plan.shots**-0.5)))
 
     def begin(self, state: State, near: Bits | None) -> None:
-        state.angles = cast(RampAnsatz, self.ansatz).uniform
+        state.angles = self.ansatz.uniform
         if near is not None:
             self._lean(state, near.astype(float))
 
@@ -142,7 +138,7 @@ class RampTrainer(Trainer):
 
     def _learn(self, state: State) -> float:
         """Run one job, move the warm start and the penalties, and return the CVaR."""
-        ansatz, experiment = cast(RampAnsatz, self.ansatz), self.experiment
+        ansatz, experiment = self.ansatz, self.experiment
         y, alpha = None if state.best.bits is None else state.y, experiment.effort.alpha
         cost = self.hamiltonian.expansion(state.angles, y, state.weights)
         values = ansatz.bound(state.angles, *cost)
@@ -161,7 +157,7 @@ class RampTrainer(Trainer):
         return float(costs[tail] @ shares)
 
     def _lean(self, state: State, means: Floats) -> None:
-        ansatz = cast(RampAnsatz, self.ansatz)
+        ansatz = self.ansatz
         is_exact = ansatz.coupling_share == 1 and not (len(state.weights) or len(state.y))
         lean = TUNING.exact_lean if is_exact else TUNING.lean
         target = ansatz.uniform + lean * (means - ansatz.uniform)

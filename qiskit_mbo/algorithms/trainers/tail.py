@@ -5,22 +5,44 @@ best share α of the samples. It needs only the samples, so it runs on hardware 
 This is the cross-entropy method (Rubinstein, 1999) on a circuit.
 """
 
+import copy
 import math
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from qiskit import QuantumCircuit
+from qiskit.passmanager import BasePassManager
+from qiskit.primitives import BaseSamplerV2
+from qiskit.quantum_info.operators.base_operator import BaseOperator
+from qiskit_optimization.minimum_eigensolvers import SamplingVQE, SamplingVQEResult
+from qiskit_optimization.minimum_eigensolvers.list_or_dict import ListOrDict
 from scipy.special import expit, logit
 
-from qiskit_mbo._types import Bits, Floats, Indices
+from qiskit_mbo._types import Bits, Floats, Indices, Seed
 from qiskit_mbo.algorithms.heuristics.schedule import Improvement
 from qiskit_mbo.algorithms.heuristics.space import Suggest, no_suggestion
 from qiskit_mbo.algorithms.search.costs import PenalizedCost, lower_tail
-from qiskit_mbo.algorithms.search.experiment import Experiment
+from qiskit_mbo.algorithms.search.effort import Size, either, tail_effort, usual_tail_shots
+from qiskit_mbo.algorithms.search.experiment import Experiment, SolverCallback
 from qiskit_mbo.algorithms.search.incumbent import best_column, is_better
-from qiskit_mbo.algorithms.search.state import Chain, State, StepState
-from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz, leaning
+from qiskit_mbo.algorithms.search.limits import Limits
+from qiskit_mbo.algorithms.search.settings import Settings, generator
+from qiskit_mbo.algorithms.search.state import Chain, State, Step, StepState
+from qiskit_mbo.algorithms.trainers.ansatz import (
+    RyAnsatz,
+    TailAnsatz,
+    leaning,
+    own_copy,
+    tail_family,
+)
+from qiskit_mbo.algorithms.trainers.interface import Diagonal, Trainer, solver_result
 from qiskit_mbo.problems.evaluation import Evaluation
+from qiskit_mbo.sampling import AnsatzSampler, ry_ansatz
+from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.jobs import Shots
 
 
@@ -50,20 +72,16 @@ TUNING = TailTuning()
 
 @dataclass(frozen=True)
 class Stride:
-    """One move.
+    """One move. The defaults are those of a run with many jobs."""
 
-    Attributes:
-        reach: How many times the way from all samples to the tail it goes, in log-odds.
-        doubt: How many bits of a sample may still differ from the tail's choice.
-        tolerated: A row's weight settles where this share of the tail breaks it.
-        adaption: How fast the weights get there.
-        rehearsals: How often they adapt to this evaluation's own samples before the tail is taken.
-    """
-
+    # How many times the way from all samples to the tail it goes, in log-odds.
     reach: float = 1.0
+    # How many bits of a sample may still differ from the tail's choice.
     doubt: float = 1.5
+    # A row's weight settles where this share of the tail breaks it, and gets there at this rate.
     tolerated: float = 0.1
     adaption: float = 0.15
+    # How often the weights adapt to this evaluation's own samples before the tail is taken.
     rehearsals: int = 0
 
     def target(self, overall: Floats, in_tail: Floats, tail_size: float) -> Floats:
@@ -188,10 +206,11 @@ class TailSearch:
     def _adapt(
         self, chain: Chain, evaluation: Evaluation, tail: Indices, shares: Floats, stride: Stride
     ) -> None:
-        broken = (evaluation.violations[:, tail] > 0) @ shares
-        chain.weights = self.cost.adapted(
-            chain.weights, broken, tolerated=stride.tolerated, rate=stride.adaption
-        )
+        if len(chain.weights):
+            broken = (evaluation.violations[:, tail] > 0) @ shares
+            chain.weights = self.cost.adapted(
+                chain.weights, broken, tolerated=stride.tolerated, rate=stride.adaption
+            )
 
     def _finish(self, step: StepState, chain: Chain, tail: tuple[Bits, Floats] | None) -> None:
         best, leader = chain.best, step.leader and step.leader.best
@@ -240,3 +259,153 @@ def _doubted(means: Floats, doubt: float) -> Floats:
     """``means``, kept so far from 0 and 1 that ``doubt`` bits of a sample differ."""
     margin = doubt / max(len(means), 6)
     return np.minimum(np.maximum(means, margin), 1 - margin)
+
+
+class TailFollowingVQE(SamplingVQE):
+    """A CVaR ``SamplingVQE`` that needs one circuit an evaluation, however many angles it has.
+
+    It has no optimizer. Each evaluation turns the angles so that the mean of every bit moves
+    toward its mean over the best samples, and it starts again when that stalls. It uses no
+    heuristic. ``SlackCyclingOptimizer`` runs it as step 3, and takes one as its solver.
+
+    Args:
+        sampler: A ``BaseSamplerV2``. The default is :class:`~qiskit_mbo.AnsatzSampler`.
+        ansatz: A circuit from :func:`~qiskit_mbo.sampling.ry_ansatz` or
+            :func:`~qiskit_mbo.sampling.constrained_ansatz`. The default fits each operator.
+        aggregation: α, the share of the best samples that CVaR averages; 0.1 by default.
+        shots: Shots per evaluation.
+        maxiter: The most evaluations in the search, and again in the closing concentration.
+        restarts: How often it starts again. By default it goes on until that stops helping.
+        initial_point: The first angles.
+        callback: Called with the count, the angles, the CVaR and metadata of each evaluation.
+        pass_manager: Transpiles the circuit, once.
+        seed: Makes a simulated run repeatable.
+
+    >>> from qiskit.quantum_info import SparsePauliOp
+    >>> operator = SparsePauliOp(["ZZ", "IZ"], [1.0, 0.5])
+    >>> best = TailFollowingVQE(seed=1).compute_minimum_eigenvalue(operator).best_measurement
+    >>> best["bitstring"], best["value"]
+    ('01', -1.5)
+    """
+
+    def __init__(
+        self,
+        sampler: BaseSamplerV2 | None = None,
+        ansatz: QuantumCircuit | None = None,
+        *,
+        aggregation: float | None = None,
+        shots: int | None = None,
+        maxiter: int | None = None,
+        restarts: int | None = None,
+        initial_point: ArrayLike | None = None,
+        callback: SolverCallback | None = None,
+        pass_manager: BasePassManager | None = None,
+        seed: Seed = None,
+    ) -> None:
+        # The base class would warn of any other sampler, which this one transpiles for itself.
+        given: Any = {"ansatz": ansatz, "optimizer": None, "initial_point": initial_point}
+        super().__init__(AnsatzSampler(), aggregation=aggregation, callback=callback, **given)
+        vars(self).update(sampler=sampler, pass_manager=pass_manager)
+        self.seed = seed
+        self.shots, self.maxiter, self.restarts = shots, maxiter, restarts
+        self._host: tuple[Experiment, TailAnsatz] | None = None
+        Settings(**self._settings())
+
+    def _settings(self) -> dict[str, Any]:
+        names = "sampler", "ansatz", "shots", "maxiter", "restarts", "initial_point"
+        given = {name: getattr(self, name) for name in (*names, "pass_manager", "seed")}
+        return given | {"alpha": self.aggregation}
+
+    def _within(self, experiment: Experiment, ansatz: TailAnsatz) -> "TailFollowingVQE":
+        """A copy that goes on from where a run stands, under that run's limits."""
+        hosted = copy.copy(self)
+        hosted._host = experiment, ansatz
+        return hosted
+
+    def compute_minimum_eigenvalue(
+        self,
+        operator: BaseOperator | Diagonal,
+        aux_operators: ListOrDict[BaseOperator] | None = None,
+    ) -> SamplingVQEResult:
+        """Minimize a diagonal operator. The final circuit is concentrated on the best sample.
+
+        Args:
+            operator: A sum of I and Z terms.
+            aux_operators: Diagonal operators, whose means are taken over the final samples.
+        """
+        began, diagonal = time.monotonic(), Diagonal.of(operator)
+        is_named = isinstance(aux_operators, dict)
+        listed = dict(aux_operators if is_named else enumerate(aux_operators or ()))
+        others = {key: Diagonal.of(other) for key, other in listed.items() if other is not None}
+        experiment, ansatz = self._host or self._search(diagonal)
+        state = experiment.state
+        concentrate(state, experiment, ansatz, diagonal.energies)
+        assert state.last is not None
+        count = state.within.evaluations if self._host else len(state.history)
+        result = solver_result(ansatz, state.last, diagonal, experiment.effort.alpha, count)
+        result.optimizer_time = time.monotonic() - began
+        if aux_operators is not None:
+            means: Any = {key: other.mean(state.last) for key, other in others.items()}
+            result.aux_operators_evaluated = means if is_named else list(map(means.get, listed))
+        return result
+
+    def _search(self, operator: Diagonal) -> tuple[Experiment, TailAnsatz]:
+        settings, width = Settings(**self._settings()), operator.num_qubits
+        rng = generator(either(self.seed, settings.sampler_seed))
+        device = Device(sampler=settings.sampler, pass_manager=self.pass_manager, rng=rng)
+        ansatz: TailAnsatz
+        if not isinstance(self.ansatz, QuantumCircuit):
+            ansatz = RyAnsatz(ry_ansatz(width, 1, device.entanglement(width)))
+        else:
+            ansatz = tail_family(own_copy(self.ansatz, width))
+        size = Size(width, ansatz.num_angles, 0, is_costly=False, is_builtin=device.is_builtin)
+        effort = tail_effort(settings, self.shots or device.default_shots or Trainer.shots, size)
+        if self.restarts is None and device.is_builtin:
+            # With no rows to get caught in, a start ends soon and few are needed.
+            effort = replace(effort, patience=5 + width // 8, restart_patience=3 + width // 4)
+        none = np.zeros(0)
+        first = none if self.initial_point is None else ansatz.checked(self.initial_point)
+        state, limits = State(first, none, none), Limits(None, device.job_log)
+        experiment = Experiment(state, device, ansatz.prepare, operator, effort, limits)
+        if callback := self.callback:
+            experiment.solver_callback = lambda _, *rest: callback(len(state.history), *rest)
+        cost = PenalizedCost([], 1.0, none, none, is_exact=True)
+        TailSearch(experiment, ansatz, cost, Improvement(), rng).run(state)
+        assert state.best.bits is not None
+        state.angles = angles_near(ansatz, state.best.bits, rng)
+        experiment.enter(Step.FIXED_Y)
+        return experiment, ansatz
+
+
+class FixedByTail(Trainer):
+    """Step 3 is a ``TailFollowingVQE`` on H(y), from the best sample."""
+
+    family_of = staticmethod(tail_family)
+    ansatz: TailAnsatz
+
+    def at_fixed_y(self, state: State) -> None:
+        ansatz, experiment, done = self.ansatz, self.experiment, state.within.evaluations
+        if not done:
+            state.angles = angles_near(ansatz, self.best_sample(state), self.rng)
+        if done < experiment.effort.fixed_y_evaluations and not experiment.must_end_step():
+            vqe = (self.solver or TailFollowingVQE())._within(experiment, ansatz)
+            self.result = vqe.compute_minimum_eigenvalue(self.operator(state))
+
+
+class TailTrainer(FixedByTail):
+    """Follows the tail in both steps."""
+
+    name, reps, only_ranks = "built-in", 1, True
+    effort = staticmethod(tail_effort)
+
+    @classmethod
+    def usual_shots(cls, size: Size) -> int:
+        return usual_tail_shots(size, super().usual_shots(size))
+
+    def begin(self, state: State, near: Bits | None) -> None:
+        if near is not None and not len(state.angles):
+            state.angles = self.ansatz.first_angles(self.rng, near)
+
+    def with_free_y(self, state: State) -> None:
+        experiment, rng = self.experiment, self.rng
+        TailSearch(experiment, self.ansatz, self.cost, self.improve, rng, self.suggest).run(state)

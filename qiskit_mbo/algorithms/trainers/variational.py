@@ -1,27 +1,32 @@
 """A general optimizer on the CVaR of sampled costs: over the angles, or jointly with ``y``."""
 
+import copy
 from collections.abc import Callable, Iterable
 
 import numpy as np
+from qiskit.primitives import BaseSamplerV2
+from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
+from qiskit_optimization.optimizers import OptimizerResult
 
 from qiskit_mbo._types import Bits, Floats
+from qiskit_mbo._upstream import remove_pass_manager
 from qiskit_mbo.algorithms.search.costs import PenalizedCost
 from qiskit_mbo.algorithms.search.effort import Effort, Size, optimizer_effort
+from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import State
-from qiskit_mbo.algorithms.trainers.ansatz import TailAnsatz
+from qiskit_mbo.algorithms.trainers.ansatz import QaoaFamily, TailAnsatz
 from qiskit_mbo.algorithms.trainers.interface import Trainer
 from qiskit_mbo.algorithms.trainers.minimizers import Objective, Region
 from qiskit_mbo.converters.penalties import row_scales
-from qiskit_mbo.problems.evaluation import Evaluation
+from qiskit_mbo.sampling.jobs import FinishedJob, Shots, to_result
 
 # An optimizer needs a cost that holds still, so its weights start high and do not adapt.
 _STEADY_WEIGHT = 4.0
 
 #: The angles, ``y`` and the slacks.
 Point = tuple[Floats, Floats, Floats]
-_Costs = Callable[[Bits, Evaluation, Floats, Floats], Floats]
 
 
 class OptimizerTrainer(Trainer):
@@ -35,57 +40,47 @@ class OptimizerTrainer(Trainer):
         state.weights *= _STEADY_WEIGHT
         if len(state.angles):
             return
-        if (
-            near is None
-            and isinstance(self.ansatz, TailAnsatz)
-            and (means := self.suggest(None)) is not None
-        ):
-            state.angles = self.ansatz.angles_for(means, self.rng)
+        family = self.ansatz if isinstance(self.ansatz, TailAnsatz) else None
+        if family and near is None and (means := self.suggest(None)) is not None:
+            state.angles = family.angles_for(means, self.rng)
         else:
             state.angles = self.ansatz.first_angles(self.rng, near)
 
     def with_free_y(self, state: State) -> None:
-        limit = self.experiment.effort.search_evaluations
-        self._tune(
-            state, lambda _, evaluation, *__: self.cost(evaluation, state.weights), limit, 1.0
-        )
+        self._tune(state, self.experiment.effort.search_evaluations, is_fixed=False)
 
     def at_fixed_y(self, state: State) -> None:
-        limit = self.experiment.effort.fixed_y_evaluations
-        self._tune(
-            state, lambda bits, _, *fixed: self.hamiltonian.energies(bits, *fixed), limit, 0.0
-        )
+        self._tune(state, self.experiment.effort.fixed_y_evaluations, is_fixed=True)
 
-    def sample_final_circuit(self, state: State) -> None:
-        super().sample_final_circuit(state)
-        self.report_last_step(state)
+    def _tune(self, state: State, limit: int, *, is_fixed: bool) -> None:
+        def objective(points: Floats) -> list[float]:
+            return self._run([(angles, state.y, state.slacks) for angles in points], is_fixed)
 
-    def _tune(self, state: State, costs: _Costs, limit: int, share: float) -> None:
-        objective = self._objective(lambda angles: (angles, state.y, state.slacks), costs, share)
-        state.angles = self._minimize(objective, state.angles, limit)
+        state.angles = self._minimize(objective, Region(state.angles), limit)
         self.improve_latest(state)
 
-    def _minimize(
-        self, objective: Objective, start: Floats, limit: int, domain: Region | None = None
-    ) -> Floats:
-        domain = domain or Region.whole(len(start))
-        return self.minimizer.minimize(objective, start, domain, limit, self.experiment, self.rng)
+    def _minimize(self, objective: Objective, region: Region, limit: int) -> Floats:
+        step = self.experiment.state.within
+        if step.seed is None:
+            step.seed = int(self.rng.integers(2**63))
+        return self.minimizer.minimize(objective, region, limit, self.experiment)
 
-    def _objective(
-        self, split: Callable[[Floats], Point], costs: _Costs, share: float
-    ) -> Objective:
-        experiment, alpha = self.experiment, self.experiment.effort.alpha
-
-        def objective(points: Floats) -> list[float]:
-            parts = [split(point) for point in points]
-            rows = np.array([self.ansatz.values(*part) for part in parts])
-            results = []
-            for part, row, shots in zip(parts, rows, experiment.draw(rows), strict=True):
-                each = costs(shots.bits, experiment.observe(shots, part[0], row, share), *part[1:])
-                results.append(self.minimizer.aggregate(each, shots.weights, alpha))
-            return results
-
-        return objective
+    def _run(
+        self, points: list[Point], is_fixed: bool, extra: Callable[[Floats], float] = lambda y: 0.0
+    ) -> list[float]:
+        """One job. Samples are costed at their own best ``y``, or by H(y) plus ``extra(y)``."""
+        experiment, results = self.experiment, []
+        rows = np.array([self.ansatz.values(*point) for point in points])
+        for (angles, y, slacks), row, shots in zip(
+            points, rows, experiment.draw(rows), strict=True
+        ):
+            evaluation = experiment.observe(shots, angles, row, 0.0 if is_fixed else 1.0)
+            if is_fixed:
+                costs = self.hamiltonian.energies(shots.bits, y, slacks) + extra(y)
+            else:
+                costs = self.cost(evaluation, experiment.state.weights)
+            results.append(self.minimizer.aggregate(costs, shots.weights, experiment.effort.alpha))
+        return results
 
 
 class JointTrainer(OptimizerTrainer):
@@ -99,16 +94,14 @@ class JointTrainer(OptimizerTrainer):
 
     def with_free_y(self, state: State) -> None:
         layout, is_free = _JointLayout(state, self.hamiltonian), self.minimizer.takes_constraints
-
-        def energies(bits: Bits, _: Evaluation, y: Floats, slacks: Floats) -> Floats:
-            costs = self.hamiltonian.energies(bits, y, slacks)
-            return costs if is_free else costs + layout.penalty_on_y(y)
-
         # The user's functions may not be defined outside the bounds.
         clips = not is_free or self.hamiltonian.arrays.functions is not None
-        objective = self._objective(lambda point: layout.split(point, clips=clips), energies, 0.0)
-        limit = self.experiment.effort.search_evaluations
-        found = self._minimize(objective, layout.start, limit, layout.domain)
+
+        def objective(vectors: Floats) -> list[float]:
+            points = [layout.split(vector, clips=clips) for vector in vectors]
+            return self._run(points, True, lambda y: 0.0 if is_free else layout.penalty_on_y(y))
+
+        found = self._minimize(objective, layout.region, self.experiment.effort.search_evaluations)
         state.angles, state.y, state.slacks = layout.split(found, clips=True)
         self.improve_latest(state)
 
@@ -152,12 +145,15 @@ class _JointLayout:
             spans = (upper - lower)[slice(*self._cuts)]
             y_units = np.where(np.isfinite(spans), spans / 4, 1.0)
             self._units[len(free) :] = np.r_[y_units, row_scales(arrays)[rows]]
-        self.start = np.r_[state.angles, state.y, state.slacks[self._slack_rows]] / self._units
-        self.domain = Region(lower / self._units, upper / self._units, self._constraints())
+        start = np.r_[state.angles, state.y, state.slacks[self._slack_rows]]
+        self._lower, self._upper = lower / self._units, upper / self._units
+        ends = np.column_stack([self._lower, self._upper]).tolist()
+        bounds = [tuple(None if np.isinf(end) else end for end in pair) for pair in ends]
+        self.region = Region(start / self._units, bounds, self._constraints())
 
     def split(self, point: Floats, *, clips: bool) -> Point:
         if clips:
-            point = np.clip(point, self.domain.lower, self.domain.upper)
+            point = np.clip(point, self._lower, self._upper)
         angles, y, own = np.split(point * self._units, self._cuts)
         slacks = np.zeros(len(self._hamiltonian.weights))
         slacks[self._slack_rows] = own
@@ -173,7 +169,7 @@ class _JointLayout:
         return float(total)
 
     def _constraints(self) -> list[dict[str, object]]:
-        arrays = self._on_y
+        arrays, is_bounded = self._on_y, np.isfinite(np.r_[self._lower, self._upper])
         equal = arrays.row_lower == arrays.row_upper
         floors, ceilings = np.isfinite([arrays.row_lower, arrays.row_upper]) & ~equal
         functions = arrays.functions if arrays.functions and arrays.functions.constraints else None
@@ -191,5 +187,60 @@ class _JointLayout:
             sides = (activity - arrays.row_lower)[floors], (arrays.row_upper - activity)[ceilings]
             return np.concatenate([*sides, functions.margins(point) if functions else []])
 
-        wanted = [("eq", gaps, equal.any()), ("ineq", margins, not equal.all() or functions)]
+        def room(vector: Floats) -> Floats:
+            return np.concatenate([vector - self._lower, self._upper - vector])[is_bounded]
+
+        wanted = [("ineq", room, is_bounded.any()), ("eq", gaps, equal.any())]
+        wanted.append(("ineq", margins, not equal.all() or bool(functions)))
         return [{"type": kind, "fun": function} for kind, function, present in wanted if present]
+
+
+class SolverTrainer(OptimizerTrainer):
+    """Step 3 is a user's ``compute_minimum_eigenvalue`` on H(y), run on a copy of the solver."""
+
+    def at_fixed_y(self, state: State) -> None:
+        operator, offset = self.hamiltonian.operator(state.y, state.slacks)
+        unit, device = self.ansatz.unit, self.experiment.device
+
+        def minimizer(fun: Callable[[Floats], Floats], x0: Floats, **_: object) -> OptimizerResult:
+            def objective(points: Floats) -> list[float]:
+                return (np.atleast_1d(fun(points.ravel())) * unit + offset).tolist()
+
+            result, limit = OptimizerResult(), self.experiment.effort.fixed_y_evaluations
+            result.x = self._minimize(objective, Region(np.asarray(x0, dtype=float)), limit)
+            result.nfev, tape = state.within.evaluations, state.within.tape
+            result.fun = (min((value for _, value in tape), default=0.0) - offset) / unit
+            return result
+
+        if operator.paulis.z.any():
+            solver = copy.copy(self.solver)
+            remove_pass_manager(solver)
+            solver.sampler = _Watcher(self.experiment, self.ansatz.num_qubits)
+            solver.optimizer, solver.initial_point = minimizer, state.angles
+            if not isinstance(self.ansatz, QaoaFamily):
+                solver.ansatz = self.ansatz.circuit.copy()
+            try:
+                self.result = found = solver.compute_minimum_eigenvalue(operator / unit)
+            except KeyboardInterrupt:
+                # The solver waits for its job in another thread, which Ctrl-C does not reach.
+                device.cancel()
+                raise
+            state.angles = np.asarray(found.optimal_point, dtype=float)
+        self.improve_latest(state)
+
+
+class _Watcher(BaseSamplerV2):
+    """The experiment's sampler, with every sample also offered as an answer."""
+
+    def __init__(self, experiment: Experiment, num_qubits: int) -> None:
+        self._experiment, self._num_qubits = experiment, num_qubits
+
+    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> FinishedJob:
+        experiment, results = self._experiment, []
+        coerced = [SamplerPub.coerce(pub, shots or experiment.effort.shots) for pub in pubs]
+        for pub, sets in zip(coerced, experiment.device.run(coerced), strict=True):
+            for drawn in sets:
+                # qiskit-algorithms measures twice, into a second register.
+                experiment.offer(drawn.bits[: self._num_qubits], "circuits", 0.0)
+            results.append(to_result(pub, map(Shots.unweighted, sets), sets[0].num_shots))
+        return FinishedJob(results)

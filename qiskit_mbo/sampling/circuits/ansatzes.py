@@ -10,18 +10,18 @@ import operator
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, pairwise, takewhile
+from itertools import takewhile
 
 import numpy as np
-from qiskit.circuit import CircuitInstruction, ParameterVector, QuantumCircuit
-from qiskit.circuit.library import CZGate
+from qiskit.circuit import ParameterVector, QuantumCircuit
+from qiskit.circuit.library import n_local
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from qiskit_mbo._types import Indices
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.checks import whole_number
-from qiskit_mbo.sampling.circuits.gates import GateList, Operation, append_steps
+from qiskit_mbo.sampling.circuits.gates import Angle, GateList, Operation, append_steps
 
 Entanglement = str | Sequence[tuple[int, int]]
 
@@ -45,37 +45,25 @@ def ry_ansatz(num_qubits: int, reps: int, entanglement: Entanglement = "full") -
     """
     num_qubits = whole_number("num_qubits", num_qubits, least=1)
     reps = whole_number("reps", reps, least=0)
-    pairs = _pairs(num_qubits, entanglement)
-    circuit = QuantumCircuit(num_qubits, name="ry_ansatz")
-    qubits, cz = circuit.qubits, CZGate()
-    gates = (CircuitInstruction(cz, (qubits[a], qubits[b])) for a, b in pairs)
-    entangler = QuantumCircuit.from_instructions(gates if reps else (), qubits=qubits)
-    angles = ParameterVector("θ", num_qubits * (reps + 1))
-    for layer in range(reps + 1):
-        if layer:
-            circuit.compose(entangler, inplace=True, copy=False)
-        for qubit in range(num_qubits):
-            circuit.ry(angles[layer * num_qubits + qubit], qubit)
-    return circuit
+    if not isinstance(entanglement, str):
+        entanglement = _checked_pairs(entanglement, num_qubits)
+    elif entanglement not in ("full", "linear"):
+        raise InputError(
+            f"entanglement must be 'full', 'linear' or a sequence of pairs, not {entanglement!r}."
+        )
+    entangler = ["cz"] if num_qubits > 1 else []
+    return n_local(num_qubits, "ry", entangler, entanglement, reps=reps, name="ry_ansatz")
 
 
-def _pairs(num_qubits: int, entanglement: Entanglement) -> Iterable[Sequence[int]]:
-    if isinstance(entanglement, str):
-        if entanglement not in ("full", "linear"):
-            choices = "'full', 'linear' or a sequence of pairs"
-            raise InputError(f"entanglement must be {choices}, not {entanglement!r}.")
-        qubits = range(num_qubits)
-        return combinations(qubits, 2) if entanglement == "full" else pairwise(qubits)
+def _checked_pairs(given: Sequence[tuple[int, int]], num_qubits: int) -> list[tuple[int, int]]:
     try:
-        pairs = [(operator.index(first), operator.index(second)) for first, second in entanglement]
+        pairs = [(operator.index(first), operator.index(second)) for first, second in given]
     except (TypeError, ValueError):
         raise InputError("entanglement must be a sequence of pairs of qubit numbers.") from None
     for pair in pairs:
         if not 0 <= min(pair) < max(pair) < num_qubits:
-            raise InputError(
-                f"entanglement holds {pair}, which is not two different "
-                f"qubits from 0 to {num_qubits - 1}."
-            )
+            rule = f"two different qubits from 0 to {num_qubits - 1}"
+            raise InputError(f"entanglement holds {pair}, which is not {rule}.")
     return pairs
 
 
@@ -189,53 +177,42 @@ def other_qubits(num_qubits: int, counts: Sequence[Count]) -> Indices:
     return np.setdiff1d(np.arange(num_qubits), [q for count in counts for q in count.qubits])
 
 
-@dataclass(frozen=True)
-class DickeParts:
-    """A circuit as its counts and the Ry/CZ gates on its ``others``.
+def split_dicke(gates: GateList) -> tuple[list[Count], GateList, list[Angle]] | None:
+    """The parts of a circuit, if it is gate for gate one that `dicke_circuit` could build.
 
-    ``places`` are those in the circuit's gate angles of the rest's angles, and then the counts'.
+    They are the counts, the Ry/CZ gates on the other qubits, and all angles in the order of that
+    function's parameters.
     """
-
-    counts: list[Count]
-    others: Indices
-    rest: GateList
-    places: list[int]
-
-
-def split_dicke(gates: GateList) -> DickeParts | None:
-    """The parts of a circuit, if it is gate for gate one that `dicke_circuit` could build."""
-    size = gates.num_qubits
-    links = np.array([step.qubits for step in gates.steps if step.name in ("cx", "cry")])
-    graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(size, size))
+    size, links = gates.num_qubits, [s.qubits for s in gates.steps if s.name in ("cx", "cry")]
+    if not links:
+        return None
+    graph = coo_array((np.ones(len(links)), tuple(np.transpose(links))), shape=(size, size))
     labels = connected_components(graph, directed=False)[1]
     is_kept = np.bincount(labels)[labels] > 1
-    number, rest = np.cumsum(~is_kept) - 1, GateList(int((~is_kept).sum()))
-    places: list[int] = []
-    own: dict[int, list[Operation]] = {}
+    number, rest = np.cumsum(~is_kept, dtype=np.int32) - 1, GateList(int((~is_kept).sum()))
+    rows: dict[int, list[Operation]] = {}
     for step in gates.steps:
         if step.name != "cz" and is_kept[step.qubits[0]]:
-            own.setdefault(labels[step.qubits[0]], []).append(step)
+            rows.setdefault(labels[step.qubits[0]], []).append(step)
         elif step.name == "ry":
-            rest.steps.append(Operation("ry", (int(number[step.qubits[0]]),), len(places)))
+            rest.steps.append(Operation("ry", (int(number[step.qubits[0]]),), len(rest.angles)))
             rest.angles.append(gates.angles[step.angle])
-            places.append(step.angle)
         elif step.name == "cz" and not is_kept[step.qubits].any():
-            rest.steps.append(Operation("cz", number[step.qubits].astype(np.int32)))
+            rest.steps.append(Operation("cz", number[step.qubits]))
         else:
             return None
-    counts = []
-    for label, steps in own.items():
-        count = _guess(tuple(np.flatnonzero(labels == label).tolist()), steps)
-        expected, first = list(count.gates()), dict[int, int]()
+    counts, angles = [], list(rest.angles)
+    for label, steps in rows.items():
+        counts.append(_guess(tuple(np.flatnonzero(labels == label).tolist()), steps))
+        expected = list(counts[-1].gates(len(angles)))
         if [step[:2] for step in steps] != [step[:2] for step in expected]:
             return None
         for step, model in zip(steps, expected, strict=True):
-            twin = first.setdefault(model.angle, step.angle)
-            if step.angle >= 0 and gates.angles[twin] != gates.angles[step.angle]:
+            if model.angle == len(angles):
+                angles.append(gates.angles[step.angle])
+            elif model.angle >= 0 and angles[model.angle] != gates.angles[step.angle]:
                 return None
-        counts.append(count)
-        places += [first[angle] for angle in range(count.num_angles)]
-    return DickeParts(counts, other_qubits(size, counts), rest, places)
+    return counts, rest, angles
 
 
 def _guess(qubits: tuple[int, ...], steps: list[Operation]) -> Count:

@@ -79,16 +79,21 @@ def append_steps(
 
 def opened(
     circuit: QuantumCircuit, wires: Sequence[int] = ()
-) -> Iterator[tuple[CircuitInstruction, dict[Bit, int]]]:
-    """The instructions with all wrappers opened, each with the numbers of its bits in the whole."""
+) -> Iterator[tuple[str, CircuitInstruction, dict[Bit, int]]]:
+    """The instructions with all wrappers opened, each with the numbers of its bits in the whole.
+
+    The name is that of a standard gate or a measurement, and otherwise empty.
+    """
     wires = wires or [*range(circuit.num_qubits), *range(circuit.num_clbits)]
     place = dict(zip([*circuit.qubits, *circuit.clbits], wires, strict=True))
     for item in circuit.data:
-        is_wrapper = not item.is_standard_gate() and type(item.operation) in _WRAPPERS
-        if is_wrapper and (inner := item.operation.definition) is not None:
-            yield from opened(inner, [place[bit] for bit in (*item.qubits, *item.clbits)])
+        if item.is_standard_gate():
+            yield item.name, item, place
+        elif type(item.operation) in _WRAPPERS and item.operation.definition is not None:
+            inner = [place[bit] for bit in (*item.qubits, *item.clbits)]
+            yield from opened(item.operation.definition, inner)
         else:
-            yield item, place
+            yield "measure" if item.name == "measure" else "", item, place
 
 
 def uses_of(circuit: QuantumCircuit) -> list[Use]:
@@ -131,9 +136,8 @@ def read_gates(circuit: QuantumCircuit) -> GateList | None:
             gates.steps.append(Operation("cz", np.array(cz_run, dtype=np.int32).reshape(-1, 2)))
             cz_run.clear()
 
-    for item, place in opened(circuit):
-        name = item.name
-        if name == "cz" and item.is_standard_gate():  # It commutes with an earlier measurement.
+    for name, item, place in opened(circuit):
+        if name == "cz":  # It commutes with an earlier measurement.
             first, second = item.qubits
             cz_run.extend((place[first], place[second]))
             continue
@@ -141,11 +145,11 @@ def read_gates(circuit: QuantumCircuit) -> GateList | None:
         if name == "measure":
             gates.measured[place[item.clbits[0]]] = qubits[0]
             collapsed.add(qubits[0])
-        elif name in _KNOWN and item.is_standard_gate() and collapsed.isdisjoint(qubits):
+        elif name in _KNOWN and collapsed.isdisjoint(qubits):
             end_cz_run()
             gates.steps.append(Operation(name, qubits, len(gates.angles) if item.params else -1))
             gates.angles += item.params
-        elif name not in _IDLE:
+        elif item.name not in _IDLE:
             return None
     end_cz_run()
     return gates

@@ -1,6 +1,6 @@
-"""QAOA circuits that stay the same while their cost operator changes."""
+"""QAOA circuits that stay the same while their cost changes, and fitting a cost layer to a chip."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,12 +8,20 @@ import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
 from qiskit.circuit.library import evolved_operator_ansatz
 from qiskit.quantum_info.operators.symplectic import SparsePauliOp
+from qiskit.transpiler.passes.routing.commuting_2q_gate_routing import SwapStrategy
+from scipy.optimize import quadratic_assignment
 
 from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.checks import whole_number
 from qiskit_mbo.sampling.circuits.ansatzes import Count, other_qubits
 from qiskit_mbo.sampling.circuits.gates import Operation, append_steps
+
+#: The two-qubit errors that a shot may expect. At this many, half of the shots have none.
+ERROR_BUDGET = 0.7
+_MOST_REPS = 3
+# A further repetition is taken if it leaves this much of the weight that a single one keeps.
+_DEEPER_SHARE = 0.8
 
 
 class QaoaAnsatz:
@@ -145,13 +153,8 @@ class WarmQaoa:
                 pair, angle = (ends[first], ends[second]), costs + len(terms)
                 terms += [(rep, held[first], held[second])] * couples
                 if swaps:
-                    turn = [Operation("rz", pair[1:], angle)] * couples
-                    steps += (
-                        Operation("cx", pair),
-                        *turn,
-                        Operation("cx", pair[::-1]),
-                        Operation("cx", pair),
-                    )
+                    steps += [Operation("cx", pair)] + [Operation("rz", pair[1:], angle)] * couples
+                    steps += Operation("cx", pair[::-1]), Operation("cx", pair)
                     held[first], held[second] = held[second], held[first]
                 else:
                     steps.append(Operation("rzz", pair, angle))
@@ -178,3 +181,68 @@ def _on(steps: Sequence[Operation], qubit_of: dict[int, int]) -> list[Operation]
         frame = [Operation("h", qubits[1:])] * (name == "cx")
         moved += [*frame, Operation("cz" if frame else name, qubits, angle), *frame]
     return moved
+
+
+def fit_layer(weights: Floats, gates: int, reps: int | None, gaps: Collection[int]) -> CostLayer:
+    """The layer that keeps most of the symmetric ``weights``, with ``gates`` CX gates in all.
+
+    The line has no coupler after the places in ``gaps``. ``reps`` of ``None`` is chosen here.
+    """
+    choices = range(1, _MOST_REPS + 1) if reps is None else [reps]
+    layers = [_best_layer(weights, each and gates // each, each, gaps) for each in choices]
+    return [each for each in layers if each.share >= _DEEPER_SHARE * layers[0].share][-1]
+
+
+def _best_layer(weights: Floats, gates: int, reps: int, gaps: Collection[int]) -> CostLayer:
+    size, path = len(weights), _heavy_path(weights)
+    if size < 2 or not weights.any():
+        return CostLayer(path.tolist(), [], reps)
+    # A layer of swaps takes about 1.5 gates for each qubit.
+    most = 0 if gaps else min(size - 2, int(gates / (1.5 * size - 3 + 1e-9)))
+    strategy, found = SwapStrategy.from_line(list(range(size)), most), []
+    swaps_at = [set(map(min, strategy.swap_layer(layer))) for layer in range(most)]
+    start, rng = np.eye(size)[path], np.random.default_rng(0)
+    for depth in range(most + 1):
+        reach = (strategy.distance_matrix >= 0) & (strategy.distance_matrix <= depth)
+        options = {"maximize": True, "P0": start, "rng": rng}
+        better = quadratic_assignment(reach, weights, options=options)
+        for order in (path, better.col_ind):
+            links, kept = _route(weights, order, swaps_at[:depth], gates, gaps)
+            found.append(CostLayer(order.tolist(), links, reps, min(1.0, 2 * kept / weights.sum())))
+    return max(found, key=lambda layer: (round(layer.share, 9), -len(layer.links)))
+
+
+def _heavy_path(weights: Floats) -> Indices:
+    """An order of the bits that grows at whichever end has the stronger coupling."""
+    path, unused = [int(weights.max(axis=0).argmax())], np.ones(len(weights), dtype=bool)
+    while len(path) < len(weights):
+        unused[[path[0], path[-1]]] = False
+        offers = np.where(unused, weights[[path[0], path[-1]]], -1)
+        end, bit = divmod(int(offers.argmax()), len(unused))
+        path.insert(end * len(path), bit)
+    return np.array(path)
+
+
+def _route(
+    weights: Floats, order: Indices, swaps_at: list[set[int]], gates: int, gaps: Collection[int]
+) -> tuple[list[Link], float]:
+    """The links of layers that swap at these places, and the weight of the couplings among them."""
+    held, left, met = order.tolist(), weights.copy(), list[tuple[int, bool, float]]()
+    for swapped in [*swaps_at, set()]:
+        for place in sorted(range(len(held) - 1), key=lambda p: (p in swapped, p % 2)):
+            a, b = held[place : place + 2]
+            met.append((place, place in swapped, 0.0 if place in gaps else left.item(a, b)))
+            left[a, b] = left[b, a] = 0.0
+            held[place : place + 2] = (b, a) if place in swapped else (a, b)
+    # A swap takes three gates, with or without a coupling, and a coupling alone takes two.
+    alone = [index for index, (_, swaps, _) in enumerate(met) if not swaps]
+    alone.sort(key=lambda index: -met[index][2])
+    dropped = set(alone[max(0, gates - 3 * (len(met) - len(alone))) // 2 :])
+    links, needed, kept = list[Link](), set[int](), 0.0
+    for index, (place, swaps, weight) in reversed(list(enumerate(met))):
+        couples = weight > 0 and index not in dropped
+        swaps = swaps and bool(needed & {place, place + 1})
+        if couples or swaps:
+            links.append(Link(place, place + 1, couples, swaps))
+            needed, kept = needed | {place, place + 1}, kept + weight * couples
+    return links[::-1], kept

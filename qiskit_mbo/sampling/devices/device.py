@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, combinations
@@ -14,7 +14,7 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import BackendV2
 
-from qiskit_mbo._types import Bits, Clock, Floats, no_deadline
+from qiskit_mbo._types import Clock, Floats, no_deadline
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.circuits.ansatzes import Count, other_qubits, ry_ansatz
 from qiskit_mbo.sampling.circuits.gates import uses_of, with_measurements
@@ -28,7 +28,7 @@ from qiskit_mbo.sampling.devices.sharing import Packing, Seat
 from qiskit_mbo.sampling.devices.transpiling import Transpiler, pairs_in
 from qiskit_mbo.sampling.jobs import Draw, RunJob, Shots, make_pub
 from qiskit_mbo.sampling.simulators.ansatz_sampler import unroller
-from qiskit_mbo.sampling.simulators.exact import recognize
+from qiskit_mbo.sampling.simulators.exact import ExactCircuit, recognize
 
 _MOST_EXECUTIONS = 10_000_000
 # A row is kept if its gates go wrong this often on average, with swaps multiplying their number.
@@ -159,18 +159,14 @@ class Device:
     def prepare(self, circuit: QuantumCircuit) -> Draw:
         """Get ready to sample a circuit without measurements. Each call is charged as one job."""
         if self.is_builtin and (exact := recognize(circuit)):
-            return self.direct(exact.sample)
+            return partial(self.draw_exactly, exact)
         measured = with_measurements(circuit)
         return lambda values, shots: self.run([make_pub(measured, values, shots)])[0]
 
-    def direct(self, sample: Callable[[Floats, int, np.random.Generator], Bits]) -> Draw:
-        """Draw straight from one of the built-in simulators."""
-
-        def draw(values: Floats, shots: int) -> list[Shots]:
-            self.job_log.charge(len(values) * int(shots))
-            return [Shots(sample(row, shots, self._rng), None, shots) for row in values]
-
-        return draw
+    def draw_exactly(self, exact: ExactCircuit, values: Floats, shots: int) -> list[Shots]:
+        """Draw straight from one of the built-in simulators, as one job."""
+        self.job_log.charge(len(values) * int(shots))
+        return [Shots(exact.sample(row, shots, self._rng), None, shots) for row in values]
 
     def run(self, pubs: list[SamplerPub]) -> list[list[Shots]]:
         """Run logical circuits with measurements, as one job."""

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 
+from qiskit.primitives import BasePrimitiveJob as Job
 from qiskit.primitives import SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
@@ -18,19 +19,13 @@ from qiskit_mbo._threads import Answer, within
 from qiskit_mbo._types import Clock
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.devices.job_log import BudgetExhausted, JobLog, Receipt, WaitedTooLong
-from qiskit_mbo.sampling.devices.service import (
-    Job,
-    Service,
-    http_status,
-    is_denied,
-    lost_contact,
-    may_pass,
-    status_of,
-)
+from qiskit_mbo.sampling.devices.service import Service, http_status, lost_contact, may_pass
 from qiskit_mbo.sampling.jobs import Shots, from_result, shots_of
 from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
 
 _FAILED = "ERROR", "CANCELLED"
+# The service did not accept the access token, as happens when one has just expired.
+_DENIED = 401, 403
 _FIRST_PAUSE = 0.05
 _RETRY_PAUSE = 2.0
 _LONGEST_PAUSE = 60.0
@@ -112,7 +107,7 @@ class Meter:
     def _has_ended(self) -> bool:
         """Whether the pending job is known to be over, for better or worse."""
         with suppress(Exception):
-            return self._pending is not None and status_of(self._pending) in (*_FAILED, "DONE")
+            return self._pending is not None and _status(self._pending) in (*_FAILED, "DONE")
         return False
 
     def _try_until_done(self, pubs: list[SamplerPub]) -> list[list[Shots]]:
@@ -239,9 +234,9 @@ class Meter:
         if not lost_contact(error):
             return False
         try:
-            return self._seconds_left() <= 0 or self._in_time(status_of, job) not in _FAILED
+            return self._seconds_left() <= 0 or self._in_time(_status, job) not in _FAILED
         except Exception as status_error:
-            return lost_contact(status_error) or is_denied(status_error)
+            return lost_contact(status_error) or http_status(status_error) in _DENIED
 
     def _wait(self, job: Job) -> Iterable[SamplerPubResult]:
         if self._seconds_left() == math.inf:
@@ -261,8 +256,8 @@ class Meter:
             try:
                 return self._in_time(ask)
             except Exception as error:
-                may_renew = self._service.is_far and is_denied(error) and pause < _LONGEST_DENIAL
-                if not (is_worth(error) or may_renew):
+                may_renew = http_status(error) in _DENIED and pause < _LONGEST_DENIAL
+                if not (is_worth(error) or (may_renew and self._service.is_far)):
                     raise
                 if pause < _LONGEST_PAUSE <= 2 * pause:
                     message = f"The service does not answer, and is still being asked. {error}"
@@ -309,16 +304,11 @@ class Meter:
 
     def _read_bills(self, latest: int = _BILLS_AWAITED) -> None:
         """Replace estimates by the bills that have become final."""
-        job_log, service = self._job_log, self._service
-
-        def bills_of(tag: str) -> list[float | None]:
-            return [service.usage(job) for job in service.find(tag)]
-
         with suppress(Exception):
-            for receipt in job_log.unbilled[-latest:] if self._seconds_left() > 0 else ():
-                bills = self._in_time(bills_of, receipt.tag)
-                if None not in bills and len(bills) >= receipt.tries:
-                    job_log.bill(receipt, sum(filter(None, bills)))
+            for receipt in self._job_log.unbilled[-latest:] if self._seconds_left() > 0 else ():
+                bills = self._in_time(self._service.bills, receipt.tag)
+                if len(bills) >= receipt.tries:
+                    self._job_log.bill(receipt, sum(bills))
 
     def _keep(self) -> None:
         if self._job_log.keep:
@@ -334,6 +324,12 @@ class Meter:
         # A job that has ended refuses, and that must not hide why we are here.
         with suppress(Exception):
             self._in_time(job.cancel)
+
+
+def _status(job: Job) -> str:
+    # Runtime's states are strings, and Qiskit's are members of an enum.
+    status = job.status()
+    return status if isinstance(status, str) else status.name
 
 
 def _failure(error: Exception, count: int) -> SamplingFailed:

@@ -3,16 +3,16 @@
 import copy
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any
 
 import numpy as np
-from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, SamplerPubResult, StatevectorSampler
+from qiskit.primitives import BackendSamplerV2, BasePrimitiveJob, BaseSamplerV2, StatevectorSampler
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
-from qiskit.providers import BackendV2, JobError, JobStatus, JobTimeoutError
+from qiskit.providers import BackendV2, JobError, JobTimeoutError
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
 
 from qiskit_mbo._upstream import instance_of
@@ -20,9 +20,6 @@ from qiskit_mbo.sampling.devices.backends import is_ideal, is_remote, is_simulat
 from qiskit_mbo.sampling.devices.job_log import BudgetExhausted
 from qiskit_mbo.sampling.jobs import BlockingSampler
 from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler, is_plain_builtin
-
-if TYPE_CHECKING:
-    from qiskit_ibm_runtime import RuntimeJobV2
 
 # A job that failed validation, was refused, or whose session has closed would fail again.
 _LASTING = re.compile(
@@ -32,26 +29,6 @@ _LASTING = re.compile(
 )
 # Runtime stops any job after three hours.
 _LONGEST_JOB = 10_800
-
-
-class Job(Protocol):
-    """What the jobs of Qiskit's samplers and of Runtime's have in common."""
-
-    def job_id(self) -> str: ...
-
-    def status(self) -> JobStatus | str: ...
-
-    def in_final_state(self) -> bool: ...
-
-    def result(self, **timeout: float) -> Iterable[SamplerPubResult]: ...
-
-    def cancel(self) -> object: ...
-
-
-def status_of(job: Job) -> str:
-    # Runtime's states are strings, and Qiskit's are members of an enum.
-    status = job.status()
-    return status if isinstance(status, str) else status.name
 
 
 def may_pass(error: BaseException) -> bool:
@@ -81,11 +58,6 @@ def lost_contact(error: BaseException) -> bool:
     if code is None:
         return isinstance(error, OSError | JobTimeoutError)
     return not 400 <= code < 500 or code in (408, 429)
-
-
-def is_denied(error: BaseException) -> bool:
-    """Whether the service did not accept the access token, as happens when one has just expired."""
-    return http_status(error) in (401, 403)
 
 
 def http_status(error: BaseException) -> int | None:
@@ -130,7 +102,7 @@ class Service:
             kind = "ideal simulation" if is_ideal(backend) else "simulated noise"
             self.description = f"{backend.name} ({kind})"
 
-    def submit(self, pubs: list[SamplerPub], tag: str, most_seconds: float) -> Job:
+    def submit(self, pubs: list[SamplerPub], tag: str, most_seconds: float) -> BasePrimitiveJob:
         """Start a job that carries `tag`, and that may take so many QPU seconds."""
         sampler = self.sampler
         if self._seeds is not None:
@@ -138,13 +110,17 @@ class Service:
             sampler = _seeding(sampler, self.backend)[1](int(self._seeds.integers(1, 2**31)))
         return sampler.run(pubs)
 
-    def find(self, tag: str) -> list[Job]:
+    def find(self, tag: str) -> list[Any]:
         """The jobs that carry `tag`."""
         return []
 
-    def usage(self, job: Job) -> float | None:
-        """The QPU seconds that were billed for `job`, or `None` while the bill is pending."""
-        return None
+    def bills(self, tag: str) -> list[float]:
+        """The QPU seconds that were billed for those jobs. There are none until all are final."""
+        # Runtime's `job.usage()` gives 0 both for a pending bill and for a job that never ran.
+        usages = [job.metrics().get("usage", {}) for job in self.find(tag)]
+        if any(usage.get("status", "pending") == "pending" for usage in usages):
+            return []
+        return [float(usage.get("qpu_charge_time_seconds") or 0) for usage in usages]
 
     def billed_shots(self, shots: int) -> int:
         """The shots that are run when `shots` are asked for: Runtime's twirling rounds up."""
@@ -164,7 +140,7 @@ class RuntimeService(Service):
 
     keeps_jobs = True
 
-    def submit(self, pubs: list[SamplerPub], tag: str, most_seconds: float) -> Job:
+    def submit(self, pubs: list[SamplerPub], tag: str, most_seconds: float) -> BasePrimitiveJob:
         twin = _with_own_options(self.sampler)
         options = twin.options
         options.environment.job_tags = [*(options.environment.job_tags or ()), tag]
@@ -173,15 +149,9 @@ class RuntimeService(Service):
             options.max_execution_time = int(min([most_seconds, *filter(None, own)]))
         return twin.run([self._with_valid_angles(pub) for pub in pubs])
 
-    def find(self, tag: str) -> list[Job]:
+    def find(self, tag: str) -> list[Any]:
         backend = self.sampler.backend()
         return backend.service.jobs(job_tags=[tag], instance=instance_of(backend))
-
-    def usage(self, job: "RuntimeJobV2") -> float | None:
-        # `job.usage()` gives 0 both for a pending bill and for a job that never ran.
-        usage = job.metrics().get("usage", {})
-        is_pending = usage.get("status", "pending") == "pending"
-        return None if is_pending else float(usage.get("qpu_charge_time_seconds") or 0)
 
     def _with_valid_angles(self, pub: SamplerPub) -> SamplerPubLike:
         """A device takes rzz from 0 to π/2 only, which no transpiler can know of a parameter."""

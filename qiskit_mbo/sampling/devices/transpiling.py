@@ -59,11 +59,10 @@ class Transpiler:
     def physical(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, AngleMap]:
         """The transpiled circuit, and the map from the values of `circuit` to its own."""
         steps, angles = list[_Step](), list[Angle]()
-        for item, place in opened(circuit):
-            is_standard = item.is_standard_gate() or item.name == "measure"
+        for name, item, place in opened(circuit):
             wires = [place[bit] for bit in item.qubits], [place[bit] for bit in item.clbits]
-            steps.append((item.name if is_standard else deepcopy(item.operation), *wires))
-            angles += item.params if is_standard else ()
+            steps.append((name or deepcopy(item.operation), *wires))
+            angles += item.params if name else ()
         registers = [(r.name, [circuit.find_bit(bit).index for bit in r]) for r in circuit.cregs]
         # A pass manager's initial layout may name the qubits themselves.
         shape = list(circuit.qubits), circuit.num_clbits, registers, steps

@@ -58,6 +58,11 @@ class AnsatzSampler(BlockingSampler, StatevectorSampler):  # type: ignore[misc]
         super().__init__(default_shots=default_shots, seed=seed)
         self._default_shots, self._rng = default_shots, np.random.default_rng(seed)
 
+    @property
+    def default_shots(self) -> int:
+        """The shots of a pub when neither it nor the call gives a number."""
+        return self._default_shots
+
     def _draw(self, pub: SamplerPub) -> Iterator[Bits]:
         circuit, shots = pub.circuit, shots_of(pub)
         if not circuit.cregs:

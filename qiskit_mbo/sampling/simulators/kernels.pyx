@@ -398,23 +398,26 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t size) noexce
 
 
 cdef class DickeRows:
-    """Dicke circuits on rows that share no qubit. Row r holds ``qubits[starts[r]:starts[r+1]]``."""
+    """Dicke circuits on rows that share no qubit. A sign is −1 where a row counts the zero."""
 
-    cdef readonly object starts, qubits, negated, least, most
+    cdef readonly object qubits, signs, is_exact
     cdef readonly Py_ssize_t num_angles
-    cdef Py_ssize_t[:, ::1] rows, places
+    cdef Py_ssize_t[::1] starts, sizes, least, most, places, negated
     cdef Py_ssize_t size
 
     def __init__(self, counts):
-        self.starts = np.cumsum([0, *[len(count.qubits) for count in counts]], dtype=np.intp)
-        self.qubits = np.array([qubit for count in counts for qubit in count.qubits], np.intp)
-        self.negated = np.array([q in count.negated for count in counts for q in count.qubits])
-        self.least, self.most = np.array([(c.least, c.most) for c in counts], np.intp).T
+        table = np.array([(len(c.qubits), c.least, c.most) for c in counts], np.intp).T.copy()
+        self.sizes, self.least, self.most = table
+        self.starts, self.size = table[0].cumsum() - table[0], max(table[0] * (table[2] + 1))
+        self.places = self.qubits = np.array([q for c in counts for q in c.qubits], np.intp)
+        self.negated = np.array([q in c.negated for c in counts for q in c.qubits], np.intp)
+        self.signs, self.is_exact = 1 - 2 * self.negated.base, np.equal(*table[1:]).repeat(table[0])
         self.num_angles = sum([count.num_angles for count in counts])
-        sizes = np.diff(self.starts)
-        self.rows = np.column_stack([self.starts[:len(sizes)], sizes, self.least, self.most])
-        self.places = np.column_stack([self.qubits, self.negated])
-        self.size = (sizes * (self.most + 1)).max()
+
+    def shared(self, values):
+        """For each bit, what the values of its row have in common."""
+        means = np.add.reduceat(self.signs * values, self.starts) / self.sizes
+        return self.signs * means.repeat(self.sizes)
 
     def draw(self, const double[::1] angles, uint64_t seed, uint8_t[:, ::1] bits):
         """Fill the rows' qubits. Nothing interferes, so each rotation is a biased coin."""
@@ -424,9 +427,9 @@ cdef class DickeRows:
         cdef Py_ssize_t[::1] left = np.empty(shots, np.intp)
         cdef double[::1] draws = np.empty(shots), chance = np.empty(self.size)
         with nogil:
-            for row in range(self.rows.shape[0]):
-                start, size = self.rows[row, 0], self.rows[row, 1]
-                least, most = self.rows[row, 2], self.rows[row, 3]
+            for row in range(self.starts.shape[0]):
+                start, size = self.starts[row], self.sizes[row]
+                least, most = self.least[row], self.most[row]
                 left[:] = least
                 for count in range(least, most):
                     further = sin(angles[angle] / 2) ** 2
@@ -440,8 +443,8 @@ cdef class DickeRows:
                     for count in range(max(1, least - (size - 1 - place)), min(most, place) + 1):
                         chance[count] = cos(angles[angle]) ** 2
                         angle += 1
-                    line = &bits[self.places[start + place, 0], 0]
-                    negated = <uint8_t>self.places[start + place, 1]
+                    line = &bits[self.places[start + place], 0]
+                    negated = <uint8_t>self.negated[start + place]
                     fast_uniforms(&draws[0], shots, seed, drawn)
                     for shot in range(shots):
                         is_one = draws[shot] < chance[left[shot]]
@@ -462,14 +465,14 @@ cdef class DickeRows:
         ratio, odds, chance, takes = &work[0, 0], &work[1, 0], &work[2, 0], &work[3, 0]
         cdef Py_ssize_t row, start, size, least, most, count, place, angle = 0
         cdef double mean
-        for row in range(self.rows.shape[0]):
-            start, size = self.rows[row, 0], self.rows[row, 1]
-            least, most = self.rows[row, 2], self.rows[row, 3]
+        for row in range(self.starts.shape[0]):
+            start, size = self.starts[row], self.sizes[row]
+            least, most = self.least[row], self.most[row]
             for count in range(most + 1):
                 ratio[count] = odds[count] = chance[count] = 0
             ratio[0], chance[least] = INFINITY, 1
             for place in range(size):
-                weight = exp(logs[start + place] * (1 - 2 * self.places[start + place, 1]))
+                weight = exp(logs[start + place] * (1 - 2 * self.negated[start + place]))
                 for count in range(min(most, place + 1), 0, -1):
                     takes[count * size + place] = weight / (ratio[count] + weight)
                     ratio[count] = (ratio[count] + weight) / (1 + weight / ratio[count - 1])
@@ -491,7 +494,7 @@ cdef class DickeRows:
                         gates[angle] = acos(sqrt(takes[count * size + place]))
                         angle += 1
                 mean = min(max(mean, 0.0), 1.0)
-                means[start + place] = 1 - mean if self.places[start + place, 1] else mean
+                means[start + place] = 1 - mean if self.negated[start + place] else mean
         return gates.base, means.base
 
 

@@ -18,9 +18,8 @@ from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.trainers import choice
 from qiskit_mbo.algorithms.trainers.variational import OptimizerTrainer
 from qiskit_mbo.problems.extraction import to_arrays
-from qiskit_mbo.sampling.circuits.qaoa import WarmQaoa
+from qiskit_mbo.sampling.circuits.qaoa import WarmQaoa, fit_layer
 from qiskit_mbo.sampling.devices import device
-from qiskit_mbo.sampling.devices.cost_layer import fit_layer
 from qiskit_mbo.settlement import paper_case
 from support import qaoa
 from support.controls import CIRCUITS_ONLY, stop_after

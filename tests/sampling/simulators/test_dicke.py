@@ -9,7 +9,7 @@ from qiskit.quantum_info import Statevector
 from qiskit_aer.primitives import SamplerV2
 
 from qiskit_mbo import AnsatzSampler, InputError
-from qiskit_mbo.algorithms.trainers.dicke import DickeAnsatz
+from qiskit_mbo.algorithms.trainers.ansatz import DickeAnsatz
 from qiskit_mbo.sampling import constrained_ansatz, ry_ansatz
 from qiskit_mbo.sampling.circuits.ansatzes import Count, dicke_circuit
 from qiskit_mbo.sampling.simulators.exact import DickeSimulator, recognize
