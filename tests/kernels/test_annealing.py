@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qiskit_mbo._types import no_deadline
-from qiskit_mbo.algorithms.heuristics.annealing import Annealer
+from qiskit_mbo.algorithms.heuristics.annealing import BendersAnnealer
 from qiskit_mbo.problems.evaluation import Evaluator
 from qiskit_mbo.problems.extraction import to_arrays
 from support import mixed
@@ -20,7 +20,7 @@ KINDS = {
 
 def search(arrays, seed, work=0.005, clock=no_deadline, **options):
     rng = np.random.default_rng(seed)
-    return Annealer(arrays, **options).search(arrays.resting_point(), work, rng, clock)
+    return BendersAnnealer(arrays, **options).search(arrays.resting_point(), work, rng, clock)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -12,8 +12,8 @@ from scipy.optimize import linear_sum_assignment
 from qiskit_mbo._runtime import Deadline
 from qiskit_mbo._types import no_deadline
 from qiskit_mbo.algorithms.heuristics import local_search
-from qiskit_mbo.algorithms.heuristics._walk import Walk
 from qiskit_mbo.algorithms.heuristics.local_search import Incidence, LocalSearch
+from qiskit_mbo.algorithms.heuristics.moves import WeightedSearch
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 
@@ -66,19 +66,19 @@ def searched(arrays, work, seed=0, calls=1, **options):
 @given(st.integers(0, 10**6), st.sampled_from([1, 6, 20]), st.sampled_from([0, 0.4]))
 def test_the_running_totals_are_those_of_the_model(seed, size, continuous):
     arrays, rng = random_program(seed, size, continuous), np.random.default_rng(seed)
-    walk = Walk(Incidence(arrays))
+    search = WeightedSearch(Incidence(arrays))
     for anneals in (False, True, False):
-        walk.restart(arrays.resting_point(), seed)
-        least, most = local_search._ANNEALING if anneals else local_search._TABU
+        search.restart(arrays.resting_point(), seed)
+        rates = (local_search.ANNEALING if anneals else local_search.TABU).draw(rng)
         if anneals:
-            walk.anneal(200_000, least.drawn(most, rng), 0.1, seed % 2, Deadline())
+            search.anneal(200_000, rates, 0.1, seed % 2, Deadline())
         else:
-            walk.tabu_search(200_000, least.drawn(most, rng), Deadline())
-        best = np.array(walk.best)
+            search.tabu_search(200_000, rates, Deadline())
+        best = np.array(search.best)
         assert not arrays.broken_variables(best).any()
-        assert (walk.best_violation == 0) == arrays.is_feasible(best)
-        if not walk.best_violation:
-            assert walk.best_cost == pytest.approx(arrays.cost(best), abs=1e-6)
+        assert (search.best_violation == 0) == arrays.is_feasible(best)
+        if not search.best_violation:
+            assert search.best_cost == pytest.approx(arrays.cost(best), abs=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(30))

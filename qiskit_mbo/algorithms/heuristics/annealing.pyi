@@ -3,17 +3,8 @@ import numpy as np
 from qiskit_mbo._types import Clock, Floats
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
-class AnnealingParameters:
-    def __init__(self, **values: float) -> None: ...
-
-class Annealer:
-    def __init__(
-        self,
-        arrays: ProgramArrays,
-        *,
-        until_feasible: bool = False,
-        parameters: AnnealingParameters = ...,
-    ) -> None: ...
+class BendersAnnealer:
+    def __init__(self, arrays: ProgramArrays, *, until_feasible: bool = False) -> None: ...
     def search(
         self, start: Floats, work: float, rng: np.random.Generator, seconds_left: Clock
     ) -> Floats: ...

@@ -23,15 +23,15 @@ from qiskit_mbo.problems.subproblem.simplex cimport (
 @cython.dataclasses.dataclass(frozen=True)
 cdef class AnnealingParameters:
     work_per_second: cython.double = 6e8
-    # The share of moves taken uphill begins in this range, as no one value suits all models.
+    # The target acceptance of losing moves begins in this range, as no value suits all models.
     least_acceptance: cython.double = 0.003
     most_acceptance: cython.double = 0.1
     # That share ends this much lower, where the chain is all but frozen.
     cooling: cython.double = 0.01
-    # A move uphill lowers the temperature by this share: quickly enough for short runs.
+    # Such a move lowers the temperature by this share: quickly enough for short runs.
     response: cython.double = 0.05
-    # The most flips that mend the rows which one flip broke, and the candidates for each.
-    mends: cython.int = 10
+    # The most flips that repair the rows which one flip broke, and the candidates for each.
+    chain_length: cython.int = 10
     candidates: cython.int = 24
     # Checking a move against more cuts than these takes longer than a solve.
     max_cuts: cython.int = 1024
@@ -41,12 +41,15 @@ cdef class AnnealingParameters:
     locality: cython.double = 0.8
 
 
-class Annealer:
+cdef AnnealingParameters TUNING = AnnealingParameters()
+
+
+class BendersAnnealer:
     """A heuristic for a program whose variables are its bits and then its continuous ones."""
 
-    def __init__(self, arrays, *, until_feasible=False, parameters=AnnealingParameters()):
+    def __init__(self, arrays, *, until_feasible=False):
         self._evaluator = Evaluator(arrays, lambda: self._seconds_left())
-        self._until_feasible, self._parameters, self._form = until_feasible, parameters, None
+        self._until_feasible, self._form = until_feasible, None
 
     def search(self, start, work, rng, seconds_left):
         self._seconds_left, evaluator = seconds_left, self._evaluator
@@ -56,7 +59,7 @@ class Annealer:
             start = evaluator.complete(bits)  # This adds tangents near the start.
         if solver.outer.form(elastic=True) is not self._form:
             self._form = solver.outer.form(elastic=True)
-            self._chain = MarkovChain(self._form, solver.outer.relaxed, self._parameters)
+            self._chain = MarkovChain(self._form, solver.outer.relaxed)
         with Deadline(seconds_left()) as deadline:
             point = self._chain.run(bits, work, rng.integers(2**63), self._until_feasible, deadline)
         if point is None:
@@ -76,7 +79,6 @@ cdef class MarkovChain:
     coefficients ``cut_gains``, the values ``levels`` before the move, and ``trial_levels`` in it.
     """
 
-    cdef AnnealingParameters parameters
     cdef Subproblem subproblem
     cdef Simplex simplex
     cdef SparseLines rows, columns, couplings
@@ -90,16 +92,16 @@ cdef class MarkovChain:
     cdef bint has_y, has_answer
     cdef uint64_t random
 
-    def __init__(self, form, arrays, AnnealingParameters parameters):
+    def __init__(self, form, arrays):
         size, own = form.shifts.shape[1], arrays.take_rows(~arrays.mixed_rows)
-        self.parameters, self.subproblem = parameters, Subproblem(form)
+        self.subproblem = Subproblem(form)
         self.simplex, self.size, self.has_y = self.subproblem.simplex, size, len(form.block) > 0
         self.rows, self.columns = SparseLines(own.rows), SparseLines(own.columns)
         self.couplings = SparseLines(cost_hessian(arrays)[:size, :size])
         self.floor = own.row_lower - own.row_tolerance
         self.ceiling = own.row_upper + own.row_tolerance
         self.price, self.activity = form.violation_price / row_scales(own), np.zeros(own.num_rows)
-        cuts = min(parameters.max_cuts, (len(form.block) + 1) // 2, 2**21 // size) * form.has_cuts
+        cuts = min(TUNING.max_cuts, (len(form.block) + 1) // 2, 2**21 // size) * form.has_cuts
         self.cut_gains, self.field = np.zeros((size, cuts)), arrays.costs[:size].copy()
         self.levels, self.trial_levels = np.zeros((2, cuts))
         self.gains, self.trial_gains = np.zeros((2, size))
@@ -109,17 +111,17 @@ cdef class MarkovChain:
         self.penalty, self.num_broken = broken @ self.price, np.count_nonzero(broken)
 
     def run(self, const uint8_t[::1] start, double work, seed, bint until_feasible, deadline):
-        """The best point of a walk from ``start``, or ``None`` if that could not be solved."""
+        """The best point of a run from ``start``, or ``None`` if that could not be solved."""
         cdef Index bit
         self.random, self.least, self.has_answer = seed, INFINITY, False
         self.simplex.deadline, self.simplex.budget = deadline, INFINITY
-        self.locality = self.parameters.locality * uniform(&self.random)
+        self.locality = TUNING.locality * uniform(&self.random)
         with nogil:
             for bit in range(self.size):
                 if self.bits[bit] != start[bit]:
                     self.push(bit)
             self.end_move(self.solve(INFINITY))
-            self.simplex.budget = self.simplex.work + work * self.parameters.work_per_second
+            self.simplex.budget = self.simplex.work + work * TUNING.work_per_second
             if self.least < INFINITY:
                 self.anneal(True)
             if self.has_answer and not until_feasible:
@@ -133,10 +135,10 @@ cdef class MarkovChain:
         return self.cost + self.penalty + self.subproblem.objective
 
     cdef void anneal(self, bint repairs) noexcept nogil:
-        """Walk until feasible if it ``repairs``, and otherwise among feasible strings."""
+        """Move until feasible if it ``repairs``, and otherwise among feasible strings."""
         cdef double began = self.simplex.work, span = self.simplex.budget - began
-        cdef double ratio = self.parameters.most_acceptance / self.parameters.least_acceptance
-        cdef double initial = self.parameters.least_acceptance * ratio ** uniform(&self.random)
+        cdef double ratio = TUNING.most_acceptance / TUNING.least_acceptance
+        cdef double initial = TUNING.least_acceptance * ratio ** uniform(&self.random)
         cdef double target = initial, temperature = INFINITY, total, rise, done
         cdef Index turn = 0
         cdef bint is_taken
@@ -147,17 +149,17 @@ cdef class MarkovChain:
             is_taken = self.try_move(total + rise, repairs)
             rise, turn = self.total() - total if is_taken else 0.0, turn + 1
             if turn < 200 and done < 0.05:
-                # The first moves only show how small a step uphill can be.
+                # The first moves only show how small a loss can be.
                 temperature = min(temperature, rise) if rise > 0 else temperature
                 is_taken &= rise <= 0
             elif temperature == INFINITY:
                 temperature, is_taken = 1e-3 * fabs(self.least) + 1e-9, False
             else:
-                temperature *= 1 + self.parameters.response * (target - (rise > 0))
+                temperature *= 1 + TUNING.response * (target - (rise > 0))
                 temperature = min(temperature, 1e100)
             self.end_move(is_taken)
             if turn % 32 == 0 and not repairs:
-                target = initial * self.parameters.cooling**done
+                target = initial * TUNING.cooling**done
 
     cdef bint try_move(self, double limit, bint repairs) noexcept nogil:
         """Flip a bit or swap two, and go on as the cuts favor, to a total of at most ``limit``."""
@@ -165,20 +167,20 @@ cdef class MarkovChain:
         if uniform(&self.random) < 0.7:
             bit = self.promising(below(&self.random, 2))
         bit = below(&self.random, self.size) if bit < 0 else bit
-        self.flip_and_mend(bit)
+        self.flip_and_repair(bit)
         while bit >= 0 and uniform(&self.random) < self.locality:
             bit = self.neighbor(bit)
-            self.flip_and_mend(bit)
+            self.flip_and_repair(bit)
         if self.length == 1 and uniform(&self.random) < 0.6:
-            self.flip_and_mend(self.promising(self.bits[self.trail[0]]))
+            self.flip_and_repair(self.promising(self.bits[self.trail[0]]))
         self.simplex.work += 80
         while repairs or not self.num_broken:
             if self.solve(limit - self.cost - self.penalty):
                 if self.total() <= limit and (repairs or not self.subproblem.excess):
                     return True
-            if not self.num_cuts or uniform(&self.random) > self.parameters.persistence:
+            if not self.num_cuts or uniform(&self.random) > TUNING.persistence:
                 break
-            self.flip_and_mend(self.favored_by_cuts())
+            self.flip_and_repair(self.favored_by_cuts())
         return False
 
     cdef inline double violation(self, Index row, double added) noexcept nogil:
@@ -218,25 +220,25 @@ cdef class MarkovChain:
         self.trail[self.length], self.is_locked[bit] = bit, True
         self.length += 1
 
-    cdef void flip_and_mend(self, Index bit) noexcept nogil:
-        """Flip a bit, and then a few others to mend the rows that this broke: an ejection chain."""
-        cdef Index e, flipped, mended = self.length, last = self.length + self.parameters.mends
+    cdef void flip_and_repair(self, Index bit) noexcept nogil:
+        """An ejection chain: flip a bit, and a few others to repair the rows that this broke."""
+        cdef Index e, flipped, checked = self.length, last = checked + TUNING.chain_length
         cdef double greed = 0.1 + uniform(&self.random) ** 2
         while bit >= 0 and self.length <= last:
             self.push(bit)
             bit = -1
-            while bit < 0 and mended < self.length and self.num_broken:
-                flipped = self.trail[mended]
+            while bit < 0 and checked < self.length and self.num_broken:
+                flipped = self.trail[checked]
                 for e in range(self.columns.start[flipped], self.columns.start[flipped + 1]):
                     if bit < 0 and self.violation(self.columns.index[e], 0.0):
-                        bit = self.mender(self.columns.index[e], greed)
-                mended += bit < 0
+                        bit = self.best_repair(self.columns.index[e], greed)
+                checked += bit < 0
 
-    cdef Index mender(self, Index row, double greed) noexcept nogil:
+    cdef Index best_repair(self, Index row, double greed) noexcept nogil:
         """The best of some flips that help a broken row, from a random place on, or −1."""
         cdef Index _, bit, best = -1, first = self.rows.start[row], stop = self.rows.start[row + 1]
         cdef Index e = first + below(&self.random, stop - first)
-        cdef double left = 2 * greed * min(stop - first, self.parameters.candidates)
+        cdef double left = 2 * greed * min(stop - first, TUNING.candidates)
         cdef double score, least = INFINITY, need = self.floor[row] - self.activity[row]
         left *= uniform(&self.random)
         for _ in range(stop - first):
@@ -274,7 +276,7 @@ cdef class MarkovChain:
     cdef Index neighbor(self, Index bit) noexcept nogil:
         """A free bit to swap with the one just flipped, by a random walk on the rows, or −1."""
         cdef Index _, other, k = self.any_of(self.subproblem.dependents, bit), start = k
-        for _ in range(self.parameters.candidates if k >= 0 else 0):
+        for _ in range(TUNING.candidates if k >= 0 else 0):
             k = self.any_of(self.simplex.rows, self.any_of(self.simplex.columns, k))
             other = self.subproblem.only_bit[k] if k >= 0 else -1
             self.simplex.work += 12
@@ -287,7 +289,7 @@ cdef class MarkovChain:
         """Of some free bits, the one whose flip leaves the lowest bound on the cost, or −1."""
         cdef Index _, bit, c = 0, best = -1
         cdef double own, sign, bound, least = INFINITY
-        for _ in range(self.parameters.candidates):
+        for _ in range(TUNING.candidates):
             bit = below(&self.random, self.size)
             own, sign, bound = self.flip_cost(bit), 1.0 - 2.0 * self.bits[bit], -INFINITY
             for c in range(0 if self.is_locked[bit] else self.num_cuts):

@@ -24,6 +24,8 @@ class DiveTuning:
 
 TUNING = DiveTuning()
 
+Solve = Callable[[Floats], Floats]
+
 
 class Neighborhood(NamedTuple):
     """Which integers a search may change.
@@ -55,7 +57,10 @@ class _Rounding(NamedTuple):
 class Diver:
     """The searches on one model's relaxation, for one thread. ``complete`` solves for ``y``."""
 
-    def __init__(self, relaxation: Relaxation, complete: Callable[[Floats], Floats]) -> None:
+    def __init__(
+        self, relaxation: Relaxation, complete: Solve, meter: Meter, rng: np.random.Generator
+    ) -> None:
+        self._meter, self._rng = meter, rng
         self._relaxation, self._complete, self._arrays = relaxation, complete, relaxation.arrays
         self._domain, self._integers = relaxation.domain(), np.flatnonzero(self._arrays.integral)
         self._box = self._domain.lower.copy(), self._domain.upper.copy()
@@ -65,111 +70,94 @@ class Diver:
         self._pseudocosts = np.full((2, self._arrays.num_variables), np.nan)
         self._wins, self._tries = np.array([1.0, 2.0, 1.0]), np.full(3, 2.0)
 
-    def project(
-        self, sample: Floats, nodes: int, rng: np.random.Generator, meter: Meter
-    ) -> Floats | None:
+    def project(self, sample: Floats, work: float) -> Floats | None:
         """The sample projected onto the rows, and again from where the products then stand."""
         relaxation, domain, point = self._relaxation, self._domain, None
-        target = relaxation.lift(sample)
-        weights = rng.uniform(0.5, 1.5, len(target))
+        target, nodes = relaxation.scaled(sample), 200 + int(1e4 * work)
+        weights = self._rng.uniform(0.5, 1.5, len(target))
         if relaxation.optimum is not None:
             weights *= 1.1 - np.minimum(np.abs(target - relaxation.optimum), 1)
         for turn in range(1 if relaxation.is_linear else TUNING.projections):
             domain.lower[:], domain.upper[:] = self._box
-            if turn and rng.random() < 0.5:
-                self._hold_factors(target, rng)
-            program = relaxation.program(domain, target, meter, expands=turn > 0)
-            if (found := program.nearest(target, weights, nodes, int(rng.integers(2**31)))) is None:
+            if turn and self._rng.random() < 0.5:
+                self._hold_factors(target)
+            program = relaxation.program(domain, target, self._meter, expands=turn > 0)
+            if (found := program.nearest(target, weights, nodes, self._rng)) is None:
                 break
-            point = self._complete(relaxation.lower(found))
+            point = self._complete(relaxation.unscaled(found))
             if relaxation.model.is_feasible(point):
                 break
-            target = relaxation.lift(point)
+            target = relaxation.scaled(point)
         return point
 
-    def mend(self, start: Floats, rng: np.random.Generator, meter: Meter) -> Floats | None:
+    def project_within(self, start: Floats) -> Floats | None:
         """Project within the latest bounds, and follow with Newton's steps at those integers."""
-        relaxation, point = self._relaxation, self._relaxation.lift(start)
+        relaxation, point = self._relaxation, self._relaxation.scaled(start)
         for _ in range(TUNING.projections):
-            program = relaxation.program(self._domain, point, meter, expands=True)
-            found = program.nearest(point, np.ones(len(point)), 5, int(rng.integers(2**31)))
-            if found is None:
+            program = relaxation.program(self._domain, point, self._meter, expands=True)
+            if (found := program.nearest(point, np.ones(len(point)), 5, self._rng)) is None:
                 return None
             self._domain.fix(self._integers, point := found, 0)
         # A local solve is slow, and only pays where the rows are all but met.
-        point = relaxation.lower(point)
+        point = relaxation.unscaled(point)
         return point if relaxation.model.violations(point).sum() > 1e-4 else self._complete(point)
 
     def narrow(
-        self,
-        where: Neighborhood,
-        start: Floats,
-        mate: Floats,
-        share: float,
-        rng: np.random.Generator,
+        self, where: Neighborhood, start: Floats, mate: Floats, share: float
     ) -> tuple[Floats, Floats]:
         """Fix and propagate all but a ``share`` of the integers as in ``start``. Returns bounds."""
         relaxation, integers, domain = self._relaxation, self._integers, self._domain
         domain.lower[:], domain.upper[:] = self._box
-        if 0 < self._is_wide[integers].mean() < 1 and rng.random() < 0.7:
+        if 0 < self._is_wide[integers].mean() < 1 and self._rng.random() < 0.7:
             integers = integers[~self._is_wide[integers]]
-        base, leave = relaxation.lift(start), max(2, round(share * len(integers)))
+        base, leave = relaxation.scaled(start), max(2, round(share * len(integers)))
         if where.frees == "core":
-            freedom = -np.abs(relaxation.reduced_costs) * rng.lognormal(0, 0.5, len(base))
-            freedom += 1e-9 * rng.random(len(base))
-        elif where.frees == "nearby" or rng.random() < 0.5:
-            freedom = self._closeness(base, leave, rng)
+            freedom = -np.abs(relaxation.reduced_costs) * self._rng.lognormal(0, 0.5, len(base))
+            freedom += 1e-9 * self._rng.random(len(base))
+        elif where.frees == "nearby" or self._rng.random() < 0.5:
+            freedom = self._closeness(base, leave)
         else:
             # Fixing first what is in use leaves whole groups free, where rows choose one of many.
-            freedom = (rng.random(len(base)) + rng.integers(2) * (base <= domain.lower)) / 2
-        other = relaxation.lift(mate) if where.frees == "crossover" else relaxation.optimum
+            freedom = (
+                self._rng.random(len(base)) + self._rng.integers(2) * (base <= domain.lower)
+            ) / 2
+        other = relaxation.scaled(mate) if where.frees == "crossover" else relaxation.optimum
         if where.frees != "nearby" and other is not None:
             freedom += np.abs(base - other) > TUNING.whole
         order = integers[np.argsort(freedom[integers])]
         for kicked in order[::-1] if where.kicks else ():
-            if any(domain.narrow(kicked, to, to) for to in base[kicked] + rng.permutation([-1, 1])):
+            values = base[kicked] + self._rng.permutation([-1, 1])
+            if any(domain.narrow(kicked, value, value) for value in values):
                 break
         domain.fix(order, base, leave)
         if where.products == "held":
-            self._hold_factors(base, rng)
+            self._hold_factors(base)
         elif where.products == "expanded":
-            self._trust(base, rng)
-        return relaxation.lower(domain.lower), relaxation.lower(domain.upper)
+            self._trust(base)
+        return relaxation.unscaled(domain.lower), relaxation.unscaled(domain.upper)
 
     def search(
-        self,
-        where: Neighborhood,
-        start: Floats,
-        cutoff: float,
-        rng: np.random.Generator,
-        meter: Meter,
+        self, where: Neighborhood, start: Floats, cutoff: float
     ) -> tuple[Floats | None, bool]:
         """Dive within the latest bounds. Returns a point, and whether patience ran out."""
-        relaxation, base = self._relaxation, self._relaxation.lift(start)
-        program = relaxation.program(
-            self._domain, base, meter, expands=where.products == "expanded"
-        )
+        relaxation, base = self._relaxation, self._relaxation.scaled(start)
+        program = relaxation.program(self._domain, base, self._meter, where.products == "expanded")
         if not len(program.free):
-            return relaxation.lower(self._domain.lower), False
+            return relaxation.unscaled(self._domain.lower), False
         # Thompson sampling picks the rule of rounding.
-        rule = int(np.argmax(rng.gamma(self._wins) / self._tries))
-        found, is_hard = self._dive(program, rule, base, relaxation.scaled_cost(cutoff), rng)
+        rule = int(np.argmax(self._rng.gamma(self._wins) / self._tries))
+        found, is_hard = self._dive(program, rule, base, relaxation.scaled_cost(cutoff))
         if np.isfinite(cutoff) and not where.kicks:
             self._wins[rule] += found is not None
             self._tries[rule] += is_hard or found is not None
         if found is None:
             return None, is_hard
-        point = relaxation.lower(found)
+        point = relaxation.unscaled(found)
         is_final = relaxation.is_linear and relaxation.model.is_feasible(point)
         return point if is_final else self._complete(point), False
 
     def _dive(
-        self,
-        program: LinearProgram,
-        rule: int,
-        guide: Floats,
-        cutoff: float,
-        rng: np.random.Generator,
+        self, program: LinearProgram, rule: int, guide: Floats, cutoff: float
     ) -> tuple[Floats | None, bool]:
         """Round one integer after another, solving the LP again each time, until all are whole.
 
@@ -181,16 +169,16 @@ class Diver:
         values = program.solve(cutoff, 3) if domain.propagate() else None
         while True:
             if values is None:
-                if not forks or retreats >= TUNING.retreats or program.meter.is_spent:
+                if not forks or retreats >= TUNING.retreats or self._meter.is_spent:
                     return None, bool(forks)
                 cheapest = int(np.argmin([fork[0].cost for fork in forks]))
-                step, domain.lower[:], domain.upper[:] = forks.pop(rng.choice([-1, cheapest]))
+                step, domain.lower[:], domain.upper[:] = forks.pop(self._rng.choice([-1, cheapest]))
                 retreats, discrepancies = retreats + 1, step.discrepancies
             elif len(split := program.fractional(values, TUNING.whole)):
                 places, shares = program.free[split], values[split] % 1
                 toward, rises = guide[places] > values[split], self._pseudocosts[:, places]
                 scores, ups = _priorities(rule, shares, toward, rises)
-                scores = scores * rng.uniform(0.8, 1.2, len(split))
+                scores = scores * self._rng.uniform(0.8, 1.2, len(split))
                 first, *others = np.lexsort((-scores, self._is_wide[places]))
                 column = int(split[first])
                 step = _Rounding(program.value, column, values[column], bool(ups[first]), 0)
@@ -217,35 +205,35 @@ class Diver:
             self._pseudocosts[place] = rise if np.isnan(known) else 0.7 * known + 0.3 * rise
         return values
 
-    def _closeness(self, base: Floats, leave: int, rng: np.random.Generator) -> Floats:
+    def _closeness(self, base: Floats, leave: int) -> Floats:
         """How much of a random walk along the rows, from a few integers, reaches each variable."""
         integers, mass = self._integers, np.zeros(len(base))
         used = integers[base[integers] > self._box[0][integers]]
-        seeds = used if len(used) and rng.random() < 0.7 else integers
-        mass[rng.choice(seeds, rng.integers(1, 5))] = 1
+        seeds = used if len(used) and self._rng.random() < 0.7 else integers
+        mass[self._rng.choice(seeds, self._rng.integers(1, 5))] = 1
         lengths, degrees = (np.diff(m.indptr).clip(1) for m in (self._members, self._holders))
-        passes = rng.lognormal(0, 1, len(lengths)) / lengths
+        passes = self._rng.lognormal(0, 1, len(lengths)) / lengths
         for turn in range(20):
             mass += 0.3 * (self._holders @ (passes * (self._members @ (mass / degrees))))
             if turn > 2 and np.count_nonzero(mass[integers]) > 2 * leave:
                 break
-        return (mass + 1e-30) * rng.uniform(0.9, 1, len(mass)) / mass.max()
+        return (mass + 1e-30) * self._rng.uniform(0.9, 1, len(mass)) / mass.max()
 
-    def _hold_factors(self, near: Floats, rng: np.random.Generator) -> None:
+    def _hold_factors(self, near: Floats) -> None:
         """Fix one factor of each product, which makes the rest linear."""
         domain, pairs = self._domain, self._arrays.pairs
         # The envelope of a product with a bit is exact already.
         pairs = pairs[((domain.lower < domain.upper) & ~self._arrays.binary)[pairs].all(axis=1)]
-        ranks = np.bincount(pairs.ravel(), minlength=len(near)) * rng.choice([-1.0, 1.0])
-        ranks += rng.random(len(near))
+        ranks = np.bincount(pairs.ravel(), minlength=len(near)) * self._rng.choice([-1.0, 1.0])
+        ranks += self._rng.random(len(near))
         held = np.where(ranks[pairs[:, 0]] > ranks[pairs[:, 1]], pairs[:, 0], pairs[:, 1])
         domain.lower[held] = domain.upper[held] = np.clip(near, domain.lower, domain.upper)[held]
 
-    def _trust(self, near: Floats, rng: np.random.Generator) -> None:
+    def _trust(self, near: Floats) -> None:
         """Keep the continuous factors within a random share of their ranges."""
         lower, upper, factors = self._domain.lower, self._domain.upper, self._arrays.pairs.ravel()
         factors, middle = factors[~self._arrays.integral[factors]], np.clip(near, lower, upper)
-        reach = np.minimum(upper - lower, 2 + 2 * np.abs(near)) * 10 ** rng.uniform(-1.3, 0.3)
+        reach = np.minimum(upper - lower, 2 + 2 * np.abs(near)) * 10 ** self._rng.uniform(-1.3, 0.3)
         lower[factors] = np.maximum(lower, middle - reach)[factors]
         upper[factors] = np.minimum(upper, middle + reach)[factors]
 

@@ -4,77 +4,68 @@ The row weights and the moves to a row's limit follow Feasibility Jump (Luteberg
 2023) and Local-MIP (Lin, Zou and Cai, 2024). The annealing moves by ejection chains.
 """
 
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._runtime import Deadline
-from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask
-from qiskit_mbo.algorithms.heuristics._walk import Walk
-from qiskit_mbo.algorithms.search.incumbent import best_column, is_better
-from qiskit_mbo.problems.evaluation import Evaluator
+from qiskit_mbo._types import Clock, Floats, Indices, Mask
+from qiskit_mbo.algorithms.heuristics.moves import WeightedSearch
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.polynomial import Polynomial
-from qiskit_mbo.problems.form.structure import SparseLists
+from qiskit_mbo.problems.subproblem.simplex import SparseLines
 
-# The swaps tried at a local minimum, and where each one costs a numerical solve.
-_MAX_SWAPS = 2048
-_MAX_COSTLY_SWAPS = 256
+Range = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class WalkRates:
-    """How a walk adapts. No values suit all models, so each run draws them from a range.
+class RateRanges:
+    """How a search adapts. No values suit all models, so each run draws them from these ranges."""
 
-    Attributes:
-        increment: What a violated row's weight rises by, in typical costs for a typical step.
-        growth: The share of itself that it also rises by, so that any scale is soon reached.
-        pressure: How fast all weights fade while the point is both infeasible and too dear.
-        relief: How fast they fade while it is feasible.
-        tilt: The step of an equality's Lagrange multiplier, relative to that of its weight.
-        uphill: The share of moves that are random in a tabu search, or uphill as annealing begins.
-        tenure: The most turns for which a variable that has moved is tabu.
-        tries: The most moves compared for one link of an ejection chain.
-        links: About the most links in a chain.
-        fills: The share of chains that go on to use the room that they have made.
-    """
+    increment: Range  # What a violated row's weight rises by, in typical costs for a typical step,
+    growth: Range  # and the share of itself that it also rises by, so that any scale is reached.
+    pressure: Range  # How fast all weights fade while the point is both infeasible and too dear,
+    relief: Range  # and while it is feasible.
+    multiplier_step: Range  # For an equality's Lagrange multiplier, beside its weight's step.
+    acceptance: Range  # The share of losing moves: random ones if tabu, or as annealing begins.
+    tenure: Range = (1, 1)  # The most iterations for which a variable that has moved is tabu.
+    tries: Range = (1, 1)  # The most moves compared for one link of an ejection chain.
+    links: Range = (1, 1)  # About the most links in a chain.
+    fills: Range = (1, 1)  # The share of chains that go on to use the room that they have made.
 
-    increment: float
-    growth: float
-    pressure: float
-    relief: float
-    tilt: float
-    uphill: float
-    tenure: float = 1
-    tries: float = 1
-    links: float = 1
-    fills: float = 1
-
-    def drawn(self, most: "WalkRates", rng: np.random.Generator) -> dict[str, float]:
-        """Values between these and ``most``, uniform in their logarithms."""
-        ends = np.log([astuple(self), astuple(most)])
-        return dict(zip(asdict(self), np.exp(rng.uniform(*ends)).tolist(), strict=True))
+    def draw(self, rng: np.random.Generator) -> dict[str, float]:
+        """Values that are uniform in their logarithms."""
+        return {name: np.exp(rng.uniform(*np.log(ends))) for name, ends in vars(self).items()}
 
 
-_TABU = (
-    WalkRates(1e-4, 0.002, 0.002, 0.005, 0.7, 3e-4, 2),
-    WalkRates(0.02, 0.02, 0.05, 0.1, 5, 0.03, 6),
+TABU = RateRanges(
+    (1e-4, 0.02), (0.002, 0.02), (0.002, 0.05), (0.005, 0.1), (0.7, 5), (3e-4, 0.03), tenure=(2, 6)
 )
-_ANNEALING = (
-    WalkRates(1e-4, 0.004, 1e-5, 0.002, 0.2, 0.005, tries=20, links=6, fills=0.2),
-    WalkRates(3e-3, 0.03, 1e-4, 0.03, 2, 0.3, tries=200, links=24, fills=1),
+ANNEALING = RateRanges(
+    increment=(1e-4, 3e-3),
+    growth=(0.004, 0.03),
+    pressure=(1e-5, 1e-4),
+    relief=(0.002, 0.03),
+    multiplier_step=(0.2, 2),
+    acceptance=(0.005, 0.3),
+    tries=(20, 200),
+    links=(6, 24),
+    fills=(0.2, 1),
 )
-# The shares of annealings that start hot enough for the largest costs, and that keep all rows.
-_HOT, _STRICT = 0.35, 0.2
-# A nominal second, as measured on the benchmarks' models.
-_WORK_PER_SECOND = 4e8
-# Past this length, updating a row's cached penalties costs more than working a few out.
-_LONG_ROW = 4000
-# A dense Hessian of this size takes 50 MB.
-_DENSE_SIZE = 2500
-# Longer chains of definitions would make each move too slow.
-_DEFINITION_DEPTH = 50
+
+
+@dataclass(frozen=True)
+class LocalSearchTuning:
+    hot_share: float = 0.35  # So many annealings start hot enough for the largest costs,
+    strict_share: float = 0.2  # and so many violate no further row.
+    work_per_second: float = 4e8  # A nominal second, as measured on the benchmarks' models.
+    long_row: int = 4000  # Past this, updating cached penalties costs more than working a few out.
+    dense_size: int = 2500  # A dense Hessian of this size takes 50 MB.
+    definition_depth: int = 50  # Longer chains of definitions would make each move too slow.
+
+
+TUNING = LocalSearchTuning()
 
 
 class Incidence:
@@ -87,7 +78,7 @@ class Incidence:
         rows: Each row's variables, with the cached ones first, up to ``cached_ends``.
         links: For each variable, the rows' entries whose slope changes with it, and how fast.
         couplings: The objective's Hessian, which is also in ``dense`` where that is quicker.
-        monomials: The starts, factors and entries of the terms of degree three and more.
+        factors: Those of each monomial of degree three or more, with their ``factor_entry``.
         members: For each variable, the monomials that hold it, with their coefficients.
         is_cached: The bits whose penalties the tabu search updates instead of working them out.
         is_priced: The equalities that get a Lagrange multiplier, if the objective is linear.
@@ -104,33 +95,25 @@ class Incidence:
         lower, upper = np.clip([arrays.lower[kept], arrays.upper[kept]], -(2.0**53), 2.0**53)
         self.lower = np.where(integral, np.ceil(lower - 1e-9), lower)
         self.upper = np.where(integral, np.floor(upper + 1e-9), upper)
-        self.integral, self.row_tolerance = integral.astype(np.uint8), arrays.row_tolerance
-        self.row_lower = arrays.row_lower - arrays.row_tolerance
-        self.row_upper = arrays.row_upper + arrays.row_tolerance
+        self.integral = integral
         self.target = np.where(np.isfinite(arrays.row_lower), arrays.row_lower, arrays.row_upper)
-        is_curved = self._read_terms(arrays)
-
-        _, row, linear = self.columns
-        variable = np.repeat(np.arange(len(kept)), np.diff(self.columns.starts))
+        variable, row, linear, is_curved = self._read_terms(arrays)
         is_equality = arrays.row_lower == arrays.row_upper
         is_inexact = np.bincount(row, is_curved | ~integral[variable], count) > 0
-        self.is_priced = (is_equality & ~is_inexact & (len(self.couplings.others) == 0)).astype(
-            np.uint8
-        )
-        self._define(is_equality, variable, is_curved)
-        is_slow = is_curved | (self.follower[row] >= 0) | (np.bincount(row)[row] > _LONG_ROW)
-        is_cached = (self.lower == 0) & (self.upper == 1) & integral
-        is_cached[variable[is_slow]] = False
-        self.is_cached = is_cached.astype(np.uint8)
-        self.row_entry = np.argsort(2 * row + ~is_cached[variable], kind="stable")
-        starts = np.r_[0, np.cumsum(np.bincount(row, minlength=count))]
-        self.rows = SparseLists(starts, variable[self.row_entry], linear[self.row_entry])
-        self.cached_ends = starts[:-1] + np.bincount(row[is_cached[variable]], minlength=count)
-        self.reach = np.zeros(count)
+        self.is_priced = is_equality & ~is_inexact & self._is_cost_linear
+        self._define(is_equality, variable, row, np.where(is_curved, np.nan, np.abs(linear)))
+        is_slow = is_curved | (self.follower[row] >= 0) | (np.bincount(row)[row] > TUNING.long_row)
+        self.is_cached = (self.lower == 0) & (self.upper == 1) & integral
+        self.is_cached[variable[is_slow]] = False
+        self.row_entry = order = np.argsort(2 * row + ~self.is_cached[variable], kind="stable")
+        self.columns = _lines(variable, row, linear, (len(kept), count))
+        self.rows = _lines(row[order], variable[order], linear[order], (count, len(kept)))
+        keys = 2 * row[order] + ~self.is_cached[variable[order]]
+        self.cached_ends, self.reach = keys.searchsorted(2 * np.arange(count) + 1), np.zeros(count)
         np.maximum.at(self.reach, row, np.abs(linear))
 
-    def _read_terms(self, arrays: ProgramArrays) -> Mask:
-        """Lay out the entries and products. Returns which entries have a slope that can change."""
+    def _read_terms(self, arrays: ProgramArrays) -> tuple[Indices, Indices, Floats, Mask]:
+        """Returns each entry's variable, row and coefficient, and whether its slope can change."""
         polynomial, size, count = self.polynomial, len(self.variables), arrays.num_rows
         lines = sparse.vstack([polynomial.rows, sparse.csr_array(polynomial.costs[None])], "coo")
         row, term, weight = (part[lines.data != 0] for part in (*lines.coords, lines.data))
@@ -154,79 +137,82 @@ class Incidence:
         squares = np.bincount(heads, weight * (is_square & (degree == 2)), width).astype(float)
         self.costs, self.curvature = linear[len(keys) :], squares[len(keys) :]
         self.square = squares[: len(keys)]
-        column_starts = np.searchsorted(keys, np.arange(size + 1) * count)
-        self.columns = SparseLists(column_starts, keys % max(count, 1), linear[: len(keys)])
         sides = np.flatnonzero(degree[owner] == 2)
         facing = entry[sides.reshape(-1, 2)[:, ::-1].ravel()]
         links = sparse.csr_array((weight[owner[sides]], (factor[sides], facing)), (size, width))
-        self.links = SparseLists.of(links[:, : len(keys)])
-        self.couplings = SparseLists.of(hessian := links[:, len(keys) :])
+        hessian = links[:, len(keys) :]
+        self.links, self.couplings = SparseLines(links[:, : len(keys)]), SparseLines(hessian)
         long = np.flatnonzero(degree[owner] > 2)
         monomial = np.cumsum(degree > 2)[owner[long]] - 1
-        self.monomials = np.r_[0, np.cumsum(degree[degree > 2])], factor[long], entry[long]
-        shape = size, len(self.monomials[0])
-        self.members = SparseLists.of(
-            sparse.csr_array((weight[owner[long]], (factor[long], monomial)), shape)
-        )
-        is_dense = count and not len(long) and size <= _DENSE_SIZE and hessian.nnz > 12 * size
+        shape = np.count_nonzero(degree > 2), size
+        self.factors = _lines(monomial, factor[long], weight[owner[long]], shape)
+        members = sparse.csr_array((weight[owner[long]], (factor[long], monomial)), shape[::-1])
+        self.members, self.factor_entry = SparseLines(members), entry[long]
+        is_dense = count and not len(long) and size <= TUNING.dense_size and hessian.nnz > 12 * size
         self.dense = hessian.toarray() if is_dense else np.zeros((0, 0))
+        self._is_cost_linear = not hessian.nnz
 
         logs = np.bincount(row, np.log(np.abs(weight)), count + 1)
-        self.row_unit = np.exp(-logs / np.bincount(row, minlength=count + 1).clip(1))[:count]
+        unit = np.exp(-logs / np.bincount(row, minlength=count + 1).clip(1))[:count]
+        zero, tolerance = np.zeros(count), arrays.row_tolerance
+        limits = arrays.row_lower - tolerance, arrays.row_upper + tolerance
+        # In the order of the kernel's `RowState`.
+        self.states = np.rec.fromarrays([zero, zero, *limits, unit, unit, tolerance, unit])
         sizes = np.abs(weight[row == count])
         self.cost_unit = float(sizes.sum() / min(len(sizes), size)) if len(sizes) else 1.0
         self.resolution = 1e-9 * float(sizes.min(initial=self.cost_unit))
-        return np.bincount(entry[degree[owner] > 1], minlength=width)[: len(keys)] > 0
+        is_curved = np.bincount(entry[degree[owner] > 1], minlength=width)[: len(keys)] > 0
+        return *np.divmod(keys, max(count, 1)), linear[: len(keys)], is_curved
 
-    def _define(self, is_equality: Mask, variable: Indices, is_curved: Mask) -> None:
-        """Let equalities define variables, so that no definition goes round in a circle."""
-        _, row, linear = self.columns
+    def _define(self, is_equality: Mask, variable: Indices, row: Indices, slope: Floats) -> None:
+        """Let equalities define variables where the ``slope`` is a number, in no circle."""
         size, count, is_open = len(self.lower), len(is_equality), is_equality.copy()
         self.follower, self.defining_entry = np.full((2, count), -1, np.intp)
-        span, is_whole = (self.upper - self.lower)[variable], self.integral[variable] > 0
-        stays_whole = (np.abs(linear) <= 1) & (np.bincount(row, ~is_whole, count) == 0)[row]
-        suits = ~is_curved & np.where(is_whole, stays_whole & (span > 1), span > 0)
-        for _ in range(_DEFINITION_DEPTH):
+        span, is_whole = (self.upper - self.lower)[variable], self.integral[variable]
+        stays_whole = (slope <= 1) & (np.bincount(row, ~is_whole, count) == 0)[row]
+        suits = np.isfinite(slope) & np.where(is_whole, stays_whole & (span > 1), span > 0)
+        for _ in range(TUNING.definition_depth):
             uses = np.bincount(variable[is_open[row]], minlength=size)
             entries = np.flatnonzero(suits & is_open[row] & (uses[variable] == 1))
             if not len(entries):
                 break
             # Of a row's candidates, the last is kept: the one that can absorb the most.
-            entries = entries[np.argsort(span[entries] * np.abs(linear[entries]), kind="stable")]
+            entries = entries[np.argsort(span[entries] * slope[entries], kind="stable")]
             self.defining_entry[row[entries]] = entries
             is_open[row[entries]] = False
         is_defining = self.defining_entry >= 0
         self.follower[is_defining] = variable[self.defining_entry[is_defining]]
         is_input = is_defining[row] & (self.follower[row] != variable)
-        self.follows = np.isin(np.arange(size), self.follower).astype(np.uint8)
-        self.leads = (np.bincount(variable[is_input], minlength=size) > 0).astype(np.uint8)
+        self.follows = np.isin(np.arange(size), self.follower)
+        self.leads = np.isin(np.arange(size), variable[is_input])
+
+
+def _lines(line: Indices, index: Indices, entry: Floats, shape: tuple[int, int]) -> SparseLines:
+    """From entries that are sorted by line. Their order and their zeros are kept."""
+    starts = line.searchsorted(np.arange(shape[0] + 1))
+    return SparseLines(sparse.csr_array((entry, index, starts), shape))
 
 
 class LocalSearch:
-    """A :class:`Heuristic` for any model without Python functions. Its weights outlive a call.
+    """Searches any model without Python functions, on one thread. Its weights outlive a call."""
 
-    Args:
-        arrays: The model.
-        until_feasible: Return the first feasible point.
-    """
-
-    def __init__(self, arrays: ProgramArrays, *, until_feasible: bool = False) -> None:
-        self._model, self._until_feasible = Incidence(arrays), until_feasible
+    def __init__(self, model: ProgramArrays | Incidence, *, until_feasible: bool = False) -> None:
+        self._model = model if isinstance(model, Incidence) else Incidence(model)
+        self._until_feasible, self._tabu_share = until_feasible, 0.3
         # Each keeps weights of its own, which settle at different values.
-        self._tabu, self._annealing = Walk(self._model), Walk(self._model)
-        self._tabu.until_feasible = self._annealing.until_feasible = until_feasible
-        self._tabu_share = 0.3
+        self._tabu = WeightedSearch(self._model, until_feasible)
+        self._annealing = WeightedSearch(self._model, until_feasible)
 
     def search(
         self, start: Floats, work: float, rng: np.random.Generator, seconds_left: Clock
     ) -> Floats:
-        """Run both methods from ``start``. The one that does better gets more of the next call."""
+        """The cheapest or else least violating point, after ``work`` counted, nominal seconds."""
         model, found = self._model, start.astype(float)
         point = found[model.variables]
         point = np.clip(np.where(model.integral, np.round(point), point), model.lower, model.upper)
         if len(point):
             with Deadline(seconds_left()) as deadline:
-                best = self._race(point, work * _WORK_PER_SECOND, rng, deadline)
+                best = self._race(point, work * TUNING.work_per_second, rng, deadline)
             found[model.variables] = np.clip(best, model.lower, model.upper)
         model.polynomial.fill(found)
         return found
@@ -234,8 +220,9 @@ class LocalSearch:
     def _race(
         self, point: Floats, work: float, rng: np.random.Generator, deadline: Deadline
     ) -> Floats:
+        """Run both methods. The one that does better gets more of the next call."""
         tabu, annealing, share = self._tabu, self._annealing, self._tabu_share
-        rates = _TABU[0].drawn(_TABU[1], rng)
+        rates = TABU.draw(rng)
         if not len(self._model.row_entry) or self._model.leads.any():
             # Where no weights change, only a longer tenure stops cycling.
             rates["tenure"] *= max(1.0, len(point) / 8) ** rng.random()
@@ -243,56 +230,14 @@ class LocalSearch:
         tabu.tabu_search(int(share * work), rates, deadline)
         if self._until_feasible and not tabu.best_violation:
             return tabu.best
-        heat, is_strict = (rng.random() < _HOT) * 0.5 * 0.03 ** rng.random(), rng.random() < _STRICT
-        rates = _ANNEALING[0].drawn(_ANNEALING[1], rng)
+        hottest = (rng.random() < TUNING.hot_share) * 0.5 * 0.03 ** rng.random()
+        is_strict, rates = rng.random() < TUNING.strict_share, ANNEALING.draw(rng)
         for name in ("increment", "growth", "relief"):
             # Weights must settle early in the run, however short it is.
             rates[name] *= np.clip(np.sqrt(1e8 / (work + 1)), 1, 8)
         annealing.restart(np.array(tabu.best) if is_strict else point, int(rng.integers(2**63)))
-        annealing.anneal(int((1 - share) * work), rates, heat, is_strict, deadline)
-        ours, theirs = ((walk.best_violation, walk.best_cost) for walk in (tabu, annealing))
+        annealing.anneal(int((1 - share) * work), rates, hottest, is_strict, deadline)
+        ours, theirs = ((each.best_violation, each.best_cost) for each in (tabu, annealing))
         if not np.allclose(ours, theirs, rtol=1e-9, atol=0):
             self._tabu_share += 0.25 * ((0.9 if ours < theirs else 0.1) - share)
         return tabu.best if ours < theirs else annealing.best
-
-
-class FlipSearch:
-    """A :class:`Heuristic` that tries every flip, and when none helps, swaps of a 1 with a 0.
-
-    It calls the ``evaluator``, so no other thread may use that meanwhile.
-    """
-
-    def __init__(self, evaluator: Evaluator, *, until_feasible: bool = False) -> None:
-        self._evaluator, self._until_feasible = evaluator, until_feasible
-        self._max_swaps = _MAX_COSTLY_SWAPS if evaluator.is_costly else _MAX_SWAPS
-
-    def search(
-        self, start: Floats, work: float, rng: np.random.Generator, seconds_left: Clock
-    ) -> Floats:
-        size = self._evaluator.num_bits
-        bits, standing = self._best(np.round(start[:size, None]).astype(np.uint8))
-        flips = np.eye(size, dtype=np.uint8)
-        while size and (standing[0] or not self._until_feasible) and seconds_left() > 0:
-            moved, reached = self._best(bits[:, None] ^ flips)
-            if not is_better(*reached, *standing) and 0 < bits.sum() < size:
-                moved, reached = self._best(self._swaps(bits, rng))
-            if not is_better(*reached, *standing):
-                break
-            bits, standing = moved, reached
-        return np.r_[bits, start[size:]].astype(float)
-
-    def _swaps(self, bits: Bits, rng: np.random.Generator) -> Bits:
-        ones, zeros = np.flatnonzero(bits), np.flatnonzero(bits == 0)
-        total = len(ones) * len(zeros)
-        count = min(total, self._max_swaps)
-        off, on = np.divmod(rng.choice(total, count, replace=False), len(zeros))
-        swapped = np.repeat(bits[:, None], count, axis=1)
-        swapped[ones[off], np.arange(count)] = 0
-        swapped[zeros[on], np.arange(count)] = 1
-        return swapped
-
-    def _best(self, candidates: Bits) -> tuple[Bits, tuple[float, float]]:
-        evaluation = self._evaluator.evaluate(candidates)
-        column = best_column(evaluation.violation, evaluation.cost)
-        standing = evaluation.violation[column], evaluation.cost[column]
-        return evaluation.among(candidates)[0][:, column], standing

@@ -5,6 +5,7 @@ Duran and Grossmann, 1986). Other products get their McCormick envelope (1976), 
 first-order expansion about a point, which is exact once one factor is fixed.
 """
 
+import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,12 +15,11 @@ from scipy import sparse
 
 from qiskit_mbo._types import Clock, Floats, Indices, Mask
 from qiskit_mbo.algorithms.heuristics.propagation import Domain
-from qiskit_mbo.problems.form.activity import term_bounds
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
-from qiskit_mbo.problems.form.curvature import cost_hessian, is_psd
-from qiskit_mbo.problems.form.highs_model import pass_model, silent_highs
+from qiskit_mbo.problems.form.bounds import term_bounds
+from qiskit_mbo.problems.form.curvature import cost_hessian, find_cones, is_psd, sum_of_squares
+from qiskit_mbo.problems.form.highs_model import load_model, silent_highs
 from qiskit_mbo.problems.form.scaling import equilibrate
-from qiskit_mbo.problems.subproblem.conic import find_cones, sum_of_squares
 from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver
 
 # With a variable or a tangent for each of more products than this, an LP is too slow to dive in.
@@ -34,8 +34,12 @@ _SOFT_PRICE = 1e5
 class Meter:
     """Counts work in nominal seconds, which are the same on every machine."""
 
-    seconds_left: Clock
+    clock: Clock
     spent: float = 0.0
+    end: float = np.inf
+
+    def seconds_left(self) -> float:
+        return min(self.clock(), self.end - time.monotonic())
 
     @property
     def is_spent(self) -> bool:
@@ -133,7 +137,7 @@ class LinearProgram:
         num_soft: int = 0,
     ) -> None:
         (costs, constant), (lower, upper, integral) = objective, box
-        self.free, self._epigraphs, self.meter = np.flatnonzero(lower < upper), epigraphs, meter
+        self.free, self._epigraphs, self._meter = np.flatnonzero(lower < upper), epigraphs, meter
         self._fixed, self.value = np.where(lower < upper, 0.0, lower), -np.inf
         self.costs, self._constant = costs[self.free], constant + costs @ self._fixed
         self._rows, kept = rows.compacted(lower, upper, integral)
@@ -145,15 +149,11 @@ class LinearProgram:
         pivots = int(_MAX_WORK / self._pivot_work)
         self.highs = silent_highs(presolve="off", simplex_iteration_limit=pivots)
         self.highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
-        pass_model(
-            self.highs,
-            costs=self.costs,
-            lower=self.domain.lower,
-            upper=self.domain.upper,
-            rows=self._rows.matrix,
-            row_lower=self._rows.lower,
-            row_upper=self._rows.upper,
+        bounds, limits = (
+            (self.domain.lower, self.domain.upper),
+            (self._rows.lower, self._rows.upper),
         )
+        load_model(self.highs, self.costs, bounds, self._rows.matrix, limits)
         meter.spent += 2e-3 + 2e-7 * rows.matrix.nnz
 
     def whole(self, values: Floats) -> Floats:
@@ -171,13 +171,12 @@ class LinearProgram:
         lower, upper = self.domain.lower[integers], self.domain.upper[integers]
         highs.changeColsBounds(len(integers), integers, lower, upper)
         highs.setOptionValue("objective_bound", cutoff - self._constant)
-        while not self.meter.is_spent:
-            highs.setOptionValue(
-                "time_limit", highs.getRunTime() + max(self.meter.seconds_left(), 0)
-            )
+        while not self._meter.is_spent:
+            seconds = max(self._meter.seconds_left(), 0)
+            highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
             highs.run()
             pivots = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
-            self.meter.spent += self._solve_work + pivots * self._pivot_work
+            self._meter.spent += self._solve_work + pivots * self._pivot_work
             self.value = float(highs.getObjectiveValue() + self._constant)
             if highs.getModelStatus() != HighsModelStatus.kOptimal or self.value >= cutoff:
                 break
@@ -199,10 +198,12 @@ class LinearProgram:
         matrix, limits = cuts.matrix[:, self.free], cuts.upper - cuts.matrix @ self._fixed
         stored = matrix.nnz, matrix.indptr, matrix.indices, matrix.data
         self.highs.addRows(len(limits), cuts.lower, limits, *stored)
-        self.meter.spent += 1e-3
+        self._meter.spent += 1e-3
         return True
 
-    def nearest(self, target: Floats, weights: Floats, nodes: int, seed: int) -> Floats | None:
+    def nearest(
+        self, target: Floats, weights: Floats, nodes: int, rng: np.random.Generator
+    ) -> Floats | None:
         """A point that keeps the rows, with its integers near to ``target``.
 
         HiGHS gets the rows and the weighted distance, and nothing of the model's objective.
@@ -218,31 +219,20 @@ class LinearProgram:
         rows, is_soft = self._rows.stacked(holds), np.r_[self._is_soft, inner[inner]]
         slacks = sparse.eye_array(len(is_soft), format="csc")[:, is_soft]
         prices = np.tile(np.r_[np.full(self._is_soft.sum(), _SOFT_PRICE), weights[inner]], 2)
-        seconds = max(self.meter.seconds_left(), 1e-3)
-        highs = silent_highs(time_limit=seconds, random_seed=seed, mip_max_nodes=nodes)
-        highs.setOptionValue(
-            *(
-                ("mip_rel_gap", 0.5)
-                if is_soft[: len(self._is_soft)].any()
-                else ("mip_max_improving_sols", 1)
-            )
-        )
-        pass_model(
-            highs,
-            costs=np.r_[costs, prices],
-            lower=np.r_[lower, 0 * prices],
-            upper=np.r_[upper, np.inf * prices],
-            rows=sparse.csr_array(sparse.hstack([rows.matrix, slacks, -slacks])),
-            row_lower=rows.lower,
-            row_upper=rows.upper,
-            integral=np.r_[self.integral, prices < 0],
-        )
+        clock, seed = self._meter.seconds_left, int(rng.integers(2**31))
+        highs = silent_highs(time_limit=max(clock(), 1e-3), random_seed=seed, mip_max_nodes=nodes)
+        if self._is_soft.any():
+            highs.setOptionValue("mip_rel_gap", 0.5)
+        else:
+            highs.setOptionValue("mip_max_improving_sols", 1)
+        bounds = np.r_[lower, 0 * prices], np.r_[upper, np.inf * prices]
+        matrix = sparse.hstack([rows.matrix, slacks, -slacks], format="csc")
+        integral = np.pad(self.integral, (0, len(prices)))
+        load_model(highs, np.r_[costs, prices], bounds, matrix, (rows.lower, rows.upper), integral)
         highs.changeObjectiveOffset(-costs @ wanted)
-        highs.cbMipInterrupt.subscribe(
-            lambda event: event.interrupt(self.meter.seconds_left() <= 0)
-        )
+        highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(clock() <= 0))
         highs.run()
-        self.meter.spent += 0.02 + 1e-4 * max(highs.getInfo().simplex_iteration_count, 0)
+        self._meter.spent += 0.02 + 1e-4 * max(highs.getInfo().simplex_iteration_count, 0)
         if not highs.getSolution().value_valid:
             return None
         values = np.array(highs.getSolution().col_value[:size])
@@ -261,8 +251,8 @@ class Relaxation:
         self.model, self._scaling, self.is_linear = model, equilibrate(model), not len(model.pairs)
         self.arrays, self._epigraphs = _lifted(self._scaling.apply(model))
         arrays, size, meter = self.arrays, self.arrays.num_variables, Meter(seconds_left)
-        curved = arrays.rows_with(np.arange(len(arrays.costs)) >= size)
-        self._curved, flat = arrays.take_rows(curved), arrays.take_rows(~curved)
+        self._curved = arrays.take_rows(arrays.quadratic_rows)
+        flat = arrays.take_rows(~arrays.quadratic_rows)
         self._linear = Rows(flat.rows[:, :size], flat.row_lower, flat.row_upper)
         self.optimum: Floats | None = None
         self.reduced_costs, rest = np.zeros(size), arrays.resting_point()
@@ -276,8 +266,8 @@ class Relaxation:
                 duals = np.array(program.highs.getSolution().col_dual)
                 self.reduced_costs = program.whole(duals)[:size]
         if self.optimum is None and not (self.is_linear or model.integral.all()):
-            solution = ContinuousSolver(model, seconds_left).solve(start=self.lower(rest))
-            self.optimum = self.lift(solution.point)
+            solution = ContinuousSolver(model, seconds_left).solve(start=self.unscaled(rest))
+            self.optimum = self.scaled(solution.point)
         if self.optimum is not None and len(self._epigraphs.t):
             self._linear = self._linear.stacked(self._epigraphs.tangents(self.optimum))
         self.work = meter.spent
@@ -288,12 +278,12 @@ class Relaxation:
         domain.propagate()
         return domain
 
-    def lift(self, point: Floats) -> Floats:
+    def scaled(self, point: Floats) -> Floats:
         """A point of the model, in the relaxation's variables."""
         scaled = point / self._scaling.columns
         return scaled if self.is_linear else np.r_[scaled, self._epigraphs.at(scaled)[1]]
 
-    def lower(self, point: Floats) -> Floats:
+    def unscaled(self, point: Floats) -> Floats:
         """A point of the relaxation, in the model's variables."""
         return point[: self.model.num_variables] * self._scaling.columns
 
@@ -301,7 +291,7 @@ class Relaxation:
         return cost * self._scaling.objective
 
     def program(
-        self, domain: Domain, near: Floats, meter: Meter, *, expands: bool = False
+        self, domain: Domain, near: Floats, meter: Meter, expands: bool = False
     ) -> LinearProgram:
         """The LP within the bounds. With ``expands``, all products are expanded about ``near``."""
         arrays, rows, lower, upper = self.arrays, self._linear, domain.lower, domain.upper

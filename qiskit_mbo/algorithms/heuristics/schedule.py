@@ -2,20 +2,20 @@
 
 import time
 from collections.abc import Sequence
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
-from functools import cached_property, partial
-from threading import Lock, Thread
+from functools import partial
+from threading import Event, Lock
 
 import numpy as np
 
-from qiskit_mbo._threads import run_together
+from qiskit_mbo._threads import in_thread, run_together
 from qiskit_mbo._types import Bits, Clock, Floats
-from qiskit_mbo.algorithms.heuristics.local_search import FlipSearch
-from qiskit_mbo.algorithms.heuristics.portfolio import Find, Portfolio, Task, Worker
+from qiskit_mbo.algorithms.heuristics.portfolio import Portfolio, Task, Worker
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.formulation import Formulation, total_violation
-from qiskit_mbo.algorithms.search.incumbent import Memory
+from qiskit_mbo.algorithms.search.incumbent import Memory, best_column, is_better
 from qiskit_mbo.problems.form.structure import distinct_columns
 
 
@@ -30,6 +30,8 @@ class ScheduleTuning:
     least_repair: float = 0.3  # While no point is feasible, even a tiny model gets this much.
     task_seconds: float = 1.5  # A timed task may take this long, or as long as all before it.
     grace: float = 0.2  # How long the end of a run waits for a task to return.
+    swaps: int = 2048  # With Python functions, so many swaps are tried at a local minimum,
+    costly_swaps: int = 256  # or so many where each takes a numerical solve.
 
 
 TUNING = ScheduleTuning()
@@ -38,37 +40,28 @@ TUNING = ScheduleTuning()
 class Schedule:
     """Has two workers do counted work in step, so that a seed gives one answer on any machine.
 
-    Args:
-        space: The model.
-        names: The heuristics that are switched on.
-        memory: What they have learned so far. It is updated.
-        unit: The least work of one search, in nominal seconds.
-        seconds_left: Every task ends when this does.
+    They run the heuristics in ``names`` and update ``memory``. ``unit`` is the least work of one
+    search, in nominal seconds. Points come and go as bits with their ``y``.
     """
 
     def __init__(
-        self,
-        space: SearchSpace,
-        names: Sequence[str],
-        memory: Memory,
-        unit: float,
-        seconds_left: Clock,
+        self, space: SearchSpace, names: Sequence[str], memory: Memory, unit: float, clock: Clock
     ) -> None:
-        self.space, self._memory, self._clock = space, memory, seconds_left
+        self.space, self._memory, self._lock, self._stopped = space, memory, Lock(), Event()
         self._portfolio = Portfolio(space, names, memory, unit)
+        self._seconds_left = lambda: 0.0 if self._stopped.is_set() else clock()
         self._finds: list[tuple[Floats, str]] = []
-        self._lock, self._is_stopped = Lock(), False
 
     def run(
         self, samples: Sequence[Floats], best: Floats, work: float, rng: np.random.Generator
     ) -> None:
-        """Do ``work`` from the samples and the best point, each given as bits and their ``y``."""
+        """Do ``work`` from the samples and the best point."""
         with self._lock:
             self._portfolio.propose(samples, best)
         self._work(work, rng)
 
     def finds(self) -> list[tuple[Floats, str]]:
-        """Each new best point since the last call, as bits and their ``y``, and who found it."""
+        """Each new best point since the last call, and who found it."""
         with self._lock:
             finds, self._finds = self._finds, []
         return [(self.space.leave(point), source) for point, source in finds]
@@ -76,83 +69,63 @@ class Schedule:
     def finish(self) -> None:
         """End any work that goes on between calls."""
 
-    def _seconds_left(self) -> float:
-        return 0.0 if self._is_stopped else self._clock()
-
-    def _stop(self) -> None:
-        self._is_stopped = True
+    def _new_workers(self, count: int, rng: np.random.Generator) -> list[Worker]:
+        seeds = rng.integers(2**63, size=count)
+        return [Worker(self.space, self._seconds_left, seed) for seed in seeds]
 
     def _work(self, work: float, rng: np.random.Generator) -> None:
-        memory, outcomes = self._memory, dict[int, tuple[Find, float]]()
         # New workers know nothing that a checkpoint lacks, so a resumed run repeats too.
-        count = 1 if work < TUNING.least_shared else 2
-        workers = [Worker(self.space, self._seconds_left) for _ in range(count)]
-
-        def run(index: int, task: Task) -> None:
-            outcomes[index] = workers[index].run(task)
-
+        memory, workers = self._memory, self._new_workers(1 + (work >= TUNING.least_shared), rng)
         if memory.elites[0].violation and memory.work < TUNING.least_repair:
             memory.credit = max(memory.credit, 0.0)
-        memory.credit += count * work
+        memory.credit += len(workers) * work
         setup = TUNING.setup * (memory.credit > 0)
         while memory.credit > 0 and self._seconds_left() > 0:
             tasks = [task for _ in workers if (task := self._portfolio.choose(rng, work))]
-            memory.credit *= bool(tasks)
-            run_together([partial(run, *each) for each in enumerate(tasks)], self._stop, bool)
-            for index, task in enumerate(tasks):
-                self._learn(task, *outcomes[index])
-                memory.credit -= outcomes[index][1]
+            jobs = [partial(worker.run, task) for worker, task in zip(workers, tasks, strict=False)]
+            run_together(jobs, self._stopped.set)
+            memory.credit = memory.credit - sum(task.spent for task in tasks) if tasks else 0.0
+            for task in tasks:
+                self._learn(task)
         memory.credit -= setup
 
-    def _learn(self, task: Task, outcome: Find, work: float) -> None:
+    def _learn(self, task: Task) -> None:
         with self._lock:
-            if (point := self._portfolio.learn(task, outcome, work)) is not None:
+            if (point := self._portfolio.learn(task)) is not None:
                 self._finds.append((point, task.arm.source))
 
 
 class TimedSchedule(Schedule):
     """For a hard model with a time limit. Work is timed, and the second worker never waits."""
 
-    _helper: Thread | None = None
-    _error: Exception | None = None
-
-    @cached_property
-    def _workers(self) -> list[Worker]:
-        return [Worker(self.space, self._seconds_left) for _ in range(2)]
+    _workers: Sequence[Worker] = ()
+    _second: Future[None] | None = None
 
     def finish(self) -> None:
-        self._stop()
-        if self._helper:
-            self._helper.join(TUNING.grace)
+        self._stopped.set()
+        wait([self._second] if self._second else [], TUNING.grace)
 
     def _work(self, work: float, rng: np.random.Generator) -> None:
-        self._is_stopped = False
-        now, (first, second) = time.monotonic(), rng.integers(2**63, size=2)
-        if not (self._helper and self._helper.is_alive()):
-            self._helper = Thread(target=self._help, args=[second], daemon=True)
-            self._helper.start()
-        until = now + self._memory.credit + work
-        run_together([partial(self._serve, self._workers[0], first, until)], self._stop, bool)
+        self._stopped.clear()
+        self._workers = first, second = self._workers or self._new_workers(2, rng)
+        if not self._second or (self._second.done() and not self._second.exception()):
+            self._second = in_thread(partial(self._serve, second, np.inf))
+        until = time.monotonic() + self._memory.credit + work
+        run_together([partial(self._serve, first, until)], self._stopped.set)
         self._memory.credit = min(until - time.monotonic(), 0.0)
-        if self._error:
-            raise self._error
+        if self._second.done():
+            self._second.result()  # This raises its error, if it ended in one.
 
-    def _serve(self, worker: Worker, seed: int, until: float) -> None:
-        rng = np.random.default_rng(seed)
+    def _serve(self, worker: Worker, until: float) -> None:
         while time.monotonic() < until and self._seconds_left() > 0:
             with self._lock:
-                task = self._portfolio.choose(rng, np.inf)
+                task = self._portfolio.choose(worker.rng, np.inf)
             if task is None:
                 return
             began = time.thread_time()
-            outcome = worker.run(task, max(TUNING.task_seconds, self._memory.work))[0]
-            self._learn(task, outcome, time.thread_time() - began)
-
-    def _help(self, seed: int) -> None:
-        try:
-            self._serve(self._workers[1], seed, np.inf)
-        except Exception as error:
-            self._error = error
+            worker.run(task, max(TUNING.task_seconds, self._memory.work))
+            task.spent = time.thread_time() - began
+            self._learn(task)
 
 
 class Improvement:
@@ -169,8 +142,11 @@ class Improvement:
 
 
 @dataclass
-class _Flips(Improvement):
-    """For Python functions, which only flips can search and only the main thread may call."""
+class _FlipSearch(Improvement):
+    """Tries every flip, and when none helps, swaps of a 1 with a 0.
+
+    It is for Python functions, which have no terms to search and only the main thread may call.
+    """
 
     form: Formulation
     names: Sequence[str]
@@ -178,15 +154,32 @@ class _Flips(Improvement):
     rng: np.random.Generator
 
     def __call__(self, bits: Bits, costs: Floats, start: int) -> None:
-        evaluator, string = self.form.evaluator, bits[:, [costs.argmin()]]
+        string, standing = self._best(bits[:, [costs.argmin()]])
+        flips, clock = np.eye(len(bits), dtype=np.uint8), self.experiment.limits.search_seconds_left
         for name, repairs in (("repair", True), ("local_search", False)):
-            if name in self.names and (evaluator.evaluate(string).violation[0] > 0) == repairs:
-                search = FlipSearch(evaluator, until_feasible=repairs).search
-                clock = self.experiment.limits.search_seconds_left
-                string = search(string[:, 0].astype(float), 0, self.rng, clock)[:, None].astype(
-                    np.uint8
-                )
-                self.experiment.offer(string, name)
+            if name not in self.names or (standing[0] > 0) != repairs:
+                continue
+            while (standing[0] or not repairs) and clock() > 0:
+                moved, reached = self._best(string ^ flips)
+                if not is_better(*reached, *standing) and 0 < string.sum() < len(string):
+                    moved, reached = self._best(string ^ self._swaps(string, flips))
+                if not is_better(*reached, *standing):
+                    break
+                string, standing = moved, reached
+            self.experiment.offer(string, name)
+
+    def _swaps(self, string: Bits, flips: Bits) -> Bits:
+        ones, zeros = np.flatnonzero(string), np.flatnonzero(string == 0)
+        total = len(ones) * len(zeros)
+        most = TUNING.costly_swaps if self.form.evaluator.is_costly else TUNING.swaps
+        off, on = np.divmod(self.rng.choice(total, min(total, most), replace=False), len(zeros))
+        return flips[:, ones[off]] | flips[:, zeros[on]]
+
+    def _best(self, candidates: Bits) -> tuple[Bits, tuple[float, float]]:
+        evaluation = self.form.evaluator.evaluate(candidates)
+        column = best_column(evaluation.violation, evaluation.cost)
+        standing = evaluation.violation[column], evaluation.cost[column]
+        return evaluation.among(candidates)[0][:, [column]], standing
 
 
 @dataclass
@@ -198,8 +191,8 @@ class _Scheduled(Improvement):
     _paused: float = np.inf
 
     def __call__(self, bits: Bits, costs: Floats, start: int) -> None:
-        experiment, best = self.experiment, self.experiment.state.best
-        if experiment.limits.search_seconds_left() <= 0:
+        best, effort = self.experiment.state.best, self.experiment.effort
+        if self.experiment.limits.search_seconds_left() <= 0:
             return
         distinct = distinct_columns(bits)[0]
         chosen = distinct[np.argsort(costs[distinct], kind="stable")[: TUNING.samples]]
@@ -210,20 +203,18 @@ class _Scheduled(Improvement):
             known = self.form.evaluator.complete(best.bits)
         # The heuristics find their own y, so a sample only borrows one to start from.
         samples = [np.r_[bits[:, column], known[len(bits) :]] for column in chosen]
-        effort = experiment.effort
         work = effort.heuristic_work * min(start & -start or TUNING.first_look, TUNING.longest)
         if effort.is_timed:
             ratio = TUNING.per_circuit_second if effort.is_wide else 1.0
             work = max(work, ratio * (time.monotonic() - self._paused))
-        experiment.checkpoint.invalidate()
+        self.experiment.checkpoint.invalidate()
         try:
             self.schedule.run(samples, known, work, self.rng)
         finally:
             self._hand_in()
         self._paused = time.monotonic()
-        self.is_done = (
-            effort.is_timed and best.is_feasible and self.schedule.space.is_unbeatable(best.cost)
-        )
+        if effort.is_timed and best.is_feasible:
+            self.is_done = self.schedule.space.is_unbeatable(best.cost)
 
     def finish(self) -> None:
         self.schedule.finish()
@@ -254,7 +245,7 @@ def improvement_of(
     if not set(names) - {"presolve", "warm_start"}:
         return Improvement()
     if form.arrays.functions:
-        return _Flips(form, names, experiment, rng)
+        return _FlipSearch(form, names, experiment, rng)
     effort, clock = experiment.effort, experiment.limits.search_seconds_left
     kind = TimedSchedule if effort.is_timed else Schedule
     schedule = kind(space, names, experiment.state.memory, effort.heuristic_work, clock)

@@ -8,10 +8,11 @@ import numpy as np
 
 from qiskit_mbo._threads import run_together
 from qiskit_mbo._types import Clock, Floats, Indices
+from qiskit_mbo.algorithms.heuristics.local_search import Incidence
 from qiskit_mbo.algorithms.heuristics.relaxation import Meter, Relaxation
 from qiskit_mbo.converters.reduction import Reduction
-from qiskit_mbo.problems.form.activity import drop_idle_limits
-from qiskit_mbo.problems.form.polynomial import has_free_y
+from qiskit_mbo.problems.form.bounds import drop_idle_limits
+from qiskit_mbo.problems.form.structure import has_free_y
 
 #: Takes a random stream to vary the answer, or ``None``. Gives the mean of each bit, if it can.
 Suggest = Callable[[np.random.Generator | None], Floats | None]
@@ -52,7 +53,7 @@ class SearchSpace:
         relaxation = self._relaxation
         if not (relaxation and relaxation.is_linear and relaxation.optimum is not None):
             return not self.model.costs.any()
-        bound = self.model.cost(relaxation.lower(relaxation.optimum))
+        bound = self.model.cost(relaxation.unscaled(relaxation.optimum))
         return bool(cost - max(self._least_gain, 1e-9 * abs(cost)) < bound)
 
     def enter(self, point: Floats) -> Floats:
@@ -69,6 +70,10 @@ class SearchSpace:
         whole = self.reduction.presolved.resting_point()
         whole[self._free] = point
         return self.reduction.project(whole)
+
+    @cached_property
+    def incidence(self) -> Incidence:
+        return Incidence(self.model)
 
     def relaxation(self) -> Relaxation:
         """Solved once, by the first thread that asks."""
@@ -93,12 +98,12 @@ class SearchSpace:
         """A probability for each bit, from the relaxation (Egger, Mareček and Woerner, 2021)."""
         if self.model.functions:
             return None
-        run_together([self.relaxation], lambda: None, bool)  # In a thread, so that Ctrl-C is heard.
-        if (optimum := self.relaxation().optimum) is None:
+        run_together([self.relaxation])  # In a thread, so that Ctrl-C is heard.
+        if (relaxation := self.relaxation()).optimum is None:
             return None
-        point = self.relaxation().lower(optimum)
-        if self.relaxation().is_linear and self.relaxation().work < _SCALING_WORK:
-            point = self._slope_scaled(optimum, rng)
+        point = relaxation.unscaled(relaxation.optimum)
+        if relaxation.is_linear and relaxation.work < _SCALING_WORK:
+            point = self._slope_scaled(relaxation.optimum, rng)
         size, integral = self.reduction.num_bits, self.model.integral
         if self._free is not None:
             roundings = [np.where(integral, np.floor(point + k / 8), point) for k in range(1, 8)]
@@ -127,4 +132,4 @@ class SearchSpace:
             if len(points) > 2 and np.allclose(points[-2], points[-1]):
                 break
         points = points[1:] or points
-        return relaxation.lower(np.average(points, 0, 3.0 ** np.arange(len(points))))
+        return relaxation.unscaled(np.average(points, 0, 3.0 ** np.arange(len(points))))

@@ -8,8 +8,7 @@ import numpy as np
 
 from qiskit_mbo._runtime import Deadline
 from qiskit_mbo._types import Floats, Indices
-from qiskit_mbo.settlement.batch.answer import Answer
-from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.batch import Answer, Batch
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.model.chains import EjectionChains
 from qiskit_mbo.settlement.model.network import Network

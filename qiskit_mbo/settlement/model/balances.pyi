@@ -2,8 +2,7 @@ from collections.abc import Iterable
 from decimal import Decimal
 
 from qiskit_mbo._types import Indices
-from qiskit_mbo.settlement.batch.answer import Answer
-from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.batch import Answer, Batch
 from qiskit_mbo.settlement.batch.columns import Objects
 from qiskit_mbo.settlement.batch.records import Part
 

@@ -15,8 +15,7 @@ from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.settlement.batch.columns import Objects, filled, mapped, objects
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO
 from qiskit_mbo.settlement.batch.faults import printable
-from qiskit_mbo.settlement.batch.parts import Division
-from qiskit_mbo.settlement.batch.records import Part
+from qiskit_mbo.settlement.batch.records import Division, Part
 
 # Floats hold whole numbers of this many digits exactly, and HiGHS accepts no larger coefficient.
 _MAX_DIGITS = 15

@@ -4,8 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Floats, Mask
-from qiskit_mbo.settlement.batch.answer import Answer
-from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.batch import Answer, Batch
 from qiskit_mbo.settlement.batch.columns import filled, mapped, objects
 from qiskit_mbo.settlement.batch.exact import ONE, exactly
 from qiskit_mbo.settlement.batch.objective import Objective

@@ -4,10 +4,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 from qiskit_mbo._types import Indices
-from qiskit_mbo.settlement.batch.answer import Answer
-from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.batch import Answer, Batch
 from qiskit_mbo.settlement.batch.exact import exactly
-from qiskit_mbo.settlement.batch.priorities import Rank
+from qiskit_mbo.settlement.batch.objective import Rank
 from qiskit_mbo.settlement.model.balances import Balances
 
 if TYPE_CHECKING:

@@ -9,12 +9,10 @@ from itertools import pairwise
 import numpy as np
 
 from qiskit_mbo._types import Floats, Mask
-from qiskit_mbo.settlement.batch.answer import Answer
-from qiskit_mbo.settlement.batch.batch import Batch, Facility
+from qiskit_mbo.settlement.batch.batch import Answer, Batch, Facility
 from qiskit_mbo.settlement.batch.columns import objects
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO, exactly, rounded
-from qiskit_mbo.settlement.batch.objective import Objective
-from qiskit_mbo.settlement.batch.priorities import Rank
+from qiskit_mbo.settlement.batch.objective import Objective, Rank
 from qiskit_mbo.settlement.model.balances import Balances
 from qiskit_mbo.settlement.model.decimal_program import (
     DecimalProgram,
@@ -226,6 +224,3 @@ class BatchProgram:
         return {
             at: rounded(worth * Fraction(units.terms[at]), _SHARE_DECIMALS) for at in units.moves
         }
-
-
-build_model = BatchProgram

@@ -17,15 +17,13 @@ from qiskit_optimization.algorithms import OptimizationResult
 from qiskit_mbo._runtime import Deadline
 from qiskit_mbo._types import Floats
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.problems.form.highs_model import pass_model, silent_highs
+from qiskit_mbo.problems.form.highs_model import load_model, silent_highs
 from qiskit_mbo.settlement.audit import audit
-from qiskit_mbo.settlement.batch.answer import Answer
-from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.batch import Answer, Batch
 from qiskit_mbo.settlement.batch.columns import grouped
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly, plain
 from qiskit_mbo.settlement.batch.objective import Objective
-from qiskit_mbo.settlement.batch.parts import share_of
-from qiskit_mbo.settlement.batch.records import Part, Transaction
+from qiskit_mbo.settlement.batch.records import Part, Transaction, share_of
 from qiskit_mbo.settlement.model.annealing import BatchAnnealer
 from qiskit_mbo.settlement.model.balances import Balances
 from qiskit_mbo.settlement.model.outcome import Outcome
@@ -93,16 +91,8 @@ def _best_parts(
     arrays = model.arrays
     costs = np.where(arrays.lower < arrays.upper, arrays.costs, 0.0)
     highs = silent_highs(mip_max_nodes=_MAX_NODES, time_limit=seconds, mip_rel_gap=0.0)
-    pass_model(
-        highs,
-        costs=costs * (1e6 / (np.abs(costs).max() or 1.0)),
-        lower=arrays.lower,
-        upper=arrays.upper,
-        rows=arrays.rows,
-        row_lower=arrays.row_lower,
-        row_upper=arrays.row_upper,
-        integral=arrays.integral,
-    )
+    costs *= 1e6 / (np.abs(costs).max() or 1.0)
+    load_model(highs, costs, arrays.bounds, arrays.rows, arrays.limits, arrays.integral)
     highs.run()
     solution = highs.getSolution()
     values = np.array(solution.col_value)

@@ -21,11 +21,9 @@ from qiskit_mbo.algorithms.search.stages import (
     withdraw_claim,
 )
 from qiskit_mbo.problems.mixed_binary_program import to_program
-from qiskit_mbo.settlement.batch.answer import Answer
-from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.batch import Answer, Batch
 from qiskit_mbo.settlement.batch.columns import filled, grouped
-from qiskit_mbo.settlement.batch.objective import Objective
-from qiskit_mbo.settlement.batch.priorities import Rank
+from qiskit_mbo.settlement.batch.objective import Objective, Rank
 from qiskit_mbo.settlement.model.outcome import Outcome, add_what_fits, baselines
 from qiskit_mbo.settlement.model.program import BatchProgram
 from qiskit_mbo.settlement.model.rounding import describe_changes, round_to_units

@@ -16,8 +16,7 @@ from qiskit_mbo.algorithms.search.checkpoint import OtherProblemError, write_or_
 from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.settings import generator, stage_checkpoint
 from qiskit_mbo.settlement.audit import audit
-from qiskit_mbo.settlement.batch.answer import Answer
-from qiskit_mbo.settlement.batch.batch import Batch
+from qiskit_mbo.settlement.batch.batch import Answer, Batch
 from qiskit_mbo.settlement.batch.exact import exactly
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.model.annealing import BatchAnnealer

@@ -69,7 +69,7 @@ def test_one_heuristic_alone_is_credited_with_the_first_feasible_point(name):
     assert result.contributions[name].improvements
 
 
-def test_with_every_switch_off_no_rows_are_mended():
+def test_with_every_switch_off_no_rows_are_repaired():
     result = solve(tied.league(3), maxiter=3, ansatz="ry", **CIRCUITS_ONLY)
     assert (result.status.name, result.found_by) == ("INFEASIBLE", "circuits")
     assert result.strategy.heuristics == ()
@@ -77,24 +77,23 @@ def test_with_every_switch_off_no_rows_are_mended():
 
 def test_the_milp_library_never_sees_the_objective(monkeypatch):
     """Two objectives give the projection the same problem, but for the weights of its bits."""
-    seen, original = [], relaxation.pass_model
+    seen, original = [], relaxation.load_model
 
-    def record(highs, **model):
-        if model.get("integral") is not None:
-            seen.append(model)
-        return original(highs, **model)
+    def record(highs, costs, bounds, rows, limits, integral=False):
+        if np.any(integral):
+            seen.append([costs, bounds, rows.toarray(), limits, integral])
+        return original(highs, costs, bounds, rows, limits, integral)
 
-    monkeypatch.setattr(relaxation, "pass_model", record)
+    monkeypatch.setattr(relaxation, "load_model", record)
     for factor in (1, -1000):
         model = tied.league(2)
         model.maximize(factor * model.objective_expr)
         relaxed = relaxation.Relaxation(to_arrays(from_docplex_mp(model)), lambda: np.inf)
         zeros, meter = np.zeros(relaxed.model.num_variables), relaxation.Meter(lambda: np.inf)
-        found = relaxed.program(relaxed.domain(), zeros, meter).nearest(zeros, zeros + 1, 100, 0)
-        assert relaxed.model.is_feasible(relaxed.lower(found))
-    first, second = seen
-    assert (first.pop("rows") != second.pop("rows")).nnz == 0
-    assert all(np.array_equal(first[name], second[name]) for name in first)
+        program = relaxed.program(relaxed.domain(), zeros, meter)
+        found = program.nearest(zeros, zeros + 1, 100, np.random.default_rng(0))
+        assert relaxed.model.is_feasible(relaxed.unscaled(found))
+    assert all(np.array_equal(first, second) for first, second in zip(*seen, strict=True))
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -112,7 +111,7 @@ def test_the_relaxation_of_cones_and_products_bounds_every_feasible_point(seed):
     relaxed, meter = relaxation.Relaxation(arrays, lambda: np.inf), relaxation.Meter(lambda: np.inf)
     for point in points.T[np.argsort(arrays.cost(points))[:5]]:
         # In a small box, the LP must hold the point and come near its cost.
-        domain, inner = relaxed.domain(), relaxed.lift(point)
+        domain, inner = relaxed.domain(), relaxed.scaled(point)
         domain.lower[:4], domain.upper[:4] = inner[:4] * (1 - 1e-3), inner[:4] * (1 + 1e-3)
         domain.lower[0] = domain.upper[0] = point[0]
         program = relaxed.program(domain, inner, meter)
@@ -131,7 +130,8 @@ def test_the_heuristic_that_gains_gets_the_time():
         task = portfolio.choose(rng, 0.01)
         if gains := task.arm.where.frees == "crossover":
             point = np.r_[1.0, point[:-1]]
-        portfolio.learn(task, (point if gains else None, False), 0.01)
+        task.found, task.spent = point if gains else None, 0.01
+        portfolio.learn(task)
     calls = {name: record.calls for name, record in memory.records.items()}
     assert "crossover" in max(calls, key=calls.get)
     assert min(calls.values()) > 0

@@ -7,9 +7,10 @@ gives one answer.
 
 cimport cython
 from libc.math cimport INFINITY, ceil, copysign, fabs, floor, log, rint, sqrt
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 from qiskit_mbo._runtime cimport Deadline, below, uniform
+from qiskit_mbo.problems.subproblem.simplex cimport Index, SparseLines
 
 import numpy as np
 
@@ -17,43 +18,44 @@ import numpy as np
 cdef int64_t WORK_PER_LOOK = 200000
 # The most work for one scan of the tabu search. Small models are scanned whole.
 cdef int64_t WORK_PER_SCAN = 3000
-# The share of moves made uphill falls by this factor during an annealing.
+# The target acceptance falls by this factor during an annealing.
 cdef double COOLING = 0.02
 # Past this many times its first weight, a row's weight would drown the objective in rounding.
 cdef double HEAVIEST = 1e7
 
 
-cdef struct Row:
-    double activity, settled  # with the move that is being tried, and without it
+cdef struct RowState:
+    double activity, committed  # with the move that is being tried, and without it
     double lower, upper  # both include the tolerance
     double weight_below, weight_above, tolerance
     double unit  # the first weight: one over a typical coefficient
 
 
 cdef struct Move:
-    Py_ssize_t variable
+    Index variable
     double step, score
 
 
 cdef struct Totals:
     double cost, penalty
-    Py_ssize_t broken
+    Index broken
 
 
 cdef struct Rates:
-    # See `WalkRates`.
-    double increment, growth, pressure, relief, tilt, tenure, tries, links, uphill, fills
+    # See `RateRanges`.
+    double increment, growth, pressure, relief, multiplier_step, acceptance
+    double tenure, tries, links, fills
 
 
 cdef inline double positive(double value) noexcept nogil:
     return value if value > 0 else 0.0
 
 
-cdef inline double excess(const Row* row, double activity) noexcept nogil:
+cdef inline double excess(const RowState* row, double activity) noexcept nogil:
     return positive(row.lower - activity) + positive(activity - row.upper)
 
 
-cdef inline double penalty(const Row* row, double activity) noexcept nogil:
+cdef inline double penalty(const RowState* row, double activity) noexcept nogil:
     return (
         row.weight_below * positive(row.lower - activity)
         + row.weight_above * positive(activity - row.upper)
@@ -61,77 +63,58 @@ cdef inline double penalty(const Row* row, double activity) noexcept nogil:
 
 
 @cython.final
-cdef class Walk:
+cdef class WeightedSearch:
     """A point that moves, and the best one that it has passed. See ``Incidence`` for the model."""
 
-    cdef const Py_ssize_t[::1] column_starts, entry_row, row_starts, row_entry, row_variable
-    cdef const Py_ssize_t[::1] link_starts, link_entry, pair_starts, pair_variable
-    cdef const Py_ssize_t[::1] defining_entry, follower, cached_ends
-    cdef const Py_ssize_t[::1] member_starts, member_of, factor_starts, factor, factor_entry
-    cdef const double[::1] member_weight, linear, square, link_value, pair_value, curvature
-    cdef const double[::1] lower, upper, row_coefficient, reach, target
+    cdef SparseLines columns, rows, links, couplings, members, factors
+    cdef const Index[::1] row_entry, factor_entry, defining_entry, follower, cached_ends
+    cdef const double[::1] square, curvature, lower, upper, reach, target
     cdef const double[:, ::1] dense
-    cdef const unsigned char[::1] integral, is_cached, leads, follows, is_priced
+    cdef const uint8_t[::1] integral, is_cached, leads, follows, is_priced
+    cdef Index size, num_rows, num_violated, num_unsaved, cursor
     cdef Rates rates
-    cdef Py_ssize_t size, num_rows
-    cdef bint is_dense
-
-    cdef Row[::1] rows
+    cdef RowState[::1] states
     cdef double[::1] costs, slope, gradient, direction, cached_penalty
     cdef int64_t[::1] tabu_until
-    cdef Py_ssize_t[::1] violated, violated_place
-    cdef Py_ssize_t num_violated, cursor
+    cdef Index[::1] violated, violated_place
     cdef double temperature, cost, constant, scale, cost_unit, resolution
-    cdef int64_t turn, next_refresh, next_look
-    cdef bint keeps_cache
+    cdef int64_t work, iteration, next_refresh, next_look
+    cdef bint is_dense, keeps_cache, until_feasible
     cdef uint64_t random
 
     # The move that is being tried: what it shifted, from where, and what that adds up to.
-    cdef Py_ssize_t[::1] trail
+    cdef Index[::1] trail
     cdef double[::1] trail_value, trail_step
-    cdef Py_ssize_t length
+    cdef Index length
     cdef Totals tried
 
-    cdef Py_ssize_t[::1] unsaved
-    cdef unsigned char[::1] is_unsaved
-    cdef Py_ssize_t num_unsaved
-
+    # The variables in which the point may differ from the best.
+    cdef Index[::1] unsaved
+    cdef uint8_t[::1] is_unsaved
     cdef readonly double[::1] point, best
     cdef readonly double best_cost, best_violation
-    cdef readonly int64_t work
-    cdef public bint until_feasible
 
-    def __init__(self, model):
-        self.column_starts, self.entry_row, self.linear = model.columns
-        self.row_starts, self.row_variable, self.row_coefficient = model.rows
-        self.link_starts, self.link_entry, self.link_value = model.links
-        self.pair_starts, self.pair_variable, self.pair_value = model.couplings
-        self.member_starts, self.member_of, self.member_weight = model.members
-        self.factor_starts, self.factor, self.factor_entry = model.monomials
-        self.row_entry, self.square, self.reach = model.row_entry, model.square, model.reach
-        self.costs, self.curvature, self.dense = model.costs.copy(), model.curvature, model.dense
+    def __init__(self, model, bint until_feasible=False):
+        self.columns, self.rows, self.links = model.columns, model.rows, model.links
+        self.couplings, self.members, self.factors = model.couplings, model.members, model.factors
+        self.row_entry, self.factor_entry = model.row_entry, model.factor_entry
+        self.costs, self.curvature, self.square = model.costs.copy(), model.curvature, model.square
         self.lower, self.upper, self.integral = model.lower, model.upper, model.integral
-        self.follower, self.defining_entry = model.follower, model.defining_entry
-        self.cached_ends = model.cached_ends
-        self.target, self.leads, self.follows = model.target, model.leads, model.follows
-        self.is_cached, self.is_priced = model.is_cached, model.is_priced
-        self.is_dense, self.cost_unit = model.dense.size > 0, model.cost_unit
+        self.follower, self.leads, self.follows = model.follower, model.leads, model.follows
+        self.defining_entry, self.target = model.defining_entry, model.target
+        self.is_cached, self.cached_ends = model.is_cached, model.cached_ends
+        self.reach, self.is_priced, self.states = model.reach, model.is_priced, model.states.copy()
+        self.dense, self.is_dense = model.dense, model.dense.size > 0
+        self.cost_unit, self.resolution = model.cost_unit, model.resolution
         self.size, self.num_rows = size, count = len(model.lower), len(model.reach)
-        fields = "activity settled lower upper weight_below weight_above tolerance unit".split()
-        rows = np.zeros(count, [(name, float) for name in fields])
-        rows["lower"], rows["upper"] = model.row_lower, model.row_upper
-        rows["tolerance"], rows["unit"] = model.row_tolerance, model.row_unit
-        rows["weight_below"] = rows["weight_above"] = model.row_unit
-        self.rows, self.slope = rows, np.zeros(len(model.square) + size)
+        self.slope = np.zeros(len(model.square) + size)
         self.gradient = self.slope[len(model.square):]
-        self.point, self.best = np.zeros((2, size))
-        self.direction, self.cached_penalty = np.zeros((2, size))
+        self.point, self.best, self.direction, self.cached_penalty = np.zeros((4, size))
         self.violated, self.violated_place = np.zeros((2, count), np.intp)
-        self.tabu_until = np.zeros(size, np.int64)
-        self.trail = np.zeros(2 * size + 64, np.intp)
+        self.tabu_until, self.trail = np.zeros(size, np.int64), np.zeros(2 * size + 64, np.intp)
         self.trail_value, self.trail_step = np.zeros((2, len(self.trail)))
         self.unsaved, self.is_unsaved = np.zeros(size, np.intp), np.zeros(size, np.uint8)
-        self.scale, self.temperature, self.resolution = 1.0, model.cost_unit / 10, model.resolution
+        self.scale, self.temperature, self.until_feasible = 1.0, self.cost_unit / 10, until_feasible
 
     def restart(self, const double[::1] start, uint64_t seed):
         """Go to ``start``, which becomes the best point. The weights are kept."""
@@ -142,69 +125,70 @@ cdef class Walk:
 
     # Trying moves
 
-    cdef inline double cost_change(self, Py_ssize_t variable, double step) noexcept nogil:
+    cdef inline double cost_change(self, Index variable, double step) noexcept nogil:
         cdef double slope = self.gradient[variable]
-        cdef Py_ssize_t place
+        cdef Index place
         if self.is_dense:
             # Dense couplings reach the gradient only when a move is committed.
             for place in range(self.length):
                 slope += self.dense[self.trail[place], variable] * self.trail_step[place]
         return step * (slope + self.curvature[variable] * step)
 
-    cdef inline double penalty_change(self, Py_ssize_t variable, double step) noexcept nogil:
-        cdef Py_ssize_t entry, first = self.column_starts[variable]
+    cdef inline double penalty_change(self, Index variable, double step) noexcept nogil:
+        cdef Index entry, first = self.columns.start[variable]
         cdef double total = 0.0, after
-        cdef Row* row
-        for entry in range(first, self.column_starts[variable + 1]):
-            row = &self.rows[self.entry_row[entry]]
+        cdef RowState* row
+        for entry in range(first, self.columns.start[variable + 1]):
+            row = &self.states[self.columns.index[entry]]
             after = row.activity + step * (self.slope[entry] + self.square[entry] * step)
             total += penalty(row, after) - penalty(row, row.activity)
-        self.work += 4 + 2 * (self.column_starts[variable + 1] - first)
+        self.work += 4 + 2 * (self.columns.start[variable + 1] - first)
         return total
 
-    cdef inline void add_to_gradient(self, Py_ssize_t variable, double step) noexcept nogil:
-        cdef Py_ssize_t place, first = self.pair_starts[variable]
+    cdef inline void add_to_gradient(self, Index variable, double step) noexcept nogil:
+        cdef Index place, first = self.couplings.start[variable]
         cdef double* gradient = &self.gradient[0]
-        for place in range(first, self.pair_starts[variable + 1]):
-            gradient[self.pair_variable[place]] += step * self.pair_value[place]
-        self.work += self.pair_starts[variable + 1] - first
+        for place in range(first, self.couplings.start[variable + 1]):
+            gradient[self.couplings.index[place]] += step * self.couplings.entry[place]
+        self.work += self.couplings.start[variable + 1] - first
 
-    cdef inline void add_to_slopes(self, Py_ssize_t variable, double step) noexcept nogil:
-        cdef Py_ssize_t link
-        for link in range(self.link_starts[variable], self.link_starts[variable + 1]):
-            self.slope[self.link_entry[link]] += step * self.link_value[link]
-        self.work += self.link_starts[variable + 1] - self.link_starts[variable]
+    cdef inline void add_to_slopes(self, Index variable, double step) noexcept nogil:
+        cdef Index link
+        for link in range(self.links.start[variable], self.links.start[variable + 1]):
+            self.slope[self.links.index[link]] += step * self.links.entry[link]
+        self.work += self.links.start[variable + 1] - self.links.start[variable]
         if not self.is_dense:
             self.add_to_gradient(variable, step)
-        for link in range(self.member_starts[variable], self.member_starts[variable + 1]):
-            self.add_to_factors(self.member_of[link], variable, step * self.member_weight[link])
+        for link in range(self.members.start[variable], self.members.start[variable + 1]):
+            self.add_to_factors(self.members.index[link], variable, step * self.members.entry[link])
 
     cdef inline void add_to_factors(
-        self, Py_ssize_t monomial, Py_ssize_t moved, double change
+        self, Index monomial, Index moved, double change
     ) noexcept nogil:
         # Each other factor's slope changes by `change` times the product of the remaining ones.
-        cdef Py_ssize_t first = self.factor_starts[monomial], end = self.factor_starts[monomial + 1]
-        cdef Py_ssize_t place, zero = 0, zeros = 0
+        cdef Index first = self.factors.start[monomial], end = self.factors.start[monomial + 1]
+        cdef const Index* factor = &self.factors.index[0]
+        cdef Index place, zero = 0, zeros = 0
         cdef double value
         self.work += end - first
         for place in range(first, end):
-            value = 1.0 if self.factor[place] == moved else self.point[self.factor[place]]
+            value = 1.0 if factor[place] == moved else self.point[factor[place]]
             zeros, zero = zeros + (value == 0), zero + place * (value == 0)
             change *= value + (value == 0)
         if zeros == 1:
             self.slope[self.factor_entry[zero]] += change
         elif not zeros:
             for place in range(first, end):
-                if self.factor[place] != moved:
-                    self.slope[self.factor_entry[place]] += change / self.point[self.factor[place]]
+                if factor[place] != moved:
+                    self.slope[self.factor_entry[place]] += change / self.point[factor[place]]
 
-    cdef void shift(self, Py_ssize_t variable, double step) noexcept nogil:
-        cdef Py_ssize_t entry, first = self.column_starts[variable], broken = 0
+    cdef void shift(self, Index variable, double step) noexcept nogil:
+        cdef Index entry, first = self.columns.start[variable], broken = 0
         cdef double before, after, total = 0.0
-        cdef Row* row
+        cdef RowState* row
         self.tried.cost += self.cost_change(variable, step)
-        for entry in range(first, self.column_starts[variable + 1]):
-            row = &self.rows[self.entry_row[entry]]
+        for entry in range(first, self.columns.start[variable + 1]):
+            row = &self.states[self.columns.index[entry]]
             before = penalty(row, row.activity)
             row.activity += step * (self.slope[entry] + self.square[entry] * step)
             after = penalty(row, row.activity)
@@ -217,53 +201,53 @@ cdef class Walk:
         self.trail_value[self.length], self.trail_step[self.length] = self.point[variable], step
         self.length += 1
         self.point[variable] += step
-        self.work += 16 + 4 * (self.column_starts[variable + 1] - first)
+        self.work += 16 + 4 * (self.columns.start[variable + 1] - first)
 
-    cdef inline double within_bounds(self, Py_ssize_t variable, double step) noexcept nogil:
+    cdef inline double within_bounds(self, Index variable, double step) noexcept nogil:
         cdef double value = self.point[variable]
         return min(max(step, self.lower[variable] - value), self.upper[variable] - value)
 
-    cdef void attempt(self, Py_ssize_t variable, double step) noexcept nogil:
+    cdef void attempt(self, Index variable, double step) noexcept nogil:
         # Shift a variable, and with it those that rows define in terms of it.
-        cdef Py_ssize_t place = self.length, moved, entry, row, other
+        cdef Index place = self.length, moved, entry, row, other
         self.shift(variable, step)
         while place < self.length:
             moved = self.trail[place]
             place += 1
             if not self.leads[moved]:
                 continue
-            for entry in range(self.column_starts[moved], self.column_starts[moved + 1]):
-                row = self.entry_row[entry]
+            for entry in range(self.columns.start[moved], self.columns.start[moved + 1]):
+                row = self.columns.index[entry]
                 other = self.follower[row]
                 if other < 0 or other == variable or self.length > 2 * self.size:
                     continue
-                step = self.target[row] - self.rows[row].activity
+                step = self.target[row] - self.states[row].activity
                 step /= self.slope[self.defining_entry[row]]
                 step = self.within_bounds(other, rint(step) if self.integral[other] else step)
                 if step != 0 and other != moved:
                     self.shift(other, step)
 
-    cdef void take_back(self, Py_ssize_t length) noexcept nogil:
+    cdef void take_back(self, Index length) noexcept nogil:
         # Undo the trail down to `length`. The caller restores `tried`.
-        cdef Py_ssize_t variable, entry
+        cdef Index variable, entry
         cdef double step
-        cdef Row* row
+        cdef RowState* row
         while self.length > length:
             self.length -= 1
             variable, step = self.trail[self.length], self.trail_step[self.length]
             self.point[variable] = self.trail_value[self.length]
             self.add_to_slopes(variable, -step)
-            for entry in range(self.column_starts[variable], self.column_starts[variable + 1]):
-                row = &self.rows[self.entry_row[entry]]
+            for entry in range(self.columns.start[variable], self.columns.start[variable + 1]):
+                row = &self.states[self.columns.index[entry]]
                 if length:
                     row.activity -= step * (self.slope[entry] + self.square[entry] * step)
                 else:
-                    row.activity = row.settled
+                    row.activity = row.committed
 
-    cdef inline Totals outcome(self, Py_ssize_t variable, double step) noexcept nogil:
+    cdef inline Totals outcome(self, Index variable, double step) noexcept nogil:
         # What a move would add to the cost and to the penalty.
         cdef Totals before, change
-        cdef Py_ssize_t length = self.length
+        cdef Index length = self.length
         if self.leads[variable]:
             before, self.tried = self.tried, Totals(0.0, 0.0, 0)
             self.attempt(variable, step)
@@ -272,8 +256,8 @@ cdef class Walk:
             return change
         return Totals(self.cost_change(variable, step), self.penalty_change(variable, step), 0)
 
-    cdef inline double mending_step(
-        self, const Row* row, Py_ssize_t variable, Py_ssize_t entry
+    cdef inline double repair_step(
+        self, const RowState* row, Index variable, Index entry
     ) noexcept nogil:
         # The shortest step that makes a violated row hold, or comes nearest to that.
         cdef double slope = self.slope[entry], square = self.square[entry], step, root
@@ -298,12 +282,12 @@ cdef class Walk:
                 step -= copysign(1.0, step)
         return self.within_bounds(variable, step)
 
-    cdef double free_step(self, Py_ssize_t variable) noexcept nogil:
+    cdef double free_step(self, Index variable) noexcept nogil:
         # A step that no row asks for: a flip, one unit, or as far as a row or the cost allows.
         cdef double value = self.point[variable], step, slope, room
         cdef double lower = self.lower[variable], upper = self.upper[variable]
-        cdef Py_ssize_t entry
-        cdef Row* row
+        cdef Index entry
+        cdef RowState* row
         if self.integral[variable] and upper - lower <= 1:
             return lower + upper - 2 * value
         if self.follows[variable]:
@@ -315,12 +299,12 @@ cdef class Walk:
         step = upper - value if sign > 0 else value - lower
         if self.curvature[variable] > 0 and sign * self.gradient[variable] < 0:
             step = min(step, fabs(self.gradient[variable]) / (2 * self.curvature[variable]))
-        for entry in range(self.column_starts[variable], self.column_starts[variable + 1]):
-            row, slope = &self.rows[self.entry_row[entry]], sign * self.slope[entry]
+        for entry in range(self.columns.start[variable], self.columns.start[variable + 1]):
+            row, slope = &self.states[self.columns.index[entry]], sign * self.slope[entry]
             room = row.upper - row.activity if slope > 0 else row.activity - row.lower
             if slope and room > 2 * row.tolerance:
                 step = min(step, (room - row.tolerance) / fabs(slope))
-        self.work += 10 + 3 * (self.column_starts[variable + 1] - self.column_starts[variable])
+        self.work += 10 + 3 * (self.columns.start[variable + 1] - self.columns.start[variable])
         step = min(step, 1e3 * (1 + fabs(value))) if step < 1e14 else 1 + fabs(value)
         if uniform(&self.random) < 0.5:
             step *= uniform(&self.random) ** 2
@@ -328,28 +312,28 @@ cdef class Walk:
 
     # Committing them
 
-    cdef void update_cache(self, Py_ssize_t index, Row old) noexcept nogil:
+    cdef void update_cache(self, Index index, RowState old) noexcept nogil:
         # Bring the cached penalties of a row's bits from the row as it was to the row as it is.
-        cdef Row new = self.rows[index]
+        cdef RowState new = self.states[index]
         cdef double reach = self.reach[index], change
-        cdef double base = penalty(&new, new.settled) - penalty(&old, old.settled)
-        cdef Py_ssize_t place, variable
+        cdef double base = penalty(&new, new.committed) - penalty(&old, old.committed)
+        cdef Index place, variable
         if (
-            min(new.settled, old.settled) - reach >= new.lower
-            and max(new.settled, old.settled) + reach <= new.upper
+            min(new.committed, old.committed) - reach >= new.lower
+            and max(new.committed, old.committed) + reach <= new.upper
         ):
             return
-        for place in range(self.row_starts[index], self.cached_ends[index]):
-            variable = self.row_variable[place]
-            change = self.direction[variable] * self.row_coefficient[place]
+        for place in range(self.rows.start[index], self.cached_ends[index]):
+            variable = self.rows.index[place]
+            change = self.direction[variable] * self.rows.entry[place]
             self.cached_penalty[variable] += (
-                penalty(&new, new.settled + change) - penalty(&old, old.settled + change) - base
+                penalty(&new, new.committed + change) - penalty(&old, old.committed + change) - base
             )
-        self.work += 8 + 3 * (self.cached_ends[index] - self.row_starts[index])
+        self.work += 8 + 3 * (self.cached_ends[index] - self.rows.start[index])
 
-    cdef inline void list_if_violated(self, Py_ssize_t index) noexcept nogil:
-        cdef Py_ssize_t place = self.violated_place[index], last
-        if excess(&self.rows[index], self.rows[index].activity) > 0:
+    cdef inline void list_if_violated(self, Index index) noexcept nogil:
+        cdef Index place = self.violated_place[index], last
+        if excess(&self.states[index], self.states[index].activity) > 0:
             if place < 0:
                 self.violated[self.num_violated] = index
                 self.violated_place[index] = self.num_violated
@@ -360,27 +344,27 @@ cdef class Walk:
             self.violated[place], self.violated_place[last] = last, place
             self.violated_place[index] = -1
 
-    cdef inline void cache(self, Py_ssize_t variable) noexcept nogil:
+    cdef inline void cache(self, Index variable) noexcept nogil:
         if self.keeps_cache and self.is_cached[variable]:
             self.direction[variable] = self.free_step(variable)
             self.cached_penalty[variable] = self.penalty_change(variable, self.direction[variable])
 
     cdef void commit(self) noexcept nogil:
-        cdef Py_ssize_t place, variable, entry, index
-        cdef Row old
+        cdef Index place, variable, entry, index
+        cdef RowState old
         for place in range(self.length):
             variable = self.trail[place]
             if self.is_dense:
                 self.add_to_gradient(variable, self.trail_step[place])
-            for entry in range(self.column_starts[variable], self.column_starts[variable + 1]):
-                index = self.entry_row[entry]
-                old = self.rows[index]
-                if old.activity != old.settled:
-                    self.rows[index].settled = old.activity
+            for entry in range(self.columns.start[variable], self.columns.start[variable + 1]):
+                index = self.columns.index[entry]
+                old = self.states[index]
+                if old.activity != old.committed:
+                    self.states[index].committed = old.activity
                     self.list_if_violated(index)
                     if self.keeps_cache:
                         self.update_cache(index, old)
-            self.work += 10 + 4 * (self.column_starts[variable + 1] - self.column_starts[variable])
+            self.work += 10 + 4 * (self.columns.start[variable + 1] - self.columns.start[variable])
             if not self.is_unsaved[variable]:
                 self.is_unsaved[variable], self.unsaved[self.num_unsaved] = True, variable
                 self.num_unsaved += 1
@@ -392,12 +376,12 @@ cdef class Walk:
 
     cdef void record(self) noexcept nogil:
         cdef double violation = 0.0
-        cdef Py_ssize_t place, variable
-        cdef Row* row
+        cdef Index place, variable
+        cdef RowState* row
         if self.num_violated and not self.best_violation:
             return
         for place in range(self.num_violated):
-            row = &self.rows[self.violated[place]]
+            row = &self.states[self.violated[place]]
             violation += row.unit * excess(row, row.activity)
             if violation > self.best_violation:
                 break
@@ -414,14 +398,14 @@ cdef class Walk:
 
     cdef void refresh(self) noexcept nogil:
         # Work everything out from the point, which sheds the rounding errors of the updates.
-        cdef Py_ssize_t variable, index
+        cdef Index variable, index
         cdef int64_t before = self.work
         cdef double value
-        self.slope[:self.linear.shape[0]], self.gradient[:] = self.linear, self.costs
+        self.slope[:self.columns.entry.shape[0]], self.gradient[:] = self.columns.entry, self.costs
         self.trail_value[1:self.size + 1] = self.point
         self.point[:] = 0.0
         for index in range(self.num_rows):
-            self.rows[index].activity = 0.0
+            self.states[index].activity = 0.0
         for variable in range(self.size):
             value = self.trail_value[variable + 1]
             if value:
@@ -430,16 +414,16 @@ cdef class Walk:
                 if self.is_dense:
                     self.add_to_gradient(variable, value)
         self.cost, self.num_violated = self.constant + self.tried.cost, 0
-        self.tried = Totals(0.0, 0.0, 0)
+        self.tried, self.violated_place[:] = Totals(0.0, 0.0, 0), -1
         for index in range(self.num_rows):
-            self.rows[index].settled, self.violated_place[index] = self.rows[index].activity, -1
+            self.states[index].committed = self.states[index].activity
             self.list_if_violated(index)
         for variable in range(self.size):
             self.cache(variable)
         self.work += self.slope.shape[0] + 5 * (self.size + self.num_rows)
         self.next_refresh = self.work + 200 * (self.work - before)
 
-    cdef inline bint goes_on(self, int64_t end, Deadline deadline) noexcept nogil:
+    cdef inline bint may_go_on(self, int64_t end, Deadline deadline) noexcept nogil:
         if self.work >= self.next_refresh:
             self.refresh()
         if self.work >= self.next_look:
@@ -452,22 +436,22 @@ cdef class Walk:
 
     cdef void reweigh(self) noexcept nogil:
         # Raise the weights of the violated rows, and the objective's if the cost is an obstacle.
-        cdef Py_ssize_t place, index
+        cdef Index place, index
         cdef double rise, sign
         cdef double* weight
-        cdef Row old
-        cdef Row* row
+        cdef RowState old
+        cdef RowState* row
         if not self.best_violation and self.cost >= self.cutoff():
             self.scale *= 1 + (self.rates.pressure if self.num_violated else self.rates.relief)
         for place in range(self.num_violated):
             index = self.violated[place]
-            row, old = &self.rows[index], self.rows[index]
+            row, old = &self.states[index], self.states[index]
             sign = -1.0 if row.activity < row.lower else 1.0
             weight = &row.weight_below if sign < 0 else &row.weight_above
             rise = self.rates.increment * self.scale * row.unit + self.rates.growth * weight[0]
             weight[0] += rise
             if self.is_priced[index]:
-                rise = min(self.rates.tilt * rise / self.scale, 0.1 * row.unit)
+                rise = min(self.rates.multiplier_step * rise / self.scale, 0.1 * row.unit)
                 self.add_to_multiplier(index, sign * rise * self.cost_unit)
             if self.keeps_cache:
                 self.update_cache(index, old)
@@ -476,25 +460,25 @@ cdef class Walk:
         self.work += 10 + 6 * self.num_violated
         if self.scale > 1e3:
             for index in range(self.num_rows):
-                row = &self.rows[index]
+                row = &self.states[index]
                 row.weight_below = max(row.weight_below / self.scale, row.unit / HEAVIEST)
                 row.weight_above = max(row.weight_above / self.scale, row.unit / HEAVIEST)
             self.scale = 1.0
             self.refresh()
 
-    cdef void add_to_multiplier(self, Py_ssize_t index, double change) noexcept nogil:
+    cdef void add_to_multiplier(self, Index index, double change) noexcept nogil:
         # Add a multiple of an equality to the cost, which changes no feasible point's cost.
-        cdef Py_ssize_t place
-        for place in range(self.row_starts[index], self.row_starts[index + 1]):
-            self.costs[self.row_variable[place]] += change * self.row_coefficient[place]
-            self.gradient[self.row_variable[place]] += change * self.row_coefficient[place]
+        cdef Index place
+        for place in range(self.rows.start[index], self.rows.start[index + 1]):
+            self.costs[self.rows.index[place]] += change * self.rows.entry[place]
+            self.gradient[self.rows.index[place]] += change * self.rows.entry[place]
         self.constant -= change * self.target[index]
-        self.cost += change * (self.rows[index].activity - self.target[index])
-        self.work += self.row_starts[index + 1] - self.row_starts[index]
+        self.cost += change * (self.states[index].activity - self.target[index])
+        self.work += self.rows.start[index + 1] - self.rows.start[index]
 
     # Tabu search
 
-    cdef inline void consider(self, Move* best, Py_ssize_t variable, double step) noexcept nogil:
+    cdef inline void consider(self, Move* best, Index variable, double step) noexcept nogil:
         cdef Totals change
         if self.is_cached[variable]:
             change = Totals(step * self.gradient[variable], self.cached_penalty[variable], 0)
@@ -507,23 +491,23 @@ cdef class Walk:
         ):
             best[0] = Move(variable, step, score)
 
-    cdef void scan_row(self, Move* best, Py_ssize_t index) noexcept nogil:
-        cdef Py_ssize_t first = self.row_starts[index], end = self.row_starts[index + 1]
-        cdef Py_ssize_t place = first + below(&self.random, end - first), variable, _count
+    cdef void scan_row(self, Move* best, Index index) noexcept nogil:
+        cdef Index first = self.rows.start[index], end = self.rows.start[index + 1]
+        cdef Index place = first + below(&self.random, end - first), variable, _count
         cdef int64_t limit = self.work + WORK_PER_SCAN
-        cdef Row* row = &self.rows[index]
+        cdef RowState* row = &self.states[index]
         cdef double step, sign = 1.0 if row.activity < row.lower else -1.0
         for _count in range(end - first):
             place = place + 1 if place + 1 < end else first
-            variable = self.row_variable[place]
+            variable = self.rows.index[place]
             self.work += 3
-            if self.tabu_until[variable] > self.turn:
+            if self.tabu_until[variable] > self.iteration:
                 continue
             if self.is_cached[variable]:
                 step = self.direction[variable]
-                step = step if sign * step * self.row_coefficient[place] > 0 else 0.0
+                step = step if sign * step * self.rows.entry[place] > 0 else 0.0
             else:
-                step = self.mending_step(row, variable, self.row_entry[place])
+                step = self.repair_step(row, variable, self.row_entry[place])
             if step:
                 self.consider(best, variable, step)
                 if self.work > limit:
@@ -531,7 +515,7 @@ cdef class Walk:
 
     cdef void scan_variables(self, Move* best, Move* gaining) noexcept nogil:
         # The best moves, of all and of those that lower the cost, in the next stretch of variables.
-        cdef Py_ssize_t variable = self.cursor, count
+        cdef Index variable = self.cursor, count
         cdef int64_t limit = self.work + WORK_PER_SCAN
         cdef double step, change, weight = self.scale / self.cost_unit
         for count in range(self.size):
@@ -546,7 +530,7 @@ cdef class Walk:
                     continue
             else:
                 step = self.free_step(variable)
-            if step and self.tabu_until[variable] <= self.turn:
+            if step and self.tabu_until[variable] <= self.iteration:
                 change = step * self.gradient[variable]
                 self.consider(gaining if change < 0 else best, variable, step)
             if self.work > limit and count >= 64:
@@ -557,7 +541,7 @@ cdef class Walk:
 
     cdef void tabu_move(self) noexcept nogil:
         cdef Move best = Move(-1, 0.0, INFINITY), gaining = best, forced = best
-        self.turn += 1
+        self.iteration += 1
         self.work += 30
         self.scan_variables(&best, &gaining)
         if best.score > -1e-7 * self.scale and self.num_rows:
@@ -567,14 +551,14 @@ cdef class Walk:
             else:
                 forced = gaining
             best = forced if forced.variable >= 0 else best
-        if uniform(&self.random) < self.rates.uphill:
+        if uniform(&self.random) < self.rates.acceptance:
             best.variable = below(&self.random, self.size)
             best.step = self.free_step(best.variable)
         if best.variable >= 0:
             self.attempt(best.variable, best.step)
             self.commit()
             self.tabu_until[best.variable] = (
-                self.turn + 2 + <int64_t>(self.rates.tenure * uniform(&self.random))
+                self.iteration + 2 + <int64_t>(self.rates.tenure * uniform(&self.random))
             )
 
     def tabu_search(self, int64_t work, Rates rates, Deadline deadline):
@@ -583,39 +567,39 @@ cdef class Walk:
         self.rates, self.keeps_cache = rates, True
         with nogil:
             self.refresh()
-            while self.goes_on(end, deadline):
+            while self.may_go_on(end, deadline):
                 self.tabu_move()
-        self.keeps_cache, self.turn = False, self.turn + <int64_t>rates.tenure + 2
+        self.keeps_cache, self.iteration = False, self.iteration + <int64_t>rates.tenure + 2
 
     # Annealing
 
-    cdef Move mend(self, Py_ssize_t index, double price) noexcept nogil:
+    cdef Move best_in_row(self, Index index, double price) noexcept nogil:
         # The best of a few moves that help a violated row, with the penalty at this price.
         # If the row holds, the best of those that lower the cost and use the room made in it.
-        cdef Py_ssize_t first = self.row_starts[index], end = self.row_starts[index + 1]
-        cdef Py_ssize_t place = first + below(&self.random, end - first), variable, _count
-        cdef Py_ssize_t tries = 1 + <Py_ssize_t>(self.rates.tries * uniform(&self.random) ** 2)
-        cdef Row* row = &self.rows[index]
+        cdef Index first = self.rows.start[index], end = self.rows.start[index + 1]
+        cdef Index place = first + below(&self.random, end - first), variable, _count
+        cdef Index tries = 1 + <Index>(self.rates.tries * uniform(&self.random) ** 2)
+        cdef RowState* row = &self.states[index]
         cdef double step, score, sign = 1.0 if row.activity < row.lower else -1.0
         cdef Move best = Move(-1, 0.0, INFINITY)
         cdef Totals change
         cdef bint holds = not excess(row, row.activity)
-        sign = copysign(1.0, row.settled - row.activity) if holds else sign
+        sign = copysign(1.0, row.committed - row.activity) if holds else sign
         for _count in range(end - first):
             place = place + 1 if place + 1 < end else first
-            variable = self.row_variable[place]
+            variable = self.rows.index[place]
             self.work += 2
             if self.is_cached[variable]:
                 step = 1 - 2 * self.point[variable]
-                if sign * step * self.row_coefficient[place] < 0:
+                if sign * step * self.rows.entry[place] < 0:
                     continue
             elif holds:
                 step = self.free_step(variable)
             else:
-                step = self.mending_step(row, variable, self.row_entry[place])
+                step = self.repair_step(row, variable, self.row_entry[place])
             if holds and step * self.gradient[variable] >= 0:
                 continue
-            if step and self.tabu_until[variable] <= self.turn:
+            if step and self.tabu_until[variable] <= self.iteration:
                 change = self.outcome(variable, step)
                 score = change.cost + price * change.penalty
                 if score < best.score:
@@ -627,45 +611,45 @@ cdef class Walk:
         self.work += 20
         return best
 
-    cdef inline Py_ssize_t worsened_row(self, Py_ssize_t variable) noexcept nogil:
-        cdef Py_ssize_t entry
-        cdef Row* row
-        for entry in range(self.column_starts[variable], self.column_starts[variable + 1]):
-            row = &self.rows[self.entry_row[entry]]
-            if excess(row, row.activity) > excess(row, row.settled):
-                return self.entry_row[entry]
+    cdef inline Index worsened_row(self, Index variable) noexcept nogil:
+        cdef Index entry
+        cdef RowState* row
+        for entry in range(self.columns.start[variable], self.columns.start[variable + 1]):
+            row = &self.states[self.columns.index[entry]]
+            if excess(row, row.activity) > excess(row, row.committed):
+                return self.columns.index[entry]
         return -1
 
     cdef Move fill(self, double price) noexcept nogil:
         # A move that the chain has made room for in a row, or has made cheaper through a product.
-        cdef Py_ssize_t moved = self.trail[below(&self.random, self.length)], place, variable
-        cdef Py_ssize_t first = self.column_starts[moved], end = self.column_starts[moved + 1]
+        cdef Index moved = self.trail[below(&self.random, self.length)], place, variable
+        cdef Index first = self.columns.start[moved], end = self.columns.start[moved + 1]
         cdef Move best = Move(-1, 0.0, INFINITY)
         cdef double step, pull, score
         if first < end:
-            return self.mend(self.entry_row[first + below(&self.random, end - first)], price)
+            place = first + below(&self.random, end - first)
+            return self.best_in_row(self.columns.index[place], price)
         moved = self.trail[self.length - 1]
-        for place in range(self.pair_starts[moved], self.pair_starts[moved + 1]):
-            variable = self.pair_variable[place]
+        for place in range(self.couplings.start[moved], self.couplings.start[moved + 1]):
+            variable = self.couplings.index[place]
             step = self.free_step(variable)
-            pull = step * self.pair_value[place] * self.trail_step[self.length - 1]
+            pull = step * self.couplings.entry[place] * self.trail_step[self.length - 1]
             score = self.cost_change(variable, step) + 2 * pull
-            if score < best.score and pull < 0 and self.tabu_until[variable] <= self.turn:
+            if score < best.score and pull < 0 and self.tabu_until[variable] <= self.iteration:
                 best = Move(variable, step, score)
-        self.work += 3 * (self.pair_starts[moved + 1] - self.pair_starts[moved])
+        self.work += 3 * (self.couplings.start[moved + 1] - self.couplings.start[moved])
         return best
 
     cdef double chain(self, Move move, double threshold, bint is_strict, bint fills) noexcept nogil:
-        # An ejection chain: make a move, and mend the rows that it breaks until the whole adds
+        # An ejection chain: make a move, and repair the rows that it breaks until the whole adds
         # at most `threshold`. Returns what it adds, or infinity if it was taken back.
         cdef double price = self.cost_unit / self.scale, change
-        cdef Py_ssize_t place = 0, index
-        cdef Py_ssize_t links = 2 + below(&self.random, <Py_ssize_t>self.rates.links)
+        cdef Index place = 0, index, links = 2 + below(&self.random, <Index>self.rates.links)
         if is_strict and uniform(&self.random) < 0.5:
             price *= 100
         while move.variable >= 0 and self.length <= 2 * self.size:
             self.attempt(move.variable, move.step)
-            self.tabu_until[move.variable] = self.turn + 1
+            self.tabu_until[move.variable] = self.iteration + 1
             change = self.tried.cost + price * self.tried.penalty
             if change <= threshold and not (is_strict and self.tried.broken > 0):
                 self.commit()
@@ -677,7 +661,7 @@ cdef class Walk:
                     index = self.worsened_row(self.trail[place])
                 place += index < 0
             if index >= 0:
-                move = self.mend(index, price)
+                move = self.best_in_row(index, price)
             elif links and fills:
                 move = self.fill(price)
         self.take_back(0)
@@ -685,20 +669,20 @@ cdef class Walk:
         return INFINITY
 
     cdef inline bint annealing_move(self, bint is_strict) noexcept nogil:
-        # Returns whether a move uphill was made.
-        cdef Py_ssize_t variable, index
+        # Returns whether a losing move was accepted.
+        cdef Index variable, index
         cdef double chance = uniform(&self.random)
         cdef bint fills = chance < self.rates.fills
         variable = self.cursor = self.cursor + 1 if self.cursor + 1 < self.size else 0
         cdef Move move = Move(variable, self.free_step(variable), 0.0)
-        self.turn += 1
+        self.iteration += 1
         self.work += 8
-        if self.num_rows and not self.turn & 15 and (self.num_violated or not is_strict):
+        if self.num_rows and not self.iteration & 15 and (self.num_violated or not is_strict):
             self.reweigh()
             if self.num_violated:
                 index = self.violated[below(&self.random, self.num_violated)]
-                move = self.mend(index, self.cost_unit / self.scale)
-        elif self.column_starts[variable] == self.column_starts[variable + 1]:
+                move = self.best_in_row(index, self.cost_unit / self.scale)
+        elif self.columns.start[variable] == self.columns.start[variable + 1]:
             # Without rows a chain costs far more than a flip, so it is seldom tried.
             fills = 25 * chance < self.rates.fills
             if not fills and self.cost_change(variable, move.step) > 12 * self.temperature:
@@ -709,30 +693,28 @@ cdef class Walk:
         cdef double threshold = -self.temperature * log(1 - uniform(&self.random))
         return 1e-6 * self.temperature < self.chain(move, threshold, is_strict, fills) < INFINITY
 
-    def anneal(
-        self, int64_t work, Rates rates, double heat, bint is_strict, Deadline deadline
-    ):
-        """Steer the temperature so that the share of moves made uphill falls.
+    def anneal(self, int64_t work, Rates rates, double hottest, bint is_strict, Deadline deadline):
+        """Steer the temperature so that the share of losing moves accepted follows its target.
 
         Where costs differ widely, small moves alone make up that share. So the temperature also
-        stays above a floor, which falls from ``heat`` times the steepest slope.
+        stays above a floor, which falls from ``hottest`` times the steepest slope.
         With ``is_strict`` no move adds to the number of violated rows.
         """
         cdef int64_t start = self.work, count = 0
-        cdef double wanted = rates.uphill, response = 0.1, progress, cold = self.temperature
-        cdef double hot = max(cold * 1e-9, heat * np.abs(self.gradient).max()), least = 0.0
+        cdef double target = rates.acceptance, response = 0.1, progress, cold = self.temperature
+        cdef double hot = max(cold * 1e-9, hottest * np.abs(self.gradient).max()), least = 0.0
         self.rates = rates
         with nogil:
-            while self.goes_on(start + work, deadline):
+            while self.may_go_on(start + work, deadline):
                 if self.annealing_move(is_strict):
                     self.temperature /= 1 + response
                 count += 1
                 if not count & 31:
                     progress = <double>(self.work - start) / work
                     if not count & 255:
-                        wanted = rates.uphill * COOLING ** progress
-                        least = hot * (cold / hot) ** (progress / 0.8) if heat else 0.0
+                        target = rates.acceptance * COOLING ** progress
+                        least = hot * (cold / hot) ** (progress / 0.8) if hottest else 0.0
                     # Respond within about a hundredth of the run, however many moves it has.
-                    response = min(0.1, 80 * progress / (wanted * count))
-                    self.temperature *= 1 + 32 * wanted * response
+                    response = min(0.1, 80 * progress / (target * count))
+                    self.temperature *= 1 + 32 * target * response
                     self.temperature = min(max(self.temperature, least, 1e-100), 1e100)

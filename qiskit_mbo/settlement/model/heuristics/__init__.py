@@ -1,1 +1,0 @@
-"""The greedy start and the simulated annealing of a batch, by ejection chains."""

@@ -1,1 +1,0 @@
-from qiskit_mbo.settlement.model.rounding import interpret  # noqa: F401
