@@ -13,12 +13,11 @@ from scipy import sparse
 from qiskit_mbo._types import Floats, Indices, Mask
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
-from qiskit_mbo.problems.extraction import to_arrays, unused_name
-from qiskit_mbo.problems.form.activity import activity_bounds, drop_idle_limits, term_bounds
-from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, selection
-from qiskit_mbo.problems.form.ising import add_to_objective
-from qiskit_mbo.problems.form.products import merge_pairs, require_few_products
+from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.form.arrays import ProgramArrays, require_few_products, row_sums, selection
+from qiskit_mbo.problems.form.bounds import activity_bounds, drop_idle_limits, term_bounds
 from qiskit_mbo.problems.mixed_binary_program import to_program
+from qiskit_mbo.translators.rows import unique_names
 
 Penalty = float | Mapping[str, float] | None
 
@@ -39,18 +38,14 @@ class SlackForm:
     @classmethod
     def of(cls, arrays: ProgramArrays) -> "SlackForm":
         """The form of a program that has no idle rows."""
-        on_y = arrays.mixed_rows
-        rows = np.flatnonzero(arrays.rows_with(arrays.terms_touching(arrays.integral)) | ~on_y)
+        on_bits = arrays.rows_with(arrays.terms_touching(arrays.integral))
+        rows = np.flatnonzero(on_bits | ~arrays.mixed_rows)
         lower, upper = arrays.row_lower[rows], arrays.row_upper[rows]
         lowest, highest = (ends[rows] for ends in activity_bounds(arrays))
         capped = np.isfinite(upper)
         room = np.where(capped, upper - np.maximum(lower, lowest), highest - lower)
-        return cls(
-            rows,
-            sign=np.where(capped, 1.0, -1.0),
-            target=np.where(capped, upper, lower),
-            room=np.where(room > arrays.row_tolerance[rows], room, 0.0),
-        )
+        room[room <= arrays.row_tolerance[rows]] = 0.0
+        return cls(rows, np.where(capped, 1.0, -1.0), np.where(capped, upper, lower), room)
 
     @property
     def has_slack(self) -> Mask:
@@ -69,21 +64,18 @@ def add_squares(
     arrays: ProgramArrays, lines: sparse.csr_array, constants: Floats, weights: Floats
 ) -> ProgramArrays:
     """Add Σ weight·(line @ variables + constant)² to the objective."""
-    size = arrays.num_variables
     longest = float(np.diff(lines.indptr).max(initial=0))
     require_few_products(longest * (longest + 1) / 2, "With its rows squared, the model")
     weighted = sparse.diags_array(weights) @ lines
     # Taken from the pattern, so that the pairs do not depend on what happens to cancel.
-    pattern = sparse.coo_array(sparse.triu(abs(lines).T @ abs(lines)))
-    pairs = merge_pairs(pattern.row.astype(np.intp), pattern.col.astype(np.intp), size)[0]
-    gram = sparse.csr_array(lines.T @ weighted)
-    first, second = pairs.T
+    pairs = np.transpose(sparse.triu(abs(lines).T @ abs(lines)).nonzero())
+    gram, (first, second) = sparse.csr_array(lines.T @ weighted), pairs.T
     products = np.where(first == second, 1, 2) * gram[first, second] if len(pairs) else np.zeros(0)
-    linear = 2 * (constants @ weighted)
-    folded = (first == second) & arrays.binary[first]
-    linear[first[folded]] += products[folded]
-    costs = np.r_[linear, products[~folded]]
-    return add_to_objective(arrays, float(weights @ constants**2), costs, pairs[~folded])
+    # The order of these sums decides the last digits, by which a checkpoint knows its problem.
+    linear, is_square = 2 * (constants @ weighted), (first == second) & arrays.binary[first]
+    linear[first[is_square]] += products[is_square]
+    costs = np.r_[linear, products[~is_square]]
+    return arrays.with_costs_added(float(weights @ constants**2), costs, pairs[~is_square])
 
 
 def check_penalty(penalty: Penalty, known: Collection[str] | None = None) -> None:
@@ -105,7 +97,7 @@ def given_penalties(penalty: Penalty, row_names: Sequence[str]) -> Floats:
     return np.full(len(row_names), np.nan if penalty is None else penalty, dtype=float)
 
 
-def term_reach(arrays: ProgramArrays) -> Floats:
+def _term_reach(arrays: ProgramArrays) -> Floats:
     """How far each term can move, taken as 1 where it has no bound."""
     lowest, highest = term_bounds(arrays)
     return np.where(np.isfinite(highest - lowest), highest - lowest, 1.0)
@@ -113,17 +105,15 @@ def term_reach(arrays: ProgramArrays) -> Floats:
 
 def objective_scale(arrays: ProgramArrays) -> float:
     """The mean size of an objective term."""
-    sizes = np.abs(arrays.costs) * term_reach(arrays)
+    sizes = np.abs(arrays.costs) * _term_reach(arrays)
     return float(sizes[sizes > 0].mean()) if sizes.any() else 1.0
 
 
 def row_scales(arrays: ProgramArrays) -> Floats:
     """The mean size of a coefficient in each row: of those on bits, where it has any."""
-    owner, sizes = entry_rows(arrays.rows), np.abs(arrays.rows.data)
-    on_bits = arrays.terms_touching(arrays.integral)[arrays.rows.indices]
-    counted = on_bits | (np.bincount(owner, on_bits, arrays.num_rows) == 0)[owner]
-    total = np.bincount(owner, sizes * counted, arrays.num_rows)
-    count = np.bincount(owner, counted, arrays.num_rows)
+    rows, on_bits = arrays.rows, arrays.terms_touching(arrays.integral)
+    counted = on_bits[rows.indices] | np.repeat(~arrays.rows_with(on_bits), np.diff(rows.indptr))
+    total, count = row_sums(rows, np.abs(rows.data) * counted), row_sums(rows, counted)
     return np.where(count > 0, total / np.maximum(count, 1), 1.0)
 
 
@@ -133,17 +123,16 @@ def dominant_penalties(arrays: ProgramArrays) -> Floats:
     A row's step is the greatest common divisor of its numbers, read to six decimals at most,
     and otherwise a thousandth of its smallest coefficient.
     """
-    gain = float(np.abs(arrays.costs) @ term_reach(arrays)) + objective_scale(arrays)
-    rows, steps = arrays.rows, np.ones(arrays.num_rows)
+    gain = float(np.abs(arrays.costs) @ _term_reach(arrays)) + objective_scale(arrays)
+    rows, steps = arrays.row_sizes, np.ones(arrays.num_rows)
+    limits = np.nan_to_num(np.abs(arrays.limits), posinf=0.0)
     for row in np.flatnonzero(np.diff(rows.indptr)):
-        sizes = np.abs(rows.data[rows.indptr[row] : rows.indptr[row + 1]])
-        limits = np.array([arrays.row_lower[row], arrays.row_upper[row]])
-        numbers = np.r_[sizes, np.abs(limits[np.isfinite(limits)])]
-        steps[row] = common_step(numbers) or sizes.min() / 1000
+        sizes = rows.data[rows.indptr[row] : rows.indptr[row + 1]]
+        steps[row] = _common_step(np.r_[sizes, limits[:, row]]) or sizes.min() / 1000
     return gain / steps**2
 
 
-def common_step(numbers: Floats) -> float:
+def _common_step(numbers: Floats) -> float:
     """The greatest common divisor of numbers with up to six decimals, and otherwise 0."""
     for decimals in range(7):
         scaled = numbers * 10.0**decimals
@@ -187,8 +176,7 @@ class InequalityToSlackPenalty(QuadraticProgramConverter):
         source = to_arrays(problem)
         check_penalty(self.penalty, set(source.row_names))
         arrays = drop_idle_limits(source)
-        form = SlackForm.of(arrays)
-        size = arrays.num_variables
+        form, size = SlackForm.of(arrays), arrays.num_variables
         penalized = arrays.take_rows(form.rows)
         for name in penalized.row_names[penalized.quadratic_rows]:
             raise UnsupportedModelError(
@@ -202,7 +190,15 @@ class InequalityToSlackPenalty(QuadraticProgramConverter):
         slack_columns = selection(slack_rows, len(form.rows)) * form.sign[slack_rows]
         lines = sparse.csr_array(sparse.hstack([penalized.rows[:, :size], slack_columns]))
         kept = arrays.take_rows(np.setdiff1d(np.arange(arrays.num_rows), form.rows))
-        widened = _with_slacks(kept, penalized.row_names[slack_rows], form.room[slack_rows])
+        names = unique_names([*arrays.names, *penalized.row_names[slack_rows] + "@slack"], "x")
+        widened = kept.substitute(
+            sparse.csr_array(sparse.eye_array(size, len(names))),
+            np.zeros(size),
+            names=np.array(names, dtype=object),
+            lower=np.r_[arrays.lower, np.zeros(len(slack_rows))],
+            upper=np.r_[arrays.upper, form.room[slack_rows]],
+            integral=np.r_[arrays.integral, np.zeros(len(slack_rows), dtype=bool)],
+        )
         self.penalties = dict(zip(penalized.row_names, weights.tolist(), strict=True))
         self._sizes = size, widened.num_variables
         return to_program(add_squares(widened, lines, -form.target, weights), problem.name)
@@ -216,18 +212,3 @@ class InequalityToSlackPenalty(QuadraticProgramConverter):
         if point.shape != (converted,):
             raise InputError(f"x has shape {point.shape}, but there are {converted} variables.")
         return point[:own]
-
-
-def _with_slacks(arrays: ProgramArrays, row_names: ArrayLike, room: Floats) -> ProgramArrays:
-    names = dict.fromkeys(arrays.names)
-    for row_name in np.asarray(row_names):
-        names[unused_name(f"{row_name}@slack", names)] = None
-    size = arrays.num_variables
-    return arrays.substitute(
-        sparse.csr_array(sparse.eye_array(size, len(names))),
-        np.zeros(size),
-        names=np.array(list(names), dtype=object),
-        lower=np.r_[arrays.lower, np.zeros(len(room))],
-        upper=np.r_[arrays.upper, room],
-        integral=np.r_[arrays.integral, np.zeros(len(room), dtype=bool)],
-    )

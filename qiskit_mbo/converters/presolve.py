@@ -8,14 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from qiskit_mbo._types import Clock, Floats, Mask, no_deadline
-from qiskit_mbo.problems.form.activity import drop_idle_limits, has_impossible_row, propagated
-from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, selection
-from qiskit_mbo.problems.form.missing_bounds import (
-    by_all_rows,
-    by_cost,
-    by_single_rows,
-    with_missing_bounds,
-)
+from qiskit_mbo.problems.form import bounds
+from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, row_sums, selection
 
 # A long chain of implications gives up one link per round; the search copes with the rest.
 _MAX_ROUNDS = 100
@@ -30,15 +24,12 @@ def presolve(arrays: ProgramArrays, seconds_left: Clock = no_deadline) -> Progra
     Returns ``None`` when that shows the program to be infeasible.
     """
     for _ in range(_MAX_ROUNDS):
-        arrays = drop_idle_limits(arrays)
-        lower, upper = _integer_bounds(arrays, seconds_left)
-        if (lower > upper).any() or has_impossible_row(arrays):
+        arrays = bounds.drop_idle_limits(arrays)
+        narrowed = _with_integers_narrowed(arrays, seconds_left)
+        if (narrowed.lower > narrowed.upper).any() or bounds.has_impossible_row(arrays):
             return None
-        narrowed = _fix_dominated(replace(arrays, lower=lower, upper=upper))
-        if (narrowed.lower == arrays.lower).all() and (narrowed.upper == arrays.upper).all():
-            break
-        arrays = narrowed
-        if seconds_left() <= 0:
+        before, arrays = arrays, _fix_dominated(narrowed)
+        if np.array_equal(arrays.bounds, before.bounds) or seconds_left() <= 0:
             break
     return arrays
 
@@ -47,35 +38,25 @@ def bound_integers(arrays: ProgramArrays) -> ProgramArrays:
     """Give integers that lack a bound one that the rows imply, or that no optimum needs to pass."""
     whole = arrays.integral
     # Single rows go first and alone: what they give decides the bits that checkpoints hold.
-    bounded = with_missing_bounds(
-        with_missing_bounds(arrays, whole, _integer_bounds),
-        whole,
-        by_single_rows,
-        partial(by_cost, sign=1),
-        partial(by_cost, sign=-1),
-        partial(by_all_rows, wanted=whole),
-    )
-    if bounded is arrays:
-        return arrays
-    return replace(
-        arrays,
-        lower=np.where(whole, bounded.lower, arrays.lower),
-        upper=np.where(whole, bounded.upper, arrays.upper),
-    )
+    first = bounds.with_missing_bounds(arrays, whole, lambda a: _with_integers_narrowed(a).bounds)
+    by_cost = [partial(bounds.by_cost, sign=sign) for sign in (1, -1)]
+    sources = bounds.by_single_rows, *by_cost, partial(bounds.by_all_rows, wanted=whole)
+    return _with_bounds_of(bounds.with_missing_bounds(first, whole, *sources), arrays, whole)
 
 
-def _integer_bounds(
-    arrays: ProgramArrays, seconds_left: Clock = no_deadline
-) -> tuple[Floats, Floats]:
-    """The bounds, with those of integral variables narrowed to what the rows imply.
+def _with_integers_narrowed(arrays: ProgramArrays, clock: Clock = no_deadline) -> ProgramArrays:
+    """The program with the bounds of integral variables narrowed to what the rows imply.
 
     Implications pass through continuous variables too. Those keep their own bounds, since an
     implied one is loose by the rows' tolerances.
     """
-    whole = arrays.integral
-    narrowed = propagated(arrays, 1 if whole.all() else _CONTINUOUS_ROUNDS, seconds_left)
-    lower = np.where(whole, narrowed.lower, arrays.lower)
-    return lower, np.where(whole, narrowed.upper, arrays.upper)
+    rounds = 1 if arrays.integral.all() else _CONTINUOUS_ROUNDS
+    return _with_bounds_of(bounds.propagated(arrays, rounds, clock), arrays, arrays.integral)
+
+
+def _with_bounds_of(other: ProgramArrays, arrays: ProgramArrays, wanted: Mask) -> ProgramArrays:
+    lower, upper = np.where(wanted, other.bounds, arrays.bounds)
+    return arrays if other is arrays else replace(arrays, lower=lower, upper=upper)
 
 
 def _fix_dominated(arrays: ProgramArrays) -> ProgramArrays:
@@ -83,8 +64,7 @@ def _fix_dominated(arrays: ProgramArrays) -> ProgramArrays:
     if arrays.functions:
         return arrays
     size, rows = arrays.num_variables, arrays.rows
-    owner = entry_rows(rows)
-    has_floor, has_ceiling = np.isfinite([arrays.row_lower, arrays.row_upper])[:, owner]
+    has_floor, has_ceiling = np.isfinite(arrays.limits)[:, entry_rows(rows)]
     rising_hurts, falling_hurts = (
         np.bincount(rows.indices, hurts, len(arrays.costs)) > 0
         for hurts in np.where(rows.data > 0, [has_ceiling, has_floor], [has_floor, has_ceiling])
@@ -93,26 +73,21 @@ def _fix_dominated(arrays: ProgramArrays) -> ProgramArrays:
     falling_hurts |= arrays.costs < 0
     # A product rises with each factor only if the other is never negative.
     signed = (arrays.lower[arrays.pairs] < 0).any(axis=1)
-    rising_hurts[size:] |= signed
-    falling_hurts[size:] |= signed
     for hurts in (rising_hurts, falling_hurts):
+        hurts[size:] |= signed
         hurts[arrays.pairs[hurts[size:]]] = True
     down = ~falling_hurts[:size] & np.isfinite(arrays.lower)
     up = ~rising_hurts[:size] & np.isfinite(arrays.upper) & ~down
-    return replace(
-        arrays,
-        lower=np.where(up, arrays.upper, arrays.lower),
-        upper=np.where(down, arrays.lower, arrays.upper),
-    )
+    lower, upper = np.where(up, arrays.upper, np.where(down, arrays.lower, arrays.bounds))
+    return replace(arrays, lower=lower, upper=upper)
 
 
 def with_bounded_factors(arrays: ProgramArrays) -> ProgramArrays:
     """The program with the missing bounds that the rows imply for factors of binaries."""
     factors = arrays.pairs[arrays.binary[arrays.pairs].any(axis=1)]
     wanted = np.isin(np.arange(arrays.num_variables), factors)
-    bounded = with_missing_bounds(arrays, wanted, by_single_rows)
-    lower = np.where(wanted, bounded.lower, arrays.lower)
-    return replace(arrays, lower=lower, upper=np.where(wanted, bounded.upper, arrays.upper))
+    bounded = bounds.with_missing_bounds(arrays, wanted, bounds.by_single_rows)
+    return _with_bounds_of(bounded, arrays, wanted)
 
 
 def linearize(arrays: ProgramArrays, chosen: Mask) -> ProgramArrays:
@@ -167,10 +142,8 @@ def implied_integers(arrays: ProgramArrays) -> Mask:
         span = slice(rows.indptr[row], rows.indptr[row + 1])
         terms, sizes = rows.indices[span], np.abs(rows.data[span])
         own = terms[(terms < size) & (sizes == sizes.min())]
-        if (
-            is_open[own].any()
-            and _is_whole(np.r_[sizes, arrays.row_lower[row]] / sizes.min()).all()
-        ):
+        in_units = np.r_[sizes, arrays.row_lower[row]] / sizes.min()
+        if is_open[own].any() and _is_whole(in_units).all():
             is_implied[own[np.argmax(spans[own] * is_open[own])]] = True
             # What a definition rests on is defined no more, so that none goes in a circle.
             is_open[terms[terms < size]] = False
@@ -194,12 +167,10 @@ def _flows(arrays: ProgramArrays, candidates: Mask) -> Mask:
     for _ in range(_CONTINUOUS_ROUNDS):
         held, unit = is_flow[rows.indices], np.full(count, np.finfo(float).max)
         np.minimum.at(unit, owner[held], sizes[held])
-        is_odd = arrays.mixed_rows | (
-            np.bincount(owner, ~_is_whole(sizes / unit[owner]), count) > 0
-        )
-        is_odd |= ~(_is_whole(arrays.row_lower / unit) & _is_whole(arrays.row_upper / unit))
+        is_odd = arrays.mixed_rows | (row_sums(rows, ~_is_whole(sizes / unit[owner])) > 0)
+        is_odd |= ~_is_whole(np.divide(arrays.limits, unit)).all(axis=0)
         failed = rows.indices[held & (is_odd[owner] | (sizes != unit[owner]))]
-        shared = np.flatnonzero(held & (np.bincount(owner, held, count) > 1)[owner])
+        shared = np.flatnonzero(held & (row_sums(rows, held) > 1)[owner])
         shared = shared[np.argsort(rows.indices[shared], kind="stable")]
         degree = np.bincount(rows.indices[shared])[rows.indices[shared]]
         if not len(failed):

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from qiskit_mbo._types import Clock, Floats, Indices, no_deadline
-from qiskit_mbo.converters.elimination import Elimination, eliminate
+from qiskit_mbo._types import Clock, Floats, no_deadline
+from qiskit_mbo.converters.elimination import Step, eliminate
 from qiskit_mbo.converters.presolve import (
     bound_integers,
     implied_integers,
@@ -16,50 +16,23 @@ from qiskit_mbo.converters.presolve import (
     with_bounded_factors,
 )
 from qiskit_mbo.exceptions import UnsupportedModelError
-from qiskit_mbo.problems.form.activity import drop_idle_limits, tighten_big_m
-from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.polynomial import Products
-from qiskit_mbo.problems.form.products import require_few_products
+from qiskit_mbo.problems.form.arrays import EXACT_BELOW, ProgramArrays, require_few_products
+from qiskit_mbo.problems.form.bounds import drop_idle_limits, tighten_big_m
+from qiskit_mbo.problems.form.structure import Products
 
-# Beyond this a float no longer holds every whole number.
-MAX_INTEGER_SPAN = 2.0**53
 # Multiplied out in bits, a product that can be this large loses its last units to rounding.
 _WIDE_PRODUCT = 2.0**44
 # The bits of a count move together, which makes searching harder. Small sets are not worth that.
 _LEAST_SIZE = 8
 
 
-@dataclass(frozen=True)
-class Encoding:
-    """The map ``point = matrix @ encoded + offset``. The bits come first, then the ``y``."""
-
-    arrays: ProgramArrays
-    matrix: sparse.csr_array
-    offset: Floats
-    owner: Indices
-    weight: Floats
-    lower: Floats
-
-    def restore(self, encoded: Floats) -> Floats:
-        """The points, one per column, that encoded ones stand for."""
-        return self.matrix @ encoded + self.offset[:, None]
-
-    def project(self, point: Floats) -> Floats:
-        """The encoded point nearest to ``point``."""
-        left = point - self.lower
-        encoded = np.clip(point[self.owner], self.arrays.lower, self.arrays.upper)
-        for bit in np.flatnonzero(self.arrays.integral)[::-1]:
-            encoded[bit] = left[self.owner[bit]] > self.weight[bit] - 0.5
-            left[self.owner[bit]] -= encoded[bit] * self.weight[bit]
-        return encoded
-
-
-def encode(arrays: ProgramArrays, *, links_wide: bool = False) -> Encoding:
+def _encode(arrays: ProgramArrays, *, links_wide: bool = False) -> Step:
     """Write each integer as its lower bound plus weighted bits, and drop fixed variables.
 
     The weights are 1, 2, 4, … and a remainder, so that no string passes the upper bound.
     With ``links_wide``, an integer in a wide product is also kept as a continuous variable, which
     stands for it in all terms. An equality, which floats hold exactly, ties that to its bits.
+    The bits come first, and then the continuous variables.
     """
     free, reach = arrays.lower < arrays.upper, np.maximum(abs(arrays.lower), abs(arrays.upper))
     is_general = free & arrays.integral & ~arrays.binary & links_wide
@@ -85,51 +58,27 @@ def encode(arrays: ProgramArrays, *, links_wide: bool = False) -> Encoding:
     names = arrays.names[owner]
     for bit in np.flatnonzero(widths[bit_owner] > 1):
         names[bit] = f"{names[bit]}@{place[bit]}"
-    if arrays.binary[integers].all():
-        # Nothing needs multiplying out, which saves most of the time and memory.
-        return Encoding(arrays.restrict(owner, offset), matrix, offset, owner, weight, arrays.lower)
-    encoded = arrays.substitute(
-        matrix,
-        offset,
-        names=names,
-        lower=np.r_[np.zeros(len(place)), arrays.lower[continuous]],
-        upper=np.r_[np.ones(len(place)), arrays.upper[continuous]],
-        integral=is_bit,
-    )
+    low, high = np.where(is_bit, [[0.0], [1.0]], np.array(arrays.bounds)[:, owner])
+    encoded = arrays.substitute(matrix, offset, names=names, lower=low, upper=high, integral=is_bit)
     if is_linked.any():
-        shape, lower = (len(free), len(encoded.costs)), arrays.lower[is_linked]
-        links = sparse.csr_array((np.where(is_bit, -weight, 1.0), places), shape=shape)
-        encoded = encoded.with_rows(
-            links[is_linked], lower, lower, arrays.names[is_linked] + "@bits"
-        )
-    return Encoding(encoded, matrix, offset, owner, weight, arrays.lower)
+        shape, floors = (len(free), len(encoded.costs)), arrays.lower[is_linked]
+        links = sparse.csr_array((np.where(is_bit, -weight, 1.0), places), shape=shape)[is_linked]
+        encoded = encoded.with_rows(links, floors, floors, arrays.names[is_linked] + "@bits")
+
+    def project(point: Floats) -> Floats:
+        left, nearest = point - arrays.lower, np.clip(point[owner], encoded.lower, encoded.upper)
+        for bit in reversed(range(len(place))):
+            nearest[bit] = left[owner[bit]] > weight[bit] - 0.5
+            left[owner[bit]] -= nearest[bit] * weight[bit]
+        return nearest
+
+    return Step(encoded, lambda points: matrix @ points + offset[:, None], project)
 
 
-@dataclass(frozen=True)
-class Bundling:
-    """Variable i of the source is 1 when its count, number ``owner[i]``, exceeds ``rank[i]``."""
-
-    arrays: ProgramArrays
-    owner: Indices
-    rank: Indices
-
-    def restore(self, counts: Floats) -> Floats:
-        """Whole points, one per column. The earliest bits of a bundle are the ones set."""
-        points = counts[self.owner]
-        bits = self.arrays.integral[self.owner]
-        points[bits] = points[bits] > self.rank[bits, None] + 0.5
-        return points
-
-    def project(self, point: Floats) -> Floats:
-        return np.bincount(self.owner, point).astype(float)
-
-
-def bundle(arrays: ProgramArrays) -> Bundling | None:
-    """Join the bits that have the same cost and coefficients, if there are any such sets."""
-    if arrays.functions:
-        return None
+def _bundle(arrays: ProgramArrays) -> Step | None:
+    """Replace each set of bits that have the same cost and coefficients by its count."""
     size, columns = arrays.num_variables, arrays.columns
-    is_linear = arrays.integral & ~np.isin(np.arange(size), arrays.pairs)
+    is_linear = arrays.integral & ~np.isin(np.arange(size), arrays.pairs) & (not arrays.functions)
     alike = defaultdict(list)
     for bit in np.flatnonzero(is_linear).tolist():
         span = slice(columns.indptr[bit], columns.indptr[bit + 1])
@@ -142,37 +91,29 @@ def bundle(arrays: ProgramArrays) -> Bundling | None:
     kept, owner = np.unique(leader, return_inverse=True)
     if len(kept) == size:
         return None
-    return Bundling(replace(arrays, upper=upper).restrict(kept, np.zeros(size)), owner, rank)
+
+    def restore(counts: Floats) -> Floats:
+        """The earliest bits of a set are the ones that are 1."""
+        points = counts[owner]
+        return np.where(arrays.integral[:, None], points > rank[:, None] + 0.5, points)
+
+    counted = replace(arrays, upper=upper).restrict(kept, np.zeros(size))
+    return Step(counted, restore, lambda point: np.bincount(owner, point).astype(float))
 
 
-@dataclass(frozen=True)
-class Lifting:
-    """A program whose last variables stand for the products in ``pairs``."""
-
-    arrays: ProgramArrays
-    pairs: Indices
-
-    def restore(self, points: Floats) -> Floats:
-        return points[: -len(self.pairs)]
-
-    def project(self, point: Floats) -> Floats:
-        return np.r_[point, point[self.pairs].prod(axis=1)]
-
-
-def lift(arrays: ProgramArrays) -> Lifting | None:
+def _lift(arrays: ProgramArrays) -> Step | None:
     """Make the rows linear in ``y``, if ``y`` is bounded and multiplied in them only by bits."""
-    in_rows = np.diff(arrays.columns.indptr)[arrays.num_variables :] > 0
-    chosen = in_rows & ~arrays.integral[arrays.pairs[:, 1]]
+    size = arrays.num_variables
+    chosen = (np.diff(arrays.columns.indptr)[size:] > 0) & ~arrays.integral[arrays.pairs[:, 1]]
     bit, other = arrays.pairs[chosen].T
     if not (chosen.any() and arrays.integral[bit].all()) or arrays.functions or Products.of(arrays):
         return None
     bounded = with_bounded_factors(arrays)
     if np.isinf(bounded.upper - bounded.lower)[other].any():
         return None
-    return Lifting(tighten_big_m(linearize(bounded, chosen)), arrays.pairs[chosen])
+    lifted = tighten_big_m(linearize(bounded, chosen))
+    return Step(lifted, lambda points: points[:size], lambda x: np.r_[x, x[bit] * x[other]])
 
-
-Step = Encoding | Elimination | Bundling | Lifting
 
 #: A checkpoint holds bits, so it resumes with the revision of the reduction that made them.
 #: Revision 1 folds cost variables. Revision 2 also tightens big-M coefficients, takes implied
@@ -240,14 +181,14 @@ def reduce_program(
         relaxed = presolved = tighten_big_m(presolved)
         if decide and substitute:
             relaxed = replace(presolved, integral=presolved.integral & ~implied_integers(presolved))
-    steps: list[Step] = [encode(relaxed, links_wide=is_latest and substitute)]
+    steps = [_encode(relaxed, links_wide=is_latest and substitute)]
     if substitute and not steps[-1].arrays.integral.all():
         steps.append(eliminate(drop_idle_limits(steps[-1].arrays), seconds_left, folds=folds > 0))
         if decide and (decided := presolve(steps[-1].arrays, seconds_left)):
-            steps.append(encode(decided))
-    if count_alike and (counted := bundle(drop_idle_limits(steps[-1].arrays))):
-        steps += [counted, encode(counted.arrays)]
-    if is_latest and substitute and (lifted := lift(drop_idle_limits(steps[-1].arrays))):
+            steps.append(_encode(decided))
+    if count_alike and (counted := _bundle(drop_idle_limits(steps[-1].arrays))):
+        steps += [counted, _encode(counted.arrays)]
+    if is_latest and substitute and (lifted := _lift(drop_idle_limits(steps[-1].arrays))):
         steps.append(lifted)
     arrays = drop_idle_limits(steps[-1].arrays)
     saved = count_bits(bounded) - int(arrays.integral.sum())
@@ -259,7 +200,7 @@ def unsupported_integers(arrays: ProgramArrays) -> str:
     spans = np.where(arrays.integral, arrays.upper - arrays.lower, 0.0)
     for broken, fault in (
         (spans < 0, "no whole number lies within its bounds"),
-        (spans >= MAX_INTEGER_SPAN, "it needs finite bounds, less than 2^53 apart, to become bits"),
+        (spans >= EXACT_BELOW, "it needs finite bounds, less than 2^53 apart, to become bits"),
     ):
         if broken.any():
             more = f" (and {broken.sum() - 1} more)" if broken.sum() > 1 else ""

@@ -15,9 +15,8 @@ from qiskit_mbo._types import Floats
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.problems.extraction import fill_program
-from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.missing_bounds import likely_size
-from qiskit_mbo.problems.form.tolerances import DISCRETE
+from qiskit_mbo.problems.form.arrays import DISCRETE, ProgramArrays
+from qiskit_mbo.problems.form.bounds import likely_size
 from qiskit_mbo.translators.piecewise import Definitions
 from qiskit_mbo.translators.rows import (
     LARGEST_BIG_M,

@@ -22,7 +22,7 @@ from qiskit_optimization.problems import Variable
 from qiskit_mbo._upstream import attach_solution
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
-from qiskit_mbo.problems.form.products import require_few_products
+from qiskit_mbo.problems.form.arrays import require_few_products
 from qiskit_mbo.translators.builder import ModelBuilder, chosen_big_m
 from qiskit_mbo.translators.piecewise import Definitions, Extremum, Function, Piecewise, joining
 from qiskit_mbo.translators.rows import (

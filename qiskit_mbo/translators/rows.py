@@ -11,14 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Floats
-from qiskit_mbo.problems.form.activity import implied_bounds
-from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.missing_bounds import (
-    BoundingProgram,
-    Bounds,
-    by_single_rows,
-    with_missing_bounds,
-)
+from qiskit_mbo.problems.form import bounds
+from qiskit_mbo.problems.form.arrays import Bounds, ProgramArrays
 
 # A coefficient by the indices of the variables it multiplies, in rising order.
 Terms = dict[tuple[int, ...], float]
@@ -207,13 +201,13 @@ class BigM:
 
     @cached_property
     def implied_bounds(self) -> Floats:
-        lower, upper = by_single_rows(self._implied)
+        lower, upper = bounds.by_single_rows(self._implied)
         # Crossed bounds only say that nothing is feasible.
-        return np.where(lower > upper, [self._implied.lower, self._implied.upper], [lower, upper])
+        return np.where(lower > upper, self._implied.bounds, [lower, upper])
 
     @cached_property
-    def _relaxation(self) -> BoundingProgram:
-        return BoundingProgram(self._implied)
+    def _relaxation(self) -> bounds.BoundingProgram:
+        return bounds.BoundingProgram(self._implied)
 
     @cached_property
     def _implied(self) -> ProgramArrays:
@@ -232,7 +226,8 @@ class BigM:
 
         def by_probing(arrays: ProgramArrays) -> Bounds:
             lower, upper = arrays.lower.copy(), arrays.upper.copy()
-            low, high = implied_bounds(replace(cases, lower=lower[sources], upper=upper[sources]))
+            current = replace(cases, lower=lower[sources], upper=upper[sources])
+            low, high = bounds.implied_bounds(current)
             for (switches, active, index), on in copies.items():
                 if active and (off := copies.get((switches, 0, index))) is not None:
                     lower[index] = max(lower[index], min(low[on], low[off]))
@@ -241,4 +236,4 @@ class BigM:
 
         arrays = build_arrays(self._variables, [row for row in self._rows if not row.switches])
         everything = np.ones(arrays.num_variables, dtype=bool)
-        return with_missing_bounds(arrays, everything, by_single_rows, by_probing)
+        return bounds.with_missing_bounds(arrays, everything, bounds.by_single_rows, by_probing)
