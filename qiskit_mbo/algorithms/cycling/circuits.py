@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 from qiskit import QuantumCircuit
 
+from qiskit_mbo.algorithms.results.storage import Json
 from qiskit_mbo.algorithms.search.counting import CountingRow, choose_disjoint, counting_rows
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.search.settings import Settings
@@ -49,7 +49,7 @@ def reduce_to_fit(
 
 
 def rows_to_keep(
-    arrays: ProgramArrays, settings: Settings, device: Device, stored: dict[str, Any]
+    arrays: ProgramArrays, settings: Settings, device: Device, stored: Json
 ) -> list[CountingRow]:
     """The rows that the circuit keeps. A run resumes with those in its ``stored`` settings."""
     given = settings.ansatz, settings.reps, settings.entanglement, settings.initial_point
@@ -74,7 +74,7 @@ def choose_ansatz(
     settings: Settings,
     trainer: type[Trainer],
     device: Device,
-    stored: dict[str, Any],
+    stored: Json,
 ) -> Ansatz:
     width = int(hamiltonian.arrays.integral.sum())
     if device.max_qubits is not None and width > device.max_qubits:

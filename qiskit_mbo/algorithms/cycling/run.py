@@ -15,6 +15,7 @@ from qiskit_mbo.algorithms.heuristics.schedule import improvement_of
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace, no_suggestion
 from qiskit_mbo.algorithms.results.records import Contribution, RunPlan
 from qiskit_mbo.algorithms.results.result import Details, MixedBinaryResult
+from qiskit_mbo.algorithms.search import strategy
 from qiskit_mbo.algorithms.search.costs import PenalizedCost
 from qiskit_mbo.algorithms.search.counting import CountingRow, names_of
 from qiskit_mbo.algorithms.search.experiment import Experiment
@@ -23,14 +24,7 @@ from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.search.limits import STOP_REASONS, stop_reason
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import State, Step
-from qiskit_mbo.algorithms.search.strategy import (
-    UNLIMITED,
-    Effort,
-    Size,
-    choose_strategy,
-    either,
-    with_heuristics,
-)
+from qiskit_mbo.algorithms.search.strategy import UNLIMITED, Effort, Size, either
 from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
 from qiskit_mbo.algorithms.trainers.choice import choose_trainer
 from qiskit_mbo.algorithms.trainers.minimizers import Minimizer
@@ -38,8 +32,8 @@ from qiskit_mbo.algorithms.trainers.wrapped import SolverTrainer
 from qiskit_mbo.converters.penalties import SlackForm, check_penalty, given_penalties
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.evaluation import FUNCTION_ROW
-from qiskit_mbo.problems.form.activity import drop_idle_limits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.bounds import drop_idle_limits
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.job_log import BudgetExhausted
 
@@ -78,7 +72,7 @@ class Run(Search):
             self._kept = kept = rows_to_keep(form.arrays, settings, device, stored)
             self._ansatz = choose_ansatz(self._hamiltonian, kept, settings, kind, device, stored)
             self._family = circuit = "constrained" if kept else self._family
-        self.strategy = choose_strategy(
+        self.strategy = strategy.choose_strategy(
             settings, form.arrays, circuit, by_default=kind.has_heuristics
         )
 
@@ -110,7 +104,7 @@ class Run(Search):
             has_time=settings.time_limit is not None and not settings.is_window,
         )
         shots = settings.shots or device.default_shots or self._kind.usual_shots(size)
-        effort = with_heuristics(self._kind.effort(settings, shots, size), size)
+        effort = strategy.with_heuristics(self._kind.effort(settings, shots, size), size)
         device.check_job(effort.shots, effort.sets_per_job)
         return effort
 
@@ -156,7 +150,8 @@ class Run(Search):
             self._limits.hurry()
         pool = partial(form.pool, state.pool.strings, "local_search" in self.strategy.heuristics)
         circuit = last and (lambda: ansatz.circuit.assign_parameters(last.values))
-        result = self._result(program, x, details, pool, last and form.samples(last), circuit)
+        parts = {"make_pool": pool, "make_circuit": circuit, "samples": last and form.samples(last)}
+        result = self._result(program, x, details, **parts)
         result.min_eigen_solver_result = self._solver_result
         return result
 

@@ -246,7 +246,7 @@ class WindowSearch(Search):
         )
         x = form.restore(state.answer.point[:, None])[:, 0]
         pool = partial(form.pool, self._pool.strings, looks_around=False)
-        return self._result(program, x, self._with_bill(details), pool)
+        return self._result(program, x, self._with_bill(details), make_pool=pool)
 
     def _identity(self) -> dict[str, object]:
         """What must be the same for a checkpoint to resume."""

@@ -12,8 +12,8 @@ from qiskit_mbo.algorithms.results.result import Details, MixedBinaryResult, det
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.stages import solve_from, stop_reason_of
 from qiskit_mbo.algorithms.trainers.choice import TailTrainer, choose_trainer
-from qiskit_mbo.problems.form.activity import drop_idle_limits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.bounds import drop_idle_limits
 from qiskit_mbo.problems.form.structure import independent_groups, ties
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.sampling.devices.device import Device

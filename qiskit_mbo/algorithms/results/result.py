@@ -7,7 +7,6 @@ import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, qpy
@@ -20,8 +19,9 @@ from qiskit_optimization.problems import Variable
 from qiskit_mbo._input_error import check_count
 from qiskit_mbo._text import counted, printable
 from qiskit_mbo._types import FilePath, Floats
+from qiskit_mbo.algorithms.results import storage
 from qiskit_mbo.algorithms.results.records import POOL_SIZE, Contribution, HistoryEntry, Strategy
-from qiskit_mbo.algorithms.results.storage import from_json, read_document, to_json, write_document
+from qiskit_mbo.algorithms.results.storage import Json, from_json
 from qiskit_mbo.sampling.devices.job_log import usual_seconds
 
 _SHOWN_VARIABLES = 24
@@ -157,12 +157,12 @@ class MixedBinaryResult(OptimizationResult, Details):
             "pool": [[s.x, s.fval, s.probability, s.status.name] for s in self._pool],
             "circuit": base64.b64encode(circuit.getvalue()).decode() or None,
         }
-        write_document(path, "result", to_json(content))
+        storage.write_document(path, "result", storage.to_json(content))
 
     @staticmethod
     def load(path: FilePath) -> "MixedBinaryResult":
         """Read what :meth:`save` wrote. A damaged file raises ``InputError``."""
-        return read_document(path, "result", _stored_result)
+        return storage.read_document(path, "result", _stored_result)
 
     def _summary(self) -> list[tuple[str, str]]:
         values = list(self.variables_dict.items())
@@ -200,7 +200,7 @@ def details_of(result: MixedBinaryResult) -> Details:
     return Details(**{item.name: vars(result)[item.name] for item in fields(Details)})
 
 
-def _stored_result(content: Any) -> MixedBinaryResult:
+def _stored_result(content: Json) -> MixedBinaryResult:
     def samples(key: str) -> list[SolutionSample]:
         rows = from_json(list[tuple[Floats, float, float, str]], content.get(key, []))
         return [SolutionSample(x, fval, share, Status[name]) for x, fval, share, name in rows]

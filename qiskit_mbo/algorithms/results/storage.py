@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from pathlib import Path
 from types import UnionType
-from typing import Any, TypeVar, Union, get_args, get_origin
+from typing import Any, TypeAlias, TypeVar, Union, get_args, get_origin
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from qiskit_mbo._types import FilePath
 from qiskit_mbo.exceptions import InputError
 
 Stored = TypeVar("Stored")
+#: What JSON can hold.
+Json: TypeAlias = Any
 
 # Each version only adds fields, with defaults that older files take.
 VERSION = 3
@@ -33,7 +35,7 @@ def write_document(path: FilePath, kind: str, content: object) -> None:
         raise InputError(f"{path}: cannot write the {kind}: {error.strerror}.") from error
 
 
-def read_document(path: FilePath, kind: str, parse: Callable[[Any], Stored]) -> Stored:
+def read_document(path: FilePath, kind: str, parse: Callable[[Json], Stored]) -> Stored:
     """What ``parse`` makes of the content of a file, which is only ever read."""
     damaged = f"{path}: this {kind} is damaged, or is not a {kind}. The file was left as it is."
     try:
@@ -58,17 +60,17 @@ def read_document(path: FilePath, kind: str, parse: Callable[[Any], Stored]) -> 
         raise InputError(damaged) from error
 
 
-def to_json(value: Any) -> Any:
+def to_json(value: Any) -> Json:
     """Plain JSON data for dataclasses, arrays and numbers. Infinities become text."""
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else str(value)
     if value is None or isinstance(value, int | str):
         return value
-    if isinstance(value, np.ndarray):
-        if value.dtype == np.uint8:
-            packed = base64.b64encode(np.packbits(value).tobytes()).decode()
-            return {"shape": list(value.shape), "bits": packed}
-        return value.tolist() if np.isfinite(value).all() else to_json(value.tolist())
+    if isinstance(value, np.ndarray) and value.dtype == np.uint8:
+        packed = base64.b64encode(np.packbits(value).tobytes()).decode()
+        return {"shape": list(value.shape), "bits": packed}
+    if isinstance(value, np.ndarray) and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, np.generic):
         return to_json(value.item())
     if isinstance(value, dict):
@@ -78,7 +80,7 @@ def to_json(value: Any) -> Any:
     return [to_json(item) for item in value]
 
 
-def from_json(kind: Any, data: Any) -> Any:
+def from_json(kind: Any, data: Json) -> Any:
     """The value of type ``kind`` that :func:`to_json` wrote as ``data``."""
     origin, arguments = get_origin(kind), get_args(kind)
     if isinstance(kind, type) and issubclass(kind, int | float | str):

@@ -6,21 +6,19 @@ import re
 import time
 import warnings
 from pathlib import Path
-from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qiskit_mbo._atomic import require_writable
 from qiskit_mbo._types import FilePath
-from qiskit_mbo.algorithms.results.storage import from_json, read_document, to_json, write_document
+from qiskit_mbo.algorithms.results import storage
+from qiskit_mbo.algorithms.results.storage import Json, Stored, from_json, read_document, to_json
 from qiskit_mbo.algorithms.search.state import Incumbent, is_better
 from qiskit_mbo.converters.reduction import REVISION
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling.devices.job_log import JobLog, usual_seconds
-
-Stored = TypeVar("Stored")
 
 _KIND = "checkpoint"
 _LEAST_INTERVAL = 0.5
@@ -46,12 +44,12 @@ class Checkpoint:
 
     def __init__(self, path: FilePath | None = None) -> None:
         self._path, self._is_stored = path or "", path is not None and Path(path).exists()
-        self.settings: dict[str, Any] = {}
+        self.settings: Json = {}
         if self._is_stored:
             self.settings = read_document(self._path, _KIND, lambda it: it.get("settings", {}))
         self.folds = int(self.settings.get("folds") or 0) if self.settings else REVISION
         self.aside = Incumbent()
-        self._identity: dict[str, Any] = {}
+        self._identity: Json = {}
         self._saved: dict[str, object] = {}
         self._committed: tuple[object, object] | None = None
         self._due, self._is_paid, self._is_frozen, self._is_behind = 0.0, False, False, False
@@ -77,7 +75,7 @@ class Checkpoint:
         if self._is_paid:
             job_log.keep = self._write
 
-        def parse(content: Any) -> Stored | None:
+        def parse(content: Json) -> Stored | None:
             if content["problem"] is None:
                 self._restore_job_log(content["spent"])
                 return None
@@ -133,7 +131,7 @@ class Checkpoint:
             self._saved |= news
             self._is_behind = not write_or_warn(self._path, _KIND, self._saved, self._is_behind)
 
-    def _restore_job_log(self, spent: dict[str, Any]) -> None:
+    def _restore_job_log(self, spent: Json) -> None:
         job_log = self._job_log
         # Version 1 stored only the shots, jobs and ids. Version 2 had no origins or pending bills.
         defaults = {
@@ -148,7 +146,7 @@ class Checkpoint:
         job_log.prepaid = stored.receipts
         job_log.unbilled = [prepaid.get(receipt.tag, receipt) for receipt in stored.unbilled]
 
-    def _require_same_run(self, content: Any) -> None:
+    def _require_same_run(self, content: Json) -> None:
         cure = "The file was left as it is; use another path to start afresh."
         if content["problem"] != self._identity["problem"]:
             raise OtherProblemError(
@@ -176,7 +174,7 @@ class Checkpoint:
 def write_or_warn(path: FilePath, kind: str, content: object, has_warned: bool = False) -> bool:
     """Write a file that a run can do without. A full disk must not cost the answer."""
     try:
-        write_document(path, kind, content)
+        storage.write_document(path, kind, content)
     except InputError as error:
         rest = "The run goes on, but if it is killed, what it did and spent from now is not kept."
         if not has_warned:
@@ -208,4 +206,4 @@ def fingerprint(arrays: ProgramArrays) -> str:
 def restart_checkpoint(path: FilePath) -> None:
     """Let the run in ``path`` start afresh, on any problem. What it has spent still counts."""
     spent = read_document(path, _KIND, lambda content: content["spent"])
-    write_document(path, _KIND, {"problem": None, "spent": spent})
+    storage.write_document(path, _KIND, {"problem": None, "spent": spent})

@@ -13,7 +13,7 @@ from qiskit_mbo.algorithms.search.state import Sampled, State, Step, StepState
 from qiskit_mbo.algorithms.search.strategy import Effort
 from qiskit_mbo.problems.evaluation import Evaluation
 from qiskit_mbo.sampling.devices.device import Device
-from qiskit_mbo.sampling.devices.drawing import Draw, Shots
+from qiskit_mbo.sampling.jobs import Draw, Shots
 
 SolverCallback = Callable[[int, Floats, float, dict[str, int]], None]
 

@@ -4,9 +4,9 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import SolutionSample
 from qiskit_optimization.converters import QuadraticProgramConverter
@@ -16,19 +16,18 @@ from qiskit_mbo.algorithms.results.records import POOL_SIZE, RunPlan
 from qiskit_mbo.algorithms.results.result import Details, MixedBinaryResult, status_of
 from qiskit_mbo.algorithms.search.checkpoint import Checkpoint, Stored
 from qiskit_mbo.algorithms.search.inputs import as_arrays  # noqa: F401
-from qiskit_mbo.algorithms.search.limits import Limits
+from qiskit_mbo.algorithms.search.limits import Limits, countdown
 from qiskit_mbo.algorithms.search.settings import Controls, generator
-from qiskit_mbo.algorithms.search.stages import countdown
 from qiskit_mbo.algorithms.search.state import Sampled, best_column
 from qiskit_mbo.converters.penalties import SlackForm
 from qiskit_mbo.converters.reduction import Reduction, reduce_program
 from qiskit_mbo.problems.evaluation import Evaluation, Evaluator, require_bounded
 from qiskit_mbo.problems.extraction import to_arrays
-from qiskit_mbo.problems.form.activity import drop_idle_limits
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.bounds import drop_idle_limits
 from qiskit_mbo.problems.form.structure import distinct_columns
 from qiskit_mbo.problems.mixed_binary_program import to_program
-from qiskit_mbo.problems.sharpening import sharpened, warn_of_precision
+from qiskit_mbo.problems.subproblem.refinement import sharpened, warn_of_precision
 from qiskit_mbo.sampling.devices.job_log import JobLog
 
 # Converters interpret one point at a time, so only a batch's most promising are taken back.
@@ -170,22 +169,14 @@ class Search(ABC):
         return details
 
     def _result(
-        self,
-        program: QuadraticProgram,
-        x: Floats,
-        details: Details,
-        make_pool: Callable[[], list[SolutionSample]],
-        samples: list[SolutionSample] | None = None,
-        make_circuit: Callable[[], QuantumCircuit] | None = None,
+        self, program: QuadraticProgram, x: Floats, details: Details, **parts: Any
     ) -> MixedBinaryResult:
         """The result, with its status checked afresh against the user's own problem."""
         arrays = self._form.original
         warn_of_precision(arrays, x := sharpened(arrays, x))
         details.slacks, details.violations = slacks_at(arrays, x), violations_at(arrays, x, {})
         fval, status = float(arrays.objective(x)), status_of(arrays.is_feasible(x))
-        return MixedBinaryResult(
-            x, fval, program.variables, status, details, make_pool, samples, make_circuit
-        )
+        return MixedBinaryResult(x, fval, program.variables, status, details, **parts)
 
 
 def _distinct(bits: Bits) -> Bits:

@@ -9,20 +9,13 @@ from scipy import sparse
 from scipy.special import ndtr
 
 from qiskit_mbo._types import Bits, Floats, Indices, Mask
-from qiskit_mbo.converters.penalties import (
-    Penalty,
-    SlackForm,
-    add_squares,
-    dominant_penalties,
-    given_penalties,
-    objective_scale,
-    row_scales,
-)
+from qiskit_mbo.converters import penalties
+from qiskit_mbo.converters.penalties import Penalty, given_penalties, objective_scale, row_scales
 from qiskit_mbo.problems.evaluation import Evaluator
+from qiskit_mbo.problems.extraction import Ising, fix_continuous
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.curvature import cost_hessian, term_jacobian
+from qiskit_mbo.problems.form.curvature import cost_hessian, gradient, jacobian
 from qiskit_mbo.problems.form.highs_model import WarmHighs
-from qiskit_mbo.problems.form.ising import Ising, fix_continuous
 from qiskit_mbo.problems.form.structure import ties
 
 # A row passed by its mean coefficient costs this many mean objective terms.
@@ -44,12 +37,11 @@ class Hamiltonian:
 
     def __init__(self, arrays: ProgramArrays, penalty: Penalty, *, dominant: bool) -> None:
         self.arrays, self.is_automatic = arrays, penalty is None
-        self.form = SlackForm.of(arrays)
-        automatic = (
-            dominant_penalties(arrays)
-            if dominant
-            else _SCALED_STRENGTH * objective_scale(arrays) / row_scales(arrays) ** 2
-        )
+        self.form = penalties.SlackForm.of(arrays)
+        if dominant:
+            automatic = penalties.dominant_penalties(arrays)
+        else:
+            automatic = _SCALED_STRENGTH * objective_scale(arrays) / row_scales(arrays) ** 2
         given = given_penalties(penalty, list(arrays.row_names))
         self.row_weights = np.where(np.isnan(given), automatic, given)
         self.weights = self.row_weights[self.form.rows]
@@ -73,8 +65,8 @@ class Hamiltonian:
     def ising(self, y: Floats, slacks: Floats) -> Ising:
         """H(y) without the rows that hold products of bits, whose squares are not quadratic."""
         fixed, lines, constants, is_linear = self._residual_lines(y, slacks)
-        linear_lines = lines[is_linear][:, : fixed.num_variables]
-        qubo = add_squares(fixed, linear_lines, constants[is_linear], self.weights[is_linear])
+        lines, weights = lines[is_linear][:, : fixed.num_variables], self.weights[is_linear]
+        qubo = penalties.add_squares(fixed, lines, constants[is_linear], weights)
         return Ising.from_qubo(qubo.constant, qubo.costs, qubo.pairs)
 
     def operator(self, y: Floats, slacks: Floats) -> tuple[SparsePauliOp, float]:
@@ -108,9 +100,7 @@ class Hamiltonian:
         if functions and functions.quadratic:
             return np.column_stack(np.triu_indices(size, 1))
         tied = ties(self.arrays)[:, :size]
-        return np.column_stack(sparse.triu(tied.T @ tied, 1, format="csr").nonzero()).astype(
-            np.intp
-        )
+        return np.array(sparse.triu(tied.T @ tied, 1, format="csr").nonzero(), dtype=np.intp).T
 
     def coefficients(self, y: Floats, slacks: Floats) -> tuple[Floats, Floats]:
         """The fields, and the coupling of each of ``pairs``."""
@@ -131,8 +121,8 @@ class Hamiltonian:
         unit, scales = objective_scale(self.arrays), row_scales(self.arrays)
         prices, relaxed_y = self._relaxation(means, y, unit, scales)
         fixed = self._at(relaxed_y if y is None else y).arrays
-        jacobian, activities = term_jacobian(fixed, means), fixed.activities(means)
-        lines = (fixed.rows @ jacobian).toarray() / scales[:, None]
+        activities = fixed.activities(means)
+        lines = jacobian(fixed, means).toarray() / scales[:, None]
         spread = np.sqrt(lines**2 @ (means * (1 - means))) + 1e-9
         beyond = np.array([activities - fixed.row_upper, fixed.row_lower - activities])
         beyond = np.clip(beyond / scales / spread, -30, 30)
@@ -144,7 +134,8 @@ class Hamiltonian:
         priced = replace(fixed, costs=fixed.costs / unit + (prices / scales) @ fixed.rows)
         products = cost_hessian(priced).toarray() + 2 * squares
         own = products.diagonal() / 2  # The square of a bit less its mean is linear.
-        return priced.costs @ jacobian + own * (1 - 2 * means), products - np.diag(2 * own)
+        slopes = gradient(fixed, priced.costs, means) + own * (1 - 2 * means)
+        return slopes, products - np.diag(2 * own)
 
     def _relaxation(
         self, means: Floats, y: Floats | None, unit: float, scales: Floats
@@ -154,10 +145,9 @@ class Hamiltonian:
         point = np.r_[means, arrays.resting_point()[len(means) :] if y is None else y]
         if not arrays.num_rows:
             return np.zeros(0), point[len(means) :]
-        jacobian = term_jacobian(arrays, point)
-        rows = sparse.csr_array(sparse.diags_array(1 / scales) @ arrays.rows @ jacobian)
+        rows = sparse.csr_array(sparse.diags_array(1 / scales) @ jacobian(arrays, point))
         shift = rows @ point - arrays.activities(point) / scales
         limits = arrays.row_lower / scales + shift, arrays.row_upper / scales + shift
-        costs, bounds = arrays.costs @ jacobian / unit, (arrays.lower, arrays.upper)
-        found = WarmHighs(lambda: _RELAXATION_SECONDS).solve(costs, bounds, rows, limits)
+        costs = gradient(arrays, arrays.costs, point) / unit
+        found = WarmHighs(lambda: _RELAXATION_SECONDS).solve(costs, arrays.bounds, rows, limits)
         return -found.duals, found.point[len(means) :]

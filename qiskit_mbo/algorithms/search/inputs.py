@@ -20,9 +20,9 @@ from qiskit_mbo._types import Clock, FilePath, Floats, Indices, no_deadline
 from qiskit_mbo.converters.presolve import bound_integers
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.extraction import to_arrays, unused_name
-from qiskit_mbo.problems.form import missing_bounds
-from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.polynomial import Products
+from qiskit_mbo.problems.form import bounds as derive
+from qiskit_mbo.problems.form.arrays import Bounds, ProgramArrays
+from qiskit_mbo.problems.form.structure import Products
 from qiskit_mbo.translators import from_docplex_mp, from_opt_mapper
 from qiskit_mbo.translators.builder import Translation
 from qiskit_mbo.translators.files.model_file import read_in_time
@@ -94,19 +94,24 @@ class Ranges:
         self._last: tuple[ProgramArrays, ProgramArrays] | None = None
         self._probes: list[Floats] = []
         if self._missing.any() and not self.size:
-            lower, upper = bounds = _bounds(self._without_incumbent(arrays))
-            held = translation.switched_on(replace(arrays, lower=lower, upper=upper))
-            self.size = missing_bounds.likely_size(held)
-            is_open = np.isinf(bounds[self._missing]).any() or translation.objectives
-            if is_open and arrays.rows.nnz <= _PROBED_ENTRIES:
-                # Any feasible point limits the objective. It serves for nothing else.
-                probe = self.completed(np.full(len(lower), np.nan), arrays)
-                self._probes = [probe] * translation.allows(arrays, probe)
-            self.may_widen = bool(self.narrowed(arrays)[1])
-            for pair in pairwise(translation.objectives):
-                if self._probes:
-                    arrays = next_priority(arrays, self._probes[0], *pair)
-                self.may_widen |= not self._probes or bool(self.narrowed(arrays)[1])
+            self._guess(arrays)
+
+    def _guess(self, arrays: ProgramArrays) -> None:
+        """Choose the first ``size``, and find out whether any priority has to assume it."""
+        translation = self.translation
+        lower, upper = bounds = _bounds(self._without_incumbent(arrays))
+        held = translation.switched_on(replace(arrays, lower=lower, upper=upper))
+        self.size = derive.likely_size(held)
+        is_open = np.isinf(bounds[self._missing]).any() or translation.objectives
+        if is_open and arrays.rows.nnz <= _PROBED_ENTRIES:
+            # Any feasible point limits the objective. It serves for nothing else.
+            probe = self.completed(np.full(len(lower), np.nan), arrays)
+            self._probes = [probe] * translation.allows(arrays, probe)
+        self.may_widen = bool(self.narrowed(arrays)[1])
+        for pair in pairwise(translation.objectives):
+            if self._probes:
+                arrays = next_priority(arrays, self._probes[0], *pair)
+            self.may_widen |= not self._probes or bool(self.narrowed(arrays)[1])
 
     @property
     def most_solves(self) -> int:
@@ -146,7 +151,7 @@ class Ranges:
         """The program in wide ranges that hold ``values``, whatever its rows or costs imply."""
         if not self._missing.any():
             return arrays
-        size = missing_bounds.likely_size(self.translation.switched_on(arrays))
+        size = derive.likely_size(self.translation.switched_on(arrays))
         size = max(size, self.size, 4 * np.nanmax(abs(values), initial=0.0))
         return self._within(arrays, _bounds(self._opened(arrays)), size)
 
@@ -196,18 +201,18 @@ class Ranges:
     def _derived(self, arrays: ProgramArrays, relaxed: ProgramArrays) -> ProgramArrays:
         wanted, held = self._missing[0] | self._missing[1], self.translation.switched_on(arrays)
 
-        def by_cost(now: ProgramArrays, sign: int) -> missing_bounds.Bounds:
-            return missing_bounds.by_cost(replace(held, lower=now.lower, upper=now.upper), sign)
+        def by_cost(now: ProgramArrays, sign: int) -> Bounds:
+            return derive.by_cost(replace(held, lower=now.lower, upper=now.upper), sign)
 
-        return missing_bounds.with_missing_bounds(
+        return derive.with_missing_bounds(
             relaxed,
             wanted,
-            missing_bounds.by_single_rows,
+            derive.by_single_rows,
             self.translation.definitions.bounds,
-            missing_bounds.by_ellipsoids,
+            derive.by_ellipsoids,
             partial(by_cost, sign=1),
             partial(by_cost, sign=-1),
-            partial(missing_bounds.by_all_rows, wanted=wanted),
+            partial(derive.by_all_rows, wanted=wanted),
         )
 
 
@@ -217,15 +222,8 @@ def _bounds(arrays: ProgramArrays) -> Floats:
 
 def _with_cost_limit(arrays: ProgramArrays, limit: float) -> ProgramArrays:
     """The program with one more row, which keeps its cost at or below ``limit``."""
-    name = unused_name("objective", set(arrays.row_names))
-    arrays = replace(
-        arrays,
-        rows=sparse.vstack([arrays.rows, sparse.csr_array(arrays.costs[None])], format="csr"),
-        row_lower=np.r_[arrays.row_lower, -np.inf],
-        row_upper=np.r_[arrays.row_upper, limit - arrays.constant],
-        row_names=np.append(arrays.row_names, name),
-    )
-    return replace(arrays, row_tolerance=arrays.fixed_tolerances())
+    row, name = sparse.csr_array(arrays.costs[None]), unused_name("objective", arrays.row_names)
+    return arrays.with_rows(row, -np.inf, limit - arrays.constant, [name])
 
 
 def next_priority(
@@ -291,16 +289,15 @@ def _on_linear_rows(
     arrays: ProgramArrays, point: Floats, free: Indices, costs: Floats, seconds: float
 ) -> Floats:
     """``point`` with the ``free`` variables moved to keep the rows that are linear in them."""
+    if not len(free):
+        return point.copy()
     rest, point = arrays.restrict(free, point), point.copy()
     rest = rest.take_rows(~rest.rows_with(np.arange(len(rest.costs)) >= len(free)))
-    if not len(free):
-        return point
-    rows = optimize.LinearConstraint(rest.rows[:, : len(free)], rest.row_lower, rest.row_upper)
     found = optimize.milp(
         costs[free],
         integrality=rest.integral.astype(int),
-        bounds=optimize.Bounds(rest.lower, rest.upper),
-        constraints=rows,
+        bounds=rest.bounds,
+        constraints=optimize.LinearConstraint(rest.rows[:, : len(free)], *rest.limits),
         options={"time_limit": max(seconds, 0.1), "node_limit": _COMPLETION_NODES},
     ).x
     if found is not None:

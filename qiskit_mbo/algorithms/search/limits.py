@@ -5,12 +5,14 @@ import time
 import warnings
 from dataclasses import dataclass, replace
 
-from qiskit_mbo._types import FilePath, Seed
+import numpy as np
+
+from qiskit_mbo._input_error import SamplingFailed
+from qiskit_mbo._types import Clock, FilePath, Seed
 from qiskit_mbo.algorithms.results.records import RunPlan
 from qiskit_mbo.sampling.devices.job_log import (
     BudgetExhausted,
     JobLog,
-    SamplingFailed,
     WaitedTooLong,
     usual_seconds,
 )
@@ -66,6 +68,12 @@ def warn(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
+def countdown(time_limit: float | None) -> Clock:
+    """A clock that starts now."""
+    deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
+    return lambda: deadline - time.monotonic()
+
+
 class Limits:
     """The clock and the caps of one run."""
 
@@ -112,10 +120,8 @@ class Limits:
         if seconds > most_seconds:
             jobs = min(jobs, most_seconds / usual_seconds(1, 0))
             shots = min(shots, most_seconds / usual_seconds(0, 1))
-        elif seconds and seconds < math.inf:
-            # Rounded up, so that a sum of the same terms in another order stays below it.
-            seconds = math.floor(10 * seconds + 1 + 1e-6) / 10
-        seconds = min(seconds, most_seconds)
+        # Rounded up, so that a sum of the same terms in another order stays below it.
+        seconds = min(seconds and float(np.floor(10 * seconds + 1 + 1e-6)) / 10, most_seconds)
         return replace(
             plan,
             jobs=None if jobs == math.inf else int(jobs),

@@ -22,8 +22,8 @@ from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.converters.penalties import Penalty, check_penalty
 from qiskit_mbo.sampling.circuits.ansatzes import Entanglement
 from qiskit_mbo.sampling.devices.device import Device
-from qiskit_mbo.sampling.devices.drawing import is_plain_builtin
 from qiskit_mbo.sampling.devices.job_log import JobLog
+from qiskit_mbo.sampling.simulators.ansatz_sampler import is_plain_builtin
 
 Aggregation = Callable[[list[tuple[float, float]]], complex]
 Minimizing = Optimizer | Minimizer

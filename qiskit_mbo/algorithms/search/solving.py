@@ -28,16 +28,16 @@ from qiskit_mbo.algorithms.search.inputs import (
     next_priority,
     starts_of,
 )
-from qiskit_mbo.algorithms.search.limits import Allowance
+from qiskit_mbo.algorithms.search.limits import Allowance, countdown
 from qiskit_mbo.algorithms.search.progress import watched
 from qiskit_mbo.algorithms.search.settings import Controls, stage_checkpoint
-from qiskit_mbo.algorithms.search.stages import StagedOptimizer, Stages, countdown, stop_reason_of
+from qiskit_mbo.algorithms.search.stages import StagedOptimizer, Stages, stop_reason_of
 from qiskit_mbo.converters.presolve import bound_integers
 from qiskit_mbo.converters.reduction import unsupported_integers
 from qiskit_mbo.exceptions import InputError, UnboundedError
 from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.polynomial import Products
+from qiskit_mbo.problems.form.structure import Products
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.translators.builder import Translation
 

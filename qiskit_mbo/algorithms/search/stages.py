@@ -1,16 +1,14 @@
 """Several solves in a row, under one optimizer's time limit and caps."""
 
 import math
-import time
 from dataclasses import replace
 from inspect import signature
-from typing import Any
 
 from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
 
 from qiskit_mbo._types import Clock, Floats
-from qiskit_mbo.algorithms.search.limits import Allowance
+from qiskit_mbo.algorithms.search.limits import Allowance, countdown
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 _LEAST_SECONDS = 1e-3
@@ -63,24 +61,7 @@ class _Foreign(StagedOptimizer):
 
 def staged(optimizer: OptimizationAlgorithm) -> StagedOptimizer:
     """Any optimizer, as one that a task can use."""
-    if hasattr(optimizer, "allowance") and not isinstance(optimizer, StagedOptimizer):
-        return _Unported(optimizer)
     return optimizer if isinstance(optimizer, StagedOptimizer) else _Foreign(optimizer)
-
-
-class _Unported(_Foreign):
-    def __init__(self, optimizer: Any) -> None:
-        self._optimizer = self._own = optimizer
-        self.is_exact = getattr(optimizer, "is_exact", False)
-        if hasattr(optimizer, "solve_once"):
-            vars(self)["solve_once"] = optimizer.solve_once
-
-    @property
-    def allowance(self) -> Allowance:
-        return self._own.allowance
-
-    def for_stage(self, index: int, count: int, share: Allowance | None = None) -> StagedOptimizer:
-        return staged(self._own.for_stage(index, count, share))
 
 
 def solve_from(
@@ -129,12 +110,6 @@ class Stages:
         stage = self._optimizer.for_stage(index, self._count, granted)
         self.results.append(stage.solve_once(program, arrays, start))
         return self.results[-1]
-
-
-def countdown(time_limit: float | None) -> Clock:
-    """A clock that starts now."""
-    deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
-    return lambda: deadline - time.monotonic()
 
 
 def stop_reason_of(result: OptimizationResult) -> str:

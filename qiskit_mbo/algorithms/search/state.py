@@ -174,17 +174,17 @@ class Pool:
 
     def offer(self, bits: Bits, cost: Floats, violation: Floats) -> None:
         worst = self.costs[-1] if len(self.costs) == POOL_SIZE else np.inf
-        wanted = np.flatnonzero((violation == 0) & (cost < worst))
+        if not len(wanted := ((violation == 0) & (cost < worst)).nonzero()[0]):
+            return
         # Most of these are repeats. Each cost that is new gets a look, and a few of the ties.
-        known = np.array([*self.costs, np.inf])
-        fresh = wanted[known[known.searchsorted(cost[wanted])] != cost[wanted]]
-        if len(fresh):
+        known, offered = np.array([*self.costs, np.inf]), cost[wanted]
+        if len(fresh := wanted[known[known.searchsorted(offered)] != offered]):
             fresh = fresh[np.unique(cost[fresh], return_index=True)[1][:POOL_SIZE]]
         for column in (*fresh, *wanted[:_TIES_SEEN]):
-            string, place = bits[:, column].copy(), bisect_right(self.costs, cost[column])
-            if place < POOL_SIZE and (key := hash(string.tobytes())) not in self._known:
+            if (key := hash(bits[:, column].tobytes())) not in self._known:
                 self._known.add(key)
-                self.strings.insert(place, string)
+                place = bisect_right(self.costs, cost[column])
+                self.strings.insert(place, bits[:, column].copy())
                 self.costs.insert(place, float(cost[column]))
         del self.strings[POOL_SIZE:], self.costs[POOL_SIZE:]
 

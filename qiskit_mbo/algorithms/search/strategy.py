@@ -13,7 +13,7 @@ import numpy as np
 from qiskit_mbo.algorithms.results.records import Strategy
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.polynomial import has_free_y
+from qiskit_mbo.problems.form.structure import has_free_y
 from qiskit_mbo.sampling.devices.job_log import Room
 
 Value = TypeVar("Value")
