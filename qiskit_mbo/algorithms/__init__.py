@@ -6,7 +6,7 @@ from qiskit_mbo.algorithms.exact.highs import HighsOptimizer, HighsResult
 from qiskit_mbo.algorithms.exact.scip import ScipOptimizer, ScipResult
 from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry, RunPlan, Strategy
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
-from qiskit_mbo.algorithms.trainers.vqe import TailFollowingVQE
+from qiskit_mbo.algorithms.trainers.tail import TailFollowingVQE
 
 __all__ = [
     "Contribution",

@@ -6,12 +6,17 @@ from functools import lru_cache
 from qiskit import QuantumCircuit
 
 from qiskit_mbo.algorithms.results.storage import Json
+from qiskit_mbo.algorithms.search.costs import Hamiltonian
 from qiskit_mbo.algorithms.search.counting import CountingRow, choose_disjoint, counting_rows
-from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.strategy import either
-from qiskit_mbo.algorithms.trainers.ansatz import Ansatz, QaoaFamily, RyAnsatz, own_copy
-from qiskit_mbo.algorithms.trainers.dicke import DickeAnsatz
+from qiskit_mbo.algorithms.trainers.ansatz import (
+    Ansatz,
+    DickeAnsatz,
+    QaoaFamily,
+    RyAnsatz,
+    own_copy,
+)
 from qiskit_mbo.algorithms.trainers.interface import Trainer
 from qiskit_mbo.algorithms.trainers.qaoa import RampAnsatz, RampTrainer
 from qiskit_mbo.converters.reduction import Reduction

@@ -16,7 +16,7 @@ from qiskit_mbo.algorithms.cycling.run import Run
 from qiskit_mbo.algorithms.results.records import Callback
 from qiskit_mbo.algorithms.search.settings import Minimizing, Settings
 from qiskit_mbo.algorithms.search.solving import QuantumOptimizer
-from qiskit_mbo.algorithms.trainers.wrapped import with_solver_settings
+from qiskit_mbo.algorithms.trainers.choice import with_solver_settings
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 
 if TYPE_CHECKING:

@@ -16,11 +16,10 @@ from qiskit_mbo.algorithms.heuristics.space import SearchSpace, no_suggestion
 from qiskit_mbo.algorithms.results.records import Contribution, RunPlan
 from qiskit_mbo.algorithms.results.result import Details, MixedBinaryResult
 from qiskit_mbo.algorithms.search import strategy
-from qiskit_mbo.algorithms.search.costs import PenalizedCost
+from qiskit_mbo.algorithms.search.costs import Hamiltonian, PenalizedCost
 from qiskit_mbo.algorithms.search.counting import CountingRow, names_of
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.formulation import Formulation, Search
-from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.search.limits import STOP_REASONS, stop_reason
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import State, Step
@@ -28,7 +27,7 @@ from qiskit_mbo.algorithms.search.strategy import UNLIMITED, Effort, Size, eithe
 from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
 from qiskit_mbo.algorithms.trainers.choice import choose_trainer
 from qiskit_mbo.algorithms.trainers.minimizers import Minimizer
-from qiskit_mbo.algorithms.trainers.wrapped import SolverTrainer
+from qiskit_mbo.algorithms.trainers.variational import SolverTrainer
 from qiskit_mbo.converters.penalties import SlackForm, check_penalty, given_penalties
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.evaluation import FUNCTION_ROW

@@ -9,8 +9,7 @@ from qiskit_optimization.algorithms import OptimizationAlgorithm
 from qiskit_mbo._types import FilePath, Seed
 from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
 from qiskit_mbo.algorithms.cycling.run import Run
-from qiskit_mbo.algorithms.decomposition.on_device import DeviceSearch
-from qiskit_mbo.algorithms.decomposition.search import WindowSearch, WindowSettings
+from qiskit_mbo.algorithms.decomposition.search import DeviceSearch, WindowSearch, WindowSettings
 from qiskit_mbo.algorithms.decomposition.windows import TUNING, is_simulated
 from qiskit_mbo.algorithms.decomposition.workers import Cluster
 from qiskit_mbo.algorithms.results.records import Callback, HistoryEntry

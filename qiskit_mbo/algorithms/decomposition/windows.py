@@ -10,8 +10,9 @@ from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.algorithms.cycling.run import Run
 from qiskit_mbo.algorithms.results.result import Details, MixedBinaryResult, details_of
 from qiskit_mbo.algorithms.search.settings import Settings
-from qiskit_mbo.algorithms.search.stages import solve_from, stop_reason_of
-from qiskit_mbo.algorithms.trainers.choice import TailTrainer, choose_trainer
+from qiskit_mbo.algorithms.search.solving import solve_from, stop_reason_of
+from qiskit_mbo.algorithms.trainers.choice import choose_trainer
+from qiskit_mbo.algorithms.trainers.tail import TailTrainer
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bounds import drop_idle_limits
 from qiskit_mbo.problems.form.structure import independent_groups, ties

@@ -118,7 +118,7 @@ class MixedBinaryResult(OptimizationResult, Details):
         continuous values. Their ``probability`` is 0, as they come from the whole run. With
         local search on, their near neighbors are costed too when this is first called.
         """
-        check_count("k", k, 1)
+        check_count("k", k, 1, required=True)
         return self._pool[:k]
 
     @cached_property

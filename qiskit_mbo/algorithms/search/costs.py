@@ -1,17 +1,37 @@
-"""What a trainer minimizes: the penalized cost of each sample, and the CVaR of those costs."""
+"""What a trainer minimizes: the CVaR of each sample's penalized cost, or of H(y)."""
 
 import math
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from qiskit.quantum_info.operators.symplectic import SparsePauliOp
+from scipy import sparse
+from scipy.special import ndtr
 
-from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo._types import Bits, Floats, Indices, Mask
+from qiskit_mbo.converters import penalties
 from qiskit_mbo.converters.penalties import Penalty, given_penalties, objective_scale, row_scales
 from qiskit_mbo.problems.evaluation import Evaluation, Evaluator
+from qiskit_mbo.problems.extraction import Ising, fix_continuous
+from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.curvature import cost_hessian, gradient, jacobian
+from qiskit_mbo.problems.form.highs_model import WarmHighs
+from qiskit_mbo.problems.form.structure import ties
 from qiskit_mbo.problems.vectorized import add_penalties
 
 # Breaking a row at all costs as much as passing it by this share of its mean coefficient.
 _STEP = 0.3
 _WEIGHT_RANGE = (1e-4, 1e12)
+
+# A row passed by its mean coefficient costs this many mean objective terms.
+_SCALED_STRENGTH = 4.0
+# In `expansion`, a row has this share of its dual price as a linear term. The rest comes from its
+# penalty, whose slope starts at the price plus the least, and stops where it would drown the cost.
+_PRICE_SHARE = 0.5
+_SLOPES = (0.15, 10.0)
+# A relaxation that takes longer gives no prices.
+_RELAXATION_SECONDS = 0.5
 
 
 class PenalizedCost:
@@ -79,3 +99,128 @@ def cvar(costs: Floats, weights: Floats | None, alpha: float) -> float:
     """
     tail, shares = lower_tail(costs, weights, alpha)
     return float(costs[tail] @ shares)
+
+
+class Hamiltonian:
+    """objective(x, y) + Σ λ·(activity(x, y) ± s − target)², to be minimized over ``x``.
+
+    Where the user gave no λ, it follows the scale of the row. With ``dominant`` it is so large
+    that no violation pays, which suits a trainer that only ranks its samples.
+    """
+
+    def __init__(self, arrays: ProgramArrays, penalty: Penalty, *, dominant: bool) -> None:
+        self.arrays, self.is_automatic = arrays, penalty is None
+        self.form = penalties.SlackForm.of(arrays)
+        if dominant:
+            automatic = penalties.dominant_penalties(arrays)
+        else:
+            automatic = _SCALED_STRENGTH * objective_scale(arrays) / row_scales(arrays) ** 2
+        given = given_penalties(penalty, list(arrays.row_names))
+        self.row_weights = np.where(np.isnan(given), automatic, given)
+        self.weights = self.row_weights[self.form.rows]
+        self._fixed: tuple[Floats, Evaluator] | None = None
+
+    def _at(self, y: Floats) -> Evaluator:
+        if self._fixed is None or not np.array_equal(y, self._fixed[0]):
+            self._fixed = y.copy(), Evaluator(fix_continuous(self.arrays, y))
+        return self._fixed[1]
+
+    def energies(self, bits: Bits, y: Floats, slacks: Floats) -> Floats:
+        """H(y) at each sample, from the rows' sums and not from its many Pauli terms."""
+        cost, activities = self._at(y).sums(bits)
+        residuals = activities[self.form.rows] + self._constants(y, slacks)[:, None]
+        return cost + self.weights @ residuals**2
+
+    def best_y(self, point: Floats) -> tuple[Floats, Floats]:
+        """The continuous values of a whole point, and its best slacks."""
+        return point[~self.arrays.integral], self.form.best_slacks(self.arrays.activities(point))
+
+    def ising(self, y: Floats, slacks: Floats) -> Ising:
+        """H(y) without the rows that hold products of bits, whose squares are not quadratic."""
+        fixed, lines, constants, is_linear = self._residual_lines(y, slacks)
+        lines, weights = lines[is_linear][:, : fixed.num_variables], self.weights[is_linear]
+        qubo = penalties.add_squares(fixed, lines, constants[is_linear], weights)
+        return Ising.from_qubo(qubo.constant, qubo.costs, qubo.pairs)
+
+    def operator(self, y: Floats, slacks: Floats) -> tuple[SparsePauliOp, float]:
+        """The whole of H(y), and its offset."""
+        ising = self.ising(y, slacks)
+        operator = ising.operator()
+        fixed, lines, constants, is_linear = self._residual_lines(y, slacks)
+        for row in np.flatnonzero(~is_linear):
+            part = Ising.from_qubo(constants[row], lines[[row]].toarray()[0], fixed.pairs)
+            residual = part.operator() + part.offset * SparsePauliOp("I" * fixed.num_variables)
+            operator = (operator + self.weights[row] * (residual @ residual)).simplify(0, 0)
+        return operator, ising.offset
+
+    def _residual_lines(
+        self, y: Floats, slacks: Floats
+    ) -> tuple[ProgramArrays, sparse.csr_array, Floats, Mask]:
+        fixed = self._at(y).arrays
+        lines = fixed.rows[self.form.rows]
+        is_linear = np.diff(lines[:, fixed.num_variables :].indptr) == 0
+        return fixed, lines, self._constants(y, slacks), is_linear
+
+    def _constants(self, y: Floats, slacks: Floats) -> Floats:
+        """The residuals when all bits are 0."""
+        point = np.r_[np.zeros(self.arrays.num_variables - len(y)), y]
+        return self.form.residuals(self.arrays.activities(point), slacks)
+
+    @cached_property
+    def pairs(self) -> Indices:
+        """Every pair of bits that can be coupled, whatever ``y`` is."""
+        size, functions = int(self.arrays.integral.sum()), self.arrays.functions
+        if functions and functions.quadratic:
+            return np.column_stack(np.triu_indices(size, 1))
+        tied = ties(self.arrays)[:, :size]
+        return np.array(sparse.triu(tied.T @ tied, 1, format="csr").nonzero(), dtype=np.intp).T
+
+    def coefficients(self, y: Floats, slacks: Floats) -> tuple[Floats, Floats]:
+        """The fields, and the coupling of each of ``pairs``."""
+        ising = self.ising(y, slacks)
+        couplings = np.zeros((len(ising.fields),) * 2)
+        couplings[tuple(ising.pairs.T)] = ising.couplings
+        return ising.fields, couplings[tuple(self.pairs.T)]
+
+    def expansion(
+        self, means: Floats, y: Floats | None, weights: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """A gentle H(y), as the slopes and the symmetric products of the bits less their ``means``.
+
+        A heavy square would drown the objective. So a row costs a dual price, plus ``weights``
+        times a linear penalty on its violation. That penalty is replaced by the quadratic that
+        fits it best where the activity is normal, with the mean and variance of independent bits.
+        """
+        unit, scales = objective_scale(self.arrays), row_scales(self.arrays)
+        prices, relaxed_y = self._relaxation(means, y, unit, scales)
+        fixed = self._at(relaxed_y if y is None else y).arrays
+        activities = fixed.activities(means)
+        lines = jacobian(fixed, means).toarray() / scales[:, None]
+        spread = np.sqrt(lines**2 @ (means * (1 - means))) + 1e-9
+        beyond = np.array([activities - fixed.row_upper, fixed.row_lower - activities])
+        beyond = np.clip(beyond / scales / spread, -30, 30)
+        slopes = (_SLOPES[0] + np.abs(prices)) * (1 if weights is None else weights[: len(scales)])
+        slopes = np.minimum(slopes, _SLOPES[1])
+        prices = _PRICE_SHARE * prices + slopes * (ndtr(beyond[0]) - ndtr(beyond[1]))
+        curvatures = slopes * np.exp(-(beyond**2) / 2).sum(axis=0) / (np.sqrt(8 * np.pi) * spread)
+        squares = (lines.T * curvatures) @ lines
+        priced = replace(fixed, costs=fixed.costs / unit + (prices / scales) @ fixed.rows)
+        products = cost_hessian(priced).toarray() + 2 * squares
+        own = products.diagonal() / 2  # The square of a bit less its mean is linear.
+        slopes = gradient(fixed, priced.costs, means) + own * (1 - 2 * means)
+        return slopes, products - np.diag(2 * own)
+
+    def _relaxation(
+        self, means: Floats, y: Floats | None, unit: float, scales: Floats
+    ) -> tuple[Floats, Floats]:
+        """The scaled dual prices and the ``y`` of the relaxation, linearized at a point."""
+        arrays = self.arrays
+        point = np.r_[means, arrays.resting_point()[len(means) :] if y is None else y]
+        if not arrays.num_rows:
+            return np.zeros(0), point[len(means) :]
+        rows = sparse.csr_array(sparse.diags_array(1 / scales) @ jacobian(arrays, point))
+        shift = rows @ point - arrays.activities(point) / scales
+        limits = arrays.row_lower / scales + shift, arrays.row_upper / scales + shift
+        costs = gradient(arrays, arrays.costs, point) / unit
+        found = WarmHighs(lambda: _RELAXATION_SECONDS).solve(costs, arrays.bounds, rows, limits)
+        return -found.duals, found.point[len(means) :]

@@ -104,9 +104,9 @@ class Settings(Controls):
                 f"ansatz must be 'ry', 'constrained', 'qaoa' or a circuit, not {self.ansatz!r}."
             )
         for name in ("cycles", "restarts", "retries", "reps"):
-            check_count(name, getattr(self, name), 0)
+            check_count(name, vars(self)[name], 0, required=name == "retries")
         for name in ("maxiter", "shots", "sets_per_job", "max_shots", "max_jobs"):
-            check_count(name, getattr(self, name), 1)
+            check_count(name, vars(self)[name], 1, required=name == "sets_per_job")
         if (self.shots or 0) > MAX_SHOTS_PER_EVALUATION:
             raise InputError(f"shots must be at most {MAX_SHOTS_PER_EVALUATION:,}.")
         if self.alpha is not None and not (isinstance(self.alpha, Real) and 0 < self.alpha <= 1):

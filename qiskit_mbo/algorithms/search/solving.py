@@ -1,37 +1,30 @@
-"""What surrounds a solve, for every optimizer: starts, missing bounds and priorities."""
+"""Where every solve begins: it may take several stages, for priorities and missing bounds."""
 
 import copy
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from inspect import signature
 from typing import Any, Self, cast
 
 import numpy as np
 from qiskit_optimization import QiskitOptimizationError, QuadraticProgram
-from qiskit_optimization.algorithms import OptimizationResult, SolutionSample
+from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult, SolutionSample
 from qiskit_optimization.algorithms import OptimizationResultStatus as Status
 from qiskit_optimization.converters import QuadraticProgramConverter
 from qiskit_optimization.problems import Variable
 from scipy import sparse
 
-from qiskit_mbo._types import Floats
+from qiskit_mbo._types import Clock, Floats
 from qiskit_mbo.algorithms.results.records import Contribution, RunPlan
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult, status_of
+from qiskit_mbo.algorithms.search import inputs
 from qiskit_mbo.algorithms.search.formulation import Search, converted, slacks_at, violations_at
-from qiskit_mbo.algorithms.search.inputs import (
-    WIDENINGS,
-    Problem,
-    Ranges,
-    Solution,
-    as_program,
-    next_priority,
-    starts_of,
-)
+from qiskit_mbo.algorithms.search.inputs import WIDENINGS, Problem, Ranges, Solution, next_priority
 from qiskit_mbo.algorithms.search.limits import Allowance, countdown
 from qiskit_mbo.algorithms.search.progress import watched
 from qiskit_mbo.algorithms.search.settings import Controls, stage_checkpoint
-from qiskit_mbo.algorithms.search.stages import StagedOptimizer, Stages, stop_reason_of
 from qiskit_mbo.converters.presolve import bound_integers
 from qiskit_mbo.converters.reduction import unsupported_integers
 from qiskit_mbo.exceptions import InputError, UnboundedError
@@ -41,10 +34,126 @@ from qiskit_mbo.problems.form.structure import Products
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.translators.builder import Translation
 
+_LEAST_SECONDS = 1e-3
+
 # A solve within assumed bounds takes this share of its time, since another may have to follow.
 _TRIAL_SHARE = 0.35
 # Naming what an infeasible model breaks may take as long as the proof did, and this much more.
 _DIAGNOSIS_SECONDS = 2.0
+
+
+class StagedOptimizer(OptimizationAlgorithm):
+    """An optimizer that can make one solve of a task that has several."""
+
+    #: :meta private:
+    is_exact = False
+
+    @property
+    def allowance(self) -> Allowance:
+        """:meta private:"""
+        return Allowance()
+
+    def for_stage(
+        self, index: int, count: int, share: Allowance | None = None
+    ) -> "StagedOptimizer":
+        """A copy for solve number ``index`` of ``count``, which share the time and the caps.
+
+        :meta private:
+        """
+        return self
+
+    def solve_once(
+        self, program: QuadraticProgram, arrays: ProgramArrays, start: Floats | None
+    ) -> OptimizationResult:
+        """Solve for one objective, within the bounds of ``arrays``.
+
+        :meta private:
+        """
+        return solve_from(self, program, start)
+
+
+class _Foreign(StagedOptimizer):
+    """Another package's optimizer, which keeps its own limits."""
+
+    def __init__(self, optimizer: OptimizationAlgorithm) -> None:
+        self._optimizer = optimizer
+
+    def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
+        return self._optimizer.get_compatibility_msg(problem)
+
+    def solve(
+        self, problem: QuadraticProgram, initial_solution: Floats | None = None
+    ) -> OptimizationResult:
+        return solve_from(self._optimizer, problem, initial_solution)
+
+
+def staged(optimizer: OptimizationAlgorithm) -> StagedOptimizer:
+    """Any optimizer, as one that a task can use."""
+    return optimizer if isinstance(optimizer, StagedOptimizer) else _Foreign(optimizer)
+
+
+def solve_from(
+    optimizer: OptimizationAlgorithm, program: QuadraticProgram, start: Floats | None
+) -> OptimizationResult:
+    """Solve, from ``start`` if the optimizer takes one."""
+    takes_start = start is not None and "initial_solution" in signature(optimizer.solve).parameters
+    return optimizer.solve(program, **{"initial_solution": start} if takes_start else {})
+
+
+class Stages:
+    """Runs up to ``count`` solves. Each has an equal part of the caps, and its own checkpoint."""
+
+    def __init__(
+        self,
+        optimizer: OptimizationAlgorithm,
+        count: int,
+        allowance: Allowance | None = None,
+        seconds_left: Clock | None = None,
+    ) -> None:
+        self._optimizer, self._count = staged(optimizer), count
+        self._allowance = allowance or self._optimizer.allowance
+        self.seconds_left = seconds_left or countdown(self._allowance.time_limit)
+        self.results: list[OptimizationResult] = []
+
+    @property
+    def is_over(self) -> bool:
+        """Whether time is up, or the last solve was stopped."""
+        return bool(self.results) and (ended_early(self.results[-1]) or self.seconds_left() <= 0)
+
+    def solve(
+        self,
+        index: int,
+        program: QuadraticProgram,
+        arrays: ProgramArrays,
+        start: Floats | None,
+        share: float = 1.0,
+        closing: float = 0.0,
+    ) -> OptimizationResult:
+        """Solve ``program``, whose arrays these are, in a ``share`` of the time that is left.
+
+        ``closing`` is the seconds of that share which the caller needs afterwards.
+        """
+        seconds = max(share * self.seconds_left() - closing, _LEAST_SECONDS)
+        granted = replace(self._allowance, time_limit=seconds if seconds < math.inf else None)
+        stage = self._optimizer.for_stage(index, self._count, granted)
+        self.results.append(stage.solve_once(program, arrays, start))
+        return self.results[-1]
+
+
+def stop_reason_of(result: OptimizationResult) -> str:
+    """An empty text for the results of other packages, which give none."""
+    return getattr(result, "stop_reason", "")
+
+
+def ended_early(result: OptimizationResult) -> bool:
+    """Whether the user or a failure stopped the solve, so that no other should follow."""
+    return stop_reason_of(result) in ("interrupted", "callback", "sampler_failed")
+
+
+def withdraw_claim(result: OptimizationResult) -> None:
+    """Take back a proof that holds for one stage, but not for the problem that the user gave."""
+    if stop_reason_of(result) == "optimal":
+        vars(result)["stop_reason"] = "finished"
 
 
 class QuantumOptimizer(StagedOptimizer):
@@ -124,7 +233,7 @@ class QuantumOptimizer(StagedOptimizer):
 
 def _first_stage(problem: Problem) -> tuple[ProgramArrays, int]:
     """The program of the first solve, and the most solves that there may be."""
-    program = as_program(problem)
+    program = inputs.as_program(problem)
     arrays = to_arrays(program)
     ranges = Ranges(arrays, Translation.of(program))
     return ranges.narrowed(arrays)[0], ranges.most_solves
@@ -144,7 +253,7 @@ class _Task:
         self, optimizer: StagedOptimizer, problem: Problem, initial_solution: Solution | None
     ) -> None:
         self._optimizer, seconds_left = optimizer, countdown(optimizer.allowance.time_limit)
-        self._program = program = as_program(problem, seconds_left)
+        self._program = program = inputs.as_program(problem, seconds_left)
         self._arrays = arrays = to_arrays(program)
         self._translation = translation = Translation.of(program)
         # Auxiliary variables belong to a program, and are not shown to one who never saw it.
@@ -155,7 +264,7 @@ class _Task:
         self._assumed: dict[str, float] = {}
         # Each point so far, with the result that it comes from.
         self._points: list[tuple[Floats, OptimizationResult | None]] = [
-            (point, None) for point in starts_of(initial_solution, arrays, self._ranges)
+            (point, None) for point in inputs.starts_of(initial_solution, arrays, self._ranges)
         ]
 
     def run(self) -> OptimizationResult:

@@ -114,6 +114,16 @@ def test_a_stock_optimizer_can_solve_the_windows():
     assert optimizer.solve(program).fval >= 0.95 * HighsOptimizer().solve(program).fval
 
 
+def test_ctrl_c_in_another_optimizers_window_ends_the_search():
+    class Own(SlackCyclingOptimizer):
+        pass
+
+    inner = Own(callback=stop_after(1, KeyboardInterrupt), presolve=False)
+    result = DecompositionOptimizer(inner, max_qubits=10, local_search=False).solve(knapsack(30))
+    assert (result.stop_reason, len(result.history)) == ("interrupted", 1)
+    assert result.jobs_used == 1
+
+
 def test_a_window_that_breaks_a_row_is_not_taken():
     program = knapsack(30)
     result = DecompositionOptimizer(Reckless(), max_qubits=10, seed=0).solve(program)

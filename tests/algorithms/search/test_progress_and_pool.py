@@ -11,7 +11,8 @@ import pytest
 from qiskit_mbo import DecompositionOptimizer, InputError, MixedBinaryResult, SlackCyclingOptimizer
 from qiskit_mbo.algorithms import HistoryEntry
 from qiskit_mbo.algorithms.search import progress
-from qiskit_mbo.algorithms.trainers import dicke
+from qiskit_mbo.algorithms.trainers import ansatz
+from support.controls import stop_after
 from support.models import knapsack
 
 
@@ -81,10 +82,24 @@ def test_the_pool_outlives_saving_and_pickling(tmp_path):
         result.pool(0)
 
 
+def test_a_neighbor_that_beats_the_answer_is_saved_too(tmp_path):
+    beaten = 0
+    for seed in range(5):
+        # The callback ends the run before the local search has begun.
+        optimizer = SlackCyclingOptimizer(seed=seed, shots=8, callback=stop_after(1))
+        result = optimizer.solve(knapsack(12, seed))
+        result.save(tmp_path / "result.json")
+        values = [each.fval for each in result.pool()]
+        loaded = MixedBinaryResult.load(tmp_path / "result.json")
+        assert [each.fval for each in loaded.pool()] == values
+        beaten += max(values, default=result.fval) > result.fval
+    assert beaten
+
+
 def test_a_circuit_that_keeps_a_row_is_built_only_when_it_is_asked_for(monkeypatch):
-    program, built, build = knapsack(8), [], dicke.dicke_circuit
+    program, built, build = knapsack(8), [], ansatz.dicke_circuit
     program.linear_constraint([1] * 8, "==", 3)
-    monkeypatch.setattr(dicke, "dicke_circuit", lambda *parts: built.append(1) or build(*parts))
+    monkeypatch.setattr(ansatz, "dicke_circuit", lambda *parts: built.append(1) or build(*parts))
     result = SlackCyclingOptimizer(seed=0, presolve=False).solve(program)
     assert result.kept_constraints and not built
     twin = pickle.loads(pickle.dumps(result))
