@@ -11,10 +11,11 @@ from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER, note, show
 from qiskit_mbo.settlement.batch.batch import Batch, Day
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.files.answers import verified
+from qiskit_mbo.settlement.files.cells import folded
 from qiskit_mbo.settlement.files.drafting import draft
 from qiskit_mbo.settlement.files.mapping import ReadingOptions
 from qiskit_mbo.settlement.files.reading import read_files
-from qiskit_mbo.settlement.files.sources import sheets_among
+from qiskit_mbo.settlement.files.sources import sheet_names
 from qiskit_mbo.settlement.report.destination import refusal, write_file
 
 
@@ -22,9 +23,12 @@ def verify(arguments: Namespace) -> int:
     files = [*arguments.transactions, arguments.accounts]
     check_reports(arguments.report, [*files, arguments.answer])
     options = reading_options(arguments)
-    own = sheets_among(arguments.sheet, [arguments.answer])
-    shared = sheets_among(own, files)
-    others = [sheet for sheet in arguments.sheet if sheet in shared or sheet not in own]
+    # A sheet that only the answer has is not looked for in the batch's files.
+    in_answer, in_files = (
+        sheet_names(p) if options.sheet else {} for p in ([arguments.answer], files)
+    )
+    own = [sheet for sheet in options.sheet if folded(sheet) in in_answer]
+    others = [sheet for sheet in options.sheet if folded(sheet) in in_files or sheet not in own]
     batch, objective = read(arguments, replace(options, sheet=others))
     report = verified(arguments.answer, batch, objective, replace(options, sheet=own, day=Day()))
     for warning in report.warnings[len(batch.warnings) :]:

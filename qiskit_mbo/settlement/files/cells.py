@@ -6,10 +6,11 @@ import re
 import tomllib
 import unicodedata
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator, Sequence
-from decimal import Decimal, InvalidOperation
+from collections.abc import Container, Iterable, Sequence
+from decimal import Decimal
 from functools import lru_cache
 from importlib.resources import files
+from itertools import chain, islice
 from typing import NamedTuple
 
 from qiskit_mbo.settlement.batch.currencies import CURRENCY_MARK
@@ -45,7 +46,7 @@ def text_of(cell: Cell) -> str:
     """A cell as text. A number that is whole has no point, as in the spreadsheet."""
     if isinstance(cell, str):
         text = cell.strip()
-        return unescape(text) if text.startswith(("'", "=")) else text
+        return unescape(text) if text[:1] in "'=" else text
     if isinstance(cell, Figure):
         return text_of(cell.value) + "%" * (cell.unit == "%")
     return plain(trimmed(cell)) if cell.is_finite() and abs(cell.adjusted()) < 50 else str(cell)
@@ -123,12 +124,12 @@ def _digits_pattern(mark: str, other: str) -> re.Pattern[str]:
 
 
 _DIGITS = {".": _digits_pattern(".", ","), ",": _digits_pattern(",", ".")}
-_USUAL = {
-    mark: re.compile(rf"(?:(?:{number})?+(?:\n|\Z))*+")
-    for mark, other in (".,", ",.")
-    for whole in [rf"[1-9][0-9]{{0,2}}(?:[{other}][0-9]{{3}}){{1,5}}|[0-9]{{1,18}}"]
-    for number in [rf"(?:{whole})(?:[{mark}][0-9]{{1,20}})?"]
-} | {"": re.compile(r"(?:[0-9]{0,18}+(?:\n|\Z))*+")}
+USUAL_NUMBERS = {
+    None: r"[0-9]{0,18}+",
+    ".": r"(?:(?:[1-9][0-9]{0,2}(?:,[0-9]{3}){1,5}|[0-9]{1,18})(?:\.[0-9]{1,20})?)?+",
+    ",": r"(?:(?:[1-9][0-9]{0,2}(?:\.[0-9]{3}){1,5}|[0-9]{1,18})(?:,[0-9]{1,20})?)?+",
+}
+"""By decimal mark, a blank or a number that is bare, not negative and of a modest size."""
 
 
 class NumberReader:
@@ -138,49 +139,30 @@ class NumberReader:
         cells: The table's numbers, each with the number of a row that holds it.
         given: The decimal mark, if the user has said.
         point_is_usual: Whether ``1.234`` is a fraction, short of a sign to the contrary.
-
-    Attributes:
-        mark: The decimal mark, if it is given or shown.
-        assumed_point: The first number that was read on that assumption.
     """
 
     def __init__(
         self, cells: Iterable[tuple[Cell, int]], given: str | None, point_is_usual: bool
     ) -> None:
-        self._point_is_usual = point_is_usual
         self.mark, self._why = given, "the decimal option says"
-        self.assumed_point: str | None = None
-        votes: Counter[str] = Counter()
-        first: dict[str, int] = {}
-        for cell, row in () if given else cells:
-            if isinstance(cell, str) and ("." in cell or "," in cell):
-                if len(marks := list(_figures(cell))) == 1:
-                    votes[marks[0]] += 1
-                    first.setdefault(marks[0], row)
-                if votes.total() == _ENOUGH_VOTES:
-                    break
-        if votes:
-            self.mark = votes.most_common(1)[0][0]
-            self._why = f"row {first[self.mark]} shows"
-
-    def usual(self, lines: str) -> Iterator[Decimal | None] | None:
-        """A number for each line, if all are empty or bare, not negative and of a modest size."""
-        if not _USUAL[self.mark or ""].fullmatch(lines):
-            return None
-        plain = lines.replace("," if self.mark == "." else ".", "").replace(",", ".")
-        return iter([(Decimal(text) or ZERO) if text else None for text in plain.split("\n")])
+        self._point_is_usual = point_is_usual
+        self.assumed_point: str | None = None  # The first number that was read on that assumption.
+        marked = ((c, row) for c, row in cells if isinstance(c, str) and ("." in c or "," in c))
+        allowed = (([*_figures(text)], row) for text, row in marked)
+        shown = ((marks[0], row) for marks, row in allowed if len(marks) == 1)
+        if not given and (votes := list(islice(shown, _ENOUGH_VOTES))):
+            self.mark = Counter(mark for mark, _ in votes).most_common(1)[0][0]
+            self._why = f"row {next(row for mark, row in votes if mark == self.mark)} shows"
 
     def read(self, text: str) -> Figure:
         """Raises ``NotationError`` if the text is no number, or could be either of two."""
-        readings = _figures(text)
-        if not readings:
+        if not (readings := _figures(text)):
             raise NotationError(f"{text[:60]!r} is not a number")
         if self.mark in readings:
             return readings[self.mark]
         if self.mark:
-            raise NotationError(
-                f"{text!r} does not fit {self.mark!r} as the decimal mark, which {self._why}"
-            )
+            problem = f"{text!r} does not fit {self.mark!r} as the decimal mark"
+            raise NotationError(f"{problem}, which {self._why}")
         values = sorted({figure.value for figure in readings.values()})
         if len(values) == 1:
             return next(iter(readings.values()))
@@ -193,7 +175,7 @@ class NumberReader:
         )
 
 
-def possible_values(cell: Cell) -> set[Decimal]:
+def numbers_in(cell: Cell) -> set[Decimal]:
     """What a cell may stand for under either decimal mark: nothing, if it is no number."""
     if isinstance(cell, str):
         return {figure.value for figure in _figures(cell).values()}
@@ -203,10 +185,8 @@ def possible_values(cell: Cell) -> set[Decimal]:
 
 def _figures(text: str) -> dict[str, Figure]:
     """What the text means under each decimal mark that it allows."""
-    if len(text) > 100:
-        return {}
-    match = _DECORATED.fullmatch(unescape(text).translate(_PLAIN_CHARACTERS))
-    if match is None:
+    match = len(text) <= 100 and _DECORATED.fullmatch(unescape(text).translate(_PLAIN_CHARACTERS))
+    if not match:
         return {}
     signs = "".join(filter(None, match.group("sign", "inner_sign", "last_sign", "close")))
     unit = match["before"] or match["after"]
@@ -215,15 +195,11 @@ def _figures(text: str) -> dict[str, Figure]:
     if match["digits"].startswith("-"):
         # The accounting format writes zero as a dash beside the currency's sign.
         return dict.fromkeys(_DIGITS, Figure(ZERO, unit)) if unit and not signs else {}
-    sign = "-" * (signs in ("-", "()"))
-    readings = {}
+    sign, readings = "-" if signs in ("-", "()") else "", {}
     for mark, pattern in _DIGITS.items():
         if pattern.fullmatch(match["digits"]):
             digits = re.sub(rf"[^0-9eE+\-{mark}]", "", match["digits"]).replace(",", ".")
-            try:
-                readings[mark] = Figure(Decimal(sign + digits), unit)
-            except InvalidOperation:
-                continue
+            readings[mark] = Figure(Decimal(sign + digits), unit)
     return readings
 
 
@@ -241,7 +217,7 @@ _SERIAL = re.compile(r"([2-7]\d{4})(?:[.,]\d+)?")
 _NEAR_YEARS = 3
 
 
-def possible_dates(cell: Cell) -> dict[str, datetime.date]:
+def dates_in(cell: Cell) -> dict[str, datetime.date]:
     """What a cell means under each order of day, month and year that it allows."""
     text = _TIME.sub("", _WEEKDAY.sub("", unaccented(text_of(cell)[:60])))
     if serial := _SERIAL.fullmatch(text):
@@ -256,7 +232,8 @@ def possible_dates(cell: Cell) -> dict[str, datetime.date]:
         return {}
     if names:
         first, last = (piece for piece in pieces if piece not in names)
-        month = _month(names[0])
+        months = [n for n, known in WORDS["months"].items() if f" {names[0]}" in f" {known}"]
+        month = months[0] if len(months) == 1 and len(names[0]) > 2 else "0"
         day = _date(first, month, last) if len(first) == 4 else _date(last, month, first)
     elif len(pieces[0]) == 4:
         day = _date(*pieces)
@@ -266,58 +243,34 @@ def possible_dates(cell: Cell) -> dict[str, datetime.date]:
     return dict.fromkeys(DATE_ORDERS, day) if day else {}
 
 
-class DateReader:
-    """Reads a table's dates in the one order that they show themselves to have.
-
-    Args:
-        cells: The dates to read.
-        others: The table's other dates, which are asked if those leave the order open.
-        given: The order, if the user has said.
-        near: The business date.
-    """
-
-    def __init__(
-        self,
-        cells: Iterable[Cell],
-        others: Iterable[Cell],
-        given: str | None,
-        near: datetime.date | None,
-    ) -> None:
-        self.orders = [given] if given else list(DATE_ORDERS)
-        found = list(filter(None, map(possible_dates, cells)))
-        year = (near or datetime.date.today()).year
-        for dates in found:
-            self._keep(dates)
-        for dates in found:
-            self._keep([o for o, day in dates.items() if abs(day.year - year) <= _NEAR_YEARS])
-        if len(self.orders) > 1:
-            for dates in map(possible_dates, others):
-                self._keep(dates)
-
-    def _keep(self, orders: Iterable[str]) -> None:
-        self.orders = [order for order in orders if order in self.orders] or self.orders
-
-    def read(self, cell: Cell) -> datetime.date:
-        """Raises ``NotationError`` if the cell is no date, or could be either of two."""
-        found, text = possible_dates(cell), text_of(cell)[:60]
-        days = {found[order]: order for order in self.orders if order in found}
-        if len(days) == 1:
-            return next(iter(days))
-        if not found:
-            raise NotationError(f"{text!r} is not a date; write it as YYYY-MM-DD")
-        if not days:
-            order = self.orders[0]
-            raise NotationError(f"{text!r} does not fit the order {order} of the other dates")
-        raise NotationError(
-            f"{text!r} could be {' or '.join(map(str, days))}, and no other date shows which. "
-            f"Set the date_order option (--date-order) to {' or '.join(days.values())}"
-        )
+def date_orders(
+    own: Iterable[Cell], others: Iterable[Cell], given: str | None, near: datetime.date | None
+) -> list[str]:
+    """The orders left open by a column's dates, by the business date, and by the table's others."""
+    orders, year = [given] if given else list(DATE_ORDERS), (near or datetime.date.today()).year
+    found = list(filter(None, map(dates_in, own)))
+    recent = ([o for o in days if abs(days[o].year - year) <= _NEAR_YEARS] for days in found)
+    for allowed in chain(found, recent, map(dates_in, others)):
+        orders = [order for order in allowed if order in orders] or orders
+        if len(orders) == 1:
+            break
+    return orders
 
 
-def _month(name: str) -> str:
-    months = WORDS["cells"]["month"].items()
-    found = [month for month, names in months if f" {name}" in f" {names}" and len(name) > 2]
-    return found[0] if len(found) == 1 else "0"
+def read_date(cell: Cell, orders: Sequence[str]) -> datetime.date | None:
+    """Raises ``NotationError`` if the cell is neither blank nor one certain date."""
+    found, text = dates_in(cell), text_of(cell)[:60]
+    days = {found[order]: order for order in orders if order in found}
+    if len(days) == 1 or is_blank(cell):
+        return next(iter(days), None)
+    if not found:
+        raise NotationError(f"{text!r} is not a date; write it as YYYY-MM-DD")
+    if not days:
+        raise NotationError(f"{text!r} does not fit the order {orders[0]} of the other dates")
+    raise NotationError(
+        f"{text!r} could be {' or '.join(map(str, days))}, and no other date shows which. "
+        f"Set the date_order option (--date-order) to {' or '.join(days.values())}"
+    )
 
 
 def _date(year: str, month: str, day: str) -> datetime.date | None:

@@ -11,10 +11,10 @@ from qiskit_mbo.settlement.batch.exact import exactly
 from qiskit_mbo.settlement.batch.faults import Faults, printable
 from qiskit_mbo.settlement.files import reading, words
 from qiskit_mbo.settlement.files.cells import Cell
-from qiskit_mbo.settlement.files.fields import FieldReader
-from qiskit_mbo.settlement.files.guessing.guess import HARMLESS, Guess
+from qiskit_mbo.settlement.files.guessing import HARMLESS, AccountGuess, Guess
+from qiskit_mbo.settlement.files.guessing_transactions import TransactionGuess
 from qiskit_mbo.settlement.files.mapping import IGNORE, UNEXPLAINED, ColumnRule, ReadingOptions
-from qiskit_mbo.settlement.files.words import ACCOUNTS, TRANSACTIONS
+from qiskit_mbo.settlement.files.records import FieldReader
 
 _PREFACE = f"""\
 # How to read these files. Check it, save it, and give it as --mapping.
@@ -35,7 +35,7 @@ def draft(paths: Sequence[FilePath], options: ReadingOptions) -> str:
     faults, guesses = Faults(limit=None), list[Guess]()
     for path in paths:
         guesses += _guesses(path, options, faults, is_last=path == paths[-1] and len(paths) > 1)
-    trades = [guess for guess in guesses if guess.vocabulary is TRANSACTIONS]
+    trades = [guess for guess in guesses if isinstance(guess, TransactionGuess)]
     reading.complete_rules(trades, [guess for guess in guesses if guess not in trades])
     alike: dict[tuple[str, ...], list[Guess]] = {}
     for guess in guesses:
@@ -50,17 +50,17 @@ def draft(paths: Sequence[FilePath], options: ReadingOptions) -> str:
 def _guesses(path: FilePath, options: ReadingOptions, faults: Faults, is_last: bool) -> list[Guess]:
     found, errors = list[Guess](), list[InputError]()
     # If its headers do not say, the last of several files holds accounts, as in other commands.
-    for kind in (ACCOUNTS, TRANSACTIONS) if is_last else (TRANSACTIONS, ACCOUNTS):
+    for kind in (AccountGuess, TransactionGuess) if is_last else (TransactionGuess, AccountGuess):
         try:
-            tables = reading.open_tables(path, kind, options, faults)
-            found += [reading.GUESSES[kind](table, kind, options, faults) for table in tables]
+            tables = options.tables(path, kind.vocabulary, faults)
+            found += [kind(table, options, faults) for table in tables]
         except InputError as error:
             errors.append(error)
     if not found:
         raise errors[0]
     if several := [error for error in errors if "--sheet" in str(error)]:
         raise several[0]
-    kinds = {guess: options.finder(TRANSACTIONS).kind(guess.table.header) for guess in found}
+    kinds = {guess: options.finder(words.TRANSACTIONS).kind(guess.table.header) for guess in found}
     known = [guess for guess in found if kinds[guess] == guess.vocabulary.kind]
     held = [g for g in found if g.spare("balance") and not any(f.spare("amount") for f in found)]
     return known or held or found[:1]
@@ -73,7 +73,7 @@ def _source(alike: list[Guess], number: int) -> Iterator[str]:
     for error in guess.faults.errors:
         if missing := re.match(rf"{re.escape(table.name)}: no (\w+) column", error):
             yield _comment(f"CHECK which column is the {missing[1]}: none was found.")
-    orders = reader.date_reader.orders if "date" in guess else []
+    orders = reader.date_orders() if "date" in guess else []
     settings = {
         "files": table.path and table.code_page and re.sub(r"[\d[\]]+", "*", table.path.name),
         "sheet": [own.table.sheet for own in alike if own.table.sheet and guess.options.sheet],

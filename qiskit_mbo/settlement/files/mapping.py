@@ -19,7 +19,7 @@ from qiskit_mbo.settlement.batch.exact import ONE, to_decimal
 from qiskit_mbo.settlement.batch.faults import Faults, printable, some
 from qiskit_mbo.settlement.files import sources, words
 from qiskit_mbo.settlement.files.cells import DATE_ORDERS, Cell, folded, is_blank, text_of
-from qiskit_mbo.settlement.files.tables import Column, Table
+from qiskit_mbo.settlement.files.tables import Column, Table, row_ranges
 from qiskit_mbo.settlement.files.words import ANSWERS, VOCABULARIES, Vocabulary
 
 IGNORE = "ignore"
@@ -43,41 +43,27 @@ MappingSource = FilePath | Mapping[str, object] | None
 
 @dataclass(frozen=True)
 class ColumnRule:
-    """How to read one column. The attributes are the keys of its entry in a mapping.
-
-    Attributes:
-        codes: What each cell stands for. If there are any, another cell is an error.
-        scale: The factor by which its numbers are multiplied.
-        negate: Turns yes into no, and the sign of a number.
-        keep: The cells whose rows are read. With ``drop`` too, a cell in neither is an error.
-        unsure: It was guessed, and nobody has confirmed it.
-    """
+    """How to read one column. The attributes are the keys of its entry in a mapping."""
 
     field: str = IGNORE
-    codes: Mapping[str, Cell] | None = None
-    scale: Decimal = ONE
-    negate: bool = False
-    keep: Sequence[str] | None = None
-    drop: Sequence[str] | None = None
-    unsure: bool = False
+    codes: Mapping[str, Cell] | None = None  # What each cell stands for. Any other is an error.
+    scale: Decimal = ONE  # The factor by which its numbers are multiplied.
+    negate: bool = False  # Turns yes into no, and the sign of a number.
+    keep: Sequence[str] | None = None  # The cells whose rows are read.
+    drop: Sequence[str] | None = None  # With both lists, a cell in neither is an error.
+    unsure: bool = False  # It was guessed, and nobody has confirmed it.
 
 
 @dataclass(frozen=True)
 class Source:
-    """The part of a mapping for one system's files.
-
-    Attributes:
-        constants: The value of a field in rows that give none.
-        same_trade: The columns in which two instructions agree if they are one trade.
-        files: A pattern for the names of its files, where the headers do not tell sources apart.
-    """
+    """The part of a mapping for one system's files."""
 
     name: str
     kind: str
     columns: Mapping[str, ColumnRule]
-    constants: Mapping[str, Cell] = field(default_factory=dict)
-    same_trade: Sequence[str] = ()
-    files: str = ""
+    constants: Mapping[str, Cell]  # The value of a field in rows that give none.
+    same_trade: Sequence[str] = ()  # The columns in which the instructions of one trade agree.
+    files: str = ""  # A pattern for the files' names, where headers do not tell sources apart.
     sheet: Sequence[str] = ()
     decimal: str | None = None
     encoding: str | None = None
@@ -100,7 +86,10 @@ class ReadingOptions:
     mapping: Sequence[Source] = ()
 
     def __post_init__(self) -> None:
-        _check_notation(self.decimal, self.date_order)
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
+        if (order := self.date_order) not in (None, *DATE_ORDERS):
+            raise InputError(f"date_order must be {' or '.join(DATE_ORDERS)}, not {order!r}")
 
     def naming(
         self, columns: Mapping[str, str] | None, ignored: Names, sheet: Names, saved: MappingSource
@@ -108,10 +97,8 @@ class ReadingOptions:
         """With the keywords that name columns, sheets and a mapping, as the user gave them."""
         fields = {folded(name): name for kind in VOCABULARIES.values() for name in kind.fields}
         if unknown := [name for name in columns or () if folded(name) not in fields]:
-            raise InputError(
-                f"a column is mapped as field=header, and there is no field {some(unknown)}. "
-                f"The fields are {', '.join(fields.values())}"
-            )
+            problem = f"a column is mapped as field=header, and there is no field {some(unknown)}"
+            raise InputError(f"{problem}. The fields are {', '.join(fields.values())}")
         chosen = {fields[folded(name)]: str(to).strip() for name, to in (columns or {}).items()}
         own = replace(self, columns=chosen, ignore_columns=_several(ignored), sheet=_several(sheet))
         return own if saved is None else replace(own, mapping=load_mapping(saved))
@@ -135,16 +122,13 @@ class ReadingOptions:
         encoding = next(filter(None, (source.encoding for source in own)), self.encoding)
         return encoding, [*self.sheet, *(name for source in own for name in source.sheet)]
 
+    def tables(self, path: FilePath, vocabulary: Vocabulary, faults: Faults) -> list[Table]:
+        encoding, sheets = self.opening(vocabulary, path)
+        return sources.read_tables(path, encoding, sheets, self.finder(vocabulary), faults)
+
 
 def _several(names: Names) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(map(str, names or ()))
-
-
-def _check_notation(decimal: str | None, date_order: str | None) -> None:
-    if decimal not in (None, ".", ","):
-        raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
-    if date_order not in (None, *DATE_ORDERS):
-        raise InputError(f"date_order must be {' or '.join(DATE_ORDERS)}, not {date_order!r}")
 
 
 def load_mapping(saved: FilePath | Mapping[str, object]) -> list[Source]:
@@ -190,7 +174,7 @@ def _source(kind: str, source: str, table: object) -> Source:
     types: dict[str, type] = {"columns": dict, "constants": dict, "same_trade": list, "sheet": list}
     types |= dict.fromkeys(("files", "decimal", "encoding", "date_order"), str)
     entries = _entries(table, place, types)
-    _check_notation(entries.get("decimal"), entries.get("date_order"))
+    ReadingOptions(entries.get("decimal"), date_order=entries.get("date_order"))  # Checks them.
     given = _entries(entries.pop("constants", {}), place, dict.fromkeys(fields, object))
     listed = entries.pop("columns", {})
     columns = {name: _rule(listed[name], f"{place} column {name!r}", fields) for name in listed}
@@ -222,40 +206,31 @@ class MappedTable:
     The rules are completed in three steps, between which the other tables take theirs. Each step
     is given the names that those know.
 
-    Attributes:
-        rules: Of several columns with one field, the first that is not blank counts in each row.
-            Any of them may stop a row, if the field is a status or a flag.
-        chosen: The fields that the user has assigned.
-        same_trade: As in a ``Source``.
-        is_ours: Whether this program wrote the table.
+    Of several columns with one field, the first that is not blank counts in each row. Any of them
+    may stop a row, if the field is a status or a flag.
     """
 
-    is_ours = False
+    vocabulary: Vocabulary
+    is_ours = False  # Whether this program wrote the table.
 
-    def __init__(
-        self, table: Table, vocabulary: Vocabulary, options: ReadingOptions, faults: Faults
-    ) -> None:
-        self.table, self.vocabulary, self.options, self.faults = table, vocabulary, options, faults
-        self.same_trade: list[Column] = []
-        self.chosen: set[str] = set()
+    def __init__(self, table: Table, options: ReadingOptions, faults: Faults) -> None:
+        self.table, self.options, self.faults = table, options, faults
+        self.same_trade: list[Column] = []  # As in a Source.
+        self.chosen: set[str] = set()  # The fields that the user has assigned.
+        ignored = set(map(folded, options.ignore_columns))
         self.rules = {
-            column: ColumnRule()
-            for column in table.columns
-            if {folded(column.label), folded(column.header)}
-            & {*map(folded, options.ignore_columns)}
+            c: ColumnRule() for c in table.columns if ignored & {folded(c.label), folded(c.header)}
         }
         for name, header in options.columns.items():
             alike = [c for c in table.columns if folded(c.label) == folded(header)]
             alike = [column for column in alike if column.label == header] or alike
-            if alike and name in vocabulary.fields and self.field_of(alike[0]) == IGNORE:
+            if alike and name in self.vocabulary.fields and self.field_of(alike[0]) == IGNORE:
                 self.rules[alike[0]] = ColumnRule(name)
                 self.chosen.add(name)
 
     def find_parties(self, parties: Set[str]) -> None:
         """The first step, after which rows that are no records can be set aside."""
-        self.require(
-            *(self.sides if self.vocabulary is words.TRANSACTIONS else ("party", "balance"))
-        )
+        self.require(*(("party", "balance") if self.vocabulary is words.ACCOUNTS else self.sides))
 
     def find_fields(self, assets: Set[str]) -> None:
         """The second step."""
@@ -314,8 +289,9 @@ class MappedTable:
         fields = {c.label: self.field_of(c) for c in table.columns if c.header or c.sample}
         used = {label: f.removeprefix("answer_") for label, f in fields.items() if f != IGNORE}
         ignored, kind = tuple(label for label in fields if label not in used), self.vocabulary.kind
-        rows, skipped = len(table), table.skips()
-        return Reading(table.name, table.path, kind, rows, totals, used, ignored, skipped)
+        rows = (f"{row_ranges(numbers)} ({why})" for why, numbers in table.skipped.items())
+        skipped = (*rows, *table.notes)
+        return Reading(table.name, table.path, kind, len(table), totals, used, ignored, skipped)
 
 
 class SavedTable(MappedTable):
@@ -325,19 +301,19 @@ class SavedTable(MappedTable):
         self, table: Table, source: Source, options: ReadingOptions, faults: Faults
     ) -> None:
         decimal, order = source.decimal or options.decimal, source.date_order or options.date_order
-        options = replace(options, decimal=decimal, date_order=order)
-        super().__init__(table, VOCABULARIES[source.kind], options, faults)
-        self._source, self._part = source, f"[{source.kind}.{source.name}] of the mapping"
+        self.vocabulary = VOCABULARIES[source.kind]
+        super().__init__(table, replace(options, decimal=decimal, date_order=order), faults)
+        self._part = f"[{source.kind}.{source.name}] of the mapping"
         columns = {_key(column.label): column for column in table.columns}
         for header, rule in source.columns.items():
             column = columns.get(_key(header))
             if column is not None:
                 self.rules.setdefault(column, ColumnRule() if rule.field in self.chosen else rule)
-                self.same_trade += [column] * (header in source.same_trade)
             elif rule != ColumnRule() or header in source.same_trade:
                 faults.error(table.name, f"there is no column {header!r}, which {self._part} reads")
             else:
                 faults.warn(f"{table.name} no longer has the column {header!r} of {self._part}.")
+        self.same_trade = [columns[key] for key in map(_key, source.same_trade) if key in columns]
         for column, rule in self.rules.items():
             listed = rule.keep if rule.drop is None else rule.drop
             if listed is not None:
@@ -351,28 +327,30 @@ class SavedTable(MappedTable):
 
     def check(self, assets: Set[str], ids: Sequence[Column]) -> None:
         for column in self.table.columns:
-            rule = self.rules.get(column)
-            place = f"{self.table.name}, column {printable(column.label, 60)!r} ({column})"
-            if rule is None and (column.header or column.sample):
-                problem = f'it is new to {self._part}; give it a field there, or "{IGNORE}"'
+            if problem := self._news_in(column):
+                place = f"{self.table.name}, column {printable(column.label, 60)!r} ({column})"
                 self.faults.error(place, problem, is_doubt=True)
-            elif rule and rule.unsure:
-                problem = f"{self._part} is unsure of it; check its entry and delete unsure = true"
-                self.faults.error(place, problem, is_doubt=True)
-            elif rule and (known := rule.codes or (rule.drop is not None and rule.keep)):
-                texts = {text_of(c) for c in column.cells if not (rule.codes and is_blank(c))}
-                open_codes = {c for c, to in (rule.codes or {}).items() if to == UNEXPLAINED}
-                if new := sorted(texts - (set(known) - open_codes)):
-                    problem = f"{self._part} does not say what {some(list(map(repr, new)))} means"
-                    self.faults.error(place, problem, is_doubt=True)
         # One name may stand in for another, but two figures or parties contradict each other.
         for name in sorted(NUMBER_FIELDS.union(words.PARTY_FIELDS)):
-            for one, other in combinations(
-                [c for c in self.every(name) if c in self.table.columns], 2
-            ):
+            own = [column for column in self.every(name) if column in self.table.columns]
+            for one, other in combinations(own, 2):
                 if (one.differs(other) & other.filled).any():
                     problem = f"{one.label!r} and {other.label!r} both give the {name}"
                     self.faults.error(self.table.name, problem)
+
+    def _news_in(self, column: Column) -> str | None:
+        """What the mapping does not account for in a column, if anything."""
+        rule = self.rules.get(column, ColumnRule())
+        if column not in self.rules and (column.header or column.sample):
+            return f'it is new to {self._part}; give it a field there, or "{IGNORE}"'
+        if rule.unsure:
+            return f"{self._part} is unsure of it; check its entry and delete unsure = true"
+        if known := rule.codes or (rule.drop is not None and rule.keep):
+            texts = {text_of(c) for c in column.cells if not (rule.codes and is_blank(c))}
+            open_codes = {c for c, to in (rule.codes or {}).items() if to == UNEXPLAINED}
+            if new := sorted(texts - (set(known) - open_codes)):
+                return f"{self._part} does not say what {some(list(map(repr, new)))} means"
+        return None
 
 
 def _key(header: str) -> str:
@@ -384,16 +362,13 @@ def saved_table(
 ) -> SavedTable | None:
     """The table under the source whose columns are most like its own, if the mapping has any."""
     own = {_key(column.label) for column in table.columns if column.header or column.sample}
-
-    def misfit(source: Source) -> int:
-        return len(own ^ set(map(_key, source.columns)))
-
     if not (listed := options.sources_for(vocabulary, table.path)):
         return None
-    best, *rivals = [source for source in listed if misfit(source) == min(map(misfit, listed))]
-    if not misfit(best) and any(bool(rival.files) == bool(best.files) for rival in rivals):
+    misfits = [len(own ^ set(map(_key, source.columns))) for source in listed]
+    best, *rivals = [s for s, misfit in zip(listed, misfits, strict=True) if misfit == min(misfits)]
+    if not min(misfits) and any(bool(rival.files) == bool(best.files) for rival in rivals):
         problem = f"it fits {best.name} and {rivals[0].name} of the mapping; give each its files"
         faults.error(table.name, problem)
     # Columns that all bear the names of fields need no mapping.
-    is_plain = 2 * misfit(best) > len(own) and own <= set(vocabulary.sure)
+    is_plain = 2 * min(misfits) > len(own) and own <= set(vocabulary.sure)
     return None if is_plain else SavedTable(table, best, options, faults)

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence, Set
 from decimal import Decimal
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +10,9 @@ from qiskit_mbo._text import figure
 from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.settlement.batch.columns import Objects, filled, grouped, total
 from qiskit_mbo.settlement.batch.currencies import currency_in
-from qiskit_mbo.settlement.files.cells import Cell, folded, possible_values, text_of
+from qiskit_mbo.settlement.files.cells import Cell, folded, numbers_in, text_of
 from qiskit_mbo.settlement.files.mapping import MappedTable
-from qiskit_mbo.settlement.files.tables import REPEATED_HEADER, row_ranges
+from qiskit_mbo.settlement.files.tables import REPEATED_HEADER, ControlTotal, row_ranges
 from qiskit_mbo.settlement.files.words import ANSWERS, PARTY_FIELDS, says
 
 _THINGS = "(?:row|record|line|trade|transaction|payment|instruction|item|account)(?:s|[(]s)?"
@@ -26,15 +25,8 @@ _FOOTER = re.compile(
 _MOST_MISMATCHES = 5
 _MOST_TRAILERS = 100
 
-
-class ControlTotal(NamedTuple):
-    """A row of totals, which stood above the record at ``before``."""
-
-    number: int
-    before: int
-    cells: Sequence[Cell]
-    is_title: bool = False
-    is_labelled: bool = True
+_Signings = Mapping[str, Sequence[Objects]]
+"""For each field that may be added up, its values in each way of signing them."""
 
 
 def _texts(cells: Sequence[Cell]) -> list[str]:
@@ -47,12 +39,8 @@ def _is_total(cells: Sequence[Cell]) -> bool:
     return bool(is_count) or any(says(text, "totals") for text in texts)
 
 
-def _is_telling(title: str) -> bool:
-    return says(title, "doubtful", "bars") or bool(currency_in(title))
-
-
 def _figures(text: str) -> set[Decimal]:
-    return possible_values(text.split(":")[-1].strip())
+    return numbers_in(text.split(":")[-1].strip())
 
 
 def odd_transactions(mapped: MappedTable, parties: Set[str]) -> Mask:
@@ -73,9 +61,9 @@ def odd_accounts(mapped: MappedTable, trading: Set[str]) -> Mask:
     for row in np.flatnonzero(named & ~odd).tolist():
         assets = mapped["asset"].map(text_of) if "asset" in mapped else np.ones(len(odd))
         kin = ~named & ~odd & (assets == assets[row])
-        values = list(filter(None, balance.map(possible_values)[kin]))
+        values = list(filter(None, balance.map(numbers_in)[kin]))
         sums = [sum(map(min, values)), sum(map(max, values))]
-        adds_up = kin.sum() > 1 and not possible_values(balance[row]).isdisjoint(sums)
+        adds_up = kin.sum() > 1 and not numbers_in(balance[row]).isdisjoint(sums)
         odd[row] = adds_up or not assets[row]
         if not odd[row] and folded(text_of(party[row])) in ("total", "totals", "sum", "grandtotal"):
             mapped.faults.warn(
@@ -85,26 +73,23 @@ def odd_accounts(mapped: MappedTable, trading: Set[str]) -> Mask:
     return odd
 
 
-def set_aside(mapped: MappedTable, odd: Mask) -> list[ControlTotal]:
-    """Of the rows that lack what a record needs, drop those known to be something else.
-
-    The others stay, and are faults.
-    """
+def set_aside(mapped: MappedTable, odd: Mask) -> None:
+    """Of the rows that lack what a record needs, drop those that are known to be something else."""
     table, dropped = mapped.table, list[int]()
-    titles, headers = [_texts(c) for _, c in table.title], {*table.skipped.get(REPEATED_HEADER, ())}
-    totals = [
-        ControlTotal(number, 0, [*cells, *[""] * len(table.columns)], is_title=True)
-        for (number, cells), texts in zip(table.title, titles, strict=True)
-        if len(texts) < 5 and any(map(_figures, texts)) and _is_total(cells)
-    ]
+    titles = [_texts(cells) for cells in table.title.values()]
+    headers = set(table.skipped.get(REPEATED_HEADER, ()))
+    for (number, cells), texts in zip(table.title.items(), titles, strict=True):
+        if len(texts) < 5 and any(map(_figures, texts)) and _is_total(cells):
+            table.totals.append(ControlTotal(number, 0, [*cells, *[""] * len(table.columns)]))
     sizes = mapped.candidates("amount", "quantity", "balance")
     for row in np.flatnonzero(odd).tolist():
         cells = [column[row] for column in table.columns]
         texts, number = _texts(cells), int(table.numbers[row])
-        line, figures = " ".join(texts), sum(bool(possible_values(cell)) for cell in cells)
+        line, figures = " ".join(texts), sum(bool(numbers_in(cell)) for cell in cells)
         is_end, is_alone = row == len(table) - 1, len(texts) == 1
         heads = (is_end and table.is_followed) or not headers.isdisjoint((number + 1, number + 2))
         is_bare = figures == len(texts) == sum(column[row] != "" for column in sizes)
+        is_telling = says(line, "doubtful", "bars") or currency_in(line)
         if line.startswith("#") and not figures and (is_alone or line.startswith("# ")):
             why = "a comment"
         elif not any(char.isalnum() for char in line):
@@ -113,8 +98,8 @@ def set_aside(mapped: MappedTable, odd: Mask) -> list[ControlTotal]:
             why = "a page's head or foot"
         elif _is_total(cells) or (is_bare and is_end and row > 1):
             why = "a total"
-            totals.append(ControlTotal(number, row - len(dropped), cells, False, _is_total(cells)))
-        elif heads and is_alone and not (figures or _is_telling(line)):
+            table.totals.append(ControlTotal(number, row - len(dropped), cells, _is_total(cells)))
+        elif heads and is_alone and not (figures or is_telling):
             why = "the title of the next table"
         elif is_alone and cells[0] != "" and len(cells) > 2 and mapped.vocabulary is not ANSWERS:
             why = "a fault"
@@ -133,21 +118,16 @@ def set_aside(mapped: MappedTable, odd: Mask) -> list[ControlTotal]:
             f"{table.name}, row {short[0]} has fewer cells than the header (rows like it: "
             f"{len(short):,}). The last columns are read as blank; check that it is not cut off."
         )
-    return totals
 
 
-def check_totals(
-    mapped: MappedTable, totals: list[ControlTotal], values: Mapping[str, Sequence[Objects]]
-) -> None:
+def check_totals(mapped: MappedTable, values: _Signings) -> None:
     """Warn of each total that the rows do not bear out.
 
     A total may be that of a run of rows next to it, or of the rows with a name that it has.
-
-    Args:
-        values: For each field that may be added up, its values in each way of signing them.
     """
-    table, mismatches, named = mapped.table, list[str](), dict[str, list[Indices]]()
-    for column in mapped.every("currency", "asset", "security", *PARTY_FIELDS) if totals else ():
+    table, totals = mapped.table, mapped.table.totals
+    mismatches, named = list[str](), dict[str, list[Indices]]()
+    for column in mapped.every("currency", "asset", "security", *PARTY_FIELDS):
         for name, rows in grouped(column.map(text_of)).items():
             named.setdefault(name, []).append(rows)
     every, edges = np.arange(len(table)), [0, *(row.before for row in totals), len(table)]
@@ -166,16 +146,13 @@ def check_totals(
             break
     for mismatch in mismatches:
         mapped.faults.warn(f"{mismatch}. Rows may be missing or changed: check the file.")
-    if not mismatches and (numbers := [row.number for row in totals if not row.is_title]):
+    if not mismatches and (numbers := table.skipped.get("a total")):
         said = "is a total, and is" if len(numbers) == 1 else "are totals, and are"
         mapped.faults.warn(f"{table.name}, {row_ranges(numbers)} {said} left out.")
 
 
 def _mismatches(
-    mapped: MappedTable,
-    row: Sequence[Cell],
-    runs: list[Indices],
-    values: Mapping[str, Sequence[Objects]],
+    mapped: MappedTable, row: Sequence[Cell], runs: list[Indices], values: _Signings
 ) -> list[str]:
     cells, counts = dict(zip(mapped.table.columns, row, strict=False)), {*map(len, runs)}
     parties = mapped.every(*PARTY_FIELDS)
@@ -183,7 +160,7 @@ def _mismatches(
     for column in filter(cells.__contains__, mapped.every(*values)):
         rule = mapped.rules[column]
         sums = [abs(total(w[rows][filled(w[rows])])) for rows in runs for w in values[rule.field]]
-        stated = possible_values(cell := cells.pop(column))
+        stated = numbers_in(cell := cells.pop(column))
         is_count = _COUNT.search(" ".join(_texts(row))) and not stated.isdisjoint(counts)
         if stated and not is_count and not any(abs(size * rule.scale) in sums for size in stated):
             given = f"gives {text_of(cell)} for {column.label!r}"
@@ -208,9 +185,9 @@ def check_unread(mapped: MappedTable, parties: Set[str]) -> None:
 
     def naming(cells: Sequence[Cell]) -> list[int]:
         found = [at for at, cell in enumerate(cells) if text_of(cell) in parties]
-        return found if any(map(possible_values, cells)) and len(_texts(cells)) > 1 else []
+        return found if any(map(numbers_in, cells)) and len(_texts(cells)) > 1 else []
 
-    for number, cells in table.title:
+    for number, cells in table.title.items():
         line, found = " ".join(_texts(cells)), naming(cells)
         if len(found) > 1 or (found and found[0] in own and len(_texts(cells)) > len(own)):
             faults.error(
@@ -221,7 +198,7 @@ def check_unread(mapped: MappedTable, parties: Set[str]) -> None:
         elif says(line, "doubtful"):
             faults.warn(f"{table.name}, row {number} says {line[:80]!r}, which is not acted on.")
     for name, rows in table.other_sheets.items():
-        most, number = max((len(naming(cells)), -number) for number, cells in rows)
+        most, number = max((len(naming(cells)), -number) for number, cells in rows.items())
         if most > 1:
             faults.error(
                 f"{name}, row {-number}",

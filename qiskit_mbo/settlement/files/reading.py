@@ -1,12 +1,11 @@
 """From files to a checked batch, with what our own files carry over from the day before."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from functools import reduce
-from itertools import chain, count
-from pathlib import Path
+from itertools import count
 from typing import TYPE_CHECKING, Generic
 
 import numpy as np
@@ -20,185 +19,62 @@ from qiskit_mbo.settlement.batch.currencies import ALL_CODES, is_currency, meani
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly
 from qiskit_mbo.settlement.batch.faults import Faults, some
 from qiskit_mbo.settlement.batch.records import Transaction
-from qiskit_mbo.settlement.files import other_rows, records, sources, words
+from qiskit_mbo.settlement.files import mapping, other_rows, records, sources, words
 from qiskit_mbo.settlement.files.cells import LIKE_THOUSANDS, text_of
-from qiskit_mbo.settlement.files.fields import FieldReader
-from qiskit_mbo.settlement.files.guessing.answers import AnswerGuess
-from qiskit_mbo.settlement.files.guessing.guess import AccountGuess
-from qiskit_mbo.settlement.files.guessing.transactions import TransactionGuess
-from qiskit_mbo.settlement.files.mapping import (
-    NUMBER_FIELDS,
-    MappedTable,
-    ReadingOptions,
-    saved_table,
-)
-from qiskit_mbo.settlement.files.other_rows import ControlTotal
+from qiskit_mbo.settlement.files.guessing import AccountGuess, Guess
+from qiskit_mbo.settlement.files.guessing_transactions import TransactionGuess
+from qiskit_mbo.settlement.files.mapping import MappedTable, ReadingOptions
+from qiskit_mbo.settlement.files.records import FieldReader
 from qiskit_mbo.settlement.files.tables import Table
-from qiskit_mbo.settlement.files.words import ACCOUNTS, OUR_HEADER, TRANSACTIONS, Vocabulary
+from qiskit_mbo.settlement.files.words import ACCOUNTS, OUR_HEADER, TRANSACTIONS
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-GUESSES = {TRANSACTIONS: TransactionGuess, ACCOUNTS: AccountGuess, words.ANSWERS: AnswerGuess}
-
-_OUR_ACCOUNTS = ["party", "asset", "balance"]
-
-
 @sources.within_memory()
-def read_files(
-    transactions: Sequence[FilePath], accounts: FilePath, options: ReadingOptions
-) -> Batch:
-    if repeated := [str(path) for i, path in enumerate(transactions) if path in transactions[:i]]:
+def read_files(paths: Sequence[FilePath], accounts: FilePath, options: ReadingOptions) -> Batch:
+    if repeated := [str(path) for index, path in enumerate(paths) if path in paths[:index]]:
         raise InputError(f"the transaction file {repeated[0]!r} is given twice")
-    sources.check_sheets([*transactions, accounts], options.sheet)
+    sources.check_sheets([*paths, accounts], options.sheet)
     faults = Faults()
-    trades = [t for path in transactions for t in open_tables(path, TRANSACTIONS, options, faults)]
-    holdings = open_tables(accounts, ACCOUNTS, options, faults)
-    return _read(trades, holdings, options, faults)
+    trades = [table for path in paths for table in options.tables(path, TRANSACTIONS, faults)]
+    return _read(trades, options.tables(accounts, ACCOUNTS, faults), options, faults)
 
 
 @sources.within_memory()
 def read_frames(
-    transactions: Sequence["DataFrame"], accounts: "DataFrame", options: ReadingOptions
+    frames: Sequence["DataFrame"], accounts: "DataFrame", options: ReadingOptions
 ) -> Batch:
     faults, trades = Faults(), list[Table]()
-    for index, frame in enumerate(transactions):
-        name = f"transactions[{index}]" if len(transactions) > 1 else "transactions"
+    for index, frame in enumerate(frames):
+        name = f"transactions[{index}]" if len(frames) > 1 else "transactions"
         trades += sources.frame_tables(name, frame, options.finder(TRANSACTIONS), faults)
     holdings = sources.frame_tables("accounts", accounts, options.finder(ACCOUNTS), faults)
     return _read(trades, holdings, options, faults)
-
-
-def open_tables(
-    path: FilePath, vocabulary: Vocabulary, options: ReadingOptions, faults: Faults
-) -> list[Table]:
-    encoding, sheets = options.opening(vocabulary, path)
-    found = sources.read_tables(path, encoding, sheets, options.finder(vocabulary), faults)
-    return [replace(table, path=Path(path).absolute()) for table in found]
-
-
-def mapped_table(
-    table: Table, vocabulary: Vocabulary, options: ReadingOptions, faults: Faults
-) -> MappedTable:
-    """Our own files are read one way, and others as a mapping says or else by a guess."""
-    guess = GUESSES[vocabulary]
-    if is_ours(table):
-        own = guess(table, vocabulary, own_options(table, vocabulary, options), faults)
-        own.is_ours = True
-        return own
-    if options.decimal and has_our_numbers(table):
-        options = replace(options, decimal=None)
-    saved = saved_table(table, vocabulary, options, faults)
-    return saved or guess(table, vocabulary, options, faults)
-
-
-def _names(tables: Iterable[MappedTable], *fields: str, likely: bool = False) -> set[str]:
-    decoded = (t.decoded(c) for t in tables for c in (t.candidates if likely else t.every)(*fields))
-    return {text_of(cell) for column in decoded for cell in column.cells} - {""}
-
-
-def complete_rules(
-    trades: Sequence[MappedTable], holdings: Sequence[MappedTable]
-) -> dict[MappedTable, list[ControlTotal]]:
-    """Settle what each row and column is. Each kind of table helps to make sense of the other."""
-    totals: dict[MappedTable, list[ControlTotal]] = {}
-    for table in holdings:
-        table.find_parties(_names(trades, *words.PARTY_FIELDS, likely=True))
-    parties = _names(holdings, "party")
-    for table in trades:
-        table.find_parties(parties)
-        if all(side in table for side in table.sides):
-            totals[table] = other_rows.set_aside(table, other_rows.odd_transactions(table, parties))
-    trading = _names(trades, *words.PARTY_FIELDS)
-    for table in holdings:
-        table.find_fields(_names(trades, "currency", "security", likely=True))
-        if "party" in table and "balance" in table:
-            totals[table] = other_rows.set_aside(table, other_rows.odd_accounts(table, trading))
-    for table in trades:
-        table.find_fields(_names(holdings, "asset"))
-    ids = [column for table in trades for column in table.every("id")]
-    for table in [*trades, *holdings]:
-        table.check(_names(trades, "currency", "security"), ids)
-        other_rows.check_unread(table, trading | parties)
-    return totals
-
-
-class _Records(Generic[Record]):
-    """The records of several tables, one for each of their rows.
-
-    Attributes:
-        order: The rows that make up the batch.
-    """
-
-    def __init__(
-        self, readers: list[FieldReader], read: list[tuple[Columns[Record], Mask]]
-    ) -> None:
-        self.readers = readers
-        self.rows: Columns[Record] = reduce(Columns.followed_by, (own for own, _ in read))
-        self.order = np.flatnonzero(np.concatenate([counts for _, counts in read]))
-        self.unsound = np.concatenate([reader.unsound for reader in readers])
-        self.starts = np.cumsum([0, *(len(reader.table) for reader in readers)])
-
-    def chosen(self) -> Columns[Record]:
-        return self.rows if len(self.order) == len(self.rows) else self.rows.take(self.order)
-
-    def locate(self, index: int, field: str) -> str:
-        at = int(self.starts.searchsorted(self.order[index], "right")) - 1
-        return self.readers[at].place(self.order[index] - self.starts[at], field)
-
-    def readings(
-        self, batch: Batch, asset: str, size: str, possible: dict[str, tuple[frozenset[str], str]]
-    ) -> Iterable[Reading]:
-        default = batch.default_currency
-        for reader, start, end in zip(self.readers, self.starts, self.starts[1:], strict=False):
-            _check_marks(reader, self.rows.arrays[asset][start:end], default, possible)
-            own = self.order[(start <= self.order) & (self.order < end)]
-            totals: dict[str, Decimal] = {}
-            for name, at in grouped(self.rows.arrays[asset][own]).items():
-                name = name or default
-                if name and (name == default or name in batch.paying or is_currency(name)):
-                    totals[name] = totals.get(name, ZERO) + total(self.rows.arrays[size][own[at]])
-            yield reader.mapped.account(totals)
 
 
 @exactly
 def _read(listed: list[Table], held: list[Table], options: ReadingOptions, faults: Faults) -> Batch:
     if not listed:
         raise InputError("no transaction file is given")
-    trades = [mapped_table(table, TRANSACTIONS, options, faults) for table in listed]
-    holdings = [mapped_table(table, ACCOUNTS, options, faults) for table in held]
-    totals = complete_rules(trades, holdings)
+    trades = [mapped_table(table, TransactionGuess, options, faults) for table in listed]
+    holdings = [mapped_table(table, AccountGuess, options, faults) for table in held]
+    complete_rules(trades, holdings)
     for field, header in options.columns.items():
         # A flag for the user's own file is often kept on a day that has only ours.
         own = [t for t in trades + holdings if field in t.vocabulary.fields and not t.is_ours]
-        if (
-            own
-            and field not in words.ANSWERS.fields
-            and not any(field in table.chosen for table in own)
-        ):
+        if own and field not in words.ANSWERS.fields and not any(field in t.chosen for t in own):
             problem = f"{own[-1].table.name} has no such column, or it is mapped twice"
             faults.error(f"column mapping {field}={header}", problem)
     faults.raise_errors()
     faults.advice = ""
 
     readers = list(map(FieldReader, holdings))
-    accounts = _Records(readers, [records.read_accounts(r, totals[r.mapped]) for r in readers])
+    accounts = _Records(readers, list(map(records.read_accounts, readers)))
     monies = list(filter(is_currency, _names(holdings, "asset")))
     usual = options.currency or (monies[0] if len(monies) == 1 else None)
-    ids = _ids(readers := list(map(FieldReader, trades)))
-    # An id with a separator in it must not be taken for several.
-    known = _names(trades, "after")
-    known = known and known.intersection(chain(*ids))
-    old = _names([table for table in trades if table.is_ours and options.update_carried], "id")
-    read = [
-        records.read_transactions(
-            r, totals[r.mapped], own, known, () if r.mapped.is_ours else old, usual
-        )
-        for r, own in zip(readers, ids, strict=True)
-    ]
-    items = _Records(readers, read)
-    items.rows, items.order = join_days(items.rows, items.order, readers)
+    items = _transactions(trades, usual, options.update_carried)
     batch = assemble(
         items.chosen(),
         accounts.chosen(),
@@ -210,55 +86,38 @@ def _read(listed: list[Table], held: list[Table], options: ReadingOptions, fault
         unread_ids=set(items.rows.id[items.unsound]),
         unread_parties=set(filter(None, accounts.rows.party[accounts.unsound])),
     )
-    possible: dict[str, tuple[frozenset[str], str]] = {}
-    readings = [*items.readings(batch, "currency", "amount", possible)]
-    readings += accounts.readings(batch, "asset", "balance", possible)
+    _check_marks([*items.by_table("currency"), *accounts.by_table("asset")], batch.default_currency)
     faults.raise_errors()
-    return replace(batch, readings=tuple(readings))
+    readings = (
+        *items.readings(batch, "currency", "amount"),
+        *accounts.readings(batch, "asset", "balance"),
+    )
+    return replace(batch, readings=readings)
 
 
-def _ids(readers: list[FieldReader]) -> list[Objects]:
-    """A row that has no id gets ``T`` and its number in the batch, or the next that is free."""
-    ids = [reader.names("id") for reader in readers]
-    if all(filled(own).all() for own in ids):
-        return ids
-    taken, numbers = {id for own in ids for id in own}, count(1)
-    ids = [own.copy() for own in ids]
-    for own in ids:
-        for row, id in enumerate(own):
-            fallback = f"T{next(numbers)}"
-            while id is None and fallback in taken:
-                fallback = f"T{next(numbers)}"
-            own[row] = id or fallback
-    return ids
-
-
-def _check_marks(
-    reader: FieldReader,
-    currencies: Objects,
-    default: str | None,
-    possible: dict[str, tuple[frozenset[str], str]],
-) -> None:
-    """Signs are dropped from amounts, so they must not be all that tells currencies apart.
-
-    Args:
-        possible: For each currency so far, the codes that it may be, and the last mark seen.
-    """
-    for field, marks in reader.marks.items():
-        for (named, mark), rows in grouped(list(zip(currencies, marks, strict=True))).items():
-            if mark is None:
-                continue
-            currency = named or default or ""
-            known = frozenset({currency}) if currency in ALL_CODES else ALL_CODES
-            codes, earlier = possible.get(currency, (known, currency))
-            if codes & meanings_of(mark):
-                possible[currency] = (codes & meanings_of(mark), mark)
-            else:
-                reader.faults.error(
-                    reader.place(rows[0], field),
-                    f"marked {mark} here or above, but it would be booked with {earlier}; "
-                    "name each row's own currency in a currency column, or set --currency",
-                )
+def mapped_table(
+    table: Table, guess: type[Guess], options: ReadingOptions, faults: Faults
+) -> MappedTable:
+    """Our own files are read one way, and others as a mapping says or else by a guess."""
+    if not is_ours(table):
+        if options.decimal and _has_our_numbers(table):
+            options = replace(options, decimal=None)
+        saved = mapping.saved_table(table, guess.vocabulary, options, faults)
+        return saved or guess(table, options, faults)
+    # Each field is under its own name, whatever the user has said of other files.
+    names = [*guess.vocabulary.sure, "lot_size", "minimum_part"]
+    # An earlier release carried a user's column of this name along, unread.
+    statuses = (cell for c in table.columns if c.header == "status" for cell in c.sample)
+    if any(words.status_of(cell) in words.STOPS for cell in statuses):
+        names.append("status")
+    columns = {name: name for name in names if name in table.header}
+    # A spreadsheet may have saved it again, with other separators and decimal marks.
+    decimal = None if table.point_is_usual else options.decimal
+    own = guess(
+        table, replace(options, columns=columns, ignore_columns=(), decimal=decimal), faults
+    )
+    own.is_ours = True
+    return own
 
 
 def is_ours(table: Table) -> bool:
@@ -271,110 +130,169 @@ def is_ours(table: Table) -> bool:
     return "closing_accounts" in name and set(table.header) <= set(ACCOUNTS.sure)
 
 
-def has_our_numbers(table: Table) -> bool:
+def _has_our_numbers(table: Table) -> bool:
     """Whether accounts have our headers, and numbers that can only be read as we write them."""
-    columns = (column for column in table.columns if column.header in NUMBER_FIELDS)
-    is_alike = table.header[:3] == _OUR_ACCOUNTS and set(table.header) <= set(ACCOUNTS.sure)
-    return (
-        is_alike
-        and table.point_is_usual
-        and all(
-            re.fullmatch(r"-?[0-9]+(\.[0-9]+)?|unlimited", text)
-            and not LIKE_THOUSANDS.fullmatch(text)
-            for column in columns
-            for text in filter(None, map(text_of, column.cells))
-        )
-    )
+    header = table.header
+    is_alike = header[:3] == ["party", "asset", "balance"] and set(header) <= set(ACCOUNTS.sure)
+    cells = (cell for c in table.columns if c.header in mapping.NUMBER_FIELDS for cell in c.cells)
+    ours = re.compile(rf"(?!{LIKE_THOUSANDS.pattern}$)-?[0-9]+(\.[0-9]+)?|unlimited|")
+    return is_alike and table.point_is_usual and all(map(ours.fullmatch, map(text_of, cells)))
 
 
-def own_options(
-    table: Table, vocabulary: words.Vocabulary, options: ReadingOptions
-) -> ReadingOptions:
-    """Each field is under its own name, whatever the user has said of other files."""
-    names = [*vocabulary.sure, "lot_size", "minimum_part"]
-    # An earlier release carried a user's column of this name along, unread.
-    if any(
-        words.status_of(c) in words.STOPS
-        for s in table.columns
-        if s.header == "status"
-        for c in s.sample
-    ):
-        names.append("status")
-    return ReadingOptions(
-        columns={name: name for name in names if name in table.header},
-        # A spreadsheet may have saved it again, with other separators and decimal marks.
-        decimal=None if table.point_is_usual else options.decimal,
-        date_order=options.date_order,
-        currency=options.currency,
-        day=options.day,
-    )
+def complete_rules(trades: Sequence[MappedTable], holdings: Sequence[MappedTable]) -> None:
+    """Settle what each row and column is. Each kind of table helps to make sense of the other."""
+    for table in holdings:
+        table.find_parties(_names(trades, *words.PARTY_FIELDS, likely=True))
+    parties = _names(holdings, "party")
+    for table in trades:
+        table.find_parties(parties)
+        if all(side in table for side in table.sides):
+            other_rows.set_aside(table, other_rows.odd_transactions(table, parties))
+    trading = _names(trades, *words.PARTY_FIELDS)
+    for table in holdings:
+        table.find_fields(_names(trades, "currency", "security", likely=True))
+        if "party" in table and "balance" in table:
+            other_rows.set_aside(table, other_rows.odd_accounts(table, trading))
+    for table in trades:
+        table.find_fields(_names(holdings, "asset"))
+    ids = [column for table in trades for column in table.every("id")]
+    for table in [*trades, *holdings]:
+        table.check(_names(trades, "currency", "security"), ids)
+        other_rows.check_unread(table, trading | parties)
 
 
-def join_days(
-    items: Columns[Transaction], order: Indices, readers: Sequence[FieldReader]
-) -> tuple[Columns[Transaction], Indices]:
-    """Apply the rows that update or replace others, and keep carried groups apart.
+def _names(tables: Iterable[MappedTable], *fields: str, likely: bool = False) -> set[str]:
+    decoded = (t.decoded(c) for t in tables for c in (t.candidates if likely else t.every)(*fields))
+    return {text_of(cell) for column in decoded for cell in column.cells} - {""}
 
-    Args:
-        items: A transaction for each row of the readers' tables.
-        order: The rows that make up the batch. Both are returned as they are afterwards.
-    """
-    if len(readers) == 1 and "replaces" not in readers[0].mapped:
-        return items, order
-    faults, ids, sizes = readers[0].faults, items.id, [len(reader.table) for reader in readers]
-    tables = np.repeat(np.arange(len(readers)), sizes)
-    is_old = np.repeat([reader.mapped.is_ours for reader in readers], sizes)
-    status, dates, groups = items.status.copy(), items.date.copy(), items.group.copy()
-    old = dict(zip(ids[is_old], np.flatnonzero(is_old), strict=True))
-    stands_for = np.arange(len(items))
-    again = [row for row in np.flatnonzero(~is_old).tolist() if ids[row] in old]
-    if again and not any(reader.mapped.options.update_carried for reader in readers):
+
+class _Records(Generic[Record]):
+    """The records of several tables, one for each row. Those in ``order`` make up the batch."""
+
+    def __init__(
+        self, readers: list[FieldReader], read: list[tuple[Columns[Record], Mask]]
+    ) -> None:
+        self.readers = readers
+        self.rows: Columns[Record] = reduce(Columns.followed_by, (own for own, _ in read))
+        self.order = np.flatnonzero(np.concatenate([counts for _, counts in read]))
+        self.unsound = np.concatenate([reader.unsound for reader in readers])
+        self.tables = np.repeat(range(len(readers)), [len(reader.table) for reader in readers])
+
+    def chosen(self) -> Columns[Record]:
+        return self.rows if len(self.order) == len(self.rows) else self.rows.take(self.order)
+
+    def locate(self, index: int, field: str) -> str:
+        table = self.tables[row := self.order[index]]
+        return self.readers[table].place(row - self.tables.searchsorted(table), field)
+
+    def by_table(self, field: str) -> Iterator[tuple[FieldReader, Objects]]:
+        for table, reader in enumerate(self.readers):
+            yield reader, self.rows.arrays[field][self.tables == table]
+
+    def readings(self, batch: Batch, asset: str, size: str) -> Iterator[Reading]:
+        for table, reader in enumerate(self.readers):
+            own, totals = self.order[self.tables[self.order] == table], dict[str, Decimal]()
+            for name, at in grouped(self.rows.arrays[asset][own]).items():
+                name = name or batch.default_currency
+                if name and (name == batch.default_currency or batch.is_cash(name)):
+                    totals[name] = totals.get(name, ZERO) + total(self.rows.arrays[size][own[at]])
+            yield reader.mapped.account(totals)
+
+
+def _check_marks(tables: list[tuple[FieldReader, Objects]], default: str | None) -> None:
+    """Signs are dropped from amounts, so they must not be all that tells currencies apart."""
+    # For each currency so far, the codes that it may be, and the last mark seen.
+    possible = {code: (frozenset({code}), code) for code in ALL_CODES}
+    for reader, currencies in tables:
+        for field, marks in reader.marks.items():
+            for (named, mark), rows in grouped(list(zip(currencies, marks, strict=True))).items():
+                currency = named or default or ""
+                codes, earlier = possible.get(currency, (ALL_CODES, currency))
+                if mark and codes & meanings_of(mark):
+                    possible[currency] = (codes & meanings_of(mark), mark)
+                elif mark:
+                    problem = f"marked {mark} here or above, but it would be booked with {earlier}"
+                    cure = "name each row's own currency in a currency column, or set --currency"
+                    reader.fault(rows[0], field, f"{problem}; {cure}")
+
+
+def _transactions(
+    trades: list[MappedTable], currency: str | None, update_carried: bool
+) -> _Records[Transaction]:
+    readers = list(map(FieldReader, trades))
+    ids = _ids(readers)
+    # An id with a separator in it must not be taken for several.
+    known = _names(trades, "after").intersection(np.concatenate(ids).tolist())
+    carried = _names([table for table in trades if table.is_ours and update_carried], "id")
+    read = [
+        records.read_transactions(reader, own, known, () if table.is_ours else carried, currency)
+        for reader, table, own in zip(readers, trades, ids, strict=True)
+    ]
+    items = _Records(readers, read)
+    if len(trades) > 1 or "replaces" in trades[0]:
+        _join_days(items, update_carried)
+    return items
+
+
+def _ids(readers: list[FieldReader]) -> list[Objects]:
+    """A row that has no id gets ``T`` and its number in the batch, or the next that is free."""
+    ids = [reader.names("id").copy() for reader in readers]
+    if not all(filled(own).all() for own in ids):
+        taken, fallbacks = set(np.concatenate(ids)), (f"T{number}" for number in count(1))
+        for own in ids:
+            for row, id in enumerate(own):
+                fallback = next(name for name in fallbacks if id or name not in taken)
+                own[row] = id or fallback
+    return ids
+
+
+def _join_days(items: _Records[Transaction], update_carried: bool) -> None:
+    """Apply the rows that update or replace others, and keep carried groups apart."""
+    readers, faults, ids = items.readers, items.readers[0].faults, items.rows.id
+    status, dates, groups = (items.rows.arrays[f].copy() for f in ("status", "date", "group"))
+    is_ours, tables = np.array([r.mapped.is_ours for r in readers]), items.tables.copy()
+    old = {ids[row]: row for row in np.flatnonzero(is_ours[tables]).tolist()}
+    again = [row for row in np.flatnonzero(~is_ours[tables]).tolist() if ids[row] in old]
+    if again and not update_carried:
         faults.advice = "To let a new row update or cancel a carried one, give --update-carried."
     elif again:
+        stands_for = np.arange(len(ids))
         for row in again:
             if status[row] == "cancelled":
                 status[old[ids[row]]] = "cancelled"
             elif (before := old[ids[row]]) == stands_for[before]:
                 # It keeps its place in the queue, its group and its age.
                 stands_for[before], tables[row] = row, tables[before]
-                dates[row] = dates[row] or dates[before]
-                groups[row] = groups[row] or groups[before]
+                dates[row], groups[row] = dates[row] or dates[before], groups[row] or groups[before]
             else:
                 faults.error(readers[tables[row]].table.name, f"{ids[row]!r} is updated twice")
-        order = stands_for[np.setdiff1d(order, again)]
-        faults.warn(
-            f"New rows update or cancel {some(ids[again].tolist())} of those carried over. "
-            "Their sizes are taken as what is left to settle."
-        )
+        items.order = stands_for[np.setdiff1d(items.order, again)]
+        said = f"New rows update or cancel {some(ids[again].tolist())} of those carried over."
+        faults.warn(f"{said} Their sizes are taken as what is left to settle.")
     replaced = np.concatenate([reader.names("replaces") for reader in readers])
     if named := set(replaced[filled(replaced) & (replaced != ids)]):
-        rows = [row for row in order.tolist() if ids[row] in named and status[row] != "settled"]
-        status[rows] = "cancelled"
+        status[[r for r in items.order if ids[r] in named and status[r] != "settled"]] = "cancelled"
         if absent := sorted(named.difference(ids)):
             faults.warn(f"{some(absent)}, which other rows replace or cancel, is not in the batch.")
-    _keep_groups_apart(groups, tables, order, readers)
-    return items.having(status=status, date=dates, group=groups), order
+    rows = items.order[filled(groups[items.order])]
+    groups[rows] = _groups_apart(groups[rows], tables[rows], is_ours, faults)
+    items.rows = items.rows.having(status=status, date=dates, group=groups)
 
 
-def _keep_groups_apart(
-    groups: Objects, tables: Indices, order: Indices, readers: Sequence[FieldReader]
-) -> None:
+def _groups_apart(groups: Objects, tables: Indices, is_ours: Mask, faults: Faults) -> Objects:
     """A group that was carried over is complete, so its name in another file is a new group's."""
-    members, renamed, joined = order[filled(groups[order])], {}, []
-    taken = set(groups)
-    for name, at in grouped(groups[members]).items():
-        sharing = list(dict.fromkeys(tables[members[at]].tolist()))
-        for table in [table for table in sharing if readers[table].mapped.is_ours]:
-            if len(sharing) > 1:
-                fresh = (f"{name}_carried{f'_{n}' * (n > 1)}" for n in count(1))
-                taken.add(new := next(new for new in fresh if new not in taken))
-                groups[members[at][tables[members[at]] == table]] = renamed[name] = new
-                sharing.remove(table)
-        joined += [name] * (len(sharing) > 1)
+    taken, renamed, joined = set(groups), {}, []
+    for name, rows in grouped(groups).items():
+        sharing = list(dict.fromkeys(tables[rows].tolist()))
+        for table in [table for table in sharing if is_ours[table]][: len(sharing) - 1]:
+            fresh = (f"{name}_carried_{n}" if n > 1 else f"{name}_carried" for n in count(1))
+            taken.add(new := next(new for new in fresh if new not in taken))
+            groups[rows[tables[rows] == table]] = renamed[name] = new
+        if np.count_nonzero(~is_ours[sharing]) > 1:
+            joined.append(name)
     if renamed:
-        readers[0].faults.warn(
-            f"The carried group {some([*renamed])} is kept apart from the same name in another "
-            f"file, as {some([*renamed.values()])}."
-        )
+        said = f"The carried group {some([*renamed])} is kept apart from the same name"
+        faults.warn(f"{said} in another file, as {some([*renamed.values()])}.")
     if joined:
-        readers[0].faults.warn(f"Group {some(joined)} is in several tables, and settles as one.")
+        faults.warn(f"Group {some(joined)} is in several tables, and settles as one.")
+    return groups

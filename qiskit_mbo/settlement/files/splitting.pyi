@@ -1,10 +1,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-def next_column(
-    data: bytes, cursors: NDArray[np.intc], end: int
-) -> tuple[list[str], NDArray[np.intc]] | None:
-    """The distinct cells that start at the cursors and stop at ``end``, and which each line has.
+def split(
+    data: bytes, separator: bytes
+) -> tuple[list[str], NDArray[np.intc], NDArray[np.intc], NDArray[np.intc]]:
+    """Split UTF-8 as ``csv.reader`` does with ``skipinitialspace``, but leave the quotes on.
 
-    The cursors move past them. ``data`` ends in a line feed, and a line that ends early gives None.
+    ``data`` ends in a line feed, and has no zero byte. A cell before CR LF keeps the CR.
+
+    Returns:
+        The distinct cells; which of them each cell is, row after row; and how many cells and how
+        many lines come before each row, and before the end of the last.
     """

@@ -1,42 +1,62 @@
-"""Splitting a column off lines of CSV, and numbering its distinct cells in a hash table."""
+"""Splitting CSV into rows and cells, and numbering the distinct cells in a hash table."""
 
 import numpy as np
 
 from libc.stdint cimport uint32_t
-from libc.string cimport memcmp
+from libc.string cimport memcmp, strncmp
 
 
-def next_column(const unsigned char[::1] data, int[::1] cursors, unsigned char end):
-    cdef Py_ssize_t rows = cursors.shape[0], row, size = 1 << (2 * rows).bit_length()
-    cdef int[::1] slots = np.zeros(size, np.intc), codes = np.empty(rows, np.intc)
-    cdef int[::1] starts = np.empty(rows, np.intc), lengths = np.empty(rows, np.intc)
-    cdef int distinct = 0, start, at = 0, code
-    cdef uint32_t slot
+cdef inline bint ends_line(const char* text) noexcept nogil:
+    return text[0] == b"\n" or (text[0] == b"\r" and text[1] != b"\n")
+
+
+def split(bytes data, bytes separator):
+    cdef const char* text = data
+    cdef const char* mark = separator
+    cdef Py_ssize_t most = data.count(separator) + data.count(b"\n") + data.count(b"\r") + 2
+    cdef Py_ssize_t size = 1 << (most // 8).bit_length(), width = len(separator)
+    # Each bucket has the code of its latest cell, and each cell that of the one before, or -1.
+    cdef int[::1] latest = np.full(size, -1, np.intc), codes = np.empty(most, np.intc)
+    cdef int[::1] earlier, offsets, lengths, starts, lines
+    earlier, offsets, lengths, starts, lines = np.zeros((5, most), np.intc)
+    cdef int at = 0, start, index, code, cell = 0, distinct = 0, row = 0, line = 0
+    cdef uint32_t bucket
     with nogil:
-        for row in range(rows):
-            start = at = cursors[row]
-            slot = <uint32_t>2166136261U  # The hash is FNV-1a.
-            while data[at] != end and data[at] != b"\n":
-                slot = (slot ^ data[at]) * 16777619U
+        while text[at]:
+            while text[at] == b" ":
                 at += 1
-            if data[at] != end:
-                break
-            cursors[row] = at + 1
-            slot &= size - 1
-            # A slot holds a code plus one, so that 0 is free.
-            while slots[slot]:
-                code = slots[slot] - 1
+            start = at
+            # A doubled quote closes the quotes and opens them again.
+            while text[at] == b'"':
+                at += 1
+                while text[at] and text[at] != b'"':
+                    line += ends_line(text + at)
+                    at += 1
+                at += text[at] != 0
+            while text[at] and not ends_line(text + at):
+                if text[at] == mark[0] and (width == 1 or not strncmp(text + at, mark, width)):
+                    break
+                at += 1
+            bucket = <uint32_t>2166136261U  # The hash is FNV-1a.
+            for index in range(start, at):
+                bucket = (bucket ^ <unsigned char>text[index]) * 16777619U
+            bucket &= size - 1
+            code = latest[bucket]
+            while code >= 0:
                 if lengths[code] == at - start:
-                    if not memcmp(&data[starts[code]], &data[start], at - start):
+                    if at == start or not memcmp(text + offsets[code], text + start, at - start):
                         break
-                slot = (slot + 1) & (size - 1)
-            if not slots[slot]:
-                starts[distinct], lengths[distinct] = start, at - start
-                distinct += 1
-                slots[slot] = distinct
-            codes[row] = slots[slot] - 1
-    if rows and data[at] != end:
-        return None
-    cdef const char* text = <const char*>&data[0]
-    cells = [text[starts[code]:starts[code] + lengths[code]].decode() for code in range(distinct)]
-    return cells, np.asarray(codes)
+                code = earlier[code]
+            else:
+                code, distinct = distinct, distinct + 1
+                offsets[code], lengths[code] = start, at - start
+                earlier[code], latest[bucket] = latest[bucket], code
+            codes[cell] = code
+            cell += 1
+            if text[at] and not ends_line(text + at):
+                at += width
+            else:
+                at, row, line = at + (text[at] != 0), row + 1, line + 1
+                starts[row], lines[row] = cell, line
+    cells = [text[offsets[code]:offsets[code] + lengths[code]].decode() for code in range(distinct)]
+    return cells, np.asarray(codes[:cell]), np.array(starts[:row + 1]), np.array(lines[:row + 1])

@@ -8,15 +8,8 @@ from functools import cache, lru_cache
 from typing import NamedTuple, TypeVar
 
 from qiskit_mbo.settlement.batch.currencies import CURRENCY_MARK
-from qiskit_mbo.settlement.batch.priorities import NamedPriority
-from qiskit_mbo.settlement.files.cells import (
-    WORDS,
-    Cell,
-    folded,
-    possible_values,
-    text_of,
-    unaccented,
-)
+from qiskit_mbo.settlement.batch.records import NamedPriority
+from qiskit_mbo.settlement.files.cells import WORDS, Cell, folded, numbers_in, text_of, unaccented
 
 _Meaning = TypeVar("_Meaning")
 
@@ -198,35 +191,27 @@ VOCABULARIES = {vocabulary.kind: vocabulary for vocabulary in (TRANSACTIONS, ACC
 
 @dataclass(frozen=True)
 class HeaderFinder:
-    """Knows the header of one kind of table, and tells it from that of another.
-
-    Attributes:
-        chosen: The header that the user has given for a field.
-        mapped: For each source of a mapping, its kind and the folded headers that it reads.
-    """
+    """Knows the header of one kind of table, and tells it from that of another."""
 
     vocabulary: Vocabulary
-    chosen: Mapping[str, str]
-    mapped: Sequence[tuple[str, Set[str]]] = ()
+    chosen: Mapping[str, str]  # The header that the user has given for a field.
+    mapped: Sequence[tuple[str, Set[str]]] = ()  # Each saved source's kind and folded headers.
 
     def score(self, cells: Sequence[Cell]) -> int:
         """How well the cells name the wanted columns."""
         ranks = self._ranks(self.vocabulary, cells)
         # Required fields count extra, the more so by their usual names: the "id" and "amount" of
         # a table of transactions could otherwise pass for a party and a balance.
-        return (
-            len(ranks)
-            + 100 * (self._mapped_kind(cells) == self.vocabulary.kind)
-            + max(
-                sum(3 if ranks[field] % LIKELY < 2 else 1 for field in layout if field in ranks)
-                for layout in self.vocabulary.layouts
-            )
+        required = max(
+            sum(3 if ranks[field] % LIKELY < 2 else 1 for field in layout if field in ranks)
+            for layout in self.vocabulary.layouts
         )
+        return len(ranks) + required + 100 * (self._mapped_kind(cells) == self.vocabulary.kind)
 
     def kind_of(self, cells: Sequence[Cell]) -> str | None:
         """The kind of table that the cells are a full header of, if none is a number."""
         kind = self.kind(cells)
-        return kind if kind and not any(map(possible_values, cells)) else None
+        return kind if kind and not any(map(numbers_in, cells)) else None
 
     def kind(self, cells: Sequence[Cell]) -> str | None:
         if kind := self._mapped_kind(cells):

@@ -17,12 +17,10 @@ from qiskit_mbo.settlement.batch import exact
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import Columns, Objects, Record, filled, given, objects
 from qiskit_mbo.settlement.batch.faults import Faults
-from qiskit_mbo.settlement.batch.parts import share_of
-from qiskit_mbo.settlement.batch.priorities import priority_text
-from qiskit_mbo.settlement.batch.records import Account, Part, Transaction
+from qiskit_mbo.settlement.batch.records import Account, Part, Transaction, priority_text, share_of
 from qiskit_mbo.settlement.files import words
 from qiskit_mbo.settlement.files.cells import LIKE_THOUSANDS, escape, join_ids
-from qiskit_mbo.settlement.files.guessing.transactions import TransactionGuess
+from qiskit_mbo.settlement.files.guessing_transactions import TransactionGuess
 from qiskit_mbo.settlement.files.mapping import ReadingOptions
 from qiskit_mbo.settlement.files.records import UNREAD_DATES
 from qiskit_mbo.settlement.files.tables import Column, Table
@@ -47,12 +45,11 @@ def batch_files(batch: Batch) -> dict[str, bytes]:
 def output_files(batch: Batch, report: Findings) -> dict[str, bytes]:
     answer, items = report._answer, batch.transactions
     settled = _resized(items, answer.parts).take(np.flatnonzero(answer.moving()))
-    contents = (
-        _csv(_transaction_texts(batch, settled, is_answer=True)),
-        _csv(_carried_over(batch, report)),
-        _accounts_csv(batch.accounts.having(balance=report._closing)),
-    )
-    return dict(zip(OUTPUT_FILES, contents, strict=True))
+    return {
+        "settled": _csv(_transaction_texts(batch, settled, is_answer=True)),
+        "unsettled": _csv(_carried_over(batch, report)),
+        "closing_accounts": _accounts_csv(batch.accounts.having(balance=report._closing)),
+    }
 
 
 def check_folder(
@@ -160,26 +157,22 @@ def _transaction_texts(batch: Batch, items: Columns[Transaction], *, is_answer: 
 
 def _not_inert(batch: Batch, fields: _Texts, details: _Texts, is_answer: bool) -> set[str]:
     """The details that the reader would take for something, or refuse, under their own names."""
-    meanings = {name: words.TRANSACTIONS.meaning(name) for name in details}
-    aside = {
-        name
-        for name, meaning in meanings.items()
-        if name in fields
-        or (meaning and (meaning.rank < words.LIKELY or meaning.field == "deliverer"))
-        or (is_answer and words.ANSWERS.meaning(name))
-    }
+    aside = details.keys() & fields
+    for name in details:
+        field, rank = words.TRANSACTIONS.meaning(name) or ("", words.LIKELY)
+        is_field = rank < words.LIKELY or field == "deliverer"
+        if is_field or (is_answer and words.ANSWERS.meaning(name)):
+            aside.add(name)
     own, others = ([Column.of(*pair) for pair in texts.items()] for texts in (fields, details))
     options = ReadingOptions(columns={name: name for name in ("payer", "payee")}, day=batch.day)
     while True:
         kept = [column for column in others if column.header not in aside]
         table = Table("", own + kept, np.arange(len(fields["id"])), point_is_usual=True)
-        guess = TransactionGuess(table, words.TRANSACTIONS, options, Faults(limit=None))
+        guess = TransactionGuess(table, options, Faults(limit=None))
         guess.find_fields(set(batch.accounts.asset))
         guess.check(set(), own[:1])
-        for column in guess.every("status"):
-            if not (
-                is_answer or any(words.status_of(cell) in words.STOPS for cell in column.cells)
-            ):
+        for column in () if is_answer else guess.every("status"):
+            if not any(words.status_of(cell) in words.STOPS for cell in column.cells):
                 del guess.rules[column]
         doubtful = (column for column, doubt in guess.doubts.items() if doubt.refuses)
         taken = {*guess.rules, *guess.same_trade, *doubtful}
@@ -214,7 +207,7 @@ def _field_texts(records: Columns[Record], names: list[str]) -> _Texts:
 
 
 def _texts(values: Objects, text: Callable[..., str]) -> Objects:
-    """Each object is turned into text once. Equal exact.decimals may differ in their zeros."""
+    """Each object is turned into text once. Equal decimals may differ in their zeros."""
     identities = np.fromiter(map(id, values), np.uintp, len(values))
     _, first, same = np.unique(identities, return_index=True, return_inverse=True)
     return objects(map(text, values[first]))[same]

@@ -90,3 +90,10 @@ def test_an_earlier_release_copied_old_statuses_into_its_answer(verify):
     answer = "id,payer,payee,amount,currency,Status / T1,A,B,10,EUR,Pending"
     report = verify(answer, beside(PAYMENTS, "Status;Pending;Pending"))
     assert (report.settled, "only repeats" in report.warnings[0]) == (("T1",), True)
+
+
+def test_a_list_of_ids_in_text_or_in_a_workbook(verify):
+    for answer in ("T1 T2", "T2; T1", '"T1",T2', {"Ids": [["T1"], ["T2"]]}):
+        assert verify(answer).settled == ("T1", "T2")
+    with pytest.raises(InputError, match=r"(?s)row 2: 'T9' is not a.*row 3: 'T1' is listed twice"):
+        verify("T1 / T9 / T1")

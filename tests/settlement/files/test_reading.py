@@ -47,7 +47,7 @@ def without_details(batch):
         *(TEXT.replace(",", separator) for separator in (";", "\t", "|", " , ")),
         *(TEXT.replace("\n", end) for end in ("\r\n", "\r", "\n\n", "\n,,,\n", ",,\n")),
         TEXT.replace("ü", "u\u0308"),
-        "sep=;\n" + TEXT.replace(",", ";"),
+        *(f"sep={separator}\n" + TEXT.replace(",", separator) for separator in ";§"),
         "Trades; by id, payer and amount\n\n" + TEXT,
         TEXT + "id,payer,payee,amount\n",
         TEXT.replace("id,payer,payee,amount", " Trade ID,BUYER,seller_id,Amount (EUR)"),
@@ -64,6 +64,9 @@ def test_a_code_page_is_guessed_aloud_or_given(read):
     assert batch.transactions == EXPECTED
     assert "read as cp1252" in batch.warnings[0]
     assert read(TEXT.encode("mac_roman"), encoding="mac_roman").transactions == EXPECTED
+    name = "Московский кредитный банк"
+    batch = read(TEXT.replace("Müller", name).encode("cp1251"), ACCOUNTS.replace("Müller", name))
+    assert batch.transactions[0].payer == name
 
 
 @pytest.mark.parametrize(
@@ -168,7 +171,14 @@ def test_several_faults_come_at_once_each_with_its_place(read):
         ("payer,amount\nA,1", {}, "no payee column"),
         ("payer,payee,amount,Amount\nA,B,1,2", {}, "could each be the amount"),
         (TEXT + "03,007,Müller,1,234\n", {}, "row 4: a value lies past"),
-        (TEXT.replace("1234.5", '"1234.5'), {}, "quote"),
+        (TEXT.replace("1234.5", '"1234.5'), {}, "row 2: a quote"),
+        (TEXT + '03,007,Müller,"1', {}, "row 4: a quote"),
+        pytest.param(TEXT + "x" * 140_000, {}, "starts with 'xxx.*longer than", id="long"),
+        pytest.param("payer,payee," * 300, {}, "more than 500 columns", id="wide"),
+        (b"%PDF-1.7", {}, "a PDF document"),
+        ('[{"id": 1}]', {}, "JSON, not a table"),
+        (TEXT.encode("utf-16")[:-1], {}, "not valid utf-16"),
+        (TEXT.encode("cp1252"), {"encoding": "ascii"}, "neither UTF-8 nor ascii"),
         ('payer,payee,amount,note\n007,Müller,1,"a\n007,Müller,2,b\n', {}, "quote"),
         ("payer,payee,amount,ccy\n007,Müller,€1,JPY", {}, "marked €"),
         ("payer,payee,amount,ccy\n007,Müller,1,JPY\n007,Müller,1,EUR", {}, "any of EUR, JPY"),

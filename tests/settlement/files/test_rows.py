@@ -9,7 +9,7 @@ import pytest
 
 from qiskit_mbo import InputError
 from qiskit_mbo.settlement import TransactionSettlement, generate_batch
-from qiskit_mbo.settlement.files import sources, tables
+from qiskit_mbo.settlement.files import sources
 from support.desk import CASH, ISIN, PAYMENTS, TRADES, beside, legs, read
 
 HEADER = ["id", "payer", "payee", "amount"]
@@ -72,6 +72,7 @@ def test_each_header_starts_a_table(tmp_path, second):
     ("table", "cause"),
     [
         (f"T0,A,B,5 / {PAYMENTS}", "row 1.*above the header"),
+        (f"T0 ,A ,B ,5  / {PAYMENTS}", "row 1.*above the header"),
         (f"{PAYMENTS} / Cancelled trades / id,payer,payee,amount / T3,A,B,5", "row 4.*alone"),
         (f"{PAYMENTS} / JPY / id,payer,payee,amount / T3,A,B,5", "row 4.*alone"),
         ({"Day": [HEADER], "Night": [["T2", "A", "B", 20]]}, "'Night', row 1.*--sheet"),
@@ -122,34 +123,24 @@ def test_running_out_of_memory_is_an_input_error(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "last",
-    ["T0,B,A,5", " T0 , B,A,5 ", "T0,B,A", "T0,B,A,5,6", "Total,,,7", "payee,payer,id,amount", ""],
+    ("odd", "end", "last", "skipped"),
+    [
+        (" T0 , B,A,5 ", "\n", ("C", "A"), []),
+        ("", "\r\n", ("C", "A"), []),
+        ("Total,,,4497", "\r", ("C", "A"), ["row 1502 (a total)"]),
+        ("id,payer,payee,amount", "\n", ("C", "A"), ["row 1502 (the header again)"]),
+        ("payee,payer,id,amount", "\r\n", ("B", "A"), []),
+    ],
 )
-@pytest.mark.parametrize("end", ["\n", "\r\n"])
-def test_the_quick_way_through_a_plain_file_reads_the_same(tmp_path, monkeypatch, last, end):
-    rows = [
-        "Title",
-        ",".join(HEADER),
-        *(f"T{n},A,B,{n % 7}" for n in range(1, 150)),
-        last,
-        "C,A,B,1",
-    ]
-
-    def outcome():
-        try:
-            batch = read(tmp_path, end.join(rows))
-        except InputError as error:
-            return str(error)
-        return batch.transactions, batch.warnings, batch.verify([]).to_dict()["inputs"]
-
-    usual = outcome()
-    monkeypatch.setattr(sources, "_SAMPLE_LENGTH", 100)
-    assert outcome() == usual
-    assert last != "T0,B,A,5" or len(usual[0]) == 151
+def test_an_odd_row_is_noticed_far_down_a_file(tmp_path, odd, end, last, skipped):
+    rows = [",".join(HEADER), *(f"T{n},A,B,{n % 7}" for n in range(1, 1501)), odd, "C,A,B,1"]
+    batch = read(tmp_path, end.join(rows))
+    assert (batch.transactions[-1].id, batch.transactions[-1].payer) == last
+    assert len(batch.transactions) == 1501 + ("T0" in odd)
+    assert batch.verify([]).to_dict()["inputs"][0]["skipped"] == skipped
 
 
-def test_the_paths_for_long_columns_read_the_same(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "_MANY_CELLS", 10)
+def test_a_long_batch_is_read_back_as_it_was_written(tmp_path):
     batch = generate_batch(1500, seed=1, rules=True)
     again = TransactionSettlement.from_files(**batch.to_files(tmp_path))
     assert (again.transactions, again.accounts) == (batch.transactions, batch.accounts)

@@ -14,7 +14,7 @@ from qiskit_mbo._types import Mask
 from qiskit_mbo.settlement.batch.currencies import is_currency
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO
 from qiskit_mbo.settlement.files import words
-from qiskit_mbo.settlement.files.cells import folded, possible_values, text_of
+from qiskit_mbo.settlement.files.cells import folded, numbers_in, text_of
 from qiskit_mbo.settlement.files.mapping import NUMBER_FIELDS, ColumnRule, MappedTable
 from qiskit_mbo.settlement.files.tables import Column
 from qiskit_mbo.settlement.files.words import FLAGS, SIGNS, says, status_of, word_of
@@ -81,9 +81,9 @@ class Guess(MappedTable):
         if scale:
             self.faults.warn(f"{self.table.name}: {column.label!r} is multiplied by {scale:,}.")
 
-    def release(self, field: str) -> list[Column]:
+    def release(self, field: str) -> None:
         """Take back the field's columns, which are then judged like any other."""
-        return [column for column in self.every(field) if self.rules.pop(column)]
+        self.rules = {column: rule for column, rule in self.rules.items() if rule.field != field}
 
     def choose(self, field: str, rivals: Sequence[Column], known: Set[str] | None = None) -> None:
         """Give a field that has no column the likeliest one.
@@ -118,14 +118,16 @@ class Guess(MappedTable):
                     self.doubts.setdefault(column, remark(said))
         for column in filter(self.doubts.__contains__, self.table.columns):
             (problem, field, refuses), label = self.doubts[column], column.label[:80]
-            place = f"{self.table.name}, column {label!r} ({column})"
+            place, is_used = f"{self.table.name}, column {label!r} ({column})", column in self.rules
             if refuses and not self.is_ours:
-                flag = f" If so, read it with --column {_quoted(f'{field}={label}')}." * bool(field)
-                other = f" If it has no bearing, pass over it with --ignore-column {_quoted(label)}"
-                cures = flag + other * (column not in self.rules)
+                read = f" If so, read it with --column {_quoted(f'{field}={label}')}."
+                ignore = (
+                    f" If it has no bearing, pass over it with --ignore-column {_quoted(label)}"
+                )
+                cures = (read if field else "") + ("" if is_used else ignore)
                 self.faults.error(place, f"{problem}.{cures}", is_doubt=True)
-            elif problem and (refuses or column in self.rules):
-                self.faults.warn(f"{place}{' is not used' * refuses}: {problem}.")
+            elif problem and (refuses or is_used):
+                self.faults.warn(f"{place}{' is not used' if refuses else ''}: {problem}.")
             elif problem:
                 said = f"{self.table.name}: column {label!r} {problem} but is not used."
                 cure = "" if self.is_ours else " A mapping or --ignore-column settles this."
@@ -138,9 +140,8 @@ class Guess(MappedTable):
             return
         fields = [folded(field) for field in self.vocabulary.sure if len(field) > 3]
         is_misspelled = difflib.get_close_matches(folded(column.header), fields, 1, 0.8)
-        if column.says_something and (
-            column.says("rule") or (is_misspelled and not column.says("money"))
-        ):
+        is_rule = column.says("rule") or (is_misspelled and not column.says("money"))
+        if is_rule and column.says_something:
             yield remark("looks like a rule")
         elif is_unknown(column) and column.is_flags and column.varies:
             yield remark("says yes or no of each row")
@@ -156,7 +157,7 @@ def is_unknown(column: Column) -> bool:
 def holds(test: Callable[..., object], columns: Sequence[Column], rows: Mask) -> bool:
     """Whether in the first of these rows the columns' sizes pass, under some decimal mark."""
     for row in np.flatnonzero(rows)[:_ROWS_TRIED].tolist():
-        readings = product(*(possible_values(column[row]) or {ZERO} for column in columns))
+        readings = product(*(numbers_in(column[row]) or {ZERO} for column in columns))
         if not any(test(*map(abs, sizes)) for sizes in readings):
             return False
     return True
@@ -169,7 +170,7 @@ def is_net_of(net: Column, gross: Column, charges: Sequence[Column]) -> bool:
         sums = map(sum, product(*({extra, -extra, ZERO} for extra in extras)))
         return any(abs(one - other - extra) < ROUNDING for extra in sums)
 
-    is_whole = bool(charges) and not (gross.filled > net.filled).any()
+    is_whole = bool(charges) and not (gross.filled & ~net.filled).any()
     return is_whole and holds(adds_up, [net, gross, *charges[:6]], net.differs(gross))
 
 
@@ -177,7 +178,7 @@ def _is_alias(one: Column, other: Column) -> bool:
     pairs = set(zip(one.map(text_of)[one.filled], other.map(text_of)[one.filled], strict=True))
     firsts, seconds = map(set, zip(*pairs, strict=True))
     is_paired = len(firsts) == len(seconds) == len(pairs) and firsts.isdisjoint(seconds)
-    return is_paired and not (one.filled > other.filled).any()
+    return is_paired and not (one.filled & ~other.filled).any()
 
 
 def _quoted(text: str) -> str:
@@ -186,6 +187,8 @@ def _quoted(text: str) -> str:
 
 class AccountGuess(Guess):
     """The transactions help to tell which columns hold the parties and the assets."""
+
+    vocabulary = words.ACCOUNTS
 
     def find_parties(self, parties: Set[str]) -> None:
         self.choose("party", self.spare("party"), parties)
@@ -199,15 +202,15 @@ class AccountGuess(Guess):
         self.require("party", "balance")
 
     def find_fields(self, assets: Set[str]) -> None:
-        self._traded, securities = assets, set(filterfalse(is_currency, assets))
+        securities = set(filterfalse(is_currency, assets))
         others = [column for column in self.spare() if not column.says("statistic")]
         evident = [c for c in others if (c.is_currencies or c.is_isins) and not c.says("free_text")]
         evident = evident or [c for c in others if c.names(assets) and not c.is_numbers]
         named = [column for column in self.spare("asset") if column.sample and not column.is_dates]
-        repeats = "party" in self and self["party"].has_repeats
+        needed = named if "party" in self and self["party"].has_repeats else []
         # A holding is often listed with the currency that it is priced in, and cash with no ISIN.
         held = [c for c in named if c.is_isins or not securities.isdisjoint(c.texts)]
-        self.choose("asset", held or self.named("asset") or evident or named * repeats, securities)
+        self.choose("asset", held or self.named("asset") or evident or needed, securities)
         if "asset" in self and "asset" not in self.chosen and not self["asset"].filled.all():
             for column in [c for c in self.spare("asset") if c.is_currencies][:1]:
                 self.assign(column, "asset")
@@ -220,7 +223,8 @@ class AccountGuess(Guess):
     def check(self, assets: Set[str], ids: Sequence[Column]) -> None:
         self._traded = assets
         blocked = [c for c in self.spare() if c.is_numbers and c.says("encumbrances")]
-        for free in self.spare("balance") * ("balance" in self and "balance" not in self.chosen):
+        is_guessed = "balance" in self and "balance" not in self.chosen
+        for free in self.spare("balance") if is_guessed else ():
             if free.says("free_balance") and is_net_of(free, self["balance"], blocked):
                 self.release("balance")
                 self.assign(free, "balance")
@@ -231,7 +235,7 @@ class AccountGuess(Guess):
         is_signs = bool(signs) and signs <= SIGNS.keys() and (is_named or is_unknown(column))
         for word in sorted(word for word in signs if SIGNS.get(word) == -1):
             if is_signs or is_named or len(word) > 3:
-                yield Doubt(f"{word!r} may make a balance negative", "sign" * is_signs)
+                yield Doubt(f"{word!r} may make a balance negative", "sign" if is_signs else "")
         if not column.is_numbers:
             yield from self._of_assets(column)
         elif column.says_something and column.header in self._traded:
@@ -247,7 +251,7 @@ class AccountGuess(Guess):
                 yield Doubt("some balances may be negative, or not free to use")
         if column.is_numbers and "balance" in self:
             yield from self._of_balances(column)
-        for text in column.texts * (not column.is_numbers):
+        for text in () if column.is_numbers else column.texts:
             is_marked = len(text) < 25 and says(text, "encumbrances", "closed")
             if is_marked or status_of(text) == "hold":
                 yield Doubt(f"a balance marked {text!r} may not be free to use")
@@ -278,7 +282,7 @@ class AccountGuess(Guess):
         if column.says("limits") or field in ("credit_limit", "pool_limit"):
             if column.says_something and "credit_limit" not in self.chosen:
                 is_sum = not (column.is_flags or column.says("statistic", "of_a_pool"))
-                yield Doubt("it may be credit that can be drawn", "credit_limit" * is_sum)
+                yield Doubt("it may be credit that can be drawn", "credit_limit" if is_sum else "")
         elif column.says("encumbrances") and not column.says("label"):
             is_moot = is_free or not column.says_something
             yield HARMLESS if is_moot else Doubt(f"so much of {own.label!r} may not be free to use")
@@ -289,7 +293,7 @@ class AccountGuess(Guess):
                 yield remark("holds balances")
             yield Doubt(f"it differs from {own.label!r}, and may be what can be used", "balance")
         elif column.header and is_unknown(column) and not column.says("rule", "another_time"):
-            sizes = [size for cell in column.sample for size in possible_values(cell)]
+            sizes = [size for cell in column.sample for size in numbers_in(cell)]
             is_part = min(sizes) >= 0 and max(sizes) >= 10 and column.differs(own).any()
             if is_part and not is_free and holds(le, [column, own], column.filled):
                 yield Doubt("it may be the blocked or the free part of the balance")
