@@ -101,15 +101,9 @@ def from_result(result: SamplerPubResult) -> list[Shots]:
     registers = list(result.data.values())
     if not (registers and isinstance(registers[0], BitArray)):
         raise InputError("The sampler returned no bits. It must measure, and classify, qubits.")
-    sets = ([unpack(each[index]) for each in registers] for index in np.ndindex(result.data.shape))
-    return [Shots(np.concatenate(parts), None, registers[0].num_shots) for parts in sets]
-
-
-def unpack(array: BitArray) -> Bits:
-    """The shots of one parameter set as a C-contiguous (bits, shots) array."""
-    by_byte = np.ascontiguousarray(array.array.T[::-1])
-    bits = (by_byte[:, None, :] >> np.arange(8, dtype=np.uint8)[:, None]) & np.uint8(1)
-    return bits.reshape(-1, array.num_shots)[: array.num_bits]
+    bits = np.concatenate([each.to_bool_array("little") for each in registers], axis=-1)
+    sets = bits.reshape(-1, *bits.shape[-2:])
+    return [Shots(each.T.astype(np.uint8, order="C"), None, len(each)) for each in sets]
 
 
 def bitstrings(bits: Bits) -> list[str]:

@@ -24,6 +24,7 @@ from qiskit_mbo.sampling.simulators.kernels import DickeRows
 # Small inner angles keep each bit's mean a rising function of its last angle.
 _INNER_SPREAD = 0.1
 _INNER_LIMIT = 0.4
+_NONE = np.zeros(0)
 _FITTING_ROUNDS = 6
 _LOG_WEIGHT_LIMIT = 24.0
 
@@ -45,8 +46,8 @@ class Ansatz:
     def prepare(self, device: Device) -> Draw:
         return device.prepare(self.circuit)
 
-    def values(self, angles: Floats, y: Floats, slacks: Floats) -> Floats:
-        """The circuit's parameter values."""
+    def values(self, angles: Floats, y: Floats = _NONE, slacks: Floats = _NONE) -> Floats:
+        """The circuit's parameter values. Only QAOA's depend on ``y`` and the slacks."""
         return angles
 
     def first_angles(self, rng: np.random.Generator, near: Bits | None) -> Floats:
@@ -65,10 +66,6 @@ class Ansatz:
 
 class TailAnsatz(Ansatz, ABC):
     """A family whose angles can be set from the means of the bits, so the tail can train it."""
-
-    def bound(self, angles: Floats) -> Floats:
-        """The circuit's parameter values, which depend on no ``y``."""
-        return self.values(angles, angles[:0], angles[:0])
 
     def first_angles(self, rng: np.random.Generator, near: Bits | None) -> Floats:
         if near is None:
@@ -127,17 +124,17 @@ class DickeAnsatz(TailAnsatz):
         simulator = DickeSimulator(self._rows, self._others, exact.simulator if exact else None)
         return partial(device.draw_exactly, ExactCircuit(simulator, self.num_qubits))
 
-    def values(self, angles: Floats, y: Floats, slacks: Floats) -> Floats:
+    def values(self, angles: Floats, y: Floats = _NONE, slacks: Floats = _NONE) -> Floats:
         return np.concatenate([angles[: self._split], self._rows.spread(self._logs(angles))[0]])
 
     def first_angles(self, rng: np.random.Generator, near: Bits | None) -> Floats:
         if near is not None:
             return super().first_angles(rng, near)
-        rest = self._rest.first_angles(rng, None) if self._rest else np.zeros(0)
+        rest = self._rest.first_angles(rng, None) if self._rest else _NONE
         return np.r_[rest, rng.uniform(np.pi / 4, 3 * np.pi / 4, len(self._rows.qubits))]
 
     def angles_for(self, means: Floats, rng: np.random.Generator) -> Floats:
-        rest = self._rest.angles_for(means[self._others], rng) if self._rest else np.zeros(0)
+        rest = self._rest.angles_for(means[self._others], rng) if self._rest else _NONE
         wanted = means[self._rows.qubits]
         # Even odds ask for nothing, and get every allowed string alike.
         if (wanted == 0.5).all():
@@ -180,7 +177,7 @@ class QaoaFamily(Ansatz):
         start = hamiltonian.coefficients(y, np.zeros(len(hamiltonian.weights)))
         self.unit = float(np.abs(np.concatenate(start)).max()) or 1.0
 
-    def values(self, angles: Floats, y: Floats, slacks: Floats) -> Floats:
+    def values(self, angles: Floats, y: Floats = _NONE, slacks: Floats = _NONE) -> Floats:
         fields, couplings = self._hamiltonian.coefficients(y, slacks)
         return self._qaoa.values(angles, fields / self.unit, couplings / self.unit)
 

@@ -26,7 +26,6 @@ from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import Sampled, State, Step
 from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
-from qiskit_mbo.algorithms.trainers.minimizers import Minimizer
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.evaluation import Evaluation
 from qiskit_mbo.problems.form.structure import distinct_columns
@@ -139,14 +138,17 @@ class Trainer(ABC):
     cost: PenalizedCost
     improve: Improvement
     rng: np.random.Generator
-    #: The user's, if any.
-    solver: Any
-    minimizer: Minimizer
+    settings: Settings = None  # type: ignore[assignment]
+    solver: Any = None
+    minimizer: Any = None
     #: The means that a relaxation suggests, if warm starts are on.
     suggest: Suggest = no_suggestion
     #: Step 2: the best continuous values and slacks for a string.
     best_y: Callable[[Bits], tuple[Floats, Floats]] = lambda _: (np.zeros(0), np.zeros(0))
     result: SamplingVQEResult | None = None
+
+    def __post_init__(self) -> None:
+        self.settings = self.settings or Settings(solver=self.solver, **self.minimizer._asdict())
 
     @staticmethod
     def family_of(circuit: QuantumCircuit) -> Ansatz:

@@ -132,7 +132,8 @@ class TailSearch:
             if not chains or (self.improve.is_done and state.last):
                 state.stop_reason = "maxiter" if step.chains and not chains else "converged"
                 break
-            drawn = experiment.draw(rows := np.array([self.ansatz.bound(c.angles) for c in chains]))
+            rows = np.array([self.ansatz.values(chain.angles) for chain in chains])
+            drawn = experiment.draw(rows)
             if effort.is_timed and not step.evaluations:
                 # Costing these samples can take long, so the heuristics begin at once.
                 self.improve(drawn[0].bits, np.zeros(drawn[0].bits.shape[1]), 0)
@@ -230,7 +231,7 @@ def concentrate(
     """Step 3: train on fixed energies until most of the weight is on the lowest."""
     effort = experiment.effort
     while True:
-        values = ansatz.bound(state.angles)
+        values = ansatz.values(state.angles)
         (shots,) = experiment.draw(values[None])
         experiment.observe(shots, state.angles, values, 0.0)
         energies = energies_of(shots.bits)
@@ -388,7 +389,7 @@ class FixedByTail(Trainer):
         if not done:
             state.angles = angles_near(ansatz, self.best_sample(state), self.rng)
         if done < experiment.effort.fixed_y_evaluations and not experiment.must_end_step():
-            vqe = (self.solver or TailFollowingVQE())._within(experiment, ansatz)
+            vqe = (self.settings.solver or TailFollowingVQE())._within(experiment, ansatz)
             self.result = vqe.compute_minimum_eigenvalue(self.operator(state))
 
 

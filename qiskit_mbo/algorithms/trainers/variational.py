@@ -1,16 +1,22 @@
-"""A general optimizer on the CVaR of sampled costs: over the angles, or jointly with ``y``."""
+"""A general optimizer on the CVaR: over the angles, jointly with ``y``, or in a user's solver."""
 
 import copy
-from collections.abc import Callable, Iterable
+import inspect
+import sys
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
+import scipy.optimize
 from qiskit.primitives import BaseSamplerV2
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit_optimization.optimizers import OptimizerResult
 
 from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo._upstream import remove_pass_manager
-from qiskit_mbo.algorithms.search.costs import PenalizedCost
+from qiskit_mbo.algorithms.search.costs import PenalizedCost, cvar
 from qiskit_mbo.algorithms.search.effort import Effort, Size, optimizer_effort
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
@@ -18,7 +24,6 @@ from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import State
 from qiskit_mbo.algorithms.trainers.ansatz import QaoaFamily, TailAnsatz
 from qiskit_mbo.algorithms.trainers.interface import Trainer
-from qiskit_mbo.algorithms.trainers.minimizers import Objective, Region
 from qiskit_mbo.converters.penalties import row_scales
 from qiskit_mbo.sampling.jobs import FinishedJob, Shots, to_result
 
@@ -27,6 +32,12 @@ _STEADY_WEIGHT = 4.0
 
 #: The angles, ``y`` and the slacks.
 Point = tuple[Floats, Floats, Floats]
+#: Takes a point in each row, and returns a value for each.
+Objective = Callable[[Floats], list[float]]
+
+
+class _StepOver(Exception):
+    """Leaves an optimizer that has used up its evaluations."""
 
 
 class OptimizerTrainer(Trainer):
@@ -56,31 +67,116 @@ class OptimizerTrainer(Trainer):
         def objective(points: Floats) -> list[float]:
             return self._run([(angles, state.y, state.slacks) for angles in points], is_fixed)
 
-        state.angles = self._minimize(objective, Region(state.angles), limit)
+        state.angles = self._minimize(objective, state.angles, limit)
         self.improve_latest(state)
-
-    def _minimize(self, objective: Objective, region: Region, limit: int) -> Floats:
-        step = self.experiment.state.within
-        if step.seed is None:
-            step.seed = int(self.rng.integers(2**63))
-        return self.minimizer.minimize(objective, region, limit, self.experiment)
 
     def _run(
         self, points: list[Point], is_fixed: bool, extra: Callable[[Floats], float] = lambda y: 0.0
     ) -> list[float]:
-        """One job. Samples are costed at their own best ``y``, or by H(y) plus ``extra(y)``."""
+        """One job, whose samples are costed by H(y) + extra(y), or else each at its own best ``y``."""
         experiment, results = self.experiment, []
         rows = np.array([self.ansatz.values(*point) for point in points])
-        for (angles, y, slacks), row, shots in zip(
-            points, rows, experiment.draw(rows), strict=True
-        ):
+        drawn = experiment.draw(rows)
+        for (angles, y, slacks), row, shots in zip(points, rows, drawn, strict=True):
             evaluation = experiment.observe(shots, angles, row, 0.0 if is_fixed else 1.0)
             if is_fixed:
                 costs = self.hamiltonian.energies(shots.bits, y, slacks) + extra(y)
             else:
                 costs = self.cost(evaluation, experiment.state.weights)
-            results.append(self.minimizer.aggregate(costs, shots.weights, experiment.effort.alpha))
+            results.append(self._aggregate(costs, shots.weights))
         return results
+
+    def _aggregate(self, costs: Floats, weights: Floats | None) -> float:
+        if self.settings.aggregation is None:
+            return cvar(costs, weights, self.experiment.effort.alpha)
+        values, place = np.unique(costs, return_inverse=True)
+        masses = np.bincount(place, weights)
+        measurements = zip((masses / masses.sum()).tolist(), values.tolist(), strict=True)
+        return float(np.real(self.settings.aggregation(list(measurements))))
+
+    def _minimize(
+        self, objective: Objective, start: Floats, limit: int, layout: "_JointLayout | None" = None
+    ) -> Floats:
+        """The point that the optimizer ends on, or its best if it has to be stopped.
+
+        A resumed step runs the optimizer again, on the answers that its tape holds.
+        """
+        experiment = self.experiment
+        state, step, asked, best = experiment.state, experiment.state.within, 0, (np.inf, start)
+
+        def function(flat: Floats) -> float | Floats:
+            nonlocal asked, best
+            points = np.array(flat, dtype=float).reshape(-1, len(start))
+            if not asked and len(points) > limit:
+                function(points[:limit])
+                state.stop_reason = "maxiter"
+                raise _StepOver
+            digests = [zlib.crc32(point.tobytes()) for point in points]
+            known = step.tape[asked : asked + len(points)]
+            if [digest for digest, _ in known] == digests:
+                values = [value for _, value in known]
+            else:
+                if step.evaluations + len(points) > limit:
+                    state.stop_reason = "maxiter"
+                    raise _StepOver
+                if experiment.must_end_step():
+                    raise _StepOver
+                values = objective(points)
+                step.tape[asked:] = zip(digests, values, strict=True)
+                experiment.record(values)
+            asked += len(points)
+            if min(values) < best[0]:
+                best = min(values), points[int(np.argmin(values))]
+            return values[0] if len(values) == 1 else np.array(values)
+
+        if step.seed is None:
+            step.seed = int(self.rng.integers(2**63))
+        try:
+            with _seeded_globals(step.seed):
+                found = self._call_optimizer(function, start.copy(), limit, layout)
+        except _StepOver:
+            return best[1]
+        state.stop_reason = "maxiter" if step.evaluations >= limit else "converged"
+        return np.asarray(found.x, dtype=float)
+
+    def _call_optimizer(
+        self, function: Any, start: Floats, limit: int, layout: "_JointLayout | None"
+    ) -> Any:
+        optimizer: Any = self.settings.optimizer
+        bounds = layout.bounds() if layout else [(None, None)] * len(start)
+        constraints = layout.constraints() if layout and _takes_constraints(optimizer) else []
+        extra: dict[str, Any] = {"constraints": constraints} if constraints else {}
+        if optimizer is None:
+            # COBYLA warns below the size of its first simplex; `function` stops it sooner.
+            extra["options"] = {"maxiter": max(limit, len(start) + 2)}
+            return scipy.optimize.minimize(function, start, method="COBYLA", **extra)
+        if not hasattr(optimizer, "minimize"):
+            return optimizer(fun=function, x0=start, jac=None, bounds=bounds, **extra)
+        optimizer = type(optimizer)(**optimizer.settings | extra) if extra else copy.copy(optimizer)
+        if (sets := self.experiment.effort.sets_per_job) > 1:
+            optimizer.set_max_evals_grouped(sets)
+        return optimizer.minimize(fun=function, x0=start, bounds=bounds)
+
+
+def _takes_constraints(optimizer: Any) -> bool:
+    if optimizer is None or hasattr(optimizer, "minimize"):
+        return optimizer is None or type(optimizer).__name__ in ("COBYLA", "SLSQP")
+    return "constraints" in inspect.signature(optimizer).parameters
+
+
+@contextmanager
+def _seeded_globals(seed: int) -> Iterator[None]:
+    """Seed the global streams that optimizers such as SPSA draw from, and put them back after."""
+    modules = (sys.modules.get(f"qiskit_{name}.utils") for name in ("optimization", "algorithms"))
+    streams = [module.algorithm_globals.random.bit_generator for module in modules if module]
+    before = [stream.state for stream in streams]
+    for stream in streams:
+        stream.state = type(stream)(seed).state
+    try:
+        yield
+    finally:
+        for stream, state in zip(streams, before, strict=True):
+            stream.state = state
 
 
 class JointTrainer(OptimizerTrainer):
@@ -93,7 +189,8 @@ class JointTrainer(OptimizerTrainer):
         return optimizer_effort(settings, shots, size, size.num_angles + size.num_continuous)
 
     def with_free_y(self, state: State) -> None:
-        layout, is_free = _JointLayout(state, self.hamiltonian), self.minimizer.takes_constraints
+        layout = _JointLayout(state, self.hamiltonian)
+        is_free, effort = _takes_constraints(self.settings.optimizer), self.experiment.effort
         # The user's functions may not be defined outside the bounds.
         clips = not is_free or self.hamiltonian.arrays.functions is not None
 
@@ -101,7 +198,7 @@ class JointTrainer(OptimizerTrainer):
             points = [layout.split(vector, clips=clips) for vector in vectors]
             return self._run(points, True, lambda y: 0.0 if is_free else layout.penalty_on_y(y))
 
-        found = self._minimize(objective, layout.region, self.experiment.effort.search_evaluations)
+        found = self._minimize(objective, layout.start, effort.search_evaluations, layout)
         state.angles, state.y, state.slacks = layout.split(found, clips=True)
         self.improve_latest(state)
 
@@ -145,11 +242,12 @@ class _JointLayout:
             spans = (upper - lower)[slice(*self._cuts)]
             y_units = np.where(np.isfinite(spans), spans / 4, 1.0)
             self._units[len(free) :] = np.r_[y_units, row_scales(arrays)[rows]]
-        start = np.r_[state.angles, state.y, state.slacks[self._slack_rows]]
+        self.start = np.r_[state.angles, state.y, state.slacks[self._slack_rows]] / self._units
         self._lower, self._upper = lower / self._units, upper / self._units
-        ends = np.column_stack([self._lower, self._upper]).tolist()
-        bounds = [tuple(None if np.isinf(end) else end for end in pair) for pair in ends]
-        self.region = Region(start / self._units, bounds, self._constraints())
+
+    def bounds(self) -> list[tuple[float | None, ...]]:
+        pairs = zip(self._lower.tolist(), self._upper.tolist(), strict=True)
+        return [tuple(None if np.isinf(end) else end for end in pair) for pair in pairs]
 
     def split(self, point: Floats, *, clips: bool) -> Point:
         if clips:
@@ -168,7 +266,8 @@ class _JointLayout:
             total += weight * np.sum(np.minimum(arrays.functions.margins(point), 0) ** 2)
         return float(total)
 
-    def _constraints(self) -> list[dict[str, object]]:
+    def constraints(self) -> list[dict[str, object]]:
+        """The bounds and the rows on ``y`` alone, in SciPy's form."""
         arrays, is_bounded = self._on_y, np.isfinite(np.r_[self._lower, self._upper])
         equal = arrays.row_lower == arrays.row_upper
         floors, ceilings = np.isfinite([arrays.row_lower, arrays.row_upper]) & ~equal
@@ -207,13 +306,13 @@ class SolverTrainer(OptimizerTrainer):
                 return (np.atleast_1d(fun(points.ravel())) * unit + offset).tolist()
 
             result, limit = OptimizerResult(), self.experiment.effort.fixed_y_evaluations
-            result.x = self._minimize(objective, Region(np.asarray(x0, dtype=float)), limit)
+            result.x = self._minimize(objective, np.asarray(x0, dtype=float), limit)
             result.nfev, tape = state.within.evaluations, state.within.tape
             result.fun = (min((value for _, value in tape), default=0.0) - offset) / unit
             return result
 
         if operator.paulis.z.any():
-            solver = copy.copy(self.solver)
+            solver = copy.copy(self.settings.solver)
             remove_pass_manager(solver)
             solver.sampler = _Watcher(self.experiment, self.ansatz.num_qubits)
             solver.optimizer, solver.initial_point = minimizer, state.angles

@@ -18,12 +18,11 @@ from qiskit_mbo._types import Clock, Floats, no_deadline
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.circuits.ansatzes import Count, other_qubits, ry_ansatz
 from qiskit_mbo.sampling.circuits.gates import uses_of, with_measurements
-from qiskit_mbo.sampling.devices.backends import is_ideal
+from qiskit_mbo.sampling.devices.backends import connect, is_ideal
 from qiskit_mbo.sampling.devices.job_log import JobLog
 from qiskit_mbo.sampling.devices.metering import Meter
 from qiskit_mbo.sampling.devices.mitigation import CALIBRATION_SHOTS, Mitigator
 from qiskit_mbo.sampling.devices.placement import Pair, Placement
-from qiskit_mbo.sampling.devices.service import connect
 from qiskit_mbo.sampling.devices.sharing import Packing, Seat
 from qiskit_mbo.sampling.devices.transpiling import Transpiler, pairs_in
 from qiskit_mbo.sampling.jobs import Draw, RunJob, Shots, make_pub
@@ -135,7 +134,6 @@ class Device:
         if region and self._placement:
             self._placement, self.max_qubits = self._placement.within(region), len(region)
         self._transpiler = Transpiler(self._pass_manager, self._target, self._placement)
-        self._entanglements: dict[int, list[Pair]] = {}
 
     def shared(self, count: int, width: int) -> Shared:
         """The device for `count` solves of up to `width` qubits, each on a part of the chip."""
@@ -209,42 +207,32 @@ class Device:
         return chip.gaps(chip.lines(lengths)) if chip and sum(lengths) <= len(chip.working) else 0
 
     def entanglement_beside(self, counts: Sequence[Count], num_qubits: int) -> str | list[Pair]:
-        """Like `entanglement`, among the qubits in no row. Each row is placed on a line."""
+        return self.entanglement(num_qubits, counts)
+
+    def entanglement(self, num_qubits: int, counts: Sequence[Count] = ()) -> str | list[Pair]:
+        """The entanglement for `ry_ansatz`, on the qubits in no row, that needs no swaps.
+
+        That is `"linear"` without a coupling map. With one, it is a tree over good qubits. Circuits
+        with those pairs are then placed there, with each row on a line. If the user's pass manager
+        places them elsewhere, it is the couplers among the qubits it chose, however few.
+        """
         self._check_width(num_qubits)
         if (chip := self._placement) is None:
             return "linear"
         others = other_qubits(num_qubits, counts).tolist()
         lines = chip.lines([len(count.qubits) for count in counts])
-        rest = chip.best_qubits(len(others), set(chip.working).difference(*lines)) if others else []
+        rest = chip.best_qubits(len(others), frozenset(chip.working).difference(*lines))
         pairs = chip.pairs(rest) if rest else []
         logical = [qubit for count in counts for qubit in count.qubits] + others
-        layout = [
-            physical for _, physical in sorted(zip(logical, chain(*lines, rest), strict=True))
-        ]
+        place = dict(zip(logical, chain(*lines, rest), strict=True))
         within = [pair for count in counts for pair in combinations(count.qubits, 2)]
-        self._transpiler.place(layout, within + [(others[a], others[b]) for a, b in pairs])
-        return pairs
-
-    def entanglement(self, num_qubits: int) -> str | list[Pair]:
-        """The entanglement for `ry_ansatz` that needs no swaps.
-
-        That is `"linear"` without a coupling map. With one, it is a tree over good qubits, on
-        which circuits with those pairs are then placed. If the user's pass manager places them
-        elsewhere, it is the couplers among the qubits it chose, however few.
-        """
-        self._check_width(num_qubits)
-        if (chip := self._placement) is None:
-            return "linear"
-        if num_qubits not in self._entanglements:
-            layout = chip.best_qubits(num_qubits, chip.working)
-            pairs = chip.pairs(layout)
-            self._transpiler.place(layout, pairs)
-            if self._pass_manager is not None:
-                placed = self._physical(ry_ansatz(num_qubits, 1, pairs)).layout
-                layout = placed.initial_index_layout(True) if placed else list(range(num_qubits))
-                pairs = pairs if chip.couples(layout, pairs) else chip.pairs(layout)
-            self._entanglements[num_qubits] = pairs
-        return list(self._entanglements[num_qubits])
+        allowed = within + [(others[a], others[b]) for a, b in pairs]
+        self._transpiler.place([place[qubit] for qubit in range(num_qubits)], allowed)
+        if self._pass_manager is None or counts:
+            return pairs
+        placed = self._physical(ry_ansatz(num_qubits, 1, pairs)).layout
+        layout = placed.initial_index_layout(True) if placed else others
+        return pairs if chip.couples(layout, pairs) else chip.pairs(layout)
 
     def estimate(self, circuit: QuantumCircuit) -> CircuitCost:
         """Transpile a circuit without measurements and count its parts. Nothing is submitted."""

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import math
+import re
 import time
 import uuid
 import warnings
@@ -13,19 +14,28 @@ from functools import partial
 from qiskit.primitives import BasePrimitiveJob as Job
 from qiskit.primitives import SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
+from qiskit.providers import JobError, JobTimeoutError
+from qiskit.providers.exceptions import QiskitBackendNotFoundError
 
 from qiskit_mbo._input_error import SamplingFailed
 from qiskit_mbo._threads import Answer, within
 from qiskit_mbo._types import Clock
 from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.sampling.devices.backends import Service
 from qiskit_mbo.sampling.devices.job_log import BudgetExhausted, JobLog, Receipt, WaitedTooLong
-from qiskit_mbo.sampling.devices.service import Service, http_status, lost_contact, may_pass
 from qiskit_mbo.sampling.jobs import Shots, from_result, shots_of
 from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
 
 _FAILED = "ERROR", "CANCELLED"
 # The service did not accept the access token, as happens when one has just expired.
 _DENIED = 401, 403
+# A job that failed validation, was refused, or whose session has closed would fail again.
+_LASTING = re.compile(
+    r"Error code:? (100[2357]|15\d\d|1217)\b|\b(?!408|429)4\d\d Client Error"
+    r"|session (is|has been) closed",
+    re.IGNORECASE,
+)
+
 _FIRST_PAUSE = 0.05
 _RETRY_PAUSE = 2.0
 _LONGEST_PAUSE = 60.0
@@ -124,7 +134,7 @@ class Meter:
             except BaseException as error:
                 failures += 1
                 is_wanted = cancellations == self._cancellations
-                if failures > self._retries or not is_wanted or not may_pass(error):
+                if failures > self._retries or not is_wanted or not _may_pass(error):
                     self._settle(receipt, self._abandon())
                     is_ours = isinstance(error, InputError | BudgetExhausted)
                     if is_ours or not isinstance(error, Exception):
@@ -170,9 +180,9 @@ class Meter:
             try:
                 self._pending = self._in_time(service.submit, pubs, receipt.tag, most_seconds)
             except Exception as error:
-                if http_status(error) == 429:  # It came too soon, and made no job.
+                if _http_status(error) == 429:  # It came too soon, and made no job.
                     self._pause(_RATE_PAUSE)
-                elif not (may_pass(error) and self._look_for(receipt)):
+                elif not (_may_pass(error) and self._look_for(receipt)):
                     raise
         self._note(receipt)
 
@@ -203,7 +213,7 @@ class Meter:
 
     def _look_for(self, receipt: Receipt) -> bool:
         """Whether the service has the job. It is then the pending one."""
-        found = self._patiently(partial(self._service.find, receipt.tag), lost_contact)
+        found = self._patiently(partial(self._service.find, receipt.tag), _lost_contact)
         if found:
             self._pending = next((j for j in found if j.job_id() == receipt.job_id), found[0])
             self._note(receipt)
@@ -231,12 +241,12 @@ class Meter:
 
     def _may_still_deliver(self, job: Job, error: Exception) -> bool:
         """Whether only the contact with `job` failed, so that asking again saves paying again."""
-        if not lost_contact(error):
+        if not _lost_contact(error):
             return False
         try:
             return self._seconds_left() <= 0 or self._in_time(_status, job) not in _FAILED
         except Exception as status_error:
-            return lost_contact(status_error) or http_status(status_error) in _DENIED
+            return _lost_contact(status_error) or _http_status(status_error) in _DENIED
 
     def _wait(self, job: Job) -> Iterable[SamplerPubResult]:
         if self._seconds_left() == math.inf:
@@ -256,7 +266,7 @@ class Meter:
             try:
                 return self._in_time(ask)
             except Exception as error:
-                may_renew = http_status(error) in _DENIED and pause < _LONGEST_DENIAL
+                may_renew = _http_status(error) in _DENIED and pause < _LONGEST_DENIAL
                 if not (is_worth(error) or (may_renew and self._service.is_far)):
                     raise
                 if pause < _LONGEST_PAUSE <= 2 * pause:
@@ -347,3 +357,40 @@ def _digest(pubs: list[SamplerPub]) -> str:
         digest.update(repr((pub.shots, values.shape, circuit.num_clbits, gates)).encode())
         digest.update(values.round(9).tobytes())
     return digest.hexdigest()
+
+
+def _may_pass(error: BaseException) -> bool:
+    """Whether the same job could succeed at another try."""
+    from qiskit_ibm_runtime import exceptions as runtime
+
+    lasting = (
+        BudgetExhausted,
+        NotImplementedError,
+        RecursionError,
+        runtime.RuntimeInvalidStateError,  # Someone cancelled the job.
+        runtime.RuntimeJobMaxTimeoutError,
+        runtime.RuntimeProgramNotFound,
+    )
+    if isinstance(error, lasting) or _LASTING.search(str(error)):
+        return False
+    # Runtime looks the backend up for each job, and finds none if that request is dropped.
+    if _lost_contact(error) or isinstance(error, QiskitBackendNotFoundError):
+        return True
+    passing = (JobError, RuntimeError, runtime.IBMRuntimeError, runtime.IBMApiError)
+    return isinstance(error, passing) and _http_status(error) is None
+
+
+def _lost_contact(error: BaseException) -> bool:
+    """Whether a request got no answer, or one that says to ask again."""
+    code = _http_status(error)
+    if code is None:
+        return isinstance(error, OSError | JobTimeoutError)
+    return not 400 <= code < 500 or code in (408, 429)
+
+
+def _http_status(error: BaseException) -> int | None:
+    from qiskit_ibm_runtime.api.exceptions import RequestsApiError
+
+    # Runtime wraps the error of a request in one of its own, which has only the text.
+    chain = error, error.__context__
+    return next((each.status_code for each in chain if isinstance(each, RequestsApiError)), None)

@@ -4,6 +4,7 @@ import copy
 import heapq
 import math
 from collections.abc import Collection, Mapping, Sequence
+from functools import cache
 from itertools import pairwise
 from statistics import median, mode
 
@@ -38,6 +39,7 @@ class Placement:
         measured = {on[0]: error for (name, on), error in self.errors.items() if name == "measure"}
         self._readout = measured or dict.fromkeys(range(target.num_qubits), 0.0)
         self.working, self.is_confined = sorted(self._readout), False
+        self.best_qubits = cache(self._best_qubits)  # Each window asks again.
         self._couplers: list[dict[int, float]] = [{} for _ in range(target.num_qubits)]
         for (_, qubits), error in self.errors.items():
             if len(qubits) == 2 and error < _BROKEN and self._readout.keys() >= set(qubits):
@@ -66,9 +68,9 @@ class Placement:
         """The median error of a working coupler."""
         return median([error for own in self._couplers for error in own.values()] or [1.0])
 
-    def best_qubits(self, count: int, among: Collection[int]) -> list[int]:
+    def _best_qubits(self, count: int, among: frozenset[int]) -> list[int]:
         """The qubits of the tree with the least summed error that greedy growth finds."""
-        return min(self._grow(start, count, among)[:2] for start in among)[1]
+        return min((self._grow(start, count, among)[:2] for start in among), default=(0, []))[1]
 
     def regions(self, size: int, most: int) -> list[list[int]]:
         """Up to ``most`` connected sets of ``size`` good qubits that do not overlap."""

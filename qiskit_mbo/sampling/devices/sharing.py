@@ -1,6 +1,7 @@
 """Several solves on one device: their circuits in one job, and side by side on the chip."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from queue import SimpleQueue
 from threading import Thread
 from typing import TypeVar
@@ -66,19 +67,19 @@ def _joined(pubs: list[SamplerPub]) -> SamplerPub:
 
 
 class Seat:
-    """Where one solve asks for jobs. Its `job_log` holds that solve to its share of the jobs."""
+    """Where one solve asks for jobs. Its `job_log` holds that solve to its share of them."""
 
     def __init__(self) -> None:
         self.job_log = JobLog()
-        #: Pubs, or `None` at the end of the solve.
-        self.requests: SimpleQueue[list[SamplerPub] | None] = SimpleQueue()
-        #: Their results, or `None` if there will be no more.
-        self.replies: SimpleQueue[list[list[Shots]] | None] = SimpleQueue()
+        #: Pubs, or none at the end of the solve.
+        self.requests: SimpleQueue[list[SamplerPub]] = SimpleQueue()
+        #: Their results, or none if there will be no more.
+        self.replies: SimpleQueue[list[list[Shots]]] = SimpleQueue()
 
     def run(self, pubs: list[SamplerPub]) -> list[list[Shots]]:
         self.job_log.charge(sum(pub.size * shots_of(pub) for pub in pubs))
         self.requests.put(pubs)
-        if (results := self.replies.get()) is None:
+        if not (results := self.replies.get()):
             raise BudgetExhausted("The shared jobs have ended.")
         return results
 
@@ -91,41 +92,35 @@ def run_in_step(
     Task `i` samples through seat `i`. Each has a thread, but only one runs at a time, so a seed
     repeats the outcome. Jobs are submitted and waited for in the caller's thread.
     """
-    values: dict[int, Value] = {}
-    crashes: list[BaseException] = []
+    outcomes, asked = [Future[Value]() for _ in tasks], dict[Seat, list[SamplerPub]]()
     failure: BaseException | None = None
-    asked: dict[Seat, list[SamplerPub]] = {}
 
-    def work(index: int) -> None:
+    def work(task: Callable[[], Value], seat: Seat, outcome: Future[Value]) -> None:
         try:
-            values[index] = tasks[index]()
+            outcome.set_result(task())
         except BaseException as error:
-            crashes.append(error)
-        seats[index].requests.put(None)
+            outcome.set_exception(error)
+        seat.requests.put([])
 
     def hear(seat: Seat) -> None:
         nonlocal failure
         try:
-            pubs = seat.requests.get()
+            asked[seat] = seat.requests.get()
         except KeyboardInterrupt as error:
-            failure, pubs = error, seat.requests.get()
-        if pubs is not None:
-            asked[seat] = pubs
+            failure, asked[seat] = error, seat.requests.get()
 
-    for index in range(len(tasks)):
-        Thread(target=work, args=[index], daemon=True).start()
-        hear(seats[index])
-    while asked:
-        turn, results = dict(asked), None
-        asked.clear()
+    for task, seat, outcome in zip(tasks, seats, outcomes, strict=False):
+        Thread(target=work, args=[task, seat, outcome], daemon=True).start()
+        hear(seat)
+    while turn := {seat: pubs for seat, pubs in asked.items() if pubs}:
+        results = []
         try:
-            if failure is None and not crashes:
-                results = iter(run([pub for own in turn.values() for pub in own]))
+            if failure is None and not any(each.done() and each.exception() for each in outcomes):
+                results = run([pub for pubs in turn.values() for pub in pubs])
         except BaseException as error:
             failure = error
         for seat, pubs in turn.items():
-            seat.replies.put(None if results is None else [next(results) for _ in pubs])
+            seat.replies.put(results[: len(pubs)])
+            del results[: len(pubs)]
             hear(seat)
-    if crashes:
-        raise crashes[0]
-    return [values[index] for index in range(len(tasks))], failure
+    return [outcome.result() for outcome in outcomes], failure

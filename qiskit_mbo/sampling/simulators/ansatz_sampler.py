@@ -14,7 +14,7 @@ from qiskit_mbo._types import Bits
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.checks import fits_in_memory, require_memory, whole_number
 from qiskit_mbo.sampling.circuits.gates import require_finite, uses_of
-from qiskit_mbo.sampling.jobs import BlockingSampler, as_clbits, shots_of, unpack, values_of
+from qiskit_mbo.sampling.jobs import BlockingSampler, as_clbits, shots_of, values_of
 from qiskit_mbo.sampling.simulators.exact import recognize
 
 _CLIFFORD = frozenset({"id", "x", "y", "z", "h", "s", "sdg", "sx", "cx", "cy", "cz", "swap"})
@@ -101,8 +101,8 @@ def run_on_aer(
     result = aer.run(circuit, shots=shots, memory=True, seed_simulator=seed, **options).result()
     if not result.success:
         raise InputError(f"Aer cannot run the circuit {circuit.name!r}: {result.status}")
-    memory = result.data(0).get("memory") or ["0x0"] * shots
-    return unpack(BitArray.from_samples(memory, circuit.num_clbits))
+    array = BitArray.from_samples(result.data(0).get("memory") or [0] * shots, circuit.num_clbits)
+    return array.to_bool_array("little").T.astype(np.uint8)
 
 
 def unroller() -> PassManager:

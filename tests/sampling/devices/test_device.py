@@ -151,7 +151,7 @@ def test_placement_avoids_a_broken_coupler():
     backend = GenericBackendV2(6, coupling_map=[[k, k + 1] for k in range(5)], seed=0)
     backend.target["cx"][1, 2].error = 1.0
     placement = Placement(backend.target)
-    layout = placement.best_qubits(4, placement.working)
+    layout = placement.best_qubits(4, frozenset(placement.working))
     pairs = {tuple(sorted((layout[a], layout[b]))) for a, b in placement.pairs(layout)}
     assert pairs == {(2, 3), (3, 4), (4, 5)}
 

@@ -15,7 +15,7 @@ from scipy.stats import binom
 from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.simulators import fake_devices
-from qiskit_mbo.sampling.simulators.noisy import sample_sweep, sample_tree, with_noise
+from qiskit_mbo.sampling.simulators.fake_devices import sample_sweep, sample_tree, with_noise
 
 
 def noisy_circuit(placements, rng):
