@@ -73,7 +73,7 @@ class OptimizerTrainer(Trainer):
     def _run(
         self, points: list[Point], is_fixed: bool, extra: Callable[[Floats], float] = lambda y: 0.0
     ) -> list[float]:
-        """One job, whose samples are costed by H(y) + extra(y), or else each at its own best ``y``."""
+        """One job. Samples are costed by H(y) + extra(y), or each at its own best ``y``."""
         experiment, results = self.experiment, []
         rows = np.array([self.ansatz.values(*point) for point in points])
         drawn = experiment.draw(rows)

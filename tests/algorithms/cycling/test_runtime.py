@@ -111,6 +111,15 @@ def test_either_sampler_of_the_users_is_taken_and_left_as_it_was(kind, sound):
     assert not sampler.options.max_execution_time
 
 
+def test_a_seed_for_simulators_does_not_lift_the_cap_on_a_device():
+    api = Api(slowness=100)
+    sampler = qiskit_ibm_runtime.Sampler(api.backend())
+    sampler.options.simulator.seed_simulator = 1
+    with pytest.raises(SamplingFailed, match="MaxTimeout"):
+        solve(api, sampler=sampler, max_qpu_seconds=30)
+    assert api.seconds == 30
+
+
 # Lost contact
 
 

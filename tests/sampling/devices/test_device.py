@@ -133,6 +133,42 @@ def test_a_fake_device_has_the_noise_of_the_backend_itself():
     assert distance(found, reference) < 0.02 < 0.06 < distance(found, TRUTH)
 
 
+@pytest.mark.parametrize("middle", ["delay", "reset", "measure"])
+def test_a_fake_device_runs_what_only_aer_can(middle):
+    circuit = QuantumCircuit(2, 2)
+    circuit.x([0, 1])
+    getattr(circuit, middle)(*{"delay": (160, 0), "reset": (0,), "measure": (0, 0)}[middle])
+    circuit.x(0)
+    circuit.measure([0, 1], [0, 1])
+    ((drawn,),) = Device(backend="fake_valencia", rng=0).run([make_pub(circuit, [], 200)])
+    assert drawn.bits.mean(axis=1).round().tolist() == [middle == "reset", 1]
+
+
+def test_idle_clbits_are_dropped_and_measurements_are_refused():
+    circuit, device = QuantumCircuit(2, 3), Device(backend="aer")
+    circuit.x(1)
+    assert device.prepare(circuit)(np.zeros((1, 0)), 2)[0].bits.tolist() == [[0, 0], [1, 1]]
+    circuit.measure(0, 0)
+    with pytest.raises(InputError, match="without measurements"):
+        device.prepare(circuit)
+
+
+def test_a_chip_without_an_x_gate_is_calibrated_in_its_own_gates():
+    backend = GenericBackendV2(3, basis_gates=["cz", "rz", "sx"], seed=0)
+    device = Device(backend=backend, mitigate_readout=True, rng=0)
+    assert distance(distribution(device, 2000), TRUTH) < 0.06
+    assert min(one - zero for zero, one in device.job_log.readout.values()) > 0.9
+
+
+def test_a_solve_that_crashes_ends_the_shared_jobs():
+    device = Device(backend="aer", rng=0)
+    shared = device.shared(2, 3)
+    lanes, seats = zip(*shared.lanes, strict=True)
+    with pytest.raises(ZeroDivisionError):
+        run_in_step(shared.sampler, seats, [lambda: 1 / 0, partial(distribution, lanes[1])])
+    assert device.job_log.jobs == 0
+
+
 def test_a_pass_manager_for_another_backend_is_refused():
     other = GenericBackendV2(5, basis_gates=["cz", "rz", "sx"], seed=0)
     with pytest.raises(InputError, match="must be one for this backend"):
