@@ -37,6 +37,7 @@ _SETTINGS: Any = {
     "axes.spines.right": False,
     "axes.grid": False,
     "legend.frameon": False,
+    "legend.handlelength": 2.6,
     "figure.constrained_layout.h_pad": 0.07,
     "figure.constrained_layout.w_pad": 0.1,
     # The palette is chosen for white paper, whatever the style in use.

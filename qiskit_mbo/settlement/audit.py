@@ -57,9 +57,9 @@ def audit(batch: Batch, answer: Answer) -> Audit:
             shortfall = f"{plain(lowest - after)} below {plain(lowest)}"
             violations.append(f"{name} closes at {plain(after)}, {shortfall}")
 
-    parties, assets, limits = accounts.party, accounts.asset, accounts.credit_limit
     for at in np.flatnonzero((opening < ZERO) | (closing < ZERO)).tolist():
-        check(f"{parties[at]} {assets[at]}", opening[at], closing[at], limits[at])
+        name = f"{accounts.party[at]} {accounts.asset[at]}"
+        check(name, opening[at], closing[at], accounts.credit_limit[at])
     positions = []
     for pool in batch.facilities:
         before, after = _pool_value(batch, pool, opening), _pool_value(batch, pool, closing)

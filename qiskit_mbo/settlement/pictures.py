@@ -32,6 +32,7 @@ _GAP = 0.05  # Between any two things.
 _HEAD = 0.13  # The length of an arrow's head.
 _LANE = 0.62  # Between two arcs that join the same cards.
 _RUNG = 0.38  # Between two arrows of a ladder.
+_RADII = 1.4, 1.65, 1.9, 2.2, 2.5, 2.8  # Of the rings that are tried.
 
 
 class StatusStyle(NamedTuple):
@@ -107,12 +108,11 @@ class Picture:
             values[_UNSETTLED] += rests[at].sum()
             shares[f"value in {label(currency, 10)}"] = values / values.sum()
 
-        below, top = ["amount", "party"] if currencies else ["party"], 0.3 * len(shares)
-        grid = [["share"], *zip(below)] if narrow else [["share"] * len(below), below]
-        heights = [top, *[2.5] * len(below)] if narrow else [top, 2.9]
-        with canvas(
-            NARROW if narrow else 9, sum(heights) + 1 + 0.45 * len(grid), self._title
-        ) as figure:
+        below = ["amount", "party"] if currencies else ["party"]
+        grid = [[name] for name in ("share", *below)] if narrow else [["share"] * len(below), below]
+        heights = [0.3 * len(shares), *[2.5 if narrow else 2.9] * (len(grid) - 1)]
+        width, height = NARROW if narrow else 9, sum(heights) + 1 + 0.45 * len(grid)
+        with canvas(width, height, self._title) as figure:
             axes = figure.subplot_mosaic(grid, height_ratios=heights)
             self._rows_of_bars(axes["share"], "Share of the batch", shares)
             axes["share"].set_xlim(0, 1)
@@ -143,30 +143,23 @@ class Picture:
         items, statuses = self._batch.transactions, np.tile(self._statuses, 2)
         parties = grouped(np.r_[items.payer, items.payee])
         busiest = sorted(parties, key=lambda party: -len(parties[party]))[:_MAX_BUSIEST]
-        cut = (
-            f": the {len(busiest)} busiest of {len(parties):,}"
-            if len(parties) > _MAX_BUSIEST
-            else ""
-        )
-        self._rows_of_bars(
-            axes, f"By party{cut}", {p: _tally(statuses[parties[p]]) for p in busiest}
-        )
+        rows = {party: _tally(statuses[parties[party]]) for party in busiest}
+        cut = f": the {len(rows)} busiest of {len(parties):,}" if len(rows) < len(parties) else ""
+        self._rows_of_bars(axes, f"By party{cut}", rows)
         axes.set_xlabel("transactions, as payer or payee")
         round_ticks(axes.xaxis)
 
     def _rows_of_bars(self, axes: Axes, title: str, rows: dict[str, Floats]) -> None:
-        self._stack(axes.barh, np.arange(len(rows)), 0.7, np.array(list(rows.values())))
+        self._stack(axes.barh, np.arange(0.0, len(rows)), 0.7, np.array(list(rows.values())))
         axes.set_yticks(range(len(rows)), [label(name, 20) for name in rows])
         axes.invert_yaxis()
         axes.set_title(title)
 
-    def _stack(
-        self, bars: Callable[..., object], places: np.ndarray, width: float, table: Floats
-    ) -> None:
+    def _stack(self, bars: Callable[..., object], at: Floats, width: float, table: Floats) -> None:
         """A bar for each row of ``table``, whose columns are the statuses."""
         for style, sizes, ends in zip(self._styles, table.T, table.cumsum(axis=1).T, strict=True):
             if (some := sizes > 0).any():
-                bars(places[some], sizes[some], width, (ends - sizes)[some], **style.bar)
+                bars(at[some], sizes[some], width, (ends - sizes)[some], **style.bar)
 
     def _diagram(self, parties: list[str]) -> Figure:
         items, cards = list(self._batch.transactions), [self._card(party) for party in parties]
@@ -197,26 +190,20 @@ class Picture:
                 axes.text(x, y, texts[position], ha="center", va="center", size=SMALL, bbox=box)
             used = [self._styles[status] for status in np.unique(self._statuses)]
             keys = [Line2D([], [], label=f"{s.mark} {s.name}".strip(), **s.line) for s in used]
-            axes.legend(
-                handles=keys, loc="lower center", ncols=5, borderaxespad=1.9, handlelength=2.8
-            )
+            axes.legend(handles=keys, loc="lower center", ncols=5, borderaxespad=1.9)
             note = "Balances: opening → closing." if self._report else "Opening balances."
             if any(item.security and item.amount for item in items):
                 note += " Arrows follow the cash; securities go the other way."
-            axes.text(
-                (left + right) / 2, bottom + 0.1, note, ha="center", color=Colour.GREY, size=8
-            )
+            figure.text(0.5, 0.1 / (top - bottom), note, ha="center", color=Colour.GREY, size=8)
         return figure
 
     def _words(self, position: int, item: Transaction) -> str:
         """The label of an arrow."""
-        part, texts = self._parts.get(position, item.whole), []
-        for size, whole, asset in zip(
-            part, item.whole, (item.currency, item.security), strict=True
-        ):
-            share = "" if size == whole else f"{_money(size)} of "
-            texts.append(f"{share}{_money(whole)} {label(asset or '', 14)}")
-        cash, securities = texts
+        part, assets = self._parts.get(position, item.whole), (item.currency, item.security)
+        cash, securities = (
+            f"{_money(size)} of " * (size != whole) + f"{_money(whole)} {label(asset or '', 14)}"
+            for size, whole, asset in zip(part, item.whole, assets, strict=True)
+        )
         name = f"{self._styles[self._statuses[position]].mark} {label(item.id, 14)}:".strip()
         if item.security and not item.amount:
             return f"{name} {securities}\nfree of payment"
@@ -235,9 +222,8 @@ class Picture:
             if account.credit_limit:
                 rows.append((f"{indent}   credit limit", _money(account.credit_limit), Colour.GREY))
 
-        for at in np.flatnonzero(
-            (batch.accounts.party == party) & ~filled(batch.accounts.facility)
-        ):
+        is_outside = ~filled(batch.accounts.facility)
+        for at in np.flatnonzero((batch.accounts.party == party) & is_outside):
             add_account(at, "", Colour.INK)
         for index, pool in enumerate(batch.facilities):
             if pool.party == party:
@@ -248,10 +234,8 @@ class Picture:
                     rows.append(("   pool limit", _money(pool.pool_limit), Colour.BLUE))
                 for at in pool.accounts:
                     add_account(at, "   ", Colour.BLUE)
-        if len(rows) > _MAX_ROWS:
-            rows[_MAX_ROWS - 1 :] = [
-                (f"and {len(rows) - _MAX_ROWS + 1:,} more lines", "", Colour.GREY)
-            ]
+        if (hidden := len(rows) - _MAX_ROWS + 1) > 1:
+            rows[-hidden:] = [(f"and {hidden:,} more lines", "", Colour.GREY)]
         return Card(label(party), rows)
 
 
@@ -341,9 +325,7 @@ def _ring(cards: Floats, edges: Indices, labels: Floats) -> DiagramLayout | None
     orders = np.array([(0, *rest) for rest in permutations(range(1, count))])
     steps = np.abs(orders[:, starts] - orders[:, ends])
     lengths = np.minimum(steps, count - steps).sum(axis=1)
-    for radius, seats in product(
-        (1.4, 1.65, 1.9, 2.2, 2.5, 2.8), orders[lengths == min(lengths)][:6]
-    ):
+    for radius, seats in product(_RADII, orders[lengths == lengths.min()][:6]):
         angles = np.pi / 2 + np.pi / count - 2 * np.pi * seats / count
         centres = radius * np.c_[1.45 * np.cos(angles), np.sin(angles)]
         # Each card touches only itself.

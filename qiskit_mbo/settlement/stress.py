@@ -4,12 +4,11 @@ Each scenario is annealed classically, from the answer to its neighbour, and the
 """
 
 import time
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import partial
 from itertools import pairwise
-from operator import itemgetter
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -31,11 +30,11 @@ from qiskit_mbo.settlement.findings.findings import SettlementRate
 from qiskit_mbo.settlement.model.annealing import BatchAnnealer
 from qiskit_mbo.settlement.model.outcome import Outcome, add_what_fits, baselines
 from qiskit_mbo.settlement.model.start import BatchStart
-from qiskit_mbo.settlement.report.report import SettlementReport, exact_json
-from qiskit_mbo.settlement.report.sections import rate_text, readings
+from qiskit_mbo.settlement.report.report import SettlementReport, exact_json, rate_text, readings
 from qiskit_mbo.settlement.report.tables import Presentable, Row, Section, sentences, table
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -66,12 +65,19 @@ class LiquidityLevel:
     @property
     def share(self) -> float:
         """What settles: by value if that is the objective, and else by count."""
-        return _share(self.report.rate, self.report)
+        return self._share(self.report.rate)
 
     @property
     def queue_share(self) -> float:
         """The same for the queue that retries."""
-        return _share(self.report.queue_rate, self.report)
+        return self._share(self.report.queue_rate)
+
+    def _share(self, rate: SettlementRate) -> float:
+        return rate.value or 0.0 if self._is_by_value else rate.count
+
+    @property
+    def _is_by_value(self) -> bool:
+        return self.report.objective_name == "value" and bool(self.report._totals)
 
 
 class Loss(NamedTuple):
@@ -123,6 +129,7 @@ class StressReport(Presentable):
         self.levels = tuple(test.points[at] for at in test.factors if at in test.points)
         self.failures, self.stop_reason = tuple(test.failures), stop_reason
         self.skipped = test.count - len(self.levels) - len(self.failures)
+        self._measure = "by value" if self._base._is_by_value else "by count"
         self.enough, self.liquidity_saved = self._match(self._base)
 
     def __repr__(self) -> str:
@@ -140,17 +147,9 @@ class StressReport(Presentable):
 
         def level(at: LiquidityLevel) -> dict[str, object]:
             (enough, saved), report = self._match(at), at.report
-            figures = {
-                "status": report.status,
-                "rate": report.rate,
-                "queue_rate": report.queue_rate,
-            }
-            return {
-                "liquidity": at.liquidity,
-                **figures,
-                "enough": enough,
-                "liquidity_saved": saved,
-            }
+            figures = {"liquidity": at.liquidity, "status": report.status, "rate": report.rate}
+            figures |= {"queue_rate": report.queue_rate}
+            return figures | {"enough": enough, "liquidity_saved": saved}
 
         data = level(self._base) | {"objective_name": self.base.objective_name}
         data["levels"] = [{"level": at.level} | level(at) for at in self.levels]
@@ -164,7 +163,7 @@ class StressReport(Presentable):
         saved = ", ".join(f"{figure(size)} {name}" for name, size in self.liquidity_saved.items())
         lines = [
             f"A queue that retries would settle: {rate_text(base.queue_rate)}",
-            f"Optimizing settles as much {_measure(base)} with {self.enough:.1%} of the cash and "
+            f"Optimizing settles as much {self._measure} with {self.enough:.1%} of the cash and "
             f"credit, which saves {saved or 'nothing'}",
             f"Each scenario was annealed classically, for the objective {base.objective_name}",
             f"Exact audit: {sum(passed)} of {counted(len(passed), 'scenario')} passed",
@@ -193,7 +192,7 @@ class StressReport(Presentable):
             losses = *lost(each.direct), *lost(each.knock_on), len(each.instead.ids)
             failures.append((each.party, *losses, *shares(each.rate, each.queue_rate)))
             hits += [(each.party, hit, *lost(loss)) for hit, loss in each.knock_on_by_party.items()]
-        hits.sort(key=itemgetter(2), reverse=True)
+        hits.sort(key=lambda hit: hit[2] or 0, reverse=True)
 
         names = "by count", "queue by count", "by value", "queue by value"
         header = "level", *names, "level that matches the queue", *(f"{c} saved" for c in cash)
@@ -206,55 +205,36 @@ class StressReport(Presentable):
         return sheets | {"Knock-on": table("Knock-on fails, by party", header, hits)}
 
     def _look(self) -> tuple[str, str, list[list["Figure"]]]:
-        charts = [self._draw_levels, self._draw_failures][: 1 + bool(self.failures)]
-        return "Stress test", "", [[draw(width) for width in (5.4, NARROW)] for draw in charts]
+        def chart(title: str, draw: Callable[["Axes"], None], width: float) -> "Figure":
+            with canvas(width, 3.8, title) as picture:
+                draw(picture.subplots())
+                picture.legend(loc="outside lower center", ncols=2)
+            return picture
 
-    def _draw_levels(self, width: float) -> "Figure":
+        charts = [("What settles with less liquidity, and more", self._draw_levels)]
+        charts += [("What fails when a party does", self._draw_failures)] if self.failures else []
+        return "Stress test", "", [[chart(*each, 5.4), chart(*each, NARROW)] for each in charts]
+
+    def _draw_levels(self, axes: "Axes") -> None:
         levels, ours, queue = np.array([(p.level, p.share, p.queue_share) for p in self._points]).T
-        with canvas(width, 3.8, "What settles with less liquidity, and more") as figure:
-            axes = figure.subplots()
-            axes.plot(levels, ours, ".-", c=Colour.BLUE, clip_on=False, label="optimized")
-            axes.plot(
-                levels, queue, ".--", c=Colour.GREY, clip_on=False, label="queue that retries"
-            )
-            if self.enough < 1:
-                same = [self._base.queue_share] * 2
-                axes.plot([self.enough, 1], same, "|:", c=Colour.ORANGE, label="liquidity saved")
-            measure = _measure(self.base)
-            axes.set(ylim=(0, 1), xlabel="opening cash and credit", ylabel=f"settled {measure}")
-            for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_formatter("{x:.0%}")
-            figure.legend(loc="outside lower center", ncols=2)
-        return figure
+        axes.plot(levels, ours, ".-", c=Colour.BLUE, clip_on=False, label="optimized")
+        axes.plot(levels, queue, ".--", c=Colour.GREY, clip_on=False, label="queue that retries")
+        if self.enough < 1:
+            same = [self._base.queue_share] * 2
+            axes.plot([self.enough, 1], same, "|:", c=Colour.ORANGE, label="liquidity saved")
+        axes.set(ylim=(0, 1), xlabel="opening cash and credit", ylabel=f"settled {self._measure}")
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter("{x:.0%}")
 
-    def _draw_failures(self, width: float) -> "Figure":
+    def _draw_failures(self, axes: "Axes") -> None:
         shown = self.failures[:20]  # More bars would not be legible.
         direct, wake = np.array([(len(f.direct.ids), len(f.knock_on.ids)) for f in shown]).T
-        with canvas(width, 3.8, "What fails when a party does") as figure:
-            axes, rows = figure.subplots(), np.arange(len(shown))
-            axes.barh(rows, direct, 0.7, color=Colour.ORANGE, label="its own")
-            hatched = {"fc": Colour.PEACH, "ec": Colour.ORANGE, "hatch": "////"}
-            axes.barh(rows, wake, 0.7, direct, label="in its wake", **hatched)
-            axes.set_yticks(rows, [label(failure.party) for failure in shown])
-            axes.set(ylim=(len(shown) - 0.4, -0.6), xlabel="transactions lost")
-            round_ticks(axes.xaxis)
-            figure.legend(loc="outside lower center", ncols=2)
-        return figure
-
-
-def _measure(report: SettlementReport) -> str:
-    return "by value" if report.objective_name == "value" and report._totals else "by count"
-
-
-def _share(rate: SettlementRate, report: SettlementReport) -> float:
-    return rate.value or 0.0 if _measure(report) == "by value" else rate.count
-
-
-def _factors(levels: Iterable[Number] | None) -> list[Decimal]:
-    given = [Decimal(step) / 5 for step in range(11)] if levels is None else levels
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        raise InputError(f"levels must be a list of factors such as [0.5, 1.5], not {levels!r}")
-    return sorted({ONE, *(to_decimal(level, "a level") for level in given)})
+        bars = partial(axes.barh, np.arange(len(shown)), height=0.7, ec=Colour.ORANGE)
+        bars(direct, label="its own", fc=Colour.ORANGE)
+        bars(wake, left=direct, label="in its wake", fc=Colour.PEACH, hatch="////")
+        axes.set_yticks(range(len(shown)), [label(failure.party) for failure in shown])
+        axes.set(ylim=(len(shown) - 0.4, -0.6), xlabel="transactions lost")
+        round_ticks(axes.xaxis)
 
 
 def _failing_parties(
@@ -268,12 +248,10 @@ def _failing_parties(
         return names
     if not isinstance(parties, int | np.integer) or parties < 0:
         raise InputError(f"parties must be a whole number from 0, or names, not {parties!r}")
-    sizes, live = defaultdict[str, Decimal](Decimal), np.flatnonzero(batch.live)
-    weights = objective.values if objective.has_value else np.full(len(batch.live), ONE)
-    for side in (batch.transactions.payer, batch.transactions.payee):
-        for party, at in grouped(side[live]).items():
-            sizes[party] += total(weights[live[at]])
-    return sorted(sizes, key=sizes.__getitem__, reverse=True)[:parties]
+    items, live = batch.transactions, batch.live
+    sizes = np.tile(np.where(objective.has_value, objective.values, np.array(ONE))[live], 2)
+    trades = grouped(np.r_[items.payer[live], items.payee[live]])
+    return sorted(trades, key=lambda party: -total(sizes[trades[party]]))[:parties]
 
 
 def _scaled(batch: Batch, factor: Decimal) -> tuple[Batch, dict[str, Decimal]]:
@@ -307,8 +285,12 @@ class StressTest:
         parties: int | str | Iterable[str],
         seed: Seed,
     ) -> None:
+        given = [Decimal(step) / 5 for step in range(11)] if levels is None else levels
+        if isinstance(given, str) or not isinstance(given, Iterable):
+            raise InputError(f"levels must be a list of factors such as [0.5, 1.5], not {levels!r}")
+        self.factors = sorted({ONE, *(to_decimal(level, "a level") for level in given)})
         self._batch, self._objective, self._rng = batch, objective, generator(seed)
-        self.factors, self._parties = _factors(levels), _failing_parties(batch, objective, parties)
+        self._parties = _failing_parties(batch, objective, parties)
         self.count, self._overhead = len(self.factors) + len(self._parties), 0.0
         self._work_left = _EFFORT.base + _EFFORT.other * (self.count - 1 + _EFFORT.halvings)
         self.points: dict[Decimal, LiquidityLevel] = {}
@@ -319,7 +301,8 @@ class StressTest:
         self._seconds_left, work = countdown(time_limit), self._work_left
         try:
             with watched(None, progress, time_limit, "Stress test") as callback:
-                for number, _ in enumerate(self._scenarios(), start=1):
+                for number, scenario in enumerate(self._scenarios(), start=1):
+                    scenario()
                     worth = float(self.points[ONE].report.objective)
                     callback(HistoryEntry(number, 1, 1, worth, worth, 1 - self._work_left / work))
         except (KeyboardInterrupt, TimeoutError) as error:
@@ -329,20 +312,20 @@ class StressTest:
             return StressReport(self, "time_limit" if is_late else "interrupted")
         return StressReport(self, "finished")
 
-    def _scenarios(self) -> Iterator[None]:
-        """Yields after each scenario."""
-        factors = self.factors
-        yield self._scale(ONE, None)
+    def _scenarios(self) -> Iterator[Callable[[], None]]:
+        """Each is chosen once those before it have been solved."""
+        factors, points = self.factors, self.points
+        yield partial(self._scale, ONE, None)
         for outward in (factors[factors.index(ONE) :: -1], factors[factors.index(ONE) :]):
             for neighbour, factor in pairwise(outward):
-                yield self._scale(factor, self.points[neighbour].report._answer)
+                yield partial(self._scale, factor, points[neighbour].report._answer)
         # Bisect for the least liquidity at which we settle what the queue does with all of it.
         for _ in range(_EFFORT.halvings):
-            target = self.points[ONE].queue_share
-            high = min((f for f, at in self.points.items() if at.share >= target), default=ZERO)
-            if lower := [factor for factor in self.points if factor < high]:
-                yield self._scale((max(lower) + high) / 2, self.points[high].report._answer)
-        yield from map(self._fail, self._parties)
+            enough = (f for f in points if points[f].share >= points[ONE].queue_share)
+            high = min(enough, default=ZERO)
+            if lower := [factor for factor in points if factor < high]:
+                yield partial(self._scale, (max(lower) + high) / 2, points[high].report._answer)
+        yield from (partial(self._fail, party) for party in self._parties)
 
     def _scale(self, factor: Decimal, neighbour: Answer | None) -> None:
         batch, liquidity = _scaled(self._batch, factor)

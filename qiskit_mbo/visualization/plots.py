@@ -103,8 +103,7 @@ def plot_convergence(result: MixedBinaryResult, *, title: str | None = None) -> 
 def _draw_costs(axes: "Axes", costs: Floats) -> None:
     costs = np.where(np.isfinite(costs), costs, np.nan)
     marker, width = "." if len(costs) <= 50 else "", 1.1 if len(costs) <= _MAX_LINEAR else 0.6
-    numbers = np.arange(1, len(costs) + 1)
-    axes.plot(numbers, costs, color=Colour.BLUE, linewidth=width, marker=marker, label="cost")
+    axes.plot(range(1, len(costs) + 1), costs, c=Colour.BLUE, lw=width, marker=marker, label="cost")
     axes.set_ylabel("cost, with penalties")
     # Early penalties can be a thousand times the objective, and would flatten all that follows.
     sizes = np.abs(costs[np.isfinite(costs) & (costs != 0)])
@@ -131,8 +130,7 @@ def _mark_steps(upper: "Axes", lower: "Axes", history: Sequence[HistoryEntry]) -
         left, right = to_shares.transform([(max(start, 1), 0), (end, 0)])[:, 0]
         if right - left >= 0.08:
             name = f"cycle {cycle}\nstep {step}" if several else f"step {step}"
-            middle = (left + right) / 2
-            upper.text(middle, 1.02, name, transform=upper.transAxes, ha="center", va="bottom")
+            upper.text((left + right) / 2, 1.04, name, transform=upper.transAxes, ha="center")
 
 
 def _draw_best(axes: "Axes", history: Sequence[HistoryEntry], *, show_costs: bool) -> None:
@@ -150,9 +148,7 @@ def _draw_best(axes: "Axes", history: Sequence[HistoryEntry], *, show_costs: boo
         if not (np.ptp(found[:, 1]) or len(early)):
             axes.set_yticks(found[:1, 1])
     elif not show_costs:
-        axes.text(
-            0.5, 0.5, "no feasible point", transform=axes.transAxes, ha="center", color=Colour.GREY
-        )
+        axes.text(0.5, 0.5, "no feasible point", transform=axes.transAxes, ha="center")
         axes.set_yticks([])
 
 
@@ -198,8 +194,8 @@ def plot_states(
             if some.any():
                 bars = axes.barh(rows[some], probabilities[some], 0.72, **look)
                 axes.bar_label(bars, [_percent(p) for p in probabilities[some]], padding=3, size=8)
-        axes.set(xlim=(0, 1.18 * probabilities.max() or 1), ylim=(rows[-1] + 0.7, -1.4))
-        axes.set_xlabel("probability")
+        widest = 1.18 * probabilities.max() or 1
+        axes.set(xlim=(0, widest), ylim=(rows[-1] + 0.7, -1.4), xlabel="probability")
         axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
         objectives = [number(sample.fval) for sample in samples]
         right = axes.secondary_yaxis("right")

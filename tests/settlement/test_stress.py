@@ -27,6 +27,11 @@ def chain():
     return TransactionSettlement(payments, accounts)
 
 
+@pytest.fixture(autouse=True)
+def little_effort(monkeypatch):
+    monkeypatch.setattr(scenarios, "_EFFORT", scenarios.StressEffort(base=0.05, other=0.05))
+
+
 def scaled(batch, factor):
     def scale(account):
         limit = account.pool_limit and account.pool_limit * factor
@@ -53,8 +58,7 @@ def test_each_scenario_reaches_its_own_optimum(seed):
         assert best == 8 * failure.rate.count == result.base.objective - lost
 
 
-def test_every_point_of_a_batch_with_rules_is_feasible_and_more_cash_never_hurts(monkeypatch):
-    monkeypatch.setattr(scenarios, "_EFFORT", scenarios.StressEffort(base=0.05, other=0.05))
+def test_every_point_of_a_batch_with_rules_is_feasible_and_more_cash_never_hurts():
     batch = generate_batch(60, seed=1, rules=True)
     result = batch.stress(parties=3, seed=0)
     for point in result.levels:

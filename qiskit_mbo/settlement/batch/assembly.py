@@ -10,8 +10,9 @@ from itertools import chain, count, filterfalse
 import numpy as np
 from numpy.typing import NDArray
 
+from qiskit_mbo._types import Indices
 from qiskit_mbo.settlement.batch.batch import NO_ACCOUNT, Batch, Day, Facility
-from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, mapped, objects
+from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, mapped, numbered, objects
 from qiskit_mbo.settlement.batch.currencies import is_isin
 from qiskit_mbo.settlement.batch.exact import ZERO
 from qiskit_mbo.settlement.batch.faults import Faults, some
@@ -58,21 +59,16 @@ def assemble(
         items = items.having(currency=np.where(unnamed, name, items.currency))
         accounts = accounts.having(asset=np.where(unnamed_assets, name, accounts.asset))
 
-    keys = objects(zip(accounts.party, accounts.asset, strict=True))
-    for index, first in _repeats(keys):
-        (party, asset), earlier = keys[index], locate_account(first, "")
-        problem = f"duplicate account of {party!r} in {asset!r}, first at {earlier}"
-        faults.error(locate_account(index, "party"), problem)
+    legs, opened = _find_accounts(items, accounts, faults, locate_account)
     facilities = _facilities(accounts, faults, locate_account)
-    for index, first in _repeats(ids):
+    for index, first in _repeats(ids.tolist()):
         problem = f"duplicate id {ids[index]!r}, first at {locate(first, '')}"
         faults.error(locate(index, "id"), problem)
     leaders = _leaders(items, unread_ids, faults, locate)
     _check_names(items, unread_parties | set(accounts.party), set(accounts.asset), faults, locate)
     faults.raise_errors()
 
-    legs, accounts = _find_accounts(items, accounts, keys)
-    members = defaultdict(list)
+    accounts, members = accounts.followed_by(opened), defaultdict(list)
     for index in np.flatnonzero(filled(items.group) & (items.status != "settled")).tolist():
         members[items.group[index]].append(index)
     groups = {name: positions for name, positions in members.items() if len(positions) > 1}
@@ -93,7 +89,7 @@ def _only_currency(names: Set[str | None], place: str, faults: Faults) -> str:
     return min(candidates, default=UNNAMED_CURRENCY)
 
 
-def _repeats(keys: Objects) -> Iterator[tuple[int, int]]:
+def _repeats(keys: list[str] | list[int]) -> Iterator[tuple[int, int]]:
     """The position of each key that has come before, and that of its first use."""
     first: dict[object, int] = {}
     for index, key in enumerate(keys) if len(set(keys)) < len(keys) else ():
@@ -102,19 +98,34 @@ def _repeats(keys: Objects) -> Iterator[tuple[int, int]]:
 
 
 def _find_accounts(
-    items: Columns[Transaction], listed: Columns[Account], keys: Objects
+    items: Columns[Transaction], listed: Columns[Account], faults: Faults, at: Locator
 ) -> tuple[NDArray[np.int32], Columns[Account]]:
-    """The batch's ``legs``, and its accounts: those listed, then those that must open at 0."""
-    known = dict(zip(keys, count())) | {(party, None): NO_ACCOUNT for party in set(listed.party)}
-    positions = defaultdict(count(len(listed)).__next__, known)
-    sides = items.payer, items.payee
-    wanted = (zip(side, a, strict=True) for a in (items.currency, items.security) for side in sides)
-    in_turn = chain.from_iterable(zip(*wanted, strict=True))
-    legs = np.fromiter(map(positions.__getitem__, in_turn), np.int32).reshape(-1, 4)
-    new = np.array(list(positions)[len(known) :], dtype=object).reshape(-1, 2)
-    opened = Columns(Account, len(new), {"party": new[:, 0], "asset": new[:, 1]})
+    """The batch's ``legs``, and the accounts that open at 0 because a transaction needs them."""
+    parties, (holder, payer, payee) = _numbered(listed.party, items.payer, items.payee)
+    assets, (held, cash, security) = _numbered(listed.asset, items.currency, items.security)
+    # An account's key is one number for its asset and party. With no asset it is below all others.
+    own = held * len(parties) + holder
+    for index, first in _repeats(own.tolist()):
+        problem = f"duplicate account of {listed.party[index]!r} in {listed.asset[index]!r}"
+        faults.error(at(index, "party"), f"{problem}, first at {at(first, '')}")
+    wanted = np.c_[payer, payee, payer, payee]
+    wanted += np.c_[cash, cash, security, security] * len(parties)
+    is_leg = wanted >= len(parties)
+    unlisted, firsts = np.unique(wanted[is_leg & ~np.isin(wanted, own)], return_index=True)
+    keys = np.r_[own, unlisted[firsts.argsort()]]
+    order, legs = keys.argsort().astype(np.int32), np.full(wanted.shape, NO_ACCOUNT, np.int32)
+    legs[is_leg] = order[keys[order].searchsorted(wanted[is_leg])]
+    asset, party = np.divmod(keys[len(own) :], len(parties))
+    opened = Columns(Account, len(party), {"party": parties[party], "asset": assets[asset]})
     # It is the payee who gives the securities.
-    return legs[:, [0, 1, 3, 2]], listed.followed_by(opened)
+    return legs[:, [0, 1, 3, 2]], opened
+
+
+def _numbered(*columns: Objects) -> tuple[Objects, list[Indices]]:
+    """The names in the columns, from ``None``, and each column as positions among them."""
+    numbers = defaultdict[object, int](count(1).__next__, {None: 0})
+    coded = [numbered(column, numbers) for column in columns]
+    return objects(numbers), coded
 
 
 def _facilities(accounts: Columns[Account], faults: Faults, at: Locator) -> tuple[Facility, ...]:

@@ -46,9 +46,8 @@ class Day:
     ) -> Self:
         """From the keywords as the user gave them."""
         if highest_priority not in (None, "largest", "smallest"):
-            raise InputError(
-                f"highest_priority must be 'largest' or 'smallest', not {highest_priority!r}"
-            )
+            problem = f"must be 'largest' or 'smallest', not {highest_priority!r}"
+            raise InputError(f"highest_priority {problem}")
         return cls(records.to_date(date, "date"), oldest_first, highest_priority)
 
     @property
@@ -180,11 +179,9 @@ class Answer:
         return cls(transactions, np.zeros(len(transactions), dtype=bool))
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Answer)
-            and self.parts == other.parts
-            and np.array_equal(self.whole, other.whole)
-        )
+        if not isinstance(other, Answer):
+            return NotImplemented
+        return self.parts == other.parts and np.array_equal(self.whole, other.whole)
 
     def __contains__(self, position: int) -> bool:
         return bool(self.whole[position]) or position in self.parts
@@ -233,5 +230,4 @@ class Answer:
         return shares
 
     def _all_of(self, position: int) -> Part:
-        fields = self.transactions.arrays
-        return Part(fields["amount"][position], fields["quantity"][position])
+        return Part(self.transactions.amount[position], self.transactions.quantity[position])

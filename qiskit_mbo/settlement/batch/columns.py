@@ -7,7 +7,7 @@ from decimal import Decimal
 from functools import cache
 from itertools import repeat
 from operator import attrgetter, is_not
-from typing import Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -94,6 +94,7 @@ class Columns(Generic[Record]):
             for name, blank in _BLANKS[kind].items()
             if name != "details"
         }
+        vars(self).update(self.arrays)
 
     @classmethod
     def of(cls, kind: type[Record], records: Sequence[Record]) -> Self:
@@ -107,11 +108,9 @@ class Columns(Generic[Record]):
     def __len__(self) -> int:
         return self._size
 
-    def __getattr__(self, field: str) -> Objects:
-        try:
-            return vars(self)["arrays"][field]
-        except KeyError:
-            raise AttributeError(field) from None
+    if TYPE_CHECKING:
+
+        def __getattr__(self, field: str) -> Objects: ...
 
     def __getitem__(self, position: int) -> Record:
         record, put = object.__new__(self._kind), object.__setattr__

@@ -70,7 +70,7 @@ class Objective:
         self.standing = np.full(len(batch.transactions), len(self.classes))
         for place, members in enumerate(self.classes.values()):
             self.standing[members] = place
-        self.order: Indices = np.argsort(self.standing, kind="stable")[: batch.live.sum()]
+        self.order: Indices = np.concatenate([np.empty(0, np.intp), *self.classes.values()])
 
     @cached_property
     @exactly

@@ -97,7 +97,6 @@ class Diagnosis:
         self._batch, self._answer, self._weights = batch, answer, weights
         self._balances, items = Balances(batch, closing=closing), batch.transactions
         self._closing, self._ids = self._balances.level.copy(), items.id
-        self._parties, self._assets = batch.accounts.party, batch.accounts.asset
         self._is_sized = filled(items.lot_size) | filled(items.minimum_part)
         self._head, self._groups = np.arange(len(items)), dict[int, list[int]]()
         for members in batch.groups.values():
@@ -113,7 +112,7 @@ class Diagnosis:
         """The failed transactions by their cause, and by each party that is short."""
         heads = np.repeat(np.fromiter(self._short, np.intp), [*map(len, self._short.values())])
         limits = np.fromiter(chain.from_iterable(self._short.values()), np.intp)
-        in_cash, is_pool = np.isin(limits, self._batch.legs[:, :2]), limits >= len(self._parties)
+        batch, in_cash = self._batch, np.isin(limits, self._batch.legs[:, :2])
         blocked = [head for head in self._groups if self._is_ruled_out[head] or self._short[head]]
         # Where several causes apply to a transaction, the last of them counts.
         applies: dict[str, Indices | list[int]] = {
@@ -121,7 +120,7 @@ class Diagnosis:
             "short of cash": heads[in_cash],
             "short of securities": heads[~in_cash],
             "short of cash and securities": np.intersect1d(heads[in_cash], heads[~in_cash]),
-            "a facility is short": heads[is_pool],
+            "a facility is short": heads[limits >= len(batch.accounts)],
             "its group is blocked": [member for head in blocked for member in self._groups[head]],
             "waits for another transaction": self._waiting,
         }
@@ -129,7 +128,7 @@ class Diagnosis:
         for cause, positions in applies.items():
             causes[positions] = cause
         by_cause = {cause: failed[causes[failed] == cause] for cause in applies}
-        holders = np.r_[self._parties, objects(pool.party for pool in self._batch.facilities)]
+        holders = np.r_[batch.accounts.party, objects(pool.party for pool in batch.facilities)]
         by_party = {party: np.unique(heads[at]) for party, at in grouped(holders[limits]).items()}
         return {"cause": by_cause, "party": by_party}
 
@@ -236,15 +235,16 @@ class Diagnosis:
         return [other for other in leaders if not whole[other] and head[other] != head[position]]
 
     def _name(self, limit: int) -> tuple[Literal["account", "facility"], str, str]:
-        if limit < len(self._parties):
-            return "account", self._parties[limit], self._assets[limit]
-        pool = self._batch.facilities[limit - len(self._parties)]
+        accounts = self._batch.accounts
+        if limit < len(accounts):
+            return "account", accounts.party[limit], accounts.asset[limit]
+        pool = self._batch.facilities[limit - len(accounts)]
         return "facility", pool.party, pool.name
 
 
 @exactly
-def funding_needed(batch: Batch, answer: Answer, closing: Objects) -> tuple[Indices, Objects]:
-    """Accounts, and what to add to each: cash first, and in each asset the most first."""
+def funding_needed(batch: Batch, answer: Answer, closing: Objects) -> tuple[Objects, ...]:
+    """Parties, assets and what to add to each: cash first, and in each asset the most first."""
     wanted, moving = fundable(batch), answer.moving()
     if wanted[moving].all():
         # It is quicker to go on from an answer's closing balances than to book everything.
@@ -252,15 +252,13 @@ def funding_needed(batch: Batch, answer: Answer, closing: Objects) -> tuple[Indi
         balances = Balances(batch, Answer(batch.transactions, wanted & ~moving, rests), closing)
     else:
         balances = Balances(batch, Answer(batch.transactions, wanted))
-    accounts, count, openings = batch.accounts, len(batch.accounts), batch.accounts.balance
+    accounts, count = batch.accounts, len(batch.accounts)
     # Measured from the limit, not the floor: what opens too low must be made good first.
-    needed = np.full(count, ZERO)
-    for account in balances.overdrawn():
-        if account < count:
-            needed[account] = balances.allowed[account] - balances.level[account]
+    needed, overdrawn = np.full(count, ZERO), [at for at in balances.overdrawn() if at < count]
+    needed[overdrawn] = [balances.allowed[at] - balances.level[at] for at in overdrawn]
     balances.book({account: needed[account] for account in balances.facility_of})
     for number, pool in enumerate(batch.facilities, start=count):
-        opening = sum(balances.worth(at, openings[at] + needed[at]) for at in pool.accounts)
+        opening = sum(balances.worth(at, accounts.balance[at] + needed[at]) for at in pool.accounts)
         if balances.level[number] < min(balances.allowed[number], opening):
             for account, amount in _cover(batch, balances, number).items():
                 needed[account] += amount
@@ -269,13 +267,12 @@ def funding_needed(batch: Batch, answer: Answer, closing: Objects) -> tuple[Indi
     assets = sorted(set(accounts.asset[short]), key=lambda name: (name not in batch.paying, name))
     places = numbered(accounts.asset[short], {name: place for place, name in enumerate(assets)})
     order = np.lexsort((-amounts.astype(float), places))
-    return short[order], amounts[order]
+    return accounts.party[short[order]], accounts.asset[short[order]], amounts[order]
 
 
 def fundable(batch: Batch) -> Mask:
     """The live transactions, less those tied to one that is left out: no funding helps them."""
-    free = batch.live.copy()
-    blocked = np.flatnonzero(~free).tolist()
+    free, blocked = batch.live.copy(), np.flatnonzero(~batch.live).tolist()
     while blocked:
         for follower in batch.followers(blocked.pop()):
             if free[follower]:

@@ -44,8 +44,7 @@ class SettlementRate:
     value_by_currency: dict[str, float]
 
 
-@dataclass(frozen=True)
-class Fails:
+class Fails(NamedTuple):
     """How many due transactions settle nothing, how many in part, and the cash that is left."""
 
     unsettled: int
@@ -143,9 +142,8 @@ class Findings:
         return {(party, asset): amount for party, asset, amount in zip(*self._funding, strict=True)}
 
     @cached_property
-    def _funding(self) -> tuple[Objects, Objects, Objects]:
-        short, amounts = funding_needed(self._batch, self._answer, self._closing)
-        return self._batch.accounts.party[short], self._batch.accounts.asset[short], amounts
+    def _funding(self) -> tuple[Objects, ...]:
+        return funding_needed(self._batch, self._answer, self._closing)
 
     @cached_property
     def rate(self) -> SettlementRate:

@@ -6,15 +6,16 @@ import hashlib
 import io
 import sys
 import tempfile
-import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cache
 from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
+
+from rich.cells import cell_len
 
 from qiskit_mbo._drawing import rendered
 from qiskit_mbo._text import figure
@@ -24,7 +25,7 @@ from qiskit_mbo.settlement.batch.faults import printable
 from qiskit_mbo.settlement.report.destination import write_file
 
 if TYPE_CHECKING:
-    from jinja2 import Environment
+    from jinja2 import Template
     from matplotlib.figure import Figure
 
 PAGE_ROWS = 1000
@@ -84,8 +85,8 @@ class Section:
         columns = []
         for index, flush_right in is_number.items():
             texts = [cell_text(row[index], limit) for row in headed]
-            pad, widest = str.rjust if flush_right else str.ljust, max(map(_width, texts))
-            columns.append([pad(text, widest + len(text) - _width(text)) for text in texts])
+            pad, widest = str.rjust if flush_right else str.ljust, max(map(cell_len, texts))
+            columns.append([pad(text, widest + len(text) - cell_len(text)) for text in texts])
         yield from (f"  {'  '.join(line)}".rstrip() for line in zip(*columns, strict=True))
         if hidden := self.size - len(rows):
             yield f"  ... and {hidden:,} more; {_SEE_ALL}"
@@ -97,13 +98,6 @@ def table(title: str, header: Sequence[str], rows: Sequence[Row], role: Role = "
 
 def sentences(title: str, lines: Sequence[str], role: Role = "summary") -> Section:
     return Section(title, (), zip(lines), len(lines), role)
-
-
-def _width(text: str) -> int:
-    if text.isascii():
-        return len(text)
-    wide = sum(unicodedata.east_asian_width(char) in "WF" for char in text)
-    return len(text) + wide - sum(bool(unicodedata.combining(char)) for char in text)
 
 
 class Presentable(ABC):
@@ -135,9 +129,9 @@ class Presentable(ABC):
             pictures: Figures to show besides the report's own.
         """
         kind, tone, own = self._look()
-        digest = hashlib.sha256(_render("tables.js").encode()).digest()
+        digest = hashlib.sha256(_template("tables.js").render().encode()).digest()
         shown = {"sections": self._shown(), "count": PAGE_ROWS, "own": own, "others": pictures}
-        page = _render("page.html", kind=kind, tone=tone, script_hash=digest, **shown)
+        page = _template("page.html").render(shown, kind=kind, tone=tone, script_hash=digest)
         if path is None:
             return page
         write_file(path, page.encode(), self._inputs)
@@ -148,16 +142,12 @@ class Presentable(ABC):
         """The report as an xlsx workbook with every row: written to ``path``, or else returned."""
         from xlsxwriter.exceptions import FileCreateError
 
-        def write(**options: object) -> bytes:
-            summary = [part for part in self._shown(inputs_last=True) if part.role != "detail"]
-            return _workbook(summary, self._sheets(), options)
-
         try:
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-                content = write(constant_memory=True, tmpdir=folder)
+                content = _workbook(self, constant_memory=True, tmpdir=folder)
         except (OSError, FileCreateError):
             # The disk for temporary files is full, which that of the report need not be.
-            content = write(in_memory=True)
+            content = _workbook(self, in_memory=True)
         if path is None:
             return content
         write_file(path, content, self._inputs)
@@ -169,19 +159,15 @@ class Presentable(ABC):
     def _repr_html_(self) -> str:
         parts = self._shown(inputs_last=True)
         brief = [part for part in parts if not part.title.startswith(_NOT_IN_NOTEBOOKS)]
-        return _render("summary.html", sections=brief, count=_NOTEBOOK_ROWS)
+        return _template("summary.html").render(sections=brief, count=_NOTEBOOK_ROWS)
 
     def _shown(self, inputs_last: bool = False) -> list[Section]:
         parts = (part for part in self._sections() if part.size)
         return sorted(parts, key=lambda part: inputs_last and part.role == "inputs")
 
 
-def _render(template: str, **values: object) -> str:
-    return _templates().get_template(template).render(values)
-
-
 @cache
-def _templates() -> "Environment":
+def _template(name: str) -> "Template":
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
     loader = PackageLoader("qiskit_mbo.settlement.report")
@@ -190,10 +176,10 @@ def _templates() -> "Environment":
     templates.filters["text"] = lambda cell: cell_text(cell, 700)
     templates.filters["png"] = lambda figure: rendered(figure, "png", 130)
     templates.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    return templates
+    return templates.get_template(name)
 
 
-def _workbook(summary: list[Section], sheets: Mapping[str, Section], options: object) -> bytes:
+def _workbook(report: Presentable, **options: object) -> bytes:
     from xlsxwriter import Workbook
 
     book = Workbook(content := io.BytesIO(), options)
@@ -222,14 +208,14 @@ def _workbook(summary: list[Section], sheets: Mapping[str, Section], options: ob
             write(number, row)
 
     sheet, top = book.add_worksheet("Summary"), 0
-    for section in summary:
+    for section in (part for part in report._shown(inputs_last=True) if part.role != "detail"):
         rows = list(islice(section.rows, _SUMMARY_ROWS))
         if hidden := section.size - len(rows):
             rows.append([f"... and {hidden:,} more"])
         write(top, [section.title], title)
         write_table(top + 1, section.header, iter(rows))
         top += len(rows) + bool(section.header) + 2
-    for name, section in sheets.items():
+    for name, section in report._sheets().items():
         rest = iter(section.rows)
         # A table goes on over several sheets if one cannot hold it.
         for page, start in enumerate(range(0, max(1, section.size), SHEET_ROWS), start=1):

@@ -15,6 +15,7 @@ from html import unescape
 import openpyxl
 import pytest
 from hypothesis import given
+from matplotlib.figure import Figure
 
 from qiskit_mbo import DecompositionOptimizer, HighsOptimizer, InputError
 from qiskit_mbo.settlement import (
@@ -24,6 +25,7 @@ from qiskit_mbo.settlement import (
     TransactionSettlement,
     generate_batch,
 )
+from qiskit_mbo.settlement.pictures import Picture
 from qiskit_mbo.settlement.report import tables
 from support.batches import batches, is_allowed
 from support.desk import PAYMENTS, read
@@ -53,6 +55,12 @@ def batch():
 @pytest.fixture(scope="module")
 def report(batch):
     return batch.solve(HighsOptimizer())
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """Drawing takes most of a page's time."""
+    monkeypatch.setattr(Picture, "draw", lambda *_, **__: Figure((0.1, 0.1)))
 
 
 def test_the_terminal_leads_with_money_and_then_the_largest_fails(report):
@@ -119,7 +127,7 @@ def test_fails_are_put_down_to_their_cause_party_and_age():
     assert str(report.blockers["pool"][0]) == "facility F of D is short of 30 EUR"
 
 
-def test_only_a_night_without_fails_is_green():
+def test_only_a_night_without_fails_is_green(blank_pictures):
     batch = TransactionSettlement(
         [Transaction("T", "A", "B", 1)], [Account("A", balance=1), Account("B")]
     )
@@ -221,12 +229,25 @@ def test_the_workbook_is_an_answer_to_verify(batch, report, tmp_path):
     assert (again.settled, again.violations) == (("007",), ())
 
 
+def test_wide_letters_keep_the_columns_in_line():
+    rows = [("東京", 1), ("e\u0301", 1000), ("abc", None)]
+    lines = list(tables.table("Title", ("name", "n"), rows).lines(None))
+    assert lines == ["Title", "  name      n", "  東京      1", "  e\u0301     1,000", "  abc"]
+
+
+def test_a_number_too_long_for_a_spreadsheet_is_written_as_text():
+    accounts = [Account("A", balance="1234567890123456.78"), Account("B", balance="0.10")]
+    content = TransactionSettlement([], accounts).verify([]).to_excel()
+    rows = list(openpyxl.load_workbook(io.BytesIO(content))["Accounts"].values)
+    assert [row[2] for row in rows[1:]] == ["1234567890123456.78", 0.1]
+
+
 def test_a_report_never_replaces_an_input(tmp_path):
     with pytest.raises(InputError, match="is an input"):
         read(tmp_path, PAYMENTS).verify([]).to_excel(tmp_path / "t.csv")
 
 
-def test_a_long_table_shows_its_largest_rows_and_says_so(report, monkeypatch):
+def test_a_long_table_shows_its_largest_rows_and_says_so(report, monkeypatch, blank_pictures):
     monkeypatch.setattr(tables, "PAGE_ROWS", 2)
     text = report.to_html()
     assert ("first 2 of 3 rows" in text, "<td>008<" in text, "<tr><td>010<" in text) == (
