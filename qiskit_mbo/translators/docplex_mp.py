@@ -192,12 +192,15 @@ def _used(owner: _Constraint) -> list[int]:
 
 def _expression(*parts: tuple[Expr, float]) -> Expression:
     """The sum of docplex expressions, each with its weight."""
-    entries = [([v.index], weight * x) for part, weight in parts for v, x in part.iter_terms()]
+    entries: list[tuple[tuple[int, ...], float]] = []
+    constant = 0.0
     for part, weight in parts:
+        constant += weight * part.get_constant()
+        entries += [((v.index,), weight * x) for v, x in part.iter_terms()]
         if part.is_quad_expr():
             require_few_products(part.number_of_quadratic_terms)
-            entries += [([a.index, b.index], weight * x) for a, b, x in part.iter_quad_triplets()]
-    return Expression(collect(entries), sum(weight * part.get_constant() for part, weight in parts))
+            entries += [((a.index, b.index), weight * x) for a, b, x in part.iter_quad_triplets()]
+    return Expression(collect(entries), constant)
 
 
 def to_docplex_mp(program: QuadraticProgram) -> Model:

@@ -113,11 +113,11 @@ def on_line(line: int, message: str) -> str:
     return f"line {line}: {message}" if line else message
 
 
-def collect(entries: Iterable[tuple[Sequence[int], float]]) -> Terms:
+def collect(entries: Iterable[tuple[tuple[int, ...], float]]) -> Terms:
     """Add up the coefficients of like terms."""
     terms: Terms = {}
     for indices, value in entries:
-        key = tuple(sorted(indices))
+        key = indices if len(indices) == 1 else tuple(sorted(indices))
         terms[key] = terms.get(key, 0.0) + value
     return terms
 
@@ -217,7 +217,7 @@ class BigM:
         copied = []
         for row in [row for row in self._rows if row.switches]:
             terms = collect(
-                ([copies.setdefault((row.switches, row.active, index), len(copies))], value)
+                ((copies.setdefault((row.switches, row.active, index), len(copies)),), value)
                 for (index,), value in row.terms.items()
             )
             copied.append(row._replace(terms=terms))

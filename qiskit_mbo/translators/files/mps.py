@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Container
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from qiskit_optimization import INFINITY
 
@@ -292,6 +293,7 @@ def _is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text.lower().replace("d", "e")) is not None
 
 
+@lru_cache(maxsize=1024)  # Most files repeat a few numbers.
 def _number(text: str, is_coefficient: bool = False) -> float:
     """The value of a number, whose exponent may be marked with Fortran's D."""
     if not _NUMBER.fullmatch(plain := text.lower().replace("d", "e")):
