@@ -120,5 +120,5 @@ def _plot(
     arguments: Namespace, batch: TransactionSettlement, report: SettlementReport, case: str = ""
 ) -> None:
     if arguments.plot:
-        pictures = {"batch": partial(batch.draw, report), **reports.search_pictures(report.result)}
-        reports.save_pictures(arguments.plot, pictures, case)
+        main: reports.Pictures = {"batch": partial(batch.draw, report)}
+        reports.save_pictures(arguments.plot, main | reports.search_pictures(report.result), case)

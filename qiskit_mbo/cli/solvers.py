@@ -107,9 +107,9 @@ def dry_run(arguments: Namespace, task: Callable[[StagedOptimizer], object]) -> 
     plans: list[RunPlan] = []
     task(_DryRun(arguments, plans))
     plan = max(plans, key=lambda plan: plan.num_qubits, default=RunPlan("none", 0, 0, 0, 0, 0))
-    for name in ("jobs", "shots", "qpu_seconds"):
-        counts = [vars(each)[name] for each in plans]
-        plan = replace(plan, **{name: None if None in counts else round(sum(counts), 6)})
+    bills = [[vars(each)[name] for each in plans] for name in ("jobs", "shots", "qpu_seconds")]
+    jobs, shots, seconds = (None if None in bill else round(sum(bill), 6) for bill in bills)
+    plan = replace(plan, jobs=jobs, shots=shots, qpu_seconds=seconds)
     show_json(asdict(plan)) if arguments.json else show(str(plan))
     return EXIT_ANSWER
 

@@ -40,8 +40,9 @@ def bound_integers(arrays: ProgramArrays) -> ProgramArrays:
     # Single rows go first and alone: what they give decides the bits that checkpoints hold.
     first = bounds.with_missing_bounds(arrays, whole, lambda a: _with_integers_narrowed(a).bounds)
     by_cost = [partial(bounds.by_cost, sign=sign) for sign in (1, -1)]
-    sources = bounds.by_single_rows, *by_cost, partial(bounds.by_all_rows, wanted=whole)
-    return _with_bounds_of(bounds.with_missing_bounds(first, whole, *sources), arrays, whole)
+    by_all_rows = partial(bounds.by_all_rows, wanted=whole)
+    bounded = bounds.with_missing_bounds(first, whole, bounds.by_single_rows, *by_cost, by_all_rows)
+    return _with_bounds_of(bounded, arrays, whole)
 
 
 def _with_integers_narrowed(arrays: ProgramArrays, clock: Clock = no_deadline) -> ProgramArrays:

@@ -89,9 +89,9 @@ def from_docplex_mp(
         builder.variables[function.result].whole = function.keeps_whole(builder.is_whole)
 
     for constraint, row in rows:
-        if (origin := constraint.origin) is not None:
-            if isinstance(origin, _Function):
-                continue
+        if isinstance(origin := constraint.origin, _Function):
+            continue
+        if origin is not None:
             row = row._replace(label=next(filter(None, map(labels.get, _used(constraint))), None))
         if isinstance(constraint, constr.LogicalConstraint):
             switch, active = constraint.binary_var.index, int(constraint.active_value)
@@ -108,9 +108,10 @@ def from_docplex_mp(
 
 def _model_variable(variable: Var) -> ModelVariable:
     name, kind = variable.name, variable.cplex_typecode
-    if _role(variable)[1]:
+    if _role(variable)[1]:  # Our own rows for its function have no use for it.
         return ModelVariable(name, 0, 0)
-    return ModelVariable(name, variable.lb, variable.ub, kind in "IN", kind == "B", kind in "SN")
+    integral, semi = kind in "IN", kind in "SN"
+    return ModelVariable(name, variable.lb, variable.ub, integral, binary=kind == "B", semi=semi)
 
 
 def _role(variable: Var) -> tuple[_Function | None, int]:
@@ -243,7 +244,8 @@ def _variable(model: Model, variable: Variable) -> Var:
     upper = min(float(variable.upperbound), model.infinity)
     if variable.vartype == Variable.Type.BINARY:
         binary = model.binary_var(variable.name)
-        binary.lb, binary.ub = int(lower > 0), int(upper >= 1)
+        if lower > 0 or upper < 1:
+            binary.lb, binary.ub = int(lower > 0), int(upper >= 1)
         return binary
     make = model.integer_var if variable.vartype == Variable.Type.INTEGER else model.continuous_var
     return make(lower, upper, variable.name)
@@ -300,7 +302,8 @@ class _Solution(SolveSolution):
         by_priority = getattr(result, "objective_values", None) or [result.fval]
         super().__init__(model, None, result.fval, by_priority, solved_by="qiskit-mbo")
         self.solve_details, self.solve_status = details, job
-        for variable, value in zip(model.iter_variables(), map(float, result.x), strict=False):
+        values = map(float, result.variables_dict.values())
+        for variable, value in zip(model.iter_variables(), values, strict=False):
             self.add_var_value(variable, float(round(value)) if variable.is_discrete() else value)
         for variable in model.iter_variables():
             if _role(variable)[1]:

@@ -5,9 +5,11 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
+from qiskit_mbo._input_error import SamplingFailed
 from qiskit_mbo.cli import main
 from qiskit_mbo.cli.arguments import build_parser
 from qiskit_mbo.settlement import OBJECTIVES, paper_case
@@ -256,3 +258,28 @@ def test_a_full_disk_under_standard_output_is_named_without_a_traceback(run):
 def test_the_folder_of_a_checkpoint_is_checked_before_any_file_is_read(run):
     status, _, err = run("solve", "absent.lp", "--checkpoint", "nowhere/run.json")
     assert status == 2 and "its folder does not exist" in err
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "text"),
+    [
+        (KeyboardInterrupt(), 130, "Interrupted before there was an answer"),
+        (SamplingFailed("The device is down."), 1, "error: The device is down."),
+        (MemoryError(), 1, "Memory ran out"),
+    ],
+)
+def test_what_stops_a_command_has_its_status(run, monkeypatch, error, status, text):
+    monkeypatch.setattr("qiskit_mbo.cli.models.read_in_time", Mock(side_effect=error))
+    found, out, err = run("solve", "model.lp")
+    assert (found, out, text in err) == (status, "", True)
+
+
+def test_the_answer_is_printed_even_if_the_comparison_is_interrupted(run, monkeypatch):
+    monkeypatch.setattr("qiskit_mbo.cli.solvers.compared", Mock(side_effect=KeyboardInterrupt))
+    for words in (["solve", "model.lp"], ["settle", *PAYMENTS]):
+        answer = run(*words, "--solver", "highs", "--compare", "--json")[1]
+        assert (answer["status"], answer["comparison"]) == ("SUCCESS", None)
+
+
+def test_compile_succeeds_at_once(run):
+    assert run("compile")[:2] == (0, "")

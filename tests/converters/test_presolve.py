@@ -146,10 +146,23 @@ def test_the_square_of_a_wide_integer_keeps_its_last_units():
         assert reduction.arrays.cost(point) == step**2
 
 
+def test_a_bit_times_a_continuous_variable_in_a_row_becomes_linear():
+    program = QuadraticProgram()
+    program.binary_var_list(2)
+    program.continuous_var_list(2, 0, 5)
+    program.maximize(linear=[2, 3, 1, 1])
+    program.quadratic_constraint({2: 1, 3: 1}, {(0, 2): 2, (1, 3): 3}, "<=", 8)
+    reduction = check_reduction(program, 3 + 5 + 3 / 4)
+    assert not reduction.arrays.quadratic_rows.any()
+    point = np.array([1, 0, 2, 2.0])
+    assert reduction.arrays.is_feasible(reduction.project(point))
+    assert reduction.restore(reduction.project(point)[:, None])[:, 0].tolist() == point.tolist()
+
+
 def test_too_many_products_are_refused_before_they_are_made():
     program = QuadraticProgram()
-    program.integer_var_list(200, 0, 2**20 - 1)
-    program.minimize(linear=-np.ones(200), quadratic=np.ones((200, 200)))
+    program.integer_var_list(152, 0, 2**21 - 1)
+    program.minimize(linear=-np.ones(152), quadratic=np.ones((152, 152)))
     with pytest.raises(UnsupportedModelError, match="limit is 5,000,000"):
         reduce_program(to_arrays(program), decide=False, substitute=True)
 

@@ -1,4 +1,5 @@
 import itertools
+import math
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from qiskit_mbo import (
     to_docplex_mp,
 )
 from qiskit_mbo.problems.extraction import to_arrays
-from qiskit_mbo.problems.form.polynomial import Polynomial
+from qiskit_mbo.problems.form.structure import Polynomial
 from support.sequences import autocorrelation
 
 
@@ -72,22 +73,30 @@ def polynomial_problem(seed):
         return {d: {k: int(rng.integers(-5, 6)) for k in keys if len(k) == d} for d in (3, 4, 5)}
 
     set_objective = problem.maximize if seed % 2 else problem.minimize
-    set_objective(linear=rng.integers(-2, 3, 8), higher_order=terms())
-    problem.higher_order_constraint(higher_order=terms(), sense="<=", rhs=1, name="cube")
-    points = map(list, itertools.product(*[(0, 1), (-1, 1)] * 3, (0, 1), (0, 1, 2)))
-    values = {tuple(p): problem.objective.evaluate(p) for p in points if problem.is_feasible(p)}
-    return problem, values, (max if seed % 2 else min)(values.values())
+    linear, costs, cube = rng.integers(-2, 3, 8), terms(), terms()
+    set_objective(linear=linear, higher_order=costs)
+    problem.higher_order_constraint(higher_order=cube, sense="<=", rhs=1, name="cube")
+    return problem, linear, costs, cube
+
+
+def total(terms, point):
+    entries = (entry for degree in terms.values() for entry in degree.items())
+    return sum(value * math.prod(point[index] for index in key) for key, value in entries)
 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_higher_order_terms_match_enumeration_and_take_no_qubit(seed):
-    problem, values, optimum = polynomial_problem(seed)
+    problem, linear, costs, cube = polynomial_problem(seed)
+    points = itertools.product(*[(0, 1), (-1, 1)] * 3, (0, 1), (0, 1, 2))
+    values = {p: linear @ p + total(costs, p) for p in points if total(cube, p) <= 1}
+    optimum = (max if seed % 2 else min)(values.values())
     circuits = SlackCyclingOptimizer(seed=seed, presolve=False).solve(problem)
     assert circuits.num_qubits == 7 + 2
     for result in (circuits, HighsOptimizer().solve(problem)):
         assert values[tuple(result.x)] == result.fval == optimum
     for sample in circuits.samples:
-        assert sample.fval == problem.objective.evaluate(sample.x)
+        assert sample.fval == linear @ sample.x + total(costs, sample.x)
+    assert circuits.fval == problem.objective.evaluate(circuits.x)
 
 
 @pytest.mark.parametrize("seed", range(3))
