@@ -73,8 +73,9 @@ class WindowPool:
                 return self._futures.pop(0).result()
             if isinstance(self._executor, Cluster):
                 self._executor.require(self._seconds_left)
-            is_lost = isinstance(error, BrokenExecutor | CancelledError)
-            if not is_lost and type(error).__name__ != "KilledWorker":
+            # Dask's executor fails to unpack a result that has gone with its worker.
+            is_lost = repr(error).startswith(("KilledWorker", "ValueError('not enough values to"))
+            if not (is_lost or isinstance(error, BrokenExecutor | CancelledError)):
                 raise error
             self.close()
         raise WorkersFailed(str(error))

@@ -82,7 +82,13 @@ def test_local_search_finishes_what_a_few_samples_began():
 @pytest.mark.parametrize("kind", ["portfolio", "transport"])
 def test_windows_narrower_than_the_model(kind):
     program, optimum = solved(kind, 1)
-    result = DecompositionOptimizer(max_qubits=8, workers=1, seed=0).solve(program)
+
+    def stop_at_the_optimum(entry):
+        if entry.best == optimum and entry.evaluation >= 8:
+            raise StopIteration
+
+    options = {"max_qubits": 8, "workers": 1, "callback": stop_at_the_optimum}
+    result = DecompositionOptimizer(**options, seed=0).solve(program)
     assert result.num_qubits <= 8 and result.fval == optimum and program.is_feasible(result.x)
 
 

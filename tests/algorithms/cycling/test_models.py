@@ -8,6 +8,7 @@ from qiskit_optimization import QuadraticProgram, applications, converters
 from qiskit_optimization.algorithms import ADMMOptimizer, ADMMParameters
 
 from qiskit_mbo import (
+    DecompositionOptimizer,
     HighsOptimizer,
     InequalityToSlackPenalty,
     SlackCyclingOptimizer,
@@ -190,6 +191,12 @@ def test_it_is_the_qubo_optimizer_of_admm():
     settings = ADMMParameters(rho_initial=1001, beta=1000, factor_c=900, maxiter=100, tol=1e-6)
     admm = ADMMOptimizer(qubo_optimizer=SlackCyclingOptimizer(seed=0), params=settings)
     assert admm.solve(from_docplex_mp(model)).x == pytest.approx([1, 0, 0, 2], abs=1e-2)
+
+
+@pytest.mark.parametrize("kind", [SlackCyclingOptimizer, DecompositionOptimizer])
+def test_what_stands_in_the_way_is_named(kind):
+    assert kind().get_compatibility_msg(knapsack(3)) == ""
+    assert "must be a QuadraticProgram" in kind().get_compatibility_msg(3)
 
 
 def test_stock_applications_read_the_result():

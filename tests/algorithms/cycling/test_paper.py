@@ -1,6 +1,7 @@
 """The paper's three cases."""
 
 from dataclasses import replace
+from itertools import accumulate
 
 import pytest
 
@@ -28,13 +29,14 @@ def test_facility_settles_nothing_without_its_credit():
 def test_one_cycle_beats_joint_optimization_on_payments():
     program = paper_case("payments").to_quadratic_program()
 
-    def successes(**steps):
-        optimizers = (
-            SlackCyclingOptimizer(**PAPER_SETTINGS, **steps, reps=3, seed=s) for s in range(8)
-        )
-        return sum(most_probable(o.solve(program)) in OPTIMA["payments"] for o in optimizers)
+    def outcomes(**steps):
+        for seed in range(8):
+            optimizer = SlackCyclingOptimizer(**PAPER_SETTINGS, **steps, reps=3, seed=seed)
+            yield most_probable(optimizer.solve(program)) in OPTIMA["payments"]
 
     # SciPy's COBYLA takes most of the time. The benchmarks count twenty seeds.
-    cycled = successes(cycles=1, maxiter=100)
+    cycled = sum(outcomes(cycles=1, maxiter=100))
     assert cycled >= 7
-    assert successes(cycles=0, maxiter=300) <= cycled - 3
+    # Step 1 alone fails at least three times more. The seeds after that could not undo it.
+    failures = accumulate(not is_optimal for is_optimal in outcomes(cycles=0, maxiter=300))
+    assert 8 - cycled + 3 in failures

@@ -4,7 +4,7 @@ import os
 import signal
 import subprocess
 import sys
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from functools import partial
 
 import dask
@@ -19,7 +19,7 @@ from qiskit_mbo.settlement import generate_batch
 from support.controls import stop_after
 from support.models import enumerated_optimum, knapsack
 
-WINDOWS = 14
+WINDOWS = 12
 
 
 @pytest.fixture(scope="module")
@@ -146,6 +146,22 @@ def test_an_executor_that_was_shut_down_leaves_the_answer_so_far(program):
     with ThreadPoolExecutor(1) as executor, pytest.warns(RuntimeWarning, match="workers failed"):
         result = solve(program, executor.shutdown, executor=executor, workers=1)
     assert (result.stop_reason, program.is_feasible(result.x)) == ("workers_failed", True)
+
+
+def test_a_result_that_dask_loses_is_asked_for_again_but_an_error_is_raised(program, expected):
+    class Failing:
+        def __init__(self, error):
+            self.errors = [error]
+
+        def submit(self, job):
+            future = Future()
+            future.set_exception(self.errors.pop()) if self.errors else future.set_result(job())
+            return future
+
+    lost = ValueError("not enough values to unpack (expected 3, got 2)")
+    assert solve(program, executor=Failing(lost), workers=1).history == expected
+    with pytest.raises(ValueError, match="a true error"):
+        solve(program, executor=Failing(ValueError("a true error")), workers=1)
 
 
 def test_an_executor_that_stays_broken_leaves_the_answer_so_far(program):

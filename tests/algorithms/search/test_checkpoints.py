@@ -16,6 +16,7 @@ from qiskit_mbo import (
     AnsatzSampler,
     DecompositionOptimizer,
     InputError,
+    MixedBinaryProgram,
     MixedBinaryResult,
     SlackCyclingOptimizer,
 )
@@ -129,6 +130,17 @@ def test_a_finished_run_is_not_paid_for_again(tmp_path):
     )
     first, second = optimizer.solve(knapsack(5)), optimizer.solve(knapsack(5))
     assert (essence(first), first.history) == (essence(second), seen)
+
+
+def test_a_program_of_functions_is_known_by_their_values(tmp_path):
+    def solve(shift):
+        program = MixedBinaryProgram.from_functions(2, [(0, 3)], linear=lambda y: [y[0], shift])
+        options = {"shots": 4, "checkpoint": tmp_path / "run.json", "callback": stop_after(1)}
+        return SlackCyclingOptimizer(**options).solve(program)
+
+    assert [len(solve(1.0).history) for _ in range(2)] == [1, 2]
+    with pytest.raises(InputError, match="another problem"):
+        solve(2.0)
 
 
 def test_a_cap_holds_across_resumptions(tmp_path):

@@ -62,8 +62,9 @@ def test_the_share_done_follows_the_clock_under_a_time_limit(monkeypatch):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_pool_of_a_small_knapsack_is_its_best_answers(seed):
     program = knapsack(8, seed)
-    points = [x for x in product((0, 1), repeat=8) if program.is_feasible(list(x))]
-    values = sorted(map(program.objective.evaluate, map(list, points)), reverse=True)
+    rows = [(row.linear.to_array(), row.rhs + 1e-9) for row in program.linear_constraints]
+    points = [x for x in product((0, 1), repeat=8) if all(a @ x <= rhs for a, rhs in rows)]
+    values = sorted(points @ program.objective.linear.to_array(), reverse=True)
     pool = SlackCyclingOptimizer(seed=seed, presolve=False).solve(program).pool(5)
     assert [answer.fval for answer in pool] == values[:5]
     assert len({tuple(answer.x) for answer in pool} & set(points)) == 5
