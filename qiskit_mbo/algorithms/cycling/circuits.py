@@ -96,7 +96,7 @@ def choose_ansatz(
         qaoa = QaoaAnsatz(width, hamiltonian.pairs, reps, settings.mixer, settings.initial_state)
         return QaoaFamily(qaoa, reps, hamiltonian)
     if counts := [row.count for row in kept]:
-        pairs = either(pairs, device.entanglement_beside(counts, width))
+        pairs = either(pairs, device.entanglement(width, counts))
         others = len(other_qubits(width, counts))
         rest = RyAnsatz(ry_ansatz(others, reps, pairs)) if others else None
         return DickeAnsatz(width, counts, rest)

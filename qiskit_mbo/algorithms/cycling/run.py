@@ -26,7 +26,6 @@ from qiskit_mbo.algorithms.search.state import State, Step
 from qiskit_mbo.algorithms.search.strategy import UNLIMITED, Effort, Size, either
 from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
 from qiskit_mbo.algorithms.trainers.choice import choose_trainer
-from qiskit_mbo.algorithms.trainers.minimizers import Minimizer
 from qiskit_mbo.algorithms.trainers.variational import SolverTrainer
 from qiskit_mbo.converters.penalties import SlackForm, check_penalty, given_penalties
 from qiskit_mbo.exceptions import InputError
@@ -211,9 +210,8 @@ class Run(Search):
             cost=self._cost,
             improve=improve,
             rng=self._rng,
-            solver=settings.solver,
+            settings=settings,
             best_y=self._best_y,
-            minimizer=Minimizer(settings.optimizer, settings.aggregation),
             suggest=space.suggest if "warm_start" in names else no_suggestion,
         )
         if is_new:

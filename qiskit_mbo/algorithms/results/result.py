@@ -123,7 +123,7 @@ class MixedBinaryResult(OptimizationResult, Details):
 
     @cached_property
     def _pool(self) -> list[SolutionSample]:
-        if self.status is not Status.SUCCESS:
+        if self.status is not Status.SUCCESS or self.x is None or self.fval is None:
             return []
         whole = np.array([each.vartype is not Variable.Type.CONTINUOUS for each in self.variables])
         distinct: dict[bytes, SolutionSample] = {}

@@ -188,7 +188,7 @@ def converted(
 ) -> ProgramArrays:
     if not converters:
         return arrays
-    program = to_program(arrays)
+    program: QuadraticProgram = to_program(arrays)
     for converter in converters:
         program = converter.convert(program)
     return to_arrays(program)

@@ -296,7 +296,7 @@ def _on_linear_rows(
     found = optimize.milp(
         costs[free],
         integrality=rest.integral.astype(int),
-        bounds=rest.bounds,
+        bounds=optimize.Bounds(*rest.bounds),
         constraints=optimize.LinearConstraint(rest.rows[:, : len(free)], *rest.limits),
         options={"time_limit": max(seconds, 0.1), "node_limit": _COMPLETION_NODES},
     ).x

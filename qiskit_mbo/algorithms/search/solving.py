@@ -459,7 +459,7 @@ def _elastic(arrays: ProgramArrays) -> ProgramArrays:
         integral=np.r_[arrays.integral, np.zeros(count)],
         pairs=arrays.pairs,
         costs=np.r_[np.zeros(size), np.ones(count), np.zeros(len(arrays.pairs))],
-        rows=sparse.hstack([arrays.rows[:, :size], give, -give, arrays.rows[:, size:]]),
+        rows=sparse.hstack([arrays.rows[:, :size], give, -give, arrays.rows[:, size:]], "csr"),
         row_lower=arrays.row_lower,
         row_upper=arrays.row_upper,
         row_names=arrays.row_names,
