@@ -190,7 +190,7 @@ class ProgramArrays:
         activity = (self.rows @ terms).T
         excess = np.maximum(self.row_lower - activity, activity - self.row_upper)
         allowed = self.row_tolerance
-        if not self.binary.all():
+        if not self.binary.all() and (excess > allowed).any():
             others = np.abs(terms).T * ~self.terms_within(self.binary)
             allowed = allowed + ROUNDING * (self.row_sizes @ others.T).T
         return np.where(excess <= allowed, 0.0, excess).T
@@ -365,8 +365,9 @@ def _multiplied_out(
 
 def selection(chosen: Indices, size: int) -> sparse.csr_array:
     """The matrix that places a short vector at the ``chosen`` positions of a long one."""
-    count = len(chosen)
-    return sparse.csr_array((np.ones(count), (chosen, np.arange(count))), shape=(size, count))
+    starts = np.bincount(chosen + 1, minlength=size + 1).cumsum()
+    stored = np.ones(len(chosen)), np.argsort(chosen, kind="stable"), starts
+    return sparse.csr_array(stored, shape=(size, len(chosen)))
 
 
 def entry_rows(matrix: sparse.csr_array) -> Indices:

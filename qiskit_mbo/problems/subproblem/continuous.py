@@ -27,6 +27,8 @@ _VIOLATION_COST = 1e4
 _MAX_CONIC_PRODUCTS = 1_000_000
 # A limit this far off in scaled units spoils an interior-point method, and seldom binds.
 _FAR = 1e5
+# With more variables and rows, the last digits can take many times as long as all the others.
+_MAX_POLISHED = 3000
 _PRESOLVE_ROUNDS = 4
 # With so few deciding bits, a block's cache soon holds every case.
 _FEW_BITS = 8
@@ -156,11 +158,15 @@ class ContinuousSolver:
             point, status = self._solve_locally(part, part.resting_point(), hint)
             is_proven = claim is Verdict.INFEASIBLE and status is Verdict.FEASIBLE
             return point, Verdict.INFEASIBLE if is_proven else status
-        point, is_proven = refinement.polish(part, np.clip(found, part.lower, part.upper))
-        is_near = gap + part.cost(point) - part.cost(found) <= 10 * refinement.allowed_gap(
-            part, point
-        )
-        if is_proven or (is_near and not part.violations(point).any()):
+
+        def is_near(point: Floats) -> bool:
+            allowed = part.cost(found) - gap + 10 * refinement.allowed_gap(part, point)
+            return bool(part.cost(point) <= allowed and not part.violations(point).any())
+
+        point, is_proven = np.clip(found, part.lower, part.upper), False
+        if part.num_variables + part.num_rows < _MAX_POLISHED or not is_near(point):
+            point, is_proven = refinement.polish(part, point)
+        if is_proven or is_near(point):
             return point, Verdict.OPTIMAL
         best = min([point, *known], key=partial(local.standing, part))
         if self._seconds_left() <= 0:
@@ -266,8 +272,8 @@ def without_fixed(arrays: ProgramArrays) -> tuple[ProgramArrays, Floats, Indices
         lower = np.minimum(lower, np.maximum(upper, arrays.lower))
         upper = np.maximum(upper, lower)
         lengths[lone[is_bound]] = 0
-        arrays = replace(arrays, lower=lower, upper=upper).take_rows(lengths > 0)
-        kept = kept[lengths > 0]
+        arrays, kept = replace(arrays, lower=lower, upper=upper), kept[lengths > 0]
+        arrays = arrays if lengths.all() else arrays.take_rows(lengths > 0)
     return arrays, point, free, kept
 
 

@@ -104,9 +104,14 @@ def _step(
     highs: WarmHighs,
 ) -> tuple[Floats, Floats] | None:
     """The best move within ``box`` on the linearized rows, and how far it passes each."""
-    size, rows, activity = len(point), jacobian(arrays, point).tocsc(), arrays.activities(point)
+    size, rows, activity = len(point), jacobian(arrays, point), arrays.activities(point)
     # To pay for moving either way, a variable in a product has a second column for its step down.
-    rows, costs = sparse.hstack([rows, -rows[:, curved]]), np.append(slopes, -slopes[curved])
+    second, costs = np.zeros(size, int), np.append(slopes, -slopes[curved])
+    second[curved] = size + np.arange(len(curved))
+    twice = second[rows.col] > 0
+    places = np.hstack([rows.coords, (rows.row[twice], second[rows.col[twice]])])
+    values, shape = np.append(rows.data, -rows.data[twice]), (len(prices), len(costs))
+    rows = sparse.coo_array((values, (places[0], places[1])), shape=shape)
     low, high = np.maximum(arrays.lower - point, -box), np.minimum(arrays.upper - point, box)
     lower, upper = np.append(low, np.zeros(len(curved))), np.append(high, -low[curved])
     for columns in (curved, slice(size, None)):

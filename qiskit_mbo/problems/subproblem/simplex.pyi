@@ -1,5 +1,7 @@
 from enum import IntEnum
 
+from scipy import sparse
+
 from qiskit_mbo._runtime import Deadline
 from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.problems.subproblem.compiled import StandardForm
@@ -12,6 +14,9 @@ class Status(IntEnum):
     UNBOUNDED = 4
     FAILED = 5
     UNSOLVED = 6
+
+class SparseLines:
+    def __init__(self, matrix: sparse.csr_array | sparse.csc_array) -> None: ...
 
 class SampleBatch:
     status: Bits
