@@ -131,8 +131,7 @@ class Evaluator:
     def _solve(self, bits: Bits, masses: Floats, wanted: float) -> tuple[Solved, bool]:
         if self.is_pivoted:
             return self._solve_compiled(bits, masses, wanted)
-        done, functions = self._library.solve_in_time(bits), self.arrays.functions
-        points, unbounded = self._library.complete(bits[:, done])
+        (done, points, unbounded), functions = self._library.solve(bits), self.arrays.functions
         cost, violations = self._explicit.cost(points), self._explicit.violations(points)
         count, broken = len(done), np.zeros(len(done))
         if functions:

@@ -1,5 +1,6 @@
 """Derivatives, and which costs and quadratic rows are convex."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,17 @@ def gradient(arrays: ProgramArrays, weights: Floats, point: Floats) -> Floats:
     size, (first, second) = arrays.num_variables, arrays.pairs.T
     slopes = weights[:size] + np.bincount(first, weights[size:] * point[second], size)
     return slopes + np.bincount(second, weights[size:] * point[first], size)
+
+
+def linearized(arrays: ProgramArrays, point: Floats) -> ProgramArrays:
+    """The first-order expansion about ``point``. It is exact for a product with a fixed factor."""
+    rows, costs = jacobian(arrays, point).tocsr(), gradient(arrays, arrays.costs, point)
+    # The expansion of xy about (a, b) is bx + ay − ab.
+    constants = np.append(0 * point, -point[arrays.pairs].prod(axis=1))
+    floors, ceilings = np.array(arrays.limits) - arrays.rows @ constants
+    linear = replace(arrays, pairs=arrays.pairs[:0], costs=costs, rows=rows)
+    constant = arrays.constant + float(arrays.costs @ constants)
+    return replace(linear, constant=constant, row_lower=floors, row_upper=ceilings)
 
 
 def is_psd(matrix: sparse.csr_array) -> bool:

@@ -255,7 +255,8 @@ class CompiledSolver:
                 is_cut |= not is_enough
                 break
             guess = self._points(bits[:, sample], y[sample])[:, 0]
-            found = self._judged(sample, *self._library.complete(bits[:, sample], guess))
+            _, point, is_unbounded = self._library.solve(bits[:, sample], guess)
+            found = self._judged(sample, point, is_unbounded)
             parts.append(found)
             best = best if found.violations.any() else min(best, found.cost[0])
             if rank < _MAX_LIBRARY_SOLVES:

@@ -15,10 +15,10 @@ from scipy import sparse
 
 from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask, no_deadline
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
-from qiskit_mbo.problems.form.curvature import Cones, cost_hessian, find_cones, is_psd
+from qiskit_mbo.problems.form.curvature import Cones, cost_hessian, find_cones, is_psd, linearized
 from qiskit_mbo.problems.form.highs_model import GRACE, HighsStatus, WarmHighs
 from qiskit_mbo.problems.form.scaling import equilibrate
-from qiskit_mbo.problems.form.structure import distinct_columns, independent_groups
+from qiskit_mbo.problems.form.structure import independent_groups
 from qiskit_mbo.problems.subproblem import local, refinement
 
 # Beside costs of at most 1, this makes the least violation come first.
@@ -72,9 +72,9 @@ Outcome = tuple[Floats, Verdict]
 class ContinuousSolver:
     """Solves one program again and again, within other bounds each time. It ignores integrality.
 
-    A linear program goes to HiGHS, from its last basis. In any other, the fixed variables are
-    taken out first. What is then convex goes to Clarabel, and the rest to a local solver. Each
-    answer is checked, and refined or solved again if it fails. One object serves one thread.
+    If the fixed variables leave a linear program, it goes to HiGHS, from its last basis. What is
+    convex goes to Clarabel, and the rest to a local solver. Each answer is checked, and refined or
+    solved again if it fails. One object serves one thread.
     """
 
     def __init__(self, arrays: ProgramArrays, seconds_left: Clock = no_deadline) -> None:
@@ -97,8 +97,10 @@ class ContinuousSolver:
         upper = arrays.upper if upper is None else upper
         part = replace(self._scaled, lower=lower / units, upper=upper / units)
         point, free, rows = part.resting_point(), np.arange(len(units)), np.arange(arrays.num_rows)
-        if len(part.pairs) or part.functions:
+        if part.functions or (lower < upper)[part.pairs].all(axis=1).any():
             part, point, free, rows = without_fixed(part)
+        elif len(part.pairs):
+            part = linearized(part, point * (lower == upper))
         given = None if start is None else np.clip((start / units)[free], part.lower, part.upper)
         point[free], status = self._solve_part(part, rows, given)
         point = point * units + 0.0
@@ -336,28 +338,21 @@ class LibrarySolver:
         """Whether new samples will go on needing solves."""
         return any(len(block.bits) > _FEW_BITS for block in self._blocks)
 
-    def solve_in_time(self, bits: Bits) -> Indices:
-        """Solve sample after sample, and say which are known when time is up: one at least."""
-        done: list[int] = []
-        for sample, string in enumerate(bits.T):
-            is_late = bool(done) and self._seconds_left() <= 0
-            if not is_late or all(block.knows(string) for block in self._blocks):
-                done.append(sample)
-                for block in self._blocks:
-                    block.solve(string, None)
-        return np.array(done, dtype=np.intp)
-
-    def complete(self, bits: Bits, start: Floats | None = None) -> tuple[Floats, Mask]:
-        """Whole points for the samples, and which samples have no best ``y`` but ever better ones.
+    def solve(self, bits: Bits, start: Floats | None = None) -> tuple[Indices, Floats, Mask]:
+        """The samples that there is time for, one at least; their points; and which are unbounded.
 
         A sample with no feasible ``y`` gets the one with the least total violation. A local
         solver begins at the whole point ``start``.
         """
-        points = np.zeros((self._arrays.num_variables, bits.shape[1]))
-        points[: len(bits)], unbounded = bits, np.zeros(bits.shape[1], dtype=bool)
-        for block in self._blocks:
-            first, place = distinct_columns(bits[block.bits])
-            found = [block.solve(bits[:, sample], start) for sample in first]
-            points[block.variables] = np.array([y for y, _ in found])[place].T
-            unbounded |= np.array([is_endless for _, is_endless in found])[place]
-        return points, unbounded
+        found: dict[int, list[tuple[Floats, bool]]] = {}
+        for sample, string in enumerate(bits.T):
+            is_late = bool(found) and self._seconds_left() <= 0
+            if not is_late or all(block.knows(string) for block in self._blocks):
+                found[sample] = [block.solve(string, start) for block in self._blocks]
+        done, unbounded = np.fromiter(found, np.intp), np.zeros(len(found), bool)
+        points = np.zeros((self._arrays.num_variables, len(done)))
+        points[: len(bits)] = bits[:, done]
+        for place, block in enumerate(self._blocks if found else ()):
+            points[block.variables] = np.transpose([each[place][0] for each in found.values()])
+            unbounded |= [each[place][1] for each in found.values()]
+        return done, points, unbounded

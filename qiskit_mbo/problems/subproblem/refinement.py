@@ -55,13 +55,13 @@ def is_optimal(arrays: ProgramArrays, point: Floats, duals: Floats) -> bool:
 
     Each reduced cost is judged against the terms of its own column.
     """
-    reduced = gradient(arrays, arrays.costs - duals @ arrays.rows, point)
-    sizes = gradient(arrays, np.abs(arrays.costs) + np.abs(duals) @ arrays.row_sizes, abs(point))
-    reduced[np.abs(reduced) <= 1e-14 * sizes] = 0.0
-    values = np.concatenate([point, arrays.activities(point)])
-    prices = np.concatenate([reduced, duals])
-    ends = np.r_[arrays.lower, arrays.row_lower], np.r_[arrays.upper, arrays.row_upper]
-    room = np.abs(values - np.where(prices > 0, *ends))
+    terms, charged = arrays.rows.indices, arrays.rows.data * duals[entry_rows(arrays.rows)]
+    total, sizes = (np.bincount(terms, each, len(arrays.costs)) for each in (charged, abs(charged)))
+    reduced = gradient(arrays, arrays.costs - total, point)
+    reduced[abs(reduced) <= 1e-14 * gradient(arrays, abs(arrays.costs) + sizes, abs(point))] = 0.0
+    values, prices = np.append(point, arrays.activities(point)), np.append(reduced, duals)
+    floors, ceilings = np.hstack([arrays.bounds, arrays.limits])
+    room = np.abs(values - np.where(prices > 0, floors, ceilings))
     gap = np.abs(prices) @ np.minimum(room, np.abs(point).max(initial=1.0))
     return bool(gap <= allowed_gap(arrays, point) and not arrays.violations(point).any())
 
