@@ -1,6 +1,7 @@
 """The best ``y`` of a batch by the compiled solver, and the standard form that this takes."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from qiskit_mbo.problems.form.highs_model import GRACE
 from qiskit_mbo.problems.form.scaling import equilibrate, power_of_two
 from qiskit_mbo.problems.form.structure import group_labels
 from qiskit_mbo.problems.subproblem.continuous import LibrarySolver
-from qiskit_mbo.problems.subproblem.simplex import SampleBatch, Status
+from qiskit_mbo.problems.subproblem.simplex import SampleBatch, SparseLines, Status
 
 #: The most entries of all basis inverses, which are dense, and of the Hessian's envelope.
 MAX_NUMBERS = 6_000_000
@@ -28,11 +29,13 @@ NO_BIT, MANY_BITS = -1, -2
 _VIOLATION_PRICE = 1e4
 # In scaled units. A variable's is smaller where a row of the user's asks for that.
 _PRIMAL_TOLERANCE = 1e-9
+# A block that is not convex gets two starts for each variable, up to so many.
 _MAX_STARTS = 12
 # In binary. The last digits of a solve depend on the path to it, and must not count as a gain.
 _COST_DIGITS = 40
 # The library's solves for the best of a batch, or four times as many while none is feasible.
 _MAX_LIBRARY_SOLVES = 8
+# Only the newest tangents are kept, since each one adds a row to a dense inverse.
 _MAX_TANGENTS = 400
 
 
@@ -53,7 +56,7 @@ class StandardForm:
         first_limit: Where each variable's limits begin in ``floor`` and ``ceiling``.
         leeway: How far the user's rows let those be passed. Less proves no infeasibility.
         shifts: What each bit adds to each limited sum, and then to each variable's cost.
-        depends: The bits that move each variable's limits or cost.
+        dependents: The variables whose limits or cost each bit moves.
         starts: How many starting points each block gets: several if it is not convex.
         spare_curvature: A diagonal that can be taken off ``H`` and leave it convex.
         has_cuts: Whether the duals at one string give a bound that is linear in the bits.
@@ -78,6 +81,7 @@ class StandardForm:
         self.block, self.first_variable = labels[order], np.r_[0, np.cumsum(np.bincount(labels))]
         self.first_row = np.searchsorted(np.sort(slacks), self.first_variable)
         self.matrix = sparse.csr_array(matrix[np.argsort(slacks)][:, order])
+        self.rows, self.columns = SparseLines(self.matrix), SparseLines(self.matrix.tocsc())
         self.hessian = sparse.csr_array(hessian[order][:, order].sorted_indices())
         self.band = band = _band(self.hessian)
         numbers = (np.diff(self.first_row) ** 2).sum() + (band[:, 1] - band[:, 0]).sum()
@@ -112,11 +116,21 @@ class StandardForm:
         limit_shifts = sparse.diags_array(factor) @ limits.rows[:, :bits]
         self.shifts = sparse.csr_array(sparse.vstack([limit_shifts, cost_shifts]))
         moved = selection(np.r_[owner, np.arange(count)], count)
-        self.depends = depends = sparse.csr_array(moved @ abs(self.shifts))
+        depends = sparse.csr_array(moved @ abs(self.shifts))
         has_many, single = np.diff(depends.indptr) > 1, np.flatnonzero(np.diff(depends.indptr) == 1)
         self.only_bit = np.where(has_many, MANY_BITS, NO_BIT)
         self.only_bit[single] = depends.indices[depends.indptr[single]]
         self.has_cuts = not ((self.starts > 1).any() or cost_shifts[has_many].nnz)
+        self.dependents, self.only_shift = SparseLines(depends.tocsc()), self.shifts.sum(axis=1)
+        self.shifts_by_line = SparseLines(self.shifts)
+        self.shifts_by_bit = SparseLines(self.shifts.tocsc())
+
+    @cached_property
+    def envelope(self) -> Floats:
+        """The ranges of ``H`` that ``band`` gives, one after another."""
+        values = np.zeros((self.band[:, 1] - self.band[:, 0]).sum())
+        values[self.band[entry_rows(self.hessian), 2] + self.hessian.indices] = self.hessian.data
+        return values
 
 
 def disaggregated(arrays: ProgramArrays) -> ProgramArrays:

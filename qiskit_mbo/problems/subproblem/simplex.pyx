@@ -1,7 +1,11 @@
 """The compiled subproblem solver: simplex methods, and Benders bounds on the bits.
 
 A library solves one LP about as quickly. But a search solves millions that differ in a few bounds,
-and rules out most of them by a bound before any pivot. See ``standard_form.py`` for the form.
+and rules out most of them by a bound before any pivot. ``compiled.StandardForm`` is the input.
+
+``Simplex`` has the pricing (``choose_leaving``, ``choose_entering``), the two ratio tests and the
+``pivot``. ``Subproblem`` has the Benders bounds (``benders_term``, ``find_cut``), and
+``SampleBatch`` screens samples by them.
 """
 
 import numpy as np
@@ -54,13 +58,11 @@ cdef class Simplex:
     def __init__(self, form):
         num_rows, count = form.matrix.shape
         heights, sizes = np.diff(form.first_row), np.abs(np.r_[form.cost, form.hessian.data])
-        capacity, entries = int(form.num_curved.max(initial=0)) + 16, form.hessian.tocoo()
-        envelope = np.zeros((form.band[:, 1] - form.band[:, 0]).sum())
-        envelope[form.band[entries.row, 2] + entries.col] = entries.data
-        self.columns, self.rows = SparseLines(form.matrix.tocsc()), SparseLines(form.matrix)
+        self.columns, self.rows = form.columns, form.rows
+        capacity = int(form.num_curved.max(initial=0)) + 16
         self.first_variable, self.first_row = form.first_variable, form.first_row
         self.inverse_at, self.starts = np.r_[0, np.cumsum(heights**2)], form.starts
-        self.band, self.envelope, self.is_curved = form.band, envelope, form.num_curved > 0
+        self.band, self.envelope, self.is_curved = form.band, form.envelope, form.num_curved > 0
         self.primal_tolerance, self.least_cost = form.tolerance, sizes[sizes > 0].min(initial=1.0)
         self.lower, self.upper, self.cost, self.value, self.pivot_row = np.zeros((5, count))
         self.gradient, self.reduced, self.dual_tolerance, self.ray = np.zeros((4, count))
@@ -588,13 +590,12 @@ cdef class Subproblem:
 
     def __init__(self, form):
         count, blocks = len(form.block), len(form.starts)
-        self.simplex, self.dependents = Simplex(form), SparseLines(form.depends.tocsc())
-        self.shifts, self.shifts_by_bit = SparseLines(form.shifts), SparseLines(form.shifts.tocsc())
-        self.block, self.place = form.block, form.place
-        self.first_limit, self.only_bit = form.first_limit, form.only_bit
+        self.simplex, self.dependents = Simplex(form), form.dependents
+        self.shifts, self.shifts_by_bit = form.shifts_by_line, form.shifts_by_bit
+        self.block, self.place, self.first_limit = form.block, form.place, form.first_limit
+        self.only_bit, self.only_shift = form.only_bit, form.only_shift
         self.lower, self.upper = form.lower, form.upper
         self.floor, self.ceiling = form.floor.copy(), form.ceiling.copy()
-        self.only_shift = form.shifts @ np.ones(form.shifts.shape[1])
         self.spare_curvature, self.is_elastic = form.spare_curvature, form.is_elastic
         self.violation_price, self.has_cuts = form.violation_price, form.has_cuts
         self.sums = np.r_[np.zeros(len(form.floor)), form.cost]
