@@ -1,37 +1,29 @@
-"""The problem class."""
+"""The problem class, and its conversions to arrays and to Ising operators."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import compress
-from typing import cast
+from typing import NoReturn, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit.quantum_info.operators.symplectic import SparsePauliOp
 from qiskit_optimization import INFINITY, QiskitOptimizationError, QuadraticProgram
-from qiskit_optimization.problems import Constraint, QuadraticObjective, Variable
-from scipy import sparse
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from qiskit_optimization.problems import Constraint, LinearConstraint, QuadraticObjective, Variable
+from scipy import optimize, sparse
 
-from qiskit_mbo._types import Floats
+from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
-from qiskit_mbo.problems.extraction import (
-    FunctionObjective,
-    Ising,
-    fill_program,
-    fix_continuous,
-    refuse,
-    to_arrays,
-)
-from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.arrays import DISCRETE, ProgramArrays, require_few_products, row_sums
 from qiskit_mbo.problems.form.functions import FunctionConstraint, FunctionOfY, FunctionTerm
 from qiskit_mbo.problems.form.structure import Products
 
 Linear = Floats | sparse.spmatrix | list[float] | dict[int | str, float] | None
-Quadratic = (
-    Floats | sparse.spmatrix | list[list[float]] | dict[tuple[int | str, int | str], float] | None
-)
-ConditionOnY = FunctionOfY | Mapping[str, object] | LinearConstraint | NonlinearConstraint
+ByPair = dict[tuple[int | str, int | str], float]
+Quadratic = Floats | sparse.spmatrix | list[list[float]] | ByPair | None
+ScipyCondition = Mapping[str, object] | optimize.LinearConstraint | optimize.NonlinearConstraint
+ConditionOnY = FunctionOfY | ScipyCondition
 
 
 class MixedBinaryProgram(QuadraticProgram):
@@ -208,7 +200,7 @@ class MixedBinaryProgram(QuadraticProgram):
 
     def _drop_objective(self) -> None:
         if self._function_objective:
-            refuse()
+            _refuse()
 
     def clear(self) -> None:
         """Remove all variables, constraints and the objective."""
@@ -240,3 +232,206 @@ def _read_bounds(index: int, pair: tuple[float | None, float | None]) -> tuple[f
     if not lower <= upper:
         raise InputError(f"bounds[{index}] must be (lower, upper) in order, not {pair!r}.")
     return lower, upper
+
+
+def _refuse(*_: object) -> NoReturn:
+    """Stop an operation that would lose the functions."""
+    raise UnsupportedModelError(
+        "This program's objective holds Python functions of y (from_functions), which this "
+        "operation would drop. Solve it with SlackCyclingOptimizer, or fix y with qubo_at(y)."
+    )
+
+
+class FunctionObjective:
+    """Stands in for ``QuadraticObjective``.
+
+    Every stock optimizer, converter and exporter reads ``linear``, ``quadratic`` or
+    ``constant``, so raising there stops them all.
+    """
+
+    Sense = QuadraticObjective.Sense
+    sense = QuadraticObjective.Sense.MINIMIZE
+    constant = linear = quadratic = property(_refuse, _refuse)
+    evaluate_gradient = _refuse
+    __slots__ = ("explicit_part", "term")
+
+    def __init__(self, explicit_part: QuadraticObjective, term: FunctionTerm) -> None:
+        self.explicit_part = explicit_part
+        self.term = term
+
+    def evaluate(self, x: ArrayLike | Mapping[int | str, float]) -> float:
+        """The objective at a value for each variable."""
+        program = self.explicit_part.quadratic_program
+        if isinstance(x, Mapping):
+            x = [x.get(v.name, x.get(i, 0.0)) for i, v in enumerate(program.variables)]
+        known, explicit = np.asarray(x, float)[: self.term.matrix.shape[1]], self.explicit_part
+        slopes = explicit.linear.to_array() + known @ explicit.quadratic.coefficients
+        return float(explicit.constant + slopes @ known + self.term.value(known))
+
+    def __str__(self) -> str:
+        return "minimize xᵀA(y)x + b(y)ᵀx + c(y)"
+
+
+def to_arrays(program: QuadraticProgram) -> ProgramArrays:
+    """Linear constraints come first, then quadratic ones. Limits from ±1e20 become infinite."""
+    size, objective, functions = program.get_num_vars(), program.objective, None
+    if isinstance(objective, FunctionObjective):
+        objective, functions = objective.explicit_part, objective.term.widened(size)
+    constraints = [*program.linear_constraints, *program.quadratic_constraints]
+    matrix, pairs = _coefficients([objective, *constraints], size)
+    rhs = np.array([constraint.rhs for constraint in constraints], dtype=float)
+    is_broken = np.isnan(np.r_[objective.constant * 0, rhs])
+    for row in np.flatnonzero(is_broken + row_sums(matrix, ~np.isfinite(matrix.data))):
+        place = f"Constraint {constraints[row - 1].name!r}" if row else "The objective"
+        raise InputError(f"{place} holds a NaN or infinite number.")
+
+    integral = np.array([v.vartype != Variable.Type.CONTINUOUS for v in program.variables], bool)
+    binary = np.array([v.vartype == Variable.Type.BINARY for v in program.variables], bool)
+    lower = _with_infinities([variable.lowerbound for variable in program.variables])
+    upper = _with_infinities([variable.upperbound for variable in program.variables])
+    for index in np.flatnonzero(~(lower <= upper)):
+        raise InputError(f"Variable {program.variables[index].name!r} has a bound that is NaN.")
+    if type(program) is QuadraticProgram and binary.all() and not constraints:
+        # RecursiveMinimumEigenOptimizer sets x = 1 − y by substituting x = −y, which leaves a free
+        # y within [0, −0.0]. A user who fixes a binary writes the same zero for both bounds.
+        upper[(upper == 0) & np.signbit(upper) & ~np.signbit(lower)] = 1.0
+    lower = np.where(integral, np.ceil(lower - DISCRETE) + 0.0, lower)
+    upper = np.where(integral, np.floor(upper + DISCRETE), upper)
+    sense, limit = objective.sense.value, _with_infinities(rhs)
+    return ProgramArrays.build(
+        names=[variable.name for variable in program.variables],
+        lower=np.where(binary, np.maximum(lower, 0), lower),
+        upper=np.where(binary, np.minimum(upper, 1), upper),
+        integral=integral,
+        pairs=pairs,
+        sense=sense,
+        constant=sense * objective.constant,
+        costs=sense * matrix[[0]].toarray()[0],
+        rows=matrix[1:],
+        row_lower=np.where([c.sense == Constraint.Sense.LE for c in constraints], -np.inf, limit),
+        row_upper=np.where([c.sense == Constraint.Sense.GE for c in constraints], np.inf, limit),
+        row_names=[constraint.name for constraint in constraints],
+        functions=functions,
+    )
+
+
+def _coefficients(
+    owners: list[QuadraticObjective | Constraint], size: int
+) -> tuple[sparse.csr_array, list[tuple[int, int]]]:
+    columns: list[int] = []
+    values: list[float] = []
+    starts = [0]
+    pairs: dict[tuple[int, int], int] = {}
+    for owner in owners:
+        linear = owner.linear.to_dict()
+        columns.extend(linear)
+        values.extend(linear.values())
+        if not isinstance(owner, LinearConstraint):
+            require_few_products(owner.quadratic.coefficients.nnz)
+            for pair, value in owner.quadratic.to_dict().items():
+                columns.append(size + pairs.setdefault(pair, len(pairs)))
+                values.append(value)
+        starts.append(len(columns))
+    stored = (np.array(values, dtype=float), np.array(columns, dtype=np.intp), np.array(starts))
+    return sparse.csr_array(stored, shape=(len(owners), size + len(pairs))), list(pairs)
+
+
+def _with_infinities(limits: list[float] | Floats) -> Floats:
+    values = np.array(limits, dtype=float)
+    return np.where(np.abs(values) >= INFINITY, np.copysign(np.inf, values), values)
+
+
+def fill_program(program: QuadraticProgram, arrays: ProgramArrays) -> None:
+    """Write the arrays into an empty program. A row without a finite limit is left out."""
+    bounds = np.clip(arrays.bounds, -INFINITY, INFINITY).T.tolist()
+    for index, (label, (lower, upper)) in enumerate(zip(arrays.names, bounds, strict=True)):
+        if arrays.binary[index]:
+            variable = program.binary_var(label)
+            variable.lowerbound, variable.upperbound = int(lower), int(upper)
+        elif arrays.integral[index]:
+            program.integer_var(lower, upper, label)
+        else:
+            program.continuous_var(lower, upper, label)
+
+    size, pairs = arrays.num_variables, list(map(tuple, arrays.pairs.tolist()))
+    lines = replace(arrays, costs=arrays.sense * arrays.costs).rows_and_cost()
+    terms, values, starts = lines.indices.tolist(), lines.data.tolist(), lines.indptr.tolist()
+
+    def products(row: int) -> ByPair:
+        entries = range(starts[row], starts[row + 1])
+        return {pairs[terms[e] - size]: values[e] for e in entries if terms[e] >= size}
+
+    def add_linear(owner: QuadraticObjective | Constraint, row: int) -> None:
+        # Given a dict, upstream would check each index at length.
+        coefficients = owner.linear.coefficients
+        for entry in range(starts[row], starts[row + 1]):
+            if terms[entry] < size:
+                coefficients.setdefault((0, terms[entry]), lines.data[entry])
+
+    set_objective = program.minimize if arrays.sense == 1 else program.maximize
+    set_objective(arrays.sense * arrays.constant + 0.0, {}, products(arrays.num_rows))
+    add_linear(program.objective, arrays.num_rows)
+    taken: set[str] = set()
+    for row, (lower, upper) in enumerate(np.transpose(arrays.limits).tolist()):
+        sides = [("_lower", ">=", lower)] if lower > -np.inf else []
+        sides += [("_upper", "<=", upper)] if upper < np.inf else []
+        sides = [("", "==", lower)] if -np.inf < lower == upper < np.inf else sides
+        for suffix, sense, rhs in sides:
+            name = unused_name(arrays.row_names[row] + (suffix if len(sides) > 1 else ""), taken)
+            taken.add(name)
+            if quadratic := products(row):
+                add_linear(program.quadratic_constraint({}, quadratic, sense, rhs, name), row)
+            else:
+                add_linear(program.linear_constraint({}, sense, rhs, name), row)
+
+
+def unused_name(wanted: str, taken: Container[str]) -> str:
+    """``wanted``, with a number after it if it is taken."""
+    name, number = wanted, 1
+    while name in taken:
+        number += 1
+        name = f"{wanted}_{number}"
+    return name
+
+
+@dataclass(frozen=True)
+class Ising:
+    """H = offset + Σ fieldsᵢ Zᵢ + Σ couplingsₖ ZᵢZⱼ, with (i, j) the k-th of ``pairs``."""
+
+    offset: float
+    fields: Floats
+    pairs: Indices
+    couplings: Floats
+
+    @classmethod
+    def from_qubo(cls, constant: float, costs: Floats, pairs: Indices) -> "Ising":
+        """From the costs of the bits followed by the costs of the products in ``pairs``."""
+        size = len(costs) - len(pairs)
+        linear, couplings = costs[:size], costs[size:] / 4
+        shared = np.bincount(pairs.ravel(), np.repeat(couplings, 2), minlength=size)
+        offset = constant + linear.sum() / 2 + couplings.sum()
+        return cls(float(offset), -linear / 2 - shared, pairs, couplings)
+
+    def operator(self) -> SparsePauliOp:
+        """The operator without its offset. Qubit i is bit i."""
+        terms = [("Z", [i], value) for i, value in enumerate(self.fields.tolist()) if value]
+        couplings = zip(self.pairs.tolist(), self.couplings.tolist(), strict=True)
+        terms += [("ZZ", pair, value) for pair, value in couplings if value]
+        return SparsePauliOp.from_sparse_list(terms or [("", [], 0.0)], max(len(self.fields), 1))
+
+
+def fix_continuous(arrays: ProgramArrays, y: Floats) -> ProgramArrays:
+    """The program over the integral variables alone, with any functions evaluated at ``y``."""
+    point = np.zeros(arrays.num_variables)
+    point[~arrays.integral] = y
+    fixed = arrays.restrict(np.flatnonzero(arrays.integral), point)
+    if (term := fixed.functions) is None:
+        return fixed
+    # The functions see the bits u as x = matrix @ u + offset.
+    matrix, offset = term.matrix[: term.num_binary], term.offset[: term.num_binary]
+    quadratic, linear, constant = term.coefficients(term.offset[term.num_binary :])
+    products = sparse.coo_array(matrix.T @ quadratic @ matrix)
+    costs = np.r_[(linear + (quadratic + quadratic.T) @ offset) @ matrix, products.data]
+    constant += float(offset @ quadratic @ offset + linear @ offset)
+    pairs = np.column_stack(products.coords)
+    return replace(fixed, functions=None).with_costs_added(constant, costs, pairs)

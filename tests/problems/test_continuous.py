@@ -7,8 +7,8 @@ import pytest
 from docplex.mp.model import Model
 
 from qiskit_mbo import MixedBinaryProgram, from_docplex_mp
-from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.curvature import find_cones
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver, Verdict
 
 
@@ -83,6 +83,17 @@ def test_haverly_pooling_reaches_its_global_optimum():
     model.minimize(6 * a + 16 * b + 10 * (cx + cy) - 9 * (px + cx) - 15 * (py + cy))
     found = ContinuousSolver(to_arrays(from_docplex_mp(model))).solve()
     assert (found.status, found.cost) == (Verdict.FEASIBLE, pytest.approx(-400))
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e8])
+def test_products_with_a_fixed_factor_make_a_linear_program(unit):
+    def rows(x, y, t):
+        return [t * x + y + t * t <= 10, y * t >= 2]
+
+    arrays = arrays_of(lambda x, y, t: t * y - x, rows, unit=unit)
+    lower, upper = np.array([[0, 0, 2], [np.inf, np.inf, 2]]) * unit
+    found = ContinuousSolver(arrays).solve(lower, upper)
+    assert (found.status, found.cost) == (Verdict.OPTIMAL, pytest.approx(-0.5))
 
 
 def test_an_infeasible_program_gets_its_least_violation_in_the_users_units():

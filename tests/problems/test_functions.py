@@ -50,6 +50,12 @@ def on_a_grid(highest=4.0, allowed=lambda x: True):
     return min(value(x, [y]) for x in strings for y in np.linspace(0, highest, 401))
 
 
+def test_the_objective_evaluates_the_functions():
+    objective, expected = general().objective, value(np.array([1, 0, 1]), [1.3])
+    assert objective.evaluate([1, 0, 1, 1.3]) == pytest.approx(expected)
+    assert objective.evaluate({"x0": 1, 2: 1, "y0": 1.3}) == pytest.approx(expected)
+
+
 def test_qubo_at_evaluates_the_functions():
     qubo = general().qubo_at([1.3])
     for x in map(np.array, product((0, 1), repeat=3)):
@@ -80,7 +86,7 @@ def test_ordinary_rows_can_be_added():
     expected = on_a_grid(allowed=lambda x: x.sum() == 1)
     for optimizer in (
         SlackCyclingOptimizer(seed=0),
-        SlackCyclingOptimizer(ansatz="qaoa", maxiter=20, seed=0),
+        SlackCyclingOptimizer(ansatz="qaoa", maxiter=5, seed=0),
         DecompositionOptimizer(max_qubits=2, seed=0),
     ):
         assert optimizer.solve(copy.deepcopy(program)).fval == pytest.approx(expected, abs=1e-4)

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from qiskit.quantum_info import Statevector
 from qiskit_optimization import QuadraticProgram
+from scipy import sparse
 
 from qiskit_mbo import InputError, MixedBinaryProgram, UnsupportedModelError
 from qiskit_mbo.problems.evaluation import Evaluator
-from qiskit_mbo.problems.extraction import to_arrays
-from qiskit_mbo.problems.mixed_binary_program import to_program
+from qiskit_mbo.problems.mixed_binary_program import to_arrays, to_program
 from support.models import random_model, random_point
 
 seeds = st.integers(0, 10**6)
@@ -95,3 +95,28 @@ def test_wrong_arguments_are_named():
     program.linear_constraint([np.nan, 1], "<=", 1, "broken")
     with pytest.raises(InputError, match="'broken' holds a NaN"):
         program.qubo_at([0])
+    program.remove_linear_constraint("broken")
+    program.variables[1].upperbound = np.nan
+    with pytest.raises(InputError, match="'y' has a bound that is NaN"):
+        program.qubo_at([0])
+
+
+@given(seeds)
+def test_a_substitution_keeps_the_cost_and_the_rows(seed):
+    rng, arrays = np.random.default_rng(seed), to_arrays(random_model(seed).program())
+    size, integral = arrays.num_variables, np.array([True, True, False])
+    matrix = sparse.random_array((size, 3), density=0.6, format="csr", rng=rng)
+    offset, point = rng.integers(2, size=size) * 1.5, np.array([1, 0, -0.7])
+    new = arrays.substitute(
+        matrix,
+        offset,
+        names=np.arange(3),
+        lower=integral - 1.0,
+        upper=np.ones(3),
+        integral=integral,
+    )
+    old = matrix @ point + offset
+    assert new.cost(point) == pytest.approx(arrays.cost(old))
+    assert new.activities(point) - new.limits == pytest.approx(
+        arrays.activities(old) - arrays.limits
+    )

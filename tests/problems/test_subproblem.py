@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qiskit_mbo.problems.evaluation import Evaluator
-from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 from support import mixed
 from support.models import random_model
 

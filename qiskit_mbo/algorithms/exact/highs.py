@@ -1,41 +1,49 @@
-"""HiGHS as an exact reference."""
+"""HiGHS as an exact reference.
+
+HiGHS gets a relaxation that it can solve reliably, and that loses no feasible point. Rows of whole
+numbers are checked in exact arithmetic, and added digit by digit where its answer breaks them.
+"""
 
 import math
 from dataclasses import replace
-from typing import Literal
+from fractions import Fraction
+from typing import Literal, NamedTuple
 
 import highspy
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from qiskit_mbo._types import Floats
-from qiskit_mbo.algorithms.exact.reference import (
-    UNBOUNDED,
-    ExactOptimizer,
-    ExactResult,
-    ExactSearch,
-)
-from qiskit_mbo.algorithms.exact.relaxation import (
-    DIGIT,
-    Counts,
-    LoosenedModel,
-    Units,
-    WholeRow,
-    broken_rows,
-    exact_dot,
-    feasibility_cut,
-    in_units,
-)
+from qiskit_mbo.algorithms.exact.reference import ExactOptimizer, ExactResult, ExactSearch
 from qiskit_mbo.converters.presolve import linearize, with_bounded_factors
-from qiskit_mbo.exceptions import UnboundedError
-from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.arrays import (
+    DISCRETE,
+    EXACT_BELOW,
+    ROUNDING,
+    ProgramArrays,
+    entry_rows,
+    row_maxima,
+    row_sums,
+)
 from qiskit_mbo.problems.form.bounds import tighten_big_m
 from qiskit_mbo.problems.form.curvature import cost_hessian, is_psd
-from qiskit_mbo.problems.form.highs_model import HighsStatus, load_model, silent_highs
+from qiskit_mbo.problems.form.highs_model import WIDE_RANGE, HighsStatus, load_model, silent_highs
 from qiskit_mbo.problems.form.scaling import equilibrate, power_of_two
 from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver, Verdict
 from qiskit_mbo.problems.subproblem.refinement import is_optimal
 
+Counts = NDArray[np.integer]
+
+# Whole coefficients up to this size leave one unit far above HiGHS's tolerances.
+DIGIT = 2**13
+# A row with larger coefficients, or a larger ratio between them, is wide.
+_WIDE = 1e5
+_WIDE_WITH_CONTINUOUS = 1e6
+# A wide row is scaled to a largest coefficient near 1. It then gets this much more room, and
+# loses the terms that cannot add so much.
+_MARGIN = 1e-5
+_MOST_DECIMALS = 8
 # HiGHS can miss a small cost when whole costs total more than this, or others differ by this ratio.
 _WIDE_TOTAL = 5e11
 _WIDE_RATIO = 1e9
@@ -49,6 +57,150 @@ _MOST_EXCLUSIONS = 64
 # A point found just before the deadline is of no use until it is completed.
 _GRACE_SECONDS = 0.8
 _REFINEMENTS = 4
+
+
+class Units(NamedTuple):
+    """Numbers as ``counts · size``: exactly so if ``decimal``, else to 52 bits of the largest."""
+
+    counts: Counts
+    size: Fraction
+    decimal: bool
+
+
+def in_units(values: Floats) -> Units:
+    """The numbers as whole multiples of the largest unit that serves."""
+    largest = np.abs(values).max(initial=0.0)
+    for places in range(_MOST_DECIMALS + 1):
+        if largest * 10**places > EXACT_BELOW:
+            break
+        rounded = np.round(values * 10**places)
+        if (np.abs(rounded / 10**places - values) <= ROUNDING / 4 * np.abs(values)).all():
+            counts = rounded.astype(np.int64)
+            common = int(np.gcd.reduce(counts)) or 1
+            return Units(counts // common, Fraction(common, 10**places), True)
+    exponent = math.frexp(largest)[1] - 52
+    counts = np.round(np.ldexp(values, -exponent)).astype(np.int64)
+    return Units(counts, Fraction(2) ** exponent, False)
+
+
+def exact_dot(counts: Counts, values: Floats) -> int:
+    return sum(a * int(b) for a, b in zip(counts.tolist(), values.tolist(), strict=True))
+
+
+class WholeRow(NamedTuple):
+    """The row ``counts @ x[columns] ≤ limit``."""
+
+    columns: Counts
+    counts: Counts
+    limit: int
+
+    @classmethod
+    def of(cls, columns: Counts, values: Floats, limit: float, tolerance: float) -> "WholeRow":
+        """From ``values @ x[columns] ≤ limit``. The tolerance serves only where floats round."""
+        units = in_units(values)
+        if units.decimal:
+            tolerance = min(DISCRETE / 2 + ROUNDING / 4 * abs(limit), float(units.size) / 4)
+            tolerance *= limit % 1 != 0 or units.size.denominator > 1
+        else:
+            tolerance /= 2
+        room = Fraction(limit) + Fraction(tolerance)
+        return cls(columns, units.counts, math.floor(room / units.size))
+
+    @property
+    def key(self) -> tuple[bytes, bytes, int]:
+        return self.columns.tobytes(), self.counts.tobytes(), self.limit
+
+    def holds(self, point: Floats) -> bool:
+        return exact_dot(self.counts, point[self.columns]) <= self.limit
+
+
+def broken_rows(discrete: ProgramArrays, point: Floats) -> list[WholeRow]:
+    """The sides of rows over integers that the point passes, by exact arithmetic."""
+    rows, terms = discrete.rows, discrete.terms(point)
+    activity, sizes = rows @ terms, discrete.row_sizes @ np.abs(terms)
+    error = np.where(sizes < 2.0**52, 0.0, ROUNDING * sizes * np.diff(rows.indptr))
+    broken = []
+    for sign, limits in ((1, discrete.row_upper), (-1, discrete.row_lower)):
+        for row in np.flatnonzero(sign * (activity - limits) > -error):
+            entries = slice(*rows.indptr[row : row + 2])
+            values, tolerance = sign * rows.data[entries], discrete.row_tolerance[row]
+            side = WholeRow.of(rows.indices[entries], values, sign * limits[row], tolerance)
+            if not side.holds(terms):
+                broken.append(side)
+    return broken
+
+
+def feasibility_cut(part: ProgramArrays, weights: Floats, point: Floats) -> WholeRow | None:
+    """A row over the integers alone that ``point`` breaks and every feasible point keeps.
+
+    It is the weighted sum of the rows, with each continuous term at its least (a Benders cut).
+    """
+    limits = np.where(weights > 0, part.row_upper, part.row_lower)
+    used = (weights != 0) & np.isfinite(limits)
+    weights, limits, rows = weights[used], limits[used], part.rows[used]
+    values, sizes = weights @ rows, np.abs(weights) @ abs(rows)
+    values[~part.integral & (np.abs(values) <= 1e-12 * sizes)] = 0
+    continuous = ~part.integral & (values != 0)
+    least = values[continuous] * np.where(values > 0, part.lower, part.upper)[continuous]
+    columns = np.flatnonzero(part.integral & (values != 0))
+    size = np.abs(weights) @ np.abs(limits) + np.abs(least).sum() + sizes[part.integral].sum()
+    limit = weights @ limits - least.sum() + ROUNDING * size
+    if not np.isfinite(limit):
+        return None
+    cut = WholeRow.of(columns, values[columns], limit, ROUNDING * size)
+    return None if cut.holds(point) else cut
+
+
+class LoosenedModel:
+    """A linear program with its wide rows scaled and loosened, and what is added later.
+
+    ``highs`` only holds the model. Each solve takes a copy of it.
+    """
+
+    def __init__(self, program: ProgramArrays) -> None:
+        rows, sizes, mixed = program.rows.copy(), program.row_sizes.data, program.mixed_rows
+        largest, inverse = row_maxima(rows, sizes), row_maxima(rows, 1 / sizes)
+        spread, owner = np.maximum(largest, 1) * np.maximum(inverse, 1), entry_rows(rows)
+        wide = np.where(mixed, largest * inverse > _WIDE_WITH_CONTINUOUS, spread > _WIDE)
+        divisor = np.where(wide | mixed, power_of_two(largest), 1.0)
+        rows.data /= divisor[owner]
+        ends = np.sort([rows.data * bound[rows.indices] for bound in program.bounds], axis=0)
+        dropped = wide[owner] & (np.abs(ends).max(axis=0) < _MARGIN)
+        least, most = (row_sums(rows, np.where(dropped, end, 0.0)) for end in ends)
+        rows.data[dropped] = 0
+        rows.eliminate_zeros()
+        floors = program.row_lower / divisor - most - _MARGIN * wide
+        ceilings = program.row_upper / divisor - least + _MARGIN * wide
+        self.highs = silent_highs(**WIDE_RANGE)
+        costs = 0 * program.costs
+        load_model(self.highs, costs, program.bounds, rows, (floors, ceilings), program.integral)
+        self.bounds, self.loosens_continuous = np.array(program.bounds), (wide & mixed).any()
+
+    def add_integer(self, lower: float, upper: float) -> int:
+        self.bounds = np.column_stack([self.bounds, (float(lower), float(upper))])
+        return self.highs.addIntegral(float(lower), float(upper)).index
+
+    def add_row(self, columns: Counts, values: Counts | Floats, limit: float) -> None:
+        """Add ``values @ x[columns] ≤ limit``, whose coefficients are small whole numbers."""
+        self.highs.addRow(-np.inf, float(limit), len(columns), columns.astype("i4"), 1.0 * values)
+
+    def add_in_digits(self, row: WholeRow) -> None:
+        """Add a wide row as in long addition: one row per digit, joined by integer carries.
+
+        Digit k reads ``aₖ·x + carryₖ₋₁ − DIGIT·carryₖ ≤ bₖ``. The last has no carry out.
+        """
+        counts, limit = row.counts, row.limit
+        carry = np.zeros(0, int)
+        while np.abs(counts).max(initial=0) > DIGIT:
+            digits = np.fmod(counts, DIGIT)
+            counts = (counts - digits) // DIGIT
+            limit, limit_digit = divmod(limit, DIGIT)
+            columns, values = np.r_[row.columns, carry], np.r_[digits, [1] * len(carry)]
+            ends = np.sort(self.bounds[:, columns[values != 0]] * values[values != 0], axis=0)
+            low, high = np.ceil((ends.sum(axis=1) - limit_digit) / DIGIT)
+            carry = np.array([self.add_integer(low, high)])
+            self.add_row(np.r_[columns, carry], np.r_[values, -DIGIT], limit_digit)
+        self.add_row(np.r_[row.columns, carry], np.r_[counts, [1] * len(carry)], limit)
 
 
 def _with_fewer_products(arrays: ProgramArrays) -> ProgramArrays:
@@ -105,9 +257,7 @@ class _HighsSearch(ExactSearch):
         return "precision" if is_refuted else reason
 
     def _new_highs(self, **options: bool | float | str) -> highspy.Highs:
-        return silent_highs(
-            random_seed=self.seed, small_matrix_value=1e-12, large_matrix_value=1e20, **options
-        )
+        return silent_highs(random_seed=self.seed, **WIDE_RANGE, **options)
 
     def _run(self, highs: highspy.Highs) -> HighsStatus:
         highs.setOptionValue("time_limit", max(self.seconds_left(), 0.0))
@@ -120,10 +270,8 @@ class _HighsSearch(ExactSearch):
         """HiGHS's answer to a quadratic program if it passes the checks, or else Clarabel's."""
         program, size = self.program, self.program.num_variables
         highs = self._new_highs(qp_regularization_value=1e-12, qp_iteration_limit=1000 + 20 * size)
-        load_model(
-            highs, program.costs[:size], program.bounds, program.rows[:, :size], program.limits
-        )
-        half = sparse.tril(cost_hessian(program), format="csc")
+        rows, half = program.rows[:, :size], sparse.tril(cost_hessian(program), format="csc")
+        load_model(highs, program.costs[:size], program.bounds, rows, program.limits)
         highs.passHessian(size, half.nnz, 1, half.indptr, half.indices, half.data)
         if self._run(highs) == HighsStatus.kOptimal:
             point = np.clip(highs.getSolution().col_value, program.lower, program.upper)
@@ -132,7 +280,7 @@ class _HighsSearch(ExactSearch):
                 return "optimal"
         found = ContinuousSolver(self.reduced, self.seconds_left).solve()
         if found.status is Verdict.UNBOUNDED:
-            raise UnboundedError(UNBOUNDED)
+            self.refuse_as_unbounded()
         self.offer(found.point)
         is_proven = found.status in (Verdict.OPTIMAL, Verdict.INFEASIBLE)
         return found.status.value if is_proven else self.unproven()
@@ -194,7 +342,7 @@ class _HighsSearch(ExactSearch):
                 reason = self._minimize(0 * costs) if costs.any() else "infeasible"
                 if reason != "optimal":
                     return reason
-                raise UnboundedError(UNBOUNDED)
+                self.refuse_as_unbounded()
             if status == HighsStatus.kInfeasible:
                 if doubt < self.best_cost:
                     return "precision"
@@ -227,12 +375,9 @@ class _HighsSearch(ExactSearch):
     def _solve_relaxation(self, costs: Counts | Floats) -> tuple[HighsStatus, list[Floats], float]:
         """HiGHS's status, its solutions with the best last, and its bound."""
         program, is_large = self.program, self.arrays.num_variables > _PRESOLVE_ABOVE
-        highs = self._new_highs(
-            mip_rel_gap=0.0,
-            mip_abs_gap=0.0,
-            presolve="choose" if is_large else "off",
-            mip_heuristic_run_feasibility_jump=is_large,
-        )
+        highs = self._new_highs(mip_rel_gap=0.0, mip_abs_gap=0.0)
+        highs.setOptionValue("presolve", "choose" if is_large else "off")
+        highs.setOptionValue("mip_heuristic_run_feasibility_jump", is_large)
         highs.passModel(self.relaxation.highs.getLp())
         highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), 1.0 * costs)
         integers = np.flatnonzero(program.integral).astype(np.int32)

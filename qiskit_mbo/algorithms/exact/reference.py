@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from decimal import Decimal
 from functools import cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 from qiskit_optimization import QuadraticProgram
@@ -24,11 +24,9 @@ from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.settings import check_run_controls
 from qiskit_mbo.algorithms.search.solving import Problem, Solution, solve_model
 from qiskit_mbo.algorithms.search.stages import StagedOptimizer
-from qiskit_mbo.exceptions import UnsupportedModelError
+from qiskit_mbo.exceptions import UnboundedError, UnsupportedModelError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.subproblem.refinement import sharpened, warn_of_precision
-
-UNBOUNDED = "The problem is unbounded: the objective improves without limit."
 
 
 class ExactResult(OptimizationResult):
@@ -112,6 +110,9 @@ class ExactSearch(ABC):
         if self.is_interrupted:
             return "interrupted"
         return "time_limit" if self.seconds_left() <= 0 else "precision"
+
+    def refuse_as_unbounded(self) -> NoReturn:
+        raise UnboundedError("The problem is unbounded: the objective improves without limit.")
 
     def is_feasible(self, point: Floats) -> bool:
         return bool(self.arrays.is_feasible(point))

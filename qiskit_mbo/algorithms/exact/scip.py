@@ -9,13 +9,8 @@ from typing import Any
 import numpy as np
 
 from qiskit_mbo._types import Floats, Seed
-from qiskit_mbo.algorithms.exact.reference import (
-    UNBOUNDED,
-    ExactOptimizer,
-    ExactResult,
-    ExactSearch,
-)
-from qiskit_mbo.exceptions import InputError, UnboundedError
+from qiskit_mbo.algorithms.exact.reference import ExactOptimizer, ExactResult, ExactSearch
+from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bounds import tighten_big_m
 from qiskit_mbo.problems.form.scaling import Scaling, equilibrate
@@ -59,7 +54,7 @@ class _ScipSearch(ExactSearch):
             if self.seconds_left() <= 0 or status == "timelimit":
                 break
         if claims == ["unbounded"] * 2:
-            raise UnboundedError(UNBOUNDED)
+            self.refuse_as_unbounded()
         if self.best is None and claims[0] == "error":
             claims[0] = ContinuousSolver(tight, self.seconds_left).solve().status.value
         if self.best is None and claims[0] == "infeasible" and not self.is_interrupted:
@@ -91,7 +86,7 @@ class _ScipSearch(ExactSearch):
             lower, upper = np.where(program.integral, point, program.bounds)
             found = solver.solve(lower, upper, point)
             if found.status is Verdict.UNBOUNDED:
-                raise UnboundedError(UNBOUNDED)
+                self.refuse_as_unbounded()
             if self.offer(found.point) or self.offer(point):
                 break
         return status, bound + program.constant

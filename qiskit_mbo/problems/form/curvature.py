@@ -31,15 +31,6 @@ def cost_hessian(arrays: ProgramArrays) -> sparse.csr_array:
     return hessian(arrays.pairs, arrays.costs[arrays.num_variables :], arrays.num_variables)
 
 
-def term_jacobian(arrays: ProgramArrays, point: Floats) -> sparse.csr_array:
-    """The gradient of each term. Times ``rows`` or ``costs``, it gives the gradients of those."""
-    size, count = arrays.num_variables, len(arrays.pairs)
-    values = np.r_[np.ones(size), point[arrays.pairs[:, ::-1]].ravel()]
-    columns = np.r_[np.arange(size), arrays.pairs.ravel()]
-    starts = np.r_[np.arange(size), size + 2 * np.arange(count + 1)]
-    return sparse.csr_array((values, columns, starts), shape=(size + count, size))
-
-
 def jacobian(arrays: ProgramArrays, point: Floats) -> sparse.coo_array:
     """The gradient of each row. Entries at the same place add up."""
     size, owner, rows = arrays.num_variables, entry_rows(arrays.rows), arrays.rows

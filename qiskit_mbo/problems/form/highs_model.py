@@ -13,6 +13,8 @@ from qiskit_mbo.problems.form.arrays import Bounds
 HighsStatus = highspy.HighsModelStatus
 SparseMatrix = sparse.csr_array | sparse.csc_array | sparse.coo_array
 
+#: The options with which HiGHS neither drops small coefficients nor refuses large ones.
+WIDE_RANGE = {"small_matrix_value": 1e-12, "large_matrix_value": 1e20}
 # The seconds that a solve gets even when it is late, so that a small one gives an answer.
 GRACE = 0.05
 # With more entries than this, a solve can last long enough that Ctrl-C must not wait for it.
@@ -43,10 +45,6 @@ def load_model(
     return highs.passModel(*header, costs, *bounds, *limits, *stored, kinds)
 
 
-def pass_model(highs, *, costs, lower, upper, rows, row_lower, row_upper, integral=False):  # type: ignore[no-untyped-def]
-    return load_model(highs, costs, (lower, upper), rows, (row_lower, row_upper), integral)
-
-
 class LinearSolution(NamedTuple):
     """Unless the status is optimal, the values mean nothing."""
 
@@ -60,13 +58,9 @@ class WarmHighs:
 
     def __init__(self, seconds_left: Clock) -> None:
         self._seconds_left = seconds_left
-        self._highs = silent_highs(
-            presolve="off",
-            primal_feasibility_tolerance=1e-9,
-            dual_feasibility_tolerance=1e-9,
-            small_matrix_value=1e-12,
-            large_matrix_value=1e20,
-        )
+        self._highs = silent_highs(presolve="off", **WIDE_RANGE)
+        for kind in ("primal", "dual"):
+            self._highs.setOptionValue(f"{kind}_feasibility_tolerance", 1e-9)
         self._rows: SparseMatrix | None = None
         #: A measure of the work done so far that does not depend on the clock, in nanoseconds.
         self.work = 0.0

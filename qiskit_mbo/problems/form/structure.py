@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -45,19 +44,6 @@ def distinct_columns(bits: Bits) -> tuple[Indices, Indices]:
     width = packed.shape[1]
     keys = packed.view(f">u{width}" if width in (1, 2, 4, 8) else f"V{width}").ravel()
     return np.unique(keys, return_index=True, return_inverse=True)[1:]
-
-
-class SparseLists(NamedTuple):
-    """Line i holds ``others[starts[i]:starts[i + 1]]``, with their ``values``."""
-
-    starts: Indices
-    others: Indices
-    values: Floats
-
-    @classmethod
-    def of(cls, matrix: sparse.csr_array | sparse.csc_array | sparse.coo_array) -> "SparseLists":
-        lines = sparse.csr_array(matrix, dtype=float)
-        return cls(lines.indptr.astype(np.intp), lines.indices.astype(np.intp), lines.data.copy())
 
 
 @dataclass(frozen=True)

@@ -224,6 +224,7 @@ class ContinuousSolver:
     def _solve_locally(
         self, part: ProgramArrays, start: Floats | None, hint: Floats | None = None
     ) -> Outcome:
+        """The best of some descents. One that runs far out, or a ``hint``, is checked for a ray."""
         starts = local.spread_starts(part, self._seconds_left) if start is None else [start]
         ends = starts[:1]
         for point in starts:
@@ -236,9 +237,8 @@ class ContinuousSolver:
                 rest = part.resting_point() if hint is not None else point
                 near = local.successive_lp(plain, rest, self._steps, self._seconds_left)[0]
                 ends.append(near := refinement.onto_rows(part, near))
-                if refinement.has_ray(
-                    part, near, end - near if hint is None else hint, self._steps
-                ):
+                direction = end - near if hint is None else hint
+                if refinement.has_ray(part, near, direction, self._steps):
                     return near, Verdict.UNBOUNDED
             if self._seconds_left() <= 0:
                 break

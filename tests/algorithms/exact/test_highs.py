@@ -17,7 +17,7 @@ from qiskit_mbo import (
     UnsupportedModelError,
 )
 from qiskit_mbo.algorithms.exact.highs import _HighsSearch
-from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 
 seeds = st.integers(0, 10**6)
 

@@ -1,8 +1,11 @@
 """ScipOptimizer, against enumeration."""
 
 import json
+import signal
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import patch
 
+import numpy as np
 import pytest
 from docplex.mp.model import Model
 
@@ -16,6 +19,7 @@ from qiskit_mbo import (
     from_docplex_mp,
     to_docplex_mp,
 )
+from qiskit_mbo.algorithms.exact import scip
 from qiskit_mbo.cli import main
 from support import mixed
 from support.models import knapsack, random_model
@@ -39,6 +43,35 @@ def test_an_unbounded_model_and_one_of_functions():
         ScipOptimizer().solve(from_docplex_mp(model))
     with pytest.raises(UnsupportedModelError, match="functions"):
         ScipOptimizer().solve(MixedBinaryProgram.from_functions(1, [(0, 1)], linear=list))
+
+
+def test_a_ray_without_a_feasible_point_is_infeasible():
+    model = Model()
+    x, y = model.integer_var_list(2, ub=9)
+    model.maximize(model.continuous_var())
+    model.add_constraints([3 * x + 5 * y == 7])
+    assert ScipOptimizer().solve(from_docplex_mp(model)).stop_reason == "infeasible"
+
+
+def test_ctrl_c_returns_the_start():
+    rng, program = np.random.default_rng(0), MixedBinaryProgram()
+    known = rng.integers(2, size=len(program.binary_var_list(60)))
+    for row in rng.integers(100, size=(7, 60)):
+        program.linear_constraint(row, "==", row @ known)
+    program.maximize(linear=rng.integers(1, 9, 60))
+    build = scip._scip_model
+
+    def press_and_build(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return build(*arguments)
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with patch.object(scip, "_scip_model", press_and_build):
+            result = ScipOptimizer().solve(program, known)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert (result.stop_reason, result.x.tolist()) == ("interrupted", known.tolist())
 
 
 @pytest.mark.parametrize("kind", [ScipOptimizer, HighsOptimizer])
