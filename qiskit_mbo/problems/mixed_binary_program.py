@@ -3,7 +3,7 @@
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import NoReturn, cast
+from typing import Any, NoReturn, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from qiskit.quantum_info.operators.base_operator import BaseOperator
 from qiskit.quantum_info.operators.symplectic import SparsePauliOp
 from qiskit_optimization import INFINITY, QiskitOptimizationError, QuadraticProgram
 from qiskit_optimization.problems import Constraint, LinearConstraint, QuadraticObjective, Variable
+from qiskit_optimization.problems.linear_expression import LinearExpression
 from scipy import optimize, sparse
 
 from qiskit_mbo._types import Floats, Indices
@@ -275,8 +276,10 @@ class FunctionObjective:
 def to_arrays(program: QuadraticProgram) -> ProgramArrays:
     """Linear constraints come first, then quadratic ones. Limits from ±1e20 become infinite."""
     size, objective, functions = program.get_num_vars(), program.objective, None
-    if isinstance(objective, FunctionObjective):
-        objective, functions = objective.explicit_part, objective.term.widened(size)
+    if isinstance(program, MixedBinaryProgram):
+        # Its own objective may be a stand-in, which stops or warns other packages.
+        objective = super(MixedBinaryProgram, program).objective
+        functions = program.functions and program.functions.widened(size)
     constraints = [*program.linear_constraints, *program.quadratic_constraints]
     matrix, pairs = _coefficients([objective, *constraints], size)
     rhs = np.array([constraint.rhs for constraint in constraints], dtype=float)
@@ -315,9 +318,7 @@ def to_arrays(program: QuadraticProgram) -> ProgramArrays:
     )
 
 
-def _coefficients(
-    owners: list[QuadraticObjective | Constraint], size: int
-) -> tuple[sparse.csr_array, list[tuple[int, int]]]:
+def _coefficients(owners: list[Any], size: int) -> tuple[sparse.csr_array, list[tuple[int, int]]]:
     columns: list[int] = []
     values: list[float] = []
     starts = [0]
@@ -361,16 +362,15 @@ def fill_program(program: QuadraticProgram, arrays: ProgramArrays) -> None:
         entries = range(starts[row], starts[row + 1])
         return {pairs[terms[e] - size]: values[e] for e in entries if terms[e] >= size}
 
-    def add_linear(owner: QuadraticObjective | Constraint, row: int) -> None:
+    def add_linear(linear: LinearExpression, row: int) -> None:
         # Given a dict, upstream would check each index at length.
-        coefficients = owner.linear.coefficients
         for entry in range(starts[row], starts[row + 1]):
             if terms[entry] < size:
-                coefficients.setdefault((0, terms[entry]), lines.data[entry])
+                linear.coefficients.setdefault((0, terms[entry]), lines.data[entry])
 
     set_objective = program.minimize if arrays.sense == 1 else program.maximize
     set_objective(arrays.sense * arrays.constant + 0.0, {}, products(arrays.num_rows))
-    add_linear(program.objective, arrays.num_rows)
+    add_linear(program.objective.linear, arrays.num_rows)
     taken: set[str] = set()
     for row, (lower, upper) in enumerate(np.transpose(arrays.limits).tolist()):
         sides = [("_lower", ">=", lower)] if lower > -np.inf else []
@@ -380,9 +380,11 @@ def fill_program(program: QuadraticProgram, arrays: ProgramArrays) -> None:
             name = unused_name(arrays.row_names[row] + (suffix if len(sides) > 1 else ""), taken)
             taken.add(name)
             if quadratic := products(row):
-                add_linear(program.quadratic_constraint({}, quadratic, sense, rhs, name), row)
+                add_linear(
+                    program.quadratic_constraint({}, quadratic, sense, rhs, name).linear, row
+                )
             else:
-                add_linear(program.linear_constraint({}, sense, rhs, name), row)
+                add_linear(program.linear_constraint({}, sense, rhs, name).linear, row)
 
 
 def unused_name(wanted: str, taken: Container[str]) -> str:
@@ -433,5 +435,5 @@ def fix_continuous(arrays: ProgramArrays, y: Floats) -> ProgramArrays:
     products = sparse.coo_array(matrix.T @ quadratic @ matrix)
     costs = np.r_[(linear + (quadratic + quadratic.T) @ offset) @ matrix, products.data]
     constant += float(offset @ quadratic @ offset + linear @ offset)
-    pairs = np.column_stack(products.coords)
+    pairs = np.column_stack(products.coords).astype(np.intp)
     return replace(fixed, functions=None).with_costs_added(constant, costs, pairs)

@@ -2,13 +2,14 @@ from itertools import product
 
 import numpy as np
 import pytest
+from docplex.mp.model import Model
 from hypothesis import given
 from hypothesis import strategies as st
 from qiskit.quantum_info import Statevector
 from qiskit_optimization import QuadraticProgram
 from scipy import sparse
 
-from qiskit_mbo import InputError, MixedBinaryProgram, UnsupportedModelError
+from qiskit_mbo import InputError, MixedBinaryProgram, UnsupportedModelError, from_docplex_mp
 from qiskit_mbo.problems.evaluation import Evaluator
 from qiskit_mbo.problems.mixed_binary_program import to_arrays, to_program
 from support.models import random_model, random_point
@@ -120,3 +121,11 @@ def test_a_substitution_keeps_the_cost_and_the_rows(seed):
     assert new.activities(point) - new.limits == pytest.approx(
         arrays.activities(old) - arrays.limits
     )
+
+
+@pytest.mark.filterwarnings("error")
+def test_reading_a_translated_objective_gives_no_warning_meant_for_other_packages():
+    model = Model()
+    x, y = model.binary_var_list(2)
+    model.set_multi_objective("min", [x, y], priorities=[2, 1])
+    assert to_arrays(from_docplex_mp(model)).costs.any()

@@ -182,7 +182,8 @@ class LoosenedModel:
 
     def add_row(self, columns: Counts, values: Counts | Floats, limit: float) -> None:
         """Add ``values @ x[columns] ≤ limit``, whose coefficients are small whole numbers."""
-        self.highs.addRow(-np.inf, float(limit), len(columns), columns.astype("i4"), 1.0 * values)
+        indices, entries = columns.astype(np.int32), values.astype(float)
+        self.highs.addRow(-np.inf, float(limit), len(indices), indices, entries)
 
     def add_in_digits(self, row: WholeRow) -> None:
         """Add a wide row as in long addition: one row per digit, joined by integer carries.
@@ -379,7 +380,7 @@ class _HighsSearch(ExactSearch):
         highs.setOptionValue("presolve", "choose" if is_large else "off")
         highs.setOptionValue("mip_heuristic_run_feasibility_jump", is_large)
         highs.passModel(self.relaxation.highs.getLp())
-        highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), 1.0 * costs)
+        highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs.astype(float))
         integers = np.flatnonzero(program.integral).astype(np.int32)
         if len(integers) and self.best is not None and self.best.any() and not self.exclusions:
             highs.setSolution(len(integers), integers, self.reduced.terms(self.best)[integers])

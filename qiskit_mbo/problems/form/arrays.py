@@ -60,7 +60,7 @@ class ProgramArrays:
         upper: ArrayLike,
         integral: ArrayLike,
         costs: ArrayLike,
-        rows: Floats | sparse.sparray,
+        rows: Any,
         row_lower: ArrayLike,
         row_upper: ArrayLike,
         row_names: Sequence[str] | Names,
@@ -340,10 +340,9 @@ def _multiplied_out(
     if not len(pairs):
         return matrix, pairs
     size, lengths = len(offset), np.diff(matrix.indptr).astype(np.intp)
-    count = lengths[pairs[:, 0]] @ lengths[pairs[:, 1]]
-    require_few_products(
-        count * (count > len(pairs)), "With its integers written as bits, the model"
-    )
+    count = int(lengths[pairs[:, 0]] @ lengths[pairs[:, 1]])
+    if count > len(pairs):
+        require_few_products(count, "With its integers written as bits, the model")
 
     def entries(lines: Indices, weights: Floats) -> tuple[Indices, Indices, Floats]:
         """Each entry of these lines of T: its place among the lines, column and weighted value."""
@@ -355,9 +354,9 @@ def _multiplied_out(
     term, left, values = entries(pairs[:, 0], np.ones(len(pairs)))
     place, right, values = entries(pairs[term, 1], values)
     new_pairs, columns = _product_terms(left[place], right, binary)
-    parts = [(term[place], columns, values)]
-    parts += [entries(pairs[:, side], offset[pairs[:, 1 - side]]) for side in (0, 1)]
-    parts.append((entry_rows(matrix) - size, matrix.indices, matrix.data))
+    parts = [entries(pairs[:, side], offset[pairs[:, 1 - side]]) for side in (0, 1)]
+    parts.append((term[place], columns, values))
+    parts.append((entry_rows(matrix) - size, matrix.indices.astype(np.intp), matrix.data))
     term, columns, values = (np.concatenate(each) for each in zip(*parts, strict=True))
     shape = size + len(pairs), len(binary) + len(new_pairs)
     return sparse.csr_array((values, (size + term, columns)), shape=shape), new_pairs

@@ -38,7 +38,7 @@ def jacobian(arrays: ProgramArrays, point: Floats) -> sparse.coo_array:
     factors = arrays.pairs[rows.indices[~linear] - size]
     slopes = np.append(rows.data[linear], rows.data[~linear, None] * point[factors[:, ::-1]])
     lines = np.append(owner[linear], np.repeat(owner[~linear], 2))
-    places = lines, np.append(rows.indices[linear], factors)
+    places = lines, np.concatenate([rows.indices[linear], factors.ravel()])
     return sparse.coo_array((slopes, places), shape=(arrays.num_rows, size))
 
 

@@ -39,10 +39,11 @@ def load_model(
 ) -> highspy.HighsStatus:
     """Load: minimize ``costs @ z``, with ``z`` in ``bounds`` and ``rows @ z`` in ``limits``."""
     columns, (height, width) = rows.tocsc(), rows.shape
+    kinds, stored = np.full(width, integral, "i4"), (columns.indptr, columns.indices, columns.data)
     # The three numbers say: stored by column, minimized, and no constant.
-    header = width, height, columns.nnz, 1, 1, 0.0
-    stored, kinds = (columns.indptr, columns.indices, columns.data), np.full(width, integral, "i4")
-    return highs.passModel(*header, costs, *bounds, *limits, *stored, kinds)
+    return highs.passModel(
+        width, height, columns.nnz, 1, 1, 0.0, costs, *bounds, *limits, *stored, kinds
+    )
 
 
 class LinearSolution(NamedTuple):
@@ -97,10 +98,7 @@ class WarmHighs:
         """The best point if rows may be passed at finite ``prices``, and how far each is."""
         entries, (height, width) = rows.tocoo(), rows.shape
         every, is_soft = np.tile(np.arange(height), 2), np.tile(np.isfinite(prices), 2)
-        places = (
-            np.append(entries.row, every),
-            np.append(entries.col, width + np.arange(2 * height)),
-        )
+        places = np.r_[entries.row, every], np.r_[entries.col, width : width + 2 * height]
         values = np.append(entries.data, np.repeat([1.0, -1.0], height))
         matrix = sparse.csc_array((values, places), shape=(height, width + 2 * height))
         lower, upper = np.hstack([bounds, [0 * every, np.where(is_soft, np.inf, 0.0)]])

@@ -146,7 +146,7 @@ def disaggregated(arrays: ProgramArrays) -> ProgramArrays:
     gated = (is_gate & (np.diff(rows.indptr) > 2))[owner] & ~is_bit
     if not gated.any():
         return arrays
-    gate = row_sums(rows, rows.indices * is_bit).astype(np.intp)[owner[gated]]
+    gate = row_sums(rows, np.where(is_bit, rows.indices, 0.0)).astype(np.intp)[owner[gated]]
     y, own = rows.indices[gated], sparse.eye_array(len(arrays.costs), format="csr")
     reach = sparse.diags_array(propagated(arrays, 2).upper[y] * 1.001)
     zeros = np.zeros(len(y))

@@ -174,10 +174,11 @@ def has_ray(arrays: ProgramArrays, point: Floats, hint: Floats, highs: WarmHighs
     if descends(hint, 1e-7):
         return True
     slopes, curvature = gradient(arrays, arrays.costs, point), cost_hessian(arrays)
+    rows = jacobian(arrays, point).tocsr()
     for flat in (curvature, curvature[:0]):
         zeros = np.zeros(flat.shape[0])
         limits = np.r_[floors[:-1], zeros], np.r_[ceilings[:-1], zeros]
-        found = highs.solve(slopes, box, sparse.vstack([jacobian(arrays, point), flat]), limits)
+        found = highs.solve(slopes, box, sparse.vstack([rows, flat], format="csr"), limits)
         if found.status == HighsStatus.kOptimal and descends(found.point):
             return True
     return False
