@@ -55,7 +55,8 @@ def canvas(width: float, height: float, title: str, by_hand: bool = False) -> It
     from matplotlib.figure import Figure
 
     with rc_context(_SETTINGS):
-        figure = Figure((width, height), layout="none" if by_hand else "constrained")
+        figure = Figure((width, height))
+        figure.set_layout_engine("none" if by_hand else "constrained")
         FigureCanvasAgg(figure)
         figure.suptitle(title, wrap=width <= NARROW, y=1 - 0.12 / height if by_hand else None)
         # pyplot does not track the figure, and this lets a notebook show it all the same.

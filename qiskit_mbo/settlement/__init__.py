@@ -9,8 +9,7 @@ if TYPE_CHECKING:
     from qiskit_mbo.settlement.audit import FacilityPosition
     from qiskit_mbo.settlement.batch.objective import OBJECTIVES
     from qiskit_mbo.settlement.batch.records import Account, Part, Transaction
-    from qiskit_mbo.settlement.findings.diagnosis import Blocker, TopUp
-    from qiskit_mbo.settlement.findings.findings import SettlementRate
+    from qiskit_mbo.settlement.findings import Blocker, SettlementRate, TopUp
     from qiskit_mbo.settlement.generator import PAPER_CASES, generate_batch, paper_case
     from qiskit_mbo.settlement.report.report import SettlementReport
     from qiskit_mbo.settlement.stress import LiquidityLevel, PartyFailure, StressReport
@@ -20,8 +19,7 @@ _HOMES = {
     "audit": ["FacilityPosition"],
     "batch.objective": ["OBJECTIVES"],
     "batch.records": ["Account", "Part", "Transaction"],
-    "findings.diagnosis": ["Blocker", "TopUp"],
-    "findings.findings": ["SettlementRate"],
+    "findings": ["Blocker", "SettlementRate", "TopUp"],
     "generator": ["PAPER_CASES", "generate_batch", "paper_case"],
     "report.report": ["SettlementReport"],
     "stress": ["LiquidityLevel", "PartyFailure", "StressReport"],

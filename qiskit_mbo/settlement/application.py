@@ -245,11 +245,9 @@ class TransactionSettlement(OptimizationApplication):
             UnsupportedModelError: If floats cannot hold those weights. :meth:`solve` can.
         """
         weights, span = self._objective.ranked_weights
-        if len(self._objective.classes) > 1 and span > _RANGE_OF_SOLVERS:
-            problem = (
-                f"ranking {len(self._objective.classes)} priority classes in one objective needs "
-                f"weights that span {span:.0e}"
-            )
+        if (count := len(self._objective.classes)) > 1 and span > _RANGE_OF_SOLVERS:
+            ranking = f"ranking {count} priority classes in one objective"
+            problem = f"{ranking} needs weights that span {span:.0e}"
             cure = "TransactionSettlement.solve() takes the classes one at a time"
             if span > _RANGE_OF_FLOATS:
                 raise UnsupportedModelError(f"{problem}, more than floats can hold. {cure}.")
@@ -269,7 +267,7 @@ class TransactionSettlement(OptimizationApplication):
         Args:
             optimizer: By default a ``DecompositionOptimizer``, which suits a batch of any size.
         """
-        optimizer = optimizer or DecompositionOptimizer()
+        optimizer = DecompositionOptimizer() if optimizer is None else optimizer
         return self._report(search(self._batch, self._objective, optimizer))
 
     def interpret(self, result: OptimizationResult | np.ndarray) -> SettlementReport:

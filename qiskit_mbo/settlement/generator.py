@@ -54,8 +54,8 @@ def paper_case(name: str) -> TransactionSettlement:
             Transaction(f"T{number}", f"P{payer}", f"P{payee}", amount)
             for number, (payer, payee, amount) in enumerate(payments, start=1)
         ]
-        cash = {"P1": 5, "P2": 1, "P3": 2, "P4": 3, "P5": 2, "P6": 1}
-        return TransactionSettlement(trades, [Account(p, balance=cash[p]) for p in cash])
+        held = {"P1": 5, "P2": 1, "P3": 2, "P4": 3, "P5": 2, "P6": 1}
+        return TransactionSettlement(trades, [Account(party, None, held[party]) for party in held])
     trades = [
         Transaction("T1", "P1", "P2", 1, "C", "S", 2),
         Transaction("T2", "P3", "P2", 1, "C", "S", 2),
@@ -63,10 +63,8 @@ def paper_case(name: str) -> TransactionSettlement:
     ]
     buyer = [Account("P1", "C", 2), Account("P1", "S", 0)]
     if name == "facility":
-        buyer = [
-            Account("P1", "C", 0, credit_limit=2, facility="F1", exchange_factor=1, pool_limit=0),
-            Account("P1", "S", 1, facility="F1", exchange_factor=2, pool_limit=0),
-        ]
+        cash = Account("P1", "C", 0, credit_limit=2, facility="F1", exchange_factor=1, pool_limit=0)
+        buyer = [cash, Account("P1", "S", 1, facility="F1", exchange_factor=2, pool_limit=0)]
     others = [Account("P2", "C"), Account("P2", "S", 3), Account("P3", "C"), Account("P3", "S")]
     return TransactionSettlement(trades, buyer + others)
 

@@ -17,7 +17,7 @@ from qiskit_mbo._types import Floats, Indices, Mask
 from qiskit_mbo.settlement.batch.batch import LEFT_OUT, Batch
 from qiskit_mbo.settlement.batch.columns import filled, grouped
 from qiskit_mbo.settlement.batch.records import Transaction
-from qiskit_mbo.settlement.findings.findings import Findings
+from qiskit_mbo.settlement.findings import Findings
 
 # The most that stays legible: in a diagram, on a ring, on a card, and in the charts.
 _MAX_TRANSACTIONS, _MAX_PARTIES = 24, 8
@@ -109,7 +109,8 @@ class Picture:
             shares[f"value in {label(currency, 10)}"] = values / values.sum()
 
         below = ["amount", "party"] if currencies else ["party"]
-        grid = [[name] for name in ("share", *below)] if narrow else [["share"] * len(below), below]
+        column = [[name] for name in ("share", *below)]
+        grid: Any = column if narrow else [["share"] * len(below), below]
         heights = [0.3 * len(shares), *[2.5 if narrow else 2.9] * (len(grid) - 1)]
         width, height = NARROW if narrow else 9, sum(heights) + 1 + 0.45 * len(grid)
         with canvas(width, height, self._title) as figure:
@@ -133,8 +134,8 @@ class Picture:
         bins = np.linspace(low, high, (high - low) * per_decade + 1)
         table = np.histogram2d(powers, statuses, [bins, np.arange(len(_STYLES) + 1)])[0]
         self._stack(axes.bar, (bins[:-1] + bins[1:]) / 2, 1 / per_decade, table)
-        ticks = np.arange(low, high + 1, np.ceil((high - low) / 4))
-        axes.set_xticks(ticks, [number(10**power) for power in ticks])
+        ticks = range(low, high + 1, int(np.ceil((high - low) / 4)))
+        axes.set_xticks(ticks, [number(10.0**power) for power in ticks])
         axes.set(xlabel=f"amount in {label(currency)}", ylabel="transactions")
         axes.set_title("By amount")
         round_ticks(axes.yaxis)
@@ -223,7 +224,7 @@ class Picture:
                 rows.append((f"{indent}   credit limit", _money(account.credit_limit), Colour.GREY))
 
         is_outside = ~filled(batch.accounts.facility)
-        for at in np.flatnonzero((batch.accounts.party == party) & is_outside):
+        for at in np.flatnonzero((batch.accounts.party == party) & is_outside).tolist():
             add_account(at, "", Colour.INK)
         for index, pool in enumerate(batch.facilities):
             if pool.party == party:
@@ -276,8 +277,8 @@ class Card(NamedTuple):
     def draw(self, axes: Axes, centre: Floats) -> None:
         (width, height), shape = self.size, "round,pad=0,rounding_size=0.07"
         left, bottom = centre - (width / 2, height / 2)
-        look = {"fc": Colour.PAPER, "ec": Colour.INK, "lw": 0.9}
-        axes.add_patch(FancyBboxPatch((left, bottom), width, height, shape, **look))
+        box = FancyBboxPatch((left, bottom), width, height, shape, fc=Colour.PAPER, ec=Colour.INK)
+        axes.add_patch(box)
         top = bottom + height - _PAD - _LINE / 2
         axes.text(centre[0], top, self.name, ha="center", va="center", weight="bold", size=9.5)
         for row, (name, value, colour) in enumerate(self.rows):

@@ -26,7 +26,7 @@ from qiskit_mbo.settlement.batch.columns import grouped, mapped, total
 from qiskit_mbo.settlement.batch.currencies import minor_unit
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO, Number, exactly, half_up, to_decimal
 from qiskit_mbo.settlement.batch.objective import Objective
-from qiskit_mbo.settlement.findings.findings import SettlementRate
+from qiskit_mbo.settlement.findings import SettlementRate
 from qiskit_mbo.settlement.model.annealing import BatchAnnealer
 from qiskit_mbo.settlement.model.outcome import Outcome, add_what_fits, baselines
 from qiskit_mbo.settlement.model.start import BatchStart

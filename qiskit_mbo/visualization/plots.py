@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 
 _MAX_LINEAR = 1000
 _MAX_LABEL = 44
-_FEASIBLE = {"label": "feasible", "fc": Colour.GREEN, "ec": Colour.GREEN}
-_INFEASIBLE = {"label": "infeasible", "fc": Colour.PALE, "ec": Colour.GREY, "hatch": "////"}
 
 
 def draw_batch(
@@ -190,10 +188,13 @@ def plot_states(
     width, height = 5.5 + 0.07 * max(map(len, names)), 1.7 + 0.25 * len(samples)
     with canvas(width, height, _heading(title, default)) as figure:
         axes = figure.subplots()
-        for some, look in ((is_feasible, _FEASIBLE), (~is_feasible, _INFEASIBLE)):
-            if some.any():
-                bars = axes.barh(rows[some], probabilities[some], 0.72, **look)
-                axes.bar_label(bars, [_percent(p) for p in probabilities[some]], padding=3, size=8)
+        for some, name, fill, edge, hatch in (
+            (is_feasible, "feasible", Colour.GREEN, Colour.GREEN, ""),
+            (~is_feasible, "infeasible", Colour.PALE, Colour.GREY, "////"),
+        ):
+            if len(shares := probabilities[some]):
+                bars = axes.barh(rows[some], shares, 0.7, label=name, fc=fill, ec=edge, hatch=hatch)
+                axes.bar_label(bars, list(map(_percent, shares)), padding=3, size=8)
         widest = 1.18 * probabilities.max() or 1
         axes.set(xlim=(0, widest), ylim=(rows[-1] + 0.7, -1.4), xlabel="probability")
         axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")

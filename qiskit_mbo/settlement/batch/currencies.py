@@ -42,10 +42,7 @@ _SIGNS = {
     "S$": "SGD",
 }
 
-CURRENCY_MARK = "|".join(
-    mark.replace("$", r"\$").replace(".", r"\.")
-    for mark in sorted([*CODES, *_SIGNS], key=lambda mark: (-len(mark), mark))
-)
+CURRENCY_MARK = "|".join(map(re.escape, sorted([*CODES, *_SIGNS], key=lambda m: (-len(m), m))))
 """A regular expression for any code or sign."""
 
 

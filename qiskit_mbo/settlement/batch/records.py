@@ -296,10 +296,8 @@ def _optional_number(value: Number | None, field: str) -> Decimal | None:
 def _optional_name(value: object, field: str) -> str | None:
     if isinstance(value, str):
         return value.strip() or None
-    if value is None:
-        return None
-    if isinstance(value, numbers.Integral):
-        return str(value)
+    if value is None or isinstance(value, numbers.Integral):
+        return None if value is None else str(value)
     raise FieldError(field, f"must be text, not {value!r}")
 
 

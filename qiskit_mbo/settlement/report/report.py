@@ -16,10 +16,9 @@ from qiskit_mbo.settlement.batch.columns import grouped, mapped, total
 from qiskit_mbo.settlement.batch.exact import exactly, plain
 from qiskit_mbo.settlement.batch.faults import some
 from qiskit_mbo.settlement.batch.records import Part, priority_text
-from qiskit_mbo.settlement.findings.diagnosis import Blocker, TopUp, fundable
-from qiskit_mbo.settlement.findings.findings import Findings, SettlementRate
+from qiskit_mbo.settlement.findings import Blocker, Findings, SettlementRate, TopUp, fundable
 from qiskit_mbo.settlement.report import tables
-from qiskit_mbo.settlement.report.tables import Cell, Presentable, Row, Section, sentences, table
+from qiskit_mbo.settlement.report.tables import Presentable, Row, Section, sentences, table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,10 +92,8 @@ class SettlementReport(Findings, Presentable):
         return "Settlement report", tone, [[picture.draw(), picture.draw(narrow=True)]]
 
     def __repr__(self) -> str:
-        return (
-            f"<SettlementReport: {self.status}, {len(self.settled)} of "
-            f"{len(self._batch.transactions)} settled, {self.objective_name}={self.objective}>"
-        )
+        counts = f"{self.status}, {len(self.settled)} of {len(self._batch.transactions)} settled"
+        return f"<SettlementReport: {counts}, {self.objective_name}={self.objective}>"
 
 
 def readings(report: Findings) -> Section:
@@ -153,20 +150,20 @@ def _outcome(report: Findings) -> Iterator[str]:
 
 
 def _totals(report: Findings) -> Section:
-    def row(name: str, ours: Row, queue: Cell, gross: Cell, shares: Row) -> Row:
-        return name, *ours, shares[0], queue, shares[1], gross, shares[2]
+    def row(name: str, ours: Row, baselines: Row, shares: Row) -> Row:
+        return name, *ours, shares[0], baselines[0], shares[1], baselines[1], shares[2]
 
     rows, counts = [], _counts(report._answer, report._batch.live)
     rates = report.rate, report.queue_rate, report.gross_rate
     if counts[0]:
         gross, queue = (int(baseline.whole.sum()) for baseline in report._baselines[:2])
-        rows.append(row("by count", counts, queue, gross, [rate.count for rate in rates]))
+        rows.append(row("by count", counts, (queue, gross), [rate.count for rate in rates]))
     for name, sums in report._totals.items():
         ours = sums["due"], sums["settled"], None, sums["unsettled"]
         shares = [rate.value_by_currency[name] for rate in rates]
-        rows.append(row(f"by value, {name}", ours, sums["queue"], sums["gross"], shares))
+        rows.append(row(f"by value, {name}", ours, (sums["queue"], sums["gross"]), shares))
     if len(report._totals) > 1 and report.rate.value is not None:
-        rows.append(row("by value, all", [None] * 4, None, None, [rate.value for rate in rates]))
+        rows.append(row("by value, all", [None] * 4, [None] * 2, [rate.value for rate in rates]))
     header = "", "due", "settled", "in part", "unsettled", "rate", "queue", "queue rate"
     title = "Totals, beside a queue that retries and a single gross pass"
     return table(title, (*header, "gross", "gross rate"), rows, "totals")

@@ -27,6 +27,7 @@ from qiskit_mbo.settlement.report.destination import write_file
 if TYPE_CHECKING:
     from jinja2 import Template
     from matplotlib.figure import Figure
+    from xlsxwriter.worksheet import Worksheet
 
 PAGE_ROWS = 1000
 SHEET_ROWS = 1_000_000
@@ -132,10 +133,9 @@ class Presentable(ABC):
         digest = hashlib.sha256(_template("tables.js").render().encode()).digest()
         shown = {"sections": self._shown(), "count": PAGE_ROWS, "own": own, "others": pictures}
         page = _template("page.html").render(shown, kind=kind, tone=tone, script_hash=digest)
-        if path is None:
-            return page
-        write_file(path, page.encode(), self._inputs)
-        return None
+        if path is not None:
+            write_file(path, page.encode(), self._inputs)
+        return page if path is None else None
 
     @exactly
     def to_excel(self, path: FilePath | None = None) -> bytes | None:
@@ -148,10 +148,9 @@ class Presentable(ABC):
         except (OSError, FileCreateError):
             # The disk for temporary files is full, which that of the report need not be.
             content = _workbook(self, in_memory=True)
-        if path is None:
-            return content
-        write_file(path, content, self._inputs)
-        return None
+        if path is not None:
+            write_file(path, content, self._inputs)
+        return content if path is None else None
 
     def __str__(self) -> str:
         return self.to_text()
@@ -187,7 +186,7 @@ def _workbook(report: Presentable, **options: object) -> bytes:
     title = book.add_format({"bold": True, "font_size": 13})
     heading = book.add_format({"bold": True, "bg_color": "#EEF1F5", "bottom": 1})
 
-    def write(row: int, cells: Row, style: object = None) -> None:
+    def write(sheet: "Worksheet", row: int, cells: Row, style: object = None) -> None:
         for column, cell in enumerate(cells):
             value, pattern = _for_sheet(cell)
             if isinstance(value, str) and value.startswith("<r>"):
@@ -197,23 +196,23 @@ def _workbook(report: Presentable, **options: object) -> bytes:
                 put = sheet.write_string if isinstance(value, str) else sheet.write
                 put(row, column, value, style or shown_as(pattern))
 
-    def write_table(top: int, header: Sequence[str], rows: Iterator[Row]) -> None:
+    def write_table(sheet: "Worksheet", top: int, header: Row, rows: Iterator[Row]) -> None:
         first = list(islice(rows, _ROWS_FOR_WIDTHS))
         for index, name in enumerate(header):
             # The header needs room for its filter's button.
-            widest = max([len(name) + 2, *(len(cell_text(row[index])) for row in first)])
+            widest = max([len(str(name)) + 2, *(len(cell_text(row[index])) for row in first)])
             sheet.set_column(index, index, min(widest + 3, 80))
-        write(top, header, heading)
+        write(sheet, top, header, heading)
         for number, row in enumerate(chain(first, rows), start=top + bool(header)):
-            write(number, row)
+            write(sheet, number, row)
 
     sheet, top = book.add_worksheet("Summary"), 0
     for section in (part for part in report._shown(inputs_last=True) if part.role != "detail"):
         rows = list(islice(section.rows, _SUMMARY_ROWS))
         if hidden := section.size - len(rows):
             rows.append([f"... and {hidden:,} more"])
-        write(top, [section.title], title)
-        write_table(top + 1, section.header, iter(rows))
+        write(sheet, top, [section.title], title)
+        write_table(sheet, top + 1, section.header, iter(rows))
         top += len(rows) + bool(section.header) + 2
     for name, section in report._sheets().items():
         rest = iter(section.rows)
@@ -222,7 +221,7 @@ def _workbook(report: Presentable, **options: object) -> bytes:
             sheet = book.add_worksheet(name if page == 1 else f"{name} {page}")
             sheet.freeze_panes(1, 0)
             sheet.autofilter(0, 0, min(SHEET_ROWS, section.size - start), len(section.header) - 1)
-            write_table(0, section.header, islice(rest, SHEET_ROWS))
+            write_table(sheet, 0, section.header, islice(rest, SHEET_ROWS))
     book.close()
     return content.getvalue()
 
@@ -231,10 +230,9 @@ def _for_sheet(cell: Cell) -> tuple[str | float | datetime.date, str]:
     """What a spreadsheet holds for a cell, and its number format."""
     if cell is None or isinstance(cell, str):
         return (cell or "")[:_SHEET_CHARACTERS], "@"
-    if isinstance(cell, Decimal):
-        text = plain(cell)
-        whole, _, places = text.partition(".")
-        if cell.is_finite() and len((whole + places).strip("-0")) <= _SHEET_DIGITS:
-            return float(text), f"#,##0.{'0' * len(places[:20])}".rstrip(".")
+    if not isinstance(cell, Decimal | int):
+        return cell, "0.0%" if isinstance(cell, float) else "yyyy-mm-dd"
+    whole, _, places = (text := plain(Decimal(cell))).partition(".")
+    if text == "unlimited" or len((whole + places).strip("-0")) > _SHEET_DIGITS:
         return text, "@"
-    return cell, {int: "#,##0", float: "0.0%", datetime.date: "yyyy-mm-dd"}[type(cell)]
+    return float(text), f"#,##0.{'0' * len(places[:20])}".rstrip(".")
