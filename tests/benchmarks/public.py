@@ -97,15 +97,15 @@ def _ours(path: Path, flags=(), is_uniform: bool = False):
             trace.append((time.perf_counter() - began, entry.best))
 
     def run_command(arguments):
-        from qiskit_mbo.cli import commands, solvers
+        from qiskit_mbo.cli import solvers
 
-        solvers.progress = lambda *_, **__: nullcontext(note)
+        solvers.watched = lambda *_, **__: nullcontext(note)
         if is_uniform:
             import_module("rivals").untrained().start()
-        return commands.run_command(arguments)
+        return run_plainly(arguments)
 
     trace, began = [], time.perf_counter()
-    cli.run_command = run_command
+    run_plainly, cli.run_command = cli.run_command, run_command
     with redirect_stdout(io.StringIO()) as output:
         cli.main(["solve", str(path), f"--time-limit={SECONDS}", "--seed=0", "--json", *flags])
     seconds, answer = time.perf_counter() - began, json.loads(output.getvalue() or "{}")
