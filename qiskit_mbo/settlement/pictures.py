@@ -335,6 +335,10 @@ def _ring(cards: Floats, edges: Indices, labels: Floats) -> DiagramLayout | None
         arrows = [_arc(centres, cards, edges, index) for index in range(len(edges))]
         if any(len(arrow) < 20 or _touches(arrow, centres, cards).any() for arrow in arrows):
             continue
+        # Each arrow touches only its own head.
+        tips = np.array([arrow[-1] for arrow in arrows])
+        if any(_touches(arrow, tips, np.full(2, 0.12)).any(axis=0).sum() > 1 for arrow in arrows):
+            continue
         if (spots := _label_spots(arrows, labels, centres, cards)) is not None:
             return DiagramLayout(centres, arrows, spots, [])
     return None
@@ -355,7 +359,7 @@ def _arc(centres: Floats, cards: Floats, edges: Indices, index: int) -> Floats:
 def _label_spots(
     arrows: list[Floats], labels: Floats, centres: Floats, cards: Floats
 ) -> Floats | None:
-    """A place near each arrow's middle where its label covers nothing, if no head is covered."""
+    """A place near each arrow's middle where its label covers nothing else."""
     taken, sizes = centres, cards
     for index, (arrow, size) in enumerate(zip(arrows, labels, strict=True)):
         spots = arrow[np.argsort(np.abs(np.linspace(-1, 1, len(arrow))), kind="stable")]
@@ -363,7 +367,7 @@ def _label_spots(
         # Enough of the arrow must show at each end to tell its style and direction.
         boxes = (taken, sizes + size), (others, size), (arrow[[0, -1]], size + 0.45)
         blocked = np.hstack([_touches(spots, *box) for box in boxes]).any(axis=1)
-        if blocked.all() or _touches(others, arrow[-1], np.full(2, 0.12)).any():
+        if blocked.all():
             return None
         taken, sizes = np.vstack([taken, spots[blocked.argmin()]]), np.vstack([sizes, size])
     return taken[len(centres) :]
@@ -371,4 +375,5 @@ def _label_spots(
 
 def _touches(points: Floats, centres: Floats, sizes: Floats) -> Mask:
     """Whether each point (a row) is in or next to each box (a column)."""
-    return np.asarray((np.abs(points[:, None] - centres) < sizes / 2 + _GAP).all(axis=2))
+    is_near = np.abs(points[:, None] - centres) < sizes / 2 + _GAP
+    return is_near[..., 0] & is_near[..., 1]
