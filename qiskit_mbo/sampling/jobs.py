@@ -1,4 +1,4 @@
-"""Shots as plain arrays, their form in Qiskit's results, and samplers that need no thread."""
+"""Shots as plain arrays and in Qiskit's results, their memory, and samplers without a thread."""
 
 import uuid
 from abc import abstractmethod
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
+import psutil
 from qiskit import QuantumCircuit
 from qiskit.primitives import (
     BasePrimitiveJob,
@@ -21,7 +22,8 @@ from qiskit.providers import JobStatus
 
 from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.checks import require_memory
+
+_ALWAYS_AFFORDABLE = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,26 @@ Draw = Callable[[Floats, int], list[Shots]]
 """Takes rows of values in the order of `circuit.parameters`, and the shots for each row."""
 RunJob = Callable[[list[SamplerPub]], list[list[Shots]]]
 """Runs pubs as one job, and gives the shots of each parameter set of each pub."""
+
+
+def memory_budget() -> int:
+    """The bytes one simulation may take: half of what is free."""
+    return int(psutil.virtual_memory().available) // 2
+
+
+def fits_in_memory(num_bytes: int) -> bool:
+    """Whether a simulation may take `num_bytes`."""
+    # Asking the system costs as much as a whole small simulation.
+    return num_bytes <= _ALWAYS_AFFORDABLE or num_bytes <= memory_budget()
+
+
+def require_memory(num_bytes: int, what: str, cure: str) -> None:
+    """Refuse work that would exhaust the memory, before any is taken."""
+    if not fits_in_memory(num_bytes):
+        power = num_bytes.bit_length() - 1
+        need = f"2^{power} bytes" if power >= 50 else f"{num_bytes / 2**30:,.2f} GiB"
+        spare = f"{memory_budget() / 2**30:,.2f} GiB"
+        raise InputError(f"{what} needs about {need} of memory, and {spare} can be spared. {cure}")
 
 
 def shots_of(pub: SamplerPub) -> int:

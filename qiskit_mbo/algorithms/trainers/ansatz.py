@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
 from qiskit_mbo._types import Bits, Floats
+from qiskit_mbo.algorithms.search.costs import Hamiltonian
 from qiskit_mbo.algorithms.search.counting import CountingRow
-from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.circuits.ansatzes import Count, dicke_circuit, other_qubits, split_dicke

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -18,13 +18,12 @@ from scipy import sparse
 
 from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.heuristics.schedule import Improvement
-from qiskit_mbo.algorithms.heuristics.space import Suggest, no_suggestion
-from qiskit_mbo.algorithms.search.costs import PenalizedCost, cvar
-from qiskit_mbo.algorithms.search.effort import Effort, Size
+from qiskit_mbo.algorithms.heuristics.space import Suggest
+from qiskit_mbo.algorithms.search.costs import Hamiltonian, PenalizedCost, cvar
 from qiskit_mbo.algorithms.search.experiment import Experiment
-from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import Sampled, State, Step
+from qiskit_mbo.algorithms.search.strategy import Effort, Size
 from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.evaluation import Evaluation
@@ -138,17 +137,12 @@ class Trainer(ABC):
     cost: PenalizedCost
     improve: Improvement
     rng: np.random.Generator
-    settings: Settings = None  # type: ignore[assignment]
-    solver: Any = None
-    minimizer: Any = None
-    #: The means that a relaxation suggests, if warm starts are on.
-    suggest: Suggest = no_suggestion
+    settings: Settings
     #: Step 2: the best continuous values and slacks for a string.
-    best_y: Callable[[Bits], tuple[Floats, Floats]] = lambda _: (np.zeros(0), np.zeros(0))
+    best_y: Callable[[Bits], tuple[Floats, Floats]]
+    #: The means that a relaxation suggests, if warm starts are on.
+    suggest: Suggest
     result: SamplingVQEResult | None = None
-
-    def __post_init__(self) -> None:
-        self.settings = self.settings or Settings(solver=self.solver, **self.minimizer._asdict())
 
     @staticmethod
     def family_of(circuit: QuantumCircuit) -> Ansatz:

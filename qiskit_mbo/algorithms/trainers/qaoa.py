@@ -8,12 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qiskit_mbo._types import Bits, Floats
-from qiskit_mbo.algorithms.search.costs import lower_tail
+from qiskit_mbo.algorithms.search.costs import Hamiltonian, lower_tail
 from qiskit_mbo.algorithms.search.counting import choose_disjoint, counting_rows
-from qiskit_mbo.algorithms.search.effort import Effort, Size, either, tail_effort
-from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import State
+from qiskit_mbo.algorithms.search.strategy import Effort, Size, either, tail_effort
 from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
 from qiskit_mbo.algorithms.trainers.interface import Trainer
 from qiskit_mbo.sampling.circuits.qaoa import ERROR_BUDGET, CostLayer, Link, WarmQaoa, fit_layer

@@ -26,12 +26,11 @@ from qiskit_mbo._types import Bits, Floats, Indices, Seed
 from qiskit_mbo.algorithms.heuristics.schedule import Improvement
 from qiskit_mbo.algorithms.heuristics.space import Suggest, no_suggestion
 from qiskit_mbo.algorithms.search.costs import PenalizedCost, lower_tail
-from qiskit_mbo.algorithms.search.effort import Size, either, tail_effort, usual_tail_shots
 from qiskit_mbo.algorithms.search.experiment import Experiment, SolverCallback
-from qiskit_mbo.algorithms.search.incumbent import best_column, is_better
 from qiskit_mbo.algorithms.search.limits import Limits
 from qiskit_mbo.algorithms.search.settings import Settings, generator
-from qiskit_mbo.algorithms.search.state import Chain, State, Step, StepState
+from qiskit_mbo.algorithms.search.state import Chain, State, Step, StepState, best_column, is_better
+from qiskit_mbo.algorithms.search.strategy import Size, either, tail_effort, usual_tail_shots
 from qiskit_mbo.algorithms.trainers.ansatz import (
     RyAnsatz,
     TailAnsatz,

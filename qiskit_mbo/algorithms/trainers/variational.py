@@ -16,12 +16,11 @@ from qiskit_optimization.optimizers import OptimizerResult
 
 from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo._upstream import remove_pass_manager
-from qiskit_mbo.algorithms.search.costs import PenalizedCost, cvar
-from qiskit_mbo.algorithms.search.effort import Effort, Size, optimizer_effort
+from qiskit_mbo.algorithms.search.costs import Hamiltonian, PenalizedCost, cvar
 from qiskit_mbo.algorithms.search.experiment import Experiment
-from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import State
+from qiskit_mbo.algorithms.search.strategy import Effort, Size, optimizer_effort
 from qiskit_mbo.algorithms.trainers.ansatz import QaoaFamily, TailAnsatz
 from qiskit_mbo.algorithms.trainers.interface import Trainer
 from qiskit_mbo.converters.penalties import row_scales

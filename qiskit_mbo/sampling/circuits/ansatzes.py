@@ -18,9 +18,9 @@ from qiskit.circuit.library import n_local
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from qiskit_mbo._input_error import check_count
 from qiskit_mbo._types import Indices
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.checks import whole_number
 from qiskit_mbo.sampling.circuits.gates import Angle, GateList, Operation, append_steps
 
 Entanglement = str | Sequence[tuple[int, int]]
@@ -43,8 +43,8 @@ def ry_ansatz(num_qubits: int, reps: int, entanglement: Entanglement = "full") -
         >>> dict(ry_ansatz(3, 2, "linear").count_ops())
         {'ry': 9, 'cz': 4}
     """
-    num_qubits = whole_number("num_qubits", num_qubits, least=1)
-    reps = whole_number("reps", reps, least=0)
+    check_count("num_qubits", num_qubits, 1, required=True)
+    check_count("reps", reps, 0, required=True)
     if not isinstance(entanglement, str):
         entanglement = _checked_pairs(entanglement, num_qubits)
     elif entanglement not in ("full", "linear"):
@@ -142,16 +142,18 @@ def constrained_ansatz(
         >>> [str(bits) for bits, share in state.probabilities_dict(decimals=9).items() if share]
         ['001', '010', '100']
     """
-    unused, counts = set(range(whole_number("num_qubits", num_qubits, least=1))), []
+    check_count("num_qubits", num_qubits, 1, required=True)
+    unused, counts = set(range(num_qubits)), []
     for given, least, most in rows:
-        qubits = sorted(whole_number("A row's qubit", qubit, least=0) for qubit in given)
-        if len(unused.intersection(qubits)) < len(qubits):
+        qubits = list(given)
+        if len(own := unused.intersection(qubits)) < len(qubits):
             raise InputError(f"The qubits {qubits} must differ, exist, and be in no other row.")
-        least, most = whole_number("least", least, least=0), whole_number("most", most, least=least)
+        check_count("least", least, 0, required=True)
+        check_count("most", most, least, required=True)
         if not (len(qubits) > max(1, least) and most):
             raise InputError(f"From {least} to {most} of the qubits {qubits} leaves no choice.")
-        unused.difference_update(qubits)
-        counts.append(Count(tuple(qubits), least, min(most, len(qubits))).cheapest())
+        unused -= own
+        counts.append(Count(tuple(sorted(map(int, own))), least, min(most, len(own))).cheapest())
     rest = ry_ansatz(len(unused), reps, entanglement) if unused else None
     return dicke_circuit(num_qubits, counts, rest)
 

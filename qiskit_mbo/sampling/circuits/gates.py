@@ -30,7 +30,7 @@ _IDLE = frozenset({"barrier", "delay", "id", "global_phase"})
 _FLAT = _KNOWN | _IDLE | {"cz", "measure"}
 # Gates that are nothing but their definition. Asking others for one can start a costly synthesis.
 _WRAPPERS = (Gate, Instruction, PauliEvolutionGate)
-_LONG = 5_000
+_LONG = 300
 _remembered: dict[int, tuple[QuantumCircuit, "GateList | None"]] = {}
 
 

@@ -11,9 +11,9 @@ from qiskit.quantum_info.operators.symplectic import SparsePauliOp
 from qiskit.transpiler.passes.routing.commuting_2q_gate_routing import SwapStrategy
 from scipy.optimize import quadratic_assignment
 
+from qiskit_mbo._input_error import check_count
 from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.checks import whole_number
 from qiskit_mbo.sampling.circuits.ansatzes import Count, other_qubits
 from qiskit_mbo.sampling.circuits.gates import Operation, append_steps
 
@@ -44,7 +44,7 @@ class QaoaAnsatz:
         mixer: QuantumCircuit | SparsePauliOp | None = None,
         initial_state: QuantumCircuit | None = None,
     ) -> None:
-        reps = whole_number("reps", reps, least=1)
+        check_count("reps", reps, 1, required=True)
         if mixer is None:
             terms = [("X", [qubit], 1.0) for qubit in range(num_qubits)]
             mixer = SparsePauliOp.from_sparse_list(terms, num_qubits)

@@ -27,19 +27,10 @@ _LONGEST_JOB = 10_800
 
 
 def resolve_backend(backend: BackendV2 | str) -> BackendV2:
-    """Turn a name into a backend. A backend is returned as it is.
+    """Find `"aer"`, a fake backend in any usual spelling, or a device of the saved account.
 
-    Args:
-        backend: A backend, `"aer"`, the name of one of Runtime's fake backends in any usual
-            spelling, or the name of a device. Only the last contacts IBM, with the account that
-            `QiskitRuntimeService.save_account` stored.
-
-    Raises:
-        InputError: If there is no such backend, or no account to look for it with.
-
-    Example:
-        >>> resolve_backend("FakeValenciaV2").name
-        'fake_valencia'
+    >>> resolve_backend("FakeValenciaV2").name
+    'fake_valencia'
     """
     if isinstance(backend, BackendV2):
         return backend
@@ -99,12 +90,9 @@ def _fake(name: str) -> BackendV2:
     }
     if _plain(name) in classes:
         return classes[_plain(name)]()
-    close = get_close_matches(_plain(name), classes, n=1, cutoff=0.75)
-    advice = (
-        f"Did you mean {classes[close[0]].backend_name!r}?"
-        if close
-        else "The names are those in qiskit_ibm_runtime.fake_provider, such as 'fake_valencia'."
-    )
+    advice = "The names are those in qiskit_ibm_runtime.fake_provider, such as 'fake_valencia'."
+    if close := get_close_matches(_plain(name), classes, n=1, cutoff=0.75):
+        advice = f"Did you mean {classes[close[0]].backend_name!r}?"
     raise InputError(f"There is no fake backend named {name!r}. {advice}")
 
 

@@ -206,9 +206,6 @@ class Device:
         chip, lengths = self.chip, [len(count.qubits) for count in counts]
         return chip.gaps(chip.lines(lengths)) if chip and sum(lengths) <= len(chip.working) else 0
 
-    def entanglement_beside(self, counts: Sequence[Count], num_qubits: int) -> str | list[Pair]:
-        return self.entanglement(num_qubits, counts)
-
     def entanglement(self, num_qubits: int, counts: Sequence[Count] = ()) -> str | list[Pair]:
         """The entanglement for `ry_ansatz`, on the qubits in no row, that needs no swaps.
 

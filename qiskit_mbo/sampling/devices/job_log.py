@@ -53,80 +53,60 @@ class Room:
 
 @dataclass
 class Receipt:
-    """What was charged for a job, and how to find that job again. Checkpoints store these.
+    """What was charged for a job, and how to find that job again. Checkpoints store these."""
 
-    Attributes:
-        tag: Is on the job at the service, and is known before the job is submitted.
-        digest: Stands for what the job runs.
-        tries: The submissions that were charged. More than one means that replies were lost.
-        shots: The shots charged for one of them.
-        seconds: The QPU seconds, likewise.
-        most_seconds: The QPU seconds after which the service stops the job, or 0 if none are set.
-    """
-
+    #: Is on the job at the service, and is known before the job is submitted.
     tag: str
+    #: Stands for what the job runs.
     digest: str
+    #: The shots and QPU seconds that were charged for one submission.
     shots: int
     seconds: float
+    #: The submissions that were charged. More than one means that replies were lost.
     tries: int = 0
     job_id: str | None = None
+    #: The QPU seconds after which the service stops the job, or 0 if none are set.
     most_seconds: float = 0.0
 
 
 @dataclass
 class JobLog:
-    """What a run may spend, and what it has spent.
-
-    Attributes:
-        shots: The shots submitted so far, those of failed jobs and of calibration included.
-        jobs: The jobs submitted so far, counted in the same way.
-        job_ids: The ids of those jobs. The built-in sampler's have none.
-        qpu_seconds: What the service billed for them, or else an estimate.
-        pace: How many times its estimate the latest billed job took, and at least 1.
-        is_timed: Whether jobs take QPU time. Those of the built-in sampler do not.
-        receipts: Of the jobs whose results no checkpoint holds yet.
-        prepaid: The receipts that an earlier process left, until their jobs are asked for.
-        unbilled: The receipts of the jobs whose bills are not final.
-        sampler: What runs the jobs now.
-        is_hardware: Whether that is a real device.
-        origins: What ran the jobs so far. A resumed run may have more than one.
-        readout: By device and qubit, the measured chances of reading 1 after preparing 0 and 1.
-        keep: Stores the job log at once, if there is a checkpoint.
-
-    Example:
-        >>> job_log = JobLog(max_shots=1500)
-        >>> job_log.charge(1024)
-        >>> job_log.jobs, job_log.shots
-        (1, 1024)
-    """
+    """What a run may spend, and what it has spent, on failed jobs and calibration too."""
 
     max_shots: int | None = None
     max_jobs: int | None = None
     max_qpu_seconds: float | None = None
     shots: int = 0
     jobs: int = 0
+    #: The built-in sampler's jobs have none.
     job_ids: list[str] = field(default_factory=list)
+    #: What the service billed, or else an estimate.
     qpu_seconds: float = 0.0
+    #: How many times its estimate the latest billed job took, and at least 1.
     pace: float = 1.0
+    #: Whether jobs take QPU time. Those of the built-in sampler do not.
     is_timed: bool = False
+    #: Of the jobs whose results no checkpoint holds yet.
     receipts: list[Receipt] = field(default_factory=list)
+    #: Those that an earlier process left, until their jobs are asked for.
     prepaid: list[Receipt] = field(default_factory=list)
+    #: Of the jobs whose bills are not final.
     unbilled: list[Receipt] = field(default_factory=list)
+    #: What runs the jobs now, and whether that is a real device.
     sampler: str = ""
     is_hardware: bool = False
+    #: What ran the jobs so far. A resumed run may have more than one.
     origins: list[str] = field(default_factory=list)
+    #: By device and qubit, the measured chances of reading 1 after preparing 0 and 1.
     readout: dict[str, tuple[float, float]] = field(default_factory=dict)
+    #: Stores the job log at once, if there is a checkpoint.
     keep: Callable[[], None] | None = None
 
     def estimate(self, jobs: int, shots: int) -> float:
         return self.pace * usual_seconds(jobs, shots) if self.is_timed else 0.0
 
     def charge(self, shots: int) -> None:
-        """Count one job of `shots` shots, before it is submitted.
-
-        Raises:
-            BudgetExhausted: If the job would pass a cap. Nothing is counted then.
-        """
+        """Count one job before it is submitted, or raise `BudgetExhausted` and count nothing."""
         self.require_room(1, shots)
         self.add(1, shots, self.estimate(1, shots))
         if self.sampler not in self.origins:
@@ -182,13 +162,10 @@ class JobLog:
 
     def room(self) -> Room:
         """What is left to plan with. Jobs that only have to be picked up cost nothing more."""
-        caps = self.caps()
-        return Room(
-            caps.jobs - self.jobs + len(self.prepaid),
-            caps.shots - self.shots + sum(receipt.shots for receipt in self.prepaid),
-            (caps.seconds - self.qpu_seconds + sum(receipt.seconds for receipt in self.prepaid))
-            / self.pace,
-        )
+        left, prepaid = self.caps(), self.prepaid
+        jobs, shots = self.jobs - len(prepaid), self.shots - sum(each.shots for each in prepaid)
+        seconds = left.seconds - self.qpu_seconds + sum(each.seconds for each in prepaid)
+        return Room(left.jobs - jobs, left.shots - shots, seconds / self.pace)
 
     def caps(self) -> Room:
         """The room of a run that has not begun, less the second that rounding down may cost."""

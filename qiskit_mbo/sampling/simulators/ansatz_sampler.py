@@ -10,11 +10,18 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 
+from qiskit_mbo._input_error import check_count
 from qiskit_mbo._types import Bits
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.checks import fits_in_memory, require_memory, whole_number
 from qiskit_mbo.sampling.circuits.gates import require_finite, uses_of
-from qiskit_mbo.sampling.jobs import BlockingSampler, as_clbits, shots_of, values_of
+from qiskit_mbo.sampling.jobs import (
+    BlockingSampler,
+    as_clbits,
+    fits_in_memory,
+    require_memory,
+    shots_of,
+    values_of,
+)
 from qiskit_mbo.sampling.simulators.exact import recognize
 
 _CLIFFORD = frozenset({"id", "x", "y", "z", "h", "s", "sdg", "sx", "cx", "cy", "cz", "swap"})
@@ -52,11 +59,11 @@ class AnsatzSampler(BlockingSampler, StatevectorSampler):  # type: ignore[misc]
     def __init__(
         self, default_shots: int = 1024, seed: int | np.random.Generator | None = None
     ) -> None:
-        if seed is not None and not isinstance(seed, np.random.Generator):
-            whole_number("seed", seed, least=0)
-        default_shots = whole_number("default_shots", default_shots, least=1)
-        super().__init__(default_shots=default_shots, seed=seed)
-        self._default_shots, self._rng = default_shots, np.random.default_rng(seed)
+        check_count("default_shots", default_shots, 1, required=True)
+        if not isinstance(seed, np.random.Generator):
+            check_count("seed", seed, 0)
+        super().__init__(default_shots=int(default_shots), seed=seed)
+        self._default_shots, self._rng = int(default_shots), np.random.default_rng(seed)
 
     @property
     def default_shots(self) -> int:

@@ -11,9 +11,9 @@ from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from qiskit_mbo._types import Bits, Floats, Indices
-from qiskit_mbo.sampling.checks import fits_in_memory, require_memory
 from qiskit_mbo.sampling.circuits.ansatzes import other_qubits, split_dicke
 from qiskit_mbo.sampling.circuits.gates import AngleMap, GateList, remembered_gates
+from qiskit_mbo.sampling.jobs import fits_in_memory, require_memory
 from qiskit_mbo.sampling.simulators import kernels
 
 MAX_RANK = 10

@@ -23,7 +23,7 @@ from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend, FakeGuadalup
 
 from qiskit_mbo import DecompositionOptimizer, InputError, MixedBinaryResult, SlackCyclingOptimizer
 from qiskit_mbo.algorithms.results.storage import write_document
-from qiskit_mbo.algorithms.search import limits, stages
+from qiskit_mbo.algorithms.search import limits
 from qiskit_mbo.cli import main
 from qiskit_mbo.sampling.devices import backends, metering
 from qiskit_mbo.sampling.devices.device import Device
@@ -45,7 +45,7 @@ def clock(monkeypatch):
     pauses = []
     own = SimpleNamespace(sleep=pauses.append, time=lambda: sum(pauses))
     own.monotonic = own.time
-    for module in (metering, limits, stages, qiskit_ibm_runtime.runtime_job_v2):
+    for module in (metering, limits, qiskit_ibm_runtime.runtime_job_v2):
         monkeypatch.setattr(module, "time", own)
     return pauses
 

@@ -142,6 +142,10 @@ def test_a_noisy_device_keeps_only_what_it_can_afford():
 
 @pytest.mark.parametrize("seed", range(2))
 def test_stock_applications_come_back_feasible(seed):
+    def stop_once_feasible(entry):  # The best answer stays feasible from then on.
+        if entry.best is not None:
+            raise StopIteration
+
     numbers = np.random.default_rng(seed).integers(1, 1000, 23).tolist()
     for application in (
         applications.Tsp.create_random_instance(8, seed=seed),
@@ -149,7 +153,8 @@ def test_stock_applications_come_back_feasible(seed):
         applications.NumberPartition([*numbers, abs(sum(numbers[::2]) - sum(numbers[1::2]))]),
     ):
         program = application.to_quadratic_program()
-        assert program.is_feasible(SlackCyclingOptimizer(seed=seed).solve(program).x)
+        result = SlackCyclingOptimizer(seed=seed, callback=stop_once_feasible).solve(program)
+        assert program.is_feasible(result.x)
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")

@@ -14,7 +14,7 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.optimizers import COBYLA
 
 from qiskit_mbo import SlackCyclingOptimizer
-from qiskit_mbo.algorithms.search.hamiltonian import Hamiltonian
+from qiskit_mbo.algorithms.search.costs import Hamiltonian
 from qiskit_mbo.algorithms.trainers import choice
 from qiskit_mbo.algorithms.trainers.variational import OptimizerTrainer
 from qiskit_mbo.problems.extraction import to_arrays

@@ -12,7 +12,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_optimization import minimum_eigensolvers, optimizers
 
 from qiskit_mbo import AnsatzSampler, InputError
-from qiskit_mbo.sampling import checks, ry_ansatz
+from qiskit_mbo.sampling import jobs, ry_ansatz
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -177,7 +177,7 @@ def test_a_circuit_too_large_gets_a_message_before_any_simulation(aer_runs):
 
 
 def test_the_limit_follows_the_free_memory(monkeypatch, aer_runs):
-    monkeypatch.setattr(checks, "memory_budget", lambda: 2**26)
+    monkeypatch.setattr(jobs, "memory_budget", lambda: 2**26)
     circuit = measured(ry_ansatz(25, 20, "linear"))
     with pytest.raises(InputError, match="fewer layers"):
         counts(circuit, np.ones(circuit.num_parameters))

@@ -1,6 +1,0 @@
-from typing import Any, NamedTuple
-
-
-class Minimizer(NamedTuple):
-    optimizer: Any
-    aggregation: Any

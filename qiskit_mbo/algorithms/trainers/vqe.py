@@ -1,1 +1,0 @@
-from qiskit_mbo.algorithms.trainers.tail import TailFollowingVQE  # noqa: F401
