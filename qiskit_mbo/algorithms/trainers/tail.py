@@ -334,8 +334,9 @@ class TailFollowingVQE(SamplingVQE):
             aux_operators: Diagonal operators, whose means are taken over the final samples.
         """
         began, diagonal = time.monotonic(), Diagonal.of(operator)
+        given: Any = aux_operators or ()
         is_named = isinstance(aux_operators, dict)
-        listed = dict(aux_operators if is_named else enumerate(aux_operators or ()))
+        listed = dict(given if is_named else enumerate(given))
         others = {key: Diagonal.of(other) for key, other in listed.items() if other is not None}
         experiment, ansatz = self._host or self._search(diagonal)
         state = experiment.state

@@ -118,13 +118,14 @@ def measured_qubits(circuit: QuantumCircuit) -> dict[int, int]:
 
 def with_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
     """A copy of `circuit` that measures qubit `i` into clbit `i` of its only register."""
-    if not circuit.num_clbits:
-        return circuit.measure_all(inplace=False)
-    if any(item.clbits for item in circuit.data):
-        raise InputError(f"The circuit {circuit.name!r} must come without measurements.")
-    # Registers that nothing writes to would add rows of zeros.
-    bare = QuantumCircuit.from_instructions(circuit.data, qubits=circuit.qubits, name=circuit.name)
-    return with_measurements(bare)
+    measured = circuit.copy()
+    if circuit.num_clbits:
+        if any(item.clbits for item in circuit.data):
+            raise InputError(f"The circuit {circuit.name!r} must come without measurements.")
+        # Registers that nothing writes to would add rows of zeros.
+        measured = QuantumCircuit.from_instructions(circuit.data, qubits=circuit.qubits)
+    measured.measure_all()
+    return measured
 
 
 def read_gates(circuit: QuantumCircuit) -> GateList | None:

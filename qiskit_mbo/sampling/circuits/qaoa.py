@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
@@ -201,10 +201,9 @@ def _best_layer(weights: Floats, gates: int, reps: int, gaps: Collection[int]) -
     most = 0 if gaps else min(size - 2, int(gates / (1.5 * size - 3 + 1e-9)))
     strategy, found = SwapStrategy.from_line(list(range(size)), most), []
     swaps_at = [set(map(min, strategy.swap_layer(layer))) for layer in range(most)]
-    start, rng = np.eye(size)[path], np.random.default_rng(0)
+    options: Any = {"maximize": True, "P0": np.eye(size)[path], "rng": np.random.default_rng(0)}
     for depth in range(most + 1):
         reach = (strategy.distance_matrix >= 0) & (strategy.distance_matrix <= depth)
-        options = {"maximize": True, "P0": start, "rng": rng}
         better = quadratic_assignment(reach, weights, options=options)
         for order in (path, better.col_ind):
             links, kept = _route(weights, order, swaps_at[:depth], gates, gaps)

@@ -113,8 +113,8 @@ class Device:
 
         self._target = target = None if backend is None else backend.target
         self.max_qubits = None if backend is None else backend.num_qubits
-        has_couplers = target is not None and target.build_coupling_map() is not None
-        self._placement = chip = Placement(target) if has_couplers else None
+        chip = Placement(target) if target and target.build_coupling_map() is not None else None
+        self._placement = chip
         if chip is None and service.is_aer:
             # It takes any width its method can, and its noise may be on the gates as written.
             pass_manager, self.max_qubits = pass_manager or unroller(), None

@@ -252,7 +252,8 @@ class Meter:
         if self._seconds_left() == math.inf:
             return job.result()
         if "timeout" in inspect.signature(job.result).parameters:
-            return job.result(timeout=max(self._seconds_left(), _FIRST_PAUSE))
+            timeout = max(self._seconds_left(), _FIRST_PAUSE)
+            return job.result(timeout=timeout)  # type: ignore[call-arg]
         while self._service.is_far and not job.in_final_state():
             self._pause(_FIRST_PAUSE)
         return job.result()

@@ -92,10 +92,11 @@ class Transpiler:
         layout, pairs = self._layouts.get(circuit.num_qubits, ([], set()))
         layout = layout if pairs_in(circuit) <= pairs else []
         region = chip.working if chip.is_confined else list(range(target.num_qubits))
+        places = [region.index(qubit) for qubit in layout]
         physical = generate_preset_pass_manager(
             2,
             target=part_of(target, region) if chip.is_confined else target,
-            initial_layout=[region.index(qubit) for qubit in layout] or None,
+            initial_layout=places or None,  # type: ignore[arg-type]
             # Otherwise Qiskit takes out the swaps of a circuit that is routed, and starts afresh.
             routing_method="none" if layout and chip.couples(layout, pairs) else None,
             seed_transpiler=0,

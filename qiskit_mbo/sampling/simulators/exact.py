@@ -241,7 +241,7 @@ def recognize(circuit: QuantumCircuit) -> ExactCircuit | None:
             kernels.DickeRows(counts), other_qubits(width, counts), simulator
         )
     angle_map = AngleMap(angles, circuit.parameters)
-    return simulator and ExactCircuit(simulator, width, angle_map, gates.measured)
+    return ExactCircuit(simulator, width, angle_map, gates.measured) if simulator else None
 
 
 @lru_cache(maxsize=8)

@@ -8,7 +8,7 @@ shallow circuits are sampled exactly without Aer, in the Pauli basis, where chan
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cache, cached_property, partial, reduce
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -150,7 +150,7 @@ class DeviceNoise:
         """
         gate, size = self.target[name][qubits], 2 ** len(qubits)
         parts = [_relaxation(self.target.qubit_properties[q], gate.duration or 0.0) for q in qubits]
-        relaxed = reduce(np.kron, parts[::-1])
+        relaxed = np.kron(parts[1], parts[0]) if len(parts) == 2 else parts[0]
         fidelity = (np.trace(relaxed) / size + 1) / (size + 1)
         rate = 0.0 if name == "reset" else gate.error or 0.0
         if rate <= 1 - fidelity:
@@ -192,7 +192,7 @@ def with_noise(circuit: QuantumCircuit, errors: Mapping[Use, Floats]) -> NoisyCi
     `errors` holds the Pauli transfer matrix that follows a gate, and the confusion matrix of a
     measurement. The result is `None` if a gate is on more qubits or follows a measurement.
     """
-    waiting, channels, measured = [np.eye(4)] * circuit.num_qubits, [], set[int]()
+    waiting, channels, measured = [np.eye(4)] * circuit.num_qubits, list[Channel](), set[int]()
     for item, (name, qubits) in zip(circuit.data, uses_of(circuit), strict=True):
         if len(qubits) not in (1, 2) or not measured.isdisjoint(qubits):
             return None

@@ -18,7 +18,7 @@ class SiteChain:
 
 class DickeRows:
     qubits: Indices
-    signs: Indices
+    signs: Floats
     is_exact: Mask
     num_angles: int
     def __init__(self, counts: Sequence[Count]) -> None: ...

@@ -411,7 +411,8 @@ cdef class DickeRows:
         self.starts, self.size = table[0].cumsum() - table[0], max(table[0] * (table[2] + 1))
         self.places = self.qubits = np.array([q for c in counts for q in c.qubits], np.intp)
         self.negated = np.array([q in c.negated for c in counts for q in c.qubits], np.intp)
-        self.signs, self.is_exact = 1 - 2 * self.negated.base, np.equal(*table[1:]).repeat(table[0])
+        self.signs = 1.0 - 2 * self.negated.base
+        self.is_exact = (table[1] == table[2]).repeat(table[0])
         self.num_angles = sum([count.num_angles for count in counts])
 
     def shared(self, values):

@@ -583,7 +583,8 @@ def test_rows_are_kept_in_a_dozen_jobs_on_a_noisy_device():
     problem.minimize(linear=costs.ravel())
     for group in range(8):
         problem.linear_constraint({5 * group + index: 1 for index in range(5)}, "==", 1)
-    result = SlackCyclingOptimizer(backend=fez(), seed=0, **CIRCUITS_ONLY).solve(problem)
+    optimizer = SlackCyclingOptimizer(backend=fez(), shots=512, seed=0, **CIRCUITS_ONLY)
+    result = optimizer.solve(problem)
     assert (len(result.kept_constraints), result.fval) == (8, costs.min(axis=1).sum())
     assert result.jobs_used <= 12
 

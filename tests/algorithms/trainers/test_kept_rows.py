@@ -120,11 +120,15 @@ def test_a_run_resumes_and_its_result_is_stored(tmp_path):
     assert MixedBinaryResult.load(tmp_path / "result.json").kept_constraints == KEPT
 
 
-def test_windows_move_within_the_rows():
-    for seed in range(3):
-        program = counted(seed)
-        result = DecompositionOptimizer(max_qubits=6, workers=1, seed=seed).solve(program)
-        assert result.fval == pytest.approx(enumerated_optimum(program))
+@pytest.mark.parametrize("seed", range(3))
+def test_windows_move_within_the_rows(seed):
+    def stop_at_optimum(entry):
+        if entry.best == optimum:
+            raise StopIteration
+
+    optimum = pytest.approx(enumerated_optimum(program := counted(seed)))
+    options = {"max_qubits": 6, "workers": 1, "seed": seed, "callback": stop_at_optimum}
+    assert DecompositionOptimizer(**options).solve(program).fval == optimum
 
 
 def test_a_noisy_device_keeps_only_what_it_can_afford():
