@@ -20,7 +20,8 @@ KINDS = {
 
 def search(arrays, seed, work=0.005, clock=no_deadline, **options):
     rng = np.random.default_rng(seed)
-    return BendersAnnealer(arrays, **options).search(arrays.resting_point(), work, rng, clock)
+    annealer = BendersAnnealer(Evaluator(arrays), **options)
+    return annealer.search(arrays.resting_point(), work, rng, clock)
 
 
 @pytest.mark.parametrize("kind", KINDS)

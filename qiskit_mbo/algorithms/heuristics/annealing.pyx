@@ -7,7 +7,6 @@ from earlier solves rejects most moves with no solve, and says how a rejected mo
 import numpy as np
 
 from qiskit_mbo.converters.penalties import row_scales
-from qiskit_mbo.problems.evaluation import Evaluator
 from qiskit_mbo.problems.form.curvature import cost_hessian
 
 cimport cython
@@ -45,14 +44,13 @@ cdef AnnealingParameters TUNING = AnnealingParameters()
 
 
 class BendersAnnealer:
-    """A heuristic for a program whose variables are its bits and then its continuous ones."""
+    """Searches the evaluator's program, whose variables are bits and then continuous ones."""
 
-    def __init__(self, arrays, *, until_feasible=False):
-        self._evaluator = Evaluator(arrays, lambda: self._seconds_left())
-        self._until_feasible, self._form = until_feasible, None
+    def __init__(self, evaluator, *, until_feasible=False):
+        self._evaluator, self._until_feasible, self._form = evaluator, until_feasible, None
 
     def search(self, start, work, rng, seconds_left):
-        self._seconds_left, evaluator = seconds_left, self._evaluator
+        evaluator = self._evaluator
         arrays, solver = evaluator.arrays, evaluator.compiled
         bits = np.round(start[: evaluator.num_bits]).astype(np.uint8)
         if arrays.quadratic_rows.any():

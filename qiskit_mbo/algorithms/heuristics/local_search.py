@@ -13,7 +13,7 @@ from qiskit_mbo._runtime import Deadline
 from qiskit_mbo._types import Clock, Floats, Indices, Mask
 from qiskit_mbo.algorithms.heuristics.moves import WeightedSearch
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.polynomial import Polynomial
+from qiskit_mbo.problems.form.structure import Polynomial
 from qiskit_mbo.problems.subproblem.simplex import SparseLines
 
 Range = tuple[float, float]
@@ -91,11 +91,10 @@ class Incidence:
         products = self.polynomial.products
         every = np.arange(arrays.num_variables)
         self.variables = kept = np.setdiff1d(every, products.variables) if products else every
-        integral = arrays.integral[kept]
+        self.integral = integral = arrays.integral[kept]
         lower, upper = np.clip([arrays.lower[kept], arrays.upper[kept]], -(2.0**53), 2.0**53)
         self.lower = np.where(integral, np.ceil(lower - 1e-9), lower)
         self.upper = np.where(integral, np.floor(upper + 1e-9), upper)
-        self.integral = integral
         self.target = np.where(np.isfinite(arrays.row_lower), arrays.row_lower, arrays.row_upper)
         variable, row, linear, is_curved = self._read_terms(arrays)
         is_equality = arrays.row_lower == arrays.row_upper
@@ -105,11 +104,12 @@ class Incidence:
         is_slow = is_curved | (self.follower[row] >= 0) | (np.bincount(row)[row] > TUNING.long_row)
         self.is_cached = (self.lower == 0) & (self.upper == 1) & integral
         self.is_cached[variable[is_slow]] = False
-        self.row_entry = order = np.argsort(2 * row + ~self.is_cached[variable], kind="stable")
+        keys = 2 * row + ~self.is_cached[variable]
+        self.row_entry = order = np.argsort(keys, kind="stable")
         self.columns = _lines(variable, row, linear, (len(kept), count))
         self.rows = _lines(row[order], variable[order], linear[order], (count, len(kept)))
-        keys = 2 * row[order] + ~self.is_cached[variable[order]]
-        self.cached_ends, self.reach = keys.searchsorted(2 * np.arange(count) + 1), np.zeros(count)
+        self.cached_ends = keys[order].searchsorted(2 * np.arange(count) + 1)
+        self.reach = np.zeros(count)
         np.maximum.at(self.reach, row, np.abs(linear))
 
     def _read_terms(self, arrays: ProgramArrays) -> tuple[Indices, Indices, Floats, Mask]:

@@ -7,7 +7,7 @@ Each heuristic is an arm of a bandit, and gets time by what it has lately gained
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from qiskit_mbo.algorithms.heuristics.local_search import LocalSearch
 from qiskit_mbo.algorithms.heuristics.relaxation import Meter, is_convex
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.search.incumbent import Elite, Memory, Record
+from qiskit_mbo.problems.evaluation import Evaluator
 from qiskit_mbo.problems.form.bounds import drop_idle_limits
 from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver
 
@@ -75,11 +76,13 @@ class Task:
 class Worker:
     """The heuristics of one thread, each built when it is first needed."""
 
-    def __init__(self, space: SearchSpace, seconds_left: Clock, seed: int) -> None:
+    def __init__(
+        self, space: SearchSpace, evaluator: Callable[[], Evaluator], clock: Clock, seed: int
+    ) -> None:
         self._space, self._model = space, space.model
-        self._meter, self.rng = Meter(seconds_left), np.random.default_rng(seed)
+        self._meter, self.rng = Meter(clock), np.random.default_rng(seed)
         self._local_search = cache(lambda **mode: LocalSearch(space.incidence, **mode))
-        self._annealer = cache(partial(BendersAnnealer, space.reduction.arrays))
+        self._annealer = cache(lambda **mode: BendersAnnealer(evaluator(), **mode))
 
     def run(self, task: Task, seconds: float = np.inf) -> None:
         """Fill in the outcome of a task that may take so many ``seconds``."""

@@ -22,12 +22,16 @@ from qiskit_mbo.problems.form.highs_model import load_model, silent_highs
 from qiskit_mbo.problems.form.scaling import equilibrate
 from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver
 
-# With a variable or a tangent for each of more products than this, an LP is too slow to dive in.
-_MAX_PRODUCTS = 5000
-# The nominal seconds after which an LP or a dive is given up, so that every run ends.
-_MAX_WORK = 10.0
-# In a projection, breaking an approximate row costs as much as changing this many bits.
-_SOFT_PRICE = 1e5
+
+@dataclass(frozen=True)
+class RelaxationTuning:
+    products: int = 5000  # With a variable or a tangent for more, an LP is too slow to dive in.
+    most_work: float = 10.0  # After so many nominal seconds a task is given up, so that runs end.
+    soft_price: float = 1e5  # In a projection, breaking an approximate row costs so many bits.
+    long_row: int = 5000  # On a longer row, HiGHS's presolve is quadratic and ignores the clock.
+
+
+TUNING = RelaxationTuning()
 
 
 @dataclass
@@ -43,7 +47,7 @@ class Meter:
 
     @property
     def is_spent(self) -> bool:
-        return self.spent > _MAX_WORK or self.seconds_left() <= 0
+        return self.spent > TUNING.most_work or self.seconds_left() <= 0
 
 
 class Rows(NamedTuple):
@@ -143,17 +147,14 @@ class LinearProgram:
         self._rows, kept = rows.compacted(lower, upper, integral)
         self._is_soft, self.integral = np.flatnonzero(kept) < num_soft, integral[self.free]
         self._integers = np.flatnonzero(self.integral).astype(np.int32)
-        self.domain = Domain(*self._rows, lower[self.free], upper[self.free], self.integral)
-        size = len(self.free) + len(self._is_soft) + self._rows.matrix.nnz / 10
+        bounds, (matrix, floors, ceilings) = (lower[self.free], upper[self.free]), self._rows
+        self.domain = Domain(matrix, floors, ceilings, *bounds, self.integral)
+        size = len(self.free) + len(self._is_soft) + matrix.nnz / 10
         self._solve_work, self._pivot_work = 2e-4 + 3e-7 * size, 5e-6 + 1.5e-8 * size
-        pivots = int(_MAX_WORK / self._pivot_work)
+        pivots = int(TUNING.most_work / self._pivot_work)
         self.highs = silent_highs(presolve="off", simplex_iteration_limit=pivots)
         self.highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
-        bounds, limits = (
-            (self.domain.lower, self.domain.upper),
-            (self._rows.lower, self._rows.upper),
-        )
-        load_model(self.highs, self.costs, bounds, self._rows.matrix, limits)
+        load_model(self.highs, self.costs, bounds, matrix, (floors, ceilings))
         meter.spent += 2e-3 + 2e-7 * rows.matrix.nnz
 
     def whole(self, values: Floats) -> Floats:
@@ -218,7 +219,8 @@ class LinearProgram:
         holds = Rows(sparse.eye_array(size, format="csr")[inner], wanted[inner], wanted[inner])
         rows, is_soft = self._rows.stacked(holds), np.r_[self._is_soft, inner[inner]]
         slacks = sparse.eye_array(len(is_soft), format="csc")[:, is_soft]
-        prices = np.tile(np.r_[np.full(self._is_soft.sum(), _SOFT_PRICE), weights[inner]], 2)
+        soft = np.full(self._is_soft.sum(), TUNING.soft_price)
+        prices = np.tile(np.r_[soft, weights[inner]], 2)
         clock, seed = self._meter.seconds_left, int(rng.integers(2**31))
         highs = silent_highs(time_limit=max(clock(), 1e-3), random_seed=seed, mip_max_nodes=nodes)
         if self._is_soft.any():
@@ -258,8 +260,7 @@ class Relaxation:
         self.reduced_costs, rest = np.zeros(size), arrays.resting_point()
         if self.is_linear or not is_convex(model):
             program = self.program(self.domain(), rest, meter)
-            # On a very long row, HiGHS's presolve takes quadratic time and ignores the clock.
-            if np.diff(arrays.rows.indptr).max(initial=0) < 5000:
+            if np.diff(arrays.rows.indptr).max(initial=0) < TUNING.long_row:
                 program.highs.setOptionValue("presolve", "choose")
             if (values := program.solve(rounds=8)) is not None:
                 self.optimum = program.whole(values)[:size]
@@ -302,7 +303,7 @@ class Relaxation:
             box = lower, upper, arrays.integral
             return LinearProgram((arrays.costs, arrays.constant), rows, box, self._epigraphs, meter)
         is_kept = (lower < upper)[pairs].all(axis=1) & (not expands)
-        is_kept &= is_kept.sum() <= _MAX_PRODUCTS
+        is_kept &= is_kept.sum() <= TUNING.products
         extra, own = int(is_kept.sum()), size + np.arange(len(pairs))
         # Each product is a new variable, or else a·y + b·x - a·b at the point (a, b).
         row = np.r_[np.arange(size), own[is_kept], own[~is_kept].repeat(2)]
@@ -372,7 +373,7 @@ def _lifted(arrays: ProgramArrays) -> tuple[ProgramArrays, Epigraphs]:
     totals = sparse.csr_array(lines[heads] - turned)
     s, r = lines[is_term], sparse.csr_array(lines[heads] + turned)[cone[is_term]]
     weights = np.zeros(s.shape[0])
-    if 0 < np.count_nonzero(costs[size:]) <= _MAX_PRODUCTS and is_psd(cost_hessian(arrays)):
+    if 0 < np.count_nonzero(costs[size:]) <= TUNING.products and is_psd(cost_hessian(arrays)):
         parts = sum_of_squares(sparse.csr_array(costs[None, size:]), arrays.pairs, size)
         if not np.isnan(parts.weights).any():
             ones = sparse.csr_array(np.ones((len(parts.weights), 1)))
@@ -380,7 +381,7 @@ def _lifted(arrays: ProgramArrays) -> tuple[ProgramArrays, Epigraphs]:
             r = sparse.vstack([r, sparse.hstack([0 * parts.vectors, ones])])
             weights, costs[size:] = np.r_[weights, parts.weights], 0.0
     count, rest = len(weights), arrays.take_rows(~np.isin(np.arange(arrays.num_rows), converted))
-    used = np.flatnonzero((costs + 1j * abs(rest.rows).sum(axis=0))[size:])
+    used = np.flatnonzero((abs(costs) + abs(rest.rows).sum(axis=0))[size:])
     places = cone[is_term], np.arange(is_term.sum())
     sums = sparse.csr_array((np.ones(is_term.sum()), places), shape=(len(heads), count))
     blocks = [

@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from threading import Event, Lock
 
 import numpy as np
@@ -16,6 +16,7 @@ from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.formulation import Formulation, total_violation
 from qiskit_mbo.algorithms.search.incumbent import Memory, best_column, is_better
+from qiskit_mbo.problems.evaluation import Evaluator
 from qiskit_mbo.problems.form.structure import distinct_columns
 
 
@@ -50,6 +51,7 @@ class Schedule:
         self.space, self._memory, self._lock, self._stopped = space, memory, Lock(), Event()
         self._portfolio = Portfolio(space, names, memory, unit)
         self._seconds_left = lambda: 0.0 if self._stopped.is_set() else clock()
+        self._evaluator = cache(lambda _: Evaluator(space.reduction.arrays, self._seconds_left))
         self._finds: list[tuple[Floats, str]] = []
 
     def run(
@@ -70,8 +72,13 @@ class Schedule:
         """End any work that goes on between calls."""
 
     def _new_workers(self, count: int, rng: np.random.Generator) -> list[Worker]:
-        seeds = rng.integers(2**63, size=count)
-        return [Worker(self.space, self._seconds_left, seed) for seed in seeds]
+        # Evaluators are slow to build, so they are kept unless they learn tangents.
+        if self.space.reduction.arrays.quadratic_rows.any():
+            self._evaluator.cache_clear()
+        return [
+            Worker(self.space, partial(self._evaluator, index), self._seconds_left, seed)
+            for index, seed in enumerate(rng.integers(2**63, size=count))
+        ]
 
     def _work(self, work: float, rng: np.random.Generator) -> None:
         # New workers know nothing that a checkpoint lacks, so a resumed run repeats too.

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from docplex.mp.model import Model
 
-from qiskit_mbo import HighsOptimizer, SlackCyclingOptimizer, from_docplex_mp
+from qiskit_mbo import HighsOptimizer, MixedBinaryProgram, SlackCyclingOptimizer, from_docplex_mp
 from qiskit_mbo.algorithms.heuristics import relaxation
 from qiskit_mbo.algorithms.heuristics.portfolio import Portfolio
+from qiskit_mbo.algorithms.heuristics.schedule import TimedSchedule
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.search.incumbent import Memory
 from qiskit_mbo.converters.reduction import reduce_program
@@ -138,7 +139,7 @@ def test_the_heuristic_that_gains_gets_the_time():
 
 
 def test_a_seed_gives_one_answer_on_two_threads_and_through_a_checkpoint(tmp_path):
-    model, options = tied.unit_commitment(4, 12), {"maxiter": 8}
+    model, options = tied.unit_commitment(4, 8), {"maxiter": 8}
     first, path = solve(model, **options), tmp_path / "run"
     solve(model, checkpoint=path, callback=stop_after(4), **options)
     again = solve(model, checkpoint=path, **options)
@@ -163,6 +164,29 @@ def test_a_timed_run_ends_at_the_bound_of_its_relaxation():
     result = solve(model, time_limit=600)
     assert (result.fval, result.stop_reason) == (optimum(model), "converged")
     assert len(result.history) < 100
+
+
+def test_an_error_on_the_second_thread_reaches_the_caller(monkeypatch):
+    def serve(self, worker, until):
+        if until == np.inf:
+            raise ZeroDivisionError
+        self._second.exception(timeout=60)
+
+    monkeypatch.setattr(TimedSchedule, "_serve", serve)
+    with pytest.raises(ZeroDivisionError):
+        solve(tied.league(3), time_limit=600)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_python_functions_flips_repair_and_swaps_improve(seed):
+    """No single flip keeps the count, so only swaps lead from one feasible string to the next."""
+    costs = np.random.default_rng(seed).permutation(14).astype(float)
+    program = MixedBinaryProgram.from_functions(14, [], linear=lambda y: costs)
+    program.linear_constraint(np.ones(14), "==", 3)
+    options = {"maxiter": 1, "shots": 2, "ansatz": "ry", "seed": seed}
+    result = SlackCyclingOptimizer(**options).solve(program)
+    assert (result.fval, result.found_by) == (pytest.approx(0 + 1 + 2), "local_search")
+    assert result.contributions["repair"].improvements
 
 
 def test_a_dry_run_states_the_strategy_of_the_solve():

@@ -8,7 +8,6 @@ from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
-import pytest
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 from qiskit_optimization.algorithms import OptimizationResult, OptimizationResultStatus
@@ -27,7 +26,8 @@ from support.batches import (
     worth_by_class,
 )
 
-SOLVERS = pytest.mark.parametrize("solver", ["HighsOptimizer", "SlackCyclingOptimizer"])
+# One test takes both, as drawing a batch costs as much as solving it.
+SOLVERS = algorithms.HighsOptimizer, algorithms.SlackCyclingOptimizer
 
 
 # Shrinking a failure would take hundreds of further solves.
@@ -61,19 +61,19 @@ def assert_sound(settlement, report):
         assert amount % (1 if item.currency == "JPY" else Decimal("0.01")) == 0
 
 
-@SOLVERS
 @UNSHRUNK
 @given(settlement=batches())
-def test_assets_are_conserved_and_no_limit_is_broken(solver, settlement):
-    assert_sound(settlement, settlement.solve(getattr(algorithms, solver)(seed=0)))
+def test_assets_are_conserved_and_no_limit_is_broken(settlement):
+    for solver in SOLVERS:
+        assert_sound(settlement, settlement.solve(solver(seed=0)))
 
 
-@SOLVERS
 @UNSHRUNK
 @given(settlement=batches(partial=False))
-def test_small_batches_match_enumeration(solver, settlement):
-    report = settlement.solve(getattr(algorithms, solver)(seed=0))
-    assert list(report.objective_by_priority.values()) == best_by_enumeration(settlement)
+def test_small_batches_match_enumeration(settlement):
+    best = best_by_enumeration(settlement)
+    for solver in SOLVERS:
+        assert list(settlement.solve(solver(seed=0)).objective_by_priority.values()) == best
 
 
 @settings(max_examples=100)
