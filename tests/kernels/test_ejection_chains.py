@@ -5,8 +5,8 @@ import pytest
 
 from qiskit_mbo._runtime import Deadline
 from qiskit_mbo.settlement import generate_batch
+from qiskit_mbo.settlement.model.annealing import Network
 from qiskit_mbo.settlement.model.chains import EjectionChains
-from qiskit_mbo.settlement.model.network import Network
 from support.batches import best_by_enumeration, is_allowed
 
 

@@ -118,8 +118,8 @@ class Diver:
             freedom = self._closeness(base, leave)
         else:
             # Fixing first what is in use leaves whole groups free, where rows choose one of many.
-            parts = self._rng.random(len(base)), self._rng.integers(2) * (base <= domain.lower)
-            freedom = np.mean(parts, axis=0)
+            is_unused = base <= domain.lower
+            freedom = (self._rng.random(len(base)) + self._rng.integers(2) * is_unused) / 2
         other = relaxation.scaled(mate) if where.frees == "crossover" else relaxation.optimum
         if where.frees != "nearby" and other is not None:
             freedom += np.abs(base - other) > TUNING.whole

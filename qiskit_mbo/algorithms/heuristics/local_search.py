@@ -144,7 +144,7 @@ class Incidence:
         self.links, self.couplings = SparseLines(links[:, : len(keys)]), SparseLines(hessian)
         long = np.flatnonzero(degree[owner] > 2)
         monomial = np.cumsum(degree > 2)[owner[long]] - 1
-        shape = np.count_nonzero(degree > 2), size
+        shape = int((degree > 2).sum()), size
         self.factors = _lines(monomial, factor[long], weight[owner[long]], shape)
         members = sparse.csr_array((weight[owner[long]], (factor[long], monomial)), shape[::-1])
         self.members, self.factor_entry = SparseLines(members), entry[long]

@@ -18,7 +18,7 @@ from qiskit_mbo.algorithms.heuristics.diving import Diver, Neighborhood
 from qiskit_mbo.algorithms.heuristics.local_search import LocalSearch
 from qiskit_mbo.algorithms.heuristics.relaxation import Meter, is_convex
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
-from qiskit_mbo.algorithms.search.incumbent import Elite, Memory, Record
+from qiskit_mbo.algorithms.search.state import Elite, Memory, Record
 from qiskit_mbo.problems.evaluation import Evaluator
 from qiskit_mbo.problems.form.bounds import drop_idle_limits
 from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver

@@ -15,7 +15,7 @@ from qiskit_mbo.algorithms.heuristics.portfolio import Portfolio, Task, Worker
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.formulation import Formulation, total_violation
-from qiskit_mbo.algorithms.search.incumbent import Memory, best_column, is_better
+from qiskit_mbo.algorithms.search.state import Memory, best_column, is_better
 from qiskit_mbo.problems.evaluation import Evaluator
 from qiskit_mbo.problems.form.structure import distinct_columns
 

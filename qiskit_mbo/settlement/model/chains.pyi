@@ -1,6 +1,6 @@
 from qiskit_mbo._runtime import Deadline
 from qiskit_mbo._types import Floats, Indices, Mask
-from qiskit_mbo.settlement.model.network import Network
+from qiskit_mbo.settlement.model.annealing import Network
 
 class EjectionChains:
     weight: Floats

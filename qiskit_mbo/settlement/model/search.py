@@ -273,7 +273,7 @@ class _BatchSearch:
 
 def _proves(result: OptimizationResult, model: BatchProgram, answer: Answer) -> bool:
     """Whether the program holds every answer of the batch, and ``answer`` reaches its optimum."""
-    if not (model.is_exact and isinstance(result, ExactResult) and result.proven_optimal):
+    if result.x is None or not (isinstance(result, ExactResult) and result.proven_optimal):
         return False
     reached, best = (model.arrays.objective(point) for point in (model.point(answer), result.x))
-    return bool(reached >= best - 1e-13 * abs(best))
+    return model.is_exact and bool(reached >= best - 1e-13 * abs(best))

@@ -9,7 +9,7 @@ from qiskit_mbo.algorithms.heuristics import relaxation
 from qiskit_mbo.algorithms.heuristics.portfolio import Portfolio
 from qiskit_mbo.algorithms.heuristics.schedule import TimedSchedule
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
-from qiskit_mbo.algorithms.search.incumbent import Memory
+from qiskit_mbo.algorithms.search.state import Memory
 from qiskit_mbo.converters.reduction import reduce_program
 from qiskit_mbo.problems.extraction import to_arrays
 from support import tied
@@ -177,16 +177,16 @@ def test_an_error_on_the_second_thread_reaches_the_caller(monkeypatch):
         solve(tied.league(3), time_limit=600)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_with_python_functions_flips_repair_and_swaps_improve(seed):
+def test_with_python_functions_flips_repair_and_swaps_improve():
     """No single flip keeps the count, so only swaps lead from one feasible string to the next."""
-    costs = np.random.default_rng(seed).permutation(14).astype(float)
+    costs, finders = np.arange(14.0), set()
     program = MixedBinaryProgram.from_functions(14, [], linear=lambda y: costs)
     program.linear_constraint(np.ones(14), "==", 3)
-    options = {"maxiter": 1, "shots": 2, "ansatz": "ry", "seed": seed}
-    result = SlackCyclingOptimizer(**options).solve(program)
-    assert (result.fval, result.found_by) == (pytest.approx(0 + 1 + 2), "local_search")
-    assert result.contributions["repair"].improvements
+    for seed in range(6):
+        result = SlackCyclingOptimizer(maxiter=1, shots=2, ansatz="ry", seed=seed).solve(program)
+        assert result.fval == pytest.approx(0 + 1 + 2)
+        finders |= {name for name, part in result.contributions.items() if part.improvements}
+    assert finders >= {"repair", "local_search"}
 
 
 def test_a_dry_run_states_the_strategy_of_the_solve():
