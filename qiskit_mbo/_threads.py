@@ -6,14 +6,13 @@ from threading import Thread
 from typing import TypeVar
 
 Answer = TypeVar("Answer")
+Job = Callable[[], object]
 
 # On Windows, Ctrl-C does not end a wait that has no timeout.
 _POLL_SECONDS = 0.02
 
 
-def run_together(
-    jobs: Sequence[Callable[[], object]], stop: Callable[[], None] = lambda: None, _: object = None
-) -> None:
+def run_together(jobs: Sequence[Job], stop: Job = lambda: None) -> None:
     """Run jobs that release the interpreter, each in a thread. ``stop`` asks them to return."""
     try:
         answers = [in_thread(job) for job in jobs]

@@ -56,9 +56,7 @@ class WindowSettings(Controls):
         if not (self.foreign is None or hasattr(self.foreign, "solve")):
             raise InputError(f"optimizer must be an OptimizationAlgorithm, not {self.foreign!r}.")
         if not (self.executor is None or hasattr(self.executor, "submit")):
-            raise InputError(
-                f"executor must be an Executor or a Dask client, not {self.executor!r}."
-            )
+            raise InputError(f"executor must be an Executor or Dask client, not {self.executor!r}.")
         check_count("max_qubits", self.max_qubits, 1)
         check_count("workers", self.workers, 1)
         super().__post_init__()
@@ -117,18 +115,17 @@ class WindowState:
     def offer(self, answer: Elite, source: str) -> bool:
         """Move to ``answer`` unless it is worse. Returns whether it is better."""
         old = self.answer
-        improves = is_better(answer.violation, answer.cost, old.violation, old.cost)
-        if improves:
+        if improves := is_better(*answer.standing, *old.standing):
             self.found_by = source
-            if not answer.violation:
-                self.credit(source, old, answer)
+            self.credit(source, old, answer)
         if improves or (answer.violation <= old.violation and answer.cost <= old.cost):
             self.answer = answer
         return improves
 
     def credit(self, source: str, old: Elite, new: Elite) -> None:
-        gain = Contribution(1, 0.0 if old.violation else old.cost - new.cost)
-        self.contributions[source] = self.contributions.get(source, Contribution()) + gain
+        if not new.violation:
+            gain = Contribution(1, 0.0 if old.violation else old.cost - new.cost)
+            self.contributions[source] = self.contributions.get(source, Contribution()) + gain
 
 
 def _judged(arrays: ProgramArrays, point: Floats) -> Elite:
@@ -274,10 +271,8 @@ class WindowSearch(Search):
             state.contributions["greedy_start"] = Contribution()
             wanted = np.where(arrays.integral, arrays.costs[: len(resting)] < 0, resting)
             search, clock = LocalSearch(arrays, until_feasible=True), self._limits.seconds_left
-            # A first answer is worth half a second past the limit.
-            point = search.search(
-                wanted, 1e-5 * len(wanted) + 0.01, self._rng, lambda: clock() + 0.5
-            )
+            work = TUNING.greedy_work * (len(wanted) / 1000 + 1)
+            point = search.search(wanted, work, self._rng, lambda: clock() + TUNING.grace)
             self._offer(point, "greedy_start")
             self._offer(with_best_continuous(arrays, point, clock), "greedy_start")
         if plan.local_search:
@@ -367,7 +362,7 @@ class WindowSearch(Search):
         free, point = np.array(window.variables), before.point.copy()
         point[free] = np.where(values != window.base[free], values, point[free])
         improved = self._offer(point, "windows")
-        if improved and outcome.found_by and not state.answer.violation:
+        if improved and outcome.found_by:
             state.credit(f"windows/{outcome.found_by}", before, state.answer)
         is_due = (len(state.history) + 1) % TUNING.windows_per_turn == 0
         if improves and is_due and self._searches_whole:

@@ -38,6 +38,8 @@ class WindowTuning:
     focus: tuple[float, float] = (2.5, 10)  # The power of nearness in the odds of joining a window.
     helping: float = 5.0  # Without bits that make room, presolve finds that nothing can move.
     diffusion_steps: int = 4  # Reaches across a few rows, as a chain of trades does.
+    greedy_work: float = 0.01  # The first answer's seconds, and as many for each 1,000 variables.
+    grace: float = 0.5  # A first answer is worth so many seconds past the time limit.
     windows_per_worker: int = 3  # So that none waits for its next.
     bits_for_workers: int = 400  # Below this, starting processes takes longer than it saves.
     most_lost: int = 8  # So many workers lost in a row are no accident.

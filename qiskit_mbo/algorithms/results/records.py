@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import add
 
 from qiskit_mbo._text import counted
 
@@ -48,11 +49,7 @@ class Contribution:
     qubits_saved: int = 0
 
     def __add__(self, other: "Contribution") -> "Contribution":
-        return Contribution(
-            self.improvements + other.improvements,
-            self.gain + other.gain,
-            self.qubits_saved + other.qubits_saved,
-        )
+        return Contribution(*map(add, vars(self).values(), vars(other).values()))
 
     def __str__(self) -> str:
         parts = [f"{counted(self.qubits_saved, 'qubit')} saved"] if self.qubits_saved else []

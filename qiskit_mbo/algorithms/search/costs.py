@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from qiskit_mbo._types import Bits, Floats, Indices, Mask
 from qiskit_mbo.converters import penalties
-from qiskit_mbo.converters.penalties import Penalty, given_penalties, objective_scale, row_scales
+from qiskit_mbo.converters.penalties import Penalty, add_squares, objective_scale, row_scales
 from qiskit_mbo.problems.evaluation import Evaluation, Evaluator
 from qiskit_mbo.problems.extraction import Ising, fix_continuous
 from qiskit_mbo.problems.form.arrays import ProgramArrays
@@ -23,7 +23,6 @@ from qiskit_mbo.problems.vectorized import add_penalties
 # Breaking a row at all costs as much as passing it by this share of its mean coefficient.
 _STEP = 0.3
 _WEIGHT_RANGE = (1e-4, 1e12)
-
 # A row passed by its mean coefficient costs this many mean objective terms.
 _SCALED_STRENGTH = 4.0
 # In `expansion`, a row has this share of its dual price as a linear term. The rest comes from its
@@ -53,7 +52,7 @@ class PenalizedCost:
     def of(cls, evaluator: Evaluator, penalty: Penalty) -> "PenalizedCost":
         arrays, names = evaluator.arrays, evaluator.row_names
         scales = np.r_[row_scales(arrays), np.ones(len(names) - arrays.num_rows)]
-        given = given_penalties(penalty, names)
+        given = penalties.given_penalties(penalty, names)
         return cls(names, objective_scale(arrays), scales, given, is_exact=evaluator.is_pure)
 
     def ranks(self, costs: Floats) -> Floats:
@@ -115,7 +114,7 @@ class Hamiltonian:
             automatic = penalties.dominant_penalties(arrays)
         else:
             automatic = _SCALED_STRENGTH * objective_scale(arrays) / row_scales(arrays) ** 2
-        given = given_penalties(penalty, list(arrays.row_names))
+        given = penalties.given_penalties(penalty, list(arrays.row_names))
         self.row_weights = np.where(np.isnan(given), automatic, given)
         self.weights = self.row_weights[self.form.rows]
         self._fixed: tuple[Floats, Evaluator] | None = None
@@ -135,31 +134,25 @@ class Hamiltonian:
         """The continuous values of a whole point, and its best slacks."""
         return point[~self.arrays.integral], self.form.best_slacks(self.arrays.activities(point))
 
-    def ising(self, y: Floats, slacks: Floats) -> Ising:
-        """H(y) without the rows that hold products of bits, whose squares are not quadratic."""
-        fixed, lines, constants, is_linear = self._residual_lines(y, slacks)
-        lines, weights = lines[is_linear][:, : fixed.num_variables], self.weights[is_linear]
-        qubo = penalties.add_squares(fixed, lines, constants[is_linear], weights)
-        return Ising.from_qubo(qubo.constant, qubo.costs, qubo.pairs)
+    def _terms(self, y: Floats, slacks: Floats) -> tuple[Ising, list[tuple[float, Ising]]]:
+        """The quadratic part of H(y), and the weight and residual of each row with products."""
+        fixed, constants, weights = self._at(y).arrays, self._constants(y, slacks), self.weights
+        lines, size = fixed.rows[self.form.rows], fixed.num_variables
+        linear = np.diff(lines[:, size:].indptr) == 0
+        qubo = add_squares(fixed, lines[linear][:, :size], constants[linear], weights[linear])
+        return Ising.from_qubo(qubo.constant, qubo.costs, qubo.pairs), [
+            (weights[row], Ising.from_qubo(constants[row], lines[[row]].toarray()[0], fixed.pairs))
+            for row in np.flatnonzero(~linear)
+        ]
 
     def operator(self, y: Floats, slacks: Floats) -> tuple[SparsePauliOp, float]:
         """The whole of H(y), and its offset."""
-        ising = self.ising(y, slacks)
+        ising, squared = self._terms(y, slacks)
         operator = ising.operator()
-        fixed, lines, constants, is_linear = self._residual_lines(y, slacks)
-        for row in np.flatnonzero(~is_linear):
-            part = Ising.from_qubo(constants[row], lines[[row]].toarray()[0], fixed.pairs)
-            residual = part.operator() + part.offset * SparsePauliOp("I" * fixed.num_variables)
-            operator = (operator + self.weights[row] * (residual @ residual)).simplify(0, 0)
+        for weight, part in squared:
+            residual = part.operator() + part.offset * SparsePauliOp("I" * len(part.fields))
+            operator = (operator + weight * (residual @ residual)).simplify(0, 0)
         return operator, ising.offset
-
-    def _residual_lines(
-        self, y: Floats, slacks: Floats
-    ) -> tuple[ProgramArrays, sparse.csr_array, Floats, Mask]:
-        fixed = self._at(y).arrays
-        lines = fixed.rows[self.form.rows]
-        is_linear = np.diff(lines[:, fixed.num_variables :].indptr) == 0
-        return fixed, lines, self._constants(y, slacks), is_linear
 
     def _constants(self, y: Floats, slacks: Floats) -> Floats:
         """The residuals when all bits are 0."""
@@ -177,7 +170,7 @@ class Hamiltonian:
 
     def coefficients(self, y: Floats, slacks: Floats) -> tuple[Floats, Floats]:
         """The fields, and the coupling of each of ``pairs``."""
-        ising = self.ising(y, slacks)
+        ising = self._terms(y, slacks)[0]
         couplings = np.zeros((len(ising.fields),) * 2)
         couplings[tuple(ising.pairs.T)] = ising.couplings
         return ising.fields, couplings[tuple(self.pairs.T)]

@@ -86,6 +86,5 @@ def names_of(kept: list[CountingRow], arrays: ProgramArrays) -> list[str]:
     """The constraints that are kept whole. Substitution can turn one into several rows."""
     rows = sorted(row for each in kept for row in each.rows)
     total = Counter(arrays.row_names.tolist())
-    return [
-        name for name, n in Counter(arrays.row_names[rows].tolist()).items() if n == total[name]
-    ]
+    held = Counter(arrays.row_names[rows].tolist())
+    return [name for name in held if held[name] == total[name]]
