@@ -9,7 +9,7 @@ from qiskit.quantum_info.operators.symplectic import SparsePauliOp
 from scipy import sparse
 from scipy.special import ndtr
 
-from qiskit_mbo._types import Bits, Floats, Indices, Mask
+from qiskit_mbo._types import Bits, Floats, Indices
 from qiskit_mbo.converters import penalties
 from qiskit_mbo.converters.penalties import Penalty, add_squares, objective_scale, row_scales
 from qiskit_mbo.problems.evaluation import Evaluation, Evaluator

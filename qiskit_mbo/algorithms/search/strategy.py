@@ -30,6 +30,7 @@ class EffortTuning:
     longest_row: int = 20_000  # One pivot on a longer row outlasts any time limit.
     work: float = 0.08  # The heuristics' seconds a start, for 100 variables. It grows up to 200.
     flip_work: float = 1 / 8  # On few bits alone they need less, as a move takes nanoseconds.
+    pivot_work: float = 1 / 3  # Also on a small mixed model, whose tail is solved exactly.
     alpha: float = 0.1  # A short tail, which still has enough samples for a mean of each bit.
     paper_alpha: float = 0.25  # A general optimizer needs the smoother cost of a longer one.
     concentration: int = 12  # The evaluations in which step 3 settles on its best sample.
@@ -199,6 +200,8 @@ def with_heuristics(effort: Effort, size: Size) -> Effort:
     work = TUNING.work * (min(max(size.weight, size.num_bits), 200) / 100) ** 1.5
     if size.weight == size.num_bits and not (size.anneals or size.is_wide):
         work *= TUNING.flip_work
+    elif size.is_pivoted and size.num_bits <= TUNING.small and not (size.has_time or size.is_wide):
+        work *= TUNING.pivot_work
     is_timed = size.has_time and size.is_builtin and (size.is_wide or size.weight > TUNING.easy)
     return replace(effort, heuristic_work=work, is_timed=is_timed)
 
