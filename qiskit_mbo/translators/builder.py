@@ -13,10 +13,9 @@ from qiskit_optimization.problems import QuadraticObjective
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
-from qiskit_mbo.problems import MixedBinaryProgram
-from qiskit_mbo.problems.extraction import fill_program
 from qiskit_mbo.problems.form.arrays import DISCRETE, ProgramArrays
 from qiskit_mbo.problems.form.bounds import likely_size
+from qiskit_mbo.problems.mixed_binary_program import MixedBinaryProgram, fill_program
 from qiskit_mbo.translators.piecewise import Definitions
 from qiskit_mbo.translators.rows import (
     LARGEST_BIG_M,
@@ -122,19 +121,19 @@ class _WarningObjective:
     """Warns other packages' optimizers, converters and exporters, which all read ``linear``."""
 
     def __init__(self, objective: QuadraticObjective, lost: list[str]) -> None:
-        vars(self).update(explicit_part=objective, lost=lost)
+        vars(self).update(objective=objective, lost=lost)
 
     def __getattr__(self, name: str) -> object:
         if name == "linear":
             lost = ", and ".join(vars(self)["lost"])
             warnings.warn(f"Only the optimizers of qiskit-mbo know {lost}.", stacklevel=2)
-        return getattr(vars(self)["explicit_part"], name)
+        return getattr(vars(self)["objective"], name)
 
     def __setattr__(self, name: str, value: object) -> None:
-        setattr(self.explicit_part, name, value)
+        setattr(self.objective, name, value)
 
     def __str__(self) -> str:
-        return str(self.explicit_part)
+        return str(self.objective)
 
 
 class ModelBuilder:

@@ -7,8 +7,7 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_mbo import HighsOptimizer, UnsupportedModelError
 from qiskit_mbo.converters.presolve import presolve
 from qiskit_mbo.converters.reduction import reduce_program
-from qiskit_mbo.problems.extraction import to_arrays
-from qiskit_mbo.problems.mixed_binary_program import to_program
+from qiskit_mbo.problems.mixed_binary_program import to_arrays, to_program
 from qiskit_mbo.settlement import generate_batch
 from support.models import random_model
 

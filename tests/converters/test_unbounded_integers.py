@@ -4,8 +4,7 @@ from qiskit_optimization import INFINITY, QuadraticProgram
 
 from qiskit_mbo import HighsOptimizer, SlackCyclingOptimizer, UnboundedError
 from qiskit_mbo.converters.presolve import bound_integers
-from qiskit_mbo.problems.extraction import to_arrays
-from qiskit_mbo.problems.mixed_binary_program import to_program
+from qiskit_mbo.problems.mixed_binary_program import to_arrays, to_program
 
 
 def two_integers(costs, rows, lower=0):

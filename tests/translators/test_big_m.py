@@ -7,7 +7,7 @@ import pytest
 from docplex.mp.model import Model
 
 from qiskit_mbo import HighsOptimizer, SlackCyclingOptimizer, from_docplex_mp
-from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 
 
 @pytest.mark.parametrize(

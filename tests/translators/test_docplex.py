@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from qiskit_optimization import QuadraticProgram
 
 from qiskit_mbo import HighsOptimizer, InputError, MixedBinaryProgram, UnsupportedModelError
-from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 from qiskit_mbo.translators import from_docplex_mp, read_model, to_docplex_mp, to_docplex_solution
 
 

@@ -16,8 +16,8 @@ from qiskit_mbo import (
     from_opt_mapper,
     to_docplex_mp,
 )
-from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.structure import Polynomial
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 from support.sequences import autocorrelation
 
 

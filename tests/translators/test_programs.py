@@ -9,7 +9,7 @@ from docplex.mp.model import Model
 
 from qiskit_mbo import HighsOptimizer, SlackCyclingOptimizer, from_docplex_mp, to_docplex_solution
 from qiskit_mbo.algorithms.search.inputs import Ranges, starts_of
-from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 
 VALUES = range(8)
 

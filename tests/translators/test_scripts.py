@@ -112,6 +112,14 @@ def test_other_packages_are_warned_of_what_they_cannot_see():
         ScipyMilpOptimizer().solve(from_docplex_mp(far_away()))
 
 
+@both
+@pytest.mark.filterwarnings("error:Only the optimizers")
+def test_our_own_optimizers_draw_no_such_warning(optimizer):
+    model, large, small = crates()
+    model.add(model.if_then(large >= 4, small >= 9))
+    assert optimizer.solve(model).fval == cheapest(price, lambda a, b: a < 4 or b >= 9)
+
+
 def test_convex_uses_take_no_qubit():
     model = Model()
     x, y = model.continuous_var(-9, name="x"), model.continuous_var(name="y")

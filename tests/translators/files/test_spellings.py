@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qiskit_mbo import HighsOptimizer, InputError, read_model
-from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 from support.writers import ODD_NAMES
 
 NAMES = [*ODD_NAMES, "End", "Bin", "Generals", "SOS", "bound", "integer", "x[New York]", "a.b"]

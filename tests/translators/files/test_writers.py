@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 from qiskit_mbo import HighsOptimizer, from_docplex_mp, read_model
-from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 from support import writers
 
 
