@@ -19,7 +19,7 @@ from qiskit_mbo.algorithms.exact.reference import ExactResult, Gap, known
 from qiskit_mbo.algorithms.results.result import labelled_lines, search_summary
 from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.progress import watched
-from qiskit_mbo.algorithms.search.stages import StagedOptimizer
+from qiskit_mbo.algorithms.search.solving import StagedOptimizer
 from qiskit_mbo.cli.terminal import EXIT_ANSWER, note, show, show_json
 from qiskit_mbo.exceptions import InputError
 
