@@ -24,10 +24,9 @@ def verify(arguments: Namespace) -> int:
     check_reports(arguments.report, [*files, arguments.answer])
     options = reading_options(arguments)
     # A sheet that only the answer has is not looked for in the batch's files.
-    in_answer, in_files = (
-        sheet_names(p) if options.sheet else {} for p in ([arguments.answer], files)
-    )
+    in_answer = sheet_names([arguments.answer]) if options.sheet else {}
     own = [sheet for sheet in options.sheet if folded(sheet) in in_answer]
+    in_files = sheet_names(files) if own else {}
     others = [sheet for sheet in options.sheet if folded(sheet) in in_files or sheet not in own]
     batch, objective = read(arguments, replace(options, sheet=others))
     report = verified(arguments.answer, batch, objective, replace(options, sheet=own, day=Day()))
@@ -59,8 +58,8 @@ def draft_mapping(arguments: Namespace) -> int:
 
 
 def reading_options(arguments: Namespace) -> ReadingOptions:
-    notation = arguments.decimal, arguments.encoding, arguments.date_order
-    options = ReadingOptions(*notation, arguments.currency)
+    decimal, encoding, order = arguments.decimal, arguments.encoding, arguments.date_order
+    options = ReadingOptions(decimal, encoding, order, arguments.currency)
     columns, saved = _pairs("--column", arguments.column), getattr(arguments, "mapping", None)
     return options.naming(columns, arguments.ignore_column, arguments.sheet, saved)
 

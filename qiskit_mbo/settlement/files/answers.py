@@ -31,7 +31,7 @@ from qiskit_mbo.settlement.files.guessing_transactions import TransactionGuess
 from qiskit_mbo.settlement.files.mapping import STATED_FIELDS, ColumnRule, ReadingOptions
 from qiskit_mbo.settlement.files.tables import Column, Grid, Table, is_something, refused
 from qiskit_mbo.settlement.files.words import ANSWERS, outcome_of, word_of
-from qiskit_mbo.settlement.findings.findings import Remarks
+from qiskit_mbo.settlement.findings import Remarks
 from qiskit_mbo.settlement.model.outcome import Outcome
 from qiskit_mbo.settlement.report.report import SettlementReport
 
@@ -67,9 +67,8 @@ def verified(
             raise InputError("an answer's mapping must give a Part(amount, quantity) for each id")
         claims.add_ids(lambda _: "the answer", list(map(str, source)), parts)
     claims.faults.raise_errors()
-    remarks = Remarks(
-        tuple(claims.faults.warnings), tuple(claims.violations), tuple(readings), path
-    )
+    warnings, violations = tuple(claims.faults.warnings), tuple(claims.violations)
+    remarks = Remarks(warnings, violations, tuple(readings), path)
     return SettlementReport(batch, objective, Outcome(claims.answer), remarks)
 
 
@@ -215,10 +214,8 @@ class _Statement(records.FieldReader):
     """An answer in the form of a table. Each row names a transaction, and may restate its terms."""
 
     def __init__(self, table: Table, claims: _Claims, options: ReadingOptions) -> None:
-        answer, faults = (
-            reading.mapped_table(table, _AnswerGuess, options, claims.faults),
-            claims.faults,
-        )
+        faults = claims.faults
+        answer = reading.mapped_table(table, _AnswerGuess, options, faults)
         if isinstance(answer, _AnswerGuess):
             named = answer.spare("answer_id")
             answer.choose("answer_id", [c for c in named if c.names(claims.index)][:1] or named)
@@ -297,10 +294,9 @@ class _Statement(records.FieldReader):
             own, mark = pair
             return mark and own in currencies.ALL_CODES and own not in currencies.meanings_of(mark)
 
+        own = self._own("currency")
         for marks in self.marks.values():
-            differs = filled(
-                mapped(is_other, zip(own := self._own("currency"), marks, strict=True))
-            )
+            differs = filled(mapped(is_other, zip(own, marks, strict=True)))
             self._contradict(differs, "currency", marks, own)
 
     def _settling(self, sizes: Mapping[str, Objects]) -> Mask:
@@ -320,7 +316,7 @@ class _Statement(records.FieldReader):
                 self.reject(~stated, "answer_id", "nothing says how much settled; write 0 for none")
             return np.ones(len(stated), dtype=bool)
         said = [self.parsed(column, outcome) for column in self.mapped.every("settled")]
-        yes, no = np.equal(said, True).any(axis=0), np.equal(said, False).any(axis=0)
+        yes, no = (np.logical_or.reduce(np.equal(said, way)) for way in (True, False))
         self.reject(yes & no, "answer_id", "the row is marked both as settled and as not")
         self.reject(yes & stated & ~moves, "answer_id", "the row is settled, but with nothing")
         # A transaction that settled in part is often still called pending.
@@ -330,22 +326,19 @@ class _Statement(records.FieldReader):
         has_own = given(sizes["settled_amount"]) | given(sizes["settled_quantity"])
         in_full, moved, claims = settles.copy(), [], self._claims
         for field in _SIZES:
-            whole, instructed = self._own(field), sizes[field]
-            moved.append(np.where(has_own, sizes[f"settled_{field}"], instructed))
+            whole, stated = self._own(field), sizes[field]
+            moved.append(np.where(has_own, sizes[f"settled_{field}"], stated))
             in_full &= ~given(moved[-1]) | _same(moved[-1], whole)
             if has_own.any():
-                agrees = (
-                    ~given(instructed) | _same(instructed, whole) | _same(moved[-1], instructed)
-                )
-                self._contradict(has_own & ~agrees, field, instructed, whole)
+                agrees = ~given(stated) | _same(stated, whole) | _same(moved[-1], stated)
+                self._contradict(has_own & ~agrees, field, stated, whole)
         for column in map(self.mapped.decoded, self.mapped.every("settled")):
             partly = column.where(lambda cell: word_of(cell) in words.PARTLY_SETTLED)
             failed = column.where(lambda cell: outcome_of(cell) is False)
             problem = "it is marked as settled in part, but no smaller amount or quantity is given"
             self.reject(partly & in_full, "answer_id", problem)
-            self.reject(
-                failed & in_full, "answer_id", "it is marked as failed, but all of it moved"
-            )
+            problem = "it is marked as failed, but all of it moved"
+            self.reject(failed & in_full, "answer_id", problem)
         for column in (c for c in self.table.columns if c not in self.mapped.rules):
             is_own = column.header not in claims.batch.transactions.details
             if is_own and column.says("remainders") and column.is_numbers:

@@ -52,7 +52,7 @@ def _guesses(path: FilePath, options: ReadingOptions, faults: Faults, is_last: b
     # If its headers do not say, the last of several files holds accounts, as in other commands.
     for kind in (AccountGuess, TransactionGuess) if is_last else (TransactionGuess, AccountGuess):
         try:
-            tables = options.tables(path, kind.vocabulary, faults)
+            tables = reading.open_tables(path, kind.vocabulary, options, faults)
             found += [kind(table, options, faults) for table in tables]
         except InputError as error:
             errors.append(error)

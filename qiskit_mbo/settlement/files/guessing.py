@@ -121,10 +121,8 @@ class Guess(MappedTable):
             place, is_used = f"{self.table.name}, column {label!r} ({column})", column in self.rules
             if refuses and not self.is_ours:
                 read = f" If so, read it with --column {_quoted(f'{field}={label}')}."
-                ignore = (
-                    f" If it has no bearing, pass over it with --ignore-column {_quoted(label)}"
-                )
-                cures = (read if field else "") + ("" if is_used else ignore)
+                skip = f" If it has no bearing, pass over it with --ignore-column {_quoted(label)}"
+                cures = (read if field else "") + ("" if is_used else skip)
                 self.faults.error(place, f"{problem}.{cures}", is_doubt=True)
             elif problem and (refuses or is_used):
                 self.faults.warn(f"{place}{' is not used' if refuses else ''}: {problem}.")

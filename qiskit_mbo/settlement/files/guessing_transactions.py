@@ -15,7 +15,7 @@ from qiskit_mbo.settlement.batch.assembly import UNNAMED_CURRENCY
 from qiskit_mbo.settlement.batch.currencies import CODES, is_currency
 from qiskit_mbo.settlement.files import guessing, words
 from qiskit_mbo.settlement.files.cells import dates_in, folded, numbers_in, text_of
-from qiskit_mbo.settlement.files.guessing import HARMLESS, ROUNDING, Doubt, is_unknown, remark
+from qiskit_mbo.settlement.files.guessing import HARMLESS, Doubt, holds, is_unknown, remark
 from qiskit_mbo.settlement.files.tables import Column, is_something
 from qiskit_mbo.settlement.files.words import SIDES, STOPS, says, status_of, word_of
 
@@ -250,12 +250,10 @@ class TransactionGuess(guessing.Guess):
 
         def fits(amount: Decimal, quantity: Decimal, price: Decimal, *more: Decimal) -> bool:
             costs = (quantity * price / per + sum(more) for per in (1, 100))
-            return any(abs(amount - cost) < ROUNDING + share * cost for cost in costs)
+            return any(abs(amount - cost) < guessing.ROUNDING + share * cost for cost in costs)
 
         columns = [c for fields in (["amount"], ["quantity"], _PRICES) for c in self.every(*fields)]
-        return len(columns) == 3 and guessing.holds(
-            fits, [*columns, *extra], rows & columns[0].filled
-        )
+        return len(columns) == 3 and holds(fits, [*columns, *extra], rows & columns[0].filled)
 
     def _names_traders(self) -> bool:
         """Whether the headers of the parties speak of trading, and not of paying."""
@@ -306,9 +304,8 @@ class TransactionGuess(guessing.Guess):
         is_clean = accrues and near_par == bare and (price.filled <= self["accrued"].filled).all()
         # Nearly all ISINs in XS are debt, and debt is traded in large round sizes.
         codes = [text for column in self.every("security") for text in column.texts]
-        is_debt = any(re.fullmatch("XS.{10}", code) for code in codes) and guessing.holds(
-            lambda size: size >= 10_000 and not size % 1000, [quantity], quantity.filled
-        )
+        is_debt = any(re.fullmatch("XS.{10}", code) for code in codes)
+        is_debt &= holds(lambda n: n >= 10_000 and not n % 1000, [quantity], quantity.filled)
         for column in self.spare():
             describes = not column.says("free_text") or column.says("securities", "description")
             describes |= "bond" in column.words
@@ -408,9 +405,8 @@ class TransactionGuess(guessing.Guess):
         if "priority" in meant or column.says("priority"):
             if column.varies and "priority" not in self.chosen:
                 problem = "it may rank the rows (the largest first, or see --highest-priority)"
-                yield Doubt(
-                    problem, "priority" if column.is_numbers or column.is_among(_RANKS) else ""
-                )
+                fits = column.is_numbers or column.is_among(_RANKS)
+                yield Doubt(problem, "priority" if fits else "")
         elif "partial" in meant or (column.says("parts") and is_flags):
             is_plain = is_flags and not column.says("negated", "done")
             yield Doubt("yes may allow a row to settle in part", "partial" if is_plain else "")
@@ -506,9 +502,8 @@ class TransactionGuess(guessing.Guess):
     def _of_sizes(self, column: Column) -> Iterator[Doubt]:
         """Doubts about a column that may change how much moves."""
         if not column.is_numbers:
-            if any(
-                scale and len(rest) < 6 for rest, scale in map(words.split_scale, column.texts[:50])
-            ):
+            scales = map(words.split_scale, column.texts[:50])
+            if any(scale and len(rest) < 6 for rest, scale in scales):
                 yield Doubt("it may scale the amounts; if so, give them a scale in a mapping")
             return
         if column.says("label") or not (column.says_something or column.says("remainders")):
@@ -574,9 +569,8 @@ class TransactionGuess(guessing.Guess):
             is_lesser = "amount" in self.chosen or (is_final and not is_net)
             if is_lesser or not column.differs(own).any():
                 yield HARMLESS
-            is_aside = (
-                column.says("gross", "statistic", "aside") or words.split_unit(column.header)[1]
-            )
+            has_unit = words.split_unit(column.header)[1]
+            is_aside = has_unit or column.says("gross", "statistic", "aside")
             if (is_aside or own.says("final")) and not (column.filled & ~own.filled).any():
                 yield remark("may be the amount")
             yield Doubt(f"it differs from {own.label!r}, and may be what moves", "amount")

@@ -122,10 +122,6 @@ class ReadingOptions:
         encoding = next(filter(None, (source.encoding for source in own)), self.encoding)
         return encoding, [*self.sheet, *(name for source in own for name in source.sheet)]
 
-    def tables(self, path: FilePath, vocabulary: Vocabulary, faults: Faults) -> list[Table]:
-        encoding, sheets = self.opening(vocabulary, path)
-        return sources.read_tables(path, encoding, sheets, self.finder(vocabulary), faults)
-
 
 def _several(names: Names) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(map(str, names or ()))

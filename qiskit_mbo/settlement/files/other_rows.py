@@ -12,7 +12,7 @@ from qiskit_mbo.settlement.batch.columns import Objects, filled, grouped, total
 from qiskit_mbo.settlement.batch.currencies import currency_in
 from qiskit_mbo.settlement.files.cells import Cell, folded, numbers_in, text_of
 from qiskit_mbo.settlement.files.mapping import MappedTable
-from qiskit_mbo.settlement.files.tables import REPEATED_HEADER, ControlTotal, row_ranges
+from qiskit_mbo.settlement.files.tables import REPEATED_HEADER, row_ranges
 from qiskit_mbo.settlement.files.words import ANSWERS, PARTY_FIELDS, says
 
 _THINGS = "(?:row|record|line|trade|transaction|payment|instruction|item|account)(?:s|[(]s)?"
@@ -80,7 +80,7 @@ def set_aside(mapped: MappedTable, odd: Mask) -> None:
     headers = set(table.skipped.get(REPEATED_HEADER, ()))
     for (number, cells), texts in zip(table.title.items(), titles, strict=True):
         if len(texts) < 5 and any(map(_figures, texts)) and _is_total(cells):
-            table.totals.append(ControlTotal(number, 0, [*cells, *[""] * len(table.columns)]))
+            table.totals[number] = [*cells, *[""] * len(table.columns)]
     sizes = mapped.candidates("amount", "quantity", "balance")
     for row in np.flatnonzero(odd).tolist():
         cells = [column[row] for column in table.columns]
@@ -98,16 +98,14 @@ def set_aside(mapped: MappedTable, odd: Mask) -> None:
             why = "a page's head or foot"
         elif _is_total(cells) or (is_bare and is_end and row > 1):
             why = "a total"
-            table.totals.append(ControlTotal(number, row - len(dropped), cells, _is_total(cells)))
+            table.totals[number] = cells
         elif heads and is_alone and not (figures or is_telling):
             why = "the title of the next table"
         elif is_alone and cells[0] != "" and len(cells) > 2 and mapped.vocabulary is not ANSWERS:
             why = "a fault"
-            mapped.faults.error(
-                table.place(row),
-                f"{line[:60]!r} stands alone in its row. If it says something of other rows, give "
-                "that a column; then delete the row, or put # before it",
-            )
+            problem = f"{line[:60]!r} stands alone in its row. If it says something of other rows,"
+            cure = "give that a column; then delete the row, or put # before it"
+            mapped.faults.error(table.place(row), f"{problem} {cure}")
         else:
             continue
         dropped.append(row)
@@ -125,23 +123,22 @@ def check_totals(mapped: MappedTable, values: _Signings) -> None:
 
     A total may be that of a run of rows next to it, or of the rows with a name that it has.
     """
-    table, totals = mapped.table, mapped.table.totals
-    mismatches, named = list[str](), dict[str, list[Indices]]()
+    table, mismatches, named = mapped.table, list[str](), dict[str, list[Indices]]()
     for column in mapped.every("currency", "asset", "security", *PARTY_FIELDS):
         for name, rows in grouped(column.map(text_of)).items():
             named.setdefault(name, []).append(rows)
-    every, edges = np.arange(len(table)), [0, *(row.before for row in totals), len(table)]
-    for row, start, end in zip(totals, edges, edges[2:], strict=False):
-        line = " ".join(_texts(row.cells))
-        names = [*_texts(row.cells), *re.findall(r"[^\s:()]+", line), line.partition(" ")[2]]
-        spans = every[start : row.before], every[: row.before], every[row.before : end]
+    every = np.arange(len(table))
+    edges = [0, *table.numbers.searchsorted(list(table.totals)), len(table)]
+    for index, (number, cells) in enumerate(table.totals.items()):
+        line, (start, at, end) = " ".join(_texts(cells)), edges[index : index + 3]
+        names = [*_texts(cells), *re.findall(r"[^\s:()]+", line), line.partition(" ")[2]]
         runs = [rows for name in names if name for rows in named.get(name, ())]
-        runs += [*filter(len, spans), every]
-        problems = _mismatches(mapped, row.cells, runs, values)
-        if problems and not row.is_labelled:
+        runs += [*filter(len, (every[start:at], every[:at], every[at:end])), every]
+        problems = _mismatches(mapped, cells, runs, values)
+        if problems and not _is_total(cells):
             problem = f"the row names no party, and as a total it {problems[0]}"
-            mapped.faults.error(f"{table.name}, row {row.number}", problem)
-        mismatches += [f"{table.name}, row {row.number}: the total {text}" for text in problems]
+            mapped.faults.error(f"{table.name}, row {number}", problem)
+        mismatches += [f"{table.name}, row {number}: the total {text}" for text in problems]
         if len(mismatches) >= _MOST_MISMATCHES:
             break
     for mismatch in mismatches:
@@ -190,20 +187,16 @@ def check_unread(mapped: MappedTable, parties: Set[str]) -> None:
     for number, cells in table.title.items():
         line, found = " ".join(_texts(cells)), naming(cells)
         if len(found) > 1 or (found and found[0] in own and len(_texts(cells)) > len(own)):
-            faults.error(
-                f"{table.name}, row {number}",
-                "this looks like a record, but stands above the header. Move it below, give it a "
-                "header of its own, or delete it",
-            )
+            problem = "this looks like a record, but stands above the header"
+            cure = "Move it below, give it a header of its own, or delete it"
+            faults.error(f"{table.name}, row {number}", f"{problem}. {cure}")
         elif says(line, "doubtful"):
             faults.warn(f"{table.name}, row {number} says {line[:80]!r}, which is not acted on.")
     for name, rows in table.other_sheets.items():
         most, number = max((len(naming(cells)), -number) for number, cells in rows.items())
         if most > 1:
-            faults.error(
-                f"{name}, row {-number}",
-                "this looks like a transaction, but the sheet has no known header. Give it one, "
-                "or name the sheets to read with the sheet option (--sheet)",
-            )
+            problem = "this looks like a transaction, but the sheet has no known header"
+            cure = "Give it one, or name the sheets to read with the sheet option (--sheet)"
+            faults.error(f"{name}, row {-number}", f"{problem}. {cure}")
         elif most:
             faults.warn(f"{name} has figures for parties of the batch, but is not read.")

@@ -6,6 +6,7 @@ from dataclasses import replace
 from decimal import Decimal
 from functools import reduce
 from itertools import count
+from pathlib import Path
 from typing import TYPE_CHECKING, Generic
 
 import numpy as np
@@ -25,7 +26,7 @@ from qiskit_mbo.settlement.files.guessing import AccountGuess, Guess
 from qiskit_mbo.settlement.files.guessing_transactions import TransactionGuess
 from qiskit_mbo.settlement.files.mapping import MappedTable, ReadingOptions
 from qiskit_mbo.settlement.files.records import FieldReader
-from qiskit_mbo.settlement.files.tables import Table
+from qiskit_mbo.settlement.files.tables import Table, refused
 from qiskit_mbo.settlement.files.words import ACCOUNTS, OUR_HEADER, TRANSACTIONS
 
 if TYPE_CHECKING:
@@ -38,8 +39,8 @@ def read_files(paths: Sequence[FilePath], accounts: FilePath, options: ReadingOp
         raise InputError(f"the transaction file {repeated[0]!r} is given twice")
     sources.check_sheets([*paths, accounts], options.sheet)
     faults = Faults()
-    trades = [table for path in paths for table in options.tables(path, TRANSACTIONS, faults)]
-    return _read(trades, options.tables(accounts, ACCOUNTS, faults), options, faults)
+    trades = [t for path in paths for t in open_tables(path, TRANSACTIONS, options, faults)]
+    return _read(trades, open_tables(accounts, ACCOUNTS, options, faults), options, faults)
 
 
 @sources.within_memory()
@@ -52,6 +53,23 @@ def read_frames(
         trades += sources.frame_tables(name, frame, options.finder(TRANSACTIONS), faults)
     holdings = sources.frame_tables("accounts", accounts, options.finder(ACCOUNTS), faults)
     return _read(trades, holdings, options, faults)
+
+
+def open_tables(
+    path: FilePath, vocabulary: words.Vocabulary, options: ReadingOptions, faults: Faults
+) -> list[Table]:
+    """Read a CSV or xlsx file. Its content decides which, not its name."""
+    name, content, code_page = str(path), sources.read_bytes(path), None
+    (encoding, sheets), headers = options.opening(vocabulary, path), options.finder(vocabulary)
+    if sources.is_workbook(content):
+        found = sources.workbook_tables(name, content, headers, sheets, faults)
+    else:
+        text, code_page = sources.decode(name, content, encoding, faults)
+        del content
+        if re.match(r'\s*(\[\s*)?\{\s*"', text):
+            raise refused(name, "JSON, not a table; save it as CSV or xlsx")
+        found = sources.csv_tables(name, text, headers, faults)
+    return [replace(table, path=Path(path).absolute(), code_page=code_page) for table in found]
 
 
 @exactly
@@ -88,11 +106,9 @@ def _read(listed: list[Table], held: list[Table], options: ReadingOptions, fault
     )
     _check_marks([*items.by_table("currency"), *accounts.by_table("asset")], batch.default_currency)
     faults.raise_errors()
-    readings = (
-        *items.readings(batch, "currency", "amount"),
-        *accounts.readings(batch, "asset", "balance"),
-    )
-    return replace(batch, readings=readings)
+    readings = list(items.readings(batch, "currency", "amount"))
+    readings += accounts.readings(batch, "asset", "balance")
+    return replace(batch, readings=tuple(readings))
 
 
 def mapped_table(
@@ -113,9 +129,8 @@ def mapped_table(
     columns = {name: name for name in names if name in table.header}
     # A spreadsheet may have saved it again, with other separators and decimal marks.
     decimal = None if table.point_is_usual else options.decimal
-    own = guess(
-        table, replace(options, columns=columns, ignore_columns=(), decimal=decimal), faults
-    )
+    options = replace(options, columns=columns, ignore_columns=(), decimal=decimal)
+    own = guess(table, options, faults)
     own.is_ours = True
     return own
 

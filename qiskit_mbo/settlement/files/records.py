@@ -9,16 +9,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from qiskit_mbo._types import Mask
-from qiskit_mbo.settlement.batch import exact, records
-from qiskit_mbo.settlement.batch.columns import (
-    Columns,
-    Objects,
-    filled,
-    given,
-    grouped,
-    mapped,
-    repeated,
-)
+from qiskit_mbo.settlement.batch import columns, exact, records
+from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, given, mapped, repeated
 from qiskit_mbo.settlement.batch.currencies import currency_in, minor_unit
 from qiskit_mbo.settlement.batch.exact import ZERO
 from qiskit_mbo.settlement.batch.faults import MAX_LISTED, FieldError, some
@@ -104,10 +96,9 @@ class FieldReader:
         """The rows in which any column of a field of yes and no gives this answer."""
 
         def flag(negate: bool, cell: Cell) -> bool | None:
-            if (said := words.flag_of(field, cell)) is None and not is_blank(cell):
-                raise NotationError(
-                    f"{field} must be yes or no, not {text_of(cell)[:60].lower()!r}"
-                )
+            said, text = words.flag_of(field, cell), text_of(cell)[:60].lower()
+            if said is None and not is_blank(cell):
+                raise NotationError(f"{field} must be yes or no, not {text!r}")
             # A code such as NPAR means the same under any header.
             return not said if negate and word_of(cell) in words.FLAGS else said
 
@@ -226,9 +217,8 @@ class FieldReader:
 
         def is_free(cell: Cell) -> bool:
             if not is_blank(cell) and word_of(cell) not in AGAINST_PAYMENT:
-                raise NotationError(
-                    f"the payment type must be DVP or FOP, not {text_of(cell)[:60]!r}"
-                )
+                text = text_of(cell)[:60]
+                raise NotationError(f"the payment type must be DVP or FOP, not {text!r}")
             return AGAINST_PAYMENT.get(word_of(cell)) is False
 
         free = filled(self.values("payment_type", is_free)) | self.marked("free")
@@ -469,7 +459,8 @@ def _join_instructions(reader: FieldReader, values: dict[str, Objects]) -> Mask:
     values |= {field: values[field].copy() for field in ("status", "hold", "partial")}
     keys, status = reader.mapped.same_trade, values["status"]
     keyed = np.flatnonzero(np.all([key.filled for key in keys], axis=0) & ~reader.unsound)
-    for at in grouped([*zip(*(key.map(text_of)[keyed] for key in keys), strict=True)]).values():
+    trades = list(zip(*(key.map(text_of)[keyed] for key in keys), strict=True))
+    for at in columns.grouped(trades).values():
         rows = [row for row in keyed[at].tolist() if status[row] != "cancelled"]
         if len(rows) == 1 < len(at):
             status[rows[0]] = status[rows[0]] or "unmatched"

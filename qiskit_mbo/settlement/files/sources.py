@@ -95,26 +95,6 @@ def read_bytes(path: FilePath) -> bytes:
     raise refused(str(path), f"larger than {MAX_FILE_MB} MB; split the batch")
 
 
-def read_tables(
-    path: FilePath,
-    encoding: str | None,
-    sheets: Sequence[str],
-    headers: HeaderFinder,
-    faults: Faults,
-) -> list[Table]:
-    """Read a CSV or xlsx file. Its content decides which, not its name."""
-    name, content, code_page = str(path), read_bytes(path), None
-    if is_workbook(content):
-        found = workbook_tables(name, content, headers, sheets, faults)
-    else:
-        text, code_page = decode(name, content, encoding, faults)
-        del content
-        if re.match(r'\s*(\[\s*)?\{\s*"', text):
-            raise refused(name, "JSON, not a table; save it as CSV or xlsx")
-        found = csv_tables(name, text, headers, faults)
-    return [replace(table, path=Path(path).absolute(), code_page=code_page) for table in found]
-
-
 def decode(
     name: str, content: bytes, encoding: str | None, faults: Faults
 ) -> tuple[str, str | None]:
@@ -253,7 +233,7 @@ def is_workbook(content: bytes) -> bool:
 
 def sheet_names(paths: Sequence[FilePath]) -> dict[str, str]:
     """The sheets of the workbooks among the files, by their folded names."""
-    names = {}
+    names: dict[str, str] = {}
     # A pipe could not be read again.
     for path in (path for path in paths if not Path(path).is_fifo()):
         if is_workbook(content := read_bytes(path)):
@@ -265,9 +245,8 @@ def sheet_names(paths: Sequence[FilePath]) -> dict[str, str]:
 def check_sheets(paths: Sequence[FilePath], named: Sequence[str]) -> None:
     found = sheet_names(paths) if named else {}
     if absent := sorted(name for name in named if folded(name) not in found):
-        there = (
-            f"the sheets are {some([*found.values()], 20)}" if found else "no input is a workbook"
-        )
+        listed = some(list(found.values()), 20)
+        there = f"the sheets are {listed}" if found else "no input is a workbook"
         raise InputError(f"there is no sheet {absent[0]!r}; {there}")
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport uint32_t
 from libc.string cimport memcmp, strncmp
 
@@ -53,6 +54,9 @@ def split(bytes data, bytes separator):
                 earlier[code], latest[bucket] = latest[bucket], code
             codes[cell] = code
             cell += 1
+            if not cell % 1_000_000:
+                with gil:
+                    PyErr_CheckSignals()
             if text[at] and not ends_line(text + at):
                 at += width
             else:

@@ -9,7 +9,7 @@ from functools import cached_property
 from itertools import count, filterfalse, islice, pairwise
 from operator import getitem, ne
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -171,15 +171,6 @@ def is_something(cell: Cell) -> bool:
     return not is_blank(cell) and FLAGS.get(word_of(cell), True) and numbers_in(cell) != {0}
 
 
-class ControlTotal(NamedTuple):
-    """A row of totals, which stood above the record at ``before``."""
-
-    number: int
-    before: int
-    cells: Sequence[Cell]
-    is_labelled: bool = True
-
-
 @dataclass(eq=False)
 class Table:
     """A header and the rows below it that are not empty."""
@@ -189,7 +180,7 @@ class Table:
     numbers: Codes  # Of each row, as the user sees it.
     point_is_usual: bool  # Whether 1.234 is a fraction in this kind of source, short of a sign.
     title: Rows = field(default_factory=dict)  # What stands above the header.
-    totals: list[ControlTotal] = field(default_factory=list)
+    totals: Rows = field(default_factory=dict)  # The rows of control totals.
     short: list[int] = field(default_factory=list)  # The rows with fewer cells than the header.
     skipped: dict[str, list[int]] = field(default_factory=dict)  # Rows left out, by the reason.
     notes: list[str] = field(default_factory=list)  # What else of the source was left out.

@@ -24,7 +24,7 @@ from qiskit_mbo.settlement.files.guessing_transactions import TransactionGuess
 from qiskit_mbo.settlement.files.mapping import ReadingOptions
 from qiskit_mbo.settlement.files.records import UNREAD_DATES
 from qiskit_mbo.settlement.files.tables import Column, Table
-from qiskit_mbo.settlement.findings.findings import Findings
+from qiskit_mbo.settlement.findings import Findings
 from qiskit_mbo.settlement.report.destination import obstacle, refusal
 
 OUTPUT_FILES = ("settled", "unsettled", "closing_accounts")

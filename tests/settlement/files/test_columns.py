@@ -84,6 +84,7 @@ def test_what_is_tied_to_a_cancelled_trade_is_carried_on_hold(tmp_path):
                 *("Active;Y;N", "D/C;D;C", "Sign;+;-", "Currency Name;Euro;Yen", "Rank;1;2"),
                 *("Amount Unit;thousands;thousands", "Linked To;;T1", "Net Amount;9;19"),
                 *("Remaining Amount;10;5", f"Paper;{ISIN};{ISIN}", "Deliverer;C;B"),
+                *("Settled Amount;0;5", "Split;Y;N", "Basket;B1;B1"),
             )
         ),
         *(
@@ -198,7 +199,7 @@ def test_a_certain_sign_is_read(tmp_path, column):
     [
         *("D/C;D;C", "Overdrawn;Y;N", "Pledged Qty;80;", "Avail. Bal.;20;50", "OD Limit;500;0"),
         *("Status;Active;Suspended", "Balance Type;AWAS;BLOK", "Base Currency;EUR;JPY"),
-        *("Risk Limit;500;0", "Customer Reserved Amount;20;0"),
+        *("Risk Limit;500;0", "Customer Reserved Amount;20;0", "Other;20;10"),
     ],
 )
 def test_a_doubtful_column_of_accounts_is_refused(tmp_path, column):

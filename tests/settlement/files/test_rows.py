@@ -168,10 +168,10 @@ def test_any_table_is_refused_by_name_or_has_each_row_accounted_for(tmp_path):
         except InputError as error:
             outcomes["refused" if "t.csv" in str(error) else table] += 1
             continue
-        trades = batch.verify([]).to_dict()["inputs"][0]
-        spans = re.findall(r"(\d+)(?:-(\d+))?", " ".join(trades["skipped"]))
+        trades = batch._batch.readings[0]
+        spans = re.findall(r"(\d+)(?:-(\d+))?", " ".join(trades.skipped))
         skipped = sum(int(last or first) - int(first) + 1 for first, last in spans)
-        assert (trades["rows"] >= 2, trades["rows"] + skipped) == (True, 2 + len(more)), table
+        assert (trades.rows >= 2, trades.rows + skipped) == (True, 2 + len(more)), table
         outcomes["with rows skipped" if skipped else "read"] += 1
     assert outcomes.keys() == {"read", "with rows skipped", "refused"}
     assert outcomes["read"] >= 30
