@@ -1,1 +1,0 @@
-from qiskit_mbo.settlement.batch.batch import Answer  # noqa: F401

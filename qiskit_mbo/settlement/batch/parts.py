@@ -1,1 +1,0 @@
-from qiskit_mbo.settlement.batch.records import Division, share_of  # noqa: F401
