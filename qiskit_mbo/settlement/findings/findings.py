@@ -1,1 +1,0 @@
-from qiskit_mbo.settlement.findings import Findings, Remarks  # noqa: F401
