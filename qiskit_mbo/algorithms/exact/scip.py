@@ -1,9 +1,9 @@
 """SCIP as an exact reference, for what HiGHS refuses."""
 
 import math
-import time
 from dataclasses import replace
 from importlib.util import find_spec
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -79,8 +79,8 @@ class _ScipSearch(ExactSearch):
             # PySCIPOpt has no class of its own for SCIP's errors, such as a failed LP.
             if not str(error).startswith("SCIP"):
                 raise
-        self._model, end = None, time.monotonic() + max(self.seconds_left(), 0) + _GRACE
-        solver = ContinuousSolver(self._tight, lambda: end - time.monotonic())
+        self._model, end = None, monotonic() + _GRACE
+        solver = ContinuousSolver(self._tight, lambda: max(self.seconds_left(), end - monotonic()))
         for solution in model.getSols()[:_CHECKED_SOLUTIONS] if model else ():
             point = self.tidied(units.columns * [solution[variable] for variable in variables])
             lower, upper = np.where(program.integral, point, program.bounds)

@@ -340,8 +340,10 @@ def _multiplied_out(
     if not len(pairs):
         return matrix, pairs
     size, lengths = len(offset), np.diff(matrix.indptr).astype(np.intp)
-    count = int(lengths[pairs[:, 0]] @ lengths[pairs[:, 1]])
-    if count > len(pairs):
+    # With few variables free, most products are constants.
+    live = np.flatnonzero((lengths > 0)[pairs[:, 0]] | (lengths > 0)[pairs[:, 1]])
+    first, second = pairs[:, 0][live], pairs[:, 1][live]
+    if (count := int(lengths[first] @ lengths[second])) > len(pairs):
         require_few_products(count, "With its integers written as bits, the model")
 
     def entries(lines: Indices, weights: Floats) -> tuple[Indices, Indices, Floats]:
@@ -351,15 +353,15 @@ def _multiplied_out(
         stored = np.arange(len(place)) + (matrix.indptr[lines] + counts - counts.cumsum())[place]
         return place, matrix.indices[stored], matrix.data[stored] * weights[place]
 
-    term, left, values = entries(pairs[:, 0], np.ones(len(pairs)))
-    place, right, values = entries(pairs[term, 1], values)
+    term, left, values = entries(first, np.ones(len(first)))
+    place, right, values = entries(second[term], values)
     new_pairs, columns = _product_terms(left[place], right, binary)
-    parts = [entries(pairs[:, side], offset[pairs[:, 1 - side]]) for side in (0, 1)]
+    parts = [entries(first, offset[second]), entries(second, offset[first])]
     parts.append((term[place], columns, values))
-    parts.append((entry_rows(matrix) - size, matrix.indices.astype(np.intp), matrix.data))
     term, columns, values = (np.concatenate(each) for each in zip(*parts, strict=True))
+    places = np.r_[entry_rows(matrix), size + live[term]], np.r_[matrix.indices, columns]
     shape = size + len(pairs), len(binary) + len(new_pairs)
-    return sparse.csr_array((values, (size + term, columns)), shape=shape), new_pairs
+    return sparse.csr_array((np.r_[matrix.data, values], places), shape=shape), new_pairs
 
 
 def selection(chosen: Indices, size: int) -> sparse.csr_array:
