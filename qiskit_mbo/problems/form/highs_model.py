@@ -39,11 +39,10 @@ def load_model(
 ) -> highspy.HighsStatus:
     """Load: minimize ``costs @ z``, with ``z`` in ``bounds`` and ``rows @ z`` in ``limits``."""
     columns, (height, width) = rows.tocsc(), rows.shape
-    kinds, stored = np.full(width, integral, "i4"), (columns.indptr, columns.indices, columns.data)
+    kinds = np.full(width, integral, np.int32)
     # The three numbers say: stored by column, minimized, and no constant.
-    return highs.passModel(
-        width, height, columns.nnz, 1, 1, 0.0, costs, *bounds, *limits, *stored, kinds
-    )
+    program = width, height, columns.nnz, 1, 1, 0.0, costs, *bounds, *limits
+    return highs.passModel(*program, columns.indptr, columns.indices, columns.data, kinds)
 
 
 class LinearSolution(NamedTuple):

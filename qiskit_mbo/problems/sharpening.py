@@ -1,1 +1,0 @@
-from qiskit_mbo.problems.subproblem.refinement import sharpened, warn_of_precision  # noqa: F401
