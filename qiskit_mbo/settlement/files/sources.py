@@ -218,9 +218,9 @@ def frame_tables(
 
 
 def to_cell(value: object) -> Cell:
-    if isinstance(value, str | Decimal):
+    if isinstance(value, (str, Decimal)):
         return value
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return join_ids([str(item) for item in value])
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return Decimal(str(float(value) if isinstance(value, Fraction) else value))
