@@ -281,7 +281,7 @@ class ModelBuilder:
         if not all(map(math.isfinite, numbers)):
             raise InputError("The objective holds a NaN or infinite number.")
         translation.objectives = objectives if len(objectives) > 1 else []
-        costs = [objective.expression.times(sense) for objective in objectives]
+        costs = (objective.expression.times(sense) for objective in objectives)
         translation.definitions.write(self.variables, self._rows, costs)
         rows, open_places = self._plain_rows(objectives[0])
         # The stock converters and optimizers ignore a binary's bounds, but not a row.

@@ -7,7 +7,7 @@ Any other use takes a binary for each piece but the first.
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
@@ -132,7 +132,7 @@ class Definitions:
         return lower, upper
 
     def write(
-        self, variables: list[ModelVariable], rows: list[Row], costs: list[Expression]
+        self, variables: list[ModelVariable], rows: list[Row], costs: Iterable[Expression]
     ) -> None:
         """Add the variables and rows that define the functions. ``costs`` are to be minimized."""
         if not self.functions:

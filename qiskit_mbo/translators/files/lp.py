@@ -254,7 +254,7 @@ class _LpReader(_LpText):
         terms: Terms = {}
         constant, is_first = 0.0, True
         while True:
-            term = self.sees(_TERM)
+            term = _TERM.match(self.text, self.position)
             # After a lone sign, the name is a variable. Otherwise it may be the next heading.
             if is_objective and term and (term[2] or not term[1]):
                 term = None if self.ends_objective(term.start(3)) else term
@@ -276,7 +276,7 @@ class _LpReader(_LpText):
     def _add_products(self, terms: Terms, sign: int) -> None:
         products: list[tuple[tuple[int, int], float]] = []
         while not (closing := self.take(_CLOSING)):
-            term = self.sees(_TERM)
+            term = _TERM.match(self.text, self.position)
             factor = term and (term[1] or not products) and _FACTOR.match(self.text, term.end())
             if not (term and factor):
                 raise self.expected("a quadratic term such as + 2 x * y or + x ^ 2, or ]")
@@ -288,9 +288,10 @@ class _LpReader(_LpText):
             terms[key] = terms.get(key, 0.0) + (sign / 2 if closing[1] else sign) * value
 
     def _coefficient(self, term: re.Match[str]) -> float:
-        if (value := float(term[2] or 1)) >= INFINITY:
-            raise self.error(TOO_LARGE.format(quoted(term[2])))
-        return _sign(term[1]) * value
+        signs, number = term.group(1, 2)
+        if (value := float(number) if number else 1.0) >= INFINITY:
+            raise self.error(TOO_LARGE.format(quoted(number)))
+        return -value if signs.count("-") % 2 else value
 
     def _variable(self, name: str) -> int:
         return self.index[name] if name in self.index else self.declare(name, self.line())
