@@ -79,7 +79,7 @@ class DecimalProgram:
         factors = mapped(ONE.scaleb, powers)
         entries = (values * factors[owners]).astype(float), (owners, columns)
         floors = (least * factors).astype(float) + 0.0
-        lower, upper, integral = np.reshape(list(self.variables.values()), (-1, 3)).T.copy()
+        lower, upper, integral = np.fromiter(self.variables.values(), (float, 3)).T.copy()
         return ProgramArrays.build(
             names=list(self.variables),
             lower=lower,
@@ -226,10 +226,10 @@ class BatchProgram:
         self._free = free = batch.live if fixed is None else batch.live & ~fixed
         standing = (answer or Answer.nothing(batch.transactions)).only(~free)
         self._balances, ids = Balances(batch, standing), batch.transactions.id
-        integral = ~batch.is_divisible | (free & in_units)
-        for position, share in enumerate(standing.shares().tolist()):
-            upper = 1.0 if free[position] else share
-            self._program.add_variable(f"x_{ids[position]}", upper, share, integral[position])
+        lower, integral = standing.shares(), ~batch.is_divisible | (free & in_units)
+        ranges = np.column_stack([lower, np.maximum(lower, free), integral]).tolist()
+        for id, (low, high, is_bit) in zip(ids, ranges, strict=True):
+            self._program.add_variable(f"x_{id}", high, low, is_bit)
         self._units = {
             position: WholeUnits(self._program, position, ids[position], division)
             for position, division in batch.divisible.items()
