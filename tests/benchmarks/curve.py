@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from qiskit_mbo import DecompositionOptimizer
 from qiskit_mbo.problems.extraction import to_arrays
-from qiskit_mbo.problems.form.highs_model import pass_model, silent_highs
+from qiskit_mbo.problems.form.highs_model import load_model, silent_highs
 
 SECONDS = 45
 PICTURE = Path("quality-against-time.png")
@@ -51,8 +51,7 @@ def _highs(program) -> list[tuple[float, float]]:
     points, began = [], time.perf_counter()
     arrays = to_arrays(program)
     highs = silent_highs(time_limit=float(SECONDS), mip_rel_gap=0.0)
-    parts = ("costs", "lower", "upper", "rows", "row_lower", "row_upper", "integral")
-    pass_model(highs, **{name: getattr(arrays, name) for name in parts})
+    load_model(highs, arrays.costs, arrays.bounds, arrays.rows, arrays.limits, arrays.integral)
     highs.cbMipImprovingSolution.subscribe(
         lambda event: points.append(
             (time.perf_counter() - began, -event.data_out.objective_function_value)

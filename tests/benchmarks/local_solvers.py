@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
 from qiskit_mbo import ScipOptimizer, read_model
 from qiskit_mbo.problems.extraction import to_arrays
-from qiskit_mbo.problems.form.curvature import gradient, hessian, term_jacobian
+from qiskit_mbo.problems.form.curvature import gradient, hessian, jacobian
 from qiskit_mbo.problems.form.scaling import equilibrate
 from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver, without_fixed
 from qiskit_mbo.problems.subproblem.local import spread_starts
@@ -69,16 +69,14 @@ def scipy_end(part, start, method):
             raise TimeoutError
 
     def rows_of(own):
-        def jacobian(point):
-            matrix = own.rows @ term_jacobian(own, point)
+        def slopes(point):
+            matrix = jacobian(own, point).tocsr()
             return matrix.toarray() if method == "SLSQP" else matrix
 
         def curvature(_, duals):
             return hessian(own.pairs, (duals @ own.rows)[size:], size)
 
-        return NonlinearConstraint(
-            own.activities, own.row_lower, own.row_upper, jacobian, curvature
-        )
+        return NonlinearConstraint(own.activities, own.row_lower, own.row_upper, slopes, curvature)
 
     is_equal = part.row_lower == part.row_upper
     with warnings.catch_warnings(action="ignore"), suppress(TimeoutError):

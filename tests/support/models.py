@@ -67,14 +67,12 @@ class Model:
         """The best objective, or ``None`` if the model is infeasible."""
         size, best = self.num_binary, None
         low, high = np.transpose(self.bounds or np.zeros((0, 2)))
-
-        def hope(bits):
-            x = np.array(bits, dtype=float)
-            costs = self.sign * (self.linear[size:] + x @ self.products[:size, size:])
-            return self.sign * self.value(np.r_[x, np.where(costs > 0, low, high)])
-
+        strings = np.array(list(product((0, 1), repeat=size)), dtype=float)
+        costs = self.sign * (self.linear[size:] + strings @ self.products[:size, size:])
+        points = np.hstack([strings, np.where(costs > 0, low, high)])
+        hopes = self.sign * (1.5 + ((self.linear + points @ self.products) * points).sum(axis=1))
         # Strings are tried by what they would reach with no rows, which saves most of the LPs.
-        for hoped, bits in sorted((hope(bits), bits) for bits in product((0, 1), repeat=size)):
+        for hoped, bits in sorted(zip(hopes.tolist(), strings.tolist(), strict=True)):
             if best is not None and hoped >= best:
                 break
             if (point := self.best_at(bits)) is not None:
