@@ -79,7 +79,7 @@ class Details:
     coupling_share: float = 1.0
 
 
-class MixedBinaryResult(OptimizationResult, Details):
+class MixedBinaryResult(Details, OptimizationResult):
     """What an optimizer of this package found, in the problem's own variables and sense.
 
     ``x`` is the best feasible point of the whole run. If there was none, it is the least violating
@@ -102,7 +102,7 @@ class MixedBinaryResult(OptimizationResult, Details):
         samples: list[SolutionSample] | None = None,
         make_circuit: Callable[[], QuantumCircuit] | None = None,
     ) -> None:
-        super().__init__(x, fval, variables, status, samples=samples)
+        OptimizationResult.__init__(self, x, fval, variables, status, samples=samples)
         vars(self).update(vars(details))
         self._make_circuit, self._make_pool = make_circuit, make_pool
 

@@ -65,9 +65,11 @@ class Pace:
 
 # Samples of bits alone cost next to nothing, so each start runs until it has settled.
 _CHEAP = Pace(0.3, lambda n: min(4 + 2 * n, 60), lambda n: min(2 + n**2 // 16, 100), 20_000)
-# A local search ends each start near its best, so fewer starts are needed.
+# A local search ends each start near its best, so the starts can be fewer, and short on few bits.
 _SEARCHED = replace(
-    _CHEAP, restart_patience=lambda n: min(2 + n**2 // 16, 2 + n * 2 // 3, 16 + n // 5)
+    _CHEAP,
+    patience=lambda n: min(6 + n**2 // 16, 60),
+    restart_patience=lambda n: min(2 + n**2 // 16, 2 + n * 2 // 3, 16 + n // 5),
 )
 # Each sample takes a library's solve.
 _COSTLY = Pace(0.4, lambda n: min(4 + n // 2, 25), lambda n: min(2 + n // 2, 16), 800)
