@@ -1,6 +1,5 @@
 """The figures of an answer: its rates, why the rest did not settle, and what would release it."""
 
-import datetime
 import heapq
 import math
 from collections import defaultdict
@@ -209,10 +208,6 @@ class Findings:
         return {(party, asset): amount for party, asset, amount in zip(*self._funding, strict=True)}
 
     @cached_property
-    def _funding(self) -> tuple[Objects, ...]:
-        return _least_funding(self._batch, self._answer, self._closing)
-
-    @cached_property
     def rate(self) -> SettlementRate:
         """The share of the batch that settles."""
         return self._rate_of(self._answer.only(self._batch.live), "settled")
@@ -232,6 +227,10 @@ class Findings:
         return self._outcome.baselines or baselines(self._batch, self._objective.order)
 
     @cached_property
+    def _funding(self) -> tuple[Objects, ...]:
+        return _least_funding(self._batch, self._answer, self._closing)
+
+    @cached_property
     def _diagnosis(self) -> "Diagnosis":
         return Diagnosis(self._batch, self._answer, self._closing, self._objective.weights)
 
@@ -249,11 +248,10 @@ class Findings:
             sums = {name: total(left[at[paying[name]]]) for name in self._totals if name in paying}
             return Fails(len(at) - in_part, in_part, sums)
 
-        fails = {}
-        for kind, groups in self._diagnosis.fails(failed).items():
-            ranked = sorted(groups.items(), key=lambda group: -len(group[1]))
-            fails[kind] = {name: sum_up(at) for name, at in ranked if len(at)}
-        return fails | {"age": {name: sum_up(at) for name, at in _by_age(self._batch, failed)}}
+        groups = self._diagnosis.fails(failed).items()
+        ranked = {kind: sorted(by.items(), key=lambda each: -len(each[1])) for kind, by in groups}
+        ranked["age"] = list(_by_age(self._batch, failed))
+        return {kind: {name: sum_up(at) for name, at in ranked[kind] if len(at)} for kind in ranked}
 
     @cached_property
     @exactly
@@ -274,30 +272,21 @@ class Findings:
         objective, live = self._objective, self._batch.live
         parts = (objective.value(position, part) for position, part in answer.parts.items())
         value = sum(parts, total(objective.values[answer.whole]))
-        due = total(objective.values[live])
-        return SettlementRate(
-            math.fsum(answer.shares().tolist()) / int(live.sum()) if live.any() else 1.0,
-            _ratio(value, due) if due and objective.has_value else None,
-            {cash: _ratio(sums[name], sums["due"]) for cash, sums in self._totals.items()},
-        )
+        due = Fraction(total(objective.values[live]))
+        count = math.fsum(answer.shares().tolist()) / int(live.sum()) if live.any() else 1.0
+        by_value = float(Fraction(value) / due) if due and objective.has_value else None
+        cash = {c: float(Fraction(t[name]) / Fraction(t["due"])) for c, t in self._totals.items()}
+        return SettlementRate(count, by_value, cash)
 
 
-def _ratio(part: Decimal, whole: Decimal) -> float:
-    return float(Fraction(part) / Fraction(whole))
-
-
-def _by_age(batch: Batch, failed: Indices) -> list[tuple[str, Indices]]:
+def _by_age(batch: Batch, failed: Indices) -> Iterator[tuple[str, Indices]]:
     """Without a business date, the latest date in the batch stands in for it."""
     dates = batch.transactions.date
-    today = batch.day.date or max(filter(None, set(dates[batch.live])), default=None)
-    if today is None:
-        return []
-
-    def band(due: datetime.date | None) -> str:
-        return _AGES[max(n for n in _AGES if n <= (today - due).days)] if due else "no date"
-
-    bands = grouped(mapped(band, dates[failed]))
-    return [(name, failed[bands[name]]) for name in (*_AGES.values(), "no date") if name in bands]
+    if today := batch.day.date or max(filter(None, set(dates[batch.live])), default=None):
+        ages = mapped(lambda due: (today - due).days if due else math.inf, dates[failed])
+        bands = np.digitize(ages.astype(float), [*_AGES, math.inf]) - 1
+        for band, name in enumerate([*_AGES.values(), "no date"]):
+            yield name, failed[bands == band]
 
 
 class Diagnosis:

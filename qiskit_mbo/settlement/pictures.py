@@ -34,6 +34,9 @@ _LANE = 0.62  # Between two arcs that join the same cards.
 _RUNG = 0.38  # Between two arrows of a ladder.
 _RADII = 1.4, 1.65, 1.9, 2.2, 2.5, 2.8  # Of the rings that are tried.
 
+_Layout = tuple[Floats, list[Floats], Floats]
+"""The centre of each card, the points of each arrow, and the centre of each arrow's label."""
+
 
 class StatusStyle(NamedTuple):
     """What became of a transaction, and how that looks as an arrow and as a bar."""
@@ -167,27 +170,26 @@ class Picture:
         card_sizes = np.array([card.size for card in cards])
         edges = np.array([[parties.index(party) for party in _ends(item)] for item in items])
         texts = [self._words(position, item) for position, item in enumerate(items)]
-        if not (layout := _ring(card_sizes, edges, _sizes(texts))):
+        if not (ring := _ring(card_sizes, edges, _sizes(texts))):
             texts = [text.replace("\n", " ") for text in texts]
-            layout = _ladder(card_sizes, edges, _sizes(texts))
+        centres, arrows, spots = ring or _ladder(card_sizes, edges, _sizes(texts))
 
-        centres = np.vstack([layout.cards, layout.labels])
-        halves = np.vstack([card_sizes, _sizes(texts)]) / 2
-        corners = np.vstack([centres - halves, centres + halves, *layout.arrows, *layout.guides])
+        boxes, halves = np.r_[centres, spots], np.r_[card_sizes, _sizes(texts)] / 2
+        corners = np.vstack([boxes - halves, boxes + halves, *arrows])
         side = max(0.15, (6 - np.ptp(corners[:, 0])) / 2)
         # The title goes above the drawing, and the legend and a note below it.
-        left, bottom = corners.min(axis=0) - (side, 0.65)
+        left, bottom = corners.min(axis=0) - (side, 0.65 if ring else 0.8)
         right, top = corners.max(axis=0) + np.array((side, 0.5 + 0.2 * self._title.count("\n")))
         with canvas(right - left, top - bottom, self._title, by_hand=True) as figure:
             axes = figure.add_axes((0, 0, 1, 1), xlim=(left, right), ylim=(bottom, top))
             axes.set_axis_off()
-            for guide in layout.guides:
-                axes.plot(*guide.T, color=Colour.PALE, linewidth=2, zorder=0)
-            for card, centre in zip(cards, layout.cards, strict=True):
+            if not ring:
+                axes.vlines(centres[:, 0], bottom + 0.65, 0, Colour.PALE, linewidth=2, zorder=0)
+            for card, centre in zip(cards, centres, strict=True):
                 card.draw(axes, centre)
             box = {"boxstyle": "square,pad=0.15", "facecolor": "white", "linewidth": 0}
-            for position, (x, y) in enumerate(layout.labels):
-                _draw_arrow(axes, layout.arrows[position], self._styles[self._statuses[position]])
+            for position, (x, y) in enumerate(spots):
+                _draw_arrow(axes, arrows[position], self._styles[self._statuses[position]])
                 axes.text(x, y, texts[position], ha="center", va="center", size=SMALL, bbox=box)
             used = [self._styles[status] for status in np.unique(self._statuses)]
             keys = [Line2D([], [], label=f"{s.mark} {s.name}".strip(), **s.line) for s in used]
@@ -297,27 +299,17 @@ def _draw_arrow(axes: Axes, points: Floats, style: StatusStyle) -> None:
     axes.add_patch(Polygon([tip, tip + back + side, tip + back - side], color=style.colour))
 
 
-class DiagramLayout(NamedTuple):
-    """The centre of each card and label, the points of each arrow, and any guide lines."""
-
-    cards: Floats
-    arrows: list[Floats]
-    labels: Floats
-    guides: list[Floats]
-
-
-def _ladder(cards: Floats, edges: Indices, labels: Floats) -> DiagramLayout:
+def _ladder(cards: Floats, edges: Indices, labels: Floats) -> _Layout:
     """A column for each card and a row for each arrow, so that nothing can overlap."""
     columns = np.cumsum(cards[:, 0] + 3 * _GAP) - cards[:, 0] / 2
     rows, (starts, ends) = -_RUNG * np.arange(1, len(edges) + 1), columns[edges.T]
     ends += 0.4 * (starts == ends)
     arrows = np.linspace(np.c_[starts, rows], np.c_[ends, rows], 60, axis=1)
     spots = np.c_[(starts + ends) / 2, rows + labels[:, 1] / 2 + _GAP]
-    guides = [np.array([(x, 0), (x, rows[-1] - 0.4 * _RUNG)]) for x in columns]
-    return DiagramLayout(np.c_[columns, cards[:, 1] / 2], list(arrows), spots, guides)
+    return np.c_[columns, cards[:, 1] / 2], list(arrows), spots
 
 
-def _ring(cards: Floats, edges: Indices, labels: Floats) -> DiagramLayout | None:
+def _ring(cards: Floats, edges: Indices, labels: Floats) -> _Layout | None:
     """Cards of the given sizes on an ellipse, or ``None`` if something would be covered."""
     (starts, ends), count = edges.T, len(cards)
     if len(edges) > _MAX_ON_RING or (starts == ends).any():
@@ -340,7 +332,7 @@ def _ring(cards: Floats, edges: Indices, labels: Floats) -> DiagramLayout | None
         if any(_touches(arrow, tips, np.full(2, 0.12)).any(axis=0).sum() > 1 for arrow in arrows):
             continue
         if (spots := _label_spots(arrows, labels, centres, cards)) is not None:
-            return DiagramLayout(centres, arrows, spots, [])
+            return centres, arrows, spots
     return None
 
 

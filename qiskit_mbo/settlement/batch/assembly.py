@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from qiskit_mbo._types import Indices
 from qiskit_mbo.settlement.batch.batch import NO_ACCOUNT, Batch, Day, Facility
-from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, mapped, numbered, objects
+from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, grouped, mapped, numbered
 from qiskit_mbo.settlement.batch.currencies import is_isin
 from qiskit_mbo.settlement.batch.exact import ZERO
 from qiskit_mbo.settlement.batch.faults import Faults, some
@@ -74,8 +74,7 @@ def assemble(
     groups = {name: positions for name, positions in members.items() if len(positions) > 1}
     left_out = _left_out(items, day)
     batch = Batch(items, accounts, legs, facilities, groups, leaders, left_out, day, default)
-    doubts = _idle_rules(batch), _doubtful_dates(items, day), _lookalikes(batch, members)
-    for warning in chain(*doubts):
+    for warning in chain(_idle_rules(batch), _lookalikes(batch, members)):
         faults.warn(warning)
     return replace(batch, warnings=tuple(faults.warnings))
 
@@ -125,7 +124,7 @@ def _numbered(*columns: Objects) -> tuple[Objects, list[Indices]]:
     """The names in the columns, from ``None``, and each column as positions among them."""
     numbers = defaultdict[object, int](count(1).__next__, {None: 0})
     coded = [numbered(column, numbers) for column in columns]
-    return objects(numbers), coded
+    return np.array(list(numbers), dtype=object), coded
 
 
 def _facilities(accounts: Columns[Account], faults: Faults, at: Locator) -> tuple[Facility, ...]:
@@ -164,13 +163,10 @@ def _check_names(
 
     def first_uses(known: Set[str], *fields: str) -> dict[str, str]:
         """Where each of the other names first appears."""
-        columns, places = [items.arrays[field] for field in fields], dict[str, str]()
-        unknown = set(chain(*columns)) - known - {None}
-        for index, names in enumerate(zip(*columns, strict=True)) if unknown else ():
-            for field, name in zip(fields, names, strict=True):
-                if name in unknown and name not in places:
-                    places[name] = at(index, field)
-        return places
+        names = np.column_stack([items.arrays[field] for field in fields]).ravel()
+        unknown = set(names) - known - {None}
+        firsts = {name: uses[0] for name, uses in grouped(names).items()} if unknown else {}
+        return {name: at(n // 2, fields[n % 2]) for name, n in firsts.items() if name in unknown}
 
     alike = {_loosely(party): party for party in sorted(parties)}
     for party, place in first_uses(parties, "payer", "payee").items():
@@ -195,6 +191,7 @@ def _left_out(items: Columns[Transaction], day: Day) -> Objects:
 
 
 def _idle_rules(batch: Batch) -> Iterator[str]:
+    """Warnings of rules and dates that may not do what the user expects."""
     items, accounts, facilities = batch.transactions, batch.accounts, batch.facilities
     partial = filled(items.partial) & ~filled(items.hold)
     if whole := [items.id[i] for i in sorted(batch.units) if partial[i]]:
@@ -212,9 +209,7 @@ def _idle_rules(batch: Batch) -> Iterator[str]:
         problem = f"No account in facility {some(names)} has a credit_limit, so it lends nothing"
         yield f"{problem}. Give one, or 'unlimited', on the account that may be overdrawn."
 
-
-def _doubtful_dates(items: Columns[Transaction], day: Day) -> Iterator[str]:
-    dates = sorted(filter(None, set(items.date)))
+    day, dates = batch.day, sorted(filter(None, set(items.date)))
     if len(dates) > 1 and not day.date:
         problem = f"The settlement dates run from {dates[0]} to {dates[-1]}, and all count as due"
         yield f"{problem}. Give the business date (--date) to leave later ones for their day."

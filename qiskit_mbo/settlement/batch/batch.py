@@ -196,9 +196,8 @@ class Answer:
         else:
             self.parts[position] = part
 
-    def only(self, kept: Mask | bool = True) -> Self:
+    def only(self, kept: Mask) -> Self:
         """A copy, in which nothing settles of the transactions that are not marked."""
-        kept = np.broadcast_to(kept, len(self.whole))
         parts = {position: part for position, part in self.parts.items() if kept[position]}
         return type(self)(self.transactions, self.whole & kept, parts)
 
