@@ -1,3 +1,4 @@
+# cython: infer_types=True
 """Simulated annealing over the bits, with the subproblem solved at each step.
 
 The temperature is steered to a target acceptance, so it needs no scale. A pool of Benders cuts
@@ -110,7 +111,6 @@ cdef class MarkovChain:
 
     def run(self, const uint8_t[::1] start, double work, seed, bint until_feasible, deadline):
         """The best point of a run from ``start``, or ``None`` if that could not be solved."""
-        cdef Index bit
         self.random, self.least, self.has_answer = seed, INFINITY, False
         self.simplex.deadline, self.simplex.budget = deadline, INFINITY
         self.locality = TUNING.locality * uniform(&self.random)
@@ -137,7 +137,7 @@ cdef class MarkovChain:
         cdef double began = self.simplex.work, span = self.simplex.budget - began
         cdef double ratio = TUNING.most_acceptance / TUNING.least_acceptance
         cdef double initial = TUNING.least_acceptance * ratio ** uniform(&self.random)
-        cdef double target = initial, temperature = INFINITY, total, rise, done
+        cdef double target = initial, temperature = INFINITY
         cdef Index turn = 0
         cdef bint is_taken
         while not self.simplex.is_spent() and not (repairs and self.is_feasible()):
@@ -189,8 +189,7 @@ cdef class MarkovChain:
         return (1.0 - 2.0 * self.bits[bit]) * self.field[bit]
 
     cdef double flip_penalty(self, Index bit) noexcept nogil:
-        cdef Index e, row
-        cdef double added, total = 0.0
+        cdef double total = 0.0
         for e in range(self.columns.start[bit], self.columns.start[bit + 1]):
             row, added = self.columns.index[e], (1.0 - 2.0 * self.bits[bit]) * self.columns.entry[e]
             total += self.price[row] * (self.violation(row, added) - self.violation(row, 0.0))
@@ -198,7 +197,6 @@ cdef class MarkovChain:
         return total
 
     cdef void flip(self, Index bit) noexcept nogil:
-        cdef Index e, row
         cdef double sign = 1.0 - 2.0 * self.bits[bit]
         self.cost += self.flip_cost(bit)
         self.penalty += self.flip_penalty(bit)
@@ -220,7 +218,7 @@ cdef class MarkovChain:
 
     cdef void flip_and_repair(self, Index bit) noexcept nogil:
         """An ejection chain: flip a bit, and a few others to repair the rows that this broke."""
-        cdef Index e, flipped, checked = self.length, last = checked + TUNING.chain_length
+        cdef Index checked = self.length, last = checked + TUNING.chain_length
         cdef double greed = 0.1 + uniform(&self.random) ** 2
         while bit >= 0 and self.length <= last:
             self.push(bit)
@@ -234,10 +232,10 @@ cdef class MarkovChain:
 
     cdef Index best_repair(self, Index row, double greed) noexcept nogil:
         """The best of some flips that help a broken row, from a random place on, or −1."""
-        cdef Index _, bit, best = -1, first = self.rows.start[row], stop = self.rows.start[row + 1]
+        cdef Index best = -1, first = self.rows.start[row], stop = self.rows.start[row + 1]
         cdef Index e = first + below(&self.random, stop - first)
         cdef double left = 2 * greed * min(stop - first, TUNING.candidates)
-        cdef double score, least = INFINITY, need = self.floor[row] - self.activity[row]
+        cdef double least = INFINITY, need = self.floor[row] - self.activity[row]
         left *= uniform(&self.random)
         for _ in range(stop - first):
             e = e + 1 if e + 1 < stop else first
@@ -254,8 +252,8 @@ cdef class MarkovChain:
 
     cdef Index promising(self, Index value) noexcept nogil:
         """Of a few random free bits with this value, the one that looks cheapest to flip, or −1."""
-        cdef Index _, bit, best = -1, left = 1 + <Index>(6 * uniform(&self.random) ** 2)
-        cdef double score, least = INFINITY
+        cdef Index best = -1, left = 1 + <Index>(6 * uniform(&self.random) ** 2)
+        cdef double least = INFINITY
         for _ in range(4 * self.size):
             bit = below(&self.random, self.size)
             self.simplex.work += 4
@@ -273,7 +271,7 @@ cdef class MarkovChain:
 
     cdef Index neighbor(self, Index bit) noexcept nogil:
         """A free bit to swap with the one just flipped, by a random walk on the rows, or −1."""
-        cdef Index _, other, k = self.any_of(self.subproblem.dependents, bit), start = k
+        cdef Index k = self.any_of(self.subproblem.dependents, bit), start = k
         for _ in range(TUNING.candidates if k >= 0 else 0):
             k = self.any_of(self.simplex.rows, self.any_of(self.simplex.columns, k))
             other = self.subproblem.only_bit[k] if k >= 0 else -1
@@ -285,8 +283,8 @@ cdef class MarkovChain:
 
     cdef Index favored_by_cuts(self) noexcept nogil:
         """Of some free bits, the one whose flip leaves the lowest bound on the cost, or −1."""
-        cdef Index _, bit, c = 0, best = -1
-        cdef double own, sign, bound, least = INFINITY
+        cdef Index c = 0, best = -1
+        cdef double bound, least = INFINITY
         for _ in range(TUNING.candidates):
             bit = below(&self.random, self.size)
             own, sign, bound = self.flip_cost(bit), 1.0 - 2.0 * self.bits[bit], -INFINITY
@@ -301,8 +299,6 @@ cdef class MarkovChain:
 
     cdef bint is_screened(self, double cutoff) noexcept nogil:
         """Bring ``trial_levels`` up to date, and see whether one passes ``cutoff``."""
-        cdef Index e, c, bit
-        cdef double sign
         for c in range(self.num_cuts):
             self.trial_levels[c] = self.levels[c]
         for e in range(self.length):
@@ -317,8 +313,8 @@ cdef class MarkovChain:
 
     cdef void pool_cut(self) noexcept nogil:
         """Put the cut of the last solve in place of the oldest."""
-        cdef Index bit, slot = self.oldest
-        cdef double gain, level = self.subproblem.objective, size = 0.0
+        cdef Index slot = self.oldest
+        cdef double level = self.subproblem.objective, size = 0.0
         self.subproblem.find_cut(&self.trial_gains[0], False)
         for bit in range(self.size):
             size += fabs(self.trial_gains[bit])
@@ -345,7 +341,6 @@ cdef class MarkovChain:
         return status == OPTIMAL
 
     cdef void end_move(self, bint commits) noexcept nogil:
-        cdef Index e
         for e in range(self.length):
             self.is_locked[self.trail[e]] = False
             if not commits:

@@ -145,7 +145,7 @@ class Diver:
             return relaxation.unscaled(self._domain.lower), False
         # Thompson sampling picks the rule of rounding.
         rule = int(np.argmax(self._rng.gamma(self._wins) / self._tries))
-        found, is_hard = self._dive(program, rule, base, relaxation.scaled_cost(cutoff))
+        found, is_hard = self._dive(program, rule, base, cutoff * relaxation.scaling.objective)
         if np.isfinite(cutoff) and not where.kicks:
             self._wins[rule] += found is not None
             self._tries[rule] += is_hard or found is not None

@@ -1,3 +1,4 @@
+# cython: infer_types=True
 """Tabu search and annealing on a model's own variables, with a weight on each side of each row.
 
 Both are made of the same moves. A move is first only tried, which updates the rows' activities
@@ -47,19 +48,13 @@ cdef struct Rates:
     double tenure, tries, links, fills
 
 
-cdef inline double positive(double value) noexcept nogil:
-    return value if value > 0 else 0.0
-
-
 cdef inline double excess(const RowState* row, double activity) noexcept nogil:
-    return positive(row.lower - activity) + positive(activity - row.upper)
+    return max(0.0, row.lower - activity) + max(0.0, activity - row.upper)
 
 
 cdef inline double penalty(const RowState* row, double activity) noexcept nogil:
-    return (
-        row.weight_below * positive(row.lower - activity)
-        + row.weight_above * positive(activity - row.upper)
-    )
+    under, over = max(0.0, row.lower - activity), max(0.0, activity - row.upper)
+    return row.weight_below * under + row.weight_above * over
 
 
 @cython.final
@@ -127,7 +122,6 @@ cdef class WeightedSearch:
 
     cdef inline double cost_change(self, Index variable, double step) noexcept nogil:
         cdef double slope = self.gradient[variable]
-        cdef Index place
         if self.is_dense:
             # Dense couplings reach the gradient only when a move is committed.
             for place in range(self.length):
@@ -135,9 +129,8 @@ cdef class WeightedSearch:
         return step * (slope + self.curvature[variable] * step)
 
     cdef inline double penalty_change(self, Index variable, double step) noexcept nogil:
-        cdef Index entry, first = self.columns.start[variable]
-        cdef double total = 0.0, after
-        cdef RowState* row
+        cdef Index first = self.columns.start[variable]
+        cdef double total = 0.0
         for entry in range(first, self.columns.start[variable + 1]):
             row = &self.states[self.columns.index[entry]]
             after = row.activity + step * (self.slope[entry] + self.square[entry] * step)
@@ -146,14 +139,13 @@ cdef class WeightedSearch:
         return total
 
     cdef inline void add_to_gradient(self, Index variable, double step) noexcept nogil:
-        cdef Index place, first = self.couplings.start[variable]
+        cdef Index first = self.couplings.start[variable]
         cdef double* gradient = &self.gradient[0]
         for place in range(first, self.couplings.start[variable + 1]):
             gradient[self.couplings.index[place]] += step * self.couplings.entry[place]
         self.work += self.couplings.start[variable + 1] - first
 
     cdef inline void add_to_slopes(self, Index variable, double step) noexcept nogil:
-        cdef Index link
         for link in range(self.links.start[variable], self.links.start[variable + 1]):
             self.slope[self.links.index[link]] += step * self.links.entry[link]
         self.work += self.links.start[variable + 1] - self.links.start[variable]
@@ -162,14 +154,11 @@ cdef class WeightedSearch:
         for link in range(self.members.start[variable], self.members.start[variable + 1]):
             self.add_to_factors(self.members.index[link], variable, step * self.members.entry[link])
 
-    cdef inline void add_to_factors(
-        self, Index monomial, Index moved, double change
-    ) noexcept nogil:
+    cdef void add_to_factors(self, Index monomial, Index moved, double change) noexcept nogil:
         # Each other factor's slope changes by `change` times the product of the remaining ones.
         cdef Index first = self.factors.start[monomial], end = self.factors.start[monomial + 1]
         cdef const Index* factor = &self.factors.index[0]
-        cdef Index place, zero = 0, zeros = 0
-        cdef double value
+        cdef Index zero = 0, zeros = 0
         self.work += end - first
         for place in range(first, end):
             value = 1.0 if factor[place] == moved else self.point[factor[place]]
@@ -183,9 +172,8 @@ cdef class WeightedSearch:
                     self.slope[self.factor_entry[place]] += change / self.point[factor[place]]
 
     cdef void shift(self, Index variable, double step) noexcept nogil:
-        cdef Index entry, first = self.columns.start[variable], broken = 0
-        cdef double before, after, total = 0.0
-        cdef RowState* row
+        cdef Index first = self.columns.start[variable], broken = 0
+        cdef double total = 0.0
         self.tried.cost += self.cost_change(variable, step)
         for entry in range(first, self.columns.start[variable + 1]):
             row = &self.states[self.columns.index[entry]]
@@ -209,7 +197,7 @@ cdef class WeightedSearch:
 
     cdef void attempt(self, Index variable, double step) noexcept nogil:
         # Shift a variable, and with it those that rows define in terms of it.
-        cdef Index place = self.length, moved, entry, row, other
+        cdef Index place = self.length
         self.shift(variable, step)
         while place < self.length:
             moved = self.trail[place]
@@ -229,9 +217,6 @@ cdef class WeightedSearch:
 
     cdef void take_back(self, Index length) noexcept nogil:
         # Undo the trail down to `length`. The caller restores `tried`.
-        cdef Index variable, entry
-        cdef double step
-        cdef RowState* row
         while self.length > length:
             self.length -= 1
             variable, step = self.trail[self.length], self.trail_step[self.length]
@@ -246,7 +231,6 @@ cdef class WeightedSearch:
 
     cdef inline Totals outcome(self, Index variable, double step) noexcept nogil:
         # What a move would add to the cost and to the penalty.
-        cdef Totals before, change
         cdef Index length = self.length
         if self.leads[variable]:
             before, self.tried = self.tried, Totals(0.0, 0.0, 0)
@@ -256,11 +240,9 @@ cdef class WeightedSearch:
             return change
         return Totals(self.cost_change(variable, step), self.penalty_change(variable, step), 0)
 
-    cdef inline double repair_step(
-        self, const RowState* row, Index variable, Index entry
-    ) noexcept nogil:
+    cdef double repair_step(self, const RowState* row, Index variable, Index entry) noexcept nogil:
         # The shortest step that makes a violated row hold, or comes nearest to that.
-        cdef double slope = self.slope[entry], square = self.square[entry], step, root
+        cdef double slope = self.slope[entry], square = self.square[entry]
         cdef double need = (row.lower if row.activity < row.lower else row.upper) - row.activity
         if not self.integral[variable]:
             need += copysign(row.tolerance, need)
@@ -276,18 +258,15 @@ cdef class WeightedSearch:
             return 0.0
         if self.integral[variable]:
             step = copysign(ceil(fabs(step)), step)
-            if fabs(step) > 1 and (
-                excess(row, row.activity + step * (slope + square * step)) > 0.5 * fabs(slope)
-            ):
+            overshoot = excess(row, row.activity + step * (slope + square * step))
+            if fabs(step) > 1 and overshoot > 0.5 * fabs(slope):
                 step -= copysign(1.0, step)
         return self.within_bounds(variable, step)
 
     cdef double free_step(self, Index variable) noexcept nogil:
         # A step that no row asks for: a flip, one unit, or as far as a row or the cost allows.
-        cdef double value = self.point[variable], step, slope, room
+        cdef double value = self.point[variable]
         cdef double lower = self.lower[variable], upper = self.upper[variable]
-        cdef Index entry
-        cdef RowState* row
         if self.integral[variable] and upper - lower <= 1:
             return lower + upper - 2 * value
         if self.follows[variable]:
@@ -315,13 +294,10 @@ cdef class WeightedSearch:
     cdef void update_cache(self, Index index, RowState old) noexcept nogil:
         # Bring the cached penalties of a row's bits from the row as it was to the row as it is.
         cdef RowState new = self.states[index]
-        cdef double reach = self.reach[index], change
+        cdef double reach = self.reach[index]
         cdef double base = penalty(&new, new.committed) - penalty(&old, old.committed)
-        cdef Index place, variable
-        if (
-            min(new.committed, old.committed) - reach >= new.lower
-            and max(new.committed, old.committed) + reach <= new.upper
-        ):
+        least, most = min(new.committed, old.committed), max(new.committed, old.committed)
+        if least - reach >= new.lower and most + reach <= new.upper:
             return
         for place in range(self.rows.start[index], self.cached_ends[index]):
             variable = self.rows.index[place]
@@ -332,7 +308,7 @@ cdef class WeightedSearch:
         self.work += 8 + 3 * (self.cached_ends[index] - self.rows.start[index])
 
     cdef inline void list_if_violated(self, Index index) noexcept nogil:
-        cdef Index place = self.violated_place[index], last
+        cdef Index place = self.violated_place[index]
         if excess(&self.states[index], self.states[index].activity) > 0:
             if place < 0:
                 self.violated[self.num_violated] = index
@@ -350,8 +326,6 @@ cdef class WeightedSearch:
             self.cached_penalty[variable] = self.penalty_change(variable, self.direction[variable])
 
     cdef void commit(self) noexcept nogil:
-        cdef Index place, variable, entry, index
-        cdef RowState old
         for place in range(self.length):
             variable = self.trail[place]
             if self.is_dense:
@@ -376,8 +350,6 @@ cdef class WeightedSearch:
 
     cdef void record(self) noexcept nogil:
         cdef double violation = 0.0
-        cdef Index place, variable
-        cdef RowState* row
         if self.num_violated and not self.best_violation:
             return
         for place in range(self.num_violated):
@@ -398,9 +370,7 @@ cdef class WeightedSearch:
 
     cdef void refresh(self) noexcept nogil:
         # Work everything out from the point, which sheds the rounding errors of the updates.
-        cdef Index variable, index
         cdef int64_t before = self.work
-        cdef double value
         self.slope[:self.columns.entry.shape[0]], self.gradient[:] = self.columns.entry, self.costs
         self.trail_value[1:self.size + 1] = self.point
         self.point[:] = 0.0
@@ -436,11 +406,6 @@ cdef class WeightedSearch:
 
     cdef void reweigh(self) noexcept nogil:
         # Raise the weights of the violated rows, and the objective's if the cost is an obstacle.
-        cdef Index place, index
-        cdef double rise, sign
-        cdef double* weight
-        cdef RowState old
-        cdef RowState* row
         if not self.best_violation and self.cost >= self.cutoff():
             self.scale *= 1 + (self.rates.pressure if self.num_violated else self.rates.relief)
         for place in range(self.num_violated):
@@ -468,7 +433,6 @@ cdef class WeightedSearch:
 
     cdef void add_to_multiplier(self, Index index, double change) noexcept nogil:
         # Add a multiple of an equality to the cost, which changes no feasible point's cost.
-        cdef Index place
         for place in range(self.rows.start[index], self.rows.start[index + 1]):
             self.costs[self.rows.index[place]] += change * self.rows.entry[place]
             self.gradient[self.rows.index[place]] += change * self.rows.entry[place]
@@ -479,7 +443,6 @@ cdef class WeightedSearch:
     # Tabu search
 
     cdef inline void consider(self, Move* best, Index variable, double step) noexcept nogil:
-        cdef Totals change
         if self.is_cached[variable]:
             change = Totals(step * self.gradient[variable], self.cached_penalty[variable], 0)
         else:
@@ -493,10 +456,10 @@ cdef class WeightedSearch:
 
     cdef void scan_row(self, Move* best, Index index) noexcept nogil:
         cdef Index first = self.rows.start[index], end = self.rows.start[index + 1]
-        cdef Index place = first + below(&self.random, end - first), variable, _count
+        cdef Index place = first + below(&self.random, end - first)
         cdef int64_t limit = self.work + WORK_PER_SCAN
         cdef RowState* row = &self.states[index]
-        cdef double step, sign = 1.0 if row.activity < row.lower else -1.0
+        cdef double sign = 1.0 if row.activity < row.lower else -1.0
         for _count in range(end - first):
             place = place + 1 if place + 1 < end else first
             variable = self.rows.index[place]
@@ -515,18 +478,18 @@ cdef class WeightedSearch:
 
     cdef void scan_variables(self, Move* best, Move* gaining) noexcept nogil:
         # The best moves, of all and of those that lower the cost, in the next stretch of variables.
-        cdef Index variable = self.cursor, count
+        cdef Index variable = self.cursor
         cdef int64_t limit = self.work + WORK_PER_SCAN
-        cdef double step, change, weight = self.scale / self.cost_unit
+        cdef double weight = self.scale / self.cost_unit
         for count in range(self.size):
             variable = variable + 1 if variable + 1 < self.size else 0
             self.work += 1
             if self.is_cached[variable]:
                 step = self.direction[variable]
                 change = step * self.gradient[variable]
-                if weight * change + self.cached_penalty[variable] > 1e-9 + (
-                    gaining.score if change < 0 else best.score
-                ) and self.work <= limit:
+                rival = gaining.score if change < 0 else best.score
+                score = weight * change + self.cached_penalty[variable]
+                if score > rival + 1e-9 and self.work <= limit:
                     continue
             else:
                 step = self.free_step(variable)
@@ -557,9 +520,8 @@ cdef class WeightedSearch:
         if best.variable >= 0:
             self.attempt(best.variable, best.step)
             self.commit()
-            self.tabu_until[best.variable] = (
-                self.iteration + 2 + <int64_t>(self.rates.tenure * uniform(&self.random))
-            )
+            tenure = <int64_t>(self.rates.tenure * uniform(&self.random))
+            self.tabu_until[best.variable] = self.iteration + 2 + tenure
 
     def tabu_search(self, int64_t work, Rates rates, Deadline deadline):
         """Make the best move that is not tabu. At a local minimum, reweigh and force a move."""
@@ -577,12 +539,11 @@ cdef class WeightedSearch:
         # The best of a few moves that help a violated row, with the penalty at this price.
         # If the row holds, the best of those that lower the cost and use the room made in it.
         cdef Index first = self.rows.start[index], end = self.rows.start[index + 1]
-        cdef Index place = first + below(&self.random, end - first), variable, _count
+        cdef Index place = first + below(&self.random, end - first)
         cdef Index tries = 1 + <Index>(self.rates.tries * uniform(&self.random) ** 2)
         cdef RowState* row = &self.states[index]
-        cdef double step, score, sign = 1.0 if row.activity < row.lower else -1.0
+        cdef double sign = 1.0 if row.activity < row.lower else -1.0
         cdef Move best = Move(-1, 0.0, INFINITY)
-        cdef Totals change
         cdef bint holds = not excess(row, row.activity)
         sign = copysign(1.0, row.committed - row.activity) if holds else sign
         for _count in range(end - first):
@@ -612,8 +573,6 @@ cdef class WeightedSearch:
         return best
 
     cdef inline Index worsened_row(self, Index variable) noexcept nogil:
-        cdef Index entry
-        cdef RowState* row
         for entry in range(self.columns.start[variable], self.columns.start[variable + 1]):
             row = &self.states[self.columns.index[entry]]
             if excess(row, row.activity) > excess(row, row.committed):
@@ -622,10 +581,9 @@ cdef class WeightedSearch:
 
     cdef Move fill(self, double price) noexcept nogil:
         # A move that the chain has made room for in a row, or has made cheaper through a product.
-        cdef Index moved = self.trail[below(&self.random, self.length)], place, variable
+        cdef Index moved = self.trail[below(&self.random, self.length)]
         cdef Index first = self.columns.start[moved], end = self.columns.start[moved + 1]
         cdef Move best = Move(-1, 0.0, INFINITY)
-        cdef double step, pull, score
         if first < end:
             place = first + below(&self.random, end - first)
             return self.best_in_row(self.columns.index[place], price)
@@ -643,8 +601,8 @@ cdef class WeightedSearch:
     cdef double chain(self, Move move, double threshold, bint is_strict, bint fills) noexcept nogil:
         # An ejection chain: make a move, and repair the rows that it breaks until the whole adds
         # at most `threshold`. Returns what it adds, or infinity if it was taken back.
-        cdef double price = self.cost_unit / self.scale, change
-        cdef Index place = 0, index, links = 2 + below(&self.random, <Index>self.rates.links)
+        cdef double price = self.cost_unit / self.scale
+        cdef Index place = 0, links = 2 + below(&self.random, <Index>self.rates.links)
         if is_strict and uniform(&self.random) < 0.5:
             price *= 100
         while move.variable >= 0 and self.length <= 2 * self.size:
@@ -654,8 +612,7 @@ cdef class WeightedSearch:
             if change <= threshold and not (is_strict and self.tried.broken > 0):
                 self.commit()
                 return change
-            move.variable, links = -1, links - 1
-            index = -1
+            move.variable, index, links = -1, -1, links - 1
             while links and index < 0 and place < self.length:
                 if self.num_violated + self.tried.broken:
                     index = self.worsened_row(self.trail[place])
@@ -670,7 +627,6 @@ cdef class WeightedSearch:
 
     cdef inline bint annealing_move(self, bint is_strict) noexcept nogil:
         # Returns whether a losing move was accepted.
-        cdef Index variable, index
         cdef double chance = uniform(&self.random)
         cdef bint fills = chance < self.rates.fills
         variable = self.cursor = self.cursor + 1 if self.cursor + 1 < self.size else 0
@@ -701,7 +657,7 @@ cdef class WeightedSearch:
         With ``is_strict`` no move adds to the number of violated rows.
         """
         cdef int64_t start = self.work, count = 0
-        cdef double target = rates.acceptance, response = 0.1, progress, cold = self.temperature
+        cdef double target = rates.acceptance, response = 0.1, cold = self.temperature
         cdef double hot = max(cold * 1e-9, hottest * np.abs(self.gradient).max()), least = 0.0
         self.rates = rates
         with nogil:

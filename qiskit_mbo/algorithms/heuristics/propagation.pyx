@@ -1,3 +1,4 @@
+# cython: infer_types=True
 """Bound propagation on linear rows, and fixing integers in order under it."""
 
 import numpy as np
@@ -42,7 +43,6 @@ cdef class Domain:
 
     def propagate(self):
         """Narrow the bounds by every row. If one cannot hold, change nothing and return False."""
-        cdef Index row
         for row in range(self.row_lower.shape[0]):
             self.enqueue(row)
         self.changes = 0
@@ -62,8 +62,7 @@ cdef class Domain:
 
         It stops when only ``leave`` of them are free, and skips one that fits nowhere nearby.
         """
-        cdef Index column, index, step, free = 0
-        cdef double value
+        cdef Index free = 0
         cdef uint8_t[::1] is_counted = np.zeros(self.low.shape[0], np.uint8)
         self.read = 0
         with nogil:
@@ -97,7 +96,6 @@ cdef class Domain:
             self.waiting += 1
 
     cdef void change(self, Index column, double lower, double upper) noexcept nogil:
-        cdef Index entry
         if not self.is_changed[column]:
             self.is_changed[column], self.trail[self.changes] = True, column
             self.kept_low[column], self.kept_high[column] = self.low[column], self.high[column]
@@ -108,7 +106,7 @@ cdef class Domain:
 
     cdef bint settle(self) noexcept nogil:
         # Empties the queue, and takes all changes back if a row cannot hold.
-        cdef Index row, index, column, visits = VISITS * self.queue.shape[0]
+        cdef Index visits = VISITS * self.queue.shape[0]
         cdef bint holds = True
         while self.waiting:
             row = self.queue[self.head]
@@ -127,8 +125,8 @@ cdef class Domain:
 
     cdef bint tighten(self, Index row, double sign, double limit) noexcept nogil:
         # Applies sign * row <= limit.
-        cdef Index entry, column, endless = 0
-        cdef double weight, least, room = limit, size = 1, low, high, bound, step
+        cdef Index endless = 0
+        cdef double room = limit, size = 1
         if limit == INFINITY:
             return True
         for entry in range(self.rows.start[row], self.rows.start[row + 1]):

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from qiskit_mbo._types import Clock, Floats, Indices, Mask
 from qiskit_mbo.algorithms.heuristics.propagation import Domain
-from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
+from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, selection
 from qiskit_mbo.problems.form.bounds import term_bounds
 from qiskit_mbo.problems.form.curvature import cost_hessian, find_cones, is_psd, sum_of_squares
 from qiskit_mbo.problems.form.highs_model import load_model, silent_highs
@@ -32,6 +32,9 @@ class RelaxationTuning:
 
 
 TUNING = RelaxationTuning()
+
+Affine = tuple[Floats, float]  # Coefficients and a constant.
+Box = tuple[Floats, Floats, Mask]  # The variables' bounds, and which are integers.
 
 
 @dataclass
@@ -51,22 +54,23 @@ class Meter:
 
 
 class Rows(NamedTuple):
-    """``lower ≤ matrix @ x ≤ upper``."""
+    """``lower ≤ matrix @ x ≤ upper``. The first ``num_soft`` only approximate the model's."""
 
     matrix: sparse.csr_array
     lower: Floats
     upper: Floats
+    num_soft: int = 0
 
     def stacked(self, other: "Rows") -> "Rows":
         """These rows and then the others, which may have fewer variables."""
-        part = other.matrix
-        shape = part.shape[0], self.matrix.shape[1]
+        part, shape = other.matrix, (len(other.lower), self.matrix.shape[1])
         wide = sparse.csr_array((part.data, part.indices, part.indptr), shape=shape)
-        matrix = sparse.csr_array(sparse.vstack([self.matrix, wide], format="csr"))
-        return Rows(matrix, np.r_[self.lower, other.lower], np.r_[self.upper, other.upper])
+        matrix = sparse.vstack([self.matrix, wide], format="csr")
+        lower, upper = np.r_[self.lower, other.lower], np.r_[self.upper, other.upper]
+        return Rows(matrix, lower, upper, self.num_soft)
 
-    def compacted(self, lower: Floats, upper: Floats, integral: Mask) -> "tuple[Rows, Mask]":
-        """These rows without fixed variables or idle rows, and which rows are left.
+    def compacted(self, lower: Floats, upper: Floats, integral: Mask) -> "Rows":
+        """These rows without fixed variables or idle rows.
 
         An integer's coefficient shrinks to the most that its inequality can be passed.
         """
@@ -88,11 +92,10 @@ class Rows(NamedTuple):
         starts = np.r_[0, np.cumsum(np.bincount(row, minlength=count)[kept])]
         places = (np.cumsum(is_free) - 1)[column[kept[row]]]
         shape = int(kept.sum()), int(is_free.sum())
-        return Rows(
-            sparse.csr_array(((value * (1 - lost))[kept[row]], places, starts), shape=shape),
-            np.where(has_floor, floor - moved, -np.inf)[kept],
-            np.where(has_ceiling, ceiling - moved, np.inf)[kept],
-        ), kept
+        matrix = sparse.csr_array(((value * (1 - lost))[kept[row]], places, starts), shape=shape)
+        floor = np.where(has_floor, floor - moved, -np.inf)
+        ceiling = np.where(has_ceiling, ceiling - moved, np.inf)
+        return Rows(matrix, floor[kept], ceiling[kept], int(kept[: self.num_soft].sum()))
 
 
 class Epigraphs(NamedTuple):
@@ -120,36 +123,28 @@ class Epigraphs(NamedTuple):
         a, size = slopes[chosen, None], self.s.shape[1] - 1
         lines = sparse.csr_array(self.s[chosen] * (2 * a) - self.r[chosen] * a**2)
         own = sparse.eye_array(len(point), format="csr")[self.t[chosen]][:, size:]
-        matrix = sparse.csr_array(sparse.hstack([lines[:, :size], -own], format="csr"))
+        matrix = sparse.hstack([lines[:, :size], -own], format="csr")
         return Rows(matrix, np.full(len(chosen), -np.inf), -lines[:, [size]].toarray()[:, 0])
 
 
 class LinearProgram:
     """An LP over the variables that its bounds leave free. Each solve starts from the last basis.
 
-    The first ``num_soft`` rows only approximate the model's. ``domain`` has the bounds of the
-    free variables, and those of the integers are passed to each solve.
+    ``domain`` has their bounds, and those of the integers are passed to each solve.
     """
 
     def __init__(
-        self,
-        objective: tuple[Floats, float],
-        rows: Rows,
-        box: tuple[Floats, Floats, Mask],
-        epigraphs: Epigraphs,
-        meter: Meter,
-        num_soft: int = 0,
+        self, objective: Affine, rows: Rows, box: Box, epigraphs: Epigraphs, meter: Meter
     ) -> None:
         (costs, constant), (lower, upper, integral) = objective, box
         self.free, self._epigraphs, self._meter = np.flatnonzero(lower < upper), epigraphs, meter
         self._fixed, self.value = np.where(lower < upper, 0.0, lower), -np.inf
         self.costs, self._constant = costs[self.free], constant + costs @ self._fixed
-        self._rows, kept = rows.compacted(lower, upper, integral)
-        self._is_soft, self.integral = np.flatnonzero(kept) < num_soft, integral[self.free]
+        self._rows, self.integral = rows.compacted(lower, upper, integral), integral[self.free]
         self._integers = np.flatnonzero(self.integral).astype(np.int32)
-        bounds, (matrix, floors, ceilings) = (lower[self.free], upper[self.free]), self._rows
+        bounds, (matrix, floors, ceilings, _) = (lower[self.free], upper[self.free]), self._rows
         self.domain = Domain(matrix, floors, ceilings, *bounds, self.integral)
-        size = len(self.free) + len(self._is_soft) + matrix.nnz / 10
+        size = sum(matrix.shape) + matrix.nnz / 10
         self._solve_work, self._pivot_work = 2e-4 + 3e-7 * size, 5e-6 + 1.5e-8 * size
         pivots = int(TUNING.most_work / self._pivot_work)
         self.highs = silent_highs(presolve="off", simplex_iteration_limit=pivots)
@@ -217,13 +212,12 @@ class LinearProgram:
         # An integer that is wanted between its bounds gets a soft row that holds it there.
         inner = self.integral & (costs == 0)
         holds = Rows(sparse.eye_array(size, format="csr")[inner], wanted[inner], wanted[inner])
-        rows, is_soft = self._rows.stacked(holds), np.r_[self._is_soft, inner[inner]]
-        slacks = sparse.eye_array(len(is_soft), format="csc")[:, is_soft]
-        soft = np.full(self._is_soft.sum(), TUNING.soft_price)
-        prices = np.tile(np.r_[soft, weights[inner]], 2)
+        rows, count = self._rows.stacked(holds), len(self._rows.lower)
+        slacks = selection(np.r_[: rows.num_soft, count : len(rows.lower)], len(rows.lower))
+        prices = np.tile(np.r_[np.full(rows.num_soft, TUNING.soft_price), weights[inner]], 2)
         clock, seed = self._meter.seconds_left, int(rng.integers(2**31))
         highs = silent_highs(time_limit=max(clock(), 1e-3), random_seed=seed, mip_max_nodes=nodes)
-        if self._is_soft.any():
+        if rows.num_soft:
             highs.setOptionValue("mip_rel_gap", 0.5)
         else:
             highs.setOptionValue("mip_max_improving_sols", 1)
@@ -250,8 +244,8 @@ class Relaxation:
     """
 
     def __init__(self, model: ProgramArrays, seconds_left: Clock) -> None:
-        self.model, self._scaling, self.is_linear = model, equilibrate(model), not len(model.pairs)
-        self.arrays, self._epigraphs = _lifted(self._scaling.apply(model))
+        self.model, self.scaling, self.is_linear = model, equilibrate(model), not len(model.pairs)
+        self.arrays, self._epigraphs = _lifted(self.scaling.apply(model))
         arrays, size, meter = self.arrays, self.arrays.num_variables, Meter(seconds_left)
         self._curved = arrays.take_rows(arrays.quadratic_rows)
         flat = arrays.take_rows(~arrays.quadratic_rows)
@@ -275,21 +269,18 @@ class Relaxation:
 
     def domain(self) -> Domain:
         """The bounds that the linear rows leave."""
-        domain = Domain(*self._linear, self.arrays.lower, self.arrays.upper, self.arrays.integral)
+        domain = Domain(*self._linear[:3], *self.arrays.bounds, self.arrays.integral)
         domain.propagate()
         return domain
 
     def scaled(self, point: Floats) -> Floats:
         """A point of the model, in the relaxation's variables."""
-        scaled = point / self._scaling.columns
+        scaled = point / self.scaling.columns
         return scaled if self.is_linear else np.r_[scaled, self._epigraphs.at(scaled)[1]]
 
     def unscaled(self, point: Floats) -> Floats:
         """A point of the relaxation, in the model's variables."""
-        return point[: self.model.num_variables] * self._scaling.columns
-
-    def scaled_cost(self, cost: float) -> float:
-        return cost * self._scaling.objective
+        return point[: self.model.num_variables] * self.scaling.columns
 
     def program(
         self, domain: Domain, near: Floats, meter: Meter, expands: bool = False
@@ -311,13 +302,14 @@ class Relaxation:
         value = np.r_[np.ones(size + extra), near[pairs[~is_kept, ::-1]].ravel()]
         terms = sparse.csr_array((value, (row, column)), shape=(len(arrays.costs), size + extra))
         offset = np.r_[np.zeros(size), -near[pairs].prod(axis=1) * ~is_kept]
-        curved, shift = self._curved, self._curved.rows @ offset
-        soft = Rows(curved.rows @ terms, curved.row_lower - shift, curved.row_upper - shift)
+        curved = self._curved
+        floors, ceilings = np.array(curved.limits) - curved.rows @ offset
+        soft = Rows(curved.rows @ terms, floors, ceilings, curved.num_rows)
         rows = soft.stacked(rows).stacked(_envelope(pairs[is_kept], lower, upper, near))
         least, most = term_bounds(replace(arrays, lower=lower, upper=upper, pairs=pairs[is_kept]))
         box = least, most, np.r_[arrays.integral, np.zeros(extra, bool)]
         objective = arrays.costs @ terms, arrays.constant + arrays.costs @ offset
-        return LinearProgram(objective, rows, box, self._epigraphs, meter, len(shift))
+        return LinearProgram(objective, rows, box, self._epigraphs, meter)
 
 
 def is_convex(model: ProgramArrays) -> bool:
@@ -340,9 +332,7 @@ def _envelope(pairs: Indices, lower: Floats, upper: Floats, near: Floats) -> Row
     used = np.flatnonzero(np.isfinite(a) & np.isfinite(b))
     a, b, is_below = a[used], b[used], (is_below | is_spare)[used]
     places = np.tile(np.arange(len(used)), 3), np.r_[x[used], y[used], size + used % count]
-    matrix = sparse.csr_array(
-        (np.r_[b, a, -np.ones(len(used))], places), shape=(len(used), size + count)
-    )
+    matrix = sparse.csr_array((np.r_[b, a, -np.ones(len(a))], places), (len(a), size + count))
     return Rows(matrix, np.where(is_below, -np.inf, a * b), np.where(is_below, a * b, np.inf))
 
 
@@ -356,8 +346,7 @@ def _lifted(arrays: ProgramArrays) -> tuple[ProgramArrays, Epigraphs]:
     if not len(arrays.pairs):
         return arrays, Epigraphs(nothing, nothing, np.zeros(0, np.intp))
     cones, costs = find_cones(arrays), arrays.costs.copy()
-    offsets = sparse.csr_array(cones.offset[:, None])
-    lines = sparse.csr_array(sparse.hstack([cones.matrix, offsets], format="csr"))
+    lines = sparse.hstack([cones.matrix, sparse.csr_array(cones.offset[:, None])], format="csr")
     lines.eliminate_zeros()
     converted, heads, cone = np.unique(cones.owner, return_index=True, return_inverse=True)
     is_term = np.diff(lines.indptr) > 0

@@ -60,8 +60,7 @@ class SearchSpace:
         """Bits and their ``y`` as a point of ``model``."""
         if self._free is not None:
             point = self.reduction.restore(point[:, None])[self._free, 0]
-        model = self.model
-        return np.clip(np.where(model.integral, np.round(point), point), model.lower, model.upper)
+        return np.clip(np.where(self.model.integral, np.round(point), point), *self.model.bounds)
 
     def leave(self, point: Floats) -> Floats:
         """A point of ``model`` as bits and their ``y``."""
@@ -87,12 +86,11 @@ class SearchSpace:
     def _switches(self) -> Indices:
         """The bits that cost something, and that only ever make room for ``y``."""
         model, size = self.model, self.model.num_variables
-        holds_y = model.rows_with(model.terms_touching(~model.integral))
         entries = model.rows[:, :size].tocoo()
-        limit = np.array([model.row_lower, model.row_upper])[1 * (entries.data > 0), entries.row]
-        makes_room = np.bincount(entries.col, holds_y[entries.row] & np.isinf(limit), size) > 0
+        limit = np.array(model.limits)[1 * (entries.data > 0), entries.row]
+        is_mixed = np.bincount(entries.col, model.mixed_rows[entries.row], size) > 0
         hurts = np.bincount(entries.col, np.isfinite(limit), size) > 0
-        return np.flatnonzero(model.binary & makes_room & ~hurts & (model.costs[:size] > 0))
+        return np.flatnonzero(model.binary & is_mixed & ~hurts & (model.costs[:size] > 0))
 
     def suggest(self, rng: np.random.Generator | None) -> Floats | None:
         """A probability for each bit, from the relaxation (Egger, Mareček and Woerner, 2021)."""

@@ -234,7 +234,15 @@ class BatchAnnealer:
         rounds = max(rounds, 1)
         for number, temperature in zip(range(rounds), cycle(TUNING.first_temperatures)):
             share = Deadline(deadline.seconds_left() / (rounds - number))
-            self._round(temperature, each * count / rounds, share)
+            work = each * count / rounds
+            for place in range(self._classes):
+                if (left := share.seconds_left()) <= 0:
+                    break
+                # A class with few left out still has to move the whole batch to make room for them.
+                needs = np.sqrt((self._best < self._sizes).astype(float) @ (self._worth > 0))
+                if needs[place]:
+                    part = needs[place] / needs[place:].sum()
+                    work -= self._cool(place, temperature, part * work, part * left)
 
     def win_back(self, shares: Floats, seconds: float) -> None:
         """Try chains from just the transactions that settle less than these ``shares``."""
@@ -249,16 +257,6 @@ class BatchAnnealer:
                     break
                 self._chains.sweep(lost, place, 0.0, TUNING.chain_length, deadline)
             self._chains.restart(self._best)
-
-    def _round(self, temperature: float, work: float, deadline: Deadline) -> None:
-        for place in range(self._classes):
-            if (seconds := deadline.seconds_left()) <= 0:
-                break
-            # A class with few left out still has to move the whole batch to make room for them.
-            needs = np.sqrt((self._best < self._sizes).astype(float) @ (self._worth > 0))[place:]
-            if needs[0]:
-                share = needs[0] / needs.sum()
-                work -= self._cool(place, temperature, share * work, share * seconds)
 
     def _cool(self, place: int, hottest: float, work: float, seconds: float) -> float:
         """Anneal one class, and stop early if all of it settles. Returns the work done."""

@@ -1,3 +1,4 @@
+# cython: infer_types=True
 """Ejection chains, which lead from one feasible answer to another.
 
 A chain changes one item, repairs each row that this overdraws by cutting a debit or adding a
@@ -75,7 +76,6 @@ cdef class EjectionChains:
 
     def restart(self, const double[::1] steps):
         """Go to ``steps``, repair the rows, and call the outcome the best."""
-        cdef Py_ssize_t item
         with nogil:
             for item in range(steps.shape[0]):
                 if steps[item] != self.steps[item]:
@@ -95,9 +95,7 @@ cdef class EjectionChains:
         No class above number ``place`` loses anything. Chains may have ``usual_length`` moves, and
         now and then far more.
         """
-        cdef Py_ssize_t at, item, longest, kept, work = 0
-        cdef double threshold
-        cdef Move move
+        cdef Py_ssize_t work = 0
         with deadline, nogil:
             for at in range(roots.shape[0]):
                 if at % 256 == 255 and deadline.passed():
@@ -129,7 +127,7 @@ cdef class EjectionChains:
         cdef double noise = MAX_NOISE * uniform(&self.random), draw = uniform(&self.random)
         cdef double penalty = MIN_PENALTY + (MAX_PENALTY - MIN_PENALTY) * draw * draw
         cdef double gain = 0, hopeless = threshold - MAX_LOSS * self.weight[move.item]
-        cdef Py_ssize_t item, row, kept = 0, sound = 0, filled = 0
+        cdef Py_ssize_t kept = 0, sound = 0, filled = 0
         self.length = 0
         while move.item >= 0:
             item = move.item
@@ -157,7 +155,7 @@ cdef class EjectionChains:
 
     cdef bint accept(self, int place) noexcept nogil:
         """Take the chain unless a class above ``place`` loses by it, and keep track of the best."""
-        cdef Py_ssize_t at, item, first = 0
+        cdef Py_ssize_t first = 0
         self.add_to_lead(1)
         while first < self.lead.shape[0] - 1 and fabs(self.lead[first]) <= TIE:
             first += 1
@@ -179,8 +177,6 @@ cdef class EjectionChains:
 
     cdef void add_to_lead(self, double sign) noexcept nogil:
         """Each item counts once, though it may have moved twice, and then leaves the chain."""
-        cdef Py_ssize_t at, item, entry
-        cdef double share
         for at in range(self.length):
             self.in_chain[self.chain[at]] = True
         for at in range(self.length):
@@ -192,9 +188,8 @@ cdef class EjectionChains:
             self.in_chain[item] = False
 
     cdef bint repair_all(self) noexcept nogil:
-        cdef Py_ssize_t at, row, passes = 0, left = MAX_REPAIRS_PER_ITEM * self.steps.shape[0]
+        cdef Py_ssize_t passes = 0, left = MAX_REPAIRS_PER_ITEM * self.steps.shape[0]
         cdef bint fits = False
-        cdef Move move
         while not fits:
             passes, fits = passes + 1, True
             for at in range(self.room.shape[0]):
@@ -209,7 +204,7 @@ cdef class EjectionChains:
 
     cdef Py_ssize_t overdrawn_row(self, Py_ssize_t* sound) noexcept nogil:
         """The one with the fewest entries, or -1. The chain's first ``sound`` moves have none."""
-        cdef Py_ssize_t at, item, entry, row, entries, found = -1, fewest = 0
+        cdef Py_ssize_t found = -1, fewest = 0
         for at in range(sound[0], self.length):
             item = self.chain[at]
             for entry in range(self.move_start[item], self.move_start[item + 1]):
@@ -229,8 +224,7 @@ cdef class EjectionChains:
     ) noexcept nogil:
         """A debit of the row to cut or, with two ``sides``, a credit to add."""
         cdef Move best = Move(-1, 0, -INFINITY)
-        cdef Py_ssize_t side, low, high, entry, left, seen, item
-        cdef double missing = -self.room[row], whole, old, size, steps, score, draw
+        cdef double missing = -self.room[row]
         noise *= self.price[row] * missing
         for side in range(sides):
             low, high = self.side_start[2 * row + side], self.side_start[2 * row + side + 1]
@@ -262,7 +256,6 @@ cdef class EjectionChains:
     cdef Move best_fill(self, Py_ssize_t* filled, double penalty) noexcept nogil:
         """A debit for the room that the chain has made, past its first ``filled`` moves."""
         cdef Move best = Move(-1, 0, 0)
-        cdef Py_ssize_t item, entry
         while best.item < 0 and filled[0] < self.length:
             item = self.chain[filled[0]]
             for entry in range(self.move_start[item], self.move_start[item + 1]):
@@ -273,8 +266,6 @@ cdef class EjectionChains:
 
     cdef Move better_debit(self, Py_ssize_t row, double penalty, Move best) noexcept nogil:
         cdef Py_ssize_t low = self.side_start[2 * row], high = self.side_start[2 * row + 1]
-        cdef Py_ssize_t entry, item
-        cdef double steps, score
         if high - low > FILLS:
             high = self.first_above(low, high, self.room[row])
         for entry in range(max(low, high - FILLS), high):
@@ -291,8 +282,7 @@ cdef class EjectionChains:
 
     cdef inline double score(self, Py_ssize_t item, double steps, double penalty) noexcept nogil:
         """What a move gains, less the likely cost of repairing the rows after it."""
-        cdef double share = (steps - self.steps[item]) / self.size[item], relief = 0, room
-        cdef Py_ssize_t entry, row
+        cdef double share = (steps - self.steps[item]) / self.size[item], relief = 0
         for entry in range(self.move_start[item], self.move_start[item + 1]):
             row = self.move_row[entry]
             room = self.room[row]
@@ -300,8 +290,7 @@ cdef class EjectionChains:
         return share * self.weight[item] + penalty * relief
 
     cdef void apply(self, Py_ssize_t item, double steps) noexcept nogil:
-        cdef double size = self.size[item], old = self.steps[item], room, whole
-        cdef Py_ssize_t entry, row
+        cdef double size = self.size[item], old = self.steps[item]
         self.steps[item] = steps
         for entry in range(self.move_start[item], self.move_start[item + 1]):
             row, whole = self.move_row[entry], self.move[entry]
@@ -323,7 +312,6 @@ cdef class EjectionChains:
 
     cdef inline double most_that_fits(self, Py_ssize_t item) noexcept nogil:
         cdef double share = 1
-        cdef Py_ssize_t entry
         for entry in range(self.move_start[item], self.move_start[item + 1]):
             if self.move[entry] < 0:
                 share = min(share, (self.room[self.move_row[entry]] + 0.49) / -self.move[entry])
@@ -340,7 +328,6 @@ cdef class EjectionChains:
         return steps if steps <= self.most[item] else self.size[item]
 
     cdef Py_ssize_t first_above(self, Py_ssize_t low, Py_ssize_t high, double size) noexcept nogil:
-        cdef Py_ssize_t middle
         while low < high:
             middle = (low + high) // 2
             low, high = (low, middle) if self.side_size[middle] > size else (middle + 1, high)

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Floats, Indices, Mask
-from qiskit_mbo.problems.extraction import unused_name
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.mixed_binary_program import unused_name
 from qiskit_mbo.settlement.batch.batch import Answer, Batch, Facility
 from qiskit_mbo.settlement.batch.columns import Objects, filled, mapped, objects
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO, exactly, rounded

@@ -9,6 +9,7 @@ import math
 from collections import deque
 from decimal import Decimal
 from fractions import Fraction
+from functools import cache
 from itertools import chain
 
 import numpy as np
@@ -112,10 +113,8 @@ def describe_changes(before: Answer, after: Answer, why: str) -> list[str]:
 
 
 def _size(item: Transaction, part: Part | None) -> str:
-    if part is None:
-        return "unsettled"
-    if part == item.whole:
-        return "settled"
+    if part is None or part == item.whole:
+        return "settled" if part else "unsettled"
     if item.quantity:
         return f"{plain(part.quantity)} {item.security}"
     return f"{plain(part.amount)} {item.currency}"
@@ -130,11 +129,7 @@ def repaired(batch: Batch, objective: Objective, answer: Answer, shares: Floats)
     """
     if not audit(batch, answer).violations:
         return answer
-    repair = _ExactRepair(batch, objective, answer := answer.only(batch.live))
-    for position in np.flatnonzero(batch.is_divisible & (answer.shares() < shares)).tolist():
-        repair.round_up_if_needed(position)
-    repair.cut_until_sound()
-    return answer
+    return _ExactRepair(batch, objective, answer.only(batch.live)).run(shares)
 
 
 class _ExactRepair:
@@ -147,35 +142,32 @@ class _ExactRepair:
         self._least_cut: dict[int, int] = {}
         self._debits = grouped(batch.legs[:, ::2].ravel().tolist())
 
-    def round_up_if_needed(self, position: int) -> None:
-        division = self._batch.divisible[position]
+    def _round_up_if_needed(self, position: int) -> None:
+        division, balances = self._batch.divisible[position], self._balances
         larger = division.above(self._answer[position])
-        share = share_of(division.whole, larger)
-        leaders = self._batch.leaders.get(position, ())
-        if any(self._answer.share(leader) < share for leader in leaders):
+        share, moves = share_of(division.whole, larger), self._moves_to(position, larger)
+        if any(self._answer.share(at) < share for at in self._batch.leaders.get(position, ())):
             return
-        moves = self._moves_to(position, larger)
-        effects = self._balances.effects(moves)
-        needed = any(gain > 0 < self._balances.shortfall(limit) for limit, gain in effects.items())
-        if needed and not self._balances.shortfalls(moves):
+        helped = [limit for limit, gain in balances.effects(moves).items() if gain > 0]
+        if any(balances.shortfall(at) > 0 for at in helped) and not balances.shortfalls(moves):
             self._set(position, larger)
 
-    def cut_until_sound(self) -> None:
+    def run(self, shares: Floats) -> Answer:
+        for position in np.flatnonzero(self._batch.is_divisible & (self._answer.shares() < shares)):
+            self._round_up_if_needed(int(position))
         leaders = chain(*self._batch.leaders.values(), self._batch.units)
         self._cut_followers(list(dict.fromkeys(leaders)))
-        debtors: dict[int, list[int]] = {}
+        debtors = cache(self._ranked_debtors)
         while self._unchecked:
             limit = self._unchecked.popleft()
-            while self._balances.shortfall(limit) > 0:
-                if limit not in debtors:
-                    debtors[limit] = self._ranked_debtors(limit)
-                stack = debtors[limit]
-                while stack[-1] not in self._answer:
-                    stack.pop()
-                relief = Fraction(self._relief(stack[-1], limit))
-                kept = 1 - Fraction(self._balances.shortfall(limit)) / relief if relief > 0 else 0
-                self._cut_to(stack[-1], kept * self._answer.share(stack[-1]))
-                self._cut_followers([stack[-1]])
+            while (shortfall := self._balances.shortfall(limit)) > 0:
+                while (debtor := debtors(limit)[-1]) not in self._answer:
+                    debtors(limit).pop()
+                relief = Fraction(self._relief(debtor, limit))
+                kept = 1 - Fraction(shortfall) / relief if relief > 0 else 0
+                self._cut_to(debtor, kept * self._answer.share(debtor))
+                self._cut_followers([debtor])
+        return self._answer
 
     def _ranked_debtors(self, limit: int) -> list[int]:
         """The transactions that draw on a limit, with the one that is best cut first last."""
@@ -267,6 +259,5 @@ def _checked_shares(batch: Batch, values: Floats, num_variables: int) -> Floats:
 def _nearly_feasible(model: BatchProgram, shares: Floats) -> bool:
     arrays, point = model.arrays, model.point_at(shares)
     allowed = _SOLVER_TOLERANCE * (1 + arrays.row_sizes @ np.abs(point))
-    return bool(
-        (arrays.violations(point) <= allowed).all() and (point <= arrays.upper + 1e-3).all()
-    )
+    # The shares are known to be in range, but one that is on hold must also be 0.
+    return all(arrays.violations(point) <= allowed) and all(point <= arrays.upper + 1e-3)

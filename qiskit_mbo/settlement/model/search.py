@@ -12,14 +12,9 @@ from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.algorithms.exact.reference import ExactResult
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.search.checkpoint import OtherProblemError, restart_checkpoint
+from qiskit_mbo.algorithms.search.limits import countdown
 from qiskit_mbo.algorithms.search.settings import stage_checkpoint
-from qiskit_mbo.algorithms.search.stages import (
-    Stages,
-    countdown,
-    ended_early,
-    staged,
-    withdraw_claim,
-)
+from qiskit_mbo.algorithms.search.solving import Stages, ended_early, staged, withdraw_claim
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.settlement.batch.batch import Answer, Batch
 from qiskit_mbo.settlement.batch.columns import filled, grouped

@@ -117,7 +117,7 @@ def test_the_relaxation_of_cones_and_products_bounds_every_feasible_point(seed):
         domain.lower[0] = domain.upper[0] = point[0]
         program = relaxed.program(domain, inner, meter)
         assert program.solve(rounds=20) is not None
-        gap = arrays.cost(point) - program.value / relaxed.scaled_cost(1.0)
+        gap = arrays.cost(point) - program.value / relaxed.scaling.objective
         assert -1e-6 <= gap < 0.1
 
 
