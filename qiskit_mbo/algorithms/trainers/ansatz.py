@@ -57,10 +57,8 @@ class Ansatz:
     def checked(self, initial_point: ArrayLike) -> Floats:
         angles = np.array(initial_point, dtype=float)
         if angles.shape != (self.num_angles,) or not np.isfinite(angles).all():
-            raise InputError(
-                f"initial_point must be {self.num_angles} finite angles, "
-                f"but has shape {angles.shape}."
-            )
+            wanted = f"{self.num_angles} finite angles"
+            raise InputError(f"initial_point must be {wanted}, but has shape {angles.shape}.")
         return angles
 
 
@@ -85,8 +83,7 @@ class RyAnsatz(TailAnsatz):
     """Layers of Ry with CZ between them. Training turns the last layer."""
 
     def angles_for(self, means: Floats, rng: np.random.Generator) -> Floats:
-        inner = rng.uniform(-1, 1, self.num_angles - len(means)).reshape(-1, len(means))
-        inner *= _INNER_SPREAD
+        inner = _INNER_SPREAD * rng.uniform(-1, 1, (self.num_angles // len(means) - 1, len(means)))
         return np.concatenate([inner.ravel(), _angle(means) - inner.sum(axis=0)])
 
     def moved(self, angles: Floats, means: Floats, wanted: Floats, rate: float) -> Floats:
@@ -171,8 +168,8 @@ class QaoaFamily(Ansatz):
 
     def __init__(self, qaoa: QaoaAnsatz, reps: int, hamiltonian: Hamiltonian) -> None:
         self._qaoa, self._reps, self._hamiltonian = qaoa, reps, hamiltonian
-        self.circuit, self.num_angles = self._qaoa.circuit, self._qaoa.num_angles
-        self.num_qubits = self.circuit.num_qubits
+        super().__init__(qaoa.circuit)
+        self.num_angles = qaoa.num_angles
         y = hamiltonian.arrays.resting_point()[self.num_qubits :]
         start = hamiltonian.coefficients(y, np.zeros(len(hamiltonian.weights)))
         self.unit = float(np.abs(np.concatenate(start)).max()) or 1.0

@@ -17,6 +17,7 @@ from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
 from qiskit_mbo.algorithms.trainers.interface import Trainer
 from qiskit_mbo.sampling.circuits.qaoa import ERROR_BUDGET, CostLayer, Link, WarmQaoa, fit_layer
 from qiskit_mbo.sampling.devices.device import Device
+from qiskit_mbo.sampling.devices.transpiling import pairs_in
 from qiskit_mbo.sampling.simulators.exact import MAX_QAOA_QUBITS
 from qiskit_mbo.sampling.simulators.kernels import DickeRows
 
@@ -74,7 +75,7 @@ class RampAnsatz(Ansatz):
         self._qaoa, self._rows = WarmQaoa(layer, counts), DickeRows(counts) if counts else None
         super().__init__(self._qaoa.circuit)
         if chip:
-            device.place([line[place] for place in self._qaoa.places], self.circuit)
+            device.transpiler.place([line[k] for k in self._qaoa.places], pairs_in(self.circuit))
         if self._rows:
             self.uniform[self._rows.qubits] = self._rows.spread(np.zeros(len(self._rows.qubits)))[1]
         ramp = (np.arange(layer.reps) + 0.5) / layer.reps

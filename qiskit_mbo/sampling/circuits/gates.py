@@ -45,18 +45,12 @@ class Operation(NamedTuple):
 
 @dataclass(eq=False)
 class GateList:
-    """A circuit whose measurements all come last. Two are equal if only their angles differ.
-
-    Attributes:
-        num_qubits: The width of the circuit.
-        steps: The gates in order.
-        angles: The number or parameter expression of each rotation.
-        measured: The qubit that each measured clbit holds.
-    """
+    """A circuit whose measurements all come last. Two are equal if only their angles differ."""
 
     num_qubits: int
     steps: list[Operation] = field(default_factory=list)
     angles: list[Angle] = field(default_factory=list)
+    #: The qubit that each measured clbit holds.
     measured: dict[int, int] = field(default_factory=dict)
 
     def __eq__(self, other: object) -> bool:

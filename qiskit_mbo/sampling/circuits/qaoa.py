@@ -48,7 +48,7 @@ class QaoaAnsatz:
         if mixer is None:
             terms = [("X", [qubit], 1.0) for qubit in range(num_qubits)]
             mixer = SparsePauliOp.from_sparse_list(terms, num_qubits)
-        _check_part("mixer", mixer, num_qubits)
+        _check_part("mixer", mixer)
         if not isinstance(mixer, QuantumCircuit):
             mixer = evolved_operator_ansatz(SparsePauliOp(mixer))
         betas = ParameterVector("β", reps * mixer.num_parameters)
@@ -59,7 +59,7 @@ class QaoaAnsatz:
         if initial_state is None:
             circuit.h(range(num_qubits))
         else:
-            _check_part("initial_state", initial_state, num_qubits)
+            _check_part("initial_state", initial_state)
             circuit.compose(initial_state, inplace=True)
         # Qiskit's own rule for ordering parameters is only on offer through a circuit.
         trained = QuantumCircuit(1)
@@ -87,12 +87,9 @@ class QaoaAnsatz:
         return np.concatenate([angles, costs.ravel()])[self._sources]
 
 
-def _check_part(name: str, part: object, num_qubits: int) -> None:
-    width = getattr(part, "num_qubits", None)
-    if width is None:
+def _check_part(name: str, part: object) -> None:
+    if not hasattr(part, "num_qubits"):
         raise InputError(f"The QAOA {name} cannot be a {type(part).__name__}.")
-    if width != num_qubits:
-        raise InputError(f"The QAOA {name} has {width} qubits, but {num_qubits} are needed.")
     if getattr(part, "num_clbits", 0):
         raise InputError(f"The QAOA {name} must not have classical bits.")
 

@@ -21,7 +21,6 @@ from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.jobs import BlockingSampler
 from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler, is_plain_builtin
 
-_AER_NAMES = ("aer", "aersimulator")
 # Runtime stops any job after three hours.
 _LONGEST_JOB = 10_800
 
@@ -36,7 +35,7 @@ def resolve_backend(backend: BackendV2 | str) -> BackendV2:
         return backend
     if not isinstance(backend, str) or not backend.strip():
         raise InputError(f"backend must be a BackendV2 or the name of one, not {backend!r}.")
-    if _plain(backend) in _AER_NAMES:
+    if _plain(backend) in ("aer", "aersimulator"):
         from qiskit_aer import AerSimulator
 
         return AerSimulator()
@@ -66,11 +65,9 @@ def is_ideal(backend: BackendV2) -> bool:
     """Whether `backend` is a simulator without noise."""
     if not is_simulated(backend):
         return False
-    noise = getattr(backend.options, "noise_model", None)
-    if noise is not None and not noise.is_ideal():
+    if (noise := getattr(backend.options, "noise_model", None)) and not noise.is_ideal():
         return False
-    target = backend.target
-    rates = (properties for name in target.operation_names for properties in target[name].values())
+    rates = (each for places in backend.target.values() for each in places.values())
     return not any(getattr(properties, "error", None) for properties in rates)
 
 
@@ -206,15 +203,13 @@ class RuntimeService(Service):
 
     def _with_valid_angles(self, pub: SamplerPub) -> SamplerPubLike:
         """A device takes rzz from 0 to π/2 only, which no transpiler can know of a parameter."""
-        from qiskit_ibm_runtime.transpiler.passes.basis.fold_rzz_angle import (
-            convert_to_rzz_valid_pub,
-        )
+        from qiskit_ibm_runtime.transpiler.passes.basis import fold_rzz_angle
 
         if "rzz" not in pub.circuit.count_ops():
             return pub
         # The conversion adds to the values that it is given, so it gets a copy.
-        values = pub.parameter_values.as_array(pub.circuit.parameters)
-        return convert_to_rzz_valid_pub(self.sampler, (pub.circuit, values, pub.shots))
+        own = pub.circuit, pub.parameter_values.as_array(pub.circuit.parameters), pub.shots
+        return fold_rzz_angle.convert_to_rzz_valid_pub(self.sampler, own)
 
 
 def connect(

@@ -24,7 +24,7 @@ from qiskit_mbo.sampling.devices.metering import Meter
 from qiskit_mbo.sampling.devices.mitigation import CALIBRATION_SHOTS, Mitigator
 from qiskit_mbo.sampling.devices.placement import Pair, Placement
 from qiskit_mbo.sampling.devices.sharing import Packing, Seat
-from qiskit_mbo.sampling.devices.transpiling import Transpiler, pairs_in
+from qiskit_mbo.sampling.devices.transpiling import Transpiler
 from qiskit_mbo.sampling.jobs import Draw, RunJob, Shots, make_pub
 from qiskit_mbo.sampling.simulators.ansatz_sampler import unroller
 from qiskit_mbo.sampling.simulators.exact import ExactCircuit, recognize
@@ -46,18 +46,15 @@ class CircuitCost:
 
 @dataclass(frozen=True)
 class Shared:
-    """A device as several solves use it together.
+    """A device as several solves use it together."""
 
-    Attributes:
-        sampler: Takes the physical circuits of all of them.
-        lanes: What each takes for its device, and the seat behind that.
-        abreast: How many neighbouring lanes are sure to fit on the chip at once.
-        calibrates_once: Whether the first calibration covers all that they can measure.
-    """
-
+    #: Takes the physical circuits of all of them.
     sampler: RunJob
+    #: What each takes for its device, and the seat behind that.
     lanes: list[tuple["Device", Seat]]
+    #: How many neighbouring lanes are sure to fit on the chip at once.
     abreast: int
+    #: Whether the first calibration covers all that they can measure.
     calibrates_once: bool
 
 
@@ -133,7 +130,7 @@ class Device:
         """Keep circuits to these qubits, if any are given, and forget where they were placed."""
         if region and self._placement:
             self._placement, self.max_qubits = self._placement.within(region), len(region)
-        self._transpiler = Transpiler(self._pass_manager, self._target, self._placement)
+        self.transpiler = Transpiler(self._pass_manager, self._target, self._placement)
 
     def shared(self, count: int, width: int) -> Shared:
         """The device for `count` solves of up to `width` qubits, each on a part of the chip."""
@@ -169,8 +166,7 @@ class Device:
     def run(self, pubs: list[SamplerPub]) -> list[list[Shots]]:
         """Run logical circuits with measurements, as one job."""
         self._check_width(max(pub.circuit.num_qubits for pub in pubs))
-        if self._target is not None or self._pass_manager is not None:
-            pubs = [self._transpiler.translated(pub) for pub in pubs]
+        pubs = [self.transpiler.translated(pub) for pub in pubs]
         return self._seat.run(pubs) if self._seat else self._run_physical(pubs)
 
     def _run_physical(
@@ -189,10 +185,6 @@ class Device:
     def chip(self) -> Placement | None:
         """The couplers and error rates, unless it is an ideal simulator or has no coupling map."""
         return self._placement if self.is_device else None
-
-    def place(self, layout: list[int], circuit: QuantumCircuit) -> None:
-        """Run ``circuit``, which needs no routing there, on these physical qubits."""
-        self._transpiler.place(layout, pairs_in(circuit))
 
     def affords(self, count: Count) -> bool:
         """Whether the gates that keep a row would mostly run without an error."""
@@ -224,16 +216,16 @@ class Device:
         place = dict(zip(logical, chain(*lines, rest), strict=True))
         within = [pair for count in counts for pair in combinations(count.qubits, 2)]
         allowed = within + [(others[a], others[b]) for a, b in pairs]
-        self._transpiler.place([place[qubit] for qubit in range(num_qubits)], allowed)
+        self.transpiler.place([place[qubit] for qubit in range(num_qubits)], allowed)
         if self._pass_manager is None or counts:
             return pairs
-        placed = self._physical(ry_ansatz(num_qubits, 1, pairs)).layout
+        placed = self.transpiler.measured(ry_ansatz(num_qubits, 1, pairs)).layout
         layout = placed.initial_index_layout(True) if placed else others
         return pairs if chip.couples(layout, pairs) else chip.pairs(layout)
 
     def estimate(self, circuit: QuantumCircuit) -> CircuitCost:
         """Transpile a circuit without measurements and count its parts. Nothing is submitted."""
-        physical, chip = self._physical(circuit), self.chip
+        physical, chip = self.transpiler.measured(circuit), self.chip
         uses = uses_of(physical)
         share = math.prod(1 - chip.errors.get(use, 0.0) for use in uses) if chip else None
         return CircuitCost(physical.depth(), sum(len(qubits) == 2 for _, qubits in uses), share)
@@ -246,12 +238,6 @@ class Device:
                 f"A job would hold {executions:,} executions, and a device takes at most "
                 f"{_MOST_EXECUTIONS:,}. Lower shots or sets_per_job."
             )
-
-    def _physical(self, circuit: QuantumCircuit) -> QuantumCircuit:
-        self._check_width(circuit.num_qubits)
-        measured = with_measurements(circuit)
-        is_as_written = self._target is None and self._pass_manager is None
-        return measured if is_as_written else self._transpiler.physical(measured)[0]
 
     def _check_width(self, num_qubits: int) -> None:
         if self.max_qubits is not None and num_qubits > self.max_qubits:

@@ -108,17 +108,13 @@ class Meter:
             except WaitedTooLong:
                 raise
             except Exception as error:
-                # It may still be running, so none replaces it.
-                if not self._has_ended():
+                status = None
+                with suppress(Exception):
+                    status = self._pending and _status(self._pending)
+                if status not in (*_FAILED, "DONE"):  # It may still run, so none replaces it.
                     raise _failure(error, 1) from error
             self._give_up(receipt)
         return None
-
-    def _has_ended(self) -> bool:
-        """Whether the pending job is known to be over, for better or worse."""
-        with suppress(Exception):
-            return self._pending is not None and _status(self._pending) in (*_FAILED, "DONE")
-        return False
 
     def _try_until_done(self, pubs: list[SamplerPub]) -> list[list[Shots]]:
         cancellations, failures = self._cancellations, 0
@@ -191,9 +187,8 @@ class Meter:
         job_log, waited, pause = self._job_log, 0.0, _FIRST_PAUSE
 
         def is_short() -> bool:
-            return job_log.unreserved_seconds < min(
-                job_log.seconds_left, _HEADROOM * receipt.seconds
-            )
+            wanted = min(job_log.seconds_left, _HEADROOM * receipt.seconds)
+            return job_log.unreserved_seconds < wanted
 
         while is_short() and waited < (_LISTING_PATIENCE if receipt.tries else _BILL_PATIENCE):
             self._pause(pause)
@@ -249,14 +244,10 @@ class Meter:
             return _lost_contact(status_error) or _http_status(status_error) in _DENIED
 
     def _wait(self, job: Job) -> Iterable[SamplerPubResult]:
-        if self._seconds_left() == math.inf:
+        left = self._seconds_left()
+        if left == math.inf or "timeout" not in inspect.signature(job.result).parameters:
             return job.result()
-        if "timeout" in inspect.signature(job.result).parameters:
-            timeout = max(self._seconds_left(), _FIRST_PAUSE)
-            return job.result(timeout=timeout)  # type: ignore[call-arg]
-        while self._service.is_far and not job.in_final_state():
-            self._pause(_FIRST_PAUSE)
-        return job.result()
+        return job.result(timeout=max(left, _FIRST_PAUSE))  # type: ignore[call-arg]
 
     def _patiently(
         self, ask: Callable[[], Answer], is_worth: Callable[[Exception], bool]

@@ -14,7 +14,7 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.transpiler import Target, generate_preset_pass_manager
 
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling.circuits.gates import Angle, AngleMap, opened, uses_of
+from qiskit_mbo.sampling.circuits.gates import Angle, AngleMap, opened, uses_of, with_measurements
 from qiskit_mbo.sampling.devices.placement import Pair, Placement, part_of
 from qiskit_mbo.sampling.jobs import make_pub, values_of
 
@@ -30,20 +30,14 @@ class Transpiler:
 
     Some solvers submit a newly bound copy of their circuit at each evaluation. So the angles of
     standard gates are taken out, and circuits that differ in nothing else share one result.
-
-    Args:
-        pass_manager: The user's. Without one, a preset is made for `target`.
-        target: The backend's.
-        placement: Its chip, if it has a coupling map.
+    Without a pass manager of the user's, a preset is made for the `target` and its `chip`.
     """
 
     def __init__(
-        self,
-        pass_manager: BasePassManager | None,
-        target: Target | None,
-        placement: Placement | None,
+        self, pass_manager: BasePassManager | None, target: Target | None, chip: Placement | None
     ) -> None:
-        self._pass_manager, self._target, self._placement = pass_manager, target, placement
+        self._pass_manager, self._target, self._chip = pass_manager, target, chip
+        self._is_idle = pass_manager is None and target is None
         self._layouts: dict[int, tuple[list[int], set[Pair]]] = {}
         self._known: deque[tuple[object, QuantumCircuit]] = deque(maxlen=_REMEMBERED)
 
@@ -51,12 +45,19 @@ class Transpiler:
         """Put circuits of this width on these physical qubits, if they couple only `pairs`."""
         self._layouts[len(layout)] = layout, set(pairs)
 
+    def measured(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        """What runs for a logical circuit without measurements."""
+        whole = with_measurements(circuit)
+        return whole if self._is_idle else self._physical(whole)[0]
+
     def translated(self, pub: SamplerPub) -> SamplerPub:
-        physical, angles = self.physical(pub.circuit)
+        if self._is_idle:
+            return pub
+        physical, angles = self._physical(pub.circuit)
         values = np.array([angles(row) for row in values_of(pub)])
         return make_pub(physical, values.reshape(*pub.shape, physical.num_parameters), pub.shots)
 
-    def physical(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, AngleMap]:
+    def _physical(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, AngleMap]:
         """The transpiled circuit, and the map from the values of `circuit` to its own."""
         steps, angles = list[_Step](), list[Angle]()
         for name, item, place in opened(circuit):
@@ -83,7 +84,7 @@ class Transpiler:
         return physical, AngleMap(used, circuit.parameters)
 
     def _transpile(self, circuit: QuantumCircuit) -> QuantumCircuit:
-        target, chip = self._target, self._placement
+        target, chip = self._target, self._chip
         if self._pass_manager is not None:
             return self._pass_manager.run(circuit)
         # A fixed seed makes the dry run's circuit the one that runs.

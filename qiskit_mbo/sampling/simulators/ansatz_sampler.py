@@ -88,7 +88,7 @@ class AnsatzSampler(BlockingSampler, StatevectorSampler):  # type: ignore[misc]
         unroll = unroller()
         # Some gates, such as the evolution under a matrix, can be unrolled only once bound.
         for bound in map(unroll.run, pub.parameter_values.bind_all(circuit).flat):
-            yield run_on_aer(AerSimulator(method=_method(bound)), bound, shots, self._rng)
+            yield run_on_aer(AerSimulator(method=aer_method(bound)), bound, shots, self._rng)
 
 
 _BUILTIN_RUN = AnsatzSampler.run
@@ -117,20 +117,12 @@ def unroller() -> PassManager:
     return generate_preset_pass_manager(0, basis_gates=_BASIS + sorted(CONTROL_FLOW_OP_NAMES))
 
 
-def _method(circuit: QuantumCircuit) -> str:
-    if circuit.num_qubits <= _ALWAYS_STATEVECTOR:
+def aer_method(circuit: QuantumCircuit, *, is_noisy: bool = False) -> str:
+    """Choose Aer's method by how entangling the gates are, or refuse if none fits in memory."""
+    if not is_noisy and circuit.num_qubits <= _ALWAYS_STATEVECTOR:
         return "statevector"
-    if set(circuit.count_ops()) <= _CLIFFORD | _NOT_GATES:
+    if not is_noisy and set(circuit.count_ops()) <= _CLIFFORD | _NOT_GATES:
         return "stabilizer"
-    return entangled_method(circuit)
-
-
-def entangled_method(circuit: QuantumCircuit, *, is_noisy: bool = False) -> str:
-    """Choose between Aer's statevector and matrix product state by how entangling the gates are.
-
-    Raises:
-        InputError: If neither is sure to fit in memory.
-    """
     gates = [(name, qubits) for name, qubits in uses_of(circuit) if name != "delay"]
     # Aer leaves idle qubits out.
     width = max(1, len({qubit for _, qubits in gates for qubit in qubits}))

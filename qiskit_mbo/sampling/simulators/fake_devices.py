@@ -31,7 +31,7 @@ from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.circuits.gates import Use, measured_qubits, used_qubits, uses_of
 from qiskit_mbo.sampling.jobs import BlockingSampler, as_clbits, shots_of
-from qiskit_mbo.sampling.simulators.ansatz_sampler import entangled_method, run_on_aer
+from qiskit_mbo.sampling.simulators.ansatz_sampler import aer_method, run_on_aer
 
 # One density matrix of all qubits serves all shots at once, and beats a sweep while it is small.
 _ALWAYS_DENSITY_MATRIX = 7
@@ -74,14 +74,10 @@ class FakeDeviceSampler(BlockingSampler):
 
 
 class DeviceNoise:
-    """The errors that a fake backend gives these instructions.
+    """The `errors` that a fake backend gives these instructions, as `with_noise` takes them.
 
     The qubits in use are renumbered so that coupled ones are close, which spares a matrix product
     state most of its swaps.
-
-    Attributes:
-        target: The gates in use, on the new numbers.
-        errors: As `with_noise` takes them.
     """
 
     def __init__(self, backend: FakeBackendV2, uses: frozenset[Use]) -> None:
@@ -123,13 +119,13 @@ class DeviceNoise:
                 bits = sample_sweep(noisy, shots, rng)
             if bits is not None:
                 return as_clbits(bits, measured_qubits(circuit), circuit.num_clbits)
-        if width <= _MAX_DENSITY_MATRIX_QUBITS:
-            return run_on_aer(self._aer, circuit, shots, rng, method="density_matrix")
-        separate = map(dag_to_circuit, circuit_to_dag(circuit).separable_circuits())
-        if len(parts := [part for part in separate if measured_qubits(part)]) > 1:
-            # Each part leaves the clbits of the others at 0.
-            return np.bitwise_or.reduce([self.sample(part, shots, rng) for part in parts])
-        method = entangled_method(circuit, is_noisy=True)
+        method = "density_matrix"
+        if width > _MAX_DENSITY_MATRIX_QUBITS:
+            separate = map(dag_to_circuit, circuit_to_dag(circuit).separable_circuits())
+            if len(parts := [part for part in separate if measured_qubits(part)]) > 1:
+                # Each part leaves the clbits of the others at 0.
+                return np.bitwise_or.reduce([self.sample(part, shots, rng) for part in parts])
+            method = aer_method(circuit, is_noisy=True)
         return run_on_aer(self._aer, circuit, shots, rng, method=method)
 
     @cached_property
@@ -150,7 +146,7 @@ class DeviceNoise:
         """
         gate, size = self.target[name][qubits], 2 ** len(qubits)
         parts = [_relaxation(self.target.qubit_properties[q], gate.duration or 0.0) for q in qubits]
-        relaxed = np.kron(parts[1], parts[0]) if len(parts) == 2 else parts[0]
+        relaxed: np.ndarray = np.kron(parts[1], parts[0]) if len(parts) == 2 else parts[0]
         fidelity = (np.trace(relaxed) / size + 1) / (size + 1)
         rate = 0.0 if name == "reset" else gate.error or 0.0
         if rate <= 1 - fidelity:

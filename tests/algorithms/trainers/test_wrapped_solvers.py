@@ -103,3 +103,11 @@ def test_a_setting_given_both_ways_is_refused(package, twice):
     solver = solvers.SamplingVQE(AnsatzSampler(), real_amplitudes(2), cobyla)
     with pytest.raises(ValueError, match=f"{next(iter(twice))} is given both"):
         SlackCyclingOptimizer(solver, **twice)
+
+
+@pytest.mark.parametrize("part", ["mixer", "initial_state"])
+def test_a_part_of_a_qaoa_of_another_width_is_refused(package, part):
+    solvers, cobyla = package
+    solver = solvers.QAOA(AnsatzSampler(), cobyla, **{part: real_amplitudes(2)})
+    with pytest.raises(ValueError, match=f"{part} has 2 qubits"):
+        SlackCyclingOptimizer(solver).solve(knapsack(5))

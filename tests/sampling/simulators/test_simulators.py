@@ -242,7 +242,7 @@ def test_qaoa_with_open_coefficients_is_qiskits_qaoa(mixer):
         (lambda: ry_ansatz(3, 1, "ring"), "'full', 'linear'"),
         (lambda: ry_ansatz(3, 1, [(0, 3)]), r"\(0, 3\)"),
         (lambda: ry_ansatz(3, 1, [(0, 1), (2,)]), "pairs"),
-        (lambda: QaoaAnsatz(3, [], 1, mixer=QuantumCircuit(2)), "mixer has 2 qubits"),
+        (lambda: QaoaAnsatz(3, [], 1, mixer=QuantumCircuit(3, 1)), "mixer must not have classical"),
     ],
 )
 def test_a_wrong_circuit_setting_is_named(build, message):
