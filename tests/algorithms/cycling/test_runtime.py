@@ -16,6 +16,7 @@ import pytest
 import qiskit_ibm_runtime
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
+from qiskit.primitives import BaseSamplerV2
 from qiskit.quantum_info import Statevector
 from qiskit_ibm_runtime import server_side
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
@@ -340,6 +341,22 @@ def test_a_poll_that_never_answers_ends_with_the_time_limit(clock):
         assert solve(api, time_limit=2).stop_reason == "time_limit" and not stalls
     finally:
         release.set()
+
+
+def test_a_far_job_that_takes_no_timeout_is_cancelled_at_the_time_limit(clock):
+    cancelled = threading.Event()
+
+    class Queued(BaseSamplerV2):
+        backend = Api().backend()
+
+        def run(self, pubs):
+            return SimpleNamespace(
+                result=lambda: clock.append(0.2) or cancelled.wait(60), cancel=cancelled.set
+            )
+
+    with pytest.raises(SamplingFailed, match="time limit"):
+        solve(None, sampler=Queued(), time_limit=0.2)
+    assert cancelled.is_set()
 
 
 def test_a_job_of_too_many_executions_is_refused_in_the_dry_run():
