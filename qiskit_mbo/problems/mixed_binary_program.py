@@ -354,7 +354,7 @@ def fill_program(program: QuadraticProgram, arrays: ProgramArrays) -> None:
         else:
             program.continuous_var(lower, upper, label)
 
-    size, pairs = arrays.num_variables, list(map(tuple, arrays.pairs.tolist()))
+    size, pairs = arrays.num_variables, list(zip(*arrays.pairs.T.tolist(), strict=True))
     lines = replace(arrays, costs=arrays.sense * arrays.costs).rows_and_cost()
     terms, values, starts = lines.indices.tolist(), lines.data.tolist(), lines.indptr.tolist()
 
