@@ -7,7 +7,8 @@ import numpy as np
 
 from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask, no_deadline
 from qiskit_mbo.exceptions import UnboundedError
-from qiskit_mbo.problems.form.arrays import CONTINUOUS, ProgramArrays
+from qiskit_mbo.problems.form import CONTINUOUS
+from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.structure import Products, distinct_columns
 from qiskit_mbo.problems.subproblem.compiled import CompiledSolver, Solved
 from qiskit_mbo.problems.subproblem.continuous import LibrarySolver
@@ -61,7 +62,6 @@ class Evaluator:
             self.row_names.append(FUNCTION_ROW)
         self._has_y = self.num_bits < arrays.num_variables
         self.is_pure = not self._has_y and arrays.functions is None
-        self._explicit = replace(arrays, functions=None)
         self._library = LibrarySolver(arrays, seconds_left)
         self._remembered: dict[bytes, Floats] = {}
         self._products = Products.of(arrays) if self._has_y and not arrays.functions else None
@@ -132,7 +132,8 @@ class Evaluator:
         if self.is_pivoted:
             return self._solve_compiled(bits, masses, wanted)
         (done, points, unbounded), functions = self._library.solve(bits), self.arrays.functions
-        cost, violations = self._explicit.cost(points), self._explicit.violations(points)
+        explicit = replace(self.arrays, functions=None)
+        cost, violations = explicit.cost(points), self.arrays.violations(points)
         count, broken = len(done), np.zeros(len(done))
         if functions:
             for sample, point in enumerate(points.T):

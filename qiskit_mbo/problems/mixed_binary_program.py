@@ -16,8 +16,9 @@ from scipy import optimize, sparse
 
 from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
-from qiskit_mbo.problems.form.arrays import DISCRETE, ProgramArrays, require_few_products, row_sums
-from qiskit_mbo.problems.form.functions import FunctionConstraint, FunctionOfY, FunctionTerm
+from qiskit_mbo.problems.form import DISCRETE
+from qiskit_mbo.problems.form.arrays import ProgramArrays, require_few_products, row_sums
+from qiskit_mbo.problems.form.functions import FunctionOfY, FunctionTerm, margin_function
 from qiskit_mbo.problems.form.structure import Products
 
 Linear = Floats | sparse.spmatrix | list[float] | dict[int | str, float] | None
@@ -39,9 +40,8 @@ class MixedBinaryProgram(QuadraticProgram):
     minimize -2*x
     """
 
-    def __init__(self, name: str = "") -> None:
-        self._function_objective: FunctionObjective | None = None
-        super().__init__(name)
+    #: :meta private:
+    functions: FunctionTerm | None = None
 
     @classmethod
     def from_functions(
@@ -82,27 +82,17 @@ class MixedBinaryProgram(QuadraticProgram):
             program.continuous_var(*_read_bounds(index, pair), f"y{index}")
         program.minimize()
         listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-        conditions, size = tuple(map(FunctionConstraint.coerce, listed)), program.get_num_vars()
-        same, zeros = sparse.eye_array(size, format="csr"), np.zeros(size)
-        term = FunctionTerm(int(num_binary), quadratic, linear, constant, conditions, same, zeros)
-        program._add_functions(term)
+        conditions, bits = tuple(map(margin_function, listed)), int(num_binary)
+        zeros = np.zeros(program.get_num_vars())
+        same = sparse.eye_array(len(zeros), format="csr")
+        program.functions = FunctionTerm(bits, quadratic, linear, constant, conditions, same, zeros)
         return program
-
-    def _add_functions(self, term: FunctionTerm) -> None:
-        self._function_objective = FunctionObjective(super().objective, term)
-
-    @property
-    def functions(self) -> FunctionTerm | None:
-        """The functions given to :meth:`from_functions`, or ``None``.
-
-        :meta private:
-        """
-        return self._function_objective.term if self._function_objective else None
 
     @property
     def objective(self) -> QuadraticObjective:
         """The objective. With functions in it, it offers only ``sense`` and ``evaluate``."""
-        return cast(QuadraticObjective, self._function_objective or super().objective)
+        stand_in = self.functions and FunctionObjective(super().objective, self.functions)
+        return cast(QuadraticObjective, stand_in or super().objective)
 
     def qubo_at(self, y: ArrayLike) -> QuadraticProgram:
         """The problem over the binaries that is left when the continuous variables are ``y``.
@@ -200,16 +190,16 @@ class MixedBinaryProgram(QuadraticProgram):
         super().from_ising(qubit_op, offset, linear)
 
     def _drop_objective(self) -> None:
-        if self._function_objective:
+        if self.functions:
             _refuse()
 
     def clear(self) -> None:
         """Remove all variables, constraints and the objective."""
-        self._function_objective = None
+        self.functions = None
         super().clear()
 
     def __repr__(self) -> str:
-        if self._function_objective:
+        if self.functions:
             return f"<{type(self).__name__}: {self}>"
         return str(super().__repr__())
 
@@ -218,8 +208,7 @@ def to_program(arrays: ProgramArrays, name: str = "") -> MixedBinaryProgram:
     """The program with these arrays. A ranged row becomes two constraints."""
     program = MixedBinaryProgram(name)
     fill_program(program, arrays)
-    if arrays.functions is not None:
-        program._add_functions(arrays.functions)
+    program.functions = arrays.functions
     return program
 
 
@@ -254,20 +243,19 @@ class FunctionObjective:
     sense = QuadraticObjective.Sense.MINIMIZE
     constant = linear = quadratic = property(_refuse, _refuse)
     evaluate_gradient = _refuse
-    __slots__ = ("explicit_part", "term")
+    __slots__ = ("_explicit", "_term")
 
-    def __init__(self, explicit_part: QuadraticObjective, term: FunctionTerm) -> None:
-        self.explicit_part = explicit_part
-        self.term = term
+    def __init__(self, explicit: QuadraticObjective, term: FunctionTerm) -> None:
+        self._explicit, self._term = explicit, term
 
     def evaluate(self, x: ArrayLike | Mapping[int | str, float]) -> float:
         """The objective at a value for each variable."""
-        program = self.explicit_part.quadratic_program
+        explicit, variables = self._explicit, self._explicit.quadratic_program.variables
         if isinstance(x, Mapping):
-            x = [x.get(v.name, x.get(i, 0.0)) for i, v in enumerate(program.variables)]
-        known, explicit = np.asarray(x, float)[: self.term.matrix.shape[1]], self.explicit_part
+            x = [x.get(v.name, x.get(i, 0.0)) for i, v in enumerate(variables)]
+        known = np.asarray(x, float)[: self._term.matrix.shape[1]]
         slopes = explicit.linear.to_array() + known @ explicit.quadratic.coefficients
-        return float(explicit.constant + slopes @ known + self.term.value(known))
+        return float(explicit.constant + slopes @ known + self._term.value(known))
 
     def __str__(self) -> str:
         return "minimize xᵀA(y)x + b(y)ᵀx + c(y)"
@@ -279,7 +267,10 @@ def to_arrays(program: QuadraticProgram) -> ProgramArrays:
     if isinstance(program, MixedBinaryProgram):
         # Its own objective may be a stand-in, which stops or warns other packages.
         objective = super(MixedBinaryProgram, program).objective
-        functions = program.functions and program.functions.widened(size)
+        if functions := program.functions:
+            # The program may have gained variables since.
+            known = sparse.eye_array(functions.matrix.shape[1], size, format="csr")
+            functions = functions.substitute(known, np.zeros(known.shape[0]))
     constraints = [*program.linear_constraints, *program.quadratic_constraints]
     matrix, pairs = _coefficients([objective, *constraints], size)
     rhs = np.array([constraint.rhs for constraint in constraints], dtype=float)

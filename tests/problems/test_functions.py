@@ -13,6 +13,7 @@ from qiskit_optimization.algorithms import (
     ScipyMilpOptimizer,
 )
 from qiskit_optimization.minimum_eigensolvers import NumPyMinimumEigensolver
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from qiskit_mbo import (
     DecompositionOptimizer,
@@ -67,6 +68,18 @@ def test_both_slack_modes_reach_the_optimum(slack):
     result = SlackCyclingOptimizer(slack=slack, maxiter=40, shots=256, seed=0).solve(general())
     assert result.fval == pytest.approx(on_a_grid(), abs=1e-4)
     assert result.fval == pytest.approx(value(result.x[:3], result.x[3:]))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        NonlinearConstraint(lambda y: [2 * y[0], y[0]], [1, -np.inf], [np.inf, 3]),
+        LinearConstraint([[2], [1]], [1, -np.inf], [np.inf, 3]),
+    ],
+)
+def test_scipys_constraint_objects_are_read(form):
+    program = general(constraints=form)
+    assert [program.is_feasible([0, 0, 0, y]) for y in (0.4, 0.5, 3, 3.1)] == [0, 1, 1, 0]
 
 
 @pytest.mark.parametrize("slack", ["per_sample", "joint"])

@@ -17,15 +17,8 @@ from scipy import sparse
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.exact.reference import ExactOptimizer, ExactResult, ExactSearch
 from qiskit_mbo.converters.presolve import linearize, with_bounded_factors
-from qiskit_mbo.problems.form.arrays import (
-    DISCRETE,
-    EXACT_BELOW,
-    ROUNDING,
-    ProgramArrays,
-    entry_rows,
-    row_maxima,
-    row_sums,
-)
+from qiskit_mbo.problems.form import DISCRETE, EXACT_BELOW, ROUNDING
+from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, row_maxima, row_sums
 from qiskit_mbo.problems.form.bounds import tighten_big_m
 from qiskit_mbo.problems.form.curvature import cost_hessian, is_psd
 from qiskit_mbo.problems.form.highs_model import WIDE_RANGE, HighsStatus, load_model, silent_highs
@@ -209,11 +202,8 @@ def _with_fewer_products(arrays: ProgramArrays) -> ProgramArrays:
     if not len(arrays.pairs):
         return arrays
     moves, arrays = arrays.lower < arrays.upper, with_bounded_factors(arrays)
-    (lower, upper), matrix = arrays.bounds, sparse.diags_array(1.0 * moves, format="csr")
-    held = np.where(moves, 0.0, lower)
-    return arrays.substitute(
-        matrix, held, names=arrays.names, lower=lower, upper=upper, integral=arrays.integral
-    )
+    matrix = sparse.diags_array(1.0 * moves, format="csr")
+    return arrays.substitute(matrix, np.where(moves, 0.0, arrays.lower))
 
 
 class _HighsSearch(ExactSearch):
@@ -238,8 +228,8 @@ class _HighsSearch(ExactSearch):
         # The optimum of the latest relaxation, over all its columns.
         self.solution: Floats = np.zeros(0)
 
-    def is_feasible(self, point: Floats) -> bool:
-        return super().is_feasible(point) and not broken_rows(self.given_whole_rows, point)
+    def offer(self, point: Floats) -> bool:
+        return not broken_rows(self.given_whole_rows, self.tidied(point)) and super().offer(point)
 
     def _offer_scaled(self, point: Floats) -> bool:
         size = self.arrays.num_variables

@@ -22,8 +22,7 @@ from qiskit_mbo._types import Floats, Seed
 from qiskit_mbo.algorithms.search.formulation import as_arrays
 from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.settings import check_run_controls
-from qiskit_mbo.algorithms.search.solving import Problem, Solution, solve_model
-from qiskit_mbo.algorithms.search.stages import StagedOptimizer
+from qiskit_mbo.algorithms.search.solving import Problem, Solution, StagedOptimizer, solve_model
 from qiskit_mbo.exceptions import UnboundedError, UnsupportedModelError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.subproblem.refinement import sharpened, warn_of_precision
@@ -114,9 +113,6 @@ class ExactSearch(ABC):
     def refuse_as_unbounded(self) -> NoReturn:
         raise UnboundedError("The problem is unbounded: the objective improves without limit.")
 
-    def is_feasible(self, point: Floats) -> bool:
-        return bool(self.arrays.is_feasible(point))
-
     def tidied(self, point: Floats) -> Floats:
         """The point with its integers rounded, and within the bounds."""
         rounded = np.where(self.arrays.integral, np.round(point), point)
@@ -124,7 +120,7 @@ class ExactSearch(ABC):
 
     def offer(self, point: Floats) -> bool:
         """Keep the point if it is the best feasible one so far. Returns whether it is feasible."""
-        if not self.is_feasible(point := self.tidied(point)):
+        if not self.arrays.is_feasible(point := self.tidied(point)):
             return False
         # The difference is exact even where the two totals round to the same float.
         terms, costs = self.arrays.terms, self.arrays.costs

@@ -1,6 +1,5 @@
 """A program as sparse arrays: the form that all searching and checking works on."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,18 +10,11 @@ from scipy import sparse
 
 from qiskit_mbo._types import Floats, Indices, Mask, Names
 from qiskit_mbo.exceptions import UnsupportedModelError
+from qiskit_mbo.problems.form import CONTINUOUS, DISCRETE, EXACT_BELOW, ROUNDING
 from qiskit_mbo.problems.form.functions import FunctionTerm
 
 #: Lower and upper ends, of variables or of rows.
 Bounds = tuple[Floats, Floats]
-
-#: How far a row may be passed, with a continuous variable in it and without. If its largest
-#: coefficient is below 1, that is a factor. The row's own rounding error comes on top.
-CONTINUOUS, DISCRETE = 1e-6, 1e-9
-#: The rounding error of a sum, as a share of the sizes of its terms.
-ROUNDING = 4 * float(np.finfo(float).eps)
-#: Whole numbers below this add up with no rounding error.
-EXACT_BELOW = 2.0**53
 #: The most products of variables in a program: all pairs of 3,161 variables.
 MAX_PRODUCTS = 5_000_000
 
@@ -52,43 +44,20 @@ class ProgramArrays:
     functions: FunctionTerm | None = None
 
     @classmethod
-    def build(
-        cls,
-        *,
-        names: Sequence[str] | Names,
-        lower: ArrayLike,
-        upper: ArrayLike,
-        integral: ArrayLike,
-        costs: ArrayLike,
-        rows: Any,
-        row_lower: ArrayLike,
-        row_upper: ArrayLike,
-        row_names: Sequence[str] | Names,
-        sense: int = 1,
-        constant: float = 0.0,
-        pairs: ArrayLike = (),
-        functions: FunctionTerm | None = None,
-    ) -> "ProgramArrays":
-        """Make the arrays from array-likes. ``costs`` and ``constant`` are to be minimized."""
+    def build(cls, *, rows: Any, pairs: ArrayLike = (), **given: Any) -> "ProgramArrays":
+        """Make the arrays from array-likes, one for each field but ``row_tolerance``.
+
+        By default there are no products, and the sense is 1 and the constant 0.
+        """
         matrix = sparse.csr_array(rows, dtype=float, copy=True)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        arrays = cls(
-            names=np.array(names, dtype=object),
-            lower=np.asarray(lower, dtype=float),
-            upper=np.asarray(upper, dtype=float),
-            integral=np.asarray(integral, dtype=bool),
-            pairs=np.asarray(pairs, dtype=np.intp).reshape(-1, 2),
-            sense=sense,
-            constant=float(constant),
-            costs=np.asarray(costs, dtype=float),
-            rows=matrix,
-            row_lower=np.asarray(row_lower, dtype=float),
-            row_upper=np.asarray(row_upper, dtype=float),
-            row_names=np.array(row_names, dtype=object),
-            row_tolerance=np.zeros(len(row_names)),
-            functions=functions,
-        )
+        fields = {"sense": 1, **given, "constant": float(given.get("constant", 0.0))}
+        kinds = {"names": object, "row_names": object, "integral": bool}
+        for name in (*kinds, "lower", "upper", "costs", "row_lower", "row_upper"):
+            fields[name] = np.asarray(given[name], kinds.get(name, float))
+        pairs = np.asarray(pairs, np.intp).reshape(-1, 2)
+        arrays = cls(rows=matrix, pairs=pairs, row_tolerance=np.zeros(0), **fields)
         return replace(arrays, row_tolerance=arrays.fixed_tolerances())
 
     @property
@@ -258,27 +227,19 @@ class ProgramArrays:
         added = replace(self, pairs=merged, costs=np.bincount(places, total, width).astype(float))
         return replace(added, constant=self.constant + constant, rows=rows.sorted_indices())
 
-    def substitute(
-        self,
-        matrix: sparse.csr_array,
-        offset: Floats,
-        *,
-        names: Names,
-        lower: Floats,
-        upper: Floats,
-        integral: Mask,
-    ) -> "ProgramArrays":
+    def substitute(self, matrix: sparse.csr_array, offset: Floats, **new: Any) -> "ProgramArrays":
         """The program over new variables ``u``, where the present ones are ``matrix @ u + offset``.
 
+        ``new`` has their ``names``, ``lower``, ``upper`` and ``integral``, where those differ.
         Squares of binaries become linear terms.
         """
-        program = replace(self, names=names, lower=lower, upper=upper, integral=integral)
+        program = replace(self, **new)
         terms, pairs = _multiplied_out(self.pairs, matrix, offset, program.binary)
         rows, costs, constants = self.rows @ terms, self.costs @ terms, self.terms(offset)
         used = (costs != 0) | (np.bincount(rows.indices, minlength=len(costs)) > 0)
-        used[: len(names)] = True
+        used[: program.num_variables] = True
         if not used.all():
-            rows, costs, pairs = rows[:, used], costs[used], pairs[used[len(names) :]]
+            rows, costs, pairs = rows[:, used], costs[used], pairs[used[program.num_variables :]]
         rows.sort_indices()
         shift = self.rows @ constants
         return replace(
@@ -294,12 +255,10 @@ class ProgramArrays:
 
     def restrict(self, free: Indices, point: Floats) -> "ProgramArrays":
         """The program over ``free``, in that order, with the others held as in ``point``."""
-        names, integral = self.names[free], self.integral[free]
-        lower, upper, held = self.lower[free], self.upper[free], np.array(point, dtype=float)
-        matrix, held[free] = selection(free, len(held)), 0.0
-        return self.substitute(
-            matrix, held, names=names, lower=lower, upper=upper, integral=integral
-        )
+        held, lower, upper = np.array(point, dtype=float), self.lower[free], self.upper[free]
+        held[free] = 0.0
+        kept = {"names": self.names[free], "integral": self.integral[free]}
+        return self.substitute(selection(free, len(held)), held, lower=lower, upper=upper, **kept)
 
     def resting_point(self) -> Floats:
         """The point within the bounds that is nearest to zero."""
@@ -315,19 +274,14 @@ def require_few_products(count: float, where: str = "The model") -> None:
         )
 
 
-def merge_pairs(first: Indices, second: Indices, size: int) -> tuple[Indices, Indices]:
-    """The distinct unordered pairs, and the place of each given pair among them."""
-    keys = np.minimum(first, second) * size + np.maximum(first, second)
-    distinct, place = np.unique(keys, return_inverse=True)
-    return np.column_stack(np.divmod(distinct, max(size, 1))), place
-
-
 def _product_terms(first: Indices, second: Indices, binary: Mask) -> tuple[Indices, Indices]:
     """The distinct products, and the term of each given one. A binary is its own square."""
-    terms, is_product = first.astype(np.intp), (first != second) | ~binary[first]
-    pairs, places = merge_pairs(terms[is_product], second[is_product], len(binary))
-    terms[is_product] = len(binary) + places
-    return pairs, terms
+    size, terms = max(len(binary), 1), np.minimum(first, second, dtype=np.intp)
+    is_product = (first != second) | ~binary[first]
+    keys = (terms * size + np.maximum(first, second))[is_product]
+    distinct, places = np.unique(keys, return_inverse=True)
+    terms[is_product] = size + places
+    return np.column_stack(np.divmod(distinct, size)), terms
 
 
 def _multiplied_out(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,34 +15,28 @@ from qiskit_mbo.exceptions import InputError
 FunctionOfY = Callable[[Floats], Any]
 
 
-@dataclass(frozen=True)
-class FunctionConstraint:
-    """The condition ``lower ≤ function(y) ≤ upper``, element by element."""
+def margin_function(given: Any) -> FunctionOfY:
+    """For a function that must not be negative, or a constraint in any of SciPy's forms.
 
-    function: FunctionOfY
-    lower: ArrayLike
-    upper: ArrayLike
+    The result gives the distance to each finite limit, which is negative where that is passed.
+    """
+    if isinstance(given, Mapping) and given.get("type") in ("eq", "ineq") and "fun" in given:
+        upper = 0.0 if given["type"] == "eq" else np.inf
+        return partial(_margins, lambda y: given["fun"](y, *given.get("args", ())), 0.0, upper)
+    if hasattr(given, "lb") and hasattr(given, "fun"):
+        return partial(_margins, given.fun, given.lb, given.ub)
+    if hasattr(given, "lb") and hasattr(given, "A"):
+        return partial(_margins, lambda y: given.A @ y, given.lb, given.ub)
+    if callable(given):
+        return partial(_margins, given, 0.0, np.inf)
+    raise InputError(f"constraints: {given!r} is neither a function nor a SciPy constraint.")
 
-    @classmethod
-    def coerce(cls, given: Any) -> "FunctionConstraint":
-        """Read a function that must stay non-negative, or any of SciPy's constraint forms."""
-        if isinstance(given, Mapping) and given.get("type") in ("eq", "ineq") and "fun" in given:
-            upper = 0.0 if given["type"] == "eq" else np.inf
-            return cls(lambda y: given["fun"](y, *given.get("args", ())), 0.0, upper)
-        if hasattr(given, "lb") and hasattr(given, "fun"):
-            return cls(given.fun, given.lb, given.ub)
-        if hasattr(given, "lb") and hasattr(given, "A"):
-            return cls(lambda y: given.A @ y, given.lb, given.ub)
-        if callable(given):
-            return cls(given, 0.0, np.inf)
-        raise InputError(f"constraints: {given!r} is neither a function nor a SciPy constraint.")
 
-    def margins(self, y: Floats) -> Floats:
-        """The distance to each finite limit: negative where it is passed."""
-        value = np.atleast_1d(np.asarray(self.function(y), dtype=float))
-        lower, upper = (np.broadcast_to(limit, value.shape) for limit in (self.lower, self.upper))
-        above, below = (value - lower)[np.isfinite(lower)], (upper - value)[np.isfinite(upper)]
-        return np.nan_to_num(np.concatenate([above, below]), nan=-1e30)
+def _margins(function: FunctionOfY, lower: ArrayLike, upper: ArrayLike, y: Floats) -> Floats:
+    value = np.atleast_1d(np.asarray(function(y), dtype=float))
+    limits = np.array([np.broadcast_to(limit, value.shape) for limit in (lower, upper)])
+    margins = np.array([value - limits[0], limits[1] - value])
+    return np.nan_to_num(margins[np.isfinite(limits)], nan=-1e30)
 
 
 @dataclass(frozen=True)
@@ -56,7 +51,7 @@ class FunctionTerm:
     quadratic: FunctionOfY | None
     linear: FunctionOfY | None
     constant: FunctionOfY | None
-    constraints: tuple[FunctionConstraint, ...]
+    constraints: tuple[FunctionOfY, ...]
     matrix: sparse.csr_array
     offset: Floats
 
@@ -79,7 +74,7 @@ class FunctionTerm:
     def margins(self, point: Floats) -> Floats:
         """The margins of all function constraints at a point: negative where one is broken."""
         y = (self.matrix @ point + self.offset)[self.num_binary :]
-        return np.concatenate([[], *(constraint.margins(y) for constraint in self.constraints)])
+        return np.concatenate([[], *(margins(y) for margins in self.constraints)])
 
     def violation(self, point: Floats, tolerance: float) -> float:
         """The total by which function constraints are passed, of those passed by over so much."""
@@ -89,11 +84,6 @@ class FunctionTerm:
     def substitute(self, matrix: sparse.csr_array, offset: Floats) -> "FunctionTerm":
         """The same term over ``u``, where the present variables are ``matrix @ u + offset``."""
         return replace(self, matrix=self.matrix @ matrix, offset=self.matrix @ offset + self.offset)
-
-    def widened(self, num_variables: int) -> "FunctionTerm":
-        """The same term in a program that has gained variables at the end."""
-        known = self.matrix.shape[1]
-        return self.substitute(sparse.eye_array(known, num_variables).tocsr(), np.zeros(known))
 
 
 def _call(name: str, function: FunctionOfY | None, y: Floats, shape: tuple[int, ...]) -> Floats:

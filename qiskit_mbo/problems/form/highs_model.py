@@ -12,6 +12,8 @@ from qiskit_mbo.problems.form.arrays import Bounds
 
 HighsStatus = highspy.HighsModelStatus
 SparseMatrix = sparse.csr_array | sparse.csc_array | sparse.coo_array
+#: A point, and how far it passes each row.
+Elastic = tuple[Floats, Floats]
 
 #: The options with which HiGHS neither drops small coefficients nor refuses large ones.
 WIDE_RANGE = {"small_matrix_value": 1e-12, "large_matrix_value": 1e20}
@@ -93,7 +95,7 @@ class WarmHighs:
 
     def solve_elastic(
         self, costs: Floats, bounds: Bounds, rows: SparseMatrix, limits: Bounds, prices: Floats
-    ) -> tuple[Floats, Floats] | None:
+    ) -> Elastic | None:
         """The best point if rows may be passed at finite ``prices``, and how far each is."""
         entries, (height, width) = rows.tocoo(), rows.shape
         every, is_soft = np.tile(np.arange(height), 2), np.tile(np.isfinite(prices), 2)

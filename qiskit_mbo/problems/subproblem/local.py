@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import takewhile
 
@@ -12,10 +12,11 @@ from qiskit_optimization import INFINITY
 from scipy import sparse
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
-from qiskit_mbo._types import Clock, Floats, Indices
-from qiskit_mbo.problems.form.arrays import CONTINUOUS, ProgramArrays
+from qiskit_mbo._types import Clock, Floats
+from qiskit_mbo.problems.form import CONTINUOUS
+from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.curvature import gradient, jacobian
-from qiskit_mbo.problems.form.highs_model import WarmHighs
+from qiskit_mbo.problems.form.highs_model import Elastic, WarmHighs
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,30 @@ def successive_lp(
     variable in a product and elastic quadratic rows (Griffith and Stewart, 1961; Zhang, Kim and
     Lasdon, 1985). The first step only moves onto the linear rows.
     """
-    curved, is_soft = np.unique(arrays.pairs), arrays.quadratic_rows
+    size, curved, is_soft = len(start), np.unique(arrays.pairs), arrays.quadratic_rows
     prices, spans = np.full(arrays.num_rows, LOCAL.price), (arrays.upper - arrays.lower)[curved]
-    floors, ceilings = np.where(is_soft, [[-np.inf], [np.inf]], arrays.limits)
-    linear = replace(arrays, row_lower=floors, row_upper=ceilings)
-    if not (found := _step(linear, start, curved, 0 * start, np.inf, prices, highs)):
+    # To pay for moving either way, a variable in a product has a second column for its step down.
+    second = np.zeros(size, int)
+    second[curved] = size + np.arange(len(curved))
+
+    def solve(at: Floats, slopes: Floats, box: Floats, limits: Floats) -> Elastic | None:
+        """The best move within ``box`` on the linearized rows, and how far it passes each."""
+        rows, costs = jacobian(arrays, at), np.append(slopes, -slopes[curved])
+        twice = second[rows.col] > 0
+        row, column = np.hstack([rows.coords, (rows.row[twice], second[rows.col[twice]])])
+        values = np.append(rows.data, -rows.data[twice])
+        rows = sparse.coo_array((values, (row, column)), shape=(len(prices), len(costs)))
+        low, high = np.maximum(arrays.lower - at, -box), np.minimum(arrays.upper - at, box)
+        lower, upper = np.append(low, np.zeros(len(curved))), np.append(high, -low[curved])
+        lower[curved], damping = 0.0, LOCAL.damping / np.maximum(np.abs(at[curved]), 1.0)
+        costs[np.append(curved, second[curved])] += np.tile(damping, 2)
+        floors, ceilings = limits - arrays.activities(at)
+        if found := highs.solve_elastic(costs, (lower, upper), rows, (floors, ceilings), prices):
+            found[0][curved] -= found[0][size:]
+        return found and (found[0][:size], found[1])
+
+    linear_limits = np.where(is_soft, [[-np.inf], [np.inf]], arrays.limits)
+    if not (found := solve(start, 0 * start, np.full(size, np.inf), linear_limits)):
         return start, True
     point, prices[~is_soft] = np.clip(start + found[0], arrays.lower, arrays.upper), np.inf
     if (found[1] > 1e-8).any():
@@ -74,7 +94,7 @@ def successive_lp(
         units, slopes = np.maximum(np.abs(point), 1.0), gradient(arrays, arrays.costs, point)
         unit, box = np.minimum(units[curved], spans), 1e3 * units
         box[curved] = reach * unit
-        if not (found := _step(arrays, point, curved, slopes, box, prices, highs)):
+        if not (found := solve(point, slopes, box, np.array(arrays.limits))):
             break
         move, slack = found
         point, own = np.clip(point + move, arrays.lower, arrays.upper), move[curved] / unit
@@ -92,34 +112,6 @@ def successive_lp(
         reach[grows] = np.minimum(reach[grows] * LOCAL.growth, 4.0)
         last = np.where(np.abs(own) > 1e-12, own, last)
     return point, True
-
-
-def _step(
-    arrays: ProgramArrays,
-    point: Floats,
-    curved: Indices,
-    slopes: Floats,
-    box: Floats | float,
-    prices: Floats,
-    highs: WarmHighs,
-) -> tuple[Floats, Floats] | None:
-    """The best move within ``box`` on the linearized rows, and how far it passes each."""
-    size, rows, activity = len(point), jacobian(arrays, point), arrays.activities(point)
-    # To pay for moving either way, a variable in a product has a second column for its step down.
-    second, costs = np.zeros(size, int), np.append(slopes, -slopes[curved])
-    second[curved] = size + np.arange(len(curved))
-    twice = second[rows.col] > 0
-    places = np.hstack([rows.coords, (rows.row[twice], second[rows.col[twice]])])
-    values, shape = np.append(rows.data, -rows.data[twice]), (len(prices), len(costs))
-    rows = sparse.coo_array((values, (places[0], places[1])), shape=shape)
-    low, high = np.maximum(arrays.lower - point, -box), np.minimum(arrays.upper - point, box)
-    lower, upper = np.append(low, np.zeros(len(curved))), np.append(high, -low[curved])
-    for columns in (curved, slice(size, None)):
-        costs[columns] += LOCAL.damping / np.maximum(np.abs(point[curved]), 1.0)
-    lower[curved], limits = 0.0, (arrays.row_lower - activity, arrays.row_upper - activity)
-    if found := highs.solve_elastic(costs, (lower, upper), rows, limits, prices):
-        found[0][curved] -= found[0][size:]
-    return found and (found[0][:size], found[1])
 
 
 def spread_starts(arrays: ProgramArrays, seconds_left: Clock) -> list[Floats]:

@@ -13,14 +13,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from qiskit_mbo._types import Floats, Mask
-from qiskit_mbo.problems.form.arrays import (
-    CONTINUOUS,
-    EXACT_BELOW,
-    ROUNDING,
-    ProgramArrays,
-    entry_rows,
-    row_maxima,
-)
+from qiskit_mbo.problems.form import CONTINUOUS, EXACT_BELOW, ROUNDING
+from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, row_maxima
 from qiskit_mbo.problems.form.curvature import cost_hessian, gradient, jacobian
 from qiskit_mbo.problems.form.highs_model import HighsStatus, WarmHighs
 from qiskit_mbo.problems.form.scaling import equilibrate
