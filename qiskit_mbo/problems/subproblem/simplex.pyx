@@ -1,3 +1,4 @@
+# cython: infer_types=True
 """The compiled subproblem solver: simplex methods, and Benders bounds on the bits.
 
 A library solves one LP about as quickly. But a search solves millions that differ in a few bounds,
@@ -94,7 +95,6 @@ cdef class Simplex:
 
         Those are zero, the middle of the bounds, the lower ones, the upper ones, and then random.
         """
-        cdef Index i, k
         cdef double lower, upper, share = 0.5 if start == 1 else start - 2.0
         for i in range(self.inverse_at[self.block], self.inverse_at[self.block + 1]):
             self.inverse[i] = 0.0
@@ -126,8 +126,6 @@ cdef class Simplex:
 
     cdef Status iterate(self, double cutoff) noexcept nogil:
         """Run both methods until their answer passes the primal and the dual residual check."""
-        cdef Status status
-        cdef Index _
         # In a curved block the reduced costs only guide the way to a feasible point.
         cdef bint old_will_do = self.is_curved[self.block] and self.age[self.block]
         if not (self.is_priced[self.block] or old_will_do):
@@ -144,7 +142,6 @@ cdef class Simplex:
 
     cdef double objective(self) noexcept nogil:
         # The gradient is c + Hv, and is up to date once the block is priced.
-        cdef Index k
         cdef double total = 0.0
         for k in range(self.first, self.stop):
             total += (self.cost[k] + self.gradient[k]) * self.value[k]
@@ -152,8 +149,6 @@ cdef class Simplex:
 
     cdef void place_nonbasics(self) noexcept nogil:
         """Put them within bounds: in a linear block, at the bound that is dual feasible."""
-        cdef Index k
-        cdef double wanted
         cdef bint is_linear = not self.is_curved[self.block]
         for k in range(self.first, self.stop):
             if self.role[k] != BASIC:
@@ -164,7 +159,6 @@ cdef class Simplex:
 
     cdef bint refine_values(self) noexcept nogil:
         """Correct the basic values by the rows' residuals. Returns whether those were small."""
-        cdef Index i, c, k, e, at
         cdef double value, allowed, largest = 1.0
         cdef bint was_small = True
         for i in range(self.top, self.bottom):
@@ -224,7 +218,6 @@ cdef class Simplex:
 
     cdef inline double reduced_cost(self, Index k) noexcept nogil:
         """It is zero if it is within the column's dual tolerance, which is set here too."""
-        cdef Index e
         cdef double term, total = self.gradient[k]
         cdef double size = self.least_cost + fabs(self.cost[k]) + fabs(total)
         for e in range(self.columns.start[k], self.columns.start[k + 1]):
@@ -236,7 +229,6 @@ cdef class Simplex:
     cdef void compute_column(self, Index k) noexcept nogil:
         """The basis inverse times a column: how far each basic value falls as its value rises."""
         cdef Index i, e, at, count = 0, top = self.top, bottom = self.bottom
-        cdef double entry
         for i in range(top, bottom):
             self.column[i] = 0.0
         for e in range(self.columns.start[k], self.columns.start[k + 1]):
@@ -252,7 +244,6 @@ cdef class Simplex:
     cdef void compute_row(self, Index row) noexcept nogil:
         """A row of the basis inverse times the matrix, for the variables that can move."""
         cdef Index c, e, k, count = 0
-        cdef double weight, total
         for e in range(self.row_size):
             self.pivot_row[self.row_support[e]] = 0.0
         for c in range(self.top, self.bottom):
@@ -272,7 +263,6 @@ cdef class Simplex:
 
     cdef void pivot(self, Index row, Index entering) noexcept nogil:
         """Make the variable whose column was computed last the basic one of ``row``."""
-        cdef Index c, e, i, at
         cdef double share, old, new, norm = 0.0, reciprocal = 1 / self.column[row]
         for c in range(self.top, self.bottom):
             at = self.origin + c * self.height
@@ -295,7 +285,6 @@ cdef class Simplex:
 
     cdef Status dual_simplex(self, double cutoff) noexcept nogil:
         """Bring the basic variables within bounds, unless the cost then passes ``cutoff``."""
-        cdef Index row, leaving, entering, e, i, _
         cdef double bound, sign, move, ratio, objective = self.objective()
         for _ in range(100 + 10 * (self.stop - self.first)):
             row = self.choose_leaving()
@@ -371,7 +360,6 @@ cdef class Simplex:
 
     cdef bint proves_infeasible(self, Index row, double sign) noexcept nogil:
         """Whether this row gives a Farkas ray: the rows make ``ray·v`` 0, the bounds more."""
-        cdef Index c, e, k
         cdef double term, total, size, largest = 0.0
         for c in range(self.top, self.bottom):
             self.residual[c] = sign * self.inverse[self.origin + c * self.height + row]
@@ -393,8 +381,6 @@ cdef class Simplex:
     cdef Status active_set(self) noexcept nogil:
         """Descend from a feasible point to a local minimum. With no ``H`` it is primal simplex."""
         cdef Index k, turn, entering, newton_steps = 0, stalls = 0
-        cdef double slope
-        cdef Step step
         self.num_superbasic = self.num_factored = 0
         for k in range(self.first, self.stop if self.is_curved[self.block] else 0):
             if self.role[k] != BASIC and self.lower[k] < self.value[k] < self.upper[k]:
@@ -442,7 +428,6 @@ cdef class Simplex:
 
     cdef double largest_slope(self) noexcept nogil:
         """The optimality check of the superbasic variables, in multiples of their tolerances."""
-        cdef Index a, k
         cdef double allowed, largest = 0.0
         for a in range(self.num_superbasic):
             k = self.superbasic[a]
@@ -455,7 +440,6 @@ cdef class Simplex:
 
     cdef inline double hessian_times_direction(self, Index k, Index own) noexcept nogil:
         """Entry ``k`` of ``H`` times the direction of ``own``, whose column was computed last."""
-        cdef Index e, i
         cdef double total = self.hessian(k, own)
         for e in range(self.num_curved_rows):
             i = self.curved_rows[e]
@@ -526,7 +510,6 @@ cdef class Simplex:
 
     cdef Step primal_ratio_test(self, double longest) noexcept nogil:
         """How far the step can go. Leaves the moves of the basic variables in ``residual``."""
-        cdef Index a, i, k
         cdef double move, bound, gap, loosest, largest = 0.0
         cdef Step step = Step(longest, 0.0, -1, -1)
         for i in range(self.top, self.bottom):
@@ -633,7 +616,6 @@ cdef class Subproblem:
         self.simplex.cost[k], self.clash[k] = terms.cost, terms.clash
 
     cdef void flip(self, Index bit) noexcept nogil:
-        cdef Index e, line, k
         cdef double old, added, new, error, sign = 1.0 - 2.0 * self.bits[bit]
         self.bits[bit] ^= 1
         for e in range(self.shifts_by_bit.start[bit], self.shifts_by_bit.start[bit + 1]):
@@ -673,8 +655,6 @@ cdef class Subproblem:
         """
         cdef Index k, bit, first = self.simplex.first if is_ray else 0
         cdef Index stop = self.simplex.stop if is_ray else self.block.shape[0]
-        cdef double slope
-        cdef Terms other
         for bit in range(self.bits.shape[0]):
             gains[bit] = 0.0
         for k in range(first, stop):
@@ -694,7 +674,6 @@ cdef class Subproblem:
 
     cdef void add_limit_gains(self, Index k, double slope, double* gains) noexcept nogil:
         # Of several limits only the tightest counts, which keeps the cut linear.
-        cdef Index limit, e, bit, side, tightest
         cdef double end, bound, dual
         for side in range(2):
             tightest, bound = -1, -self.upper[k] if side else self.lower[k]
@@ -712,8 +691,6 @@ cdef class Subproblem:
     cdef Index find_due_blocks(self) noexcept nogil:
         """List the blocks whose anchors are not optimal now, with a bound on each one's rise."""
         cdef Index e, k, block, count = 0
-        cdef double rise
-        cdef Terms terms
         if not self.is_optimal:
             self.sum_blocks()
             for block in range(self.due.shape[0]):
@@ -760,7 +737,6 @@ cdef class Subproblem:
 
     cdef void sum_blocks(self) noexcept nogil:
         """Add up the blocks' totals, and forget which variables have changed."""
-        cdef Index e
         for e in range(self.num_changed):
             self.is_changed[self.changed[e]] = False
         self.num_changed, self.objective, self.excess = 0, 0.0, 0.0
@@ -810,7 +786,6 @@ cdef class Subproblem:
 
     cdef void end_trial(self, bint commits) noexcept nogil:
         """Keep the anchors of an optimal solve, or restore them once the bits are flipped back."""
-        cdef Index e, k, block
         for e in range(self.num_solved):
             block = self.solved[e]
             self.simplex.select(block)
@@ -864,13 +839,11 @@ cdef class SampleBatch:
                 self.is_cut = self.num_waiting and self.subproblem.simplex.is_spent()
 
     cdef void move_to(self, Index sample) noexcept nogil:
-        cdef Index bit
         for bit in range(self.samples.shape[1]):
             if self.subproblem.bits[bit] != self.samples[sample, bit]:
                 self.subproblem.flip(bit)
 
     cdef void solve(self, Index sample) noexcept nogil:
-        cdef Index j
         cdef double own = self.costs[sample], level, began = self.subproblem.simplex.work
         cdef double cutoff = self.threshold - own + SAFETY * (fabs(self.threshold) + fabs(own))
         self.move_to(sample)
@@ -915,7 +888,6 @@ cdef class SampleBatch:
     cdef void apply_cut(self, Index sample, double level, bint is_ray) noexcept nogil:
         """Raise the waiting samples' bounds, drop those ruled out, and put the lowest last."""
         cdef Index e, j, bit, other, count = 0, lowest = 0
-        cdef double total, gain
         self.subproblem.find_cut(&self.gains[0], is_ray)
         # A table of the gains of each pattern of eight flips.
         for j in range(self.packed.shape[1]):
