@@ -1,31 +1,44 @@
-"""Running an optimizer on a batch, in one program or class by class."""
+"""Running the heuristics and then an optimizer on a batch, in one program or class by class."""
 
+import hashlib
 import math
+import os
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from qiskit_optimization.algorithms import OptimizationAlgorithm, OptimizationResult
 
-from qiskit_mbo._types import Indices, Mask
+from qiskit_mbo._types import Clock, Floats, Indices, Mask
 from qiskit_mbo.algorithms.exact.reference import ExactResult
+from qiskit_mbo.algorithms.results.records import Contribution
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
-from qiskit_mbo.algorithms.search.checkpoint import OtherProblemError, restart_checkpoint
-from qiskit_mbo.algorithms.search.limits import countdown
-from qiskit_mbo.algorithms.search.settings import stage_checkpoint
+from qiskit_mbo.algorithms.results.storage import from_json, read_document, to_json
+from qiskit_mbo.algorithms.search.checkpoint import (
+    OtherProblemError,
+    restart_checkpoint,
+    write_or_warn,
+)
+from qiskit_mbo.algorithms.search.limits import Allowance, countdown
+from qiskit_mbo.algorithms.search.settings import generator, stage_checkpoint
 from qiskit_mbo.algorithms.search.solving import Stages, ended_early, staged, withdraw_claim
 from qiskit_mbo.problems.mixed_binary_program import to_program
+from qiskit_mbo.settlement.audit import audit
 from qiskit_mbo.settlement.batch.batch import Answer, Batch
 from qiskit_mbo.settlement.batch.columns import filled, grouped
+from qiskit_mbo.settlement.batch.exact import exactly
 from qiskit_mbo.settlement.batch.objective import Objective, Rank
+from qiskit_mbo.settlement.model.annealing import BatchAnnealer
 from qiskit_mbo.settlement.model.outcome import Outcome, add_what_fits, baselines
 from qiskit_mbo.settlement.model.program import BatchProgram
-from qiskit_mbo.settlement.model.rounding import describe_changes, round_to_units
-from qiskit_mbo.settlement.model.start import MOST_FREE, BatchStart, find_start
+from qiskit_mbo.settlement.model.rounding import describe_changes, repaired, round_to_units
 
 PROGRAM_NAME = "transaction_settlement"
 
+_KIND = "start of a search"
 _QUEUE = "the search fell short of the retrying queue, whose answer stands in its place"
 
 
@@ -42,10 +55,124 @@ class StageTuning:
     second_need: float = 0.2  # A second solve only refines, and gets what the first leaves too.
     exact_share: float = 0.25  # An exact solver hands back spare time, so it need not go short.
     few_parts: int = 20  # With so few, a proof in whole units is within reach.
+    most_free: int = 30_000  # Windows from a good answer would not get through more transactions.
+    few_decisions: int = 16  # The circuits do well on their own with so few.
+    least_left: float = 0.1  # The annealing leaves this share of the time to the optimizer,
+    most_left: float = 0.4  # and up to this much where that gets the whole batch.
     most_named: int = 200  # More changes than these are only counted.
 
 
 TUNING = StageTuning()
+
+
+@dataclass
+class BatchStart:
+    """An answer that passes the audit, and what each heuristic added to its objective."""
+
+    answer: Answer
+    contributions: dict[str, Contribution] = field(default_factory=dict)
+    was_interrupted: bool = False
+
+    def __str__(self) -> str:
+        return " and ".join(
+            f"{name.replace('_', ' ')} ({part})" for name, part in self.contributions.items()
+        )
+
+    def offer(self, answer: Answer, name: str, batch: Batch, objective: Objective) -> None:
+        # Rows of more than fifteen digits are not exact in floats.
+        answer = repaired(batch, objective, answer, answer.shares())
+        self.contributions.setdefault(name, Contribution())
+        if objective.rank(answer) > objective.rank(self.answer):
+            new, old = (sum(objective.by_class(each).values()) for each in (answer, self.answer))
+            self.answer, self.contributions[name] = answer, Contribution(1, float(new - old))
+
+    def credit(self, result: MixedBinaryResult) -> None:
+        """Name the heuristics in the result of the solve that began at their answer."""
+        own = dict(result.contributions)
+        own.pop("initial_solution", None)
+        for name, part in self.contributions.items():
+            own[name] = part + own.get(name, Contribution())
+        result.contributions = {name: own[name] for name in self.contributions} | own
+        finders = [name for name, part in self.contributions.items() if part.improvements]
+        if finders and result.found_by == "initial_solution":
+            result.found_by = finders[-1]
+        if self.was_interrupted:
+            result.stop_reason = "interrupted"
+
+
+def find_start(
+    batch: Batch, objective: Objective, allowance: Allowance, seconds_left: Clock
+) -> BatchStart | None:
+    """Run the heuristics that are switched on, if the batch has rules that call for them."""
+    tied = len(objective.classes) > 1 or batch.groups or batch.leaders or batch.facilities
+    has_rules = batch.divisible or (tied and batch.live.sum() > TUNING.few_decisions)
+    if not (has_rules and (allowance.greedy_start or allowance.local_search)):
+        return None
+    checkpoint = allowance.checkpoint
+    path = Path(f"{os.fspath(checkpoint)}.start") if checkpoint else None
+    if path and any(Path(str(stage_checkpoint(checkpoint, 0, n))).exists() for n in (1, 2)):
+        # The stored search is of a program that depends on the start, or on there being none.
+        return _load(path, batch, objective) if path.exists() else None
+    if path and path.exists():
+        read_document(path, _KIND, dict)  # Only a file of this kind is replaced.
+    start, name = BatchStart(Answer.nothing(batch.transactions)), "greedy_start"
+    annealer = BatchAnnealer(batch, objective, generator(allowance.seed))
+    try:
+        if allowance.greedy_start:
+            annealer.start_near()
+            start.offer(annealer.answer, name, batch, objective)
+        if allowance.local_search:
+            name, left = "local_search", TUNING.most_left * TUNING.most_free / len(batch.live)
+            left = min(max(left, TUNING.least_left), TUNING.most_left)
+            annealer.anneal((1 - left) * seconds_left())
+            start.offer(annealer.answer, name, batch, objective)
+        if path:
+            _save(path, start, batch, objective)
+    except KeyboardInterrupt:
+        start.was_interrupted = True
+        start.offer(annealer.answer, name, batch, objective)
+    return start
+
+
+def _digest(batch: Batch, objective: Objective) -> str:
+    """Of everything that decides which answer is best."""
+    items, held = batch.transactions, batch.accounts
+    digest = hashlib.sha256(repr((list(batch.groups.values()), batch.leaders)).encode())
+    for numbers in (
+        *(batch.legs, objective.standing, objective.weights, items.amount, items.quantity),
+        *(items.partial, items.lot_size, items.minimum_part, held.balance, held.credit_limit),
+        *(held.exchange_factor, held.haircut, held.pool_limit),
+    ):
+        digest.update(np.nan_to_num(numbers.astype("<f8")).tobytes())
+    return digest.hexdigest()
+
+
+def _save(path: Path, start: BatchStart, batch: Batch, objective: Objective) -> None:
+    parts = [(at, batch.divisible[at].steps_in(part)) for at, part in start.answer.parts.items()]
+    content = {"whole": start.answer.whole.astype(np.uint8), "parts": parts}
+    content |= {"contributions": start.contributions, "digest": _digest(batch, objective)}
+    write_or_warn(path, _KIND, to_json(content))
+
+
+@exactly
+def _load(path: Path, batch: Batch, objective: Objective) -> BatchStart:
+    def parse(content: Any) -> BatchStart:
+        answer = Answer(batch.transactions, from_json(Floats, content["whole"]).astype(bool))
+        parts = dict(content["parts"])
+        fits = len(answer.whole) == len(batch.live) and parts.keys() <= batch.divisible.keys()
+        # Format version 2 has no digest.
+        if fits and content.get("digest") in (None, _digest(batch, objective)):
+            for position, steps in parts.items():
+                answer[position] = batch.divisible[position].at_most(steps)
+            if not audit(batch, answer).violations:
+                found = from_json(dict[str, Contribution], content["contributions"])
+                return BatchStart(answer, found)
+        raise OtherProblemError(
+            f"{path}: this checkpoint belongs to another problem. The file was left as it is; "
+            "use another path to start afresh."
+        )
+
+    return read_document(path, _KIND, parse)
 
 
 @dataclass(frozen=True)
@@ -113,14 +240,14 @@ def finishing(batch: Batch, objective: Objective, answer: Answer) -> Stage:
     left = [int((~answer.whole[members]).sum()) for members in objective.classes.values()]
     place = max(range(len(left)), key=lambda place: (left[place], place))
     free = np.flatnonzero(~batch.is_divisible & (objective.standing == place))
-    if len(free) > MOST_FREE:
+    if len(free) > TUNING.most_free:
         # Whole securities, as their trades move together, and a like share of the payments.
         turn = np.linspace(0, 1, len(free))
         securities = grouped(batch.transactions.security[free])
         for number, (name, members) in enumerate(securities.items()):
             if name:
                 turn[members] = number / len(securities)
-        free = free[np.argsort(turn, kind="stable")[:MOST_FREE]]
+        free = free[np.argsort(turn, kind="stable")[: TUNING.most_free]]
     return Stage(list(objective.classes)[place], fixed=~np.isin(np.arange(len(batch.live)), free))
 
 

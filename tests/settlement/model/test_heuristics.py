@@ -134,7 +134,7 @@ def test_rounding_many_parts_loses_little(seed, monkeypatch):
 
 
 def test_only_some_of_a_very_large_batch_goes_to_the_optimizer(monkeypatch):
-    monkeypatch.setattr("qiskit_mbo.settlement.model.search.MOST_FREE", 10)
+    monkeypatch.setattr(search, "TUNING", search.StageTuning(most_free=10))
     report = generate_batch(60, seed=0, rules=True).solve(brief(seed=0, presolve=False))
     assert (report.feasible, report.result.num_qubits) == (True, 10)
 
@@ -187,7 +187,7 @@ def test_a_later_class_starts_afresh_when_an_earlier_one_improves(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "place", ["start._save", "search.finishing", "search.to_program", "search.round_to_units"]
+    "place", ["search._save", "search.finishing", "search.to_program", "search.round_to_units"]
 )
 def test_an_interrupt_after_the_annealing_keeps_its_answer(place, tmp_path, monkeypatch):
     def interrupt(*_):
