@@ -23,7 +23,7 @@ from qiskit_mbo.algorithms.search.formulation import Formulation, Search
 from qiskit_mbo.algorithms.search.limits import STOP_REASONS, stop_reason
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.state import State, Step
-from qiskit_mbo.algorithms.search.strategy import UNLIMITED, Effort, Size, either
+from qiskit_mbo.algorithms.search.strategy import UNLIMITED, Effort, Size, choose_strategy, either
 from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
 from qiskit_mbo.algorithms.trainers.choice import choose_trainer
 from qiskit_mbo.algorithms.trainers.variational import SolverTrainer
@@ -70,19 +70,13 @@ class Run(Search):
             self._kept = kept = rows_to_keep(form.arrays, settings, device, stored)
             self._ansatz = choose_ansatz(self._hamiltonian, kept, settings, kind, device, stored)
             self._family = circuit = "constrained" if kept else self._family
-        self.strategy = strategy.choose_strategy(
-            settings, form.arrays, circuit, by_default=kind.has_heuristics
-        )
+        self.strategy = choose_strategy(settings, form.arrays, circuit, kind.has_heuristics)
+        self._anneals = bool(self._kept or not form.evaluator.is_pure) and form.evaluator.can_anneal
 
         y = form.arrays.resting_point()[form.num_bits :]
         slacks = np.zeros(len(self._hamiltonian.weights))
         self._state = State(np.zeros(0), y, slacks, np.ones(len(self._cost.row_names)))
         self._solver_result: SamplingVQEResult | None = None
-
-    @cached_property
-    def _anneals(self) -> bool:
-        evaluator = self._form.evaluator
-        return bool(self._kept or not evaluator.is_pure) and evaluator.can_anneal
 
     @cached_property
     def effort(self) -> Effort:

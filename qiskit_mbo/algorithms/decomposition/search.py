@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
+from loky import cpu_count
 from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationAlgorithm
 
@@ -15,16 +16,16 @@ from qiskit_mbo._input_error import InputError, check_count
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
 from qiskit_mbo.algorithms.cycling.run import Run
-from qiskit_mbo.algorithms.decomposition import windows, workers
+from qiskit_mbo.algorithms.decomposition import windows
 from qiskit_mbo.algorithms.decomposition.windows import TUNING, Solved, Window
+from qiskit_mbo.algorithms.decomposition.workers import WindowPool
 from qiskit_mbo.algorithms.heuristics.local_search import LocalSearch
 from qiskit_mbo.algorithms.heuristics.schedule import Schedule, TimedSchedule
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry, RunPlan, Strategy
 from qiskit_mbo.algorithms.results.result import Details, MixedBinaryResult
-from qiskit_mbo.algorithms.search import limits
 from qiskit_mbo.algorithms.search.formulation import Formulation, Search, total_violation
-from qiskit_mbo.algorithms.search.limits import Allowance, OutOfTime
+from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Allowance, stop_reason
 from qiskit_mbo.algorithms.search.settings import Controls, Settings, generator
 from qiskit_mbo.algorithms.search.state import Elite, Memory, Pool, is_better
 from qiskit_mbo.algorithms.search.strategy import UNLIMITED, choose_strategy, either, fitted
@@ -38,13 +39,10 @@ from qiskit_mbo.sampling.devices.sharing import run_in_step
 
 @dataclass(frozen=True)
 class WindowSettings(Controls):
-    """See ``DecompositionOptimizer``.
+    """See ``DecompositionOptimizer``."""
 
-    A plain ``SlackCyclingOptimizer`` is held as its settings, ``inner``. Any other is ``foreign``.
-    """
-
-    inner: Settings
-    foreign: OptimizationAlgorithm | None
+    inner: Settings  # Those of a plain SlackCyclingOptimizer.
+    foreign: OptimizationAlgorithm | None  # Any other optimizer for the windows.
     max_qubits: int | None
     executor: Executor | None
     workers: int | None
@@ -94,22 +92,19 @@ class Round:
 
 @dataclass
 class WindowState:
-    """A checkpoint stores these fields by name: a change here is a new checkpoint version.
-
-    ``pending`` windows are out, oldest first. On a device, ``round`` is what they were granted.
-    """
+    """A checkpoint stores these fields by name: a change here is a new checkpoint version."""
 
     answer: Elite
     found_by: str = "presolve"
     contributions: dict[str, Contribution] = field(default_factory=dict)
-    pending: list[Window] = field(default_factory=list)
+    pending: list[Window] = field(default_factory=list)  # Out for solving, the oldest first.
     opened: int = 0
     fruitless: int = 0
     num_qubits: int = 0
     sampler: str = "none"
     history: list[HistoryEntry] = field(default_factory=list)
     kept_constraints: dict[str, int] = field(default_factory=dict)
-    round: Round | None = None
+    round: Round | None = None  # What the pending windows were granted on a device.
     memory: Memory = field(default_factory=Memory)
 
     def offer(self, answer: Elite, source: str) -> bool:
@@ -152,7 +147,7 @@ class WindowSearch(Search):
         self._arrays = arrays = form.arrays
         self._state = WindowState(_judged(arrays, arrays.resting_point()))
 
-        self._cores = cores = 1 if plan.is_serial else plan.workers or workers.cpu_count()
+        cores = 1 if plan.is_serial else plan.workers or cpu_count()
         self._windows = windows.Neighborhoods(arrays, max_qubits, cores if plan.executor else 1)
         is_open = self._windows.num_open_bits > 0 and not arrays.functions
         self._searches_whole = plan.local_search and is_open
@@ -162,10 +157,14 @@ class WindowSearch(Search):
         self._turn_work = TUNING.turn_work[self._is_timed] * float(scale)
 
         self._depth = 1 if plan.is_serial else TUNING.windows_per_worker * max(cores, 2)
+        is_small = form.num_bits < TUNING.bits_for_workers
         # The heuristics keep two cores busy by themselves.
-        is_lone = form.num_bits < TUNING.bits_for_workers or (self._searches_whole and cores <= 2)
-        count = 1 if is_lone and not plan.workers else cores
-        self._workers = workers.WindowPool(None if plan.is_serial else plan.executor, count, clock)
+        is_lone = is_small or (self._searches_whole and cores <= 2)
+        asked = 1 if is_lone and not plan.workers else cores
+        executor = None if plan.is_serial else plan.executor
+        # With an executor, local processes only stand in for a cluster that is lost.
+        local = asked if executor is None else 1 if is_small else min(cores, cpu_count())
+        self._workers = WindowPool(executor, local, clock, self._checkpoint.save)
         self._sweep = math.ceil(self._windows.num_open_bits / max_qubits)
         patience, most = self._pace()
         self._patience, self._planned = patience, self._windows.num_closed + (self._sweep and most)
@@ -219,8 +218,8 @@ class WindowSearch(Search):
                 self._begin(start)
             self._commit()
             reason = self._improve()
-        except tuple(limits.STOP_REASONS) as error:
-            reason = limits.stop_reason(error)
+        except tuple(STOP_REASONS) as error:
+            reason = stop_reason(error)
         finally:
             self._checkpoint.save()
             self._workers.close()
@@ -307,21 +306,12 @@ class WindowSearch(Search):
 
     def _solve_next(self) -> tuple[list[Solved], BaseException | None]:
         """The outcomes of the oldest windows, and what cut them short, if anything did."""
-        self._require_time()
+        self._limits.require_time()
         while len(self._state.pending) < self._depth and self._wants_more():
             self._open_window()
         if self._job_log.room().jobs_of(1) < 1:
             raise BudgetExhausted
-        try:
-            values, details = self._workers.collect(self._state.pending, self._job)
-        except workers.ClusterLost as error:
-            self._workers.close()
-            self._checkpoint.save()
-            limits.warn(f"{error}, so the search goes on on this computer.")
-            is_small = self._form.num_bits < TUNING.bits_for_workers
-            cores = 1 if is_small else min(self._cores, workers.cpu_count())
-            self._workers = workers.WindowPool(None, cores, self._limits.seconds_left)
-            return self._solve_next()
+        values, details = self._workers.collect(self._state.pending, self._job)
         self._job_log.add(details.jobs_used, details.shots_used, details.qpu_seconds)
         self._job_log.job_ids += details.job_ids
         return [(values, details)], None
@@ -334,15 +324,10 @@ class WindowSearch(Search):
         state.pending.append(self._windows.make(state.opened, state.answer.point, self._rng))
         state.opened += 1
 
-    def _require_time(self) -> float:
-        if (left := self._limits.seconds_left()) <= 0:
-            raise OutOfTime
-        return left
-
     def _job(self, window: Window, shots: int | None = None) -> partial[Solved]:
         """The solve of one window, with the time and the caps that are left."""
         inner, job_log = self._plan.inner, self._job_log
-        seconds = min(self._require_time(), inner.time_limit or math.inf)
+        seconds = min(self._limits.require_time(), inner.time_limit or math.inf)
         inner = replace(
             inner,
             seed=window.seed,
@@ -361,13 +346,13 @@ class WindowSearch(Search):
         window, before = state.pending.pop(0), state.answer
         free, point = np.array(window.variables), before.point.copy()
         point[free] = np.where(values != window.base[free], values, point[free])
-        improved = self._offer(point, "windows")
-        if improved and outcome.found_by:
+        if self._offer(point, "windows") and outcome.found_by:
             state.credit(f"windows/{outcome.found_by}", before, state.answer)
         is_due = (len(state.history) + 1) % TUNING.windows_per_turn == 0
         if improves and is_due and self._searches_whole:
-            improved |= self._search_whole()
+            self._search_whole()
         answer, sense = state.answer, self._arrays.sense
+        improved = is_better(*answer.standing, *before.standing)
         state.fruitless = 0 if improved or window.is_closed else state.fruitless + 1
         state.kept_constraints |= dict.fromkeys(outcome.kept_constraints, 1)
         if outcome.num_qubits > state.num_qubits:
@@ -391,16 +376,16 @@ class WindowSearch(Search):
         kind = TimedSchedule if self._is_timed else Schedule
         return kind(space, self._strategy.heuristics, self._state.memory, self._turn_work, clock)
 
-    def _search_whole(self) -> bool:
+    def _search_whole(self) -> None:
         point = self._state.answer.point
         try:
             self._heuristics.run([point], point, self._turn_work, self._rng)
         finally:
-            has_gained = self._take_finds()
-        return has_gained
+            self._take_finds()
 
-    def _take_finds(self) -> bool:
-        return sum(self._offer(point, source) for point, source in self._heuristics.finds()) > 0
+    def _take_finds(self) -> None:
+        for point, source in self._heuristics.finds():
+            self._offer(point, source)
 
     def _commit(self) -> None:
         """Hand the checkpoint a copy, since a merge changes the state step by step."""
@@ -412,23 +397,14 @@ class WindowSearch(Search):
 
 @dataclass(frozen=True)
 class RoundPlanner:
-    """Shapes rounds of windows that share their jobs, within what the caps can pay for.
+    """Shapes rounds of windows that share their jobs, within what the caps can pay for."""
 
-    Attributes:
-        sweep: The windows that cover the problem once.
-        abreast: How many windows share one circuit.
-        jobs: What a window would take without caps.
-        shots: Likewise, for each evaluation.
-        sets: The most evaluations of one window in a job.
-        keeps_shots: Whether the user has set the shots.
-    """
-
-    sweep: int
-    abreast: int
-    jobs: int
-    shots: int
-    sets: int
-    keeps_shots: bool
+    sweep: int  # The windows that cover the problem once.
+    abreast: int  # How many windows share one circuit.
+    jobs: int  # What a window would take without caps.
+    shots: int  # Likewise, for each evaluation.
+    sets: int  # The most evaluations of one window in a job.
+    keeps_shots: bool  # Whether the user has set the shots.
 
     def circuits(self, count: int) -> int:
         """The evaluations that one job of a round of ``count`` windows is charged for."""
@@ -498,7 +474,7 @@ class DeviceSearch(WindowSearch):
 
     def plan(self) -> RunPlan:
         if not self._planned:
-            return RunPlan("none", 0, 0, 0, 0, 0)
+            return super().plan()
         device, schedule = self._device, self._schedule
         # Windows that end early leave more to later rounds, so only the caps lower this bound.
         jobs, shots, left = 0.0, 0.0, int(self._planned)
@@ -525,7 +501,7 @@ class DeviceSearch(WindowSearch):
 
     def _solve_next(self) -> tuple[list[Solved], BaseException | None]:
         state, job_log = self._state, self._job_log
-        self._require_time()
+        self._limits.require_time()
         calibration = 0 if job_log.readout else self._device.calibration_shots
         room = job_log.room().after(int(calibration > 0), calibration)
         left = max(int(self._planned) - state.opened, 0) + len(state.pending)

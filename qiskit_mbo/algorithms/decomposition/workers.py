@@ -2,15 +2,18 @@
 
 import math
 import signal
-import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, wait
+from dataclasses import dataclass, field
 from functools import partial
+from time import monotonic
 from typing import TYPE_CHECKING
+
+from loky import ProcessPoolExecutor
 
 from qiskit_mbo._types import Clock
 from qiskit_mbo.algorithms.decomposition.windows import TUNING, Solved, Window
-from qiskit_mbo.algorithms.search.limits import OutOfTime, WorkersFailed
+from qiskit_mbo.algorithms.search.limits import OutOfTime, WorkersFailed, warn
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -46,82 +49,82 @@ class Cluster(Executor):
         except (OSError, RuntimeError, AttributeError):  # The last if it has just disconnected.
             return None
 
-    def require(self, seconds_left: Clock) -> None:
-        threads, now = self.threads(max(seconds_left(), 0.01)), time.monotonic()
+    def loss(self, seconds_left: Clock) -> ClusterLost | None:
+        """What has become of the cluster, if it can do no more work."""
+        threads, now = self.threads(max(seconds_left(), 0.01)), monotonic()
         self._empty_since = math.inf if threads else min(self._empty_since, now)
-        if threads is None:
-            raise ClusterLost("The Dask scheduler is lost") if seconds_left() > 0 else OutOfTime
-        if now > self._empty_since + _EMPTY_SECONDS:
-            raise ClusterLost("The Dask cluster has no workers")
+        if threads is None and seconds_left() > 0:
+            return ClusterLost("The Dask scheduler is lost")
+        is_empty = now > self._empty_since + _EMPTY_SECONDS
+        return ClusterLost("The Dask cluster has no workers") if is_empty else None
 
 
+@dataclass
 class WindowPool:
     """Solves windows on the user's executor, or else on local processes if there are several."""
 
-    def __init__(self, executor: Executor | None, processes: int, seconds_left: Clock) -> None:
-        self._executor, self._seconds_left = executor, seconds_left
-        self._processes = processes if executor is None else 1
-        self._futures: list[Future[Solved]] = []
+    executor: Executor | None
+    processes: int
+    seconds_left: Clock
+    save: Callable[[], None]  # Called when a cluster is lost.
+    _futures: list[Future[Solved]] = field(default_factory=list)
+    _own: ProcessPoolExecutor | None = None
 
     def collect(self, pending: list[Window], job: Callable[[Window], partial[Solved]]) -> Solved:
         """Send out the windows that are new, and wait for the oldest. A loss sends all anew."""
-        if self._executor is None and self._processes == 1:
-            return job(pending[0])()
         for _ in range(TUNING.most_lost + 1):
+            if self.executor is None and self.processes == 1:
+                return job(pending[0])()
             self._futures += [self._submit(job(each)) for each in pending[len(self._futures) :]]
             if (error := self._wait(self._futures[0])) is None:
                 return self._futures.pop(0).result()
-            if isinstance(self._executor, Cluster):
-                self._executor.require(self._seconds_left)
             # Dask's executor fails to unpack a result that has gone with its worker.
             is_lost = repr(error).startswith(("KilledWorker", "ValueError('not enough values to"))
-            if not (is_lost or isinstance(error, BrokenExecutor | CancelledError)):
+            if isinstance(error, ClusterLost):
+                self.executor = None
+                self.save()
+                warn(f"{error}, so the search goes on on this computer.")
+            elif not (is_lost or isinstance(error, BrokenExecutor | CancelledError)):
                 raise error
             self.close()
         raise WorkersFailed(str(error))
 
     def _submit(self, job: Callable[[], Solved]) -> Future[Solved]:
-        if self._executor is None:
-            # Unlike the standard pool, loky needs no `__main__` guard in the user's script.
-            from loky import ProcessPoolExecutor
-
-            self._executor = self._own = ProcessPoolExecutor(
-                self._processes, timeout=_IDLE_SECONDS, initializer=_ignore_ctrl_c, env=_ONE_THREAD
+        # Unlike the standard pool, loky needs no `__main__` guard in the user's script.
+        executor = self.executor or self._own
+        if executor is None:
+            executor = self._own = ProcessPoolExecutor(
+                self.processes, timeout=_IDLE_SECONDS, initializer=_ignore_ctrl_c, env=_ONE_THREAD
             )
         try:
-            return self._executor.submit(job)
+            return executor.submit(job)
         except Exception as error:  # A closed executor or client refuses in its own way.
             refusal: Future[Solved] = Future()
             refusal.set_exception(BrokenExecutor(str(error)))
             return refusal
 
     def _wait(self, future: Future[Solved]) -> BaseException | None:
-        """Wait until ``future`` is done, and give its error if it has one."""
-        heard = time.monotonic()
+        """Wait until ``future`` is done or its cluster is lost, and give the error, if any."""
+        cluster, heard = self.executor if isinstance(self.executor, Cluster) else None, monotonic()
         while not future.done():
-            if (left := self._seconds_left()) <= 0:
+            if (left := self.seconds_left()) <= 0:
                 raise OutOfTime
-            if isinstance(self._executor, Cluster) and time.monotonic() > heard + _SILENCE_SECONDS:
-                self._executor.require(self._seconds_left)
-                heard = time.monotonic()
+            if cluster and monotonic() > heard + _SILENCE_SECONDS:
+                if loss := cluster.loss(self.seconds_left):
+                    return loss
+                heard = monotonic()
             wait([future], min(_POLL_SECONDS, left))
-        return CancelledError() if future.cancelled() else future.exception()
+        error = CancelledError() if future.cancelled() else future.exception()
+        return (error and cluster and cluster.loss(self.seconds_left)) or error
 
     def close(self) -> None:
         """Drop the jobs that are still out. The user's executor stays open."""
-        if self._processes > 1 and self._executor:
+        if self._own:
             self._own.shutdown(kill_workers=True)
-            self._executor = None
         else:
             for future in self._futures:
                 future.cancel()
-        self._futures = []
-
-
-def cpu_count() -> int:
-    import loky
-
-    return int(loky.cpu_count())
+        self._futures, self._own = [], None
 
 
 def _ignore_ctrl_c() -> None:

@@ -33,49 +33,26 @@ _QPY_VERSION = 13
 class Details:
     """A result's own attributes. Files store them by name: a change here is a new version."""
 
-    #: The width of the circuit, or of the widest window.
     num_qubits: int
-    #: What ran the circuits.
     sampler: str
-    #: The shots spent, calibration and retries included.
     shots_used: int = 0
-    #: The jobs submitted, likewise.
     jobs_used: int = 0
-    #: The QPU time that the service billed, or else an estimate of what a device would have
-    #: taken. It is 0 on the built-in sampler.
     qpu_seconds: float = 0.0
-    #: The ids of the jobs. The built-in sampler has none.
     job_ids: list[str] = field(default_factory=list)
-    #: ``converged``, ``maxiter``, ``no_qubits``, ``time_limit``, ``budget``, ``interrupted``,
-    #: ``callback``, ``sampler_failed`` or ``workers_failed``.
     stop_reason: str = "converged"
-    #: The key in ``contributions`` of the part that first reached ``x``.
     found_by: str = ""
-    #: What the circuits, and each heuristic that was switched on, added.
     contributions: dict[str, Contribution] = field(default_factory=dict)
-    #: An entry for each evaluation.
     history: list[HistoryEntry] = field(default_factory=list)
-    #: The time taken.
     seconds: float = 0.0
-    #: The room left at ``x`` in each inequality that can bind, by constraint name.
     slacks: dict[str, float] = field(default_factory=dict)
-    #: The weight on each constraint that can bind; 0 if presolve left nothing to penalize.
     penalties: dict[str, float] = field(default_factory=dict)
-    #: How far ``x`` passes each constraint that it breaks.
     violations: dict[str, float] = field(default_factory=dict)
-    #: The angles of the final circuit.
     angles: Floats = field(default_factory=lambda: np.zeros(0))
-    #: The variable on each qubit. Bit k of an integer ``n`` is ``n@k``.
     qubit_names: list[str] = field(default_factory=list)
-    #: The constraints that the circuit keeps by its construction, or that some window's did.
     kept_constraints: list[str] = field(default_factory=list)
-    #: Which circuit, heuristics and decomposition ran, and why. Older files give ``None``.
     strategy: Strategy | None = None
-    #: For each variable with no bound to derive, the size that it was assumed not to pass.
     assumed_bounds: dict[str, float] = field(default_factory=dict)
-    #: The value of each priority of a model with several objectives, the highest first.
     objective_values: list[float] = field(default_factory=list)
-    #: The share of the couplings' weight that QAOA's cost layer kept on a device, or else 1.
     coupling_share: float = 1.0
 
 
@@ -86,9 +63,40 @@ class MixedBinaryResult(Details, OptimizationResult):
     and ``status`` is ``INFEASIBLE``, which does not prove that no feasible point exists.
     ``samples`` is the distribution of the final circuit, best first. Results are made by ``solve``
     and :meth:`load`.
+
+    Attributes:
+        num_qubits: The width of the circuit, or of the widest window.
+        sampler: What ran the circuits.
+        shots_used: The shots spent, calibration and retries included.
+        jobs_used: The jobs submitted, likewise.
+        qpu_seconds: The QPU time that the service billed, or else an estimate of what a device
+            would have taken. It is 0 on the built-in sampler.
+        job_ids: The ids of the jobs. The built-in sampler has none.
+        stop_reason: ``converged``, ``maxiter``, ``no_qubits``, ``time_limit``, ``budget``,
+            ``interrupted``, ``callback``, ``sampler_failed`` or ``workers_failed``.
+        found_by: The key in ``contributions`` of the part that first reached ``x``.
+        contributions: What the circuits, and each heuristic that was switched on, added.
+        history: An entry for each evaluation.
+        seconds: The time taken.
+        slacks: The room left at ``x`` in each inequality that can bind, by constraint name.
+        penalties: The weight on each constraint that can bind; 0 if presolve left nothing to
+            penalize.
+        violations: How far ``x`` passes each constraint that it breaks.
+        angles: The angles of the final circuit.
+        qubit_names: The variable on each qubit. Bit k of an integer ``n`` is ``n@k``.
+        kept_constraints: The constraints that the circuit keeps by its construction, or that some
+            window's did.
+        strategy: Which circuit, heuristics and decomposition ran, and why. Older files give
+            ``None``.
+        assumed_bounds: For each variable with no bound to derive, the size that it was assumed not
+            to pass.
+        objective_values: The value of each priority of a model with several objectives, the highest
+            first.
+        coupling_share: The share of the couplings' weight that QAOA's cost layer kept on a device,
+            or else 1.
+        min_eigen_solver_result: The solver's result of the last step 3, if any. No file stores it.
     """
 
-    #: The solver's result of the last step 3, or ``None`` if none ran. Files do not store it.
     min_eigen_solver_result: SamplingVQEResult | None = None
 
     def __init__(
@@ -205,9 +213,6 @@ def _stored_result(content: Json) -> MixedBinaryResult:
         rows = from_json(list[tuple[Floats, float, float, str]], content.get(key, []))
         return [SolutionSample(x, fval, share, Status[name]) for x, fval, share, name in rows]
 
-    def circuit() -> QuantumCircuit:
-        return qpy.load(io.BytesIO(base64.b64decode(content["circuit"])))[0]
-
     program = QuadraticProgram()
     for name, kind, lower, upper in content["variables"]:
         program.continuous_var(float(lower), float(upper), name).vartype = Variable.Type[kind]
@@ -216,6 +221,7 @@ def _stored_result(content: Json) -> MixedBinaryResult:
     details = from_json(Details, content["details"])
     if "qpu_seconds" not in content["details"] and details.job_ids:  # Version 1 did not count them.
         details.qpu_seconds = usual_seconds(details.jobs_used, details.shots_used)
+    circuit = io.BytesIO(base64.b64decode(content["circuit"] or ""))
     return MixedBinaryResult(
         from_json(Floats, content["x"]),
         float(content["objective"]),
@@ -224,7 +230,7 @@ def _stored_result(content: Json) -> MixedBinaryResult:
         details,
         make_pool=samples("pool").copy,
         samples=samples("samples"),
-        make_circuit=content["circuit"] and circuit,
+        make_circuit=content["circuit"] and (lambda: qpy.load(circuit)[0]),
     )
 
 

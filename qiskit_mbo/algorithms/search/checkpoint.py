@@ -34,21 +34,16 @@ class OtherProblemError(InputError):
 
 
 class Checkpoint:
-    """Keeps a run in a file, at the points from which it can resume. It is idle until opened.
-
-    Attributes:
-        settings: What the stored run was made with, if any. Defaults may have changed since.
-        folds: The revision of the reduction to bits that the run uses.
-        aside: The best point that was paid for after the state was frozen.
-    """
+    """Keeps a run in a file, at the points from which it can resume. It is idle until opened."""
 
     def __init__(self, path: FilePath | None = None) -> None:
         self._path, self._is_stored = path or "", path is not None and Path(path).exists()
-        self.settings: Json = {}
+        self.settings: Json = {}  # What the stored run was made with. Defaults may have changed.
         if self._is_stored:
             self.settings = read_document(self._path, _KIND, lambda it: it.get("settings", {}))
+        # The revision of the reduction to bits that the run uses.
         self.folds = int(self.settings.get("folds") or 0) if self.settings else REVISION
-        self.aside = Incumbent()
+        self.aside = Incumbent()  # The best point that was paid for after the state was frozen.
         self._identity: Json = {}
         self._saved: dict[str, object] = {}
         self._committed: tuple[object, object] | None = None

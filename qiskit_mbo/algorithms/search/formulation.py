@@ -48,7 +48,7 @@ class Formulation:
         seconds_left: Clock,
     ) -> None:
         self.original, self._seconds_left = original, seconds_left
-        self._converters = [copy.deepcopy(converter) for converter in converters]
+        self._converters = copy.deepcopy(converters)
         self.reduction = reduce(converted(original, self._converters))
         self.arrays, self.num_bits = self.reduction.arrays, self.reduction.num_bits
 
@@ -76,19 +76,17 @@ class Formulation:
 
     def best_of(self, bits: Bits, evaluation: Evaluation) -> tuple[int, float, float]:
         """The best sample by the user's own problem: its column, violation and cost."""
-        violation, cost = evaluation.violation, evaluation.cost
         require_bounded(evaluation)
-        if not self._converters:
-            column = best_column(violation, cost)
-            return column, float(violation[column]), float(cost[column])
-        distinct = distinct_columns(bits)[0]
-        chosen = distinct[np.lexsort((cost[distinct], violation[distinct]))]
-        chosen = chosen[:_INTERPRETED_PER_BATCH]
-        done, points = self.evaluator.complete_all(bits[:, chosen])
-        chosen, points = chosen[done], self.restore(points)
-        violation, cost = total_violation(self.original, points), self.original.cost(points)
-        column = best_column(violation, cost)
-        return int(chosen[column]), float(violation[column]), float(cost[column])
+        violation, cost, chosen = evaluation.violation, evaluation.cost, None
+        if self._converters:
+            distinct = distinct_columns(bits)[0]
+            chosen = distinct[np.lexsort((cost[distinct], violation[distinct]))]
+            done, points = self.evaluator.complete_all(bits[:, chosen[:_INTERPRETED_PER_BATCH]])
+            chosen, points = chosen[done], self.restore(points)
+            violation, cost = total_violation(self.original, points), self.original.cost(points)
+        best = best_column(violation, cost)
+        column = best if chosen is None else int(chosen[best])
+        return column, float(violation[best]), float(cost[best])
 
     def samples(self, last: Sampled) -> list[SolutionSample]:
         """The distribution in the user's variables, best first."""

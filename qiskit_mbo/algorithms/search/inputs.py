@@ -38,9 +38,8 @@ Solution: TypeAlias = ArrayLike | Mapping[Any, float] | OptimizationResult | Sol
 WIDENINGS = (16, 256, 4096)
 # A bound from the objective that is looser than this many assumed ranges is not worth its bits.
 _USEFUL_BOUND = 1024
-_COMPLETION_SECONDS = 5.0
-_COMPLETION_SHARE = 0.1
-_COMPLETION_NODES = 200
+# Completing a start takes at most so many seconds, such a share of the time, and so many nodes.
+_COMPLETION_SECONDS, _COMPLETION_SHARE, _COMPLETION_NODES = 5.0, 0.1, 200
 # In a larger program, a feasible point is worth no time before the search.
 _PROBED_ENTRIES = 5000
 
@@ -76,7 +75,6 @@ class Ranges:
         arrays: ProgramArrays,
         translation: Translation,
         seconds_left: Clock = no_deadline,
-        *,
         takes_integers: bool = False,
     ) -> None:
         self.translation, self._seconds_left = translation, seconds_left
@@ -84,16 +82,16 @@ class Ranges:
         for row in translation.open_rows.values():
             for index, weight in row.weights.items():
                 needed[int(weight > 0), index] = True
-        self._missing = needed & (abs(_bounds(arrays)) >= LARGEST_BIG_M)
+        self.missing = needed & (abs(_bounds(arrays)) >= LARGEST_BIG_M)
         is_plain = not (translation.open_rows or translation.objectives)
-        if is_plain and self._missing.any():
+        if is_plain and self.missing.any():
             # What presolve can bound is left to it, so that old checkpoints keep their bits.
             is_left_open = abs(_bounds(bound_integers(arrays))) >= LARGEST_BIG_M
-            self._missing &= is_left_open[self._missing].any()
+            self.missing &= is_left_open[self.missing].any()
         self.size, self.may_widen = translation.big_m or 0.0, False
         self._last: tuple[ProgramArrays, ProgramArrays] | None = None
         self._probes: list[Floats] = []
-        if self._missing.any() and not self.size:
+        if self.missing.any() and not self.size:
             self._guess(arrays)
 
     def _guess(self, arrays: ProgramArrays) -> None:
@@ -102,7 +100,7 @@ class Ranges:
         lower, upper = bounds = _bounds(self._without_incumbent(arrays))
         held = translation.switched_on(replace(arrays, lower=lower, upper=upper))
         self.size = derive.likely_size(held)
-        is_open = np.isinf(bounds[self._missing]).any() or translation.objectives
+        is_open = np.isinf(bounds[self.missing]).any() or translation.objectives
         if is_open and arrays.rows.nnz <= _PROBED_ENTRIES:
             # Any feasible point limits the objective. It serves for nothing else.
             probe = self.completed(np.full(len(lower), np.nan), arrays)
@@ -121,35 +119,29 @@ class Ranges:
     def widen(self, factor: float) -> None:
         self.size = (self.size + 1) * factor - 1
 
-    def reach(self, point: Floats) -> None:
-        """Widen until ``point`` no longer presses on the ranges."""
-        largest = abs(point[self._missing.any(axis=0)]).max(initial=0.0)
-        while self.may_widen and self.size < min(2 * largest, 2**32):
-            self.widen(2)
-
     def narrowed(
         self, arrays: ProgramArrays, best: Floats | None = None
     ) -> tuple[ProgramArrays, dict[str, float]]:
         """The program with the bounds that it needs, and those of them that are assumed."""
-        if not self._missing.any():
+        if not self.missing.any():
             return arrays, {}
         derived = self._without_incumbent(arrays)
         bounds = _bounds(derived)
         known = [each for each in self._probes if self.translation.allows(arrays, each)]
         known += [] if best is None else [best]
-        if known and np.isinf(bounds[self._missing]).any() and not arrays.functions:
+        if known and np.isinf(bounds[self.missing]).any() and not arrays.functions:
             limited = _with_cost_limit(derived, min(map(arrays.cost, known)))
             better = _bounds(self._derived(arrays, limited))
             is_useful = abs(better) <= (self.translation.big_m or _USEFUL_BOUND * self.size)
             bounds = np.where(is_useful, better, bounds)
-        is_assumed = (self._missing & np.isinf(bounds)).any(axis=0)
+        is_assumed = (self.missing & np.isinf(bounds)).any(axis=0)
         narrowed = self._within(arrays, bounds, self.size)
-        sizes = abs(_bounds(narrowed)).max(axis=0, where=self._missing, initial=0.0)[is_assumed]
+        sizes = abs(_bounds(narrowed)).max(axis=0, where=self.missing, initial=0.0)[is_assumed]
         return narrowed, dict(zip(arrays.names[is_assumed], sizes.tolist(), strict=True))
 
     def roomy(self, arrays: ProgramArrays, values: Floats) -> ProgramArrays:
         """The program in wide ranges that hold ``values``, whatever its rows or costs imply."""
-        if not self._missing.any():
+        if not self.missing.any():
             return arrays
         size = derive.likely_size(self.translation.switched_on(arrays))
         size = max(size, self.size, 4 * np.nanmax(abs(values), initial=0.0))
@@ -185,11 +177,11 @@ class Ranges:
         sizes = np.where(arrays.integral, np.floor(size), size)
         guess = np.array([np.minimum(-sizes, bounds[1]), np.maximum(sizes, bounds[0])])
         bounds = np.where(np.isinf(bounds), guess, bounds)
-        lower, upper = np.where(self._missing, bounds, _bounds(arrays))
+        lower, upper = np.where(self.missing, bounds, _bounds(arrays))
         return self.translation.covering(replace(arrays, lower=lower, upper=upper), lower, upper)
 
     def _opened(self, arrays: ProgramArrays) -> ProgramArrays:
-        lower, upper = np.where(self._missing, [[-np.inf], [np.inf]], _bounds(arrays))
+        lower, upper = np.where(self.missing, [[-np.inf], [np.inf]], _bounds(arrays))
         return replace(arrays, lower=lower, upper=upper)
 
     def _without_incumbent(self, arrays: ProgramArrays) -> ProgramArrays:
@@ -199,7 +191,7 @@ class Ranges:
         return self._last[1]
 
     def _derived(self, arrays: ProgramArrays, relaxed: ProgramArrays) -> ProgramArrays:
-        wanted, held = self._missing[0] | self._missing[1], self.translation.switched_on(arrays)
+        wanted, held = self.missing[0] | self.missing[1], self.translation.switched_on(arrays)
 
         def by_cost(now: ProgramArrays, sign: int) -> Bounds:
             return derive.by_cost(replace(held, lower=now.lower, upper=now.upper), sign)
@@ -243,7 +235,10 @@ def starts_of(solution: Solution | None, arrays: ProgramArrays, ranges: Ranges) 
     """A whole point for the given start, and for each of the model's own."""
     for start in [solution] * (solution is not None) + [*ranges.translation.starts]:
         point = ranges.completed(_values(start, arrays, ranges.translation), arrays)
-        ranges.reach(point)
+        # The ranges widen until the start no longer presses on them.
+        largest = abs(point[ranges.missing.any(axis=0)]).max(initial=0.0)
+        while ranges.may_widen and ranges.size < min(2 * largest, 2**32):
+            ranges.widen(2)
         yield point
 
 
@@ -289,9 +284,9 @@ def _on_linear_rows(
     arrays: ProgramArrays, point: Floats, free: Indices, costs: Floats, seconds: float
 ) -> Floats:
     """``point`` with the ``free`` variables moved to keep the rows that are linear in them."""
-    if not len(free):
-        return point.copy()
     rest, point = arrays.restrict(free, point), point.copy()
+    if not len(free):
+        return point
     rest = rest.take_rows(~rest.rows_with(np.arange(len(rest.costs)) >= len(free)))
     found = optimize.milp(
         costs[free],

@@ -89,6 +89,11 @@ class Limits:
     def seconds_left(self) -> float:
         return self._time_limit - self.seconds
 
+    def require_time(self) -> float:
+        if (left := self.seconds_left()) <= 0:
+            raise OutOfTime
+        return left
+
     def hurry(self) -> None:
         """Leave only a moment for the work that remains."""
         self._time_limit = min(self._time_limit, self.seconds + _MOMENT)

@@ -31,15 +31,15 @@ def watched(
 ) -> Iterator[Callback]:
     """A callback that feeds the display, and passes on entries whose share done heeds the clock."""
     began, is_over = time.monotonic(), Event()
-    latest: HistoryEntry | None = None
+    planned, best = 0.0, ""
 
     def share() -> float:
-        planned = latest.progress if latest else 0.0
         return min(1.0, max(planned, (time.monotonic() - began) / (time_limit or math.inf)))
 
     def report(entry: HistoryEntry) -> None:
-        nonlocal latest
-        latest = entry
+        nonlocal planned, best
+        planned = entry.progress
+        best = ", nothing feasible yet" if entry.best is None else f", best {entry.best:,.10g}"
         if callback:
             callback(replace(entry, progress=share()))
 
@@ -50,7 +50,7 @@ def watched(
             elif is_over.wait(_QUIET_SECONDS):
                 return
             while not is_over.wait(interval):
-                display(share(), f"{task}, {time.monotonic() - began:.0f} s{_best(latest)}")
+                display(share(), f"{task}, {time.monotonic() - began:.0f} s{best}")
             display(1.0, "")
 
     with ExitStack() as stack:
@@ -62,12 +62,6 @@ def watched(
                 stack.callback(thread.join)
                 stack.callback(is_over.set)
         yield report
-
-
-def _best(entry: HistoryEntry | None) -> str:
-    if entry is None:
-        return ""
-    return ", nothing feasible yet" if entry.best is None else f", best {entry.best:,.10g}"
 
 
 def _display(progress: bool | None) -> tuple[Display, float] | None:

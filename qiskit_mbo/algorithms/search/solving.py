@@ -4,7 +4,7 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from inspect import signature
 from typing import Any, Self, cast
 
@@ -35,7 +35,6 @@ from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.translators.builder import Translation
 
 _LEAST_SECONDS = 1e-3
-
 # A solve within assumed bounds takes this share of its time, since another may have to follow.
 _TRIAL_SHARE = 0.35
 # Naming what an infeasible model breaks may take as long as the proof did, and this much more.
@@ -72,11 +71,11 @@ class StagedOptimizer(OptimizationAlgorithm):
         return solve_from(self, program, start)
 
 
+@dataclass
 class _Foreign(StagedOptimizer):
     """Another package's optimizer, which keeps its own limits."""
 
-    def __init__(self, optimizer: OptimizationAlgorithm) -> None:
-        self._optimizer = optimizer
+    _optimizer: OptimizationAlgorithm
 
     def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
         return self._optimizer.get_compatibility_msg(problem)
@@ -100,20 +99,15 @@ def solve_from(
     return optimizer.solve(program, **{"initial_solution": start} if takes_start else {})
 
 
+@dataclass
 class Stages:
     """Runs up to ``count`` solves. Each has an equal part of the caps, and its own checkpoint."""
 
-    def __init__(
-        self,
-        optimizer: OptimizationAlgorithm,
-        count: int,
-        allowance: Allowance | None = None,
-        seconds_left: Clock | None = None,
-    ) -> None:
-        self._optimizer, self._count = staged(optimizer), count
-        self._allowance = allowance or self._optimizer.allowance
-        self.seconds_left = seconds_left or countdown(self._allowance.time_limit)
-        self.results: list[OptimizationResult] = []
+    optimizer: StagedOptimizer
+    count: int
+    allowance: Allowance
+    seconds_left: Clock
+    results: list[OptimizationResult] = field(default_factory=list)
 
     @property
     def is_over(self) -> bool:
@@ -126,7 +120,7 @@ class Stages:
         program: QuadraticProgram,
         arrays: ProgramArrays,
         start: Floats | None,
-        share: float = 1.0,
+        share: float,
         closing: float = 0.0,
     ) -> OptimizationResult:
         """Solve ``program``, whose arrays these are, in a ``share`` of the time that is left.
@@ -134,8 +128,8 @@ class Stages:
         ``closing`` is the seconds of that share which the caller needs afterwards.
         """
         seconds = max(share * self.seconds_left() - closing, _LEAST_SECONDS)
-        granted = replace(self._allowance, time_limit=seconds if seconds < math.inf else None)
-        stage = self._optimizer.for_stage(index, self._count, granted)
+        granted = replace(self.allowance, time_limit=seconds if seconds < math.inf else None)
+        stage = self.optimizer.for_stage(index, self.count, granted)
         self.results.append(stage.solve_once(program, arrays, start))
         return self.results[-1]
 
@@ -258,8 +252,8 @@ class _Task:
         self._translation = translation = Translation.of(program)
         # Auxiliary variables belong to a program, and are not shown to one who never saw it.
         self._shown = slice(None if program is problem else translation.num_own)
-        self._ranges = Ranges(arrays, translation, seconds_left, takes_integers=optimizer.is_exact)
-        self._stages = Stages(optimizer, self._ranges.most_solves, seconds_left=seconds_left)
+        self._ranges = ranges = Ranges(arrays, translation, seconds_left, optimizer.is_exact)
+        self._stages = Stages(optimizer, ranges.most_solves, optimizer.allowance, seconds_left)
         self._widenings = list(WIDENINGS) * self._ranges.may_widen
         self._assumed: dict[str, float] = {}
         # Each point so far, with the result that it comes from.
@@ -314,7 +308,9 @@ class _Task:
             if not still_assumed and is_inside.all():
                 assumed = {}  # The answer proves that no better one lies outside.
             old, new = (math.inf if each is None else arrays.cost(each) for each in (before, best))
-            pressing = [] if best is None else _pressing(arrays, best, still_assumed)
+            # A variable presses on its bound once it has gone half of the way there.
+            sizes = {} if best is None else dict(zip(arrays.names, abs(best), strict=True))
+            pressing = [name for name in sizes if 2 * sizes[name] > still_assumed.get(name, np.inf)]
             if not self._widenings:
                 if pressing and has_widened and new < -WIDENINGS[0] * abs(old):
                     raise UnboundedError(
@@ -418,12 +414,6 @@ class _Task:
         point = solver.solve_once(to_program(elastic), elastic, None).x
         size = self._arrays.num_variables
         return {} if point is None else self._violations(self._tightened(point[:size]))
-
-
-def _pressing(arrays: ProgramArrays, point: Floats, assumed: dict[str, float]) -> list[str]:
-    """The variables that have gone more than half of the way to their assumed bounds."""
-    values = zip(arrays.names, abs(point), strict=True)
-    return [name for name, value in values if 2 * value > assumed.get(name, math.inf)]
 
 
 def _add_up(last: MixedBinaryResult, results: list[MixedBinaryResult]) -> None:

@@ -30,18 +30,14 @@ def best_column(violation: Floats, cost: Floats) -> int:
 
 @dataclass
 class Incumbent:
-    """The cheapest feasible point offered, or failing that the least violating.
-
-    Attributes:
-        point: The bits with their ``y``, where a heuristic found that too. A local solver might
-            not find it again from the bits alone.
-    """
+    """The cheapest feasible point offered, or failing that the least violating."""
 
     bits: Bits | None = None
     violation: float = np.inf
     cost: float = np.inf
     found_by: str = ""
     contributions: dict[str, Contribution] = field(default_factory=dict)
+    # The bits with a heuristic's y, which a local solver might not find again from the bits.
     point: Floats | None = None
 
     @property
@@ -91,32 +87,22 @@ class Elite:
 
 @dataclass
 class Record:
-    """How one heuristic has done. Work and reward fade as the run goes on.
-
-    Attributes:
-        share: The share of the integers that its next neighborhood leaves free.
-    """
+    """How one heuristic has done. Work and reward fade as the run goes on."""
 
     work: float = 0.0
     reward: float = 0.0
     calls: int = 0
-    share: float = 0.3
+    share: float = 0.3  # Of the integers, which its next neighborhood leaves free.
 
 
 @dataclass
 class Memory:
-    """What the heuristics have learned. A checkpoint stores it.
+    """What the heuristics have learned."""
 
-    Attributes:
-        elites: The pool of good points, best first.
-        work: The nominal seconds that they have spent in all.
-        credit: The work that they may still do before the next circuit.
-    """
-
-    elites: list[Elite] = field(default_factory=list)
+    elites: list[Elite] = field(default_factory=list)  # The best first.
     records: dict[str, Record] = field(default_factory=dict)
-    work: float = 0.0
-    credit: float = 0.0
+    work: float = 0.0  # The nominal seconds that they have spent in all.
+    credit: float = 0.0  # The work that they may still do before the next circuit.
 
 
 class Step(IntEnum):

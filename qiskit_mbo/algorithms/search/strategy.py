@@ -48,19 +48,15 @@ TUNING = EffortTuning()
 
 @dataclass(frozen=True)
 class Pace:
-    """How the built-in trainer spends many jobs. The functions take the number of bits.
-
-    ``tail`` is the most samples in the tail. A time limit multiplies ``restart_patience`` by the
-    bits, up to ``timed``. :class:`Effort` describes the others.
-    """
+    """The built-in trainer's :class:`Effort` with many jobs. A function takes the bits."""
 
     rate: float
     patience: Callable[[int], int]
     restart_patience: Callable[[int], int]
     evaluations: int
-    timed: int = 1
+    timed: int = 1  # A time limit multiplies restart_patience by the bits, up to this.
     lifetime: int = UNLIMITED
-    tail: float = np.inf
+    tail: float = np.inf  # The most samples in the tail.
 
 
 # Samples of bits alone cost next to nothing, so each start runs until it has settled.
@@ -84,39 +80,24 @@ _WIDE = Pace(0.5, lambda n: 3, lambda n: min(2 + n // 6, 16), 600, timed=64, lif
 
 @dataclass(frozen=True)
 class Effort:
-    """The numbers that steer a run.
-
-    Attributes:
-        search_evaluations: The most evaluations in step 1.
-        fixed_y_evaluations: The most evaluations in step 3.
-        rate: How far the built-in trainer moves toward the tail in one evaluation.
-        patience: Evaluations without a better sample before it starts again.
-        lifetime: The most evaluations in one start.
-        restarts: The most further starts.
-        restart_patience: Starts in a row without a better answer before step 1 ends.
-        has_few_jobs: Whether it has to make the most of every job.
-        is_capped: Whether caps have lowered the evaluations.
-        heuristic_work: The nominal seconds that the heuristics get at the end of a start.
-        is_wide: Whether they work after every evaluation.
-        is_timed: Whether their work is measured by the clock, and not counted.
-    """
+    """The numbers that steer a run."""
 
     shots: int
     alpha: float
     cycles: int
-    search_evaluations: int
-    fixed_y_evaluations: int
+    search_evaluations: int  # The most evaluations in step 1.
+    fixed_y_evaluations: int  # The most evaluations in step 3.
     sets_per_job: int = 1
-    rate: float = 0.3
-    patience: int = 0
-    lifetime: int = UNLIMITED
-    restarts: int = 0
-    restart_patience: int = 0
-    has_few_jobs: bool = False
-    is_capped: bool = False
-    heuristic_work: float = 0.0
-    is_wide: bool = False
-    is_timed: bool = False
+    rate: float = 0.3  # How far the built-in trainer moves toward the tail in one evaluation.
+    patience: int = 0  # Evaluations without a better sample before it starts again.
+    lifetime: int = UNLIMITED  # The most evaluations in one start.
+    restarts: int = 0  # The most further starts.
+    restart_patience: int = 0  # Starts in a row without a better answer before step 1 ends.
+    has_few_jobs: bool = False  # Whether it has to make the most of every job.
+    is_capped: bool = False  # Whether caps have lowered the evaluations.
+    heuristic_work: float = 0.0  # The nominal seconds of the heuristics at the end of a start.
+    is_wide: bool = False  # Whether they work after every evaluation.
+    is_timed: bool = False  # Whether their work is measured by the clock, and not counted.
 
     @property
     def planned_evaluations(self) -> int:
@@ -136,11 +117,9 @@ class Size:
     is_pivoted: bool = False
     anneals: bool = False
     keeps_rows: bool = False
-    #: What the caps leave for training.
-    room: Room = field(default_factory=Room)
-    #: The program, where the heuristics improve on its samples, and whether they have a time limit.
-    searched: ProgramArrays | None = None
-    has_time: bool = False
+    room: Room = field(default_factory=Room)  # What the caps leave for training.
+    searched: ProgramArrays | None = None  # The program, if the heuristics improve on its samples.
+    has_time: bool = False  # Whether there is a time limit to fill.
 
     @property
     def weight(self) -> int:
@@ -164,7 +143,7 @@ class Size:
 
 
 def choose_strategy(
-    settings: Settings, arrays: ProgramArrays, circuit: str, *, by_default: bool
+    settings: Settings, arrays: ProgramArrays, circuit: str, by_default: bool
 ) -> Strategy:
     """What runs on the reduced ``arrays``, and why. ``by_default`` turns the heuristics on."""
     num_bits, has_y = int(arrays.integral.sum()), has_free_y(arrays)
