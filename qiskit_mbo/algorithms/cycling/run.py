@@ -231,7 +231,9 @@ class Run(Search):
             self._device.close()
 
     def _best_y(self, bits: Bits) -> tuple[Floats, Floats]:
-        return self._hamiltonian.best_y(self._whole(bits))
+        """Step 2: the best continuous values and slacks for a string."""
+        point, activities = self._whole(bits), self._form.arrays.activities
+        return point[len(bits) :], self._hamiltonian.form.best_slacks(activities(point))
 
     def _whole(self, bits: Bits) -> Floats:
         """The bits with their ``y``, which is that of the heuristic that found them, if one did."""

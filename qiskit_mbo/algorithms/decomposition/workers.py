@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+_IGNORE_CTRL_C = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
 # Workers whose parent was killed leave after this long.
 _IDLE_SECONDS = 30
 _POLL_SECONDS = 0.5
@@ -94,7 +95,7 @@ class WindowPool:
         executor = self.executor or self._own
         if executor is None:
             executor = self._own = ProcessPoolExecutor(
-                self.processes, timeout=_IDLE_SECONDS, initializer=_ignore_ctrl_c, env=_ONE_THREAD
+                self.processes, timeout=_IDLE_SECONDS, initializer=_IGNORE_CTRL_C, env=_ONE_THREAD
             )
         try:
             return executor.submit(job)
@@ -125,7 +126,3 @@ class WindowPool:
             for future in self._futures:
                 future.cancel()
         self._futures, self._own = [], None
-
-
-def _ignore_ctrl_c() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -130,10 +130,6 @@ class Hamiltonian:
         residuals = activities[self.form.rows] + self._constants(y, slacks)[:, None]
         return cost + self.weights @ residuals**2
 
-    def best_y(self, point: Floats) -> tuple[Floats, Floats]:
-        """The continuous values of a whole point, and its best slacks."""
-        return point[~self.arrays.integral], self.form.best_slacks(self.arrays.activities(point))
-
     def _terms(self, y: Floats, slacks: Floats) -> tuple[Ising, list[tuple[float, Ising]]]:
         """The quadratic part of H(y), and the weight and residual of each row with products."""
         fixed, constants, weights = self._at(y).arrays, self._constants(y, slacks), self.weights

@@ -209,7 +209,7 @@ class Ranges:
 
 
 def _bounds(arrays: ProgramArrays) -> Floats:
-    return np.array([arrays.lower, arrays.upper])
+    return np.array(arrays.bounds)
 
 
 def _with_cost_limit(arrays: ProgramArrays, limit: float) -> ProgramArrays:
