@@ -84,9 +84,11 @@ def _leeway(arrays: ProgramArrays, entries: Bounds) -> Floats:
     """Each row's tolerance, and the rounding error in sums of bounds that this does not cover."""
     if arrays.binary.all():
         return arrays.row_tolerance
-    sizes = row_sums(arrays.rows, np.nan_to_num(np.abs(entries), posinf=0.0).max(axis=0))
-    is_inexact = arrays.rows_with(arrays.terms_touching(~arrays.binary))
-    return arrays.row_tolerance + ROUNDING * sizes * is_inexact
+    rows, sizes = arrays.rows, np.nan_to_num(np.abs(entries), posinf=0.0).max(axis=0)
+    is_inexact = arrays.terms_touching(~arrays.binary)[rows.indices]
+    # Bits count only where they dwarf the rest: a checkpoint knows a big-M by its last digits.
+    usual = arrays.row_tolerance + ROUNDING * row_sums(rows, sizes * is_inexact)
+    return np.maximum(usual, ROUNDING * row_sums(rows, sizes) * (row_sums(rows, is_inexact) > 0))
 
 
 def _rest_of_row(arrays: ProgramArrays, own: Floats, infinity: float) -> Floats:
