@@ -29,7 +29,7 @@ from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.findings import SettlementRate
 from qiskit_mbo.settlement.model.annealing import BatchAnnealer
 from qiskit_mbo.settlement.model.outcome import Outcome, add_what_fits, baselines
-from qiskit_mbo.settlement.model.start import BatchStart
+from qiskit_mbo.settlement.model.rounding import repaired
 from qiskit_mbo.settlement.report.report import SettlementReport, exact_json, rate_text, readings
 from qiskit_mbo.settlement.report.tables import Presentable, Row, Section, sentences, table
 
@@ -378,7 +378,7 @@ class StressTest:
         if near is not None and loyalty:
             annealer.win_back(near.shares(), seconds_left())
         self._work_left -= effort
-        best = BatchStart(simple.queue)
-        best.offer(annealer.answer, "local_search", batch, objective)
-        answer = add_what_fits(batch, best.answer, objective.order)
+        annealed = annealer.answer
+        found = repaired(batch, objective, annealed, annealed.shares())
+        answer = add_what_fits(batch, max(simple.queue, found, key=objective.rank), objective.order)
         return SettlementReport(batch, objective, Outcome(answer, baselines=simple))

@@ -14,8 +14,7 @@ from qiskit_optimization.converters import InequalityToEquality, IntegerToBinary
 from qiskit_optimization.minimum_eigensolvers import NumPyMinimumEigensolver
 
 from qiskit_mbo import MixedBinaryResult, SlackCyclingOptimizer
-from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz
-from qiskit_mbo.algorithms.trainers.dicke import DickeAnsatz
+from qiskit_mbo.algorithms.trainers.ansatz import DickeAnsatz, RyAnsatz
 from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 

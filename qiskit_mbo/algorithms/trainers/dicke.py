@@ -1,1 +1,0 @@
-from qiskit_mbo.algorithms.trainers.ansatz import DickeAnsatz  # noqa: F401

@@ -1,1 +1,0 @@
-from qiskit_mbo.settlement.model.search import BatchStart  # noqa: F401
