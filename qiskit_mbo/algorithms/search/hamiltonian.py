@@ -1,1 +1,0 @@
-from qiskit_mbo.algorithms.search.costs import Hamiltonian  # noqa: F401
