@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
-from functools import cached_property
 from itertools import count, repeat
 from os import PathLike
 from pathlib import Path
@@ -25,7 +24,7 @@ from qiskit_mbo.settlement.batch.faults import MAX_LISTED, Faults, FieldError, s
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.records import Part, Transaction
 from qiskit_mbo.settlement.files import other_rows, reading, records, sources, words
-from qiskit_mbo.settlement.files.cells import Cell, NotationError, is_blank, numbers_in, text_of
+from qiskit_mbo.settlement.files.cells import numbers_in, text_of
 from qiskit_mbo.settlement.files.guessing import HARMLESS, Doubt, Guess, is_unknown, remark
 from qiskit_mbo.settlement.files.guessing_transactions import TransactionGuess
 from qiskit_mbo.settlement.files.mapping import STATED_FIELDS, ColumnRule, ReadingOptions
@@ -38,13 +37,12 @@ from qiskit_mbo.settlement.report.report import SettlementReport
 AnswerSource = FilePath | Iterable[str] | Mapping[str, Part | tuple[Number, Number]]
 
 _SIZES = "amount", "quantity"
-_DECIDING = "settled", "settled_amount", "settled_quantity"
+_SETTLED_SIZES = "settled_amount", "settled_quantity"
+_DECIDING = "settled", *_SETTLED_SIZES
 _UNKNOWN = -1
 
-_Place = Callable[[int], str]
-"""Says where a row of the answer is."""
-_Parts = Mapping[int, tuple[Number | None, Number | None]]
-"""By row, the amount and the quantity that settle, as far as they are stated."""
+_Place = Callable[[int], str]  # Says where a row of the answer is.
+_Parts = Mapping[int, tuple[Number | None, Number | None]]  # By row, amount and quantity if stated.
 
 
 @exact.exactly
@@ -59,8 +57,10 @@ def verified(
         if "id" in columns:
             columns.setdefault("answer_id", columns["id"])
         options = replace(options, columns=columns)
-        for table in _read_file(source, claims, options):
-            readings.append(_Statement(replace(table, path=path), claims, options).read())
+        readings = [
+            _Statement(replace(table, path=path), claims, options).read()
+            for table in _read_file(source, claims, options)
+        ]
     else:
         parts = dict(enumerate(source.values())) if isinstance(source, Mapping) else {}
         if not all(isinstance(part, tuple) and len(part) == 2 for part in parts.values()):
@@ -80,20 +80,16 @@ class _Claims:
         self.answer = Answer.nothing(batch.transactions)
         self._listed = np.zeros(len(batch.transactions), dtype=bool)
 
-    @cached_property
     def index(self) -> dict[str, int]:
-        """The position of each id. It is large, so it is made only once the file is split."""
+        """The position of each id. It is large, so it is not kept."""
         return dict(zip(self.batch.transactions.id.tolist(), count()))
-
-    def find(self, ids: Sequence[str]) -> Indices:
-        return np.fromiter(map(self.index.get, ids, repeat(_UNKNOWN)), np.intp)
 
     def refuse_unknown(self, place: _Place, ids: Sequence[str], positions: Indices) -> None:
         for row in np.flatnonzero(positions == _UNKNOWN)[: MAX_LISTED + 1].tolist():
             self.faults.error(place(row), f"{ids[row]!r} is not a transaction of the batch")
 
     def add_ids(self, place: _Place, ids: Sequence[str], parts: _Parts | None = None) -> None:
-        self.refuse_unknown(place, ids, positions := self.find(ids))
+        self.refuse_unknown(place, ids, positions := _positions(ids, self.index()))
         self.add(place, positions, parts or {})
 
     def add(self, place: _Place, positions: Indices, parts: _Parts) -> None:
@@ -112,6 +108,10 @@ class _Claims:
                 self.answer[position] = part if any(part) or not any(item.whole) else None
             except FieldError as error:
                 self.faults.error(place(row), f"{error} for {item.id!r}")
+
+
+def _positions(ids: Sequence[str], index: Mapping[str, int]) -> Indices:
+    return np.fromiter(map(index.get, ids, repeat(_UNKNOWN)), np.intp)
 
 
 def _part(item: Transaction, amount: Number | None, quantity: Number | None) -> Part:
@@ -156,11 +156,11 @@ def _read_file(path: FilePath, claims: _Claims, options: ReadingOptions) -> list
 
 
 def _read_list(grid: Grid, claims: _Claims) -> None:
-    ids, rows = [], []
+    ids, rows, index = [], [], claims.index()
     for row, cells in enumerate(grid):
         line = text_of(",".join(map(str, cells)))
-        for cell in [line] if line in claims.index else map(text_of, cells):
-            for id in [cell] if cell in claims.index else cell.replace(";", " ").split():
+        for cell in [line] if line in index else map(text_of, cells):
+            for id in [cell] if cell in index else cell.replace(";", " ").split():
                 ids.append(id)
                 rows.append(row)
     claims.add_ids(lambda at: f"{grid.name}, row {grid.numbers[rows[at]]}", ids)
@@ -214,20 +214,20 @@ class _Statement(records.FieldReader):
     """An answer in the form of a table. Each row names a transaction, and may restate its terms."""
 
     def __init__(self, table: Table, claims: _Claims, options: ReadingOptions) -> None:
-        faults = claims.faults
+        faults, index = claims.faults, claims.index()
         answer = reading.mapped_table(table, _AnswerGuess, options, faults)
         if isinstance(answer, _AnswerGuess):
             named = answer.spare("answer_id")
-            answer.choose("answer_id", [c for c in named if c.names(claims.index)][:1] or named)
+            answer.choose("answer_id", [c for c in named if c.names(index)][:1] or named)
         answer.require("answer_id")
         for name, rows in {table.name: table.title, **table.other_sheets}.items():
             for number, cells in rows.items():
-                if (first := text_of(cells[0])) in claims.index and not first.isdigit():
+                if (first := text_of(cells[0])) in index and not first.isdigit():
                     problem = f"{first!r} stands under no header; give it one, or use --sheet"
                     faults.error(f"{name}, row {number}", problem)
         faults.raise_errors()
         ids, numbers = answer["answer_id"].map(text_of), table.numbers
-        other_rows.set_aside(answer, (positions := claims.find(ids.tolist())) == _UNKNOWN)
+        other_rows.set_aside(answer, (positions := _positions(ids.tolist(), index)) == _UNKNOWN)
         kept = np.isin(numbers, table.numbers)
         super().__init__(answer)
         self._claims, self._ids, self._positions = claims, ids[kept].tolist(), positions[kept]
@@ -243,7 +243,7 @@ class _Statement(records.FieldReader):
 
         delivers = filled(self._own("security"))
         pays = self._check_names(delivers)
-        stated = {field: self.sizes(field, pays) for field in (*_SIZES, *_DECIDING[1:])}
+        stated = {field: self.sizes(field, pays) for field in (*_SIZES, *_SETTLED_SIZES)}
         sizes = stated | {"amount": np.where(self.free(delivers), np.array(None), stated["amount"])}
         self._check_marks()
         settles = self._settling(sizes)
@@ -254,7 +254,7 @@ class _Statement(records.FieldReader):
         self._claim(settles, sizes)
         paid = claims.answer.sizes()[0][positions[settles]]
         moved = grouped(self._own("currency")[settles]).items()
-        return self.mapped.account({name: total(paid[rows]) for name, rows in moved if name})
+        return self.mapped.summary({name: total(paid[rows]) for name, rows in moved if name})
 
     def _own(self, field: str) -> Objects:
         """What the batch says of each row."""
@@ -301,12 +301,6 @@ class _Statement(records.FieldReader):
 
     def _settling(self, sizes: Mapping[str, Objects]) -> Mask:
         """The rows of which something settles."""
-
-        def outcome(cell: Cell) -> bool | None:
-            if not is_blank(cell) and outcome_of(cell) is None:
-                raise NotationError(f"it is not known whether {text_of(cell)[:60]!r} means settled")
-            return None if is_blank(cell) else outcome_of(cell)
-
         paid, delivered = sizes["settled_amount"], sizes["settled_quantity"]
         stated, moves = given(paid) | given(delivered), filled(paid) | filled(delivered)
         if "settled" not in self.mapped:
@@ -315,6 +309,7 @@ class _Statement(records.FieldReader):
             if stated.any() and (self.mapped.every(*_SIZES) or any(wholes)):
                 self.reject(~stated, "answer_id", "nothing says how much settled; write 0 for none")
             return np.ones(len(stated), dtype=bool)
+        outcome = records.known(outcome_of, "it is not known whether {!r} means settled")
         said = [self.parsed(column, outcome) for column in self.mapped.every("settled")]
         yes, no = (np.logical_or.reduce(np.equal(said, way)) for way in (True, False))
         self.reject(yes & no, "answer_id", "the row is marked both as settled and as not")
@@ -370,10 +365,10 @@ class _AnswerGuess(Guess):
             own = details.get(column.header)
             if own is not None and (column.map(text_of) == own[positions]).all():
                 self.rules[column] = ColumnRule()
-                if self.meaning(column).field and False in map(words.outcome_of, column.cells):
+                if self.meaning(column).field and False in map(outcome_of, column.cells):
                     problem = "it only repeats the batch's, so every row is read as settled"
                     self.doubts[column] = remark(problem)
-        for field in _DECIDING[1:]:
+        for field in _SETTLED_SIZES:
             self.choose(field, self.named(field, lambda column: column.is_numbers))
         self._find_terms(batch)
         for column in filter(self._is_outcome, self.spare("settled") + self.spare()):
@@ -445,7 +440,7 @@ class _AnswerGuess(Guess):
             if column.says("label") or not column.says_something or repeats("amount", "quantity"):
                 yield HARMLESS
             has_cash = self.every("amount", "settled_amount")
-            if words.TRANSACTIONS.meaning(column.header) and not has_cash:
+            if words.TRANSACTIONS.meaning(column.header).field and not has_cash:
                 yield remark("may say what was paid")
             if is_unknown(column) and column.says("money", "sizes", "share"):
                 field = "settled_quantity" if column.says("sizes") else "settled_amount"
@@ -456,8 +451,7 @@ class _AnswerGuess(Guess):
                 yield Doubt("it names other parties than the batch's payers or payees")
         elif column.varies and is_unknown(column) and not (is_decided or column.is_dates):
             yield remark("may say what became of each row")
-        yield HARMLESS
 
 
 def _outcomes(column: Column) -> set[bool | None]:
-    return {words.outcome_of(c) for c in column.sample if words.word_of(c) not in words.FLAGS}
+    return {outcome_of(c) for c in column.sample if word_of(c) not in words.FLAGS}

@@ -5,12 +5,12 @@ import datetime
 import re
 import tomllib
 import unicodedata
-from collections import Counter
 from collections.abc import Container, Iterable, Sequence
 from decimal import Decimal
 from functools import lru_cache
 from importlib.resources import files
 from itertools import chain, islice
+from statistics import mode
 from typing import NamedTuple
 
 from qiskit_mbo.settlement.batch.currencies import CURRENCY_MARK
@@ -69,21 +69,18 @@ def folded(text: str) -> str:
 
 def escape(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run, or a reader take for a blank."""
-    return f"'{text}" if _needs_escape(text) else text
+    bare = text.lstrip("'")
+    is_misread = bare.startswith(_FORMULA_STARTS) or (bare and bare.lower() in BLANK_TEXTS)
+    return f"'{text}" if is_misread else text
 
 
 def unescape(text: str) -> str:
     """The inverse of :func:`escape`. Also unwraps ``="007"``, which protects leading zeros."""
-    if text.startswith("'") and _needs_escape(text):
+    if text.startswith("'") and escape(text[1:]) == text:
         return text[1:]
     if text.startswith('="') and text.endswith('"') and text.count('"') == 2:
         return text[2:-1]
     return text
-
-
-def _needs_escape(text: str) -> bool:
-    bare = text.lstrip("'")
-    return bare.startswith(_FORMULA_STARTS) or (bool(bare) and bare.lower() in BLANK_TEXTS)
 
 
 def join_ids(ids: Sequence[str]) -> str:
@@ -94,9 +91,9 @@ def join_ids(ids: Sequence[str]) -> str:
     return ";".join(quoted)
 
 
-def split_ids(text: str, known: Container[str]) -> tuple[str, ...]:
-    if text in known or text.isalnum():
-        return (text,)
+def split_ids(text: str | None, known: Container[str]) -> tuple[str, ...]:
+    if not text or text in known or text.isalnum():
+        return (text,) if text else ()
     if ";" in text:
         ids = next(csv.reader([text], delimiter=";", skipinitialspace=True))
     else:
@@ -104,8 +101,7 @@ def split_ids(text: str, known: Container[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(id.strip() for id in ids if id.strip()))
 
 
-# Once this many numbers have shown the decimal mark, any that disagree are faults.
-_ENOUGH_VOTES = 1000
+_ENOUGH_VOTES = 1000  # Once so many numbers show the decimal mark, any that disagree are faults.
 _DECORATED = re.compile(
     rf"(?P<sign>[-+(])? *(?P<before>{CURRENCY_MARK})? *(?P<inner_sign>[-+(])?"
     r"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?(?:[eE][-+]?[0-9]{1,3})?|-)"
@@ -132,47 +128,32 @@ USUAL_NUMBERS = {
 """By decimal mark, a blank or a number that is bare, not negative and of a modest size."""
 
 
-class NumberReader:
-    """Reads a table's numbers with the one decimal mark that the table shows itself to use.
+def decimal_mark(cells: Iterable[tuple[Cell, int]]) -> tuple[str | None, str]:
+    """The mark that most numbers show, and where. Each cell comes with the number of its row."""
+    marked = ((c, row) for c, row in cells if isinstance(c, str) and ("." in c or "," in c))
+    allowed = (([*_figures(text)], row) for text, row in marked)
+    shown = ((marks[0], row) for marks, row in allowed if len(marks) == 1)
+    if not (votes := list(islice(shown, _ENOUGH_VOTES))):
+        return None, ""
+    usual = mode(mark for mark, _ in votes)
+    return usual, f"row {next(row for mark, row in votes if mark == usual)} shows"
 
-    Args:
-        cells: The table's numbers, each with the number of a row that holds it.
-        given: The decimal mark, if the user has said.
-        point_is_usual: Whether ``1.234`` is a fraction, short of a sign to the contrary.
-    """
 
-    def __init__(
-        self, cells: Iterable[tuple[Cell, int]], given: str | None, point_is_usual: bool
-    ) -> None:
-        self.mark, self._why = given, "the decimal option says"
-        self._point_is_usual = point_is_usual
-        self.assumed_point: str | None = None  # The first number that was read on that assumption.
-        marked = ((c, row) for c, row in cells if isinstance(c, str) and ("." in c or "," in c))
-        allowed = (([*_figures(text)], row) for text, row in marked)
-        shown = ((marks[0], row) for marks, row in allowed if len(marks) == 1)
-        if not given and (votes := list(islice(shown, _ENOUGH_VOTES))):
-            self.mark = Counter(mark for mark, _ in votes).most_common(1)[0][0]
-            self._why = f"row {next(row for mark, row in votes if mark == self.mark)} shows"
-
-    def read(self, text: str) -> Figure:
-        """Raises ``NotationError`` if the text is no number, or could be either of two."""
-        if not (readings := _figures(text)):
-            raise NotationError(f"{text[:60]!r} is not a number")
-        if self.mark in readings:
-            return readings[self.mark]
-        if self.mark:
-            problem = f"{text!r} does not fit {self.mark!r} as the decimal mark"
-            raise NotationError(f"{problem}, which {self._why}")
-        values = sorted({figure.value for figure in readings.values()})
-        if len(values) == 1:
-            return next(iter(readings.values()))
-        if self._point_is_usual and "," not in text:
-            self.assumed_point = self.assumed_point or text
-            return readings["."]
-        raise NotationError(
-            f"{text!r} is ambiguous: it could be {values[0]} or {values[1]}, and no other number "
-            "shows the decimal mark. Set the decimal option (--decimal) to '.' or ','"
-        )
+def read_number(text: str, mark: str | None, evidence: str, point_is_usual: bool) -> Figure:
+    """Raises ``NotationError`` if the text is no number, or could be either of two."""
+    if not (readings := _figures(text)):
+        raise NotationError(f"{text[:60]!r} is not a number")
+    if mark in readings:
+        return readings[mark]
+    if mark:
+        raise NotationError(f"{text!r} does not fit {mark!r} as the decimal mark, which {evidence}")
+    values = sorted({figure.value for figure in readings.values()})
+    if len(values) == 1 or (point_is_usual and "," not in text):
+        return next(iter(readings.values()))
+    raise NotationError(
+        f"{text!r} is ambiguous: it could be {values[0]} or {values[1]}, and no other number "
+        "shows the decimal mark. Set the decimal option (--decimal) to '.' or ','"
+    )
 
 
 def numbers_in(cell: Cell) -> set[Decimal]:
@@ -184,7 +165,7 @@ def numbers_in(cell: Cell) -> set[Decimal]:
 
 
 def _figures(text: str) -> dict[str, Figure]:
-    """What the text means under each decimal mark that it allows."""
+    """What the text means under each decimal mark that it allows, the point first."""
     match = len(text) <= 100 and _DECORATED.fullmatch(unescape(text).translate(_PLAIN_CHARACTERS))
     if not match:
         return {}
@@ -213,8 +194,7 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _FILLERS = {"st", "nd", "rd", "th", "of", "the", "de", "er", *map(unaccented, "年月日년월일")}
 _EPOCH = datetime.date(1899, 12, 30)
 _SERIAL = re.compile(r"([2-7]\d{4})(?:[.,]\d+)?")
-# A year of two digits is taken in the order that puts it this near to the business date.
-_NEAR_YEARS = 3
+_NEAR_YEARS = 3  # Two digits are the year if that puts a date this near to the business date.
 
 
 def dates_in(cell: Cell) -> dict[str, datetime.date]:

@@ -78,7 +78,7 @@ def _source(alike: list[Guess], number: int) -> Iterator[str]:
         "files": table.path and table.code_page and re.sub(r"[\d[\]]+", "*", table.path.name),
         "sheet": [own.table.sheet for own in alike if own.table.sheet and guess.options.sheet],
         "encoding": table.code_page,
-        "decimal": reader.number_reader.mark,
+        "decimal": reader.decimal_mark[0],
         "date_order": orders[0] if len(orders) == 1 else None,
         "same_trade": [column.label for column in guess.same_trade],
     }
@@ -123,7 +123,7 @@ def _meaning(field: str, cell: Cell) -> str:
         return {1: "long", -1: "short"}.get(words.SIGNS.get(word, 0), UNEXPLAINED)
     # Some words mean one thing in a trade and another in a payment, or free of payment too.
     ways = {known.get(word) for known in (words.PAYS_FOR_SECURITIES, words.PAYS_CASH)} - {None}
-    if len(ways) > 1 or word in words.AGAINST_PAYMENT:
+    if len(ways) > 1 or word in words.FREE_OF_PAYMENT:
         return word
     return ("buy" if ways.pop() else "sell") if ways else UNEXPLAINED
 

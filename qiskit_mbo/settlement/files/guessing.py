@@ -1,10 +1,10 @@
 """Choosing among rival columns and voicing doubts, and the guess at a table of accounts."""
 
 import difflib
-from collections.abc import Callable, Iterable, Iterator, Sequence, Set
+from collections.abc import Callable, Iterator, Sequence, Set
 from decimal import Decimal
 from functools import cached_property
-from itertools import chain, filterfalse, product
+from itertools import filterfalse, product
 from operator import le
 from typing import NamedTuple
 
@@ -19,10 +19,15 @@ from qiskit_mbo.settlement.files.mapping import NUMBER_FIELDS, ColumnRule, Mappe
 from qiskit_mbo.settlement.files.tables import Column
 from qiskit_mbo.settlement.files.words import FLAGS, SIGNS, says, status_of, word_of
 
-ROUNDING = Decimal("0.02")
+ROUNDING = Decimal("0.02")  # Figures that were each rounded to the cent agree to within this.
+TRIED = 100  # So many rows or distinct cells show what a column is.
+LONGEST_STATUS = 30  # A longer cell is a sentence, in which a word proves little.
+_LONGEST_MARK = 25  # The same, for what marks a balance.
+_LONGEST_CODE = 3  # A word this short may stand for anything.
+_MISSPELLED = 0.8  # A header this like a field's name, by difflib's ratio, earns a remark.
+_MOST_CHARGES = 6  # Each column of charges triples the sums to be tried.
+_LEAST_PART = 10  # Numbers that all stay below this are more likely grades than money.
 _ADVICE = "To explain these files once and for all, draft a mapping: qiskit-mbo map FILE..."
-_ROWS_TRIED = 100
-_UNNAMED = words.Meaning("", 2 * words.LIKELY)
 
 # A plain debit is an overdraft on a statement, but money in hand in the holder's own books.
 _CERTAIN_SIGNS = frozenset(("crdt", "dbit", "long", "short", "shor"))
@@ -51,7 +56,7 @@ class Guess(MappedTable):
         return {}
 
     def meaning(self, column: Column) -> words.Meaning:
-        return self.vocabulary.meaning(column.header) or _UNNAMED
+        return self.vocabulary.meaning(column.header)
 
     def spare(self, *fields: str) -> list[Column]:
         """The columns with cells that have no rule so far; or those whose header names a field."""
@@ -70,9 +75,6 @@ class Guess(MappedTable):
 
     def candidates(self, *fields: str) -> list[Column]:
         return self.every(*fields) + self.spare(*fields)
-
-    def has_values(self, field: str) -> bool:
-        return any(column.sample for column in self.every(field))
 
     def assign(self, column: Column, field: str) -> None:
         scale = words.split_scale(column.header)[1] if field in NUMBER_FIELDS else None
@@ -95,7 +97,7 @@ class Guess(MappedTable):
         def standing(column: Column) -> tuple[bool, int]:
             is_strange = bool(known and known.isdisjoint(map(text_of, column.cells)))
             meaning = self.meaning(column)
-            return is_strange, (meaning if meaning.field == field else _UNNAMED).rank
+            return is_strange, (meaning if meaning.field == field else words.Meaning()).rank
 
         if field not in self and rivals:
             self.assign(best := min(rivals, key=lambda c: (standing(c), not c.is_isins)), field)
@@ -104,13 +106,9 @@ class Guess(MappedTable):
                     problem = f"{best.label!r} and {rival.label!r} could each be the {field}"
                     self.doubts[rival] = Doubt(problem, field)
 
-    def suspect(self, column: Column) -> Iterable[Doubt]:
-        """Reasons to doubt a spare column, or ``HARMLESS``. The first one counts."""
-        return ()
-
     def voice_doubts(self) -> None:
         for column in self.spare():
-            self.doubts[column] = next(chain(self.suspect(column), self._odd(column)), HARMLESS)
+            self.doubts[column] = next(self.suspect(column), HARMLESS)
         for column in self.every("amount", "balance", "quantity"):
             for text in (column.header, *self.table.captions):
                 if words.split_scale(text)[1] and self.rules[column].scale == 1:
@@ -133,11 +131,12 @@ class Guess(MappedTable):
         if self.faults.errors:
             self.faults.advice = _ADVICE
 
-    def _odd(self, column: Column) -> Iterator[Doubt]:
+    def suspect(self, column: Column) -> Iterator[Doubt]:
+        """Reasons to doubt a spare column, or ``HARMLESS``. The first one counts."""
         if column.says("free_text", "aside") or self.meaning(column).field:
             return
-        fields = [folded(field) for field in self.vocabulary.sure if len(field) > 3]
-        is_misspelled = difflib.get_close_matches(folded(column.header), fields, 1, 0.8)
+        fields = [folded(field) for field in self.vocabulary.sure if len(field) > _LONGEST_CODE]
+        is_misspelled = difflib.get_close_matches(folded(column.header), fields, 1, _MISSPELLED)
         is_rule = column.says("rule") or (is_misspelled and not column.says("money"))
         if is_rule and column.says_something:
             yield remark("looks like a rule")
@@ -154,7 +153,7 @@ def is_unknown(column: Column) -> bool:
 
 def holds(test: Callable[..., object], columns: Sequence[Column], rows: Mask) -> bool:
     """Whether in the first of these rows the columns' sizes pass, under some decimal mark."""
-    for row in np.flatnonzero(rows)[:_ROWS_TRIED].tolist():
+    for row in np.flatnonzero(rows)[:TRIED].tolist():
         readings = product(*(numbers_in(column[row]) or {ZERO} for column in columns))
         if not any(test(*map(abs, sizes)) for sizes in readings):
             return False
@@ -169,7 +168,7 @@ def is_net_of(net: Column, gross: Column, charges: Sequence[Column]) -> bool:
         return any(abs(one - other - extra) < ROUNDING for extra in sums)
 
     is_whole = bool(charges) and not (gross.filled & ~net.filled).any()
-    return is_whole and holds(adds_up, [net, gross, *charges[:6]], net.differs(gross))
+    return is_whole and holds(adds_up, [net, gross, *charges[:_MOST_CHARGES]], net.differs(gross))
 
 
 def _is_alias(one: Column, other: Column) -> bool:
@@ -232,7 +231,7 @@ class AccountGuess(Guess):
         signs, is_named = self._signs(column), self.meaning(column).field == "sign"
         is_signs = bool(signs) and signs <= SIGNS.keys() and (is_named or is_unknown(column))
         for word in sorted(word for word in signs if SIGNS.get(word) == -1):
-            if is_signs or is_named or len(word) > 3:
+            if is_signs or is_named or len(word) > _LONGEST_CODE:
                 yield Doubt(f"{word!r} may make a balance negative", "sign" if is_signs else "")
         if not column.is_numbers:
             yield from self._of_assets(column)
@@ -250,16 +249,17 @@ class AccountGuess(Guess):
         if column.is_numbers and "balance" in self:
             yield from self._of_balances(column)
         for text in () if column.is_numbers else column.texts:
-            is_marked = len(text) < 25 and says(text, "encumbrances", "closed")
+            is_marked = len(text) < _LONGEST_MARK and says(text, "encumbrances", "closed")
             if is_marked or status_of(text) == "hold":
                 yield Doubt(f"a balance marked {text!r} may not be free to use")
         if column.says("status") and column.varies and not all(map(status_of, column.sample)):
             yield remark("has statuses that may bar an account")
+        yield from super().suspect(column)
 
     def _signs(self, column: Column) -> set[str]:
         if column.says("free_text", "term"):
             return set()
-        signs = {word_of(cell) for cell in column.cells[:100] if cell != ""}
+        signs = {word_of(cell) for cell in column.cells[:TRIED] if cell != ""}
         return signs if "+" in signs or self.meaning(column).field == "sign" else signs - {"-"}
 
     def _of_assets(self, column: Column) -> Iterator[Doubt]:
@@ -292,6 +292,6 @@ class AccountGuess(Guess):
             yield Doubt(f"it differs from {own.label!r}, and may be what can be used", "balance")
         elif column.header and is_unknown(column) and not column.says("rule", "another_time"):
             sizes = [size for cell in column.sample for size in numbers_in(cell)]
-            is_part = min(sizes) >= 0 and max(sizes) >= 10 and column.differs(own).any()
+            is_part = min(sizes) >= 0 and max(sizes) >= _LEAST_PART and column.differs(own).any()
             if is_part and not is_free and holds(le, [column, own], column.filled):
                 yield Doubt("it may be the blocked or the free part of the balance")

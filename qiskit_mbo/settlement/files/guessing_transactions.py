@@ -21,8 +21,12 @@ from qiskit_mbo.settlement.files.words import SIDES, STOPS, says, status_of, wor
 
 _PRICES = "price", "percent_price"
 _PAIR = re.compile("({0})[-/. ]?({0})".format("|".join(sorted(CODES))))
-# An amount this near to price × quantity differs by charges, and not by a rate of exchange.
-_CHARGES = Decimal("0.01")
+_CHARGES = Decimal("0.01")  # This near to price × quantity, an amount is in the price's currency.
+_MIN_BOND, _MAX_BOND = 20, 200  # Few bonds have a price outside these, per hundred of face value.
+_LEAST_DEBT, _LOT = 10_000, 1000  # Debt is traded in large round sizes.
+_MISSPELLED_RULE = 0.85  # A header this like a rule's name, by difflib's ratio, is refused.
+_SEARCHED = 50  # So many distinct cells are searched for a word of bonds, or for a scale.
+_LONGEST_UNIT = 5  # A cell that gives a scale has little else, as in "EUR '000".
 _STOPS_ROWS = "it may keep the rows that it marks from settling"
 _RULES = "priority", "partial", "hold", "group", "after"
 _RANKS = {*words.PRIORITIES, "0001", "0002", "0003", "0004"}
@@ -51,7 +55,7 @@ class TransactionGuess(guessing.Guess):
         if (len(known) < 2 and self.candidates("counterparty")) or "side" in self.chosen:
             self._find_blotter(parties)
         if "account" not in self.sides:
-            for end in ends[:2]:
+            for end in ("payer", "payee"):
                 plain = [column for column in self.spare(end) if not column.says("vague")]
                 is_enough = any(column in plain for column in self.named(end))
                 self.choose(end, plain if is_enough else self.spare(end), parties)
@@ -170,31 +174,31 @@ class TransactionGuess(guessing.Guess):
         self.choose("date", sorted(rivals, key=_is_bare_date)[:1])
 
     def _find_stop(self, column: Column) -> None:
-        found = set(map(status_of, column.sample[:100]))
+        found = set(map(status_of, column.sample[: guessing.TRIED]))
         last = "".join(words.key_words(column.header)[-1:])
         # Under a header that says nothing, it takes words of two kinds to show a status.
         is_evident = not column.says("status", "maybe_status", "kind") and is_unknown(column)
         is_evident &= "cancelled" in found or (len(found) > 1 and not found.isdisjoint(STOPS))
         if None not in found and (_is_our_status(column) or is_evident):
             self.assign(column, "status")
-            if column.words & _MAYBE_PAID and not self.has_values("security"):
+            if column.words & _MAYBE_PAID and not self._delivers():
                 problem = "a payment that is booked or executed may be in the balances already"
                 self.doubts[column] = Doubt(problem, refuses=column.varies)
         elif last in ("matched", "hold") and _is_about_the_row(column) and last not in self.chosen:
             if column.is_among(words.FLAGS | words.OWN_FLAGS[last]) and column.filled.all():
                 self.assign(column, last)
-        elif column.is_among(words.AGAINST_PAYMENT) and self._free_rows(column).any():
+        elif column.is_among(words.FREE_OF_PAYMENT) and self._free_rows(column).any():
             self.choose("payment_type", [column])
 
     def _free_rows(self, column: Column) -> Mask:
-        free = {word for word in column.words if words.AGAINST_PAYMENT.get(word) is False}
-        if free - ({"free"} if column.says("free_text") else set()) and self.has_values("security"):
+        free = {word for word in column.words if words.FREE_OF_PAYMENT.get(word)}
+        if free - ({"free"} if column.says("free_text") else set()) and self._delivers():
             return column.where(lambda cell: word_of(cell) in free)
         return np.zeros(len(self.table), dtype=bool)
 
     def check(self, assets: Set[str], ids: Sequence[Column]) -> None:
         self._id_columns, self._live = ids, ~self._stopped(*STOPS)
-        if self.has_values("security") and self.is_vague("payer") and self.is_vague("payee"):
+        if self._delivers() and self.is_vague("payer") and self.is_vague("payee"):
             first, second = self["payer"].label, self["payee"].label
             self.doubts[self["payer"]] = Doubt(
                 f"{first!r} is ambiguous in a file with securities. If it sends the cash, give the "
@@ -236,6 +240,9 @@ class TransactionGuess(guessing.Guess):
             if (field if stops else "unmatched") in statuses:
                 marks += [c.map(partial(words.flag_of, field)) == stops for c in self.every(field)]
         return np.any([np.zeros(len(self.table), dtype=bool), *marks], axis=0)
+
+    def _delivers(self) -> bool:
+        return any(column.sample for column in self.every("security"))
 
     def _is_final(self) -> bool:
         return "amount" in self.chosen or self["amount"].says("net")
@@ -297,19 +304,19 @@ class TransactionGuess(guessing.Guess):
     def _check_basis(self, price: Column, quantity: Column) -> None:
         """A bond's price is per hundred of its face value, often with no percent sign."""
         bare = [cell for cell in price.sample if "%" not in text_of(cell)]
-        near_par = [cell for cell in bare if any(20 <= v <= 200 for v in numbers_in(cell))]
+        near_par = [c for c in bare if any(_MIN_BOND <= v <= _MAX_BOND for v in numbers_in(c))]
         if words.split_unit(price.header)[1] or self.rules[price].scale != 1 or not near_par:
             return
         accrues = "accrued" in self and self["accrued"].says_something
         is_clean = accrues and near_par == bare and (price.filled <= self["accrued"].filled).all()
-        # Nearly all ISINs in XS are debt, and debt is traded in large round sizes.
+        # Nearly all ISINs in XS are debt.
         codes = [text for column in self.every("security") for text in column.texts]
         is_debt = any(re.fullmatch("XS.{10}", code) for code in codes)
-        is_debt &= holds(lambda n: n >= 10_000 and not n % 1000, [quantity], quantity.filled)
+        is_debt &= holds(lambda n: n >= _LEAST_DEBT and not n % _LOT, [quantity], quantity.filled)
         for column in self.spare():
             describes = not column.says("free_text") or column.says("securities", "description")
             describes |= "bond" in column.words
-            said = (says(t, "debt") or re.search(r"^%$|\d% ", t) for t in column.texts[:50])
+            said = (says(t, "debt") or re.search(r"^%$|\d% ", t) for t in column.texts[:_SEARCHED])
             is_debt = is_debt or column.says("bonds") or (describes and any(said))
         if is_clean and quantity.says("face"):
             self.assign(price, "percent_price")
@@ -332,6 +339,7 @@ class TransactionGuess(guessing.Guess):
         if not self.is_ours:
             yield from self._of_sides(column)
             yield from self._of_sizes(column)
+        yield from super().suspect(column)
 
     def _of_stops(self, column: Column) -> Iterator[Doubt]:
         if column.says("bars") and not column.says("aside"):
@@ -347,7 +355,7 @@ class TransactionGuess(guessing.Guess):
                 field = "released" if column.filled.all() else ""
                 yield Doubt("only the rows marked yes may be free to settle", field)
             yield HARMLESS
-        if self.has_values("security") and column.words & _WITH_PAYMENT:
+        if self._delivers() and column.words & _WITH_PAYMENT:
             yield Doubt("cash and securities that go the same way need a row each")
         known = sum(map(self._free_rows, self.every("payment_type", "side")))
         if (self._free_rows(column) > known).any():
@@ -364,7 +372,7 @@ class TransactionGuess(guessing.Guess):
 
     def _of_statuses(self, column: Column) -> Iterator[Doubt]:
         unknown = [text for text in column.texts if not status_of(text)]
-        stopping = {text for text in unknown if len(text) < 30 and says(text, "doubtful")}
+        stopping = {t for t in unknown if len(t) < guessing.LONGEST_STATUS and says(t, "doubtful")}
         stopping.update(text for text in column.texts if status_of(text) in STOPS)
         stopping.update({"DK"} & {*column.texts} if column.says("gate") else ())
         if stopping and (column.where(lambda cell: text_of(cell) in stopping) & self._live).any():
@@ -400,7 +408,7 @@ class TransactionGuess(guessing.Guess):
         yield HARMLESS
 
     def _of_rules(self, column: Column) -> Iterator[Doubt]:
-        close = difflib.get_close_matches(folded(column.header), _RULES, 1, 0.85)
+        close = difflib.get_close_matches(folded(column.header), _RULES, 1, _MISSPELLED_RULE)
         meant, is_flags = [self.meaning(column).field, *close], column.is_flags
         if "priority" in meant or column.says("priority"):
             if column.varies and "priority" not in self.chosen:
@@ -502,8 +510,8 @@ class TransactionGuess(guessing.Guess):
     def _of_sizes(self, column: Column) -> Iterator[Doubt]:
         """Doubts about a column that may change how much moves."""
         if not column.is_numbers:
-            scales = map(words.split_scale, column.texts[:50])
-            if any(scale and len(rest) < 6 for rest, scale in scales):
+            scales = map(words.split_scale, column.texts[:_SEARCHED])
+            if any(scale and len(rest) <= _LONGEST_UNIT for rest, scale in scales):
                 yield Doubt("it may scale the amounts; if so, give them a scale in a mapping")
             return
         if column.says("label") or not (column.says_something or column.says("remainders")):

@@ -23,22 +23,18 @@ from qiskit_mbo.settlement.files.tables import Column, Table, row_ranges
 from qiskit_mbo.settlement.files.words import ANSWERS, VOCABULARIES, Vocabulary
 
 IGNORE = "ignore"
-UNEXPLAINED = "?"
-"""What a draft gives as the meaning of a code that it does not know."""
+UNEXPLAINED = "?"  # What a draft gives as the meaning of a code that it does not know.
 
 MONEY_FIELDS = {"amount", "settled_amount", "price", "accrued", "balance", "credit_limit"}
 SHARE_FIELDS = {"haircut", "price", "percent_price", "exchange_factor", "weight"}
 _SIZE_FIELDS = {"quantity", "settled_quantity", "original_quantity", "lot_size", "minimum_part"}
 NUMBER_FIELDS = {*MONEY_FIELDS, *SHARE_FIELDS, *_SIZE_FIELDS, "pool_limit"}
 _LEG_FIELDS = "currency", "security", "amount", "quantity"
-STATED_FIELDS = *words.PARTY_FIELDS[:5], "side", *_LEG_FIELDS, "payment_type"
+STATED_FIELDS = *words.TRADER_FIELDS, "side", *_LEG_FIELDS, "payment_type"
 """What an answer may state of a transaction, which is then checked."""
 
-Names = str | Iterable[str] | None
-"""One name or several."""
-
-MappingSource = FilePath | Mapping[str, object] | None
-"""A TOML file, or what it holds."""
+Names = str | Iterable[str] | None  # One name or several.
+MappingSource = FilePath | Mapping[str, object] | None  # A TOML file, or what it holds.
 
 
 @dataclass(frozen=True)
@@ -279,7 +275,7 @@ class MappedTable:
                 cure = f"name one {name!r}, or say which it is in a mapping or with --column"
                 self.faults.error(self.table.name, f"no {name} column among {headers}; {cure}")
 
-    def account(self, totals: dict[str, Decimal]) -> Reading:
+    def summary(self, totals: dict[str, Decimal]) -> Reading:
         """How the table was read."""
         table = self.table
         fields = {c.label: self.field_of(c) for c in table.columns if c.header or c.sample}

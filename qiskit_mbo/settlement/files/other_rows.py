@@ -22,11 +22,12 @@ _FOOTER = re.compile(
     r"|eof\b|confidential|source:|copyright|©|ende\b|seite \d|erstellt|fin d[eu])",
     re.IGNORECASE,
 )
-_MOST_MISMATCHES = 5
-_MOST_TRAILERS = 100
+_MOST_MISMATCHES = 5  # After so many totals that do not add up, the user has been told enough.
+_MOST_TRAILERS = 100  # Only the last rows with unknown parties are tried as totals.
+_TITLE_CELLS = 4  # A row above the header with more cells than this is no total.
+_FOOTER_WORDS = 2  # A count of rows or a page's foot has no more cells of text than this.
 
-_Signings = Mapping[str, Sequence[Objects]]
-"""For each field that may be added up, its values in each way of signing them."""
+_Signings = Mapping[str, Sequence[Objects]]  # A field's values, in each way of signing them.
 
 
 def _texts(cells: Sequence[Cell]) -> list[str]:
@@ -35,7 +36,7 @@ def _texts(cells: Sequence[Cell]) -> list[str]:
 
 def _is_total(cells: Sequence[Cell]) -> bool:
     texts = _texts(cells)
-    is_count = len(texts) < 3 and _COUNT.search(" ".join(texts))
+    is_count = len(texts) <= _FOOTER_WORDS and _COUNT.search(" ".join(texts))
     return bool(is_count) or any(says(text, "totals") for text in texts)
 
 
@@ -79,7 +80,7 @@ def set_aside(mapped: MappedTable, odd: Mask) -> None:
     titles = [_texts(cells) for cells in table.title.values()]
     headers = set(table.skipped.get(REPEATED_HEADER, ()))
     for (number, cells), texts in zip(table.title.items(), titles, strict=True):
-        if len(texts) < 5 and any(map(_figures, texts)) and _is_total(cells):
+        if len(texts) <= _TITLE_CELLS and any(map(_figures, texts)) and _is_total(cells):
             table.totals[number] = [*cells, *[""] * len(table.columns)]
     sizes = mapped.candidates("amount", "quantity", "balance")
     for row in np.flatnonzero(odd).tolist():
@@ -94,7 +95,7 @@ def set_aside(mapped: MappedTable, odd: Mask) -> None:
             why = "a comment"
         elif not any(char.isalnum() for char in line):
             why = "a dividing line"
-        elif texts in titles or (len(texts) - figures < 3 and _FOOTER.match(line)):
+        elif texts in titles or (len(texts) - figures <= _FOOTER_WORDS and _FOOTER.match(line)):
             why = "a page's head or foot"
         elif _is_total(cells) or (is_bare and is_end and row > 1):
             why = "a total"

@@ -20,12 +20,12 @@ from qiskit_mbo.settlement.batch.currencies import ALL_CODES, is_currency, meani
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly
 from qiskit_mbo.settlement.batch.faults import Faults, some
 from qiskit_mbo.settlement.batch.records import Transaction
-from qiskit_mbo.settlement.files import mapping, other_rows, records, sources, words
+from qiskit_mbo.settlement.files import mapping, other_rows, sources, words
 from qiskit_mbo.settlement.files.cells import LIKE_THOUSANDS, text_of
 from qiskit_mbo.settlement.files.guessing import AccountGuess, Guess
 from qiskit_mbo.settlement.files.guessing_transactions import TransactionGuess
 from qiskit_mbo.settlement.files.mapping import MappedTable, ReadingOptions
-from qiskit_mbo.settlement.files.records import FieldReader
+from qiskit_mbo.settlement.files.records import FieldReader, read_accounts, read_transactions
 from qiskit_mbo.settlement.files.tables import Table, refused
 from qiskit_mbo.settlement.files.words import ACCOUNTS, OUR_HEADER, TRANSACTIONS
 
@@ -89,7 +89,7 @@ def _read(listed: list[Table], held: list[Table], options: ReadingOptions, fault
     faults.advice = ""
 
     readers = list(map(FieldReader, holdings))
-    accounts = _Records(readers, list(map(records.read_accounts, readers)))
+    accounts = _Records(readers, list(map(read_accounts, readers)))
     monies = list(filter(is_currency, _names(holdings, "asset")))
     usual = options.currency or (monies[0] if len(monies) == 1 else None)
     items = _transactions(trades, usual, options.update_carried)
@@ -104,7 +104,7 @@ def _read(listed: list[Table], held: list[Table], options: ReadingOptions, fault
         unread_ids=set(items.rows.id[items.unsound]),
         unread_parties=set(filter(None, accounts.rows.party[accounts.unsound])),
     )
-    _check_marks([*items.by_table("currency"), *accounts.by_table("asset")], batch.default_currency)
+    _check_marks(items.readers + accounts.readers, batch.default_currency)
     faults.raise_errors()
     readings = list(items.readings(batch, "currency", "amount"))
     readings += accounts.readings(batch, "asset", "balance")
@@ -200,10 +200,6 @@ class _Records(Generic[Record]):
         table = self.tables[row := self.order[index]]
         return self.readers[table].place(row - self.tables.searchsorted(table), field)
 
-    def by_table(self, field: str) -> Iterator[tuple[FieldReader, Objects]]:
-        for table, reader in enumerate(self.readers):
-            yield reader, self.rows.arrays[field][self.tables == table]
-
     def readings(self, batch: Batch, asset: str, size: str) -> Iterator[Reading]:
         for table, reader in enumerate(self.readers):
             own, totals = self.order[self.tables[self.order] == table], dict[str, Decimal]()
@@ -211,15 +207,16 @@ class _Records(Generic[Record]):
                 name = name or batch.default_currency
                 if name and (name == batch.default_currency or batch.is_cash(name)):
                     totals[name] = totals.get(name, ZERO) + total(self.rows.arrays[size][own[at]])
-            yield reader.mapped.account(totals)
+            yield reader.mapped.summary(totals)
 
 
-def _check_marks(tables: list[tuple[FieldReader, Objects]], default: str | None) -> None:
+def _check_marks(readers: list[FieldReader], default: str | None) -> None:
     """Signs are dropped from amounts, so they must not be all that tells currencies apart."""
     # For each currency so far, the codes that it may be, and the last mark seen.
     possible = {code: (frozenset({code}), code) for code in ALL_CODES}
-    for reader, currencies in tables:
+    for reader in readers:
         for field, marks in reader.marks.items():
+            currencies = reader.names("asset" if "asset" in reader.mapped else "currency")
             for (named, mark), rows in grouped(list(zip(currencies, marks, strict=True))).items():
                 currency = named or default or ""
                 codes, earlier = possible.get(currency, (ALL_CODES, currency))
@@ -236,11 +233,10 @@ def _transactions(
 ) -> _Records[Transaction]:
     readers = list(map(FieldReader, trades))
     ids = _ids(readers)
-    # An id with a separator in it must not be taken for several.
-    known = _names(trades, "after").intersection(np.concatenate(ids).tolist())
+    whole = _names(trades, "after").intersection(np.concatenate(ids).tolist())
     carried = _names([table for table in trades if table.is_ours and update_carried], "id")
     read = [
-        records.read_transactions(reader, own, known, () if table.is_ours else carried, currency)
+        read_transactions(reader, own, whole, set() if table.is_ours else carried, currency)
         for reader, table, own in zip(readers, trades, ids, strict=True)
     ]
     items = _Records(readers, read)

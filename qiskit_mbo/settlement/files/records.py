@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 from decimal import Decimal
 from functools import cached_property, partial
 
@@ -18,10 +18,9 @@ from qiskit_mbo.settlement.batch.records import STATUSES, Account, Transaction
 from qiskit_mbo.settlement.files import cells, mapping, other_rows, words
 from qiskit_mbo.settlement.files.cells import Cell, Figure, NotationError, is_blank, text_of
 from qiskit_mbo.settlement.files.tables import Column
-from qiskit_mbo.settlement.files.words import AGAINST_PAYMENT, word_of
+from qiskit_mbo.settlement.files.words import word_of
 
-UNREAD_DATES = "date"
-"""The detail that keeps dates which no rule needed and which could not be read."""
+UNREAD_DATES = "date"  # The detail that keeps dates which could not be read, and no rule needed.
 
 _TERMS = "payer", "payee", "amount", "currency", "security", "quantity", "date"
 _UNLIMITED = {"unlimited", "no limit", "inf", "infinity", "∞"}
@@ -39,6 +38,7 @@ class FieldReader:
         self.mapped, self.table, self.faults = mapped, mapped.table, mapped.faults
         self.unsound: Mask = np.zeros(len(self.table), dtype=bool)  # The rows that have an error.
         self.marks: dict[str, Objects] = {}  # For fields of money, the currency mark of each row.
+        self._has_assumed_point = False
 
     def place(self, row: int, field: str) -> str:
         return self.table.place(row, next(iter(self.mapped.every(field)), None))
@@ -115,7 +115,7 @@ class FieldReader:
         return values
 
     def _numbers(self, field: str, column: Column, signed: bool) -> Objects:
-        rule, reader, marks = self.mapped.rules[column], self.number_reader, {}
+        rule, (mark, evidence), marks = self.mapped.rules[column], self.decimal_mark, {}
         scale = -rule.scale if rule.negate else rule.scale
         header_unit = "%" if field == "percent_price" else words.split_unit(column.header)[1]
         # A column is often given one format whatever its currencies, so a named currency wins.
@@ -123,8 +123,8 @@ class FieldReader:
         if trusts_formats and field in ("amount", "balance") and not self.mapped.options.currency:
             header_unit = header_unit or currency_in(" ".join(self.table.captions))
         is_unsigned = field == "balance" and scale > 0 and "sign" not in self.mapped
-        is_plain, grouping = header_unit != "%" and scale == 1, "," if reader.mark == "." else "."
-        usual_form, decoded = cells.USUAL_NUMBERS[reader.mark], self.mapped.decoded(column)
+        is_plain, grouping = header_unit != "%" and scale == 1, "," if mark == "." else "."
+        usual_form, decoded = cells.USUAL_NUMBERS[mark], self.mapped.decoded(column)
         is_usual = re.compile(usual_form).fullmatch
 
         def parse_usual(cell: Cell) -> Decimal | None:
@@ -144,7 +144,9 @@ class FieldReader:
             elif cell.lower() in _UNLIMITED and field.endswith("limit"):
                 return exact.UNLIMITED
             else:
-                value, unit = reader.read(cell)
+                value, unit = cells.read_number(cell, mark, evidence, self.table.point_is_usual)
+                if not mark and "." in cell and field in ("amount", "balance", "quantity"):
+                    self._warn_of_point(cell)
             if (unit or header_unit) == "%":
                 if field not in mapping.SHARE_FIELDS:
                     raise NotationError(f"{field} cannot be a percentage")
@@ -154,29 +156,32 @@ class FieldReader:
             value = value if scale == 1 else exact.tidied(value * scale)
             return exact.to_decimal(value, field, signed=signed)
 
-        earlier, reader.assumed_point = reader.assumed_point, None
         is_all_usual = is_plain and decoded.matches(usual_form)
         values = decoded.map(parse_usual) if is_all_usual else self.parsed(column, parse)
-        if field not in ("amount", "balance", "quantity") or earlier:
-            reader.assumed_point = earlier
-        elif reader.assumed_point:
-            self.faults.warn(
-                f"{self.table.name}: the point in {reader.assumed_point!r} is read as a decimal "
-                "mark. If it separates thousands, set the decimal option (--decimal) to ','."
-            )
         usual = None if header_unit == "%" else header_unit
         if field in mapping.MONEY_FIELDS and (marks or usual):
             self.marks[field] = decoded.map(lambda c: None if is_blank(c) else marks.get(c, usual))
         return values
 
+    def _warn_of_point(self, text: str) -> None:
+        if not self._has_assumed_point and len(cells.numbers_in(text)) > 1:
+            self._has_assumed_point = True
+            self.faults.warn(
+                f"{self.table.name}: the point in {text!r} is read as a decimal mark. If it "
+                "separates thousands, set the decimal option (--decimal) to ','."
+            )
+
     @cached_property
-    def number_reader(self) -> cells.NumberReader:
+    def decimal_mark(self) -> tuple[str | None, str]:
+        """The one mark of the table's numbers, if anything shows it, and what does."""
+
         def located() -> Iterator[tuple[Cell, int]]:
             for column in self.mapped.every(*mapping.NUMBER_FIELDS):
                 rows = self.table.numbers[np.unique(column.codes, return_index=True)[1]]
                 yield from zip(column.cells, rows.tolist(), strict=True)
 
-        return cells.NumberReader(located(), self.mapped.options.decimal, self.table.point_is_usual)
+        told = self.mapped.options.decimal
+        return (told, "the decimal option says") if told else cells.decimal_mark(located())
 
     def date_orders(self) -> list[str]:
         options, own = self.mapped.options, self.mapped["date"].cells
@@ -215,15 +220,13 @@ class FieldReader:
     def free(self, delivers: Mask) -> Mask:
         """The rows that are marked free of payment."""
 
-        def is_free(cell: Cell) -> bool:
-            if not is_blank(cell) and word_of(cell) not in AGAINST_PAYMENT:
-                text = text_of(cell)[:60]
-                raise NotationError(f"the payment type must be DVP or FOP, not {text!r}")
-            return AGAINST_PAYMENT.get(word_of(cell)) is False
+        def is_free(cell: Cell) -> bool | None:
+            return words.FREE_OF_PAYMENT.get(word_of(cell))
 
-        free = filled(self.values("payment_type", is_free)) | self.marked("free")
+        parse = known(is_free, "the payment type must be DVP or FOP, not {!r}")
+        free = filled(self.values("payment_type", parse)) | self.marked("free")
         if "side" in self.mapped:
-            free |= self.mapped["side"].where(lambda c: AGAINST_PAYMENT.get(word_of(c)) is False)
+            free |= self.mapped["side"].where(is_free)
         self.reject(free & ~delivers, "security", "free of payment, but with no security")
         return free | (delivers & self.marked("against_payment", False))
 
@@ -236,9 +239,20 @@ class FieldReader:
                 self.fault(row, error.field, f"{error.field} {error.problem}")
 
 
+def known(meaning: Callable[[Cell], object], problem: str) -> Callable[[Cell], object]:
+    """A parser of words. One that has no meaning is an error, which ``problem`` formats."""
+
+    def parse(cell: Cell) -> object:
+        if not is_blank(cell) and meaning(cell) is None:
+            raise NotationError(problem.format(text_of(cell)[:60]))
+        return None if is_blank(cell) else meaning(cell)
+
+    return parse
+
+
 def _or_zero(sizes: Objects) -> Objects:
-    known = given(sizes)
-    return np.where(known, sizes, np.array(ZERO)) if known.any() else repeated(ZERO, len(sizes))
+    stated = given(sizes)
+    return np.where(stated, sizes, np.array(ZERO)) if stated.any() else repeated(ZERO, len(sizes))
 
 
 def read_accounts(reader: FieldReader) -> tuple[Columns[Account], Mask]:
@@ -266,16 +280,12 @@ def read_accounts(reader: FieldReader) -> tuple[Columns[Account], Mask]:
 
 
 def read_transactions(
-    reader: FieldReader,
-    ids: Objects,
-    known: Container[str],
-    carried: Container[str],
-    usual: str | None,
+    reader: FieldReader, ids: Objects, whole_ids: Set[str], carried: Set[str], usual: str | None
 ) -> tuple[Columns[Transaction], Mask]:
     """A transaction for each row, and which of them count.
 
     Args:
-        known: Ids of the batch.
+        whole_ids: Ids that must not be taken for several, though they have a separator in them.
         carried: The ids that a row may cancel without giving their terms.
         usual: The currency of rows that name none.
     """
@@ -304,8 +314,7 @@ def read_transactions(
     values |= {"amount": amount, "weight": reader.numbers("weight"), "priority": _ranks(reader)}
     for field in ("lot_size", "minimum_part"):
         values[field] = mapped(lambda size: size or None, reader.numbers(field))
-    after = reader.names("after")
-    values["after"] = mapped(lambda text: cells.split_ids(text, known) if text else (), after)
+    values["after"] = mapped(partial(cells.split_ids, known=whole_ids), reader.names("after"))
     values["partial"] = (reader.marked("partial") & ~reader.marked("partial", False)).astype(object)
     values["date"] = _dates(reader, details)
     if pays is not None and not (table.same_trade or "side" in table.chosen):
@@ -336,13 +345,8 @@ def _details(table: mapping.MappedTable) -> dict[str, Objects]:
 
 def _statuses(reader: FieldReader) -> tuple[Objects, Objects]:
     """Each row's status and hold, from all the columns that speak of them."""
-
-    def status(cell: Cell) -> str | None:
-        if not (found := words.status_of(cell)) and not is_blank(cell):
-            raise NotationError(f"the status {text_of(cell)[:60]!r} is not known")
-        return found
-
     table, name = reader.mapped, reader.table.name
+    status = known(words.status_of, "the status {!r} is not known")
     marked = {
         "hold": reader.marked("hold") | reader.marked("released", False),
         "unmatched": reader.marked("matched", False),

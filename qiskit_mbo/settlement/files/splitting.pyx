@@ -18,8 +18,8 @@ def split(bytes data, bytes separator):
     cdef Py_ssize_t size = 1 << (most // 8).bit_length(), width = len(separator)
     # Each bucket has the code of its latest cell, and each cell that of the one before, or -1.
     cdef int[::1] latest = np.full(size, -1, np.intc), codes = np.empty(most, np.intc)
-    cdef int[::1] earlier, offsets, lengths, starts, lines
-    earlier, offsets, lengths, starts, lines = np.zeros((5, most), np.intc)
+    cdef int[::1] earlier, offsets, lengths, columns, starts, lines
+    earlier, offsets, lengths, columns, starts, lines = np.zeros((6, most), np.intc)
     cdef int at = 0, start, index, code, cell = 0, distinct = 0, row = 0, line = 0
     cdef uint32_t bucket
     with nogil:
@@ -50,7 +50,7 @@ def split(bytes data, bytes separator):
                 code = earlier[code]
             else:
                 code, distinct = distinct, distinct + 1
-                offsets[code], lengths[code] = start, at - start
+                offsets[code], lengths[code], columns[code] = start, at - start, cell - starts[row]
                 earlier[code], latest[bucket] = latest[bucket], code
             codes[cell] = code
             cell += 1
@@ -62,5 +62,8 @@ def split(bytes data, bytes separator):
             else:
                 at, row, line = at + (text[at] != 0), row + 1, line + 1
                 starts[row], lines[row] = cell, line
-    cells = [text[offsets[code]:offsets[code] + lengths[code]].decode() for code in range(distinct)]
+    # Column by column, or the ids, which stay, would pin the memory of the amounts, which go.
+    cells = [""] * distinct
+    for code in np.argsort(columns[:distinct], kind="stable"):
+        cells[code] = text[offsets[code]:offsets[code] + lengths[code]].decode()
     return cells, np.asarray(codes[:cell]), np.array(starts[:row + 1]), np.array(lines[:row + 1])

@@ -27,14 +27,12 @@ MAX_COLUMNS = 500
 MAX_TABLES = 1000
 ROWS_BEFORE_HEADER = 100
 REPEATED_HEADER = "the header again"
-# A column of codes has far fewer distinct cells than this, so all of them are seen.
-_SAMPLE = 500
-_TYPICAL_ROWS = 20
+_SAMPLE = 500  # A column of codes has far fewer distinct cells than this, so all of them are seen.
+_TYPICAL_ROWS = 20  # So many show which columns have a digit in every record.
 _DIGIT = re.compile("[0-9]")
 
 Codes = NDArray[np.integer]
-Rows = dict[int, list[Cell]]
-"""The cells of rows, by their numbers as the user sees them."""
+Rows = dict[int, list[Cell]]  # The cells of rows, by their numbers as the user sees them.
 
 
 def refused(place: str, problem: str) -> InputError:

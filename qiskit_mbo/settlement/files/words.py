@@ -1,43 +1,43 @@
 """What the words in cells and headers mean. The words themselves are in ``words.toml``."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cache, lru_cache
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from qiskit_mbo.settlement.batch.currencies import CURRENCY_MARK
 from qiskit_mbo.settlement.batch.records import NamedPriority
 from qiskit_mbo.settlement.files.cells import WORDS, Cell, folded, numbers_in, text_of, unaccented
 
-_Meaning = TypeVar("_Meaning")
 
-
-def _lexicon(words: dict[str, str], meaning: Callable[[str], _Meaning]) -> dict[str, _Meaning]:
-    return {folded(word): meaning(key) for key, some in words.items() for word in some.split()}
+def _lexicon(words: dict[str, str]) -> dict[str, str]:
+    """From the words of each meaning to the meaning of each word."""
+    return {folded(word): meaning for meaning, some in words.items() for word in some.split()}
 
 
 def _yes_or_no(name: str) -> dict[str, bool]:
-    return _lexicon(WORDS["cells"][name], "yes".__eq__)
+    return {word: said == "yes" for word, said in _lexicon(WORDS["cells"][name]).items()}
 
 
 FLAGS = _yes_or_no("flag")
 OWN_FLAGS = {field: _yes_or_no(field) for field in ("hold", "partial", "matched")}
 FLAG_FIELDS = *OWN_FLAGS, "cancelled", "released", "free", "against_payment"
-AGAINST_PAYMENT = _yes_or_no("against_payment")
+FREE_OF_PAYMENT = _yes_or_no("free_of_payment")
 PAYS_FOR_SECURITIES, PAYS_CASH = _yes_or_no("pays_for_securities"), _yes_or_no("pays_cash")
 SIDES = PAYS_FOR_SECURITIES | PAYS_CASH
-SIGNS = _lexicon(WORDS["cells"]["sign"], int) | {"-": -1, "−": -1, "-1": -1, "1": 1, "+1": 1}
-PRIORITIES = {w: NamedPriority(n, w) for w, n in _lexicon(WORDS["cells"]["priority"], int).items()}
-STATUSES = _lexicon(WORDS["cells"]["status"], str)
+SIGNS = {word: int(sign) for word, sign in _lexicon(WORDS["cells"]["sign"]).items()}
+SIGNS |= {"-": -1, "−": -1, "-1": -1, "1": 1, "+1": 1}
+PRIORITIES = {w: NamedPriority(int(n), w) for w, n in _lexicon(WORDS["cells"]["priority"]).items()}
+STATUSES = _lexicon(WORDS["cells"]["status"])
 STOPS = "cancelled", "settled", "unmatched", "hold"
 """The statuses that keep an instruction from settling, the strongest first."""
 
 PARTLY_SETTLED = "partial", "part", "partiallysettled", "partsettled", "settledinpart", "pain"
 _OUTCOMES = _yes_or_no("outcome") | FLAGS
 _FILLERS = {"settlement", "fully", "trade", "instruction", "and", "to", "for", "settle"}
-_SPELLED_OUT = _lexicon(WORDS["abbreviations"], str)
+_SPELLED_OUT = _lexicon(WORDS["abbreviations"])
 _NOISE, _OF_A_PARTY = (set(WORDS["headers"][name].split()) for name in ("noise", "of_a_party"))
 
 
@@ -66,7 +66,7 @@ def status_of(cell: Cell) -> str | None:
     if status := STATUSES.get(word_of(cell)):
         return status
     words = re.split(r" by\b", text_of(cell)[:60].lower())[0]
-    pieces = [folded(piece) for piece in re.findall(r"[^\W_]+", words)]
+    pieces = map(folded, re.findall(r"[^\W_]+", words))
     found = {STATUSES.get(piece) for piece in pieces if piece not in _FILLERS}
     if not found or None in found or ("waiting" in found and found & {"cancelled", "settled"}):
         return None
@@ -108,13 +108,14 @@ REASON_COLUMN = "blocked_by"
 SET_ASIDE = "original "
 """In front of a header, it makes the column one that is only carried along."""
 
-PARTY_FIELDS = "payer", "payee", "deliverer", "account", "counterparty", "party"
+TRADER_FIELDS = "payer", "payee", "deliverer", "account", "counterparty"
+PARTY_FIELDS = *TRADER_FIELDS, "party"
 LIKELY = 10
 """From this rank on, a header names its field only if the column's content agrees."""
 
 _UNIT = re.compile(rf"(.+?)[\s_]*[(\[]?(?:\bin )?(?<![A-Za-z])({CURRENCY_MARK}|%)[)\]]?", re.DOTALL)
 _ENDINGS = "", "id", "account", "accountid", "bank", "bic", "party", "name"
-_ACTING = _lexicon(WORDS["headers"]["acting"], str)
+_ACTING = _lexicon(WORDS["headers"]["acting"])
 _SCALES = {
     Decimal(scale): re.compile(rf"(?i)(?:\bin )?(?:{pattern})")
     for scale, pattern in {
@@ -129,8 +130,8 @@ _SCALES = {
 class Meaning(NamedTuple):
     """A field, and how sure it is that a header names it: the lower the rank, the surer."""
 
-    field: str
-    rank: int
+    field: str = ""
+    rank: int = 2 * LIKELY
 
 
 def split_unit(header: str) -> tuple[str, str | None]:
@@ -167,7 +168,7 @@ class Vocabulary:
                         for end in _ENDINGS if name.endswith("+") else [""]:
                             self._meanings.setdefault(folded(name + end), Meaning(field, rank))
 
-    def _meaning(self, header: str) -> Meaning | None:
+    def _meaning(self, header: str) -> Meaning:
         name = split_unit(header)[0]
         if found := self._meanings.get(folded(header)) or self._meanings.get(folded(name)):
             return found
@@ -178,7 +179,7 @@ class Vocabulary:
         party = self._meanings.get(_ACTING.get(stem, stem)) if stem != "".join(words) else None
         if not found and party and party.field in PARTY_FIELDS:
             return Meaning(party.field, 2 * LIKELY - 1)
-        return found and Meaning(found.field, LIKELY + found.rank % LIKELY)
+        return Meaning(found.field, LIKELY + found.rank % LIKELY) if found else Meaning()
 
 
 TRANSACTIONS = Vocabulary(
@@ -238,6 +239,6 @@ class HeaderFinder:
 
     def _ranks(self, vocabulary: Vocabulary, cells: Sequence[Cell]) -> dict[str, int]:
         names = [cell.strip() for cell in cells if isinstance(cell, str) and len(cell) < 200]
-        ranks = dict(sorted(filter(None, map(vocabulary.meaning, names)), reverse=True))
+        ranks = dict(sorted((m for m in map(vocabulary.meaning, names) if m.field), reverse=True))
         given = (field for field, name in self.chosen.items() if folded(name) in map(folded, names))
         return ranks | {field: 0 for field in given if field in vocabulary.fields}

@@ -17,7 +17,7 @@ from qiskit_mbo.settlement.batch import exact
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import Columns, Objects, Record, filled, given, objects
 from qiskit_mbo.settlement.batch.faults import Faults
-from qiskit_mbo.settlement.batch.records import Account, Part, Transaction, priority_text, share_of
+from qiskit_mbo.settlement.batch.records import Part, Transaction, priority_text, share_of
 from qiskit_mbo.settlement.files import words
 from qiskit_mbo.settlement.files.cells import LIKE_THOUSANDS, escape, join_ids
 from qiskit_mbo.settlement.files.guessing_transactions import TransactionGuess
@@ -32,43 +32,42 @@ OUTPUT_FILES = ("settled", "unsettled", "closing_accounts")
 _ALWAYS_WRITTEN = {"id", "payer", "payee", "amount", "currency", "party", "asset", "balance"}
 _ZERO_IS_NOT_BLANK = {"amount", "balance", "weight", "exchange_factor", "pool_limit"}
 
-_Texts = dict[str, Objects]
-"""The cells of a file, by header."""
+_Texts = dict[str, Objects]  # The cells of a file, by header.
 
 
 def batch_files(batch: Batch) -> dict[str, bytes]:
-    transactions = _transaction_texts(batch, batch.transactions, is_answer=False)
-    return {"transactions": _csv(transactions), "accounts": _accounts_csv(batch.accounts)}
+    return {
+        "transactions": _csv(_transaction_texts(batch, batch.transactions, is_answer=False)),
+        "accounts": _csv(_field_texts(batch.accounts, batch.accounts)),
+    }
 
 
 @exact.exactly
 def output_files(batch: Batch, report: Findings) -> dict[str, bytes]:
-    answer, items = report._answer, batch.transactions
-    settled = _resized(items, answer.parts).take(np.flatnonzero(answer.moving()))
+    answer, closing = report._answer, batch.accounts.having(balance=report._closing)
+    settled = _resized(batch.transactions, answer.parts).take(np.flatnonzero(answer.moving()))
     return {
         "settled": _csv(_transaction_texts(batch, settled, is_answer=True)),
         "unsettled": _csv(_carried_over(batch, report)),
-        "closing_accounts": _accounts_csv(batch.accounts.having(balance=report._closing)),
+        "closing_accounts": _csv(_field_texts(closing, batch.accounts)),
     }
 
 
-def check_folder(
-    folder: Path, names: Iterable[str], inputs: Sequence[Path], *, overwrite: bool = True
-) -> None:
+def check_folder(folder: Path, names: Iterable[str], inputs: Sequence[Path]) -> None:
     """Raise ``InputError`` if the files cannot or must not be written. Creates nothing."""
-    for target in (folder / f"{name}.csv" for name in names):
-        if problem := obstacle(target, inputs):
+    for name in names:
+        if problem := obstacle(folder / f"{name}.csv", inputs):
             raise refusal(folder, problem)
-        if not overwrite and target.resolve().exists():
-            raise refusal(folder, f"{target.name} exists already; choose another folder")
 
 
 def write_folder(
     folder: Path, files: Mapping[str, bytes], inputs: Sequence[Path], *, overwrite: bool = True
 ) -> dict[str, Path]:
     """Put the files in place only once all of them are safely on disk."""
-    check_folder(folder, files, inputs, overwrite=overwrite)
-    place = folder.resolve()
+    check_folder(folder, files, inputs)
+    place, paths = folder.resolve(), {name: folder / f"{name}.csv" for name in files}
+    if not overwrite and (taken := [p.name for p in paths.values() if p.resolve().exists()]):
+        raise refusal(folder, f"{taken[0]} exists already; choose another folder")
     is_new = not place.exists()
     draft = (place.parent if is_new else place) / f".settlement-{secrets.token_hex(4)}.tmp"
     try:
@@ -86,7 +85,7 @@ def write_folder(
         raise refusal(folder, error.strerror) from None
     finally:
         shutil.rmtree(draft, ignore_errors=True)
-    return {name: folder / f"{name}.csv" for name in files}
+    return paths
 
 
 def _carried_over(batch: Batch, report: Findings) -> _Texts:
@@ -101,8 +100,7 @@ def _carried_over(batch: Batch, report: Findings) -> _Texts:
     after = items.after.copy()
     for position in np.flatnonzero(filled(after) & ~gone).tolist():
         after[position] = tuple(items.id[i] for i in batch.leaders.get(position, ()) if not gone[i])
-    hold = (filled(items.hold) | orphans).astype(object)
-    dates = items.date
+    hold, dates = (filled(items.hold) | orphans).astype(object), items.date
     if batch.day.oldest_first and batch.day.date:
         # With no date a fail would stay the newest for ever.
         dates = np.where(filled(dates), dates, np.array(batch.day.date, dtype=object))
@@ -134,7 +132,7 @@ def _transaction_texts(batch: Batch, items: Columns[Transaction], *, is_answer: 
         "date": any(items.date),
         "priority": any(map(priority_text, every.priority)),
     }
-    texts = _field_texts(items, [*_in_use(every), *(name for name in wanted if wanted[name])])
+    texts = _field_texts(items, every, *(name for name in wanted if wanted[name]))
     if is_answer:
         # In an answer this header would say whether each row settled.
         texts.pop("status", None)
@@ -159,12 +157,12 @@ def _not_inert(batch: Batch, fields: _Texts, details: _Texts, is_answer: bool) -
     """The details that the reader would take for something, or refuse, under their own names."""
     aside = details.keys() & fields
     for name in details:
-        field, rank = words.TRANSACTIONS.meaning(name) or ("", words.LIKELY)
+        field, rank = words.TRANSACTIONS.meaning(name)
         is_field = rank < words.LIKELY or field == "deliverer"
-        if is_field or (is_answer and words.ANSWERS.meaning(name)):
+        if is_field or (is_answer and words.ANSWERS.meaning(name).field):
             aside.add(name)
     own, others = ([Column.of(*pair) for pair in texts.items()] for texts in (fields, details))
-    options = ReadingOptions(columns={name: name for name in ("payer", "payee")}, day=batch.day)
+    options = ReadingOptions(columns={"payer": "payer", "payee": "payee"}, day=batch.day)
     while True:
         kept = [column for column in others if column.header not in aside]
         table = Table("", own + kept, np.arange(len(fields["id"])), point_is_usual=True)
@@ -181,29 +179,16 @@ def _not_inert(batch: Batch, fields: _Texts, details: _Texts, is_answer: bool) -
         aside |= more
 
 
-def _accounts_csv(accounts: Columns[Account]) -> bytes:
-    return _csv(_field_texts(accounts, _in_use(accounts)))
-
-
-def _in_use(records: Columns[Record]) -> list[str]:
-    return [
-        name
-        for name, values in records.arrays.items()
-        if name in _ALWAYS_WRITTEN
-        or (given if name in _ZERO_IS_NOT_BLANK else filled)(values).any()
-    ]
-
-
-def _field_texts(records: Columns[Record], names: list[str]) -> _Texts:
-    def texts(name: str, values: Objects) -> Objects:
-        if name == "priority":
-            return _texts(values, priority_text)
-        cells = np.full(len(values), "", dtype=object)
-        written = (given if name in _ZERO_IS_NOT_BLANK else filled)(values)
-        cells[written] = _texts(values[written], _text)
-        return cells
-
-    return {name: texts(name, values) for name, values in records.arrays.items() if name in names}
+def _field_texts(records: Columns[Record], every: Columns[Record], *wanted: str) -> _Texts:
+    """The ``wanted`` fields of the records, and those that have a value anywhere in ``every``."""
+    texts = {}
+    for name, values in records.arrays.items():
+        has_value = given if name in _ZERO_IS_NOT_BLANK else filled
+        if name in (*_ALWAYS_WRITTEN, *wanted) or has_value(every.arrays[name]).any():
+            rows = has_value(values) | (name == "priority")
+            texts[name] = np.full(len(values), "", dtype=object)
+            texts[name][rows] = _texts(values[rows], priority_text if name == "priority" else _text)
+    return texts
 
 
 def _texts(values: Objects, text: Callable[..., str]) -> Objects:
