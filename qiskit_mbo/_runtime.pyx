@@ -15,7 +15,7 @@ cdef double SIGNAL_SECONDS = 0.05
 
 
 cdef class Deadline:
-    """Passes after ``seconds``, on :meth:`stop`, or on Ctrl-C.
+    """Passes after ``seconds``, or on Ctrl-C.
 
     Use it in a ``with`` block, whose end raises the ``KeyboardInterrupt`` that a kernel could not.
     """
@@ -32,13 +32,6 @@ cdef class Deadline:
         interrupt, self.interrupt = self.interrupt, None
         if interrupt is not None:
             raise interrupt
-
-    def stop(self):
-        """Ask the kernels that watch this deadline to return. Other threads may call it."""
-        self.is_stopped = True
-
-    def has_passed(self):
-        return self.passed()
 
     def seconds_left(self):
         return 0.0 if self.is_stopped else max(0.0, self.end - monotonic())

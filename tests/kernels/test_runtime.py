@@ -15,10 +15,7 @@ def test_the_generator_is_split_mix_64():
         assert uniform_stream(seed, 50) == [(next(plain) >> 11) / 2**53 for _ in range(50)]
 
 
-def test_a_deadline_passes_with_its_time_or_when_stopped():
-    assert Deadline(0).has_passed()
-    with Deadline() as deadline:
-        assert not deadline.has_passed()
-        deadline.stop()
-        assert deadline.has_passed()
-        assert deadline.seconds_left() == 0
+def test_a_deadline_counts_down_to_zero():
+    assert Deadline(0).seconds_left() == Deadline(-1).seconds_left() == 0
+    assert 0 < Deadline(3600).seconds_left() <= 3600
+    assert Deadline().seconds_left() == float("inf")
