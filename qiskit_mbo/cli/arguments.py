@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from qiskit_mbo import __version__
 
@@ -24,6 +24,7 @@ _COMMANDS = {
 }
 _HEURISTICS = "presolve repair local-search warm-start greedy-start diving neighborhoods"
 _SEED = "makes the outcome repeatable"
+_Value = TypeVar("_Value")
 
 
 def build_parser() -> ArgumentParser:
@@ -157,27 +158,19 @@ def _add_flags(commands: dict[str, ArgumentParser]) -> None:
     flags_of("demo settle solve stress")("--quiet", "show no progress")
 
 
-def _whole(text: str, least: int = 0) -> int:
+def _checked(
+    parse: Callable[[str], _Value], is_valid: Callable[[_Value], bool], expected: str, text: str
+) -> _Value:
     with suppress(ValueError):
-        if (number := int(text)) >= least:
-            return number
-    raise ArgumentTypeError(f"expected a whole number from {least}, not {text!r}")
+        if is_valid(value := parse(text)):
+            return value
+    raise ArgumentTypeError(f"expected {expected}, not {text!r}")
 
 
-_positive = partial(_whole, least=1)
-
-
-def _seconds(text: str) -> float:
-    with suppress(ValueError):
-        if 0 < (seconds := float(text)) < math.inf:
-            return seconds
-    raise ArgumentTypeError(f"expected a positive number of seconds, not {text!r}")
-
-
-def _date(text: str) -> datetime.date:
-    with suppress(ValueError):
-        return datetime.date.fromisoformat(text)
-    raise ArgumentTypeError(f"expected a date as YYYY-MM-DD, not {text!r}")
+_whole = partial(_checked, int, lambda number: number >= 0, "a whole number from 0")
+_positive = partial(_checked, int, lambda number: number >= 1, "a whole number from 1")
+_seconds = partial(_checked, float, lambda s: 0 < s < math.inf, "a positive number of seconds")
+_date = partial(_checked, datetime.date.fromisoformat, bool, "a date as YYYY-MM-DD")
 
 
 def _pair(text: str) -> tuple[str, str]:

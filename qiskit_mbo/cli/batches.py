@@ -33,11 +33,11 @@ def settle(arguments: Namespace) -> int:
     task = f"Settling {counted(len(batch._batch.transactions), 'transaction')}"
     with solvers.solver(arguments, task) as optimizer:
         report = batch.solve(optimizer)
-    gap = None
+    gap, pictures = None, solvers.search_pictures(report.result)
     try:
         if arguments.out is not None:
             note("Wrote " + ", ".join(map(str, batch.write_output(report, arguments.out).values())))
-        reports.write_reports(arguments.report, report)
+        reports.write_reports(arguments.report, report, *pictures.values())
         gap = solvers.compared(arguments, partial(batch.compare, report))
     finally:
         answer = _as_dict(report) if arguments.json else _as_text(report, arguments.all_rows)
@@ -120,5 +120,5 @@ def _plot(
     arguments: Namespace, batch: TransactionSettlement, report: SettlementReport, case: str = ""
 ) -> None:
     if arguments.plot:
-        main: reports.Pictures = {"batch": partial(batch.draw, report)}
-        reports.save_pictures(arguments.plot, main | reports.search_pictures(report.result), case)
+        pictures = {"batch": partial(batch.draw, report), **solvers.search_pictures(report.result)}
+        reports.save_pictures(arguments.plot, pictures, case)

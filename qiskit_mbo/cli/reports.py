@@ -3,7 +3,6 @@
 import json
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,9 +15,8 @@ from qiskit_mbo.settlement.report.report import Pairs, Presentable, SettlementRe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from qiskit_optimization.algorithms import OptimizationResult
 
-Pictures = dict[str, Callable[[], "Figure"]]
+Picture = Callable[[], "Figure"]
 
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _ENTRIES_AT_ONCE = 10_000
@@ -34,21 +32,7 @@ def check_plot_path(path: Path | None, inputs: Sequence[str] = ()) -> None:
         raise InputError(f"--plot: {refusal(path, problem)}.")
 
 
-def search_pictures(result: "OptimizationResult | None") -> Pictures:
-    """The pictures that ``result`` has the data for."""
-    if result is None:
-        return {}
-    # These bring in Qiskit, which an audit does without.
-    from qiskit_mbo.algorithms import MixedBinaryResult
-    from qiskit_mbo.visualization import plot_convergence, plot_states
-
-    if not isinstance(result, MixedBinaryResult):
-        return {}
-    pictures: Pictures = {"convergence": partial(plot_convergence, result)}
-    return pictures | ({} if result.circuit is None else {"states": partial(plot_states, result)})
-
-
-def save_pictures(path: Path, pictures: Pictures, case: str = "") -> None:
+def save_pictures(path: Path, pictures: dict[str, Picture], case: str = "") -> None:
     """Save the first picture if ``path`` is a file, and else all. ``case`` goes in their names."""
     for name, draw in islice(pictures.items(), 1 if _is_file(path) else None):
         stem = "-".join(filter(None, [path.stem, case] if _is_file(path) else [case, name]))
@@ -70,13 +54,12 @@ def check_reports(paths: Sequence[Path], inputs: Sequence[str]) -> None:
             raise refusal(path, problem)
 
 
-def write_reports(paths: Sequence[Path], report: Presentable) -> None:
+def write_reports(paths: Sequence[Path], report: Presentable, *pictures: Picture) -> None:
     for path in paths:
         if path.suffix.lower() == ".xlsx":
             report.to_excel(path)
         else:
-            pictures = search_pictures(getattr(report, "result", None))
-            report.to_html(path, pictures=[draw() for draw in pictures.values()])
+            report.to_html(path, pictures=[draw() for draw in pictures])
         note(f"Wrote {path}")
 
 

@@ -1,4 +1,4 @@
-"""What the commands that search share: the optimizer of the flags, a dry run, and the answer."""
+"""Solving: the optimizer of the flags, a dry run, the answer, and the command on model files."""
 
 import logging
 import math
@@ -7,21 +7,28 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, Self, cast
 
 from qiskit_optimization import QuadraticProgram
-from qiskit_optimization.algorithms import OptimizationResult, OptimizationResultStatus
+from qiskit_optimization.algorithms import OptimizationResult, SolutionSample
+from qiskit_optimization.algorithms import OptimizationResultStatus as Status
 
 from qiskit_mbo import algorithms
 from qiskit_mbo._atomic import require_writable
+from qiskit_mbo._text import counted, printable
+from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms import DecompositionOptimizer, MixedBinaryResult, RunPlan
-from qiskit_mbo.algorithms.exact.reference import ExactResult, Gap, known
+from qiskit_mbo.algorithms.exact.reference import ExactOptimizer, ExactResult, Gap, known
 from qiskit_mbo.algorithms.results.result import labelled_lines, search_summary
 from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.progress import watched
 from qiskit_mbo.algorithms.search.solving import StagedOptimizer
-from qiskit_mbo.cli.terminal import EXIT_ANSWER, note, show, show_json
+from qiskit_mbo.cli.reports import Picture, check_plot_path, save_pictures
+from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER, note, show, show_json
 from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.translators.builder import chosen_big_m
+from qiskit_mbo.translators.files.model_file import read_in_time
 
 Result = MixedBinaryResult | ExactResult
 
@@ -32,8 +39,9 @@ _CIRCUIT_FLAGS += ["sets_per_job", "max_shots", "max_jobs", "max_qpu_seconds", "
 _CONNECTION_SECONDS, _DRY_RUN_SECONDS, _COMPARISON_SECONDS = 10, 10.0, 60.0
 # Auditing and printing take about this many times as long as reading did, and exiting a moment.
 _CLOSING_FACTOR, _EXIT_SECONDS = 1.5, 1.0
-# What the search gets even if starting up has used all of the limit.
-_LEAST_SECONDS = 0.5
+# What reading a model gets, and then the search, even if starting up has used all of the limit.
+_GRACE_SECONDS = 0.5
+_MAX_ROWS = 20
 
 
 def check_flags(arguments: Namespace) -> None:
@@ -75,7 +83,7 @@ def solver(arguments: Namespace, task: str) -> Iterator[StagedOptimizer]:
         if limit:
             left = limit - (time.monotonic() - arguments.started)
             closing = _EXIT_SECONDS + _CLOSING_FACTOR * (time.monotonic() - arguments.loaded)
-            limit = max(left - closing, left / 2, min(limit / 2, _LEAST_SECONDS))
+            limit = max(left - closing, left / 2, min(limit / 2, _GRACE_SECONDS))
         if is_exact:
             yield _EXACT[arguments.solver](limit, arguments.seed)
         else:
@@ -140,7 +148,7 @@ class _DryRun(StagedOptimizer):
         limit, presolve = self.arguments.time_limit, not (self.arguments.no_presolve or self.index)
         optimizer = _quantum_optimizer(self.arguments, time_limit=limit, presolve=presolve)
         self.plans.append(optimizer.for_stage(self.index, self.count).dry_run(problem))
-        return OptimizationResult(None, None, problem.variables, OptimizationResultStatus.FAILURE)
+        return OptimizationResult(None, None, problem.variables, Status.FAILURE)
 
 
 def search_text(result: Result) -> str:
@@ -168,6 +176,16 @@ def search_dict(result: Result) -> dict[str, object]:
     }
 
 
+def search_pictures(result: OptimizationResult | None) -> dict[str, Picture]:
+    """The pictures that ``result`` has the data for."""
+    if not isinstance(result, MixedBinaryResult):
+        return {}
+    from qiskit_mbo.visualization import plot_convergence, plot_states  # Slow, and seldom needed.
+
+    pictures: dict[str, Picture] = {"convergence": partial(plot_convergence, result)}
+    return pictures | ({} if result.circuit is None else {"states": partial(plot_states, result)})
+
+
 def compared(arguments: Namespace, compare: Callable[..., Gap]) -> Gap | None:
     """The gap to an exact solver, if ``--compare`` asks for it."""
     if not arguments.compare:
@@ -181,3 +199,97 @@ def show_answer(answer: str | dict[str, object], gap: Gap | None) -> None:
         show(answer, str(gap or ""))
     else:
         show_json(answer | {"comparison": gap and gap.to_dict()})
+
+
+def solve(arguments: Namespace) -> int:
+    check_flags(arguments)
+    check_plot_path(arguments.plot, [arguments.model])
+    if arguments.plot and (name := arguments.solver) != "quantum":
+        raise InputError(f"--plot shows the circuits' work, and --solver {name} runs none.")
+    deadline = arguments.started + (arguments.time_limit or math.inf) + _GRACE_SECONDS
+    big_m = chosen_big_m(arguments.big_m)
+    program = read_in_time(arguments.model, big_m, lambda: deadline - time.monotonic())
+    if arguments.dry_run:
+        return dry_run(arguments, lambda planner: planner.solve(program))
+    reference = _reference(program) if arguments.compare else algorithms.HighsOptimizer
+    task = f"Solving for {counted(program.get_num_vars(), 'variable')}"
+    with solver(arguments, task) as optimizer:
+        result = cast(Result, optimizer.solve(program))
+    is_feasible, pool = result.status is Status.SUCCESS, _pool(result, arguments.solutions)
+
+    def compare(time_limit: float) -> Gap:
+        exact, maximizes = reference(time_limit).solve(program), program.objective.sense.value < 0
+        ours = result.fval if is_feasible else None
+        bound, proven = known(exact.bound), exact.proven_optimal
+        return Gap(ours, exact.fval, bound, proven, maximizes=maximizes, solver=exact.solver)
+
+    gap, rows = None, None if arguments.all_rows else _MAX_ROWS
+    try:
+        gap = compared(arguments, compare)
+    finally:
+        answer = _as_dict(result, pool) if arguments.json else _as_text(result, pool, rows)
+        show_answer(answer, gap)
+    if arguments.plot:
+        save_pictures(arguments.plot, search_pictures(result))
+    return EXIT_ANSWER if is_feasible else EXIT_NO_ANSWER
+
+
+def _pool(result: Result, count: int | None) -> list[SolutionSample]:
+    """The best answers, if ``--solutions`` asks for them."""
+    if count and isinstance(result, MixedBinaryResult):
+        return result.pool(count)
+    if count and count > 1:
+        note("warning: an exact solver keeps one answer, so --solutions shows no other.")
+    return result.samples if count and result.x is not None else []
+
+
+def _values(result: Result, x: Floats | None) -> dict[str, float]:
+    return {} if x is None else dict(zip(result.variable_names, x.tolist(), strict=True))
+
+
+def _as_dict(result: Result, pool: list[SolutionSample]) -> dict[str, object]:
+    solutions = [{"objective": each.fval, "variables": _values(result, each.x)} for each in pool]
+    return {
+        "status": result.status.name,
+        "objective": result.fval,
+        "variables": _values(result, result.x),
+        "violations": result.violations,
+        "assumed_bounds": result.assumed_bounds,
+        "searches": [search_dict(result)],
+        "solutions": solutions,
+    }
+
+
+def _as_text(result: Result, pool: list[SolutionSample], rows: int | None) -> str:
+    tables = {"Variables": _values(result, result.x)}
+    if rows and len(tables["Variables"]) > rows:
+        tables = {"Variables that are not 0": {n: x for n, x in tables["Variables"].items() if x}}
+    for place, each in enumerate(pool[1:], 2):
+        differences = {name: x for name, x in _values(result, each.x).items() if x != result[name]}
+        tables[f"Answer {place}: objective {each.fval:.15g}, and where it differs"] = differences
+    tables["Constraints passed, and by how much"] = result.violations
+    tables["Bounds assumed, in size"] = result.assumed_bounds
+    if result.status is Status.SUCCESS:
+        headline = f"SUCCESS: objective {result.fval:.15g}"
+    elif result.stop_reason == "infeasible":
+        headline = "INFEASIBLE: no feasible point exists"
+    else:
+        headline = f"{result.status.name}: no feasible point was found, though one may exist"
+    blocks = [_table(title, values, rows) for title, values in tables.items() if values]
+    return "\n\n".join([*blocks, headline, f"Search\n{search_text(result)}"])
+
+
+def _table(title: str, values: dict[str, float], rows: int | None) -> str:
+    lines = [(printable(name), f"{value:.10g}") for name, value in list(values.items())[:rows]]
+    more = f"\n  ... and {len(values) - len(lines):,} more" if len(values) > len(lines) else ""
+    return f"{title}\n{labelled_lines(lines, indent='  ')}{more}"
+
+
+def _reference(program: QuadraticProgram) -> type[ExactOptimizer]:
+    """HiGHS, or where that refuses the program, SCIP."""
+    if not (obstacle := algorithms.HighsOptimizer().get_compatibility_msg(program)):
+        return algorithms.HighsOptimizer
+    try:
+        return type(algorithms.ScipOptimizer())
+    except InputError as error:
+        raise InputError(f"--compare: {obstacle} {error}") from None

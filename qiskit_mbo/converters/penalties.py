@@ -126,18 +126,14 @@ def dominant_penalties(arrays: ProgramArrays) -> Floats:
     limits = np.nan_to_num(np.abs(arrays.limits), posinf=0.0)
     for row in np.flatnonzero(np.diff(rows.indptr)):
         sizes = rows.data[rows.indptr[row] : rows.indptr[row + 1]]
-        steps[row] = _common_step(np.r_[sizes, limits[:, row]]) or sizes.min() / 1000
+        numbers, steps[row] = np.r_[sizes, limits[:, row]], sizes.min() / 1000
+        for decimals in range(7):
+            scaled = numbers * 10.0**decimals
+            whole = np.round(scaled)
+            if scaled.max() < 2.0**53 and (np.abs(scaled - whole) <= 1e-12 * scaled).all():
+                steps[row] = np.gcd.reduce(whole.astype(np.int64)) / 10.0**decimals
+                break
     return gain / steps**2
-
-
-def _common_step(numbers: Floats) -> float:
-    """The greatest common divisor of numbers with up to six decimals, and otherwise 0."""
-    for decimals in range(7):
-        scaled = numbers * 10.0**decimals
-        whole = np.round(scaled)
-        if scaled.max(initial=0) < 2.0**53 and (np.abs(scaled - whole) <= 1e-12 * scaled).all():
-            return float(np.gcd.reduce(whole.astype(np.int64))) / 10.0**decimals
-    return 0.0
 
 
 class InequalityToSlackPenalty(QuadraticProgramConverter):

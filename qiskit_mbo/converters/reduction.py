@@ -7,14 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Clock, Floats, no_deadline
-from qiskit_mbo.converters.elimination import Step, eliminate
-from qiskit_mbo.converters.presolve import (
-    bound_integers,
-    implied_integers,
-    linearize,
-    presolve,
-    with_bounded_factors,
-)
+from qiskit_mbo.converters import presolve
+from qiskit_mbo.converters.presolve import Step
 from qiskit_mbo.exceptions import UnsupportedModelError
 from qiskit_mbo.problems.form.arrays import EXACT_BELOW, ProgramArrays, require_few_products
 from qiskit_mbo.problems.form.bounds import drop_idle_limits, tighten_big_m
@@ -108,10 +102,10 @@ def _lift(arrays: ProgramArrays) -> Step | None:
     bit, other = arrays.pairs[chosen].T
     if not (chosen.any() and arrays.integral[bit].all()) or arrays.functions or Products.of(arrays):
         return None
-    bounded = with_bounded_factors(arrays)
+    bounded = presolve.with_bounded_factors(arrays)
     if np.isinf(bounded.upper - bounded.lower)[other].any():
         return None
-    lifted = tighten_big_m(linearize(bounded, chosen))
+    lifted = tighten_big_m(presolve.linearize(bounded, chosen))
     return Step(lifted, lambda points: points[:size], lambda x: np.r_[x, x[bit] * x[other]])
 
 
@@ -171,20 +165,22 @@ def reduce_program(
         seconds_left: When it runs out, the steps that only save bits are left undone.
     """
     require_few_products(len(source.pairs))
-    bounded = bound_integers(source)
+    bounded = presolve.bound_integers(source)
     if message := unsupported_integers(bounded):
         raise UnsupportedModelError(message)
     # An infeasible program stays whole, so that the search finds its least violating point.
-    presolved = (decide and presolve(bounded, seconds_left)) or bounded
+    presolved = (decide and presolve.fix_variables(bounded, seconds_left)) or bounded
     relaxed, is_latest = presolved, folds >= REVISION
     if is_latest and seconds_left() > 0:
         relaxed = presolved = tighten_big_m(presolved)
         if decide and substitute:
-            relaxed = replace(presolved, integral=presolved.integral & ~implied_integers(presolved))
+            is_implied = presolve.implied_integers(presolved)
+            relaxed = replace(presolved, integral=presolved.integral & ~is_implied)
     steps = [_encode(relaxed, links_wide=is_latest and substitute)]
     if substitute and not steps[-1].arrays.integral.all():
-        steps.append(eliminate(drop_idle_limits(steps[-1].arrays), seconds_left, folds=folds > 0))
-        if decide and (decided := presolve(steps[-1].arrays, seconds_left)):
+        mixed = drop_idle_limits(steps[-1].arrays)
+        steps.append(presolve.eliminate(mixed, seconds_left, folds=folds > 0))
+        if decide and (decided := presolve.fix_variables(steps[-1].arrays, seconds_left)):
             steps.append(_encode(decided))
     if count_alike and (counted := _bundle(drop_idle_limits(steps[-1].arrays))):
         steps += [counted, _encode(counted.arrays)]
@@ -210,5 +206,5 @@ def unsupported_integers(arrays: ProgramArrays) -> str:
 
 def count_bits(source: ProgramArrays) -> int:
     """How many qubits the program takes before presolve."""
-    bounded = bound_integers(source)
+    bounded = presolve.bound_integers(source)
     return int(np.frexp((bounded.upper - bounded.lower)[bounded.integral])[1].sum())

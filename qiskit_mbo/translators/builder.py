@@ -304,10 +304,8 @@ class ModelBuilder:
 
     def _plain_rows(self, objective: Priority) -> tuple[list[Row], list[int]]:
         """The rows with their big-M, and the places of those whose M had to be assumed."""
-        big_m, rows = BigM(self.variables, self._rows), self._rows.copy()
-        for place, row in enumerate(rows):
-            if row.switches and (reach := big_m.reach(row)) < math.inf:
-                rows[place] = row.with_big_m(reach)
+        big_m = BigM(self.variables, self._rows)
+        rows = [big_m.applied(row) if row.switches else row for row in self._rows]
         if open_places := [place for place, row in enumerate(rows) if row.switches]:
             arrays = build_arrays(self.variables, rows, objective.expression)
             size, bounds = self.translation.big_m or likely_size(arrays), big_m.implied_bounds

@@ -86,7 +86,8 @@ def from_docplex_mp(
     functions = [each._replace(label=labels.get(each.result, each.label)) for each in functions]
     translation.definitions = Definitions(functions)
     for function in translation.definitions.functions:
-        builder.variables[function.result].whole = function.keeps_whole(builder.is_whole)
+        is_whole = [builder.is_whole(terms) and not offset % 1 for terms, offset in function.lines]
+        builder.variables[function.result].whole = all(is_whole)
 
     for constraint, row in rows:
         if isinstance(origin := constraint.origin, _Function):
@@ -132,7 +133,7 @@ def _functions(model: Model, generated: list[Var]) -> Iterator[Function]:
             continue
         arguments = [_expression((each, 1)) for each in _arguments(function)]
         if isinstance(function, AbsExpr):
-            yield Piecewise(variable.index, str(function), arguments, joining(-1, [(0, 0)], 1))
+            yield Piecewise(variable.index, str(function), arguments[0], joining(-1, [(0, 0)], 1))
         else:
             sign = 1 if isinstance(function, MaximumExpr) else -1
             yield Extremum(variable.index, str(function), arguments, sign)
@@ -140,7 +141,7 @@ def _functions(model: Model, generated: list[Var]) -> Iterator[Function]:
         shape, label = constraint.pwl_func.pwl_def_as_breaks, constraint.name or str(constraint)
         argument = _expression((next(constraint.iter_exprs()).argument_expr, 1))
         pieces = joining(shape.preslope, list(shape.breaksxy), shape.postslope)
-        yield Piecewise(constraint.y.index, label, [argument], pieces)
+        yield Piecewise(constraint.y.index, label, argument, pieces)
 
 
 def _objectives(model: Model) -> list[Priority]:
@@ -240,13 +241,9 @@ def to_docplex_mp(program: QuadraticProgram) -> Model:
 
 
 def _variable(model: Model, variable: Variable) -> Var:
-    lower = max(float(variable.lowerbound), -model.infinity)
-    upper = min(float(variable.upperbound), model.infinity)
+    lower, upper = float(variable.lowerbound), float(variable.upperbound)
     if variable.vartype == Variable.Type.BINARY:
-        binary = model.binary_var(variable.name)
-        if lower > 0 or upper < 1:
-            binary.lb, binary.ub = int(lower > 0), int(upper >= 1)
-        return binary
+        return model.var(model.binary_vartype, int(lower > 0), int(upper >= 1), variable.name)
     make = model.integer_var if variable.vartype == Variable.Type.INTEGER else model.continuous_var
     return make(lower, upper, variable.name)
 

@@ -7,7 +7,7 @@ Any other use takes a binary for each piece but the first.
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
@@ -47,20 +47,17 @@ def joining(before: float, breaks: list[tuple[float, float]], after: float) -> l
 
 
 class Extremum(NamedTuple):
-    """The variable ``result`` is the largest argument, or for ``sign`` −1 the smallest."""
+    """The variable ``result`` is the largest of the ``lines``, or for ``sign`` −1 the smallest."""
 
     result: int
     label: str
-    arguments: list[Expression]
+    lines: list[Expression]
     sign: int
 
     def range(self, lower: Floats, upper: Floats) -> tuple[float, float]:
-        ends = [argument.range(lower, upper) for argument in self.arguments]
+        ends = [line.range(lower, upper) for line in self.lines]
         least, most = map(max if self.sign > 0 else min, zip(*ends, strict=True))
         return least, most
-
-    def keeps_whole(self, is_whole: Callable[[Terms], bool]) -> bool:
-        return all(is_whole(terms) and not constant % 1 for terms, constant in self.arguments)
 
 
 class Piecewise(NamedTuple):
@@ -68,12 +65,16 @@ class Piecewise(NamedTuple):
 
     result: int
     label: str
-    arguments: list[Expression]  # There is only one.
+    argument: Expression
     pieces: list[Segment]
+
+    @property
+    def lines(self) -> list[Expression]:
+        return [self.argument.times(piece.slope, piece.intercept) for piece in self.pieces]
 
     def segments(self, lower: Floats, upper: Floats) -> list[Segment]:
         """The pieces, cut to the values that the argument can take."""
-        least, most = self.arguments[0].range(lower, upper)
+        least, most = self.argument.range(lower, upper)
         for x in (piece.left for piece in self.pieces[1:]):
             least = x if 0 < x - least < _SLIVER * min(1, most - x) else least
             most = x if 0 < most - x < _SLIVER * min(1, x - least) else most
@@ -92,11 +93,6 @@ class Piecewise(NamedTuple):
     def range(self, lower: Floats, upper: Floats) -> tuple[float, float]:
         values = [s.at(x) for s in self.segments(lower, upper) for x in (s.left, s.right)]
         return min(values), max(values)
-
-    def keeps_whole(self, is_whole: Callable[[Terms], bool]) -> bool:
-        terms, constant = self.arguments[0]
-        has_fractions = any(piece.slope % 1 or piece.intercept % 1 for piece in self.pieces)
-        return is_whole(terms) and not (has_fractions or constant % 1)
 
 
 Function = Extremum | Piecewise
@@ -120,8 +116,8 @@ class Definitions:
     def tightened(self, points: Floats) -> Floats:
         """With each function at its true value. That breaks no row and worsens no objective."""
         points = points.copy()
-        for result, _, arguments, sign in self._loose:
-            points[result] = sign * np.max([sign * each.at(points) for each in arguments], axis=0)
+        for result, _, lines, sign in self._loose:
+            points[result] = sign * np.max([sign * line.at(points) for line in lines], axis=0)
         return points
 
     def bounds(self, arrays: ProgramArrays) -> Bounds:
@@ -207,14 +203,13 @@ class _FunctionWriter:
     def write(self, function: Function) -> Extremum | None:
         """Write one function, and return it as an extremum if its variable may be left loose."""
         self._lock_members(function, -1)
-        result, argument = function.result, function.arguments[0]
+        result = function.result
         ways = [way for way in (1, -1) if self._locks[result, way]]
         if isinstance(function, Extremum):
-            lines, sign = function.arguments, function.sign
+            lines, sign = function.lines, function.sign
         else:
             segments = function.segments(*self._implied)
-            lines = [argument.times(each.slope, each.intercept) for each in segments]
-            sign = _curvature(segments)
+            lines, sign = function._replace(pieces=segments).lines, _curvature(segments)
         gaps = [Expression(collect([*a.terms.items(), ((result,), -1)]), a.constant) for a in lines]
         if sign and (-sign not in ways or len(lines) == 1):
             rows = [_at_most(gap.times(way)) for gap in gaps for way in ways]
@@ -222,9 +217,9 @@ class _FunctionWriter:
             rows = [_at_most(gap.times(sign)) for gap in gaps]
             rows += self._one_of([[_at_most(gap.times(-sign))] for gap in gaps], result)
         elif segments[-1].right - segments[0].left < _WIDEST_DOMAIN:
-            rows = self._incremental(argument, segments, result)
+            rows = self._incremental(function.argument, segments, result)
         else:
-            terms, constant = argument
+            terms, constant = function.argument
             cases = [
                 Row(None, terms, each.left - constant, each.right - constant).sides()
                 + [_at_most(gap.times(way)) for way in (1, -1)]
@@ -268,7 +263,7 @@ class _FunctionWriter:
 
 
 def _inputs(function: Function) -> list[int]:
-    return [index for argument in function.arguments for (index,) in argument.terms]
+    return list({index: None for line in function.lines for (index,) in line.terms})
 
 
 def _at_most(expression: Expression) -> Row:

@@ -190,14 +190,14 @@ class BigM:
         self._variables, self._rows = variables, rows
         self.own_bounds = np.array([(each.lower, each.upper) for each in variables], float).T
 
-    def reach(self, row: Row) -> float:
-        """The largest sum of the row's weights, or infinity if no usable limit follows."""
+    def applied(self, row: Row) -> Row:
+        """The plain row with its big-M, or the same row if no usable one follows."""
         reach = row.reach(*self.own_bounds)
         if reach >= LARGEST_BIG_M:
             reach = row.reach(*self.implied_bounds)
         if reach >= LARGEST_BIG_M:
             reach = self._relaxation.highest(row.weights)
-        return reach if reach < LARGEST_BIG_M else math.inf
+        return row.with_big_m(reach) if reach < LARGEST_BIG_M else row
 
     @cached_property
     def implied_bounds(self) -> Floats:

@@ -269,7 +269,7 @@ def test_the_folder_of_a_checkpoint_is_checked_before_any_file_is_read(run):
     ],
 )
 def test_what_stops_a_command_has_its_status(run, monkeypatch, error, status, text):
-    monkeypatch.setattr("qiskit_mbo.cli.models.read_in_time", Mock(side_effect=error))
+    monkeypatch.setattr("qiskit_mbo.cli.solvers.read_in_time", Mock(side_effect=error))
     found, out, err = run("solve", "model.lp")
     assert (found, out, text in err) == (status, "", True)
 

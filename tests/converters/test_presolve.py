@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from qiskit_optimization import QuadraticProgram
 
 from qiskit_mbo import HighsOptimizer, UnsupportedModelError
-from qiskit_mbo.converters.presolve import presolve
+from qiskit_mbo.converters.presolve import fix_variables
 from qiskit_mbo.converters.reduction import reduce_program
 from qiskit_mbo.problems.mixed_binary_program import to_arrays, to_program
 from qiskit_mbo.settlement import generate_batch
@@ -76,7 +76,7 @@ def test_a_demand_forces_the_binaries_upstream_of_it():
     program.linear_constraint({"flow_a": 1, "flow_b": -1}, "==", 0)
     for arc in "ab":
         program.linear_constraint({f"flow_{arc}": 1, f"open_{arc}": -100}, "<=", 0)
-    decided = presolve(to_arrays(program))
+    decided = fix_variables(to_arrays(program), lambda: 1.0)
     assert decided.lower.tolist() == [1, 1, 0, 0]
 
 

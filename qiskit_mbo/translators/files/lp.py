@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import partial
 
 from qiskit_optimization import INFINITY
 
@@ -61,10 +62,6 @@ _NOT_A_NAME = re.compile(r"inf|infinity|nan|\([^)]*+", re.IGNORECASE)
 _JOINT = re.compile("[,;]")
 _MIRROR = str.maketrans("<>", "><")
 _SIDES = {">": ["lower"], "<": ["upper"], "": ["lower", "upper"]}
-
-
-def read_lp(text: str, seconds_left: Clock) -> StatedModel:
-    return _LpReader(text, seconds_left).read()
 
 
 class _LpText(StatedModel):
@@ -188,16 +185,18 @@ class _LpText(StatedModel):
         return found.start() if found else len(self.text)
 
 
-class _LpReader(_LpText):
-    """Reads the text of an LP file, section by section."""
+class LpModel(_LpText):
+    """The model of an LP file, read section by section."""
 
-    def read(self) -> StatedModel:
+    def __init__(self, text: str, seconds_left: Clock) -> None:
+        super().__init__(text, seconds_left)
         self._objective()
         entries = {
             "rows": lambda: self.rows.append(self._row()),
             "cuts": self._row,  # A user cut removes no whole point, so it is passed over.
             "bounds": self._bound,
             "sets": self._ordered_set,
+            **{kind: partial(self._listed_name, kind) for kind in _LISTS},
         }
         while True:
             line, indent = self.line(), self.indent()
@@ -210,14 +209,10 @@ class _LpReader(_LpText):
                     message = f"the section {quoted(heading[0])} is not supported."
                     raise UnsupportedModelError(on_line(line, message))
                 self.note_entry()
-                if kind in _LISTS:
-                    self._listed_name(kind)
-                else:
-                    entries[kind]()
+                entries[kind]()
         if self.text[self.position :].strip():
             raise self.error("there is more text after End.")
         self._refuse_false_names()
-        return self
 
     def _objective(self) -> None:
         if not (sense := self.take_title(_SENSE, self.indent() or 0)):
@@ -267,7 +262,7 @@ class _LpReader(_LpText):
                 self.position = term.end()
             elif (term := self.sees(_OPENING)) and (term[1] or is_first):
                 self.position = term.end()
-                self._add_products(terms, _sign(term[1]))
+                self._add_products(terms, (-1) ** term[1].count("-"))
             else:
                 return Expression(terms, constant)
             is_first = False
@@ -362,10 +357,6 @@ def _limits(left: re.Match[str] | None, right: re.Match[str] | None, line: int) 
     return dict(sides)
 
 
-def _sign(signs: str) -> int:
-    return -1 if signs.count("-") % 2 else 1
-
-
 def _value(text: str) -> float:
     number = text.lstrip("+- \n")
-    return _sign(text.removesuffix(number)) * float(number)
+    return -float(number) if text.removesuffix(number).count("-") % 2 else float(number)

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
 import os
 import re
@@ -18,7 +19,7 @@ from qiskit_mbo._types import Clock, FilePath, no_deadline
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.translators.builder import chosen_big_m
-from qiskit_mbo.translators.files.lp import read_lp
+from qiskit_mbo.translators.files.lp import LpModel
 from qiskit_mbo.translators.files.mps import read_mps
 from qiskit_mbo.translators.files.stated import require_time
 from qiskit_mbo.translators.rows import on_line
@@ -31,13 +32,6 @@ MAX_TERMS = 5_000_000
 _CHUNK = 2**18
 
 _PACKINGS = {b"\x1f\x8b": ("gzip", gzip), b"BZh": ("bzip2", bz2), b"\xfd7zXZ": ("xz", lzma)}
-# Text in a wide encoding starts with a byte order mark, or with a zero beside an ASCII letter.
-_WIDE_STARTS = {
-    "utf-32": rb"\xff\xfe\0\0|\0\0\xfe\xff",
-    "utf-16": rb"\xff\xfe|\xfe\xff",
-    "utf-16-le": rb"[^\0]\0",
-    "utf-16-be": rb"\0[^\0]",
-}
 _FIRST_WORD = re.compile(
     r"\s*+(?:(?P<mps>\*|(?:NAME|ROWS|OBJSENSE?|OBJNAME)\b)|\\|min|max|subject)", re.IGNORECASE
 )
@@ -79,7 +73,7 @@ def read_in_time(source: Source, big_m: float | None, seconds_left: Clock) -> Mi
         is_mps = first["mps"] if first else plain.suffix.lower() in (".mps", ".qps")
         # Making the program takes as long again as parsing, and cannot be cut short.
         reserved = min(seconds_left() / 2, sys.float_info.max)
-        model = (read_mps if is_mps else read_lp)(text, lambda: seconds_left() - reserved)
+        model = (read_mps if is_mps else LpModel)(text, lambda: seconds_left() - reserved)
         if not model.variables:
             raise InputError(on_line(text.count("\n") + 1, "the file ends with no variables."))
         program = model.program(plain.stem, big_m)
@@ -131,12 +125,13 @@ def _read_up_to_limit(file: IO[bytes] | IO[str], verb: str, seconds_left: Clock)
 
 def _plain_text(data: bytearray) -> str:
     """The text, with plain spaces and line ends."""
-    wide = next((name for name, start in _WIDE_STARTS.items() if re.match(start, data)), None)
+    # A wide encoding shows by a byte order mark, or by zeros beside the first letter, as in JSON.
+    encoding = json.detect_encoding(data)
     try:
-        text = data.decode(wide or "utf-8")
+        text = data.decode(encoding)
     except UnicodeDecodeError:
-        if wide:
-            raise InputError(f"the file is not valid {wide.upper()} text.") from None
+        if not encoding.startswith("utf-8"):
+            raise InputError(f"the file is not valid {encoding.upper()} text.") from None
         # The encoding CPLEX writes. Only names and comments can depend on it.
         text = data.decode("latin-1")
     text = text.replace("\ufeff", "").rstrip("\x1a \r\n")
