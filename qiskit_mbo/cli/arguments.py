@@ -15,7 +15,7 @@ from qiskit_mbo import __version__
 _COMMANDS = {
     "demo": ("batches:demo", "settle the three cases of the paper"),
     "settle": ("batches:settle", "choose which transactions of a batch settle"),
-    "solve": ("models:solve", "solve an LP or MPS file"),
+    "solve": ("solvers:solve", "solve an LP or MPS file"),
     "verify": ("reading:verify", "audit anyone's answer to a batch"),
     "stress": ("batches:stress", "find what settles with less liquidity, or without a party"),
     "map": ("reading:draft_mapping", "draft a mapping, which says how to read your files"),

@@ -120,5 +120,5 @@ def _plot(
     arguments: Namespace, batch: TransactionSettlement, report: SettlementReport, case: str = ""
 ) -> None:
     if arguments.plot:
-        pictures = {"batch": partial(batch.draw, report), **solvers.search_pictures(report.result)}
-        reports.save_pictures(arguments.plot, pictures, case)
+        main: dict[str, reports.Picture] = {"batch": partial(batch.draw, report)}
+        reports.save_pictures(arguments.plot, main | solvers.search_pictures(report.result), case)

@@ -80,3 +80,11 @@ def test_a_piecewise_linear_cost_is_solved_by_circuits():
     model.minimize(model.dot(shares, [0, 8, 12, 13]))
     result = SlackCyclingOptimizer(seed=0).solve(from_docplex_mp(model))
     assert result.x[:4] == pytest.approx([0, 0.5, 0.5, 0], abs=1e-5)
+
+
+def test_a_derived_big_m_keeps_the_digits_by_which_old_checkpoints_know_their_problem():
+    model = Model()
+    b, x = model.binary_var("b"), model.continuous_var(name="x")
+    model.add(2.5 * x + 30 * b <= 33.5)
+    model.add_indicator(b, x <= 0, active_value=0, name="idle")
+    assert from_docplex_mp(model).get_linear_constraint("idle").linear["b"] == -13.4000004

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from functools import partial
 
 from qiskit_optimization import INFINITY
@@ -191,7 +192,7 @@ class LpModel(_LpText):
     def __init__(self, text: str, seconds_left: Clock) -> None:
         super().__init__(text, seconds_left)
         self._objective()
-        entries = {
+        entries: dict[str, Callable[[], object]] = {
             "rows": lambda: self.rows.append(self._row()),
             "cuts": self._row,  # A user cut removes no whole point, so it is passed over.
             "bounds": self._bound,
