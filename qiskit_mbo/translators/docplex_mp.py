@@ -86,7 +86,7 @@ def from_docplex_mp(
     functions = [each._replace(label=labels.get(each.result, each.label)) for each in functions]
     translation.definitions = Definitions(functions)
     for function in translation.definitions.functions:
-        is_whole = [builder.is_whole(terms) and not offset % 1 for terms, offset in function.lines]
+        is_whole = (builder.is_whole(terms) and not offset % 1 for terms, offset in function.lines)
         builder.variables[function.result].whole = all(is_whole)
 
     for constraint, row in rows:

@@ -263,7 +263,8 @@ class _FunctionWriter:
 
 
 def _inputs(function: Function) -> list[int]:
-    return list({index: None for line in function.lines for (index,) in line.terms})
+    arguments = function.lines if isinstance(function, Extremum) else [function.argument]
+    return [index for argument in arguments for (index,) in argument.terms]
 
 
 def _at_most(expression: Expression) -> Row:
