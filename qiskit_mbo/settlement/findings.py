@@ -157,25 +157,13 @@ class Findings:
         self.objective: Decimal = sum(self.objective_by_priority.values(), ZERO)
         self.facilities: tuple[FacilityPosition, ...] = checked.facilities
         self.violations: tuple[str, ...] = remarks.violations + checked.violations
+        self.feasible: bool = not self.violations
+        self.status: str = "SUCCESS" if self.feasible else "INFEASIBLE"
         self.opened_below_limit: tuple[str, ...] = checked.opened_below_limit
         self.adjustments: tuple[str, ...] = tuple(outcome.adjustments)
         self.warnings: tuple[str, ...] = batch.warnings + remarks.warnings + tuple(warnings)
         self.results: tuple[OptimizationResult, ...] = tuple(outcome.results)
-
-    @property
-    def feasible(self) -> bool:
-        """Whether the answer passed the audit."""
-        return not self.violations
-
-    @property
-    def status(self) -> str:
-        """``"SUCCESS"`` if the answer passed the audit, else ``"INFEASIBLE"``."""
-        return "SUCCESS" if self.feasible else "INFEASIBLE"
-
-    @property
-    def result(self) -> "OptimizationResult | None":
-        """The optimizer's last result, if one ran."""
-        return self.results[-1] if self.results else None
+        self.result: OptimizationResult | None = self.results[-1] if self.results else None
 
     @cached_property
     def closing_balances(self) -> dict[AccountKey, Decimal]:
@@ -190,12 +178,8 @@ class Findings:
     @cached_property
     def blockers(self) -> dict[str, tuple[Blocker, ...]]:
         """By id, what keeps each unsettled transaction or remainder from settling as well."""
-        return dict(self._blocked())
-
-    def _blocked(self) -> Iterator[tuple[str, tuple[Blocker, ...]]]:
-        left = np.flatnonzero(~self._answer.whole)
-        blockers = map(self._diagnosis.blockers, left.tolist())
-        return zip(self._batch.transactions.id[left], blockers, strict=True)
+        ids, left = self._batch.transactions.id, np.flatnonzero(~self._answer.whole).tolist()
+        return {ids[position]: self._diagnosis.blockers(position) for position in left}
 
     @cached_property
     def top_ups(self) -> tuple[TopUp, ...]:

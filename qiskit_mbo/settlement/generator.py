@@ -2,7 +2,6 @@
 
 import datetime
 import math
-import numbers
 from collections import defaultdict
 from dataclasses import replace
 from decimal import Decimal
@@ -100,7 +99,7 @@ def generate_batch(
     >>> len(generate_batch(40, seed=1).transactions)
     40
     """
-    if not isinstance(size, numbers.Integral) or not 0 <= size <= _MAX_SIZE:
+    if not isinstance(size, int | np.integer) or not 0 <= size <= _MAX_SIZE:
         raise InputError(f"size must be a whole number from 0 to {_MAX_SIZE:,}, not {size!r}")
     if not 0 <= liquidity <= 1000:
         raise InputError(f"liquidity must be from 0 to 1000, not {liquidity!r}")

@@ -168,7 +168,10 @@ class Picture:
     def _diagram(self, parties: list[str]) -> Figure:
         items, cards = list(self._batch.transactions), [self._card(party) for party in parties]
         card_sizes = np.array([card.size for card in cards])
-        edges = np.array([[parties.index(party) for party in _ends(item)] for item in items])
+        edges = np.array([(parties.index(item.payer), parties.index(item.payee)) for item in items])
+        # An arrow follows the cash, or in a free delivery the securities.
+        is_free = [bool(item.security and not item.amount) for item in items]
+        edges[is_free] = edges[is_free, ::-1]
         texts = [self._words(position, item) for position, item in enumerate(items)]
         if not (ring := _ring(card_sizes, edges, _sizes(texts))):
             texts = [text.replace("\n", " ") for text in texts]
@@ -244,12 +247,6 @@ class Picture:
 
 def _tally(statuses: Indices, weights: Floats | None = None) -> np.ndarray:
     return np.bincount(statuses, weights, len(_STYLES))
-
-
-def _ends(item: Transaction) -> tuple[str, str]:
-    """An arrow follows the cash, or in a free delivery the securities."""
-    is_free = item.security and not item.amount
-    return (item.payee, item.payer) if is_free else (item.payer, item.payee)
 
 
 def _money(amount: Decimal) -> str:

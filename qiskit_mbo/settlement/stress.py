@@ -55,29 +55,16 @@ class LiquidityLevel:
 
     Attributes:
         liquidity: The opening cash plus limited credit at this level, by currency.
+        share: What settles: by value if that is the objective, and else by count.
+        queue_share: The same for the queue that retries.
         report: The audited report of this scenario, with ``rate`` and ``queue_rate``.
     """
 
     level: float
     liquidity: dict[str, Decimal]
+    share: float
+    queue_share: float
     report: SettlementReport
-
-    @property
-    def share(self) -> float:
-        """What settles: by value if that is the objective, and else by count."""
-        return self._share(self.report.rate)
-
-    @property
-    def queue_share(self) -> float:
-        """The same for the queue that retries."""
-        return self._share(self.report.queue_rate)
-
-    def _share(self, rate: SettlementRate) -> float:
-        return rate.value or 0.0 if self._is_by_value else rate.count
-
-    @property
-    def _is_by_value(self) -> bool:
-        return self.report.objective_name == "value" and bool(self.report._totals)
 
 
 class Loss(NamedTuple):
@@ -129,7 +116,7 @@ class StressReport(Presentable):
         self.levels = tuple(test.points[at] for at in test.factors if at in test.points)
         self.failures, self.stop_reason = tuple(test.failures), stop_reason
         self.skipped = test.count - len(self.levels) - len(self.failures)
-        self._measure = "by value" if self._base._is_by_value else "by count"
+        self._measure = "by value" if test.is_by_value else "by count"
         self.enough, self.liquidity_saved = self._match(self._base)
 
     def __repr__(self) -> str:
@@ -293,6 +280,7 @@ class StressTest:
         self._parties = _failing_parties(batch, objective, parties)
         self.count, self._overhead = len(self.factors) + len(self._parties), 0.0
         self._work_left = _EFFORT.base + _EFFORT.other * (self.count - 1 + _EFFORT.halvings)
+        self.is_by_value = objective.name == "value" and batch.transactions.amount[batch.live].any()
         self.points: dict[Decimal, LiquidityLevel] = {}
         self.failures: list[PartyFailure] = []
 
@@ -329,15 +317,19 @@ class StressTest:
 
     def _scale(self, factor: Decimal, neighbour: Answer | None) -> None:
         batch, liquidity = _scaled(self._batch, factor)
-        report = self._solve(batch, neighbour)
-        self.points[factor] = LiquidityLevel(float(factor), liquidity, report)
+        self._record(factor, liquidity, self._solve(batch, neighbour))
         # What settles with less liquidity nearly always fits with more.
         for poorer, richer in pairwise(sorted(self.points)):
             other, own = self.points[poorer].report, self.points[richer].report
             if list(other._by_class.values()) > list(own._by_class.values()):
                 outcome = replace(own._outcome, answer=other._answer)
                 if (report := SettlementReport(own._batch, self._objective, outcome)).feasible:
-                    self.points[richer] = replace(self.points[richer], report=report)
+                    self._record(richer, self.points[richer].liquidity, report)
+
+    def _record(self, level: Decimal, cash: dict[str, Decimal], report: SettlementReport) -> None:
+        rates = report.rate, report.queue_rate
+        ours, queue = (rate.value or 0.0 if self.is_by_value else rate.count for rate in rates)
+        self.points[level] = LiquidityLevel(float(level), cash, ours, queue, report)
 
     def _fail(self, party: str) -> None:
         batch, items, base = self._batch, self._batch.transactions, self.points[ONE].report

@@ -1,6 +1,5 @@
 """The pictures of a batch, of the course of a run, and of its most frequent states."""
 
-import numbers
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING
@@ -113,18 +112,16 @@ def _draw_costs(axes: "Axes", costs: Floats) -> None:
 
 
 def _mark_steps(upper: "Axes", lower: "Axes", history: Sequence[HistoryEntry]) -> None:
-    several, is_explained = history[-1].cycle > 1, False
-    to_shares = lower.transScale + lower.transLimits
+    several, to_shares = history[-1].cycle > 1, lower.transScale + lower.transLimits
     for (cycle, step), group in groupby(history, lambda entry: (entry.cycle, entry.step)):
         evaluations = [entry.evaluation for entry in group]
         start, end = evaluations[0] - 0.5, evaluations[-1] + 0.5
         for axes in (upper, lower) if step == 3 else ():
             line = axes.axvline(start, color=Colour.GREY, linestyle="--", linewidth=1)
             span = axes.axvspan(start, end, color=Colour.PALE, linewidth=0, zorder=0)
-            if not is_explained:
+            if axes is upper and len(upper.patches) == 1:  # The legend needs just one of each.
                 line.set_label("step 2: fix the slack")
                 span.set_label("step 3: train at fixed slack")
-                is_explained = True
         left, right = to_shares.transform([(max(start, 1), 0), (end, 0)])[:, 0]
         if right - left >= 0.08:
             name = f"cycle {cycle}\nstep {step}" if several else f"step {step}"
@@ -170,8 +167,7 @@ def plot_states(
     _expect(result, OptimizationResult, "an optimizer's result")
     if result.x is None or not result.samples:
         raise InputError("the result holds no samples to plot")
-    is_whole = isinstance(max_states, numbers.Integral) and not isinstance(max_states, bool)
-    if not is_whole or not 1 <= max_states <= 100:
+    if isinstance(max_states, bool | float) or max_states not in range(1, 101):
         raise InputError(f"max_states must be a whole number from 1 to 100, not {max_states!r}")
     samples = sorted(result.samples, key=lambda sample: -sample.probability)[:max_states]
     sense = result.variables[0].quadratic_program.objective.sense.value if result.variables else 1

@@ -13,7 +13,7 @@ _COMMON_CODES = """
 CODES = frozenset(_COMMON_CODES.split())
 """Those that are taken for a currency wherever they stand. Rarer ones are words too: ALL, TOP."""
 
-_MINOR_DIGITS = {currency.code: currency.exponent for currency in Currency}
+_MINOR_DIGITS = {each.code: 2 if each.exponent is None else each.exponent for each in Currency}
 ALL_CODES = CODES.union(_MINOR_DIGITS)
 
 _SIGNS = {
@@ -71,8 +71,7 @@ def is_isin(code: str) -> bool:
 
 def minor_digits(currency: str | None) -> int:
     """The decimals of the currency's smallest unit: those of ISO 4217, and else two."""
-    digits = _MINOR_DIGITS.get((currency or "").upper())
-    return 2 if digits is None else digits
+    return _MINOR_DIGITS.get((currency or "").upper(), 2)
 
 
 def minor_unit(currency: str | None) -> Decimal:

@@ -40,10 +40,13 @@ class SettlementReport(Findings, Presentable):
         objective_by_priority: The same for each class, the highest first.
         facilities: The opening and closing value of each facility.
         violations: Each limit or rule that the answer breaks. Empty when it is feasible.
+        feasible: Whether the answer passed the audit.
+        status: ``"SUCCESS"`` if it did, else ``"INFEASIBLE"``.
         opened_below_limit: The accounts and facilities that opened below their limit.
         adjustments: What was changed in the optimizer's answer, beyond rounding parts down.
         warnings: What looked doubtful in the input.
         results: The optimizer's results: one, or several if it went class by class.
+        result: The last of them, or ``None`` if no optimizer ran.
     """
 
     def to_dict(self) -> dict[str, Any]:
@@ -283,8 +286,9 @@ def entries(report: Findings) -> Iterator[tuple[str, object]]:
     yield "settled", iter(report.settled)
     yield "partial", ({"id": id} | exact_json(part) for id, part in report.partial.items())
     yield "unsettled", iter(report.unsettled)
-    yield "blockers", Pairs((id, list(map(_blocker, some))) for id, some in report._blocked())
-    yield "top_ups", map(_top_up, report._diagnosis.top_ups())
+    ids, left = report._batch.transactions.id, np.flatnonzero(~report._answer.whole).tolist()
+    yield "blockers", Pairs((ids[i], [*map(_blocker, report._diagnosis.blockers(i))]) for i in left)
+    yield "top_ups", map(exact_json, report._diagnosis.top_ups())
     yield "funding_needed", ({"party": p, "asset": a, "amount": plain(n)} for p, a, n in needs)
     yield "accounts", map(_account, accounts.party, accounts.asset, accounts.balance, closing)
     for name in ("facilities", "rate", "gross_rate", "queue_rate"):
@@ -299,10 +303,6 @@ def _blocker(blocker: Blocker) -> dict[str, object]:
     if blocker.kind != "facility":
         del fields["unit"]
     return fields
-
-
-def _top_up(top_up: TopUp) -> dict[str, object]:
-    return vars(top_up) | {"amount": plain(top_up.amount), "released": list(top_up.released)}
 
 
 def _account(party: str, asset: str, opening: Decimal, closing: Decimal) -> dict[str, str]:
