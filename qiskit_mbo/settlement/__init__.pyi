@@ -1,0 +1,17 @@
+from .application import Comparison as Comparison
+from .application import TransactionSettlement as TransactionSettlement
+from .audit import FacilityPosition as FacilityPosition
+from .batch.objective import OBJECTIVES as OBJECTIVES
+from .batch.records import Account as Account
+from .batch.records import Part as Part
+from .batch.records import Transaction as Transaction
+from .findings import Blocker as Blocker
+from .findings import SettlementRate as SettlementRate
+from .findings import TopUp as TopUp
+from .generator import PAPER_CASES as PAPER_CASES
+from .generator import generate_batch as generate_batch
+from .generator import paper_case as paper_case
+from .report.report import SettlementReport as SettlementReport
+from .stress import LiquidityLevel as LiquidityLevel
+from .stress import PartyFailure as PartyFailure
+from .stress import StressReport as StressReport
