@@ -44,7 +44,7 @@ def plain_twin(rows, floor, ceiling, lower, upper):
 def test_integers_narrow_as_the_twin_does_or_not_at_all(seed):
     rows, *rest = random_rows(seed)
     domain, expected = (
-        Domain(sparse.csr_array(rows), *rest, np.ones(SIZE, bool)),
+        Domain(sparse.csr_array(rows), rest[:2], rest[2:], np.ones(SIZE, bool)),
         plain_twin(rows, *rest),
     )
     assert domain.propagate() == (expected is not None)
@@ -58,7 +58,7 @@ def test_no_feasible_point_is_lost_with_continuous_or_unbounded_variables(seed):
     points = np.array(list(product(*map(np.arange, lower, upper + 1))))
     points = points[((points @ rows.T >= floor) & (points @ rows.T <= ceiling)).all(axis=1)]
     lower[0], upper[1] = -np.inf, np.inf
-    domain = Domain(sparse.csr_array(rows), floor, ceiling, lower, upper, np.arange(SIZE) > 2)
+    domain = Domain(sparse.csr_array(rows), (floor, ceiling), (lower, upper), np.arange(SIZE) > 2)
     assert domain.propagate() or not len(points)
     assert ((points >= domain.lower - 1e-9) & (points <= domain.upper + 1e-9)).all()
 
@@ -66,7 +66,7 @@ def test_no_feasible_point_is_lost_with_continuous_or_unbounded_variables(seed):
 def test_fixing_follows_the_wish_until_the_rows_forbid_it_and_leaves_some_free():
     rows = sparse.csr_array(np.kron(np.eye(2), np.ones(3)))
     for leave, upper in ((0, [0, 1, 0, 1, 0, 0]), (3, [0, 1, 0, 1, 1, 1])):
-        domain = Domain(rows, np.ones(2), np.ones(2), np.zeros(6), np.ones(6), np.ones(6, bool))
+        domain = Domain(rows, np.ones((2, 2)), (np.zeros(6), np.ones(6)), np.ones(6, bool))
         domain.fix(np.array([1, 0, 2, 3, 4, 5]), np.ones(6), leave)
         assert domain.upper.tolist() == upper
         assert (domain.lower < domain.upper).sum() == leave

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Floats, Mask
-from qiskit_mbo.algorithms.heuristics.relaxation import LinearProgram, Meter, Relaxation
+from qiskit_mbo.algorithms.heuristics.relaxation import LinearProgram, Relaxation, WorkMeter
 from qiskit_mbo.problems.form.structure import ties
 
 
@@ -58,7 +58,7 @@ class Diver:
     """The searches on one model's relaxation, for one thread. ``complete`` solves for ``y``."""
 
     def __init__(
-        self, relaxation: Relaxation, complete: Solve, meter: Meter, rng: np.random.Generator
+        self, relaxation: Relaxation, complete: Solve, meter: WorkMeter, rng: np.random.Generator
     ) -> None:
         self._meter, self._rng = meter, rng
         self._relaxation, self._complete, self._arrays = relaxation, complete, relaxation.arrays

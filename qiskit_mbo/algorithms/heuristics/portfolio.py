@@ -7,7 +7,7 @@ Each heuristic is an arm of a bandit, and gets time by what it has lately gained
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from qiskit_mbo._types import Clock, Floats
 from qiskit_mbo.algorithms.heuristics.annealing import BendersAnnealer
 from qiskit_mbo.algorithms.heuristics.diving import Diver, Neighborhood
 from qiskit_mbo.algorithms.heuristics.local_search import LocalSearch
-from qiskit_mbo.algorithms.heuristics.relaxation import Meter, is_convex
+from qiskit_mbo.algorithms.heuristics.relaxation import WorkMeter, is_convex
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.search.state import Elite, Memory, Record
 from qiskit_mbo.problems.evaluation import Evaluator
@@ -79,14 +79,17 @@ class Worker:
     def __init__(
         self, space: SearchSpace, evaluator: Callable[[], Evaluator], clock: Clock, seed: int
     ) -> None:
-        self._space, self._model = space, space.model
-        self._meter, self.rng = Meter(clock), np.random.default_rng(seed)
+        self._space, self._model, self._end = space, space.model, np.inf
+        self._meter = WorkMeter(lambda: min(clock(), self._end - time.monotonic()))
+        self.rng = np.random.default_rng(seed)
         self._local_search = cache(lambda **mode: LocalSearch(space.incidence, **mode))
         self._annealer = cache(lambda **mode: BendersAnnealer(evaluator(), **mode))
+        self._continuous = cache(lambda: ContinuousSolver(space.model, clock))
+        self._diver = cache(lambda: Diver(space.relaxation(), self._with_y, self._meter, self.rng))
 
     def run(self, task: Task, seconds: float = np.inf) -> None:
         """Fill in the outcome of a task that may take so many ``seconds``."""
-        self._meter.spent, self._meter.end = 0.0, time.monotonic() + seconds
+        self._meter.spent, self._end = 0.0, time.monotonic() + seconds
         task.found = task.arm.run(self, task)
         task.spent = self._meter.spent
 
@@ -94,11 +97,11 @@ class Worker:
         search = self._local_search(until_feasible=task.arm.origin == "violating")
         point = self._searched(search, task.start, task.work)
         is_new = task.parent is None or not np.array_equal(point, task.start)
-        return self._completed(point) if is_new else None
+        return self._with_y(point) if is_new else None
 
     def move_within(self, task: Task) -> Floats:
         share = self.rng.uniform(*TUNING.core)
-        lower, upper = self._diver.narrow(task.arm.where, task.start, task.start, share)
+        lower, upper = self._diver().narrow(task.arm.where, task.start, task.start, share)
         point, free = np.clip(task.start, lower, upper), np.flatnonzero(lower < upper)
         search = LocalSearch(drop_idle_limits(self._model.restrict(free, point)))
         point[free] = self._searched(search, point[free], task.work)
@@ -107,35 +110,27 @@ class Worker:
     def anneal(self, task: Task) -> Floats:
         search = self._annealer(until_feasible=task.arm.origin == "violating")
         point = self._space.enter(self._searched(search, self._space.leave(task.start), task.work))
-        return point if self._model.is_feasible(point) else self._completed(point)
+        return point if self._model.is_feasible(point) else self._with_y(point)
 
     def project(self, task: Task) -> Floats | None:
-        return self._diver.project(task.start, task.work)
+        return self._diver().project(task.start, task.work)
 
     def project_within(self, task: Task) -> Floats | None:
         share = self.rng.uniform(*TUNING.core) / 2
-        self._diver.narrow(task.arm.where, task.start, task.start, share)
-        return self._diver.project_within(task.start)
+        self._diver().narrow(task.arm.where, task.start, task.start, share)
+        return self._diver().project_within(task.start)
 
     def dive(self, task: Task) -> Floats | None:
-        self._diver.narrow(task.arm.where, task.start, task.mate, task.share)
-        point, task.gave_up = self._diver.search(task.arm.where, task.start, task.cutoff)
+        self._diver().narrow(task.arm.where, task.start, task.mate, task.share)
+        point, task.gave_up = self._diver().search(task.arm.where, task.start, task.cutoff)
         return point
 
-    @cached_property
-    def _continuous(self) -> ContinuousSolver:
-        return ContinuousSolver(self._model, self._meter.clock)
-
-    @cached_property
-    def _diver(self) -> Diver:
-        return Diver(self._space.relaxation(), self._completed, self._meter, self.rng)
-
-    def _completed(self, point: Floats) -> Floats:
+    def _with_y(self, point: Floats) -> Floats:
         """``point`` with the best ``y`` that a solver finds from there."""
         if not self._space.has_y:
             return point
         lower, upper = np.where(self._model.integral, point, self._model.bounds)
-        solution = self._continuous.solve(lower, upper, point)
+        solution = self._continuous().solve(lower, upper, point)
         self._meter.spent += 1e-9 * solution.work
         return point if solution.violation and self._model.is_feasible(point) else solution.point
 
@@ -181,6 +176,7 @@ class Portfolio:
     ) -> None:
         self._space, self._arms, self._memory, self._unit = space, _arms(space, names), memory, unit
         self._samples: list[Floats] = []
+        self.finds: list[tuple[Floats, str]] = []  # Each new best point, and who found it.
         for arm in self._arms:
             # A sample is far from any good point, so a first dive from one leaves everything free.
             memory.records.setdefault(arm.name, Record(share=0.3 if arm.origin == "elite" else 1.0))
@@ -223,8 +219,8 @@ class Portfolio:
         record.work += effort
         return Task(arm, start, parent, mate, cutoff, record.share, effort)
 
-    def learn(self, task: Task) -> Floats | None:
-        """Reward the arm, resize its neighborhood, and keep its point. Returns a new best point."""
+    def learn(self, task: Task) -> None:
+        """Reward the arm, resize its neighborhood, and keep its point."""
         memory, parent, point = self._memory, task.parent, task.found
         record, best = memory.records[task.arm.name], memory.elites[0]
         memory.work += task.spent
@@ -238,7 +234,7 @@ class Portfolio:
             step = 1 + max(0.05, 0.5 / record.calls**0.5)
             record.share = min(max(record.share * (1 / step if task.gave_up else step), 1e-4), 1.0)
         if found is None:
-            return None
+            return
         self._admit(found, parent if gains else None)
         if found.beats(best) and not best.violation:
             gain = (best.cost - found.cost) / (TUNING.full_gain * abs(best.cost) + 1e-300)
@@ -247,7 +243,8 @@ class Portfolio:
             record.reward += 1 - found.violation / best.violation
         elif gains or not (parent or best.beats(found)):
             record.reward += TUNING.least_reward
-        return point if found.standing < best.standing else None
+        if found.standing < best.standing:
+            self.finds.append((found.point, task.arm.source))
 
     def _judged(self, point: Floats) -> Elite:
         model = self._space.model

@@ -32,14 +32,14 @@ cdef class Domain:
     cdef Index head, waiting, changes
     cdef double read
 
-    def __init__(self, matrix, row_lower, row_upper, lower, upper, integral):
+    def __init__(self, matrix, limits, bounds, integral):
         self.rows, self.columns = SparseLines(matrix), SparseLines(matrix.tocsc())
-        self.row_lower, self.row_upper, self.integral = row_lower, row_upper, integral
-        self.lower, self.upper, self.kept_low, self.kept_high = np.array([lower, upper] * 2, float)
+        (self.row_lower, self.row_upper), self.integral = limits, integral
+        self.lower, self.upper, self.kept_low, self.kept_high = np.array([*bounds] * 2, float)
         self.low, self.high = self.lower, self.upper
-        self.queue = np.zeros(len(row_lower) + 1, np.intp)
-        self.trail = np.zeros(len(lower), np.intp)
-        self.is_queued, self.is_changed = np.zeros(len(row_lower), bool), np.zeros(len(lower), bool)
+        count, size = matrix.shape
+        self.queue, self.trail = np.zeros(count + 1, np.intp), np.zeros(size, np.intp)
+        self.is_queued, self.is_changed = np.zeros(count, bool), np.zeros(size, bool)
 
     def propagate(self):
         """Narrow the bounds by every row. If one cannot hold, change nothing and return False."""

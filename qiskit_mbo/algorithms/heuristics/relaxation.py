@@ -5,7 +5,6 @@ Duran and Grossmann, 1986). Other products get their McCormick envelope (1976), 
 first-order expansion about a point, which is exact once one factor is fixed.
 """
 
-import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -38,15 +37,11 @@ Box = tuple[Floats, Floats, Mask]  # The variables' bounds, and which are intege
 
 
 @dataclass
-class Meter:
+class WorkMeter:
     """Counts work in nominal seconds, which are the same on every machine."""
 
-    clock: Clock
+    seconds_left: Clock
     spent: float = 0.0
-    end: float = np.inf
-
-    def seconds_left(self) -> float:
-        return min(self.clock(), self.end - time.monotonic())
 
     @property
     def is_spent(self) -> bool:
@@ -134,7 +129,7 @@ class LinearProgram:
     """
 
     def __init__(
-        self, objective: Affine, rows: Rows, box: Box, epigraphs: Epigraphs, meter: Meter
+        self, objective: Affine, rows: Rows, box: Box, epigraphs: Epigraphs, meter: WorkMeter
     ) -> None:
         (costs, constant), (lower, upper, integral) = objective, box
         self.free, self._epigraphs, self._meter = np.flatnonzero(lower < upper), epigraphs, meter
@@ -143,7 +138,7 @@ class LinearProgram:
         self._rows, self.integral = rows.compacted(lower, upper, integral), integral[self.free]
         self._integers = np.flatnonzero(self.integral).astype(np.int32)
         bounds, (matrix, floors, ceilings, _) = (lower[self.free], upper[self.free]), self._rows
-        self.domain = Domain(matrix, floors, ceilings, *bounds, self.integral)
+        self.domain = Domain(matrix, (floors, ceilings), bounds, self.integral)
         size = sum(matrix.shape) + matrix.nnz / 10
         self._solve_work, self._pivot_work = 2e-4 + 3e-7 * size, 5e-6 + 1.5e-8 * size
         pivots = int(TUNING.most_work / self._pivot_work)
@@ -246,7 +241,7 @@ class Relaxation:
     def __init__(self, model: ProgramArrays, seconds_left: Clock) -> None:
         self.model, self.scaling, self.is_linear = model, equilibrate(model), not len(model.pairs)
         self.arrays, self._epigraphs = _lifted(self.scaling.apply(model))
-        arrays, size, meter = self.arrays, self.arrays.num_variables, Meter(seconds_left)
+        arrays, size, meter = self.arrays, self.arrays.num_variables, WorkMeter(seconds_left)
         self._curved = arrays.take_rows(arrays.quadratic_rows)
         flat = arrays.take_rows(~arrays.quadratic_rows)
         self._linear = Rows(flat.rows[:, :size], flat.row_lower, flat.row_upper)
@@ -269,7 +264,8 @@ class Relaxation:
 
     def domain(self) -> Domain:
         """The bounds that the linear rows leave."""
-        domain = Domain(*self._linear[:3], *self.arrays.bounds, self.arrays.integral)
+        rows, arrays = self._linear, self.arrays
+        domain = Domain(rows.matrix, (rows.lower, rows.upper), arrays.bounds, arrays.integral)
         domain.propagate()
         return domain
 
@@ -283,7 +279,7 @@ class Relaxation:
         return point[: self.model.num_variables] * self.scaling.columns
 
     def program(
-        self, domain: Domain, near: Floats, meter: Meter, expands: bool = False
+        self, domain: Domain, near: Floats, meter: WorkMeter, expands: bool = False
     ) -> LinearProgram:
         """The LP within the bounds. With ``expands``, all products are expanded about ``near``."""
         arrays, rows, lower, upper = self.arrays, self._linear, domain.lower, domain.upper

@@ -11,7 +11,7 @@ import numpy as np
 
 from qiskit_mbo._threads import in_thread, run_together
 from qiskit_mbo._types import Bits, Clock, Floats
-from qiskit_mbo.algorithms.heuristics.portfolio import Portfolio, Task, Worker
+from qiskit_mbo.algorithms.heuristics.portfolio import Portfolio, Worker
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.formulation import Formulation, total_violation
@@ -52,7 +52,6 @@ class Schedule:
         self._portfolio = Portfolio(space, names, memory, unit)
         self._seconds_left = lambda: 0.0 if self._stopped.is_set() else clock()
         self._evaluator = cache(lambda _: Evaluator(space.reduction.arrays, self._seconds_left))
-        self._finds: list[tuple[Floats, str]] = []
 
     def run(
         self, samples: Sequence[Floats], best: Floats, work: float, rng: np.random.Generator
@@ -65,7 +64,7 @@ class Schedule:
     def finds(self) -> list[tuple[Floats, str]]:
         """Each new best point since the last call, and who found it."""
         with self._lock:
-            finds, self._finds = self._finds, []
+            finds, self._portfolio.finds = self._portfolio.finds, []
         return [(self.space.leave(point), source) for point, source in finds]
 
     def finish(self) -> None:
@@ -93,13 +92,8 @@ class Schedule:
             run_together(jobs, self._stopped.set)
             memory.credit = memory.credit - sum(task.spent for task in tasks) if tasks else 0.0
             for task in tasks:
-                self._learn(task)
+                self._portfolio.learn(task)
         memory.credit -= setup
-
-    def _learn(self, task: Task) -> None:
-        with self._lock:
-            if (point := self._portfolio.learn(task)) is not None:
-                self._finds.append((point, task.arm.source))
 
 
 class TimedSchedule(Schedule):
@@ -132,7 +126,8 @@ class TimedSchedule(Schedule):
             began = time.thread_time()
             worker.run(task, max(TUNING.task_seconds, self._memory.work))
             task.spent = time.thread_time() - began
-            self._learn(task)
+            with self._lock:
+                self._portfolio.learn(task)
 
 
 class Improvement:

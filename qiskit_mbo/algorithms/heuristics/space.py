@@ -9,7 +9,7 @@ import numpy as np
 from qiskit_mbo._threads import run_together
 from qiskit_mbo._types import Clock, Floats, Indices
 from qiskit_mbo.algorithms.heuristics.local_search import Incidence
-from qiskit_mbo.algorithms.heuristics.relaxation import Meter, Relaxation
+from qiskit_mbo.algorithms.heuristics.relaxation import Relaxation, WorkMeter
 from qiskit_mbo.converters.reduction import Reduction
 from qiskit_mbo.problems.form.bounds import drop_idle_limits
 from qiskit_mbo.problems.form.structure import has_free_y
@@ -114,7 +114,7 @@ class SearchSpace:
 
         A bit that switches a big-M row would else stay only a little above 0.
         """
-        relaxation, meter, points = self.relaxation(), Meter(self._seconds_left), [optimum]
+        relaxation, meter, points = self.relaxation(), WorkMeter(self._seconds_left), [optimum]
         program = relaxation.program(relaxation.domain(), optimum, meter)
         costs, is_switch = program.costs.copy(), np.isin(program.free, self._switches)
         if rng is not None:

@@ -199,11 +199,8 @@ class BatchAnnealer:
 
     def __init__(self, batch: Batch, objective: Objective, rng: np.random.Generator) -> None:
         self._network = network = Network(batch, objective)
-        self._worth, self._sizes, self._classes = (
-            network.worth,
-            network.size,
-            len(objective.classes),
-        )
+        self._worth, self._sizes = network.worth, network.size
+        self._classes = len(objective.classes)
         self._chains = EjectionChains(network, int(rng.integers(2**63)))
         self._steps, self._best = np.asarray(self._chains.steps), np.asarray(self._chains.best)
 

@@ -31,7 +31,8 @@ cdef class Balances:
         cdef Py_ssize_t account
         accounts, items = batch.accounts, batch.transactions
         self.batch, self.legs, self.facility_of = batch, batch.legs, {}
-        self.factors, self.pool_of = [None] * len(accounts), np.full(len(accounts), -1, np.intc)
+        count = len(accounts) + len(batch.facilities)
+        self.factors, self.pool_of = [None] * count, np.full(count, -1, np.intc)
         self.amounts, self.quantities = items.amount.tolist(), items.quantity.tolist()
         for number, pool in enumerate(batch.facilities, start=len(accounts)):
             for account in pool.accounts:
@@ -77,20 +78,9 @@ cdef class Balances:
             return change * (<tuple>self.factors[account])[is_positive]
         return self.worth(account, new) - self.worth(account, old)
 
-    cpdef dict moves(self, Py_ssize_t position, part=None):
-        """What settling ``part`` of a transaction, by default all of it, adds to each account."""
-        cdef dict moves = {}
-        self.add_moves(moves, position, part)
-        return moves
-
-    cpdef dict net_moves(self, positions, answer):
-        """What settling all that an answer leaves of these transactions adds to each account."""
-        cdef dict moves = {}, parts = answer.parts
-        for position in positions:
-            self.add_moves(moves, position, answer.rest(position) if position in parts else None)
-        return moves
-
-    cdef add_moves(self, dict moves, Py_ssize_t position, part):
+    cpdef dict moves(self, Py_ssize_t position, part=None, dict earlier=None):
+        """What settling ``part``, by default all, adds to each account, on top of ``earlier``."""
+        cdef dict moves = {} if earlier is None else earlier
         cdef const int[:, :] legs = self.legs
         amount = self.amounts[position] if part is None else part[0]
         quantity = self.quantities[position] if part is None else part[1]
@@ -100,6 +90,14 @@ cdef class Balances:
         if quantity and legs[position, 2] != legs[position, 3]:
             add(moves, legs[position, 2], -quantity)
             add(moves, legs[position, 3], quantity)
+        return moves
+
+    cpdef dict net_moves(self, positions, answer):
+        """What settling all that an answer leaves of these transactions adds to each account."""
+        cdef dict moves = {}, parts = answer.parts
+        for position in positions:
+            self.moves(position, answer.rest(position) if position in parts else None, moves)
+        return moves
 
     cpdef dict effects(self, dict moves):
         """The moves, and what they add to each facility."""
@@ -133,9 +131,7 @@ cdef class Balances:
 
     cpdef Py_ssize_t try_booking(self, dict moves) except -2:
         """Book the moves and return -1, or else return a limit that they would take too low."""
-        return self.try_effects(self.effects(moves))
-
-    cdef Py_ssize_t try_effects(self, dict effects) except -2:
+        cdef dict effects = self.effects(moves)
         for limit, change in effects.items():
             if change < ZERO and self.level[limit] + change < self.floor[limit]:
                 return limit
@@ -157,7 +153,7 @@ cdef class Balances:
             if account >= 0 and self.pool_of[account] >= 0:
                 gains = gains or {}
                 add(gains, self.pool_of[account], self.gain(account, size if leg % 2 else -size))
-        if gains and (account := self.try_effects(gains)) >= 0:
+        if gains and (account := self.try_booking(gains)) >= 0:
             return account
         self.transfer(position, sizes[0], sizes[1])
         return -1

@@ -73,11 +73,6 @@ class BatchStart:
     contributions: dict[str, Contribution] = field(default_factory=dict)
     was_interrupted: bool = False
 
-    def __str__(self) -> str:
-        return " and ".join(
-            f"{name.replace('_', ' ')} ({part})" for name, part in self.contributions.items()
-        )
-
     def offer(self, answer: Answer, name: str, batch: Batch, objective: Objective) -> None:
         # Rows of more than fifteen digits are not exact in floats.
         answer = repaired(batch, objective, answer, answer.shares())
@@ -292,7 +287,9 @@ class _BatchSearch:
             outcome.proven = False
             outcome.adjustments.append("the search was interrupted")
         if start is not None and not outcome.results:
-            outcome.adjustments.append(f"the search ended before the optimizer ran, with {start}")
+            parts = (f"{name.replace('_', ' ')} ({p})" for name, p in start.contributions.items())
+            why = f"the search ended before the optimizer ran, with {' and '.join(parts)}"
+            outcome.adjustments.append(why)
         self._close()
         return outcome
 

@@ -90,7 +90,7 @@ def test_the_milp_library_never_sees_the_objective(monkeypatch):
         model = tied.league(2)
         model.maximize(factor * model.objective_expr)
         relaxed = relaxation.Relaxation(to_arrays(from_docplex_mp(model)), lambda: np.inf)
-        zeros, meter = np.zeros(relaxed.model.num_variables), relaxation.Meter(lambda: np.inf)
+        zeros, meter = np.zeros(relaxed.model.num_variables), relaxation.WorkMeter(lambda: np.inf)
         program = relaxed.program(relaxed.domain(), zeros, meter)
         found = program.nearest(zeros, zeros + 1, 100, np.random.default_rng(0))
         assert relaxed.model.is_feasible(relaxed.unscaled(found))
@@ -109,7 +109,10 @@ def test_the_relaxation_of_cones_and_products_bounds_every_feasible_point(seed):
     points = np.vstack([rng.integers(2, size=40_000), rng.uniform(0, 4, (3, 40_000))])
     points[1] *= points[0]
     points = points[:, arrays.is_feasible(points)]
-    relaxed, meter = relaxation.Relaxation(arrays, lambda: np.inf), relaxation.Meter(lambda: np.inf)
+    relaxed, meter = (
+        relaxation.Relaxation(arrays, lambda: np.inf),
+        relaxation.WorkMeter(lambda: np.inf),
+    )
     for point in points.T[np.argsort(arrays.cost(points))[:5]]:
         # In a small box, the LP must hold the point and come near its cost.
         domain, inner = relaxed.domain(), relaxed.scaled(point)
