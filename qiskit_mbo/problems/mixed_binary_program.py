@@ -199,9 +199,7 @@ class MixedBinaryProgram(QuadraticProgram):
         super().clear()
 
     def __repr__(self) -> str:
-        if self.functions:
-            return f"<{type(self).__name__}: {self}>"
-        return str(super().__repr__())
+        return f"<{type(self).__name__}: {self}>" if self.functions else str(super().__repr__())
 
 
 def to_program(arrays: ProgramArrays, name: str = "") -> MixedBinaryProgram:
@@ -371,11 +369,10 @@ def fill_program(program: QuadraticProgram, arrays: ProgramArrays) -> None:
             name = unused_name(arrays.row_names[row] + (suffix if len(sides) > 1 else ""), taken)
             taken.add(name)
             if quadratic := products(row):
-                add_linear(
-                    program.quadratic_constraint({}, quadratic, sense, rhs, name).linear, row
-                )
+                constraint = program.quadratic_constraint({}, quadratic, sense, rhs, name)
             else:
-                add_linear(program.linear_constraint({}, sense, rhs, name).linear, row)
+                constraint = program.linear_constraint({}, sense, rhs, name)
+            add_linear(constraint.linear, row)
 
 
 def unused_name(wanted: str, taken: Container[str]) -> str:

@@ -98,9 +98,8 @@ def _scip_model(arrays: ProgramArrays, start: Floats | None) -> tuple[Any, list[
 
     model, size, rows = Model(), arrays.num_variables, arrays.rows
     model.hideOutput()
-    bounds, limits = (
-        np.clip(ends, -1e20, 1e20).T.tolist() for ends in (arrays.bounds, arrays.limits)
-    )
+    bounds = np.clip(arrays.bounds, -1e20, 1e20).T.tolist()
+    limits = np.clip(arrays.limits, -1e20, 1e20).T.tolist()
     kinds = np.where(arrays.binary, "B", np.where(arrays.integral, "I", "C")).tolist()
     columns = zip(kinds, bounds, arrays.costs[:size].tolist(), strict=True)
     variables = [model.addVar("", kind, low, high, cost) for kind, (low, high), cost in columns]

@@ -193,14 +193,8 @@ class ProgramArrays:
 
     def take_rows(self, chosen: Mask | Indices) -> "ProgramArrays":
         """The program with only the chosen rows."""
-        return replace(
-            self,
-            rows=self.rows[chosen],
-            row_lower=self.row_lower[chosen],
-            row_upper=self.row_upper[chosen],
-            row_names=self.row_names[chosen],
-            row_tolerance=self.row_tolerance[chosen],
-        )
+        per_row = "rows", "row_lower", "row_upper", "row_names", "row_tolerance"
+        return replace(self, **{field: vars(self)[field][chosen] for field in per_row})
 
     def with_rows(
         self, rows: sparse.csr_array, lower: ArrayLike, upper: ArrayLike, names: ArrayLike

@@ -67,17 +67,15 @@ def drop_idle_limits(arrays: ProgramArrays) -> ProgramArrays:
     is_equality = arrays.row_lower == arrays.row_upper
     floors = np.where(floor_binds | is_equality, arrays.row_lower, -np.inf)
     ceilings = np.where(ceiling_binds | is_equality, arrays.row_upper, np.inf)
-    return replace(arrays, row_lower=floors, row_upper=ceilings).take_rows(
-        floor_binds | ceiling_binds
-    )
+    opened = replace(arrays, row_lower=floors, row_upper=ceilings)
+    return opened.take_rows(floor_binds | ceiling_binds)
 
 
 def has_impossible_row(arrays: ProgramArrays) -> bool:
     """Whether some row is out of reach within the bounds."""
     (lowest, highest), allowed = activity_bounds(arrays), _leeway(arrays, _entry_bounds(arrays))
-    return bool(
-        np.any((lowest > arrays.row_upper + allowed) | (highest < arrays.row_lower - allowed))
-    )
+    is_missed = (lowest > arrays.row_upper + allowed) | (highest < arrays.row_lower - allowed)
+    return bool(is_missed.any())
 
 
 def _leeway(arrays: ProgramArrays, entries: Bounds) -> Floats:
@@ -155,8 +153,6 @@ def tighten_big_m(arrays: ProgramArrays) -> ProgramArrays:
         excess += ROUNDING * row_sums(rows, np.abs(worst))
     excess = np.where(excess >= 1, np.ceil(excess), excess)[owner]
     shrinks = is_switch & (excess > 0) & (np.abs(rows.data) > 2 * excess)
-    if not shrinks.any():
-        return arrays
     tight = rows.copy()
     tight.data[shrinks] = np.copysign(excess, rows.data)[shrinks]
     # Where a bit relaxes its row by being 0, the limit moves too. The large numbers cancel first.

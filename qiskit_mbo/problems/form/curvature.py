@@ -27,7 +27,6 @@ def hessian(pairs: Indices, weights: Floats, size: int) -> sparse.csr_array:
 
 
 def cost_hessian(arrays: ProgramArrays) -> sparse.csr_array:
-    """The Hessian of a program's cost."""
     return hessian(arrays.pairs, arrays.costs[arrays.num_variables :], arrays.num_variables)
 
 

@@ -65,7 +65,6 @@ class FunctionTerm:
         )
 
     def value(self, point: Floats) -> float:
-        """The term at a point of the program."""
         own = self.matrix @ point + self.offset
         x, y = own[: self.num_binary], own[self.num_binary :]
         quadratic, linear, constant = self.coefficients(y)

@@ -43,9 +43,6 @@ class Scaling:
         units = arrays.terms(self.columns)
         rows = arrays.rows.copy()
         rows.data *= units[rows.indices] * self.rows[entry_rows(rows)]
-        functions = arrays.functions and arrays.functions.substitute(
-            sparse.csr_array(sparse.diags_array(self.columns)), np.zeros(len(self.columns))
-        )
         return replace(
             arrays,
             lower=arrays.lower / self.columns,
@@ -56,7 +53,6 @@ class Scaling:
             row_lower=arrays.row_lower * self.rows,
             row_upper=arrays.row_upper * self.rows,
             row_tolerance=arrays.row_tolerance * self.rows,
-            functions=functions,
         )
 
 

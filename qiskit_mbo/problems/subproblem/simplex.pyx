@@ -324,8 +324,7 @@ cdef class Simplex:
 
     cdef Index choose_leaving(self) noexcept nogil:
         """Dual steepest-edge pricing (Forrest and Goldfarb, 1992). −1 means primal feasible."""
-        cdef Index i, k, best = -1
-        cdef double excess, merit, most = 0.0
+        best, most = -1, 0.0
         for i in range(self.top, self.bottom):
             k = self.basic[i]
             excess = max(self.lower[k] - self.value[k], self.value[k] - self.upper[k])
@@ -341,8 +340,7 @@ cdef class Simplex:
         Its cost is shifted so that the step is never zero, which prevents cycling and favors large
         pivots. A reduced cost of the wrong sign is shifted to zero. Pricing undoes all shifts.
         """
-        cdef Index e, k, best = -1
-        cdef double rate, gap, least = INFINITY
+        best, least = -1, INFINITY
         for e in range(self.row_size):
             k = self.row_support[e]
             rate = -sign * self.pivot_row[k]
@@ -414,8 +412,7 @@ cdef class Simplex:
 
     cdef Index choose_entering(self, Index scramble) noexcept nogil:
         """Dantzig's pricing, or a scrambled choice to end a stall. −1 means dual feasible."""
-        cdef Index k, best = -1
-        cdef double reduced, merit, most = 0.0
+        best, most = -1, 0.0
         for k in range(self.first, self.stop):
             reduced = self.reduced[k]
             if (reduced < 0) & (self.value[k] < self.upper[k]) | (
@@ -510,8 +507,7 @@ cdef class Simplex:
 
     cdef Step primal_ratio_test(self, double longest) noexcept nogil:
         """How far the step can go. Leaves the moves of the basic variables in ``residual``."""
-        cdef double move, bound, gap, loosest, largest = 0.0
-        cdef Step step = Step(longest, 0.0, -1, -1)
+        step, largest = Step(longest, 0.0, -1, -1), 0.0
         for i in range(self.top, self.bottom):
             self.residual[i] = 0.0
         for a in range(self.num_superbasic):
@@ -538,8 +534,7 @@ cdef class Simplex:
 
     cdef void take_step(self, Step step) noexcept nogil:
         """Move. A variable that reaches a bound becomes nonbasic, by a pivot if it was basic."""
-        cdef Index a, i, gone = step.superbasic
-        cdef double strongest = 0.0
+        gone, strongest = step.superbasic, 0.0
         for i in range(self.top, self.bottom):
             self.value[self.basic[i]] += step.length * self.residual[i]
         for a in range(self.num_superbasic):
@@ -745,8 +740,7 @@ cdef class Subproblem:
             self.excess += self.totals[e].excess
 
     cdef Status solve_block(self, Index block, double cutoff) noexcept nogil:
-        cdef Index k, start, starts = self.simplex.starts[block]
-        cdef double objective, clash = 0.0
+        starts, clash = self.simplex.starts[block], 0.0
         cdef Status status, best = FAILED
         self.simplex.select(block)
         if not self.is_solved[block]:
@@ -771,17 +765,14 @@ cdef class Subproblem:
         return best
 
     cdef void set_anchors(self, double objective) noexcept nogil:
-        cdef Index k, block = self.simplex.block
-        cdef double value, excess = 0.0
+        excess = 0.0
         for k in range(self.simplex.first, self.simplex.stop):
-            value = self.simplex.value[k]
-            self.anchors[k] = Anchor(
-                value, self.simplex.reduced[k], self.simplex.cost[k], self.clash[k]
-            )
+            value, reduced = self.simplex.value[k], self.simplex.reduced[k]
+            self.anchors[k] = Anchor(value, reduced, self.simplex.cost[k], self.clash[k])
             excess += self.clash[k]
             if self.is_elastic[k] and value > 10 * self.simplex.primal_tolerance[k]:
                 excess += value if value > self.simplex.rounding else 0.0
-        self.totals[block] = Totals(objective, excess)
+        self.totals[self.simplex.block] = Totals(objective, excess)
         self.simplex.work += 40 + 7 * (self.simplex.stop - self.simplex.first)
 
     cdef void end_trial(self, bint commits) noexcept nogil:
@@ -874,8 +865,7 @@ cdef class SampleBatch:
 
     cdef void rank(self, Index sample) noexcept nogil:
         """Set ``threshold`` to the cost within which the solved samples have the wanted mass."""
-        cdef Index place = self.num_ranked
-        cdef double mass = 0.0
+        place, mass = self.num_ranked, 0.0
         while place and self.bound[self.ranking[place - 1]] > self.bound[sample]:
             self.ranking[place], place = self.ranking[place - 1], place - 1
         self.ranking[place], self.num_ranked = sample, self.num_ranked + 1
@@ -911,6 +901,5 @@ cdef class SampleBatch:
             lowest = count if self.bound[other] <= self.bound[self.waiting[lowest]] else lowest
             count += 1
         self.num_waiting = count
-        if count:
-            e = count - 1
-            self.waiting[lowest], self.waiting[e] = self.waiting[e], self.waiting[lowest]
+        last = max(count - 1, 0)
+        self.waiting[lowest], self.waiting[last] = self.waiting[last], self.waiting[lowest]
