@@ -1,5 +1,6 @@
 import itertools
 import signal
+import time
 from fractions import Fraction
 
 import numpy as np
@@ -220,9 +221,15 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
     run = _HighsSearch._run
 
     def press_at_first_gain(self, highs, *args):
-        highs.cbMipImprovingSolution.subscribe(
-            lambda event: any(event.data_out.mip_solution) and signal.raise_signal(signal.SIGINT)
-        )
+        def press(event):
+            if any(event.data_out.mip_solution) and not self.is_interrupted:
+                signal.raise_signal(signal.SIGINT)
+                # The solve could end before the main thread next looks for a signal.
+                give_up = time.monotonic() + 10
+                while not self.is_interrupted and time.monotonic() < give_up:
+                    time.sleep(0.01)
+
+        highs.cbMipImprovingSolution.subscribe(press)
         return run(self, highs, *args)
 
     monkeypatch.setattr(_HighsSearch, "_run", press_at_first_gain)
