@@ -130,6 +130,8 @@ class Trainer(ABC):
     eliminates_y: ClassVar[bool] = True
     #: Whether it only ranks samples, so that penalties may be as large as they like.
     only_ranks: ClassVar[bool] = False
+    #: What it makes of a circuit of the user's own.
+    family_of = staticmethod(Ansatz)
 
     experiment: Experiment
     ansatz: Ansatz
@@ -143,11 +145,6 @@ class Trainer(ABC):
     #: The means that a relaxation suggests, if warm starts are on.
     suggest: Suggest
     result: SamplingVQEResult | None = None
-
-    @staticmethod
-    def family_of(circuit: QuantumCircuit) -> Ansatz:
-        """What it makes of a circuit of the user's own."""
-        return Ansatz(circuit)
 
     @classmethod
     def usual_shots(cls, size: Size) -> int:

@@ -8,7 +8,6 @@ This is the cross-entropy method (Rubinstein, 1999) on a circuit.
 import copy
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -224,16 +223,14 @@ class TailSearch:
         self.improve(np.column_stack([best.bits, bits]), np.r_[-np.inf, costs], step.starts)
 
 
-def concentrate(
-    state: State, experiment: Experiment, ansatz: TailAnsatz, energies_of: Callable[[Bits], Floats]
-) -> None:
+def concentrate(experiment: Experiment, ansatz: TailAnsatz, operator: Diagonal) -> None:
     """Step 3: train on fixed energies until most of the weight is on the lowest."""
-    effort = experiment.effort
+    state, effort = experiment.state, experiment.effort
     while True:
         values = ansatz.values(state.angles)
         (shots,) = experiment.draw(values[None])
         experiment.observe(shots, state.angles, values, 0.0)
-        energies = energies_of(shots.bits)
+        energies = operator.energies(shots.bits)
         tail, shares = lower_tail(energies, shots.weights, effort.alpha)
         wanted = _doubted(shots.bits.take(tail, axis=1) @ shares, TUNING.final_doubt)
         state.angles = ansatz.moved(state.angles, _overall(shots), wanted, max(effort.rate, 0.5))
@@ -308,6 +305,7 @@ class TailFollowingVQE(SamplingVQE):
         vars(self).update(sampler=sampler, pass_manager=pass_manager)
         self.seed = seed
         self.shots, self.maxiter, self.restarts = shots, maxiter, restarts
+        # If set, it goes on from where that run stands, under that run's limits.
         self._host: tuple[Experiment, TailAnsatz] | None = None
         Settings(**self._settings())
 
@@ -315,12 +313,6 @@ class TailFollowingVQE(SamplingVQE):
         names = "sampler", "ansatz", "shots", "maxiter", "restarts", "initial_point"
         given = {name: getattr(self, name) for name in (*names, "pass_manager", "seed")}
         return given | {"alpha": self.aggregation}
-
-    def _within(self, experiment: Experiment, ansatz: TailAnsatz) -> "TailFollowingVQE":
-        """A copy that goes on from where a run stands, under that run's limits."""
-        hosted = copy.copy(self)
-        hosted._host = experiment, ansatz
-        return hosted
 
     def compute_minimum_eigenvalue(
         self,
@@ -340,7 +332,7 @@ class TailFollowingVQE(SamplingVQE):
         others = {key: Diagonal.of(other) for key, other in listed.items() if other is not None}
         experiment, ansatz = self._host or self._search(diagonal)
         state = experiment.state
-        concentrate(state, experiment, ansatz, diagonal.energies)
+        concentrate(experiment, ansatz, diagonal)
         assert state.last is not None
         count = state.within.evaluations if self._host else len(state.history)
         result = solver_result(ansatz, state.last, diagonal, experiment.effort.alpha, count)
@@ -354,11 +346,10 @@ class TailFollowingVQE(SamplingVQE):
         settings, width = Settings(**self._settings()), operator.num_qubits
         rng = generator(either(self.seed, settings.sampler_seed))
         device = Device(sampler=settings.sampler, pass_manager=self.pass_manager, rng=rng)
-        ansatz: TailAnsatz
-        if not isinstance(self.ansatz, QuantumCircuit):
-            ansatz = RyAnsatz(ry_ansatz(width, 1, device.entanglement(width)))
-        else:
+        if isinstance(self.ansatz, QuantumCircuit):
             ansatz = tail_family(own_copy(self.ansatz, width))
+        else:
+            ansatz = RyAnsatz(ry_ansatz(width, 1, device.entanglement(width)))
         size = Size(width, ansatz.num_angles, 0, is_costly=False, is_builtin=device.is_builtin)
         effort = tail_effort(settings, self.shots or device.default_shots or Trainer.shots, size)
         if self.restarts is None and device.is_builtin:
@@ -389,7 +380,8 @@ class FixedByTail(Trainer):
         if not done:
             state.angles = angles_near(ansatz, self.best_sample(state), self.rng)
         if done < experiment.effort.fixed_y_evaluations and not experiment.must_end_step():
-            vqe = (self.settings.solver or TailFollowingVQE())._within(experiment, ansatz)
+            vqe = copy.copy(self.settings.solver or TailFollowingVQE())
+            vqe._host = experiment, ansatz
             self.result = vqe.compute_minimum_eigenvalue(self.operator(state))
 
 

@@ -107,9 +107,7 @@ class OptimizerTrainer(Trainer):
             nonlocal asked, best
             points = np.array(flat, dtype=float).reshape(-1, len(start))
             if not asked and len(points) > limit:
-                function(points[:limit])
-                state.stop_reason = "maxiter"
-                raise _StepOver
+                function(points[:limit])  # The step ends below, and has at least tried these.
             digests = [zlib.crc32(point.tobytes()) for point in points]
             known = step.tape[asked : asked + len(points)]
             if [digest for digest, _ in known] == digests:

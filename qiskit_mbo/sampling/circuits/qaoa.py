@@ -52,8 +52,8 @@ class QaoaAnsatz:
         if not isinstance(mixer, QuantumCircuit):
             mixer = evolved_operator_ansatz(SparsePauliOp(mixer))
         betas = ParameterVector("β", reps * mixer.num_parameters)
-        gammas = ParameterVector("γ", reps)
-        costs = ParameterVector("γ_cost", reps * (num_qubits + len(pairs)))
+        # Qiskit sorts parameters by name, and this one takes the place that "γ" would have.
+        costs = ParameterVector("γ cost", reps * (num_qubits + len(pairs)))
 
         circuit = QuantumCircuit(num_qubits, name="QAOA")
         if initial_state is None:
@@ -61,10 +61,6 @@ class QaoaAnsatz:
         else:
             _check_part("initial_state", initial_state)
             circuit.compose(initial_state, inplace=True)
-        # Qiskit's own rule for ordering parameters is only on offer through a circuit.
-        trained = QuantumCircuit(1)
-        for parameter in (*circuit.parameters, *betas, *gammas):
-            trained.rz(parameter, 0)
 
         unused_betas, unused_costs = iter(betas), iter(costs)
         for _ in range(reps):
@@ -76,15 +72,14 @@ class QaoaAnsatz:
             circuit.compose(mixer.assign_parameters(own), inplace=True)
 
         self.circuit = circuit
-        self.num_angles = trained.num_parameters
-        place = {parameter: k for k, parameter in enumerate([*trained.parameters, *costs])}
-        self._gammas = [place[gamma] for gamma in gammas]
-        self._sources = np.array([place[parameter] for parameter in circuit.parameters])
+        self.num_angles = circuit.num_parameters - len(costs) + reps
+        self._cuts = list(circuit.parameters).index(costs[0]) + np.array([0, reps])
 
     def values(self, angles: Floats, fields: Floats, couplings: Floats) -> Floats:
         """The values of `circuit.parameters` for these angles and coefficients of `H`."""
-        costs = np.outer(2 * angles[self._gammas], np.concatenate([fields, couplings]))
-        return np.concatenate([angles, costs.ravel()])[self._sources]
+        before, gammas, after = np.split(angles, self._cuts)
+        costs = np.outer(2 * gammas, np.concatenate([fields, couplings]))
+        return np.concatenate([before, costs.ravel(), after])
 
 
 def _check_part(name: str, part: object) -> None:

@@ -39,9 +39,7 @@ def resolve_backend(backend: BackendV2 | str) -> BackendV2:
         from qiskit_aer import AerSimulator
 
         return AerSimulator()
-    if _plain(backend).startswith("fake"):
-        return _fake(backend)
-    return _device(backend.strip())
+    return _fake(backend) if _plain(backend).startswith("fake") else _device(backend.strip())
 
 
 def is_remote(backend: BackendV2) -> bool:
@@ -176,11 +174,10 @@ class Service:
         if twirling is None or not (twirling.enable_gates or twirling.enable_measure):
             return shots
         rounds, each = twirling.num_randomizations, twirling.shots_per_randomization
-        if not isinstance(each, int) and isinstance(rounds, int):
-            each = math.ceil(shots / rounds)
-        elif not isinstance(each, int):
-            each = max(64, math.ceil(shots / 32))
-        return each * (rounds if isinstance(rounds, int) else math.ceil(shots / each))
+        if isinstance(rounds, int):
+            return rounds * (each if isinstance(each, int) else math.ceil(shots / rounds))
+        each = each if isinstance(each, int) else max(64, math.ceil(shots / 32))
+        return each * math.ceil(shots / each)
 
 
 class RuntimeService(Service):

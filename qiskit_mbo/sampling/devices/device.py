@@ -102,7 +102,10 @@ class Device:
         self._rng = np.random.default_rng(rng)
         service = connect(sampler, backend, self._rng)
         backend, self.description = service.backend, service.description
-        self.billed_shots, self.default_shots = service.billed_shots, _default_shots(sampler)
+        self.billed_shots = service.billed_shots
+        holders = sampler, getattr(sampler, "options", None)
+        defaults = (getattr(holder, "default_shots", None) for holder in holders)
+        self.default_shots = next((shots for shots in defaults if isinstance(shots, int)), None)
         self.is_builtin = service.is_exact and pass_manager is None
         self.is_device = backend is not None and not is_ideal(backend)
         job_log.is_timed, job_log.is_hardware = not self.is_builtin, service.is_far
@@ -245,9 +248,3 @@ class Device:
                 f"The circuit needs {num_qubits} qubits, but {self.description} has "
                 f"{self.max_qubits}."
             )
-
-
-def _default_shots(sampler: BaseSamplerV2 | None) -> int | None:
-    holders = sampler, getattr(sampler, "options", None)
-    defaults = (getattr(holder, "default_shots", None) for holder in holders)
-    return next((shots for shots in defaults if isinstance(shots, int)), None)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from qiskit_mbo._input_error import SamplingFailed
 
@@ -169,10 +169,9 @@ class JobLog:
 
     def caps(self) -> Room:
         """The room of a run that has not begun, less the second that rounding down may cost."""
-        room = Room(*(math.inf if cap is None else cap for cap in (self.max_jobs, self.max_shots)))
-        if self.max_qpu_seconds is None or not self.is_timed:
-            return room
-        return replace(room, seconds=self.max_qpu_seconds - 1)
+        caps = self.max_jobs, self.max_shots, self.max_qpu_seconds if self.is_timed else None
+        jobs, shots, seconds = (math.inf if cap is None else cap for cap in caps)
+        return Room(jobs, shots, seconds - 1)
 
 
 def _whole(count: float) -> float:

@@ -1,3 +1,4 @@
+# cython: infer_types=True
 """The inner loops of the exact simulators. A sampler fills an array of (qubits, shots) bits."""
 
 import numpy as np
@@ -73,9 +74,7 @@ cdef void uniforms "uniforms"(
     double* out, Py_ssize_t count, uint64_t seed, uint64_t start
 ) noexcept nogil:
     # Each is made as the mantissa of a number in [1, 2): AVX2 cannot convert 64-bit integers.
-    cdef uint64_t word
     cdef double number
-    cdef Py_ssize_t index
     for index in range(count):
         word = bits_at(seed, start + index) >> 12 | 0x3FF0000000000000ULL
         memcpy(&number, &word, 8)
@@ -109,7 +108,6 @@ def draw_states(double[::1] probabilities, uint64_t seed, uint8_t[:, ::1] bits):
 cdef inline void turn_pairs(
     double* state, Py_ssize_t size, Py_ssize_t stride, double c, double s
 ) noexcept nogil:
-    cdef Py_ssize_t group, index
     for group in range(size // (2 * stride)):
         low = state + 2 * stride * group
         for index in range(stride):
@@ -186,7 +184,6 @@ cdef tuple factorize(const Py_ssize_t[:, ::1] gates, const double[::1] angles, s
     cdef double complex[:, :, ::1] links = np.ones((*shape, shape[1]), complex)
     cdef double[:, :, ::1] turns = np.empty((*shape, 2))
     cdef double complex a, b, c, d
-    cdef Py_ssize_t gate, stage, kind, high, low
     for gate in range(gates.shape[0]):
         stage, kind, high, low = gates[gate, 0], gates[gate, 1], gates[gate, 2], gates[gate, 3]
         angle = angles[gates[gate, 4]] if gates[gate, 4] >= 0 else 0.0
@@ -227,7 +224,6 @@ def final_probabilities(gates, angles, Py_ssize_t stages, Py_ssize_t width):
     cdef double[::1] real = np.empty(1ULL << width), imag = np.zeros(1ULL << width)
     cdef double complex[::1] ones = np.ones(width + 1, complex)
     cdef double[2 * TABLE] table
-    cdef Py_ssize_t stage, qubit, x, size
     real[0] = 1
     for qubit in range(width):
         size, c, s = <Py_ssize_t>1 << qubit, turns[0, qubit, 0], turns[0, qubit, 1]
@@ -254,7 +250,6 @@ cdef void bond_two "bond_two"(
     double* m, double* work, uint8_t* line, Py_ssize_t count, bint rescales
 ) noexcept nogil:
     # One site whose bonds have dimension 2. `work` is a block of draws, then the bond vectors.
-    cdef Py_ssize_t shot
     cdef bint bit
     m0, m1, m2, m3, m4, m5, m6, m7 = m[0], m[1], m[2], m[3], m[4], m[5], m[6], m[7]
     first, second = work + BLOCK, work + 2 * BLOCK
@@ -274,7 +269,6 @@ cdef void collapse "collapse"(
 ) noexcept nogil:
     # Measure a site, given the bond vector for each value of its bit. `work` is as above.
     cdef double[BLOCK] zero, one
-    cdef Py_ssize_t row, shot
     cdef bint bit
     for shot in range(count):
         zero[shot] = one[shot] = 0
@@ -391,7 +385,6 @@ cdef class SiteChain:
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t size) noexcept nogil:
     cdef double total = 0
-    cdef Py_ssize_t index
     for index in range(size):
         total += a[index] * b[index]
     return total
@@ -422,9 +415,7 @@ cdef class DickeRows:
 
     def draw(self, const double[::1] angles, uint64_t seed, uint8_t[:, ::1] bits):
         """Fill the rows' qubits. Nothing interferes, so each rotation is a biased coin."""
-        cdef Py_ssize_t row, start, size, least, most, count, place, shot, is_one
-        cdef Py_ssize_t shots = bits.shape[1], angle = 0, drawn = 0
-        cdef uint8_t negated
+        cdef Py_ssize_t is_one, shots = bits.shape[1], angle = 0, drawn = 0
         cdef Py_ssize_t[::1] left = np.empty(shots, np.intp)
         cdef double[::1] draws = np.empty(shots), chance = np.empty(self.size)
         with nogil:
@@ -465,7 +456,6 @@ cdef class DickeRows:
         # ratio[l] is e(m, l) / e(m, l − 1), and odds[l] is P(more than l ones) / P(just l).
         ratio, odds, chance, takes = &work[0, 0], &work[1, 0], &work[2, 0], &work[3, 0]
         cdef Py_ssize_t row, start, size, least, most, count, place, angle = 0
-        cdef double mean
         for row in range(self.starts.shape[0]):
             start, size = self.starts[row], self.sizes[row]
             least, most = self.least[row], self.most[row]
@@ -485,7 +475,7 @@ cdef class DickeRows:
                 gates[angle] = 2 * atan(sqrt(odds[count]))
                 angle += 1
             for place in range(size - 1, -1, -1):
-                mean = 0
+                mean = 0.0
                 for count in range(1, min(most, place + 1) + 1):
                     taken = chance[count] * takes[count * size + place]
                     chance[count] -= taken
