@@ -11,6 +11,7 @@ from qiskit_mbo.settlement import TransactionSettlement, paper_case
 
 VERSION_1 = Path(__file__).parent / "stored" / "version1"
 VERSION_2 = VERSION_1.with_name("version2")
+VERSION_3 = VERSION_1.with_name("version3")
 
 
 def test_a_result():
@@ -51,10 +52,11 @@ def test_a_checkpoint_of_a_backend_keeps_its_best_point_and_its_bill(name, jobs,
     assert result.qpu_seconds == pytest.approx(2 * result.jobs_used + 0.00035 * result.shots_used)
 
 
-def test_the_output_of_a_batch():
-    files = [VERSION_1 / "settled.csv", VERSION_1 / "unsettled.csv"]
+@pytest.mark.parametrize("folder", [VERSION_1, VERSION_3 / "output"])
+def test_the_output_of_a_batch(folder):
+    files = [folder / "settled.csv", folder / "unsettled.csv"]
     settled, unsettled = (
-        TransactionSettlement.from_files(path, VERSION_1 / "closing_accounts.csv") for path in files
+        TransactionSettlement.from_files(path, folder / "closing_accounts.csv") for path in files
     )
     assert (len(settled.transactions), settled.warnings, unsettled.warnings) == (11, (), ())
     assert [(t.id, t.amount, t.after, t.hold, t.partial) for t in unsettled.transactions] == [
@@ -66,13 +68,21 @@ def test_the_output_of_a_batch():
     assert float(unsettled.verify([]).facilities[0].opening) == 25590.40
 
 
-def test_a_result_of_version_2():
-    result = MixedBinaryResult.load(VERSION_2 / "result.json")
+@pytest.mark.parametrize("folder", [VERSION_2, VERSION_3])
+def test_a_result_keeps_its_rows_and_its_bill(folder):
+    result = MixedBinaryResult.load(folder / "result.json")
     assert result.x.tolist() == [0, 1, 1]
     assert result.kept_constraints == ["balance_P3_C", "balance_P3_S"]
     assert result.qpu_seconds == pytest.approx(2 * result.jobs_used + 0.00035 * result.shots_used)
 
 
+def test_a_result_keeps_its_pool_and_its_strategy():
+    result = MixedBinaryResult.load(VERSION_3 / "result.json")
+    assert [answer.x.tolist() for answer in result.pool()] == [[0, 1, 1], [1, 0, 0], [0, 0, 0]]
+    assert result.strategy.circuit == "constrained"
+
+
+@pytest.mark.parametrize("folder", [VERSION_2, VERSION_3])
 @pytest.mark.parametrize(
     ("name", "case", "optimum", "kind", "options"),
     [
@@ -81,18 +91,39 @@ def test_a_result_of_version_2():
         ("windows", "payments", 4, DecompositionOptimizer, {"max_qubits": 4}),
     ],
 )
-def test_a_checkpoint_of_version_2(name, case, optimum, kind, options, tmp_path):
-    path, seen = shutil.copy(VERSION_2 / f"checkpoint-{name}.json", tmp_path), []
+def test_a_later_checkpoint(folder, name, case, optimum, kind, options, tmp_path):
+    path, seen = shutil.copy(folder / f"checkpoint-{name}.json", tmp_path), []
     optimizer = kind(seed=1, checkpoint=path, callback=seen.append, **options)
     result = optimizer.solve(paper_case(case).to_quadratic_program())
     assert (result.fval, seen[0].evaluation) == (optimum, 4)
 
 
-def test_the_checkpoint_of_a_batch_with_its_start(tmp_path):
-    folder, seen = shutil.copytree(VERSION_2, tmp_path / "copy"), []
+def test_a_checkpoint_of_qaoa(tmp_path):
+    path, seen = shutil.copy(VERSION_3 / "checkpoint-qaoa.json", tmp_path), []
+    options = {"shots": 64, "ansatz": "qaoa", "callback": seen.append}
+    optimizer = SlackCyclingOptimizer(seed=1, checkpoint=path, **options)
+    result = optimizer.solve(paper_case("payments").to_quadratic_program())
+    assert (result.fval, seen[0].evaluation) == (4, 4)
+
+
+@pytest.mark.parametrize("stored", [VERSION_2, VERSION_3])
+def test_the_checkpoint_of_a_batch_with_its_start(stored, tmp_path):
+    folder, seen = shutil.copytree(stored, tmp_path / "copy"), []
     batch = TransactionSettlement.from_files(
         folder / "batch" / "transactions.csv", folder / "batch" / "accounts.csv"
     )
     path = folder / "checkpoint-batch.json"
     report = batch.solve(DecompositionOptimizer(seed=1, checkpoint=path, callback=seen.append))
     assert (float(report.objective), seen[0].evaluation) == (10.625, 4)
+
+
+def test_a_saved_mapping():
+    folder = VERSION_3 / "export"
+    batch = TransactionSettlement.from_files(
+        folder / "trades.csv", folder / "balances.csv", mapping=folder / "mapping.toml"
+    )
+    assert [(t.id, t.payer, float(t.amount), t.status) for t in batch.transactions] == [
+        ("P1", "North", 1250.5, None),
+        ("P2", "South", 900, None),
+        ("P3", "North", 75.25, "cancelled"),
+    ]

@@ -23,7 +23,7 @@ def _parameters(name, function):
 
 def _members(name, kind):
     own = [base for base in kind.__mro__ if base.__module__.startswith("qiskit_mbo")]
-    if any("__init__" in vars(base) for base in own) and not name.endswith("Result"):
+    if inspect.isfunction(kind.__init__) and not name.endswith(("Result", "Error")):
         yield from _parameters(name, kind)
     for base in own:
         # Attributes that are set on instances are known from the docstring.
