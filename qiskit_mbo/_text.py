@@ -8,11 +8,11 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def printable(text: str) -> str:
-    """``text`` with control characters spelled out, so that a terminal does not obey them."""
-    if text.isprintable():
-        return text
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+def printable(text: str, width: int | None = None) -> str:
+    """Spell out characters that a terminal would act on, and cut the text to ``width``."""
+    if not text.isprintable():
+        text = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    return text if width is None or len(text) <= width else text[: width - 3] + "..."
 
 
 def figure(number: Decimal) -> str:

@@ -8,8 +8,8 @@ from common import made_batches
 from matplotlib.figure import Figure
 
 from qiskit_mbo import DecompositionOptimizer
-from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.highs_model import load_model, silent_highs
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 
 SECONDS = 45
 PICTURE = Path("quality-against-time.png")

@@ -15,8 +15,8 @@ from qiskit_optimization.minimum_eigensolvers import NumPyMinimumEigensolver
 
 from qiskit_mbo import MixedBinaryResult, SlackCyclingOptimizer
 from qiskit_mbo.algorithms.trainers.ansatz import DickeAnsatz, RyAnsatz
-from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 
 # What passing a row by its mean coefficient costs, in mean objective terms. Each gets equal time.
 _STRENGTHS = (1, 4, 16, 64, 256)

@@ -8,7 +8,7 @@ import pytest
 from qiskit_mbo._types import no_deadline
 from qiskit_mbo.algorithms.heuristics.annealing import BendersAnnealer
 from qiskit_mbo.problems.evaluation import Evaluator
-from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 from support import mixed
 
 KINDS = {

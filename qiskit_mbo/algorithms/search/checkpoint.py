@@ -21,6 +21,7 @@ from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling.devices.job_log import JobLog, usual_seconds
 
 _KIND = "checkpoint"
+_CURE = "The file was left as it is; use another path to start afresh."
 _LEAST_INTERVAL = 0.5
 # Saving takes at most about a twentieth of a simulated run.
 _WORK_PER_SAVE = 20
@@ -30,7 +31,10 @@ _SAMPLER = ("origins", "is_hardware", "pace", "readout")
 
 
 class OtherProblemError(InputError):
-    """A checkpoint belongs to another problem."""
+    """Takes the path of the checkpoint."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}: this checkpoint belongs to another problem. {_CURE}"
 
 
 class Checkpoint:
@@ -142,11 +146,8 @@ class Checkpoint:
         job_log.unbilled = [prepaid.get(receipt.tag, receipt) for receipt in stored.unbilled]
 
     def _require_same_run(self, content: Json) -> None:
-        cure = "The file was left as it is; use another path to start afresh."
         if content["problem"] != self._identity["problem"]:
-            raise OtherProblemError(
-                f"{self._path}: this checkpoint belongs to another problem. {cure}"
-            )
+            raise OtherProblemError(self._path)
         spent, job_log = content["spent"], self._job_log
         # Versions 1 and 2 do not say. Simulated jobs have no id, or a UUID, unlike IBM's.
         has_real_ids = not all(re.fullmatch(r"[\da-f-]{36}", job) for job in spent["job_ids"])
@@ -155,14 +156,14 @@ class Checkpoint:
             origin = ", then ".join(spent.get("origins", [])) or "a simulator"
             raise InputError(
                 f"{self._path}: the samples in this checkpoint came from {origin}, so a run on "
-                f"{job_log.sampler or 'a simulator'} cannot go on from them. {cure}"
+                f"{job_log.sampler or 'a simulator'} cannot go on from them. {_CURE}"
             )
         for name, value in self._identity["settings"].items():
             stored = self.settings.get(name)
             if stored != value and name != "folds" and not (name == "seed" and value is None):
                 raise InputError(
                     f"{self._path}: this checkpoint was made with {name}={stored!r}, "
-                    f"not {value!r}. {cure}"
+                    f"not {value!r}. {_CURE}"
                 )
 
 

@@ -15,18 +15,16 @@ from qiskit_mbo._types import Bits, Clock, Floats, Seed, no_deadline
 from qiskit_mbo.algorithms.results.records import POOL_SIZE, RunPlan
 from qiskit_mbo.algorithms.results.result import Details, MixedBinaryResult, status_of
 from qiskit_mbo.algorithms.search.checkpoint import Checkpoint, Stored
-from qiskit_mbo.algorithms.search.inputs import as_arrays  # noqa: F401
 from qiskit_mbo.algorithms.search.limits import Limits, countdown
 from qiskit_mbo.algorithms.search.settings import Controls, generator
 from qiskit_mbo.algorithms.search.state import Sampled, best_column
 from qiskit_mbo.converters.penalties import SlackForm
 from qiskit_mbo.converters.reduction import Reduction, reduce_program
 from qiskit_mbo.problems.evaluation import Evaluation, Evaluator, require_bounded
-from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.bounds import drop_idle_limits
 from qiskit_mbo.problems.form.structure import distinct_columns
-from qiskit_mbo.problems.mixed_binary_program import to_program
+from qiskit_mbo.problems.mixed_binary_program import to_arrays, to_program
 from qiskit_mbo.problems.subproblem.refinement import sharpened, warn_of_precision
 from qiskit_mbo.sampling.devices.job_log import JobLog
 

@@ -19,10 +19,10 @@ from scipy import optimize, sparse
 from qiskit_mbo._types import Clock, FilePath, Floats, Indices, no_deadline
 from qiskit_mbo.converters.presolve import bound_integers
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.problems.extraction import to_arrays, unused_name
 from qiskit_mbo.problems.form import bounds as derive
 from qiskit_mbo.problems.form.arrays import Bounds, ProgramArrays
 from qiskit_mbo.problems.form.structure import Products
+from qiskit_mbo.problems.mixed_binary_program import to_arrays, unused_name
 from qiskit_mbo.translators import from_docplex_mp, from_opt_mapper
 from qiskit_mbo.translators.builder import Translation
 from qiskit_mbo.translators.files.model_file import read_in_time

@@ -28,10 +28,9 @@ from qiskit_mbo.algorithms.search.settings import Controls, stage_checkpoint
 from qiskit_mbo.converters.presolve import bound_integers
 from qiskit_mbo.converters.reduction import unsupported_integers
 from qiskit_mbo.exceptions import InputError, UnboundedError
-from qiskit_mbo.problems.extraction import to_arrays
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.structure import Products
-from qiskit_mbo.problems.mixed_binary_program import to_program
+from qiskit_mbo.problems.mixed_binary_program import to_arrays, to_program
 from qiskit_mbo.translators.builder import Translation
 
 _LEAST_SECONDS = 1e-3

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from queue import SimpleQueue
-from threading import Thread
 from typing import TypeVar
 
 import numpy as np
@@ -11,6 +10,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import ParameterVector
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
+from qiskit_mbo._threads import in_thread
 from qiskit_mbo.sampling.circuits.gates import used_qubits
 from qiskit_mbo.sampling.devices.job_log import BudgetExhausted, JobLog
 from qiskit_mbo.sampling.jobs import RunJob, Shots, make_pub, shots_of
@@ -83,6 +83,9 @@ class Seat:
             raise BudgetExhausted("The shared jobs have ended.")
         return results
 
+    def leave(self, _: object) -> None:
+        self.requests.put([])
+
 
 def run_in_step(
     run: RunJob, seats: Sequence[Seat], tasks: Sequence[Callable[[], Value]]
@@ -92,15 +95,8 @@ def run_in_step(
     Task `i` samples through seat `i`. Each has a thread, but only one runs at a time, so a seed
     repeats the outcome. Jobs are submitted and waited for in the caller's thread.
     """
-    outcomes, asked = [Future[Value]() for _ in tasks], dict[Seat, list[SamplerPub]]()
+    outcomes, asked = list[Future[Value]](), dict[Seat, list[SamplerPub]]()
     failure: BaseException | None = None
-
-    def work(task: Callable[[], Value], seat: Seat, outcome: Future[Value]) -> None:
-        try:
-            outcome.set_result(task())
-        except BaseException as error:
-            outcome.set_exception(error)
-        seat.requests.put([])
 
     def hear(seat: Seat) -> None:
         nonlocal failure
@@ -109,8 +105,9 @@ def run_in_step(
         except KeyboardInterrupt as error:
             failure, asked[seat] = error, seat.requests.get()
 
-    for task, seat, outcome in zip(tasks, seats, outcomes, strict=False):
-        Thread(target=work, args=[task, seat, outcome], daemon=True).start()
+    for task, seat in zip(tasks, seats, strict=False):
+        outcomes.append(in_thread(task))
+        outcomes[-1].add_done_callback(seat.leave)
         hear(seat)
     while turn := {seat: pubs for seat, pubs in asked.items() if pubs}:
         results = []

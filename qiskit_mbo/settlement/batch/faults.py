@@ -1,16 +1,10 @@
 """Collecting what is wrong with an input, so that the user hears of several faults at once."""
 
-from qiskit_mbo import _text
 from qiskit_mbo._input_error import InputError
+from qiskit_mbo._text import printable
 
 MAX_LISTED = 20
 MAX_LINE = 600
-
-
-def printable(text: str, width: int | None = None) -> str:
-    """Spell out characters that a terminal would act on, and cut the text to ``width``."""
-    text = _text.printable(text)
-    return text if width is None or len(text) <= width else text[: width - 3] + "..."
 
 
 def some(names: list[str], limit: int = 5) -> str:

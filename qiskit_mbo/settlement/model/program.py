@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from qiskit_mbo._text import printable
 from qiskit_mbo._types import Floats, Indices, Mask
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.mixed_binary_program import unused_name
 from qiskit_mbo.settlement.batch.batch import Answer, Batch, Facility
 from qiskit_mbo.settlement.batch.columns import Objects, filled, mapped, objects
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO, exactly, rounded
-from qiskit_mbo.settlement.batch.faults import printable
 from qiskit_mbo.settlement.batch.objective import Objective, Rank
 from qiskit_mbo.settlement.batch.records import Division, Part
 from qiskit_mbo.settlement.model.balances import Balances

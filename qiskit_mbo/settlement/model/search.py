@@ -162,10 +162,7 @@ def _load(path: Path, batch: Batch, objective: Objective) -> BatchStart:
             if not audit(batch, answer).violations:
                 found = from_json(dict[str, Contribution], content["contributions"])
                 return BatchStart(answer, found)
-        raise OtherProblemError(
-            f"{path}: this checkpoint belongs to another problem. The file was left as it is; "
-            "use another path to start afresh."
-        )
+        raise OtherProblemError(path)
 
     return read_document(path, _KIND, parse)
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from qiskit_mbo._atomic import write_atomically
 from qiskit_mbo._input_error import InputError
+from qiskit_mbo._text import printable
 from qiskit_mbo._types import FilePath
-from qiskit_mbo.settlement.batch.faults import printable
 
 
 def obstacle(target: Path, inputs: Iterable[Path]) -> str | None:

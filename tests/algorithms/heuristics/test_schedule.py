@@ -11,7 +11,7 @@ from qiskit_mbo.algorithms.heuristics.schedule import TimedSchedule
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.search.state import Memory
 from qiskit_mbo.converters.reduction import reduce_program
-from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 from support import tied
 from support.controls import CIRCUITS_ONLY, stop_after
 from support.models import knapsack

@@ -20,7 +20,7 @@ from qiskit_mbo import (
     TailFollowingVQE,
 )
 from qiskit_mbo.algorithms.search.counting import counting_rows
-from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 from qiskit_mbo.sampling import constrained_ansatz
 from support.controls import CIRCUITS_ONLY, stop_after
 from support.models import enumerated_optimum, knapsack

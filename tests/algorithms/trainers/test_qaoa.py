@@ -17,7 +17,7 @@ from qiskit_mbo import SlackCyclingOptimizer
 from qiskit_mbo.algorithms.search.costs import Hamiltonian
 from qiskit_mbo.algorithms.trainers import choice
 from qiskit_mbo.algorithms.trainers.variational import OptimizerTrainer
-from qiskit_mbo.problems.extraction import to_arrays
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 from qiskit_mbo.sampling.circuits.qaoa import WarmQaoa, fit_layer
 from qiskit_mbo.sampling.devices import device
 from qiskit_mbo.settlement import paper_case
