@@ -61,8 +61,9 @@ def _methods(program) -> dict:
         ("No heuristics", ", no heuristics", NO_HEURISTICS),
     ):
         methods[label] = ours, _ = timed(SlackCyclingOptimizer(seed=0, **aids).solve, program)
+        shots = ours.shots_used or 1  # Presolve can decide a whole batch.
         for name, control in (("`reps=0`", rivals.unentangled), ("Uniform", rivals.uniform)):
-            methods[name + suffix] = timed(partial(control, **aids), program, ours.shots_used)
+            methods[name + suffix] = timed(partial(control, **aids), program, shots)
     methods["HiGHS"] = timed(lambda: feasible_value(HighsOptimizer().solve(program)))
     seconds = methods["**Defaults**"][1]
     methods["Simulated annealing"] = rivals.annealed(program, seconds), seconds
