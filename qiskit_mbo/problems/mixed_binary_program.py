@@ -369,10 +369,10 @@ def fill_program(program: QuadraticProgram, arrays: ProgramArrays) -> None:
             name = unused_name(arrays.row_names[row] + (suffix if len(sides) > 1 else ""), taken)
             taken.add(name)
             if quadratic := products(row):
-                constraint = program.quadratic_constraint({}, quadratic, sense, rhs, name)
+                linear = program.quadratic_constraint({}, quadratic, sense, rhs, name).linear
             else:
-                constraint = program.linear_constraint({}, sense, rhs, name)
-            add_linear(constraint.linear, row)
+                linear = program.linear_constraint({}, sense, rhs, name).linear
+            add_linear(linear, row)
 
 
 def unused_name(wanted: str, taken: Container[str]) -> str:
