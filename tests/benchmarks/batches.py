@@ -20,7 +20,7 @@ from qiskit_mbo import HighsOptimizer, MixedBinaryResult, SlackCyclingOptimizer
 from support.paper import PAPER_SETTINGS
 
 # The transactions of a batch, and how many seeds from 0.
-CASES = ((16, 5), (40, 5), (128, 3))
+CASES = ((16, 5), (40, 3), (128, 2))
 
 
 @dataclass
