@@ -199,7 +199,7 @@ def _flows(arrays: ProgramArrays, candidates: Mask) -> Mask:
     return candidates & False
 
 
-class Step(NamedTuple):
+class Rewrite(NamedTuple):
     """A program over other variables, and the ways between its points and the former ones."""
 
     arrays: ProgramArrays
@@ -232,7 +232,7 @@ class _Line(NamedTuple):
         return _Line(kept, constant, self.name or line.name, self.is_equality)
 
 
-def eliminate(arrays: ProgramArrays, seconds_left: Clock, *, folds: bool) -> Step:
+def eliminate(arrays: ProgramArrays, seconds_left: Clock, *, folds: bool) -> Rewrite:
     """Remove each group of continuous variables that can go without adding many rows.
 
     Slacks, credit lines and variables defined by an equality go by Fourier–Motzkin elimination.
@@ -293,7 +293,7 @@ def eliminate(arrays: ProgramArrays, seconds_left: Clock, *, folds: bool) -> Ste
             terms[variable] = _value(variable, lines, terms)
         return np.clip(terms[:size].T, arrays.lower, arrays.upper).T
 
-    return Step(reduced, restore, lambda point: point[kept])
+    return Rewrite(reduced, restore, lambda point: point[kept])
 
 
 def _lines(arrays: ProgramArrays, rows: Indices, group: Indices) -> list[_Line]:

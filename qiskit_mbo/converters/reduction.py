@@ -8,7 +8,7 @@ from scipy import sparse
 
 from qiskit_mbo._types import Clock, Floats, no_deadline
 from qiskit_mbo.converters import presolve
-from qiskit_mbo.converters.presolve import Step
+from qiskit_mbo.converters.presolve import Rewrite
 from qiskit_mbo.exceptions import UnsupportedModelError
 from qiskit_mbo.problems.form.arrays import EXACT_BELOW, ProgramArrays, require_few_products
 from qiskit_mbo.problems.form.bounds import drop_idle_limits, tighten_big_m
@@ -20,7 +20,7 @@ _WIDE_PRODUCT = 2.0**44
 _LEAST_SIZE = 8
 
 
-def _encode(arrays: ProgramArrays, *, links_wide: bool = False) -> Step:
+def _encode(arrays: ProgramArrays, *, links_wide: bool = False) -> Rewrite:
     """Write each integer as its lower bound plus weighted bits, and drop fixed variables.
 
     The weights are 1, 2, 4, … and a remainder, so that no string passes the upper bound.
@@ -66,10 +66,10 @@ def _encode(arrays: ProgramArrays, *, links_wide: bool = False) -> Step:
             left[owner[bit]] -= nearest[bit] * weight[bit]
         return nearest
 
-    return Step(encoded, lambda points: matrix @ points + offset[:, None], project)
+    return Rewrite(encoded, lambda points: matrix @ points + offset[:, None], project)
 
 
-def _bundle(arrays: ProgramArrays) -> Step | None:
+def _bundle(arrays: ProgramArrays) -> Rewrite | None:
     """Replace each set of bits that have the same cost and coefficients by its count."""
     size, columns = arrays.num_variables, arrays.columns
     is_linear = arrays.integral & ~np.isin(np.arange(size), arrays.pairs) & (not arrays.functions)
@@ -92,10 +92,10 @@ def _bundle(arrays: ProgramArrays) -> Step | None:
         return np.where(arrays.integral[:, None], points > rank[:, None] + 0.5, points)
 
     counted = replace(arrays, upper=upper).restrict(kept, np.zeros(size))
-    return Step(counted, restore, lambda point: np.bincount(owner, point).astype(float))
+    return Rewrite(counted, restore, lambda point: np.bincount(owner, point).astype(float))
 
 
-def _lift(arrays: ProgramArrays) -> Step | None:
+def _lift(arrays: ProgramArrays) -> Rewrite | None:
     """Make the rows linear in ``y``, if ``y`` is bounded and multiplied in them only by bits."""
     size = arrays.num_variables
     chosen = (np.diff(arrays.columns.indptr)[size:] > 0) & ~arrays.integral[arrays.pairs[:, 1]]
@@ -106,7 +106,7 @@ def _lift(arrays: ProgramArrays) -> Step | None:
     if np.isinf(bounded.upper - bounded.lower)[other].any():
         return None
     lifted = tighten_big_m(presolve.linearize(bounded, chosen))
-    return Step(lifted, lambda points: points[:size], lambda x: np.r_[x, x[bit] * x[other]])
+    return Rewrite(lifted, lambda points: points[:size], lambda x: np.r_[x, x[bit] * x[other]])
 
 
 #: A checkpoint holds bits, so it resumes with the revision of the reduction that made them.
@@ -125,7 +125,7 @@ class Reduction:
     source: ProgramArrays
     presolved: ProgramArrays
     arrays: ProgramArrays
-    steps: tuple[Step, ...]
+    steps: tuple[Rewrite, ...]
     qubits_saved: int
 
     @property
