@@ -59,7 +59,7 @@ def open_tables(
     path: FilePath, vocabulary: words.Vocabulary, options: ReadingOptions, faults: Faults
 ) -> list[Table]:
     """Read a CSV or xlsx file. Its content decides which, not its name."""
-    name, content, code_page = str(path), sources.read_bytes(path), None
+    name, content, code_page = str(path), sources.read_bytes(path), ""
     (encoding, sheets), headers = options.opening(vocabulary, path), options.finder(vocabulary)
     if sources.is_workbook(content):
         found = sources.workbook_tables(name, content, headers, sheets, faults)

@@ -33,7 +33,6 @@ from qiskit_mbo.settlement.files.words import HeaderFinder
 if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell
     from openpyxl.reader.excel import ExcelReader
-    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
     from pandas import DataFrame
 
 MAX_FILE_MB = 500
@@ -48,11 +47,6 @@ _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected workbook; save it as xlsx or CSV",
     b"\x1f\x8b": "a compressed file; unpack it first",
     b"%PDF-": "a PDF document; export the table as CSV or xlsx",
-}
-_MARKS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-    (codecs.BOM_UTF8,): "utf-8-sig",
 }
 # Where the zero bytes lie when a file starts with two ASCII characters.
 _WIDE = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
@@ -96,23 +90,21 @@ def read_bytes(path: FilePath) -> bytes:
     raise refused(str(path), f"larger than {MAX_FILE_MB} MB; split the batch")
 
 
-def decode(
-    name: str, content: bytes, encoding: str | None, faults: Faults
-) -> tuple[str, str | None]:
+def decode(name: str, content: bytes, encoding: str | None, faults: Faults) -> tuple[str, str]:
     """The text and its code page: none for Unicode, else ``encoding`` or a guess."""
     for start, problem in _OTHER_FORMATS.items():
         if content.startswith(start):
             raise refused(name, problem)
-    marked = next((codec for marks, codec in _MARKS.items() if content.startswith(marks)), None)
-    marked = marked or _WIDE.get("".join("x" if byte else "0" for byte in content[:4]))
+    marked = (codec for codec in _WIDE.values() if content.startswith("\ufeff".encode(codec)))
+    wide = next(marked, _WIDE.get("".join("x" if byte else "0" for byte in content[:4])))
     try:
         b" ".decode(encoding or "ascii", "ignore")
-        text, code_page = content.decode(marked or "utf-8"), None
+        text, code_page = content.decode(wide or "utf-8-sig"), ""
     except LookupError:
         raise InputError(f"unknown encoding {encoding!r}") from None
     except UnicodeDecodeError as error:
-        if marked:
-            raise refused(name, f"byte {error.start:,} is not valid {marked}") from None
+        if wide or content.startswith(codecs.BOM_UTF8):
+            raise refused(name, f"byte {error.start:,} is not valid {error.encoding}") from None
         code_page = encoding or _guess_code_page(name, content, error.start)
         try:
             text = content.decode(code_page)
@@ -258,11 +250,10 @@ def workbook_tables(
     with _opened(name, content) as reader:
         sheets, wanted = reader.wb.worksheets, headers.vocabulary.kind
         named = [sheet.title for sheet in sheets if folded(sheet.title) in map(folded, named)]
-        tops = {
-            sheet.title: Grid.of(name, islice(_rows(sheet), ROWS_BEFORE_HEADER), 1).top()
-            for sheet in sheets
-            if sheet.sheet_state == "visible" or sheet.title in named
-        }
+        tops = {}
+        for sheet in (s for s in sheets if s.sheet_state == "visible" or s.title in named):
+            rows = (map(_value, row) for row in islice(sheet, ROWS_BEFORE_HEADER))
+            tops[sheet.title] = Grid.of(name, rows, 1).top()
         kinds = {t: set(map(headers.kind_of, top.values())) - {None} for t, top in tops.items()}
         asked = [title for title in named if wanted in kinds[title] or not kinds[title]]
         chosen = asked or [title for title in tops if wanted in kinds[title]]
@@ -274,9 +265,7 @@ def workbook_tables(
         chosen, found = chosen or [max(tops, key=scores.__getitem__)], list[Table]()
         for title in chosen:
             label = f"{name}, sheet {title!r}" if len(tops) > 1 else name
-            has_formulas, merged = _survey(reader, title)
-            formulas = _load(content, data_only=False).wb[title] if has_formulas else None
-            grid = Grid.of(label, _filled_down(_rows(reader.wb[title], formulas, label), merged), 1)
+            grid = Grid.of(label, _rows(reader, content, title, label), 1)
             found += [replace(table, sheet=title) for table in grid.tables(headers, faults)]
         for title in (sheet.title for sheet in sheets if sheet.title not in chosen):
             if title not in tops:
@@ -340,35 +329,26 @@ def _survey(reader: "ExcelReader", title: str) -> tuple[bool, dict[int, dict[int
     return has_formulas, merged
 
 
-def _filled_down(
-    rows: Iterator[list[Cell]], merged: dict[int, dict[int, int]]
-) -> Iterator[list[Cell]]:
-    """A merged cell's value belongs to each of its rows that has anything of its own."""
+def _rows(reader: "ExcelReader", content: bytes, title: str, label: str) -> Iterator[list[Cell]]:
+    """A sheet's rows as the user sees them. One that is struck through is refused."""
+    has_formulas, merged = _survey(reader, title)
+    sources = _load(content, data_only=False).wb[title] if has_formulas else repeat(())
     above: dict[int, tuple[Cell, int]] = {}
-    for number, cells in enumerate(rows, start=1):
-        above = {at: entry for at, entry in above.items() if number <= entry[1]}
-        if above and has_content(cells):
-            cells += [""] * (max(above) + 1 - len(cells))
-            cells = [above[at][0] if at in above else cell for at, cell in enumerate(cells)]
-        starting = merged.get(number, {}).items()
-        above |= {at: (cells[at], last) for at, last in starting if at < len(cells)}
-        yield cells
-
-
-def _rows(
-    sheet: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet | None" = None, label: str = ""
-) -> Iterator[list[Cell]]:
-    """With a ``label``, a row that is struck through is refused."""
-    sources = repeat(()) if formulas is None else formulas.iter_rows()
-    for number, (cells, source) in enumerate(zip(sheet.iter_rows(), sources, strict=False), 1):
+    for number, (cells, source) in enumerate(zip(reader.wb[title], sources, strict=False), 1):
         values = [_value(cell) for cell in cells[: tables.MAX_COLUMNS + 1]]
         for column, (cell, origin) in enumerate(zip(cells[: len(values)], source, strict=False)):
             if origin.data_type == "f" and cell.value is None and cell.data_type != "str":
                 values[column] = "#UNCALCULATED!"
-        written = (cell for cell in cells if cell.value is not None)
-        if label and has_content(values) and all(cell.font.strike for cell in written):
+        if has_content(values) and all(c.font.strike for c in cells if c.value is not None):
             cure = "Delete the row if it does not count, and else the strike"
             raise InputError(printable(f"{label}, row {number} is struck through. {cure}"))
+        # A merged cell's value belongs to each of its rows that has anything of its own.
+        above = {at: entry for at, entry in above.items() if number <= entry[1]}
+        if above and has_content(values):
+            values += [""] * (max(above) + 1 - len(values))
+            values = [above[at][0] if at in above else value for at, value in enumerate(values)]
+        starting = merged.get(number, {}).items()
+        above |= {at: (values[at], last) for at, last in starting if at < len(values)}
         yield values
 
 

@@ -185,7 +185,7 @@ class Table:
     notes: list[str] = field(default_factory=list)  # What else of the source was left out.
     is_followed: bool = False  # Whether another table of its kind comes after it.
     path: Path | None = None
-    code_page: str | None = None  # The encoding of a file that is not in Unicode.
+    code_page: str = ""  # The encoding of a file that is not in Unicode.
     sheet: str = ""
     other_sheets: dict[str, Rows] = field(default_factory=dict)  # The top of each unknown sheet.
     constants: list[Column] = field(default_factory=list)  # Columns that a mapping adds.
@@ -239,7 +239,7 @@ class Grid:
     separator: str | None = None
 
     @classmethod
-    def of(cls, name: str, rows: Iterable[Sequence[Cell]], first_number: int) -> Self:
+    def of(cls, name: str, rows: Iterable[Iterable[Cell]], first_number: int) -> Self:
         # Columns share no cells, since 1.10 in one is equal to 1.1 in another.
         next_code, codes, starts = count().__next__, array("i"), [0]
         known = [defaultdict[Cell, int](next_code) for _ in range(MAX_COLUMNS + 1)]
