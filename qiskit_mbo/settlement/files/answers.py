@@ -57,10 +57,8 @@ def verified(
         if "id" in columns:
             columns.setdefault("answer_id", columns["id"])
         options = replace(options, columns=columns)
-        readings = [
-            _Statement(replace(table, path=path), claims, options).read()
-            for table in _read_file(source, claims, options)
-        ]
+        for table in _read_file(source, claims, options):
+            readings.append(_Statement(replace(table, path=path), claims, options).read())
     else:
         parts = dict(enumerate(source.values())) if isinstance(source, Mapping) else {}
         if not all(isinstance(part, tuple) and len(part) == 2 for part in parts.values()):
@@ -215,7 +213,7 @@ class _Statement(records.FieldReader):
 
     def __init__(self, table: Table, claims: _Claims, options: ReadingOptions) -> None:
         faults, index = claims.faults, claims.index()
-        answer = reading.mapped_table(table, _AnswerGuess, options, faults)
+        answer = reading.mapped_table(table, _AnswerGuess, options)
         if isinstance(answer, _AnswerGuess):
             named = answer.spare("answer_id")
             answer.choose("answer_id", [c for c in named if c.names(index)][:1] or named)
@@ -382,7 +380,7 @@ class _AnswerGuess(Guess):
     def _find_terms(self, batch: Batch) -> None:
         # No column of a transaction is required, so what their guess objects to does not count.
         options = replace(self.options, ignore_columns=[column.label for column in self.rules])
-        trades = TransactionGuess(self.table, options, Faults(limit=None))
+        trades = TransactionGuess(replace(self.table, faults=Faults(limit=None)), options)
         trades.find_parties(set(batch.accounts.party))
         trades.find_fields(set(batch.accounts.asset))
         if not trades.every("payer", "payee", "deliverer"):

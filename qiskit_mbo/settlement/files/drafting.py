@@ -40,7 +40,7 @@ def draft(paths: Sequence[FilePath], options: ReadingOptions) -> str:
     reading.complete_rules(trades, [guess for guess in guesses if guess not in trades])
     alike: dict[tuple[str, ...], list[Guess]] = {}
     for guess in guesses:
-        if not reading.is_ours(guess.table):
+        if not guess.table.is_ours:
             alike.setdefault((guess.vocabulary.kind, *guess.table.header), []).append(guess)
     if not alike:
         raise InputError("these files were written by qiskit-mbo, and need no mapping")
@@ -54,7 +54,7 @@ def _guesses(path: FilePath, options: ReadingOptions, faults: Faults, is_last: b
     for kind in (AccountGuess, TransactionGuess) if is_last else (TransactionGuess, AccountGuess):
         try:
             tables = reading.open_tables(path, kind.vocabulary, options, faults)
-            found += [kind(table, options, faults) for table in tables]
+            found += [kind(table, options) for table in tables]
         except InputError as error:
             errors.append(error)
     if not found:

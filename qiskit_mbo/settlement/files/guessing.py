@@ -117,7 +117,7 @@ class Guess(MappedTable):
         for column in filter(self.doubts.__contains__, self.table.columns):
             (problem, field, refuses), label = self.doubts[column], column.label[:80]
             place, is_used = f"{self.table.name}, column {label!r} ({column})", column in self.rules
-            if refuses and not self.is_ours:
+            if refuses and not self.table.is_ours:
                 read = f" If so, read it with --column {_quoted(f'{field}={label}')}."
                 skip = f" If it has no bearing, pass over it with --ignore-column {_quoted(label)}"
                 cures = (read if field else "") + ("" if is_used else skip)
@@ -126,7 +126,7 @@ class Guess(MappedTable):
                 self.faults.warn(f"{place}{' is not used' if refuses else ''}: {problem}.")
             elif problem:
                 said = f"{self.table.name}: column {label!r} {problem} but is not used."
-                cure = "" if self.is_ours else " A mapping or --ignore-column settles this."
+                cure = "" if self.table.is_ours else " A mapping or --ignore-column settles this."
                 self.faults.warn(said + cure)
         if self.faults.errors:
             self.faults.advice = _ADVICE

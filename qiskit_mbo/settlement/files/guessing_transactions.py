@@ -87,7 +87,7 @@ class TransactionGuess(guessing.Guess):
             self.choose(field, self.named(field))
         for field in words.FLAG_FIELDS:
             known = words.FLAGS | words.OWN_FLAGS.get(field, {})
-            self.choose(field, self.named(field, partial(Column.is_among, words=known)))
+            self.choose(field, self.named(field, partial(Column.is_among, known=known)))
         is_told = self.options.day.highest_priority
         ranks = self.named("priority", lambda c: c.is_among(_RANKS) or (is_told and c.is_numbers))
         coded = [c for c in self.spare() if c.words & _CERTAIN_CODES and not c.says("free_text")]
@@ -336,7 +336,7 @@ class TransactionGuess(guessing.Guess):
         if column.says_something:
             yield from self._of_rules(column)
         # In our own files, sides and sizes are final, and the columns they came from are history.
-        if not self.is_ours:
+        if not self.table.is_ours:
             yield from self._of_sides(column)
             yield from self._of_sizes(column)
         yield from super().suspect(column)

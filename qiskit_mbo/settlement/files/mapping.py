@@ -204,10 +204,9 @@ class MappedTable:
     """
 
     vocabulary: Vocabulary
-    is_ours = False  # Whether this program wrote the table.
 
-    def __init__(self, table: Table, options: ReadingOptions, faults: Faults) -> None:
-        self.table, self.options, self.faults = table, options, faults
+    def __init__(self, table: Table, options: ReadingOptions) -> None:
+        self.table, self.options, self.faults = table, options, table.faults
         self.same_trade: list[Column] = []  # As in a Source.
         self.chosen: set[str] = set()  # The fields that the user has assigned.
         ignored = set(map(folded, options.ignore_columns))
@@ -290,13 +289,11 @@ class MappedTable:
 class SavedTable(MappedTable):
     """A table that is read as a saved mapping says, with no guessing."""
 
-    def __init__(
-        self, table: Table, source: Source, options: ReadingOptions, faults: Faults
-    ) -> None:
+    def __init__(self, table: Table, source: Source, options: ReadingOptions) -> None:
         decimal, order = source.decimal or options.decimal, source.date_order or options.date_order
         self.vocabulary = VOCABULARIES[source.kind]
-        super().__init__(table, replace(options, decimal=decimal, date_order=order), faults)
-        self._part = f"[{source.kind}.{source.name}] of the mapping"
+        super().__init__(table, replace(options, decimal=decimal, date_order=order))
+        self._part, faults = f"[{source.kind}.{source.name}] of the mapping", table.faults
         columns = {_key(column.label): column for column in table.columns}
         for header, rule in source.columns.items():
             column = columns.get(_key(header))
@@ -350,9 +347,7 @@ def _key(header: str) -> str:
     return " ".join(header.casefold().split())
 
 
-def saved_table(
-    table: Table, vocabulary: Vocabulary, options: ReadingOptions, faults: Faults
-) -> SavedTable | None:
+def saved_table(table: Table, vocabulary: Vocabulary, options: ReadingOptions) -> SavedTable | None:
     """The table under the source whose columns are most like its own, if the mapping has any."""
     own = {_key(column.label) for column in table.columns if column.header or column.sample}
     if not (listed := options.sources_for(vocabulary, table.path)):
@@ -361,7 +356,7 @@ def saved_table(
     best, *rivals = [s for s, misfit in zip(listed, misfits, strict=True) if misfit == min(misfits)]
     if not min(misfits) and any(bool(rival.files) == bool(best.files) for rival in rivals):
         problem = f"it fits {best.name} and {rivals[0].name} of the mapping; give each its files"
-        faults.error(table.name, problem)
+        table.faults.error(table.name, problem)
     # Columns that all bear the names of fields need no mapping.
     is_plain = 2 * min(misfits) > len(own) and own <= set(vocabulary.sure)
-    return None if is_plain else SavedTable(table, best, options, faults)
+    return None if is_plain else SavedTable(table, best, options)

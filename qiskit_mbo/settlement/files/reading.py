@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from decimal import Decimal
-from functools import reduce
+from functools import partial, reduce
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic
@@ -27,7 +27,7 @@ from qiskit_mbo.settlement.files.guessing_transactions import TransactionGuess
 from qiskit_mbo.settlement.files.mapping import MappedTable, ReadingOptions
 from qiskit_mbo.settlement.files.records import FieldReader, read_accounts, read_transactions
 from qiskit_mbo.settlement.files.tables import Table, refused
-from qiskit_mbo.settlement.files.words import ACCOUNTS, OUR_HEADER, TRANSACTIONS
+from qiskit_mbo.settlement.files.words import ACCOUNTS, TRANSACTIONS
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -76,12 +76,13 @@ def open_tables(
 def _read(listed: list[Table], held: list[Table], options: ReadingOptions, faults: Faults) -> Batch:
     if not listed:
         raise InputError("no transaction file is given")
-    trades = [mapped_table(table, TransactionGuess, options, faults) for table in listed]
-    holdings = [mapped_table(table, AccountGuess, options, faults) for table in held]
+    trades = [mapped_table(table, TransactionGuess, options) for table in listed]
+    holdings = [mapped_table(table, AccountGuess, options) for table in held]
     complete_rules(trades, holdings)
+    # A flag for the user's own file is often kept on a day that has only ours.
+    theirs = [mapped for mapped in trades + holdings if not mapped.table.is_ours]
     for field, header in options.columns.items():
-        # A flag for the user's own file is often kept on a day that has only ours.
-        own = [t for t in trades + holdings if field in t.vocabulary.fields and not t.is_ours]
+        own = [t for t in theirs if field in t.vocabulary.fields]
         if own and field not in words.ANSWERS.fields and not any(field in t.chosen for t in own):
             problem = f"{own[-1].table.name} has no such column, or it is mapped twice"
             faults.error(f"column mapping {field}={header}", problem)
@@ -111,15 +112,12 @@ def _read(listed: list[Table], held: list[Table], options: ReadingOptions, fault
     return replace(batch, readings=tuple(readings))
 
 
-def mapped_table(
-    table: Table, guess: type[Guess], options: ReadingOptions, faults: Faults
-) -> MappedTable:
+def mapped_table(table: Table, guess: type[Guess], options: ReadingOptions) -> MappedTable:
     """Our own files are read one way, and others as a mapping says or else by a guess."""
-    if not is_ours(table):
+    if not table.is_ours:
         if options.decimal and _has_our_numbers(table):
             options = replace(options, decimal=None)
-        saved = mapping.saved_table(table, guess.vocabulary, options, faults)
-        return saved or guess(table, options, faults)
+        return mapping.saved_table(table, guess.vocabulary, options) or guess(table, options)
     # Each field is under its own name, whatever the user has said of other files.
     names = [*guess.vocabulary.sure, "lot_size", "minimum_part"]
     # An earlier release carried a user's column of this name along, unread.
@@ -129,20 +127,7 @@ def mapped_table(
     columns = {name: name for name in names if name in table.header}
     # A spreadsheet may have saved it again, with other separators and decimal marks.
     decimal = None if table.point_is_usual else options.decimal
-    options = replace(options, columns=columns, ignore_columns=(), decimal=decimal)
-    own = guess(table, options, faults)
-    own.is_ours = True
-    return own
-
-
-def is_ours(table: Table) -> bool:
-    """``unsettled.csv`` is known by its columns, and the others by these and by their names."""
-    name = table.path.name.lower() if table.path else ""
-    if {*OUR_HEADER, words.REASON_COLUMN} <= set(table.header):
-        return True
-    if table.header[: len(OUR_HEADER)] == OUR_HEADER:
-        return name == "settled.csv" and table.point_is_usual
-    return "closing_accounts" in name and set(table.header) <= set(ACCOUNTS.sure)
+    return guess(table, replace(options, columns=columns, ignore_columns=(), decimal=decimal))
 
 
 def _has_our_numbers(table: Table) -> bool:
@@ -234,12 +219,9 @@ def _transactions(
     readers = list(map(FieldReader, trades))
     ids = _ids(readers)
     whole = _names(trades, "after").intersection(np.concatenate(ids).tolist())
-    carried = _names([table for table in trades if table.is_ours and update_carried], "id")
-    read = [
-        read_transactions(reader, own, whole, set() if table.is_ours else carried, currency)
-        for reader, table, own in zip(readers, trades, ids, strict=True)
-    ]
-    items = _Records(readers, read)
+    carried = _names([own for own in trades if own.table.is_ours and update_carried], "id")
+    read = partial(read_transactions, whole_ids=whole, carried=carried, usual=currency)
+    items = _Records(readers, list(map(read, readers, ids)))
     if len(trades) > 1 or "replaces" in trades[0]:
         _join_days(items, update_carried)
     return items
@@ -261,7 +243,7 @@ def _join_days(items: _Records[Transaction], update_carried: bool) -> None:
     """Apply the rows that update or replace others, and keep carried groups apart."""
     readers, faults, ids = items.readers, items.readers[0].faults, items.rows.id
     status, dates, groups = (items.rows.arrays[f].copy() for f in ("status", "date", "group"))
-    is_ours, tables = np.array([r.mapped.is_ours for r in readers]), items.tables.copy()
+    is_ours, tables = np.array([r.table.is_ours for r in readers]), items.tables.copy()
     old = {ids[row]: row for row in np.flatnonzero(is_ours[tables]).tolist()}
     again = [row for row in np.flatnonzero(~is_ours[tables]).tolist() if ids[row] in old]
     if again and not update_carried:

@@ -286,14 +286,14 @@ def read_transactions(
 
     Args:
         whole_ids: Ids that must not be taken for several, though they have a separator in them.
-        carried: The ids that a row may cancel without giving their terms.
+        carried: The ids that a new row may cancel without giving their terms.
         usual: The currency of rows that name none.
     """
     table, details = reader.mapped, _details(reader.mapped)
     values = {field: reader.names(field) for field in ("currency", "security", "group")}
     values["status"], values["hold"] = _statuses(reader)
     for row in np.flatnonzero(values["status"] == "cancelled").tolist():
-        reader.unsound[row] |= ids[row] in carried
+        reader.unsound[row] |= ids[row] in carried and not reader.table.is_ours
     delivers = filled(values["security"])
     values["payer"], values["payee"], pays = reader.sides(delivers)
     amount, quantity = reader.sizes("amount", pays), reader.sizes("quantity", pays)

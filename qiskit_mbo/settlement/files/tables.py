@@ -20,8 +20,9 @@ from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.settlement.batch.columns import Objects, filled, mapped, numbered, objects, repeated
 from qiskit_mbo.settlement.batch.currencies import is_currency, is_isin
 from qiskit_mbo.settlement.batch.faults import Faults, some
+from qiskit_mbo.settlement.files import words
 from qiskit_mbo.settlement.files.cells import Cell, dates_in, is_blank, numbers_in, text_of
-from qiskit_mbo.settlement.files.words import FLAGS, HeaderFinder, says, word_of
+from qiskit_mbo.settlement.files.words import FLAGS, OUR_HEADER, HeaderFinder, says, word_of
 
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 500
@@ -113,8 +114,8 @@ class Column:
         """Whether the header has a word of any of these hints."""
         return says(self.header, *hints)
 
-    def is_among(self, words: Container[str]) -> bool:
-        return bool(self.words) and all(word in words for word in self.words)
+    def is_among(self, known: Container[str]) -> bool:
+        return bool(self.words) and all(word in known for word in self.words)
 
     def is_mostly(self, test: Callable[[str], object]) -> bool:
         return 2 * sum(map(bool, map(test, self.texts))) >= len(self.texts) > 0
@@ -175,6 +176,7 @@ class Table:
     """A header and the rows below it that are not empty."""
 
     name: str
+    faults: Faults  # Where what is wrong with it is noted.
     columns: list[Column]
     numbers: Codes  # Of each row, as the user sees it.
     point_is_usual: bool  # Whether 1.234 is a fraction in this kind of source, short of a sign.
@@ -201,6 +203,16 @@ class Table:
     def captions(self) -> list[str]:
         """The name of its sheet, and each row above its header."""
         return [self.sheet, *(" ".join(map(text_of, row)).strip() for row in self.title.values())]
+
+    @cached_property
+    def is_ours(self) -> bool:
+        """``unsettled.csv`` is known by its columns, and our other files by these and by name."""
+        name = self.path.name.lower() if self.path else ""
+        if {*OUR_HEADER, words.REASON_COLUMN} <= set(self.header):
+            return True
+        if self.header[: len(OUR_HEADER)] == OUR_HEADER:
+            return name == "settled.csv" and self.point_is_usual
+        return "closing_accounts" in name and set(self.header) <= set(words.ACCOUNTS.sure)
 
     def place(self, row: int, column: Column | None = None) -> str:
         """Where the row at an index is."""
@@ -335,7 +347,7 @@ class Grid:
         names, mark = self._names(header), self.separator
         if len(names) > MAX_COLUMNS:
             raise refused(self.name, f"more than {MAX_COLUMNS} columns")
-        table, seen = Table(self.name, [], self.numbers[rows], mark == ","), {""}
+        table, seen = Table(self.name, faults, [], self.numbers[rows], mark == ","), {""}
         for at, name in enumerate(names):
             label = f"column {at + 1}" if name.casefold() in seen else name
             seen.add(name.casefold())

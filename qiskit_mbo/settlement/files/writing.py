@@ -165,8 +165,8 @@ def _not_inert(batch: Batch, fields: _Texts, details: _Texts, is_answer: bool) -
     options = ReadingOptions(columns={"payer": "payer", "payee": "payee"}, day=batch.day)
     while True:
         kept = [column for column in others if column.header not in aside]
-        table = Table("", own + kept, np.arange(len(fields["id"])), point_is_usual=True)
-        guess = TransactionGuess(table, options, Faults(limit=None))
+        table = Table("", Faults(limit=None), own + kept, np.arange(len(fields["id"])), True)
+        guess = TransactionGuess(table, options)
         guess.find_fields(set(batch.accounts.asset))
         guess.check(set(), own[:1])
         for column in () if is_answer else guess.every("status"):
