@@ -118,8 +118,8 @@ class Guess(MappedTable):
             (problem, field, refuses), label = self.doubts[column], column.label[:80]
             place, is_used = f"{self.table.name}, column {label!r} ({column})", column in self.rules
             if refuses and not self.table.is_ours:
-                read = f" If so, read it with --column {_quoted(f'{field}={label}')}."
-                skip = f" If it has no bearing, pass over it with --ignore-column {_quoted(label)}"
+                read = f' If so, read it with --column "{field}={label}".'
+                skip = f' If it has no bearing, pass over it with --ignore-column "{label}"'
                 cures = (read if field else "") + ("" if is_used else skip)
                 self.faults.error(place, f"{problem}.{cures}", is_doubt=True)
             elif problem and (refuses or is_used):
@@ -176,10 +176,6 @@ def _is_alias(one: Column, other: Column) -> bool:
     firsts, seconds = map(set, zip(*pairs, strict=True))
     is_paired = len(firsts) == len(seconds) == len(pairs) and firsts.isdisjoint(seconds)
     return is_paired and not (one.filled & ~other.filled).any()
-
-
-def _quoted(text: str) -> str:
-    return text if text.replace("=", "").replace("_", "").isalnum() else f'"{text}"'
 
 
 class AccountGuess(Guess):
