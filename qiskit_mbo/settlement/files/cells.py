@@ -1,11 +1,11 @@
 """Text, numbers and dates as people and spreadsheets write them in cells."""
 
 import csv
-import datetime
 import re
 import tomllib
 import unicodedata
 from collections.abc import Container, Iterable, Sequence
+from datetime import date, timedelta
 from decimal import Decimal
 from functools import lru_cache
 from importlib.resources import files
@@ -25,10 +25,6 @@ DEBIT = "Dr"
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠", "#")
 _UNACCENTED = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe"})
-
-
-class NotationError(ValueError):
-    """A cell cannot be read as what its column holds."""
 
 
 class Figure(NamedTuple):
@@ -140,17 +136,17 @@ def decimal_mark(cells: Iterable[tuple[Cell, int]]) -> tuple[str | None, str]:
 
 
 def read_number(text: str, mark: str | None, evidence: str, point_is_usual: bool) -> Figure:
-    """Raises ``NotationError`` if the text is no number, or could be either of two."""
+    """Raises ``ValueError`` if the text is no number, or could be either of two."""
     if not (readings := _figures(text)):
-        raise NotationError(f"{text[:60]!r} is not a number")
+        raise ValueError(f"{text[:60]!r} is not a number")
     if mark in readings:
         return readings[mark]
     if mark:
-        raise NotationError(f"{text!r} does not fit {mark!r} as the decimal mark, which {evidence}")
+        raise ValueError(f"{text!r} does not fit {mark!r} as the decimal mark, which {evidence}")
     values = sorted({figure.value for figure in readings.values()})
     if len(values) == 1 or (point_is_usual and "," not in text):
         return next(iter(readings.values()))
-    raise NotationError(
+    raise ValueError(
         f"{text!r} is ambiguous: it could be {values[0]} or {values[1]}, and no other number "
         "shows the decimal mark. Set the decimal option (--decimal) to '.' or ','"
     )
@@ -192,16 +188,16 @@ _TIME = re.compile(
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _FILLERS = {"st", "nd", "rd", "th", "of", "the", "de", "er", *map(unaccented, "年月日년월일")}
-_EPOCH = datetime.date(1899, 12, 30)
+_EPOCH = date(1899, 12, 30)
 _SERIAL = re.compile(r"([2-7]\d{4})(?:[.,]\d+)?")
 _NEAR_YEARS = 3  # Two digits are the year if that puts a date this near to the business date.
 
 
-def dates_in(cell: Cell) -> dict[str, datetime.date]:
+def dates_in(cell: Cell) -> dict[str, date]:
     """What a cell means under each order of day, month and year that it allows."""
     text = _TIME.sub("", _WEEKDAY.sub("", unaccented(text_of(cell)[:60])))
     if serial := _SERIAL.fullmatch(text):
-        return dict.fromkeys(DATE_ORDERS, _EPOCH + datetime.timedelta(int(serial[1])))
+        return dict.fromkeys(DATE_ORDERS, _EPOCH + timedelta(int(serial[1])))
     if re.fullmatch("[0-9]{8}", text) and (day := _date(text[:4], text[4:6], text[6:])):
         return dict.fromkeys(DATE_ORDERS, day)
     if packed := re.fullmatch("([0-9]{2})([0-9]{2})([0-9]{2}|[0-9]{4})", text):
@@ -223,11 +219,9 @@ def dates_in(cell: Cell) -> dict[str, datetime.date]:
     return dict.fromkeys(DATE_ORDERS, day) if day else {}
 
 
-def date_orders(
-    own: Iterable[Cell], others: Iterable[Cell], given: str | None, near: datetime.date | None
-) -> list[str]:
+def date_orders(own: Iterable[Cell], others: Iterable[Cell], near: date | None) -> list[str]:
     """The orders left open by a column's dates, by the business date, and by the table's others."""
-    orders, year = [given] if given else list(DATE_ORDERS), (near or datetime.date.today()).year
+    orders, year = list(DATE_ORDERS), (near or date.today()).year
     found = list(filter(None, map(dates_in, own)))
     recent = ([o for o in days if abs(days[o].year - year) <= _NEAR_YEARS] for days in found)
     for allowed in chain(found, recent, map(dates_in, others)):
@@ -237,27 +231,27 @@ def date_orders(
     return orders
 
 
-def read_date(cell: Cell, orders: Sequence[str]) -> datetime.date | None:
-    """Raises ``NotationError`` if the cell is neither blank nor one certain date."""
+def read_date(cell: Cell, orders: Sequence[str]) -> date | None:
+    """Raises ``ValueError`` if the cell is neither blank nor one certain date."""
     found, text = dates_in(cell), text_of(cell)[:60]
     days = {found[order]: order for order in orders if order in found}
     if len(days) == 1 or is_blank(cell):
         return next(iter(days), None)
     if not found:
-        raise NotationError(f"{text!r} is not a date; write it as YYYY-MM-DD")
+        raise ValueError(f"{text!r} is not a date; write it as YYYY-MM-DD")
     if not days:
-        raise NotationError(f"{text!r} does not fit the order {orders[0]} of the other dates")
-    raise NotationError(
+        raise ValueError(f"{text!r} does not fit the order {orders[0]} of the other dates")
+    raise ValueError(
         f"{text!r} could be {' or '.join(map(str, days))}, and no other date shows which. "
         f"Set the date_order option (--date-order) to {' or '.join(days.values())}"
     )
 
 
-def _date(year: str, month: str, day: str) -> datetime.date | None:
+def _date(year: str, month: str, day: str) -> date | None:
     if len(year) not in (2, 4) or max(len(month), len(day)) > 2:
         return None
     number = int(year) if len(year) == 4 else int(year) + (2000 if int(year) < 69 else 1900)
     try:
-        return datetime.date(number, int(month), int(day)) if number >= 1900 else None
+        return date(number, int(month), int(day)) if number >= 1900 else None
     except ValueError:
         return None

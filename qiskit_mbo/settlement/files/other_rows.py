@@ -88,7 +88,7 @@ def set_aside(mapped: MappedTable, odd: Mask) -> None:
         texts, number = _texts(cells), int(table.numbers[row])
         line, figures = " ".join(texts), sum(bool(numbers_in(cell)) for cell in cells)
         is_end, is_alone = row == len(table) - 1, len(texts) == 1
-        heads = (is_end and table.is_followed) or not headers.isdisjoint((number + 1, number + 2))
+        heads = (is_end and not table.is_last) or not headers.isdisjoint((number + 1, number + 2))
         is_bare = figures == len(texts) == sum(column[row] != "" for column in sizes)
         is_telling = says(line, "doubtful", "bars") or currency_in(line)
         if line.startswith("#") and not figures and (is_alone or line.startswith("# ")):

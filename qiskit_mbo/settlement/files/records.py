@@ -16,7 +16,7 @@ from qiskit_mbo.settlement.batch.exact import ZERO
 from qiskit_mbo.settlement.batch.faults import MAX_LISTED, FieldError, some
 from qiskit_mbo.settlement.batch.records import STATUSES, Account, Transaction
 from qiskit_mbo.settlement.files import cells, mapping, other_rows, words
-from qiskit_mbo.settlement.files.cells import Cell, Figure, NotationError, is_blank, text_of
+from qiskit_mbo.settlement.files.cells import Cell, Figure, is_blank, text_of
 from qiskit_mbo.settlement.files.tables import Column
 from qiskit_mbo.settlement.files.words import word_of
 
@@ -64,9 +64,9 @@ class FieldReader:
         def attempt(cell: Cell) -> object:
             try:
                 if isinstance(cell, str) and "#" in cell and _SPREADSHEET_ERROR.fullmatch(cell):
-                    raise NotationError(f"a formula has no value ({cell}); mend it and save")
+                    raise ValueError(f"a formula has no value ({cell}); mend it and save")
                 return parse(cell)
-            except (NotationError, FieldError) as error:
+            except ValueError as error:
                 problems[cell] = str(error)
                 return None
 
@@ -98,7 +98,7 @@ class FieldReader:
         def flag(negate: bool, cell: Cell) -> bool | None:
             said, text = words.flag_of(field, cell), text_of(cell)[:60].lower()
             if said is None and not is_blank(cell):
-                raise NotationError(f"{field} must be yes or no, not {text!r}")
+                raise ValueError(f"{field} must be yes or no, not {text!r}")
             # A code such as NPAR means the same under any header.
             return not said if negate and word_of(cell) in words.FLAGS else said
 
@@ -135,7 +135,7 @@ class FieldReader:
             if not isinstance(cell, str):
                 value, unit = cell if isinstance(cell, Figure) else (cell, None)
                 if unit == cells.DEBIT and is_unsigned:
-                    raise NotationError(f"the balance {value} is shown as a debit; give it a sign")
+                    raise ValueError(f"the balance {value} is shown as a debit; give it a sign")
                 unit = unit if unit == "%" or (trusts_formats and unit != cells.DEBIT) else None
             elif is_plain and is_usual(cell):
                 return parse_usual(cell)
@@ -149,7 +149,7 @@ class FieldReader:
                     self._warn_of_point(cell)
             if (unit or header_unit) == "%":
                 if field not in mapping.SHARE_FIELDS:
-                    raise NotationError(f"{field} cannot be a percentage")
+                    raise ValueError(f"{field} cannot be a percentage")
                 value = value.scaleb(-2)
             elif unit:
                 marks[cell] = unit
@@ -184,10 +184,10 @@ class FieldReader:
         return (told, "the decimal option says") if told else cells.decimal_mark(located())
 
     def date_orders(self) -> list[str]:
-        options, own = self.mapped.options, self.mapped["date"].cells
+        told, today = self.mapped.options.date_order, self.mapped.options.day.date
         others = (cell for c in self.table.columns if c.is_dates for cell in c.sample)
         written = (cell for cell in others if not text_of(cell).isdigit())
-        return cells.date_orders(own, written, options.date_order, options.day.date)
+        return [told] if told else cells.date_orders(self.mapped["date"].cells, written, today)
 
     def sides(self, delivers: Mask) -> tuple[Objects, Objects, Mask | None]:
         """The payers, the payees and, in a blotter, the rows in which its own account pays."""
@@ -244,7 +244,7 @@ def known(meaning: Callable[[Cell], object], problem: str) -> Callable[[Cell], o
 
     def parse(cell: Cell) -> object:
         if not is_blank(cell) and meaning(cell) is None:
-            raise NotationError(problem.format(text_of(cell)[:60]))
+            raise ValueError(problem.format(text_of(cell)[:60]))
         return None if is_blank(cell) else meaning(cell)
 
     return parse
@@ -260,7 +260,7 @@ def read_accounts(reader: FieldReader) -> tuple[Columns[Account], Mask]:
 
     def sign(cell: Cell) -> int | None:
         if cell != "" and word_of(cell) not in words.SIGNS:
-            raise NotationError(f"a sign must be credit or debit, or long or short, not {cell!r}")
+            raise ValueError(f"a sign must be credit or debit, or long or short, not {cell!r}")
         return words.SIGNS.get(word_of(cell))
 
     values = {field: reader.names(field) for field in ("party", "asset", "facility")}
@@ -417,7 +417,7 @@ def _ranks(reader: FieldReader) -> Objects:
         if whole := re.fullmatch(r"([-+]?[0-9]{1,18})([.,]0{1,2})?", text := text_of(cell).lower()):
             return int(whole[1])
         kinds = "a whole number, low, normal, high or urgent"
-        raise NotationError(f"priority must be {kinds}, not {text[:60]!r}")
+        raise ValueError(f"priority must be {kinds}, not {text[:60]!r}")
 
     return reader.values("priority", priority, records.BLANK_PRIORITY)
 
@@ -429,7 +429,7 @@ def _dates(reader: FieldReader, details: dict[str, Objects]) -> Objects:
         return reader.values("date", parse)
     try:
         return (column := reader.mapped["date"]).map(parse)
-    except NotationError:
+    except ValueError:
         details[UNREAD_DATES] = column.map(text_of)
     if len(column.texts) > 1:
         reader.faults.warn(

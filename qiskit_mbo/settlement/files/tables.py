@@ -185,7 +185,7 @@ class Table:
     short: list[int] = field(default_factory=list)  # The rows with fewer cells than the header.
     skipped: dict[str, list[int]] = field(default_factory=dict)  # Rows left out, by the reason.
     notes: list[str] = field(default_factory=list)  # What else of the source was left out.
-    is_followed: bool = False  # Whether another table of its kind comes after it.
+    is_last: bool = False  # Whether no other table of its kind comes after it.
     path: Path | None = None
     code_page: str = ""  # The encoding of a file that is not in Unicode.
     sheet: str = ""
@@ -302,14 +302,13 @@ class Grid:
             table.drop_rows(np.isin(table.numbers, list(repeats)), REPEATED_HEADER)
             if kinds[header] == wanted:
                 tables.append(table)
-                table.is_followed = True
             else:
                 span = row_ranges([self.numbers[header], *table.numbers])
                 notes.append(f"{span} ({kinds[header]})")
         if not tables:
             cure = "settled.csv" if wanted == "answer" else "transactions first, then accounts"
             raise InputError(f"{self.name!r} holds {kinds[start]}; give {cure}")
-        tables[0].notes, tables[-1].is_followed = notes, False
+        tables[0].notes, tables[-1].is_last = notes, True
         if title := {number: cells for number, cells in top.items() if number < first}:
             tables[0].title, tables[0].skipped["above the header"] = title, list(title)
         return tables

@@ -163,9 +163,10 @@ def _not_inert(batch: Batch, fields: _Texts, details: _Texts, is_answer: bool) -
             aside.add(name)
     own, others = ([Column.of(*pair) for pair in texts.items()] for texts in (fields, details))
     options = ReadingOptions(columns={"payer": "payer", "payee": "payee"}, day=batch.day)
+    numbers = np.arange(len(fields["id"]))
     while True:
         kept = [column for column in others if column.header not in aside]
-        table = Table("", Faults(limit=None), own + kept, np.arange(len(fields["id"])), True)
+        table = Table("", Faults(limit=None), own + kept, numbers, point_is_usual=True)
         guess = TransactionGuess(table, options)
         guess.find_fields(set(batch.accounts.asset))
         guess.check(set(), own[:1])
