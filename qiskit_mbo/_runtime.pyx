@@ -48,8 +48,3 @@ cdef class Deadline:
             PyErr_CheckSignals()
         except BaseException as interrupt:
             self.interrupt, self.is_stopped = interrupt, True
-
-
-def uniform_stream(uint64_t seed, Py_ssize_t count):
-    """The first numbers that kernels draw from ``seed``."""
-    return [uniform(&seed) for _ in range(count)]

@@ -25,11 +25,6 @@ def run_together(jobs: Sequence[Job], stop: Job = lambda: None) -> None:
         answer.result()
 
 
-def within(seconds: float, ask: Callable[[], Answer]) -> Answer:
-    """What ``ask`` returns, or ``TimeoutError``. A call that stalls is left behind in a thread."""
-    return in_thread(ask).result(seconds)
-
-
 def in_thread(job: Callable[[], Answer]) -> Future[Answer]:
     """Start ``job`` in a thread that does not keep the process alive."""
     answer: Future[Answer] = Future()

@@ -132,16 +132,13 @@ class _DryRun(StagedOptimizer):
     count: int = 1
 
     @property
-    def allowance(self) -> Allowance:
+    def _allowance(self) -> Allowance:
         """A batch's own heuristics run as they would, since they decide which solves follow."""
         limit = self.arguments.time_limit and min(self.arguments.time_limit, _DRY_RUN_SECONDS)
-        return _quantum_optimizer(self.arguments, time_limit=limit, checkpoint=None).allowance
+        return _quantum_optimizer(self.arguments, time_limit=limit, checkpoint=None)._allowance
 
     def for_stage(self, index: int, count: int, share: Allowance | None = None) -> Self:
         return replace(self, index=index, count=count)
-
-    def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
-        return ""
 
     def solve(self, problem: QuadraticProgram) -> OptimizationResult:
         # What presolve decides in a later stage depends on the answers to those before it.
@@ -156,7 +153,7 @@ def search_text(result: Result) -> str:
     if isinstance(result, MixedBinaryResult):
         return labelled_lines(search_summary(result), indent="  ")
     stopped = f"{result.stop_reason} after {result.seconds:.2f} s"
-    lines = [("solver", f"{result.solver}, classical"), ("stopped", stopped)]
+    lines = [("solver", f"{result._solver}, classical"), ("stopped", stopped)]
     if math.isfinite(result.bound) and not result.proven_optimal:
         lines.append(("bound", f"{result.bound:.15g}"))
     return labelled_lines(lines, indent="  ")
@@ -165,7 +162,7 @@ def search_text(result: Result) -> str:
 def search_dict(result: Result) -> dict[str, object]:
     shared = {"stop_reason": result.stop_reason, "seconds": result.seconds}
     if isinstance(result, ExactResult):
-        return {"solver": result.solver.lower(), **shared, "bound": known(result.bound)}
+        return {"solver": result._solver.lower(), **shared, "bound": known(result.bound)}
     work = ["sampler", "num_qubits", "shots_used", "jobs_used", "qpu_seconds", "job_ids"]
     return {
         "solver": "quantum",
@@ -221,7 +218,7 @@ def solve(arguments: Namespace) -> int:
         exact, maximizes = reference(time_limit).solve(program), program.objective.sense.value < 0
         ours = result.fval if is_feasible else None
         bound, proven = known(exact.bound), exact.proven_optimal
-        return Gap(ours, exact.fval, bound, proven, maximizes=maximizes, solver=exact.solver)
+        return Gap(ours, exact.fval, bound, proven, maximizes=maximizes, solver=exact._solver)
 
     gap, rows = None, None if arguments.all_rows else _MAX_ROWS
     try:

@@ -169,16 +169,3 @@ class Evaluator:
                 del self._remembered[next(iter(self._remembered))]
             self._remembered[point[: len(bits)].astype(np.uint8).tobytes()] = point
         return solved, is_cut
-
-
-def with_best_continuous(arrays: ProgramArrays, point: Floats, seconds_left: Clock) -> Floats:
-    """``point`` with all continuous variables at their best for its bits."""
-    if not len(continuous := np.flatnonzero(~arrays.integral)):
-        return point
-    held = arrays.take_rows(arrays.mixed_rows).restrict(continuous, point)
-    evaluator, no_bits = Evaluator(held, seconds_left), np.zeros((0, 1), np.uint8)
-    best = point.copy()
-    best[continuous] = evaluator.complete(no_bits[:, 0])
-    if arrays.is_feasible(best):
-        require_bounded(evaluator.evaluate(no_bits))
-    return best

@@ -1,7 +1,7 @@
 """The problem class, and its conversions to arrays and to Ising operators."""
 
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import compress
 from typing import Any, NoReturn, cast
 
@@ -14,6 +14,7 @@ from qiskit_optimization.problems import Constraint, LinearConstraint, Quadratic
 from qiskit_optimization.problems.linear_expression import LinearExpression
 from scipy import optimize, sparse
 
+from qiskit_mbo._input_error import check_count
 from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems.form import DISCRETE
@@ -70,8 +71,7 @@ class MixedBinaryProgram(QuadraticProgram):
                 constraints as ``scipy.optimize.minimize`` takes them.
             name: The program's name.
         """
-        if not isinstance(num_binary, int | np.integer) or num_binary < 0:
-            raise InputError(f"num_binary must be a whole number from 0, not {num_binary!r}.")
+        check_count("num_binary", num_binary, 0, required=True)
         for label, given in (("quadratic", quadratic), ("linear", linear), ("constant", constant)):
             if given is not None and not callable(given):
                 raise InputError(f"{label} must be a function of y, not {type(given).__name__}.")
@@ -113,8 +113,7 @@ class MixedBinaryProgram(QuadraticProgram):
                 f"Constraint {arrays.row_names[0]!r} holds binaries, so it has no place in an "
                 "Ising operator. Convert the program with InequalityToSlackPenalty first."
             )
-        ising = Ising.from_qubo(arrays.constant, arrays.costs, arrays.pairs)
-        return ising.operator(), ising.offset
+        return to_paulis(arrays.constant, arrays.costs, arrays.pairs)
 
     def _arrays_at(self, y: ArrayLike) -> ProgramArrays:
         arrays = to_arrays(self)
@@ -384,30 +383,15 @@ def unused_name(wanted: str, taken: Container[str]) -> str:
     return name
 
 
-@dataclass(frozen=True)
-class Ising:
-    """H = offset + Σ fieldsᵢ Zᵢ + Σ couplingsₖ ZᵢZⱼ, with (i, j) the k-th of ``pairs``."""
-
-    offset: float
-    fields: Floats
-    pairs: Indices
-    couplings: Floats
-
-    @classmethod
-    def from_qubo(cls, constant: float, costs: Floats, pairs: Indices) -> "Ising":
-        """From the costs of the bits followed by the costs of the products in ``pairs``."""
-        size = len(costs) - len(pairs)
-        linear, couplings = costs[:size], costs[size:] / 4
-        shared = np.bincount(pairs.ravel(), np.repeat(couplings, 2), minlength=size)
-        offset = constant + linear.sum() / 2 + couplings.sum()
-        return cls(float(offset), -linear / 2 - shared, pairs, couplings)
-
-    def operator(self) -> SparsePauliOp:
-        """The operator without its offset. Qubit i is bit i."""
-        terms = [("Z", [i], value) for i, value in enumerate(self.fields.tolist()) if value]
-        couplings = zip(self.pairs.tolist(), self.couplings.tolist(), strict=True)
-        terms += [("ZZ", pair, value) for pair, value in couplings if value]
-        return SparsePauliOp.from_sparse_list(terms or [("", [], 0.0)], max(len(self.fields), 1))
+def to_paulis(constant: float, costs: Floats, pairs: Indices) -> tuple[SparsePauliOp, float]:
+    """The Ising operator and offset of a QUBO, from the costs of its bits and then of ``pairs``."""
+    size = len(costs) - len(pairs)
+    linear, couplings = costs[:size], costs[size:] / 4
+    fields = -linear / 2 - np.bincount(pairs.ravel(), np.repeat(couplings, 2), minlength=size)
+    terms = [("Z", [bit], field) for bit, field in enumerate(fields.tolist()) if field]
+    terms += [("ZZ", pairs[k].tolist(), couplings[k]) for k in np.flatnonzero(couplings)]
+    operator = SparsePauliOp.from_sparse_list(terms or [("", [], 0.0)], max(size, 1))
+    return operator, float(constant + linear.sum() / 2 + couplings.sum())
 
 
 def fix_continuous(arrays: ProgramArrays, y: Floats) -> ProgramArrays:

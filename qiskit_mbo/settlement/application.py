@@ -33,7 +33,7 @@ from qiskit_mbo.settlement.files.answers import AnswerSource, verified
 from qiskit_mbo.settlement.files.mapping import MappingSource, ReadingOptions
 from qiskit_mbo.settlement.model.program import BatchProgram
 from qiskit_mbo.settlement.model.rounding import interpret
-from qiskit_mbo.settlement.model.search import PROGRAM_NAME, Outcome, search
+from qiskit_mbo.settlement.model.search import PROGRAM_NAME, BatchSearch, Outcome
 from qiskit_mbo.settlement.report.report import SettlementReport
 from qiskit_mbo.settlement.stress import StressReport, StressTest
 from qiskit_mbo.translators import to_docplex_mp
@@ -268,7 +268,7 @@ class TransactionSettlement(OptimizationApplication):
             optimizer: By default a ``DecompositionOptimizer``, which suits a batch of any size.
         """
         optimizer = DecompositionOptimizer() if optimizer is None else optimizer
-        return self._report(search(self._batch, self._objective, optimizer))
+        return self._report(BatchSearch(self._batch, self._objective, optimizer).run())
 
     def interpret(self, result: OptimizationResult | np.ndarray) -> SettlementReport:
         """Audit a solution of the program, or an array with a value for each transaction.
@@ -302,7 +302,7 @@ class TransactionSettlement(OptimizationApplication):
     def compare(self, report: SettlementReport, *, time_limit: float | None = None) -> Comparison:
         """Solve the batch with HiGHS, for up to ``time_limit`` seconds, and measure the gap."""
         ours, highs = self._own(report)._by_class, HighsOptimizer(time_limit=time_limit)
-        outcome = search(self._batch, self._objective, highs, by_class=True)
+        outcome = BatchSearch(self._batch, self._objective, highs).run(by_class=True)
         other = self._report(outcome)
         theirs = other._by_class
         if not ours:

@@ -1,4 +1,7 @@
-from qiskit_mbo._runtime import Deadline, uniform_stream
+import numpy as np
+
+from qiskit_mbo._runtime import Deadline
+from qiskit_mbo.sampling.simulators.kernels import draw_states
 
 
 def split_mix(state):
@@ -12,7 +15,9 @@ def split_mix(state):
 def test_the_generator_is_split_mix_64():
     for seed in (0, 1, 2**64 - 1):
         plain = split_mix(seed)
-        assert uniform_stream(seed, 50) == [(next(plain) >> 11) / 2**53 for _ in range(50)]
+        # With equal odds, the state that a shot draws is the top bits of its number.
+        drawn = draw_states(np.ones(2**20), seed, np.empty((20, 50), np.uint8))
+        assert drawn.tolist() == [next(plain) >> 44 for _ in range(50)]
 
 
 def test_a_deadline_counts_down_to_zero():

@@ -82,11 +82,7 @@ def choose_ansatz(
     stored: Json,
 ) -> Ansatz:
     width = int(hamiltonian.arrays.integral.sum())
-    if device.max_qubits is not None and width > device.max_qubits:
-        raise InputError(
-            f"The problem needs {width} qubits, but {device.description} has "
-            f"{device.max_qubits}. DecompositionOptimizer solves it in parts."
-        )
+    device.check_width(width)
     if isinstance(settings.ansatz, QuantumCircuit):
         return trainer.family_of(own_copy(settings.ansatz, width))
     if trainer is RampTrainer:

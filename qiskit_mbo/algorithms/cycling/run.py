@@ -1,6 +1,7 @@
 """One run of the paper's loop. Every choice of mode is made here, before the loop starts."""
 
 import math
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -104,7 +105,7 @@ class Run(Search):
         if not self._form.num_bits:
             return RunPlan("none", 0, 0, 0, 0, 0, strategy=self.strategy)
         device, effort, ansatz = self._device, self.effort, self._ansatz
-        cost, calibration = device.estimate(ansatz.circuit), device.calibration_shots
+        calibration = device.calibration_shots
         # A wrapped solver ends each step 3 with a sampling of its own. It also brings up to two
         # circuits of its own, which may be placed on qubits that are not calibrated yet.
         solver_runs = effort.cycles if issubclass(self._kind, SolverTrainer) else 0
@@ -119,19 +120,11 @@ class Run(Search):
         if not self._settings.optimizer:
             sets = effort.sets_per_job if self._kind.only_ranks else 1
             evaluations = min(evaluations, jobs * sets)
-        plan = RunPlan(
-            device.description,
-            ansatz.num_qubits,
-            cost.depth,
-            cost.two_qubit_gates,
-            jobs=None,
-            shots=None,
-            strategy=self.strategy,
-            error_free_share=cost.error_free_share,
-            coupling_share=ansatz.coupling_share,
-        )
+        depth, gates, share = device.estimate(ansatz.circuit)
+        plan = RunPlan(device.description, ansatz.num_qubits, depth, gates, None, None)
+        plan = replace(plan, error_free_share=share, coupling_share=ansatz.coupling_share)
         shots = evaluations * each + calibrations * calibration
-        return self._limits.bill(plan, jobs + calibrations, shots)
+        return self._limits.bill(replace(plan, strategy=self.strategy), jobs + calibrations, shots)
 
     def solve(self, program: QuadraticProgram, start: Floats | None) -> MixedBinaryResult:
         x, details = self.answer(start)

@@ -30,7 +30,7 @@ from qiskit_mbo.algorithms.search.settings import Controls, Settings, generator
 from qiskit_mbo.algorithms.search.state import Elite, Memory, Pool, is_better
 from qiskit_mbo.algorithms.search.strategy import UNLIMITED, choose_strategy, either, fitted
 from qiskit_mbo.converters.penalties import check_penalty
-from qiskit_mbo.problems.evaluation import with_best_continuous
+from qiskit_mbo.problems.evaluation import require_bounded
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling.devices.device import Device, Shared
 from qiskit_mbo.sampling.devices.job_log import BudgetExhausted, JobLog, Room
@@ -227,8 +227,7 @@ class WindowSearch(Search):
                 self._heuristics.finish()
                 self._take_finds()
         if reason != "interrupted":
-            point, clock = state.answer.point, self._limits.seconds_left
-            self._offer(with_best_continuous(self._arrays, point, clock), "windows")
+            self._offer_best_y(state.answer.point, "windows")
 
         form, kept = self._form, state.kept_constraints
         details = Details(
@@ -273,7 +272,7 @@ class WindowSearch(Search):
             work = TUNING.greedy_work * (len(wanted) / 1000 + 1)
             point = search.search(wanted, work, self._rng, lambda: clock() + TUNING.grace)
             self._offer(point, "greedy_start")
-            self._offer(with_best_continuous(arrays, point, clock), "greedy_start")
+            self._offer_best_y(point, "greedy_start")
         if plan.local_search:
             state.contributions["local_search"] = Contribution()
         state.contributions["windows"] = Contribution()
@@ -366,6 +365,11 @@ class WindowSearch(Search):
         bits = answer.point[: self._form.num_bits, None].astype(np.uint8)
         self._pool.offer(bits, np.array([answer.cost]), np.array([answer.violation]))
         return self._state.offer(answer, source)
+
+    def _offer_best_y(self, point: Floats, source: str) -> None:
+        bits, evaluator = point[: self._form.num_bits].astype(np.uint8), self._form.evaluator
+        require_bounded(evaluator.evaluate(bits[:, None]))
+        self._offer(evaluator.complete(bits), source)
 
     @cached_property
     def _heuristics(self) -> Schedule:

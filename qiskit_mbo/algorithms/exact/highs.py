@@ -472,8 +472,7 @@ class HighsResult(ExactResult):
         seconds: The time the solve took.
     """
 
-    #: :meta private:
-    solver = "HiGHS"
+    _solver = "HiGHS"
 
 
 class HighsOptimizer(ExactOptimizer):

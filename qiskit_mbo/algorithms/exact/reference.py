@@ -19,20 +19,20 @@ from qiskit_optimization.algorithms import OptimizationResult, OptimizationResul
 
 from qiskit_mbo._text import json_number, short_figure
 from qiskit_mbo._types import Floats, Seed
-from qiskit_mbo.algorithms.search.inputs import as_arrays
+from qiskit_mbo.algorithms.search.inputs import as_program
 from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.settings import check_run_controls
-from qiskit_mbo.algorithms.search.solving import Problem, Solution, StagedOptimizer, solve_model
+from qiskit_mbo.algorithms.search.solving import ModelSolve, Problem, Solution, StagedOptimizer
 from qiskit_mbo.exceptions import UnboundedError, UnsupportedModelError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.mixed_binary_program import to_arrays
 from qiskit_mbo.problems.subproblem.refinement import sharpened, warn_of_precision
 
 
 class ExactResult(OptimizationResult):
     """The answer of an exact solver. Without a feasible point, ``x`` is ``None``."""
 
-    #: :meta private:
-    solver: ClassVar[str]
+    _solver: ClassVar[str]
 
     def __init__(self, *, bound: float, stop_reason: str, seconds: float, **result: Any) -> None:
         super().__init__(**result)
@@ -132,8 +132,7 @@ class ExactSearch(ABC):
 class ExactOptimizer(StagedOptimizer):
     """A classical solver that can prove an optimum."""
 
-    #: :meta private:
-    is_exact = True
+    _is_exact = True
     _result: type[ExactResult]
     _search: type[ExactSearch]
 
@@ -143,8 +142,7 @@ class ExactOptimizer(StagedOptimizer):
         self.seed: Seed = seed
 
     @property
-    def allowance(self) -> Allowance:
-        """:meta private:"""
+    def _allowance(self) -> Allowance:
         return Allowance(self.time_limit)
 
     def for_stage(self, index: int, count: int, share: Allowance | None = None) -> Self:
@@ -156,7 +154,7 @@ class ExactOptimizer(StagedOptimizer):
 
     def get_compatibility_msg(self, problem: Problem) -> str:
         """What keeps ``problem`` from being solved, or an empty string."""
-        return self._obstacle(as_arrays(problem))
+        return self._obstacle(to_arrays(as_program(problem)))
 
     def solve(self, problem: Problem, initial_solution: Solution | None = None) -> ExactResult:
         """Find the optimum.
@@ -169,12 +167,11 @@ class ExactOptimizer(StagedOptimizer):
             UnsupportedModelError: If :meth:`get_compatibility_msg` names something.
             UnboundedError: If the objective improves without limit.
         """
-        return solve_model(self, problem, initial_solution)
+        return ModelSolve(self, problem, initial_solution).run()
 
-    def solve_once(
+    def _solve_once(
         self, program: QuadraticProgram, arrays: ProgramArrays, start: Floats | None
     ) -> ExactResult:
-        """:meta private:"""
         started = time.monotonic()
         if message := self._obstacle(arrays):
             raise UnsupportedModelError(message)
@@ -192,7 +189,7 @@ class ExactOptimizer(StagedOptimizer):
             warn_of_precision(arrays, point := sharpened(arrays, point))
         if reason == "precision" and len(sizes := np.r_[arrays.row_sizes.data, abs(arrays.costs)]):
             message = (
-                f"Floating point cannot decide the optimum for {self._result.solver}: the "
+                f"Floating point cannot decide the optimum for {self._result._solver}: the "
                 f"coefficients run from {min(sizes[sizes > 0], default=0):.2g} to {max(sizes):.2g}."
             )
             warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -209,7 +206,7 @@ class ExactOptimizer(StagedOptimizer):
     def _obstacle(self, arrays: ProgramArrays) -> str:
         """What the solver cannot take, or an empty string."""
         functions = "cannot take the Python functions of a program made by from_functions."
-        return f"{self._result.solver} {functions}" if arrays.functions else ""
+        return f"{self._result._solver} {functions}" if arrays.functions else ""
 
 
 @dataclass(frozen=True)

@@ -125,8 +125,7 @@ def _scip_model(arrays: ProgramArrays, start: Floats | None) -> tuple[Any, list[
 class ScipResult(ExactResult):
     """The answer of :class:`ScipOptimizer`, with the attributes of ``HighsResult``."""
 
-    #: :meta private:
-    solver = "SCIP"
+    _solver = "SCIP"
 
 
 class ScipOptimizer(ExactOptimizer):

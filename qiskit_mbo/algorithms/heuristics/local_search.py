@@ -214,7 +214,8 @@ class LocalSearch:
             with Deadline(seconds_left()) as deadline:
                 best = self._race(point, work * TUNING.work_per_second, rng, deadline)
             found[model.variables] = np.clip(best, model.lower, model.upper)
-        model.polynomial.fill(found)
+        if products := model.polynomial.products:
+            products.fill(found)
         return found
 
     def _race(

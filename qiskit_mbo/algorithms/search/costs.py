@@ -17,7 +17,7 @@ from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.curvature import cost_hessian, gradient, jacobian
 from qiskit_mbo.problems.form.highs_model import WarmHighs
 from qiskit_mbo.problems.form.structure import ties
-from qiskit_mbo.problems.mixed_binary_program import Ising, fix_continuous
+from qiskit_mbo.problems.mixed_binary_program import fix_continuous, to_paulis
 from qiskit_mbo.problems.vectorized import add_penalties
 
 # Breaking a row at all costs as much as passing it by this share of its mean coefficient.
@@ -130,25 +130,23 @@ class Hamiltonian:
         residuals = activities[self.form.rows] + self._constants(y, slacks)[:, None]
         return cost + self.weights @ residuals**2
 
-    def _terms(self, y: Floats, slacks: Floats) -> tuple[Ising, list[tuple[float, Ising]]]:
-        """The quadratic part of H(y), and the weight and residual of each row with products."""
-        fixed, constants, weights = self._at(y).arrays, self._constants(y, slacks), self.weights
-        lines, size = fixed.rows[self.form.rows], fixed.num_variables
-        linear = np.diff(lines[:, size:].indptr) == 0
-        qubo = add_squares(fixed, lines[linear][:, :size], constants[linear], weights[linear])
-        return Ising.from_qubo(qubo.constant, qubo.costs, qubo.pairs), [
-            (weights[row], Ising.from_qubo(constants[row], lines[[row]].toarray()[0], fixed.pairs))
-            for row in np.flatnonzero(~linear)
-        ]
+    def _qubo(self, y: Floats, slacks: Floats) -> ProgramArrays:
+        """H(y) as an objective, without the rows that hold products."""
+        fixed, constants = self._at(y).arrays, self._constants(y, slacks)
+        linear = ~fixed.quadratic_rows[self.form.rows]
+        lines = fixed.rows[self.form.rows[linear]][:, : fixed.num_variables]
+        return add_squares(fixed, lines, constants[linear], self.weights[linear])
 
     def operator(self, y: Floats, slacks: Floats) -> tuple[SparsePauliOp, float]:
         """The whole of H(y), and its offset."""
-        ising, squared = self._terms(y, slacks)
-        operator = ising.operator()
-        for weight, part in squared:
-            residual = part.operator() + part.offset * SparsePauliOp("I" * len(part.fields))
-            operator = (operator + weight * (residual @ residual)).simplify(0, 0)
-        return operator, ising.offset
+        qubo, fixed = self._qubo(y, slacks), self._at(y).arrays
+        operator, offset = to_paulis(qubo.constant, qubo.costs, qubo.pairs)
+        for place in np.flatnonzero(fixed.quadratic_rows[self.form.rows]):
+            line = fixed.rows[[self.form.rows[place]]].toarray()[0]
+            part, shift = to_paulis(self._constants(y, slacks)[place], line, fixed.pairs)
+            residual = part + shift * SparsePauliOp("I" * fixed.num_variables)
+            operator = (operator + self.weights[place] * (residual @ residual)).simplify(0, 0)
+        return operator, offset
 
     def _constants(self, y: Floats, slacks: Floats) -> Floats:
         """The residuals when all bits are 0."""
@@ -166,10 +164,9 @@ class Hamiltonian:
 
     def coefficients(self, y: Floats, slacks: Floats) -> tuple[Floats, Floats]:
         """The fields, and the coupling of each of ``pairs``."""
-        ising = self._terms(y, slacks)[0]
-        couplings = np.zeros((len(ising.fields),) * 2)
-        couplings[tuple(ising.pairs.T)] = ising.couplings
-        return ising.fields, couplings[tuple(self.pairs.T)]
+        qubo = self._qubo(y, slacks)
+        slopes = gradient(qubo, qubo.costs, np.full(qubo.num_variables, 0.5))
+        return -slopes / 2, cost_hessian(qubo).toarray()[tuple(self.pairs.T)] / 4
 
     def expansion(
         self, means: Floats, y: Floats | None, weights: Floats | None

@@ -22,7 +22,7 @@ from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.form import bounds as derive
 from qiskit_mbo.problems.form.arrays import Bounds, ProgramArrays
 from qiskit_mbo.problems.form.structure import Products
-from qiskit_mbo.problems.mixed_binary_program import to_arrays, unused_name
+from qiskit_mbo.problems.mixed_binary_program import unused_name
 from qiskit_mbo.translators import from_docplex_mp, from_opt_mapper
 from qiskit_mbo.translators.builder import Translation
 from qiskit_mbo.translators.files.model_file import read_in_time
@@ -57,10 +57,6 @@ def as_program(problem: Problem, seconds_left: Clock = no_deadline) -> Quadratic
         "The problem must be a QuadraticProgram, a docplex.mp Model, an OptimizationProblem or the "
         f"path of an LP or MPS file, not {type(problem).__name__}."
     )
-
-
-def as_arrays(problem: Problem) -> ProgramArrays:
-    return to_arrays(as_program(problem))
 
 
 class Ranges:

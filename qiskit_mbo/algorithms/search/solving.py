@@ -43,13 +43,14 @@ _DIAGNOSIS_SECONDS = 2.0
 class StagedOptimizer(OptimizationAlgorithm):
     """An optimizer that can make one solve of a task that has several."""
 
-    #: :meta private:
-    is_exact = False
+    _is_exact = False
 
     @property
-    def allowance(self) -> Allowance:
-        """:meta private:"""
+    def _allowance(self) -> Allowance:
         return Allowance()
+
+    def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
+        return ""
 
     def for_stage(
         self, index: int, count: int, share: Allowance | None = None
@@ -60,13 +61,10 @@ class StagedOptimizer(OptimizationAlgorithm):
         """
         return self
 
-    def solve_once(
+    def _solve_once(
         self, program: QuadraticProgram, arrays: ProgramArrays, start: Floats | None
     ) -> OptimizationResult:
-        """Solve for one objective, within the bounds of ``arrays``.
-
-        :meta private:
-        """
+        """Solve for one objective, within the bounds of ``arrays``."""
         return solve_from(self, program, start)
 
 
@@ -75,9 +73,6 @@ class _Foreign(StagedOptimizer):
     """Another package's optimizer, which keeps its own limits."""
 
     _optimizer: OptimizationAlgorithm
-
-    def get_compatibility_msg(self, problem: QuadraticProgram) -> str:
-        return self._optimizer.get_compatibility_msg(problem)
 
     def solve(
         self, problem: QuadraticProgram, initial_solution: Floats | None = None
@@ -129,7 +124,7 @@ class Stages:
         seconds = max(share * self.seconds_left() - closing, _LEAST_SECONDS)
         granted = replace(self.allowance, time_limit=seconds if seconds < math.inf else None)
         stage = self.optimizer.for_stage(index, self.count, granted)
-        self.results.append(stage.solve_once(program, arrays, start))
+        self.results.append(stage._solve_once(program, arrays, start))
         return self.results[-1]
 
 
@@ -186,7 +181,7 @@ class QuantumOptimizer(StagedOptimizer):
         settings = self._settings
         with watched(settings.callback, settings.progress, settings.time_limit) as callback:
             watching = self._with(replace(settings, callback=callback))
-            return solve_model(watching, problem, initial_solution)
+            return ModelSolve(watching, problem, initial_solution).run()
 
     def dry_run(self, problem: Problem) -> RunPlan:
         """What :meth:`solve` would ask of the sampler, at most. Nothing is submitted."""
@@ -199,21 +194,19 @@ class QuantumOptimizer(StagedOptimizer):
             qpu_seconds=plan.qpu_seconds and count * plan.qpu_seconds,
         )
 
-    def solve_once(
+    def _solve_once(
         self, program: QuadraticProgram, arrays: ProgramArrays, start: Floats | None
     ) -> MixedBinaryResult:
-        """:meta private:"""
         return self._search(arrays).solve(program, start)
 
     @property
-    def allowance(self) -> Allowance:
-        """:meta private:"""
+    def _allowance(self) -> Allowance:
         return self._settings.allowance
 
     def for_stage(self, index: int, count: int, share: Allowance | None = None) -> Self:
         """:meta private:"""
         limit = self._settings.time_limit
-        share = share or replace(self.allowance, time_limit=limit and limit / count)
+        share = share or replace(self._allowance, time_limit=limit and limit / count)
         checkpoint = stage_checkpoint(share.checkpoint, index, count)
         settings = self._settings.shared(count, share)
         return self._with(replace(settings, time_limit=share.time_limit, checkpoint=checkpoint))
@@ -232,27 +225,20 @@ def _first_stage(problem: Problem) -> tuple[ProgramArrays, int]:
     return ranges.narrowed(arrays)[0], ranges.most_solves
 
 
-def solve_model(
-    optimizer: StagedOptimizer, problem: Problem, initial_solution: Solution | None
-) -> Any:
-    """Solve whatever a user may give, in as many solves as it needs."""
-    return _Task(optimizer, problem, initial_solution).run()
-
-
-class _Task:
-    """One call of ``solve``."""
+class ModelSolve:
+    """One call of ``solve``, on whatever a user may give, in as many stages as it needs."""
 
     def __init__(
         self, optimizer: StagedOptimizer, problem: Problem, initial_solution: Solution | None
     ) -> None:
-        self._optimizer, seconds_left = optimizer, countdown(optimizer.allowance.time_limit)
+        self._optimizer, seconds_left = optimizer, countdown(optimizer._allowance.time_limit)
         self._program = program = inputs.as_program(problem, seconds_left)
         self._arrays = arrays = to_arrays(program)
         self._translation = translation = Translation.of(program)
         # Auxiliary variables belong to a program, and are not shown to one who never saw it.
         self._shown = slice(None if program is problem else translation.num_own)
-        self._ranges = ranges = Ranges(arrays, translation, seconds_left, optimizer.is_exact)
-        self._stages = Stages(optimizer, ranges.most_solves, optimizer.allowance, seconds_left)
+        self._ranges = ranges = Ranges(arrays, translation, seconds_left, optimizer._is_exact)
+        self._stages = Stages(optimizer, ranges.most_solves, optimizer._allowance, seconds_left)
         self._widenings = list(WIDENINGS) * self._ranges.may_widen
         self._assumed: dict[str, float] = {}
         # Each point so far, with the result that it comes from.
@@ -260,10 +246,10 @@ class _Task:
             (point, None) for point in inputs.starts_of(initial_solution, arrays, self._ranges)
         ]
 
-    def run(self) -> OptimizationResult:
+    def run(self) -> Any:
         """Solve for each priority in turn, while those before it keep what they have reached."""
         arrays, objectives = self._arrays, self._translation.objectives
-        if self._optimizer.is_exact and (products := Products.of(arrays)):
+        if self._optimizer._is_exact and (products := Products.of(arrays)):
             arrays = products.as_binaries()
         lasts, is_interrupted = [], False
         try:
@@ -278,7 +264,7 @@ class _Task:
                 raise
         result = self._stages.results[-1]
         self._restate(result, self._best(arrays))
-        if self._optimizer.is_exact:
+        if self._optimizer._is_exact:
             self._state_proof(result, lasts or [result], is_whole=len(lasts) >= len(objectives))
         if is_interrupted:
             vars(result)["stop_reason"] = "interrupted"
@@ -410,7 +396,7 @@ class _Task:
             return {}
         elastic = _elastic(self._ranges.roomy(self._arrays, np.zeros(0)))
         solver = self._optimizer.for_stage(0, 1, Allowance(seconds))
-        point = solver.solve_once(to_program(elastic), elastic, None).x
+        point = solver._solve_once(to_program(elastic), elastic, None).x
         size = self._arrays.num_variables
         return {} if point is None else self._violations(self._tightened(point[:size]))
 

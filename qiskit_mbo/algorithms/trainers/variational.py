@@ -266,29 +266,17 @@ class _JointLayout:
     def constraints(self) -> list[dict[str, object]]:
         """The bounds and the rows on ``y`` alone, in SciPy's form."""
         arrays, is_bounded = self._on_y, np.isfinite(np.r_[self._lower, self._upper])
-        equal = arrays.row_lower == arrays.row_upper
-        floors, ceilings = np.isfinite([arrays.row_lower, arrays.row_upper]) & ~equal
-        functions = arrays.functions if arrays.functions and arrays.functions.constraints else None
 
         def whole(vector: Floats) -> Floats:
             y = self.split(vector, clips=arrays.functions is not None)[1]
             return np.r_[np.zeros(self._size), y]
 
-        def gaps(vector: Floats) -> Floats:
-            return (arrays.activities(whole(vector)) - arrays.row_lower)[equal]
-
-        def margins(vector: Floats) -> Floats:
-            point = whole(vector)
-            activity = arrays.activities(point)
-            sides = (activity - arrays.row_lower)[floors], (arrays.row_upper - activity)[ceilings]
-            return np.concatenate([*sides, functions.margins(point) if functions else []])
-
         def room(vector: Floats) -> Floats:
             return np.concatenate([vector - self._lower, self._upper - vector])[is_bounded]
 
-        wanted = [("ineq", room, is_bounded.any()), ("eq", gaps, equal.any())]
-        wanted.append(("ineq", margins, not equal.all() or bool(functions)))
-        return [{"type": kind, "fun": function} for kind, function, present in wanted if present]
+        rules = [("ineq", room), ("eq", lambda vector: arrays.gaps(whole(vector)))]
+        rules.append(("ineq", lambda vector: arrays.margins(whole(vector))))
+        return [{"type": kind, "fun": rule} for kind, rule in rules if len(rule(self.start))]
 
 
 class SolverTrainer(OptimizerTrainer):

@@ -164,6 +164,16 @@ class ProgramArrays:
             allowed = allowed + ROUNDING * (self.row_sizes @ others.T).T
         return np.where(excess <= allowed, 0.0, excess).T
 
+    def gaps(self, point: Floats) -> Floats:
+        """By how much each equality is missed, with its sign."""
+        return (self.activities(point) - self.row_lower)[self.row_lower == self.row_upper]
+
+    def margins(self, point: Floats) -> Floats:
+        """The room at each limit of an inequality, and then in each function constraint."""
+        sides = (self.activities(point) - self.limits) * [[1], [-1]]
+        own = sides[np.isfinite(sides) & (self.row_lower < self.row_upper)]
+        return np.r_[own, self.functions.margins(point) if self.functions else []]
+
     def fixed_tolerances(self) -> Floats:
         """The part of each row's tolerance that is the same at every point."""
         sizes, binary = self.row_sizes, self.terms_within(self.binary)[self.rows.indices]

@@ -136,11 +136,6 @@ class Polynomial:
         rows = sparse.csr_array(arrays.rows @ merge).sorted_indices()
         return cls(starts, factors, arrays.costs @ merge, rows, products)
 
-    def fill(self, points: Floats) -> None:
-        """Set the variables that stand for products, after a search has moved the others."""
-        if self.products:
-            self.products.fill(points)
-
 
 def has_free_y(arrays: ProgramArrays) -> bool:
     """Whether any continuous variable is more than a product of bits."""

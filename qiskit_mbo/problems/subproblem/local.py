@@ -153,8 +153,6 @@ def minimize_functions(
     arrays: ProgramArrays, start: Floats | None, seconds_left: Clock
 ) -> tuple[Floats, bool]:
     """The best point that SLSQP meets, and whether the cost falls on from there to infinity."""
-    functions, is_equal = arrays.functions, arrays.row_lower == arrays.row_upper
-    assert functions is not None
     starts = spread_starts(arrays, seconds_left) if start is None else [start]
     seen = [((np.inf, np.inf), starts[0])]
 
@@ -168,16 +166,10 @@ def minimize_functions(
         seen.append((standing(arrays, point := in_time(point)), point))
 
     def margins(point: Floats) -> Floats:
-        activity = arrays.activities(point)
-        sides = np.r_[activity - arrays.row_lower, arrays.row_upper - activity]
-        own = sides[np.isfinite(sides) & np.tile(~is_equal, 2)]
-        return np.r_[own, functions.margins(in_time(point))]
-
-    def gaps(point: Floats) -> Floats:
-        return (arrays.activities(point) - arrays.row_lower)[is_equal]
+        return arrays.margins(in_time(point))
 
     def shortfall(point: Floats) -> float:
-        return float((np.minimum(margins(point), 0) ** 2).sum() + (gaps(point) ** 2).sum())
+        return float((np.minimum(margins(point), 0) ** 2).sum() + (arrays.gaps(point) ** 2).sum())
 
     def descend(cost: Callable[[Floats], float], *limits: NonlinearConstraint) -> None:
         bounds, scale = Bounds(arrays.lower, arrays.upper), max(1.0, abs(cost(seen[-1][1])))
@@ -186,7 +178,7 @@ def minimize_functions(
 
     # Steps toward a bound can overflow on the way. Each result is checked afterwards.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning), suppress(TimeoutError):
-        rules = [(f, top) for f, top in ((margins, np.inf), (gaps, 0.0)) if len(f(starts[0]))]
+        rules = [(f, top) for f, top in ((margins, np.inf), (arrays.gaps, 0)) if len(f(starts[0]))]
         for point in starts:
             note(point)
             if seen[-1][0][0]:

@@ -36,15 +36,6 @@ _ROUTING = 2.5
 
 
 @dataclass(frozen=True)
-class CircuitCost:
-    """A transpiled circuit with its measurements. Only a chip has a share of error-free shots."""
-
-    depth: int
-    two_qubit_gates: int
-    error_free_share: float | None
-
-
-@dataclass(frozen=True)
 class Shared:
     """A device as several solves use it together."""
 
@@ -168,7 +159,7 @@ class Device:
 
     def run(self, pubs: list[SamplerPub]) -> list[list[Shots]]:
         """Run logical circuits with measurements, as one job."""
-        self._check_width(max(pub.circuit.num_qubits for pub in pubs))
+        self.check_width(max(pub.circuit.num_qubits for pub in pubs))
         pubs = [self.transpiler.translated(pub) for pub in pubs]
         return self._seat.run(pubs) if self._seat else self._run_physical(pubs)
 
@@ -208,7 +199,7 @@ class Device:
         with those pairs are then placed there, with each row on a line. If the user's pass manager
         places them elsewhere, it is the couplers among the qubits it chose, however few.
         """
-        self._check_width(num_qubits)
+        self.check_width(num_qubits)
         if (chip := self._placement) is None:
             return "linear"
         others = other_qubits(num_qubits, counts).tolist()
@@ -226,12 +217,12 @@ class Device:
         layout = placed.initial_index_layout(True) if placed else others
         return pairs if chip.couples(layout, pairs) else chip.pairs(layout)
 
-    def estimate(self, circuit: QuantumCircuit) -> CircuitCost:
-        """Transpile a circuit without measurements and count its parts. Nothing is submitted."""
+    def estimate(self, circuit: QuantumCircuit) -> tuple[int, int, float | None]:
+        """Its depth and two-qubit gates once transpiled, and on a chip its error-free share."""
         physical, chip = self.transpiler.measured(circuit), self.chip
         uses = uses_of(physical)
         share = math.prod(1 - chip.errors.get(use, 0.0) for use in uses) if chip else None
-        return CircuitCost(physical.depth(), sum(len(qubits) == 2 for _, qubits in uses), share)
+        return physical.depth(), sum(len(qubits) == 2 for _, qubits in uses), share
 
     def check_job(self, shots: int, sets: int) -> None:
         """Refuse a job that holds more shots in all than IBM's service takes."""
@@ -242,9 +233,9 @@ class Device:
                 f"{_MOST_EXECUTIONS:,}. Lower shots or sets_per_job."
             )
 
-    def _check_width(self, num_qubits: int) -> None:
+    def check_width(self, num_qubits: int) -> None:
         if self.max_qubits is not None and num_qubits > self.max_qubits:
             raise InputError(
                 f"The circuit needs {num_qubits} qubits, but {self.description} has "
-                f"{self.max_qubits}."
+                f"{self.max_qubits}. DecompositionOptimizer solves a problem in parts."
             )

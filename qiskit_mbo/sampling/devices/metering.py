@@ -18,7 +18,7 @@ from qiskit.providers import JobError, JobTimeoutError
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
 
 from qiskit_mbo._input_error import SamplingFailed
-from qiskit_mbo._threads import Answer, within
+from qiskit_mbo._threads import Answer, in_thread
 from qiskit_mbo._types import Clock
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.devices.backends import Service
@@ -271,7 +271,7 @@ class Meter:
         """Runtime's client waits for a reply for ever, so a request under a limit is watched."""
         if not self._service.is_far or self._seconds_left() == math.inf:
             return ask(*arguments)
-        return within(max(self._seconds_left(), 0) + _GRACE, partial(ask, *arguments))
+        return in_thread(partial(ask, *arguments)).result(max(self._seconds_left(), 0) + _GRACE)
 
     def _pause(self, seconds: float) -> None:
         time.sleep(max(0.0, min(seconds, _LONGEST_PAUSE, self._seconds_left())))

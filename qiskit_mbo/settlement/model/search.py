@@ -243,19 +243,14 @@ def finishing(batch: Batch, objective: Objective, answer: Answer) -> Stage:
     return Stage(list(objective.classes)[place], fixed=~np.isin(np.arange(len(batch.live)), free))
 
 
-def search(
-    batch: Batch, objective: Objective, optimizer: OptimizationAlgorithm, *, by_class: bool = False
-) -> Outcome:
-    """Find an answer that passes the audit, and is no worse than that of the retrying queue."""
-    return _BatchSearch(batch, objective, optimizer).run(by_class)
+class BatchSearch:
+    """Finds an answer that passes the audit, and is no worse than that of the retrying queue."""
 
-
-class _BatchSearch:
     def __init__(
         self, batch: Batch, objective: Objective, optimizer: OptimizationAlgorithm
     ) -> None:
         self._batch, self._objective, self._optimizer = batch, objective, staged(optimizer)
-        self._allowance = self._optimizer.allowance
+        self._allowance = self._optimizer._allowance
         self._seconds_left, began = countdown(self._allowance.time_limit), time.monotonic()
         self._baselines = baselines(batch, objective.order)
         usual = min(time.monotonic() - began, TUNING.seconds_a_row * len(batch.transactions))
@@ -263,7 +258,7 @@ class _BatchSearch:
         # Stored checkpoints are of programs that were built on gross settlement, not on the queue.
         self._outcome = Outcome(self._baselines.gross, baselines=self._baselines)
 
-    def run(self, by_class: bool) -> Outcome:
+    def run(self, *, by_class: bool = False) -> Outcome:
         batch, objective, outcome = self._batch, self._objective, self._outcome
         clock = self._seconds_left
         has_time = clock() + TUNING.grace > 2 * self._overhead
@@ -271,7 +266,7 @@ class _BatchSearch:
         start = find_start(batch, objective, self._allowance, lambda: clock() - reserved)
         try:
             if start is None:
-                stages = whole_search(batch, objective, self._optimizer.is_exact, by_class)
+                stages = whole_search(batch, objective, self._optimizer._is_exact, by_class)
                 self._run_stages(list(stages), is_started=False)
             else:
                 outcome.answer = start.answer  # At once, in case of Ctrl-C.

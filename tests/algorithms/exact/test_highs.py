@@ -52,7 +52,7 @@ def test_wide_rows_and_costs_match_exact_enumeration(seed, cents):
         excess = points @ row - limit
         allowed &= {"<=": excess <= 0, ">=": excess >= 0, "==": excess == 0}[sense]
     # Unlike solve, this spends no time on naming the rows that make a program infeasible.
-    result = HighsOptimizer().solve_once(program, to_arrays(program), None)
+    result = HighsOptimizer()._solve_once(program, to_arrays(program), None)
     if allowed.any():
         assert result.proven_optimal
         assert result.x.tolist() in points[allowed].tolist()

@@ -179,7 +179,7 @@ def test_a_pass_manager_for_another_backend_is_refused():
 def test_routing_keeps_the_distribution(layout):
     manager = placed_on(layout, FakeValenciaV2())
     device = Device(sampler=AnsatzSampler(), pass_manager=manager, rng=0)
-    assert device.estimate(CIRCUIT).two_qubit_gates > 3
+    assert device.estimate(CIRCUIT)[1] > 3
     assert distance(distribution(device), TRUTH) < 0.015
 
 
