@@ -1,5 +1,6 @@
 """Showing users' text."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 
 
@@ -32,3 +33,18 @@ def json_number(number: Decimal | float | None) -> float | None:
     if not isinstance(number, Decimal):
         return number
     return int(number) if number == int(number) else float(number)
+
+
+def unique_names(wanted: Sequence[str | None], prefix: str) -> list[str]:
+    """A different name for each entry. The first to ask for a name keeps it."""
+    reserved = set(wanted)
+    last_number: dict[str, int] = {}
+    names: dict[str, None] = {}
+    for index, given in enumerate(wanted):
+        name = stem = given or f"{prefix}{index}"
+        while name in reserved and (stem in names or not given):
+            last_number[stem] = last_number.get(stem, 1) + 1
+            name = f"{stem}_{last_number[stem]}"
+        reserved.add(name)
+        names[name] = None
+    return list(names)

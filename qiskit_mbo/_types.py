@@ -14,6 +14,9 @@ Names = NDArray[np.object_]
 # One row per qubit and one column per sample, so that kernels vectorize across samples.
 Bits = NDArray[np.uint8]
 
+# A coefficient by the indices of the variables it multiplies, in rising order.
+Terms = dict[tuple[int, ...], float]
+
 Seed = int | np.random.Generator | None
 FilePath = str | os.PathLike[str]
 

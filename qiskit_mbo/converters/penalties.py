@@ -10,12 +10,12 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.converters import QuadraticProgramConverter
 from scipy import sparse
 
+from qiskit_mbo._text import unique_names
 from qiskit_mbo._types import Floats, Indices, Mask
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems.form.arrays import ProgramArrays, require_few_products, row_sums, selection
 from qiskit_mbo.problems.form.bounds import activity_bounds, drop_idle_limits, term_bounds
 from qiskit_mbo.problems.mixed_binary_program import MixedBinaryProgram, to_arrays, to_program
-from qiskit_mbo.translators.rows import unique_names
 
 Penalty = float | Mapping[str, float] | None
 

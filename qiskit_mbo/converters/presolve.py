@@ -11,9 +11,8 @@ from scipy.sparse.csgraph import connected_components
 
 from qiskit_mbo._types import Clock, Floats, Indices, Mask, no_deadline
 from qiskit_mbo.problems.form import bounds
-from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, row_sums, selection
+from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, selection, sparse_rows
 from qiskit_mbo.problems.form.structure import independent_groups
-from qiskit_mbo.translators.rows import sparse_rows
 
 # A long chain of implications gives up one link per round; the search copes with the rest.
 _MAX_ROUNDS = 100
@@ -177,10 +176,12 @@ def _flows(arrays: ProgramArrays, candidates: Mask) -> Mask:
     for _ in range(_CONTINUOUS_ROUNDS):
         held, unit = is_flow[rows.indices], np.full(count, np.finfo(float).max)
         np.minimum.at(unit, owner[held], sizes[held])
-        is_odd = arrays.mixed_rows | (row_sums(rows, ~_is_whole(sizes / unit[owner])) > 0)
+        is_odd = arrays.mixed_rows | (
+            np.bincount(owner, ~_is_whole(sizes / unit[owner]), count) > 0
+        )
         is_odd |= ~_is_whole(np.divide(arrays.limits, unit)).all(axis=0)
         failed = rows.indices[held & (is_odd[owner] | (sizes != unit[owner]))]
-        shared = np.flatnonzero(held & (row_sums(rows, held) > 1)[owner])
+        shared = np.flatnonzero(held & (np.bincount(owner, held, count) > 1)[owner])
         shared = shared[np.argsort(rows.indices[shared], kind="stable")]
         degree = np.bincount(rows.indices[shared])[rows.indices[shared]]
         if not len(failed):

@@ -1,6 +1,6 @@
 """The problem class, and its conversions to arrays and to Ising operators."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Any, NoReturn, cast
@@ -15,6 +15,7 @@ from qiskit_optimization.problems.linear_expression import LinearExpression
 from scipy import optimize, sparse
 
 from qiskit_mbo._input_error import check_count
+from qiskit_mbo._text import unique_names
 from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems.form import DISCRETE
@@ -359,28 +360,18 @@ def fill_program(program: QuadraticProgram, arrays: ProgramArrays) -> None:
     set_objective = program.minimize if arrays.sense == 1 else program.maximize
     set_objective(arrays.sense * arrays.constant + 0.0, {}, products(arrays.num_rows))
     add_linear(program.objective.linear, arrays.num_rows)
-    taken: set[str] = set()
+    sides = []
     for row, (lower, upper) in enumerate(np.transpose(arrays.limits).tolist()):
-        sides = [("_lower", ">=", lower)] if lower > -np.inf else []
-        sides += [("_upper", "<=", upper)] if upper < np.inf else []
-        sides = [("", "==", lower)] if -np.inf < lower == upper < np.inf else sides
-        for suffix, sense, rhs in sides:
-            name = unused_name(arrays.row_names[row] + (suffix if len(sides) > 1 else ""), taken)
-            taken.add(name)
-            if quadratic := products(row):
-                linear = program.quadratic_constraint({}, quadratic, sense, rhs, name).linear
-            else:
-                linear = program.linear_constraint({}, sense, rhs, name).linear
-            add_linear(linear, row)
-
-
-def unused_name(wanted: str, taken: Container[str]) -> str:
-    """``wanted``, with a number after it if it is taken."""
-    name, number = wanted, 1
-    while name in taken:
-        number += 1
-        name = f"{wanted}_{number}"
-    return name
+        own = [("_lower", ">=", lower)] if lower > -np.inf else []
+        own += [("_upper", "<=", upper)] if upper < np.inf else []
+        own = [("", "==", lower)] if -np.inf < lower == upper < np.inf else own
+        sides += [(row, suffix if own[1:] else "", sense, rhs) for suffix, sense, rhs in own]
+    names = unique_names([arrays.row_names[row] + suffix for row, suffix, _, _ in sides], "c")
+    for (row, _, sense, rhs), name in zip(sides, names, strict=True):
+        if quadratic := products(row):
+            add_linear(program.quadratic_constraint({}, quadratic, sense, rhs, name).linear, row)
+        else:
+            add_linear(program.linear_constraint({}, sense, rhs, name).linear, row)
 
 
 def to_paulis(constant: float, costs: Floats, pairs: Indices) -> tuple[SparsePauliOp, float]:

@@ -9,14 +9,8 @@ from typing import cast
 import numpy as np
 import psutil
 from qiskit import QuantumCircuit
-from qiskit.primitives import (
-    BasePrimitiveJob,
-    BaseSamplerV2,
-    BitArray,
-    DataBin,
-    PrimitiveResult,
-    SamplerPubResult,
-)
+from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2
+from qiskit.primitives.containers import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.providers import JobStatus
 
@@ -167,7 +161,7 @@ class FinishedJob(BasePrimitiveJob):
 class BlockingSampler(BaseSamplerV2):
     """A simulator that works in the caller's thread, where Ctrl-C can reach it."""
 
-    _default_shots = 1024
+    default_shots: int
 
     def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> FinishedJob:
         """Sample each pub.
@@ -180,7 +174,7 @@ class BlockingSampler(BaseSamplerV2):
         Returns:
             A finished job, with one result for each pub.
         """
-        shots = self._default_shots if shots is None else shots
+        shots = self.default_shots if shots is None else shots
         coerced = [SamplerPub.coerce(pub, shots) for pub in pubs]
         return FinishedJob(to_result(pub, self._draw(pub), shots_of(pub)) for pub in coerced)
 

@@ -11,23 +11,13 @@ import numpy as np
 from qiskit_optimization import INFINITY, QuadraticProgram
 from qiskit_optimization.problems import QuadraticObjective
 
-from qiskit_mbo._types import Floats
+from qiskit_mbo._types import Floats, Terms
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
-from qiskit_mbo.problems.form.arrays import DISCRETE, ProgramArrays
+from qiskit_mbo.problems.form.arrays import DISCRETE, EXACT_BELOW, ProgramArrays, sparse_rows
 from qiskit_mbo.problems.form.bounds import likely_size
 from qiskit_mbo.problems.mixed_binary_program import MixedBinaryProgram, fill_program
 from qiskit_mbo.translators.piecewise import Definitions
-from qiskit_mbo.translators.rows import (
-    LARGEST_BIG_M,
-    BigM,
-    ModelVariable,
-    Priority,
-    Row,
-    Terms,
-    build_arrays,
-    on_line,
-    sparse_rows,
-)
+from qiskit_mbo.translators.rows import BigM, ModelVariable, Priority, Row, build_arrays, on_line
 
 
 @dataclass
@@ -309,7 +299,7 @@ class ModelBuilder:
         if open_places := [place for place, row in enumerate(rows) if row.switches]:
             arrays = build_arrays(self.variables, rows, objective.expression)
             size, bounds = self.translation.big_m or likely_size(arrays), big_m.implied_bounds
-            lower, upper = np.where(abs(bounds) < LARGEST_BIG_M, bounds, np.copysign(size, bounds))
+            lower, upper = np.where(abs(bounds) < EXACT_BELOW, bounds, np.copysign(size, bounds))
             for place in open_places:
                 rows[place] = rows[place].with_big_m(rows[place].reach(lower, upper))
         return rows, open_places
@@ -320,6 +310,6 @@ def chosen_big_m(big_m: float | None, indicator_big_m: float | None = None) -> f
     if None not in (big_m, indicator_big_m) and big_m != indicator_big_m:
         raise InputError("big_m and indicator_big_m are one setting. Give one of them.")
     chosen = indicator_big_m if big_m is None else big_m
-    if not (chosen is None or (isinstance(chosen, Real) and 0 < chosen < LARGEST_BIG_M)):
+    if not (chosen is None or (isinstance(chosen, Real) and 0 < chosen < EXACT_BELOW)):
         raise InputError(f"big_m must be a positive number below 2^53, not {chosen!r}.")
     return chosen and float(chosen)

@@ -19,21 +19,14 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationResult
 from qiskit_optimization.problems import Variable
 
+from qiskit_mbo._text import unique_names
 from qiskit_mbo._upstream import attach_solution
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.problems.form.arrays import require_few_products
 from qiskit_mbo.translators.builder import ModelBuilder, chosen_big_m
 from qiskit_mbo.translators.piecewise import Definitions, Extremum, Function, Piecewise, joining
-from qiskit_mbo.translators.rows import (
-    Expression,
-    ModelVariable,
-    Priority,
-    Row,
-    collect,
-    limits,
-    unique_names,
-)
+from qiskit_mbo.translators.rows import Expression, ModelVariable, Priority, Row, collect, limits
 
 # docplex writes these with variables and rows of its own, which we replace by better ones.
 _Function: TypeAlias = AbsExpr | MaximumExpr | MinimumExpr | PwlExpr

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_mbo._types import Floats
+from qiskit_mbo._types import Floats, Terms
 from qiskit_mbo.problems.form.arrays import Bounds, ProgramArrays
-from qiskit_mbo.translators.rows import BigM, Expression, ModelVariable, Row, Terms, collect
+from qiskit_mbo.translators.rows import BigM, Expression, ModelVariable, Row, collect
 
 # A bound that rows imply is loose by their tolerance, and should not add a sliver of a piece.
 _SLIVER = 1e-5

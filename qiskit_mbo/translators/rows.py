@@ -4,21 +4,14 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from qiskit_mbo._types import Floats
+from qiskit_mbo._text import unique_names
+from qiskit_mbo._types import Floats, Terms
 from qiskit_mbo.problems.form import bounds
-from qiskit_mbo.problems.form.arrays import Bounds, ProgramArrays
-
-# A coefficient by the indices of the variables it multiplies, in rising order.
-Terms = dict[tuple[int, ...], float]
-
-# The limit of a row that is switched on is a difference of two such numbers, and must survive it.
-LARGEST_BIG_M = 2.0**53
+from qiskit_mbo.problems.form.arrays import EXACT_BELOW, Bounds, ProgramArrays, sparse_rows
 
 
 @dataclass(slots=True)
@@ -127,29 +120,6 @@ def limits(sense: str, rhs: float) -> tuple[float, float]:
     return -math.inf if sense == "LE" else rhs, math.inf if sense == "GE" else rhs
 
 
-def unique_names(wanted: Sequence[str | None], prefix: str) -> list[str]:
-    """A different name for each entry. The first to ask for a name keeps it."""
-    reserved = set(wanted)
-    last_number: dict[str, int] = {}
-    names: dict[str, None] = {}
-    for index, given in enumerate(wanted):
-        name = stem = given or f"{prefix}{index}"
-        while name in reserved and (stem in names or not given):
-            last_number[stem] = last_number.get(stem, 1) + 1
-            name = f"{stem}_{last_number[stem]}"
-        reserved.add(name)
-        names[name] = None
-    return list(names)
-
-
-def sparse_rows(lines: Sequence[dict[int, float]], width: int) -> sparse.csr_array:
-    """The matrix whose rows have these entries, by column."""
-    values = [value for line in lines for value in line.values()]
-    columns = [column for line in lines for column in line]
-    starts = [0, *accumulate(map(len, lines))]
-    return sparse.csr_array((values, columns, starts), shape=(len(lines), width), dtype=float)
-
-
 def build_arrays(
     variables: Sequence[ModelVariable],
     rows: Sequence[Row],
@@ -184,6 +154,7 @@ class BigM:
     """Finds how far a row that is switched off can reach.
 
     That follows from the variables' own bounds if it can, and otherwise from the other rows.
+    It must be below 2⁵³, since the limit of the row that is on is a difference of two such numbers.
     """
 
     def __init__(self, variables: Sequence[ModelVariable], rows: Sequence[Row]) -> None:
@@ -193,11 +164,11 @@ class BigM:
     def applied(self, row: Row) -> Row:
         """The plain row with its big-M, or the same row if no usable one follows."""
         reach = row.reach(*self.own_bounds)
-        if reach >= LARGEST_BIG_M:
+        if reach >= EXACT_BELOW:
             reach = row.reach(*self.implied_bounds)
-        if reach >= LARGEST_BIG_M:
+        if reach >= EXACT_BELOW:
             reach = self._relaxation.highest(row.weights)
-        return row.with_big_m(reach) if reach < LARGEST_BIG_M else row
+        return row.with_big_m(reach) if reach < EXACT_BELOW else row
 
     @cached_property
     def implied_bounds(self) -> Floats:

@@ -10,19 +10,14 @@ from qiskit_mbo.algorithms.search.costs import Hamiltonian
 from qiskit_mbo.algorithms.search.counting import CountingRow, choose_disjoint, counting_rows
 from qiskit_mbo.algorithms.search.settings import Settings
 from qiskit_mbo.algorithms.search.strategy import either
-from qiskit_mbo.algorithms.trainers.ansatz import (
-    Ansatz,
-    DickeAnsatz,
-    QaoaFamily,
-    RyAnsatz,
-    own_copy,
-)
+from qiskit_mbo.algorithms.trainers.ansatz import Ansatz, DickeAnsatz, QaoaFamily, RyAnsatz
 from qiskit_mbo.algorithms.trainers.interface import Trainer
 from qiskit_mbo.algorithms.trainers.qaoa import RampAnsatz, RampTrainer
 from qiskit_mbo.converters.reduction import Reduction
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling.circuits.ansatzes import other_qubits, ry_ansatz
+from qiskit_mbo.sampling.circuits.gates import own_copy
 from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
 from qiskit_mbo.sampling.devices.device import Device
 

@@ -13,7 +13,8 @@ from loky import ProcessPoolExecutor
 
 from qiskit_mbo._types import Clock
 from qiskit_mbo.algorithms.decomposition.windows import TUNING, Solved, Window
-from qiskit_mbo.algorithms.search.limits import OutOfTime, WorkersFailed, warn
+from qiskit_mbo.algorithms.search.limits import WorkersFailed, warn
+from qiskit_mbo.sampling.devices.job_log import OutOfTime
 
 if TYPE_CHECKING:
     from distributed import Client

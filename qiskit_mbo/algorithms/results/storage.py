@@ -5,6 +5,7 @@ import dataclasses
 import hashlib
 import json
 import math
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from types import UnionType
@@ -109,3 +110,15 @@ def _canonical(content: object) -> str:
 
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def try_write(path: FilePath, kind: str, content: object, has_warned: bool = False) -> bool:
+    """Write a file that a run can do without. A full disk must not cost the answer."""
+    try:
+        write_document(path, kind, content)
+    except InputError as error:
+        rest = "The run goes on, but if it is killed, what it did and spent from now is not kept."
+        if not has_warned:
+            warnings.warn(f"{error} {rest}", RuntimeWarning, stacklevel=2)
+        return False
+    return True

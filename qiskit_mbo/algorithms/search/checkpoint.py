@@ -4,7 +4,6 @@ import copy
 import hashlib
 import re
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -128,7 +127,7 @@ class Checkpoint:
         news = to_json({"spent": spent, "aside": self.aside})
         if self._is_behind or any(self._saved.get(name) != news[name] for name in news):
             self._saved |= news
-            self._is_behind = not write_or_warn(self._path, _KIND, self._saved, self._is_behind)
+            self._is_behind = not storage.try_write(self._path, _KIND, self._saved, self._is_behind)
 
     def _restore_job_log(self, spent: Json) -> None:
         job_log = self._job_log
@@ -165,18 +164,6 @@ class Checkpoint:
                     f"{self._path}: this checkpoint was made with {name}={stored!r}, "
                     f"not {value!r}. {_CURE}"
                 )
-
-
-def write_or_warn(path: FilePath, kind: str, content: object, has_warned: bool = False) -> bool:
-    """Write a file that a run can do without. A full disk must not cost the answer."""
-    try:
-        storage.write_document(path, kind, content)
-    except InputError as error:
-        rest = "The run goes on, but if it is killed, what it did and spent from now is not kept."
-        if not has_warned:
-            warnings.warn(f"{error} {rest}", RuntimeWarning, stacklevel=2)
-        return False
-    return True
 
 
 def fingerprint(arrays: ProgramArrays) -> str:

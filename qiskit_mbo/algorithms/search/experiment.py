@@ -8,11 +8,12 @@ from typing import Protocol
 from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.results.records import Callback, HistoryEntry
 from qiskit_mbo.algorithms.search.checkpoint import Checkpoint
-from qiskit_mbo.algorithms.search.limits import Limits, OutOfTime
+from qiskit_mbo.algorithms.search.limits import Limits
 from qiskit_mbo.algorithms.search.state import Sampled, State, Step, StepState
 from qiskit_mbo.algorithms.search.strategy import Effort
 from qiskit_mbo.problems.evaluation import Evaluation
 from qiskit_mbo.sampling.devices.device import Device
+from qiskit_mbo.sampling.devices.job_log import OutOfTime
 from qiskit_mbo.sampling.jobs import Draw, Shots
 
 SolverCallback = Callable[[int, Floats, float, dict[str, int]], None]

@@ -16,17 +16,17 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.algorithms import OptimizationResult
 from scipy import optimize, sparse
 
+from qiskit_mbo._text import unique_names
 from qiskit_mbo._types import Clock, FilePath, Floats, Indices, no_deadline
 from qiskit_mbo.converters.presolve import bound_integers
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.form import bounds as derive
-from qiskit_mbo.problems.form.arrays import Bounds, ProgramArrays
+from qiskit_mbo.problems.form.arrays import EXACT_BELOW, Bounds, ProgramArrays
 from qiskit_mbo.problems.form.structure import Products
-from qiskit_mbo.problems.mixed_binary_program import unused_name
 from qiskit_mbo.translators import from_docplex_mp, from_opt_mapper
 from qiskit_mbo.translators.builder import Translation
 from qiskit_mbo.translators.files.model_file import read_in_time
-from qiskit_mbo.translators.rows import LARGEST_BIG_M, Priority
+from qiskit_mbo.translators.rows import Priority
 
 if TYPE_CHECKING:
     from qiskit_addon_opt_mapper.problems import OptimizationProblem
@@ -78,11 +78,11 @@ class Ranges:
         for row in translation.open_rows.values():
             for index, weight in row.weights.items():
                 needed[int(weight > 0), index] = True
-        self.missing = needed & (abs(_bounds(arrays)) >= LARGEST_BIG_M)
+        self.missing = needed & (abs(_bounds(arrays)) >= EXACT_BELOW)
         is_plain = not (translation.open_rows or translation.objectives)
         if is_plain and self.missing.any():
             # What presolve can bound is left to it, so that old checkpoints keep their bits.
-            is_left_open = abs(_bounds(bound_integers(arrays))) >= LARGEST_BIG_M
+            is_left_open = abs(_bounds(bound_integers(arrays))) >= EXACT_BELOW
             self.missing &= is_left_open[self.missing].any()
         self.size, self.may_widen = translation.big_m or 0.0, False
         self._last: tuple[ProgramArrays, ProgramArrays] | None = None
@@ -210,8 +210,8 @@ def _bounds(arrays: ProgramArrays) -> Floats:
 
 def _with_cost_limit(arrays: ProgramArrays, limit: float) -> ProgramArrays:
     """The program with one more row, which keeps its cost at or below ``limit``."""
-    row, name = sparse.csr_array(arrays.costs[None]), unused_name("objective", arrays.row_names)
-    return arrays.with_rows(row, -np.inf, limit - arrays.constant, [name])
+    row, names = sparse.csr_array(arrays.costs[None]), [*arrays.row_names, "objective"]
+    return arrays.with_rows(row, -np.inf, limit - arrays.constant, unique_names(names, "c")[-1:])
 
 
 def next_priority(

@@ -10,12 +10,7 @@ import numpy as np
 from qiskit_mbo._input_error import SamplingFailed
 from qiskit_mbo._types import Clock, FilePath, Seed
 from qiskit_mbo.algorithms.results.records import RunPlan
-from qiskit_mbo.sampling.devices.job_log import (
-    BudgetExhausted,
-    JobLog,
-    WaitedTooLong,
-    usual_seconds,
-)
+from qiskit_mbo.sampling.devices.job_log import BudgetExhausted, JobLog, OutOfTime, usual_seconds
 
 # What step 1 leaves for step 3 and the final sampling, at most.
 _RESERVED_JOBS = 0.2
@@ -37,17 +32,12 @@ class Allowance:
     local_search: bool = False
 
 
-class OutOfTime(Exception):
-    """The time limit passed in the middle of some work."""
-
-
 class WorkersFailed(Exception):
     """Too many workers died in a row, or their executor takes no more work."""
 
 
 STOP_REASONS: dict[type[BaseException], str] = {
     OutOfTime: "time_limit",
-    WaitedTooLong: "time_limit",
     BudgetExhausted: "budget",
     SamplingFailed: "sampler_failed",
     WorkersFailed: "workers_failed",

@@ -216,19 +216,3 @@ def tail_family(circuit: QuantumCircuit) -> TailAnsatz:
             family.circuit = circuit
             return family
     raise InputError("TailFollowingVQE trains only circuits from ry_ansatz or constrained_ansatz.")
-
-
-def own_copy(given: QuantumCircuit, num_bits: int) -> QuantumCircuit:
-    circuit = given.copy()
-    if circuit.num_qubits != num_bits:
-        try:
-            circuit.num_qubits = num_bits  # type: ignore[misc]
-        except AttributeError:
-            raise InputError(
-                f"The ansatz has {given.num_qubits} qubits, but the problem needs {num_bits}."
-            ) from None
-    if circuit.num_clbits:
-        circuit.remove_final_measurements()
-    if not circuit.num_parameters:
-        raise InputError("The ansatz has no parameters to train.")
-    return circuit

@@ -30,16 +30,11 @@ from qiskit_mbo.algorithms.search.limits import Limits
 from qiskit_mbo.algorithms.search.settings import Settings, generator
 from qiskit_mbo.algorithms.search.state import Chain, State, Step, StepState, best_column, is_better
 from qiskit_mbo.algorithms.search.strategy import Size, either, tail_effort, usual_tail_shots
-from qiskit_mbo.algorithms.trainers.ansatz import (
-    RyAnsatz,
-    TailAnsatz,
-    leaning,
-    own_copy,
-    tail_family,
-)
+from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz, TailAnsatz, leaning, tail_family
 from qiskit_mbo.algorithms.trainers.interface import Diagonal, Trainer, solver_result
 from qiskit_mbo.problems.evaluation import Evaluation
 from qiskit_mbo.sampling import AnsatzSampler, ry_ansatz
+from qiskit_mbo.sampling.circuits.gates import own_copy
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.jobs import Shots
 

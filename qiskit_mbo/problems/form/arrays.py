@@ -1,7 +1,9 @@
 """A program as sparse arrays: the form that all searching and checking works on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -344,3 +346,11 @@ def row_maxima(matrix: sparse.csr_array, values: Floats) -> Floats:
     largest = np.zeros(matrix.shape[0])
     np.maximum.at(largest, entry_rows(matrix), values)
     return largest
+
+
+def sparse_rows(lines: Sequence[dict[int, float]], width: int) -> sparse.csr_array:
+    """The matrix whose rows have these entries, by column."""
+    values = [value for line in lines for value in line.values()]
+    columns = [column for line in lines for column in line]
+    starts = [0, *accumulate(map(len, lines))]
+    return sparse.csr_array((values, columns, starts), shape=(len(lines), width), dtype=float)

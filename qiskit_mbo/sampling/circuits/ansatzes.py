@@ -18,9 +18,8 @@ from qiskit.circuit.library import n_local
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from qiskit_mbo._input_error import check_count
+from qiskit_mbo._input_error import InputError, check_count
 from qiskit_mbo._types import Indices
-from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.circuits.gates import Angle, GateList, Operation, append_steps
 
 Entanglement = str | Sequence[tuple[int, int]]

@@ -7,16 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from qiskit.circuit import (
-    Bit,
-    CircuitInstruction,
-    Gate,
-    Instruction,
-    Parameter,
-    ParameterExpression,
-    ParameterVector,
-    QuantumCircuit,
-)
+from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction, Gate, Instruction, Parameter, ParameterExpression
 from qiskit.circuit.library import PauliEvolutionGate
 
 from qiskit_mbo.exceptions import InputError
@@ -65,7 +57,7 @@ class GateList:
 
 
 def append_steps(
-    circuit: QuantumCircuit, steps: Iterable[Operation], angles: ParameterVector
+    circuit: QuantumCircuit, steps: Iterable[Operation], angles: Sequence[Parameter]
 ) -> None:
     for name, qubits, angle in steps:
         getattr(circuit, name)(*([angles[angle]] if angle >= 0 else []), *qubits)
@@ -73,7 +65,7 @@ def append_steps(
 
 def opened(
     circuit: QuantumCircuit, wires: Sequence[int] = ()
-) -> Iterator[tuple[str, CircuitInstruction, dict[Bit, int]]]:
+) -> Iterator[tuple[str, CircuitInstruction, dict[object, int]]]:
     """The instructions with all wrappers opened, each with the numbers of its bits in the whole.
 
     The name is that of a standard gate or a measurement, and otherwise empty.
@@ -202,3 +194,19 @@ def require_finite(angles: np.ndarray) -> None:
     """Refuse NaN and infinite angles, which would give shots without meaning."""
     if not np.isfinite(angles).all():
         raise InputError("A gate angle is NaN or infinite. Check the parameter values.")
+
+
+def own_copy(given: QuantumCircuit, num_bits: int) -> QuantumCircuit:
+    circuit = given.copy()
+    if circuit.num_qubits != num_bits:
+        try:
+            circuit.num_qubits = num_bits  # type: ignore[misc]
+        except AttributeError:
+            raise InputError(
+                f"The ansatz has {given.num_qubits} qubits, but the problem needs {num_bits}."
+            ) from None
+    if circuit.num_clbits:
+        circuit.remove_final_measurements()
+    if not circuit.num_parameters:
+        raise InputError("The ansatz has no parameters to train.")
+    return circuit

@@ -11,9 +11,8 @@ from qiskit.quantum_info.operators.symplectic import SparsePauliOp
 from qiskit.transpiler.passes.routing.commuting_2q_gate_routing import SwapStrategy
 from scipy.optimize import quadratic_assignment
 
-from qiskit_mbo._input_error import check_count
+from qiskit_mbo._input_error import InputError, check_count
 from qiskit_mbo._types import Floats, Indices
-from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.circuits.ansatzes import Count, other_qubits
 from qiskit_mbo.sampling.circuits.gates import Operation, append_steps
 

@@ -15,8 +15,8 @@ class BudgetExhausted(RuntimeError):
     """The next job would pass a cap, so it was not submitted."""
 
 
-class WaitedTooLong(SamplingFailed):
-    """The time limit passed before a job's result came."""
+class OutOfTime(SamplingFailed):
+    """The time limit passed while a job's result was awaited, or in the middle of other work."""
 
 
 def usual_seconds(jobs: float, shots: float) -> float:

@@ -17,12 +17,11 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import JobError, JobTimeoutError
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
 
-from qiskit_mbo._input_error import SamplingFailed
+from qiskit_mbo._input_error import InputError, SamplingFailed
 from qiskit_mbo._threads import Answer, in_thread
 from qiskit_mbo._types import Clock
-from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.sampling.devices.backends import Service
-from qiskit_mbo.sampling.devices.job_log import BudgetExhausted, JobLog, Receipt, WaitedTooLong
+from qiskit_mbo.sampling.devices.job_log import BudgetExhausted, JobLog, OutOfTime, Receipt
 from qiskit_mbo.sampling.jobs import Shots, from_result, shots_of
 from qiskit_mbo.sampling.simulators.ansatz_sampler import AnsatzSampler
 
@@ -67,7 +66,7 @@ class Meter:
         """Run one job, unless an earlier process submitted the same and it came through."""
         try:
             return self._pick_up(pubs) or self._try_until_done(pubs)
-        except WaitedTooLong:
+        except OutOfTime:
             # The job's place in the queue is worth keeping, if a resumed run can find it.
             if self._job_log.keep and self._service.keeps_jobs:
                 self._pending = None
@@ -105,7 +104,7 @@ class Meter:
             try:
                 if self._look_for(receipt):
                     return self._collect(receipt)
-            except WaitedTooLong:
+            except OutOfTime:
                 raise
             except Exception as error:
                 status = None
@@ -123,7 +122,7 @@ class Meter:
             try:
                 self._submit(pubs, receipt)
                 return self._collect(receipt)
-            except WaitedTooLong:
+            except OutOfTime:
                 if self._pending is None:
                     self._settle(receipt, None)
                 raise
@@ -279,7 +278,7 @@ class Meter:
 
     def _require_time(self) -> None:
         if self._seconds_left() <= 0:
-            raise WaitedTooLong("The time limit passed before the job's result came.")
+            raise OutOfTime("The time limit passed before the job's result came.")
 
     def _settle(self, receipt: Receipt, job: Job | None) -> None:
         """Charge for the jobs that the service has, and cancel all of them but `job`.

@@ -10,18 +10,10 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 
-from qiskit_mbo._input_error import check_count
+from qiskit_mbo._input_error import InputError, check_count
 from qiskit_mbo._types import Bits
-from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.sampling import jobs
 from qiskit_mbo.sampling.circuits.gates import require_finite, uses_of
-from qiskit_mbo.sampling.jobs import (
-    BlockingSampler,
-    as_clbits,
-    fits_in_memory,
-    require_memory,
-    shots_of,
-    values_of,
-)
 from qiskit_mbo.sampling.simulators.exact import recognize
 
 _CLIFFORD = frozenset({"id", "x", "y", "z", "h", "s", "sdg", "sx", "cx", "cy", "cz", "swap"})
@@ -33,7 +25,7 @@ _ALWAYS_STATEVECTOR = 20
 
 
 # qiskit-optimization takes any other class for hardware, and warns that it needs a pass manager.
-class AnsatzSampler(BlockingSampler, StatevectorSampler):  # type: ignore[misc]
+class AnsatzSampler(jobs.BlockingSampler, StatevectorSampler):  # type: ignore[misc]
     """An exact, noise-free `BaseSamplerV2` that is fast on variational circuits.
 
     It looks at the gates. Ry/CZ circuits run as a statevector when narrow and as an exact
@@ -63,28 +55,23 @@ class AnsatzSampler(BlockingSampler, StatevectorSampler):  # type: ignore[misc]
         if not isinstance(seed, np.random.Generator):
             check_count("seed", seed, 0)
         super().__init__(default_shots=int(default_shots), seed=seed)
-        self._default_shots, self._rng = int(default_shots), np.random.default_rng(seed)
-
-    @property
-    def default_shots(self) -> int:
-        """The shots of a pub when neither it nor the call gives a number."""
-        return self._default_shots
+        self._rng = np.random.default_rng(seed)
 
     def _draw(self, pub: SamplerPub) -> Iterator[Bits]:
-        circuit, shots = pub.circuit, shots_of(pub)
+        circuit, shots = pub.circuit, jobs.shots_of(pub)
         if not circuit.cregs:
             raise InputError(
                 f"The circuit {circuit.name!r} has no classical register to hold its shots. "
                 "Call measure_all() on it."
             )
         if exact := recognize(circuit):
-            for values in values_of(pub):
+            for values in jobs.values_of(pub):
                 bits = exact.sample(values, shots, self._rng)
-                yield as_clbits(bits, exact.measured, circuit.num_clbits)
+                yield jobs.as_clbits(bits, exact.measured, circuit.num_clbits)
             return
         from qiskit_aer import AerSimulator
 
-        require_finite(values_of(pub))
+        require_finite(jobs.values_of(pub))
         unroll = unroller()
         # Some gates, such as the evolution under a matrix, can be unrolled only once bound.
         for bound in map(unroll.run, pub.parameter_values.bind_all(circuit).flat):
@@ -133,13 +120,13 @@ def aer_method(circuit: QuantumCircuit, *, is_noisy: bool = False) -> str:
     # Aer swaps distant qubits next to each other, so any cut may have to carry the widest bond.
     rank = min(int(doublings.max()) + 1, width // 2)
     chain_bytes, vector_bytes = 32 * (width + 16) << 2 * rank, 16 << width
-    require_memory(
+    jobs.require_memory(
         min(chain_bytes, vector_bytes),
         f"Simulating this circuit of {width:,} qubits exactly",
         "Use fewer qubits, fewer layers or Ry and CZ gates alone, or run it on a device.",
     )
     # A gate costs the cube of the bond dimension in a chain, and the length of a statevector.
     # Without noise a statevector also has the edge of drawing all shots from one pass.
-    if fits_in_memory(vector_bytes) and width <= 3 * rank + (0 if is_noisy else 6):
+    if jobs.fits_in_memory(vector_bytes) and width <= 3 * rank + (0 if is_noisy else 6):
         return "statevector"
-    return "matrix_product_state" if fits_in_memory(chain_bytes) else "statevector"
+    return "matrix_product_state" if jobs.fits_in_memory(chain_bytes) else "statevector"

@@ -59,7 +59,7 @@ class FakeDeviceSampler(BlockingSampler):
     """Samples with the noise of a fake backend, seeded from `rng`."""
 
     def __init__(self, backend: FakeBackendV2, rng: np.random.Generator) -> None:
-        self._backend, self._rng = backend, rng
+        self._backend, self._rng, self.default_shots = backend, rng, 1024
         self._noise_of = cache(partial(DeviceNoise, backend))
 
     def _draw(self, pub: SamplerPub) -> Iterator[Bits]:

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qiskit_mbo._text import printable
+from qiskit_mbo._text import printable, unique_names
 from qiskit_mbo._types import Floats, Indices, Mask
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.mixed_binary_program import unused_name
 from qiskit_mbo.settlement.batch.batch import Answer, Batch, Facility
 from qiskit_mbo.settlement.batch.columns import Objects, filled, mapped, objects
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO, exactly, rounded
@@ -60,11 +59,11 @@ class DecimalProgram:
     """Variables and rows. Use it inside a function marked ``@exactly``."""
 
     def __init__(self) -> None:
-        self.variables: dict[str, tuple[float, float, bool]] = {}
+        self.variables: list[tuple[str, float, float, bool]] = []
         self.rows: list[DecimalRow] = []
 
     def add_variable(self, name: str, upper: float, lower: float = 0, integral: bool = True) -> int:
-        self.variables[unused_name(_label(name), self.variables)] = lower, upper, integral
+        self.variables.append((_label(name), lower, upper, integral))
         return len(self.variables) - 1
 
     def finish(self, gains: Floats) -> ProgramArrays:
@@ -79,9 +78,9 @@ class DecimalProgram:
         factors = mapped(ONE.scaleb, powers)
         entries = (values * factors[owners]).astype(float), (owners, columns)
         floors = (least * factors).astype(float) + 0.0
-        lower, upper, integral = np.fromiter(self.variables.values(), (float, 3)).T.copy()
+        lower, upper, integral = np.fromiter((v[1:] for v in self.variables), (float, 3)).T.copy()
         return ProgramArrays.build(
-            names=list(self.variables),
+            names=unique_names([variable[0] for variable in self.variables], "x"),
             lower=lower,
             upper=upper,
             integral=integral,

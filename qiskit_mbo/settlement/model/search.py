@@ -16,12 +16,8 @@ from qiskit_mbo._types import Clock, Floats, Indices, Mask
 from qiskit_mbo.algorithms.exact.reference import ExactResult
 from qiskit_mbo.algorithms.results.records import Contribution
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
-from qiskit_mbo.algorithms.results.storage import from_json, read_document, to_json
-from qiskit_mbo.algorithms.search.checkpoint import (
-    OtherProblemError,
-    restart_checkpoint,
-    write_or_warn,
-)
+from qiskit_mbo.algorithms.results.storage import from_json, read_document, to_json, try_write
+from qiskit_mbo.algorithms.search.checkpoint import OtherProblemError, restart_checkpoint
 from qiskit_mbo.algorithms.search.limits import Allowance, countdown
 from qiskit_mbo.algorithms.search.settings import generator, stage_checkpoint
 from qiskit_mbo.algorithms.search.solving import Stages, ended_early, staged, withdraw_claim
@@ -146,7 +142,7 @@ def _save(path: Path, start: BatchStart, batch: Batch, objective: Objective) -> 
     parts = [(at, batch.divisible[at].steps_in(part)) for at, part in start.answer.parts.items()]
     content = {"whole": start.answer.whole.astype(np.uint8), "parts": parts}
     content |= {"contributions": start.contributions, "digest": _digest(batch, objective)}
-    write_or_warn(path, _KIND, to_json(content))
+    try_write(path, _KIND, to_json(content))
 
 
 @exactly

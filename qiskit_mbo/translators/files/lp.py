@@ -7,10 +7,10 @@ from functools import partial
 
 from qiskit_optimization import INFINITY
 
-from qiskit_mbo._types import Clock
+from qiskit_mbo._types import Clock, Terms
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.translators.files.stated import NUMBER, TOO_LARGE, Condition, StatedModel, quoted
-from qiskit_mbo.translators.rows import Expression, Row, Terms, on_line
+from qiskit_mbo.translators.rows import Expression, Row, on_line
 
 # Within the brackets of an index, as in x[A-B] or y(-1), signs are part of the name.
 _IN_SQUARE = r"[^\s\[\]*^]|(?<=[\w,]) (?=[\w'\"])"

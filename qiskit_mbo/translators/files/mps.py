@@ -8,10 +8,10 @@ from functools import lru_cache
 
 from qiskit_optimization import INFINITY
 
-from qiskit_mbo._types import Clock
+from qiskit_mbo._types import Clock, Terms
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.translators.files.stated import NUMBER, TOO_LARGE, Condition, StatedModel, quoted
-from qiskit_mbo.translators.rows import Expression, Row, Terms, collect, on_line
+from qiskit_mbo.translators.rows import Expression, Row, collect, on_line
 
 _HEADINGS = {"ROWS", "LAZYCONS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "SOS", "SETS"}
 _HEADINGS |= {"QUADOBJ", "QMATRIX", "INDICATORS", "OBJSENSE", "USERCUTS", "ENDATA"}
