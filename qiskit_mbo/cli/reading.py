@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from qiskit_mbo._input_error import InputError
 from qiskit_mbo._text import counted
+from qiskit_mbo._writing import refusal, write_file
 from qiskit_mbo.cli.reports import check_reports, stream_json, write_reports
 from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER, note, show
 from qiskit_mbo.settlement.batch.batch import Batch, Day
@@ -16,7 +17,6 @@ from qiskit_mbo.settlement.files.drafting import draft
 from qiskit_mbo.settlement.files.mapping import ReadingOptions
 from qiskit_mbo.settlement.files.reading import read_files
 from qiskit_mbo.settlement.files.sources import sheet_names
-from qiskit_mbo.settlement.report.destination import refusal, write_file
 
 
 def verify(arguments: Namespace) -> int:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 from qiskit_mbo._drawing import rendered
 from qiskit_mbo._input_error import InputError
+from qiskit_mbo._writing import obstacle, refusal, write_file
 from qiskit_mbo.cli.terminal import note
-from qiskit_mbo.settlement.report.destination import obstacle, refusal, write_file
 from qiskit_mbo.settlement.report.report import Pairs, Presentable, SettlementReport, entries
 
 if TYPE_CHECKING:

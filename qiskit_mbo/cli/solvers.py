@@ -15,9 +15,9 @@ from qiskit_optimization.algorithms import OptimizationResult, SolutionSample
 from qiskit_optimization.algorithms import OptimizationResultStatus as Status
 
 from qiskit_mbo import algorithms
-from qiskit_mbo._atomic import require_writable
 from qiskit_mbo._text import counted, printable
 from qiskit_mbo._types import Floats
+from qiskit_mbo._writing import require_writable
 from qiskit_mbo.algorithms import DecompositionOptimizer, MixedBinaryResult, RunPlan
 from qiskit_mbo.algorithms.exact.reference import ExactOptimizer, ExactResult, Gap, known
 from qiskit_mbo.algorithms.results.result import labelled_lines, search_summary

@@ -13,8 +13,8 @@ from typing import Any, TypeAlias, TypeVar, Union, get_args, get_origin
 
 import numpy as np
 
-from qiskit_mbo._atomic import write_atomically
 from qiskit_mbo._types import FilePath
+from qiskit_mbo._writing import write_atomically
 from qiskit_mbo.exceptions import InputError
 
 Stored = TypeVar("Stored")

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qiskit_mbo._atomic import require_writable
 from qiskit_mbo._types import FilePath
+from qiskit_mbo._writing import require_writable
 from qiskit_mbo.algorithms.results import storage
 from qiskit_mbo.algorithms.results.storage import Json, Stored, from_json, read_document, to_json
 from qiskit_mbo.algorithms.search.state import Incumbent, is_better

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qiskit_mbo._atomic import write_atomically
+from qiskit_mbo._writing import obstacle, refusal, write_atomically
 from qiskit_mbo.settlement.batch import exact
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import Columns, Objects, Record, filled, given, objects
@@ -25,7 +25,6 @@ from qiskit_mbo.settlement.files.mapping import ReadingOptions
 from qiskit_mbo.settlement.files.records import UNREAD_DATES
 from qiskit_mbo.settlement.files.tables import Column, Table
 from qiskit_mbo.settlement.findings import Findings
-from qiskit_mbo.settlement.report.destination import obstacle, refusal
 
 OUTPUT_FILES = ("settled", "unsettled", "closing_accounts")
 

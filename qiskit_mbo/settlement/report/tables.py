@@ -20,8 +20,8 @@ from rich.cells import cell_len
 from qiskit_mbo._drawing import rendered
 from qiskit_mbo._text import figure, printable
 from qiskit_mbo._types import FilePath
+from qiskit_mbo._writing import write_file
 from qiskit_mbo.settlement.batch.exact import exactly, plain
-from qiskit_mbo.settlement.report.destination import write_file
 
 if TYPE_CHECKING:
     from jinja2 import Template

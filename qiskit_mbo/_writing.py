@@ -1,10 +1,11 @@
-"""Where a report may be written."""
+"""Where a file may be written, and writing it so that no reader sees a part."""
 
 import os
+import secrets
+import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
-from qiskit_mbo._atomic import write_atomically
 from qiskit_mbo._input_error import InputError
 from qiskit_mbo._text import printable
 from qiskit_mbo._types import FilePath
@@ -40,3 +41,27 @@ def write_file(path: FilePath, content: bytes, inputs: Iterable[Path]) -> None:
         write_atomically(path, content)
     except OSError as error:
         raise refusal(path, error.strerror) from None
+
+
+def require_writable(path: FilePath, what: str) -> None:
+    """Refuse a path that no file can be written to, before any work is done for it."""
+    target = Path(path).resolve()
+    cause = obstacle(target, ()) if target.parent.is_dir() else "its folder does not exist"
+    if cause and not target.is_file():
+        raise InputError(f"{path}: cannot write the {what}: {cause}.")
+
+
+def write_atomically(path: FilePath, content: bytes) -> None:
+    """Replace the file at ``path`` in one step, keeping its permissions."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            if target.exists():
+                shutil.copymode(target, draft)
+            stream.write(content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
