@@ -205,7 +205,10 @@ class _Scheduled(Improvement):
             known = self.form.evaluator.complete(best.bits)
         # The heuristics find their own y, so a sample only borrows one to start from.
         samples = [np.r_[bits[:, column], known[len(bits) :]] for column in chosen]
-        work = effort.heuristic_work * min(start & -start or TUNING.first_look, TUNING.longest)
+        # Without a clock to fill, a search earns long turns only by having gained late.
+        gained = start - self.experiment.state.within.fruitless_starts
+        longest = TUNING.longest if effort.is_timed else min(max(gained, 1), TUNING.longest)
+        work = effort.heuristic_work * min(start & -start or TUNING.first_look, longest)
         if effort.is_timed:
             ratio = TUNING.per_circuit_second if effort.is_wide else 1.0
             work = max(work, ratio * (time.monotonic() - self._paused))
