@@ -13,7 +13,7 @@ from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.cycling.circuits import choose_ansatz, reduce_to_fit, rows_to_keep
 from qiskit_mbo.algorithms.cycling.loop import cycle
 from qiskit_mbo.algorithms.heuristics.schedule import improvement_of
-from qiskit_mbo.algorithms.heuristics.space import SearchSpace, no_suggestion
+from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.results.records import Contribution, RunPlan
 from qiskit_mbo.algorithms.results.result import Details, MixedBinaryResult
 from qiskit_mbo.algorithms.search import strategy
@@ -199,7 +199,7 @@ class Run(Search):
             rng=self._rng,
             settings=settings,
             best_y=self._best_y,
-            suggest=space.suggest if "warm_start" in names else no_suggestion,
+            suggest=space.suggest if "warm_start" in names else lambda: None,
         )
         if is_new:
             if start is not None:

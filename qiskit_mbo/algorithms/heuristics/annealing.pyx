@@ -2,7 +2,7 @@
 """Simulated annealing over the bits, with the subproblem solved at each step.
 
 The temperature is steered to a target acceptance, so it needs no scale. A pool of Benders cuts
-from earlier solves rejects most moves with no solve, and says how a rejected move might go on.
+from earlier solves rejects most moves with no solve.
 """
 
 import numpy as np
@@ -35,8 +35,6 @@ cdef class AnnealingParameters:
     candidates: cython.int = 24
     # Checking a move against more cuts than these takes longer than a solve.
     max_cuts: cython.int = 1024
-    # The chance that a rejected move goes on. Closing two sites for one takes several flips.
-    persistence: cython.double = 0.4
     # The highest chance that a flip is followed by one nearby, which pays in networks.
     locality: cython.double = 0.8
 
@@ -86,9 +84,9 @@ cdef class MarkovChain:
     cdef double[:, ::1] cut_gains
     cdef uint8_t[::1] bits, is_locked
     cdef Index[::1] trail
-    cdef Index size, length, num_passed, num_broken, num_cuts, oldest
+    cdef Index size, length, num_broken, num_cuts, oldest
     cdef double cost, penalty, least, locality
-    cdef bint has_y, has_answer
+    cdef bint has_y, has_answer, is_passed_on
     cdef uint64_t random
 
     def __init__(self, form, arrays):
@@ -160,7 +158,7 @@ cdef class MarkovChain:
                 target = initial * TUNING.cooling**done
 
     cdef bint try_move(self, double limit, bint repairs) noexcept nogil:
-        """Flip a bit or swap two, and go on as the cuts favor, to a total of at most ``limit``."""
+        """Flip a bit or a few, and say whether the total is then at most ``limit``."""
         cdef Index bit = -1
         if uniform(&self.random) < 0.7:
             bit = self.promising(below(&self.random, 2))
@@ -172,14 +170,9 @@ cdef class MarkovChain:
         if self.length == 1 and uniform(&self.random) < 0.6:
             self.flip_and_repair(self.promising(self.bits[self.trail[0]]))
         self.simplex.work += 80
-        while repairs or not self.num_broken:
-            if self.solve(limit - self.cost - self.penalty):
-                if self.total() <= limit and (repairs or not self.subproblem.excess):
-                    return True
-            if not self.num_cuts or uniform(&self.random) > TUNING.persistence:
-                break
-            self.flip_and_repair(self.favored_by_cuts())
-        return False
+        if (self.num_broken and not repairs) or not self.solve(limit - self.cost - self.penalty):
+            return False
+        return self.total() <= limit and (repairs or not self.subproblem.excess)
 
     cdef inline double violation(self, Index row, double added) noexcept nogil:
         added += self.activity[row]
@@ -281,22 +274,6 @@ cdef class MarkovChain:
             k = k if below(&self.random, 5) else start
         return -1
 
-    cdef Index favored_by_cuts(self) noexcept nogil:
-        """Of some free bits, the one whose flip leaves the lowest bound on the cost, or −1."""
-        cdef Index c = 0, best = -1
-        cdef double bound, least = INFINITY
-        for _ in range(TUNING.candidates):
-            bit = below(&self.random, self.size)
-            own, sign, bound = self.flip_cost(bit), 1.0 - 2.0 * self.bits[bit], -INFINITY
-            for c in range(0 if self.is_locked[bit] else self.num_cuts):
-                bound = max(bound, own + self.trial_levels[c] + sign * self.cut_gains[bit, c])
-                if bound >= least:
-                    break
-            self.simplex.work += 15 + c
-            if bound < least and not self.is_locked[bit]:
-                best, least = bit, bound
-        return best
-
     cdef bint is_screened(self, double cutoff) noexcept nogil:
         """Bring ``trial_levels`` up to date, and see whether one passes ``cutoff``."""
         for c in range(self.num_cuts):
@@ -332,9 +309,9 @@ cdef class MarkovChain:
         """Whether the subproblem after the move has a solution that may be within ``cutoff``."""
         if self.is_screened(cutoff):
             return False
-        while self.num_passed < self.length:
-            self.subproblem.flip(self.trail[self.num_passed])
-            self.num_passed += 1
+        for e in range(self.length):
+            self.subproblem.flip(self.trail[e])
+        self.is_passed_on = True
         cdef int status = self.subproblem.solve(cutoff)
         if status <= CUT_OFF and self.levels.shape[0] and self.subproblem.num_solved:
             self.pool_cut()
@@ -345,11 +322,11 @@ cdef class MarkovChain:
             self.is_locked[self.trail[e]] = False
             if not commits:
                 self.flip(self.trail[e])
-                if e < self.num_passed:
+                if self.is_passed_on:
                     self.subproblem.flip(self.trail[e])
-        if commits or self.num_passed:
+        if self.is_passed_on:
             self.subproblem.end_trial(commits)
-        self.length = self.num_passed = 0
+        self.length, self.is_passed_on = 0, False
         if not commits:
             return
         for e in range(self.num_cuts):

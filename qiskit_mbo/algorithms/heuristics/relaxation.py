@@ -233,9 +233,7 @@ class LinearProgram:
 class Relaxation:
     """Makes the linear programs of one model. They are in scaled units, and have more variables.
 
-    Attributes:
-        optimum: The relaxation's own best point, if it was found in time.
-        work: The nominal seconds that this took.
+    ``optimum`` is the relaxation's own best point, if it was found in time.
     """
 
     def __init__(self, model: ProgramArrays, seconds_left: Clock) -> None:
@@ -260,7 +258,6 @@ class Relaxation:
             self.optimum = self.scaled(solution.point)
         if self.optimum is not None and len(self._epigraphs.t):
             self._linear = self._linear.stacked(self._epigraphs.tangents(self.optimum))
-        self.work = meter.spent
 
     def domain(self) -> Domain:
         """The bounds that the linear rows leave."""

@@ -1,6 +1,5 @@
 """The variables that the heuristics search, and the warm start from their relaxation."""
 
-from collections.abc import Callable
 from functools import cached_property
 from threading import Lock
 
@@ -9,23 +8,13 @@ import numpy as np
 from qiskit_mbo._threads import run_together
 from qiskit_mbo._types import Clock, Floats, Indices
 from qiskit_mbo.algorithms.heuristics.local_search import Incidence
-from qiskit_mbo.algorithms.heuristics.relaxation import Relaxation, WorkMeter
+from qiskit_mbo.algorithms.heuristics.relaxation import Relaxation
 from qiskit_mbo.converters.reduction import Reduction
 from qiskit_mbo.problems.form.bounds import drop_idle_limits
 from qiskit_mbo.problems.form.structure import has_free_y
 
-#: Takes a random stream to vary the answer, or ``None``. Gives the mean of each bit, if it can.
-Suggest = Callable[[np.random.Generator | None], Floats | None]
-
 # The relaxation may take this share of the time that is left.
 _RELAXATION_SHARE = 0.25
-# Slope scaling seldom changes after this many rounds, and stops early after this much work.
-_SCALING_ROUNDS = 8
-_SCALING_WORK = 0.1
-
-
-def no_suggestion(rng: np.random.Generator | None) -> None:
-    return None
 
 
 class SearchSpace:
@@ -82,17 +71,7 @@ class SearchSpace:
                 self._relaxation = Relaxation(self.model, lambda: self._seconds_left() - kept)
             return self._relaxation
 
-    @cached_property
-    def _switches(self) -> Indices:
-        """The bits that cost something, and that only ever make room for ``y``."""
-        model, size = self.model, self.model.num_variables
-        entries = model.rows[:, :size].tocoo()
-        limit = np.array(model.limits)[1 * (entries.data > 0), entries.row]
-        is_mixed = np.bincount(entries.col, model.mixed_rows[entries.row], size) > 0
-        hurts = np.bincount(entries.col, np.isfinite(limit), size) > 0
-        return np.flatnonzero(model.binary & is_mixed & ~hurts & (model.costs[:size] > 0))
-
-    def suggest(self, rng: np.random.Generator | None) -> Floats | None:
+    def suggest(self) -> Floats | None:
         """A probability for each bit, from the relaxation (Egger, Mareček and Woerner, 2021)."""
         if self.model.functions:
             return None
@@ -100,34 +79,9 @@ class SearchSpace:
         if (relaxation := self.relaxation()).optimum is None:
             return None
         point = relaxation.unscaled(relaxation.optimum)
-        if relaxation.is_linear and relaxation.work < _SCALING_WORK:
-            point = self._slope_scaled(relaxation.optimum, rng)
         size, integral = self.reduction.num_bits, self.model.integral
         if self._free is not None:
             roundings = [np.where(integral, np.floor(point + k / 8), point) for k in range(1, 8)]
             point = np.mean([self.leave(each) for each in roundings], axis=0)
         doubt = min(0.25, 2 / max(size, 1))
         return np.clip(point[:size], doubt, 1 - doubt)
-
-    def _slope_scaled(self, optimum: Floats, rng: np.random.Generator | None) -> Floats:
-        """The relaxation with each switch's cost spread over what it carries, again and again.
-
-        A bit that switches a big-M row would else stay only a little above 0.
-        """
-        relaxation, meter, points = self.relaxation(), WorkMeter(self._seconds_left), [optimum]
-        program = relaxation.program(relaxation.domain(), optimum, meter)
-        costs, is_switch = program.costs.copy(), np.isin(program.free, self._switches)
-        if rng is not None:
-            costs *= rng.lognormal(0, rng.uniform(0.05, 0.5), len(costs)) ** program.integral
-        charges = costs.copy()
-        for _ in range(_SCALING_ROUNDS if is_switch.any() else 1):
-            program.highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
-            if meter.spent > _SCALING_WORK or (values := program.solve()) is None:
-                break
-            is_used = is_switch & (values > 1e-7)
-            costs[is_used] = charges[is_used] / values[is_used]
-            points.append(program.whole(np.where(is_switch, is_used, values)))
-            if len(points) > 2 and np.allclose(points[-2], points[-1]):
-                break
-        points = points[1:] or points
-        return relaxation.unscaled(np.average(points, 0, 3.0 ** np.arange(len(points))))

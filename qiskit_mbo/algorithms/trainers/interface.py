@@ -18,7 +18,6 @@ from scipy import sparse
 
 from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.heuristics.schedule import Improvement
-from qiskit_mbo.algorithms.heuristics.space import Suggest
 from qiskit_mbo.algorithms.search.costs import Hamiltonian, PenalizedCost, cvar
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.settings import Settings
@@ -143,7 +142,7 @@ class Trainer(ABC):
     #: Step 2: the best continuous values and slacks for a string.
     best_y: Callable[[Bits], tuple[Floats, Floats]]
     #: The means that a relaxation suggests, if warm starts are on.
-    suggest: Suggest
+    suggest: Callable[[], Floats | None]
     result: SamplingVQEResult | None = None
 
     @classmethod

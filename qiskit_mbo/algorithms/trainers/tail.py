@@ -8,6 +8,7 @@ This is the cross-entropy method (Rubinstein, 1999) on a circuit.
 import copy
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +24,6 @@ from scipy.special import expit, logit
 
 from qiskit_mbo._types import Bits, Floats, Indices, Seed
 from qiskit_mbo.algorithms.heuristics.schedule import Improvement
-from qiskit_mbo.algorithms.heuristics.space import Suggest, no_suggestion
 from qiskit_mbo.algorithms.search.costs import PenalizedCost, lower_tail
 from qiskit_mbo.algorithms.search.experiment import Experiment, SolverCallback
 from qiskit_mbo.algorithms.search.limits import Limits
@@ -110,7 +110,7 @@ class TailSearch:
     cost: PenalizedCost
     improve: Improvement
     rng: np.random.Generator
-    suggest: Suggest = no_suggestion
+    suggest: Callable[[], Floats | None] = lambda: None
 
     def run(self, state: State) -> None:
         experiment, effort, step = self.experiment, self.experiment.effort, state.within
@@ -152,7 +152,7 @@ class TailSearch:
         if best is not None and state.best.is_feasible and rng.random() >= TUNING.fresh:
             reopened = rng.random(size) < rng.uniform(*TUNING.reopened)
             means = leaning(best, np.where(reopened, 0.5, min(0.25, TUNING.start_doubt / size)))
-        elif (suggested := self.suggest(rng if step.starts > 1 else None)) is not None:
+        elif (suggested := self.suggest()) is not None:
             means, is_warm = suggested, True
         return Chain(self.ansatz.angles_for(means, rng), weights, is_warm=is_warm)
 

@@ -51,7 +51,7 @@ class OptimizerTrainer(Trainer):
         if len(state.angles):
             return
         family = self.ansatz if isinstance(self.ansatz, TailAnsatz) else None
-        if family and near is None and (means := self.suggest(None)) is not None:
+        if family and near is None and (means := self.suggest()) is not None:
             state.angles = family.angles_for(means, self.rng)
         else:
             state.angles = self.ansatz.first_angles(self.rng, near)
