@@ -1,24 +1,5 @@
-"""The optimizers and their results."""
+"""The optimizers and their results. The stub has the names."""
 
-from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
-from qiskit_mbo.algorithms.decomposition.optimizer import DecompositionOptimizer
-from qiskit_mbo.algorithms.exact.highs import HighsOptimizer, HighsResult
-from qiskit_mbo.algorithms.exact.scip import ScipOptimizer, ScipResult
-from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry, RunPlan, Strategy
-from qiskit_mbo.algorithms.results.result import MixedBinaryResult
-from qiskit_mbo.algorithms.trainers.tail import TailFollowingVQE
+import lazy_loader
 
-__all__ = [
-    "Contribution",
-    "DecompositionOptimizer",
-    "HighsOptimizer",
-    "HighsResult",
-    "HistoryEntry",
-    "MixedBinaryResult",
-    "RunPlan",
-    "ScipOptimizer",
-    "ScipResult",
-    "SlackCyclingOptimizer",
-    "Strategy",
-    "TailFollowingVQE",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

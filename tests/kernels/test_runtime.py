@@ -2,14 +2,7 @@ import numpy as np
 
 from qiskit_mbo._runtime import Deadline
 from qiskit_mbo.sampling.simulators.kernels import draw_states
-
-
-def split_mix(state):
-    while True:
-        state = mixed = (state + 0x9E3779B97F4A7C15) % 2**64
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-            mixed = (mixed ^ mixed >> shift) * factor % 2**64
-        yield mixed ^ mixed >> 31
+from support.split_mix import split_mix
 
 
 def test_the_generator_is_split_mix_64():

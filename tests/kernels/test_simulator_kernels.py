@@ -1,25 +1,25 @@
 """The simulators' kernels against plain twins that draw the same random numbers."""
 
-from itertools import product
+from itertools import islice, product
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import Statevector
-from scipy.sparse import csr_array
+from qiskit.quantum_info import SparsePauliOp, Statevector
 
-from qiskit_mbo._runtime import uniform_stream
+from qiskit_mbo.algorithms.trainers.interface import Diagonal
 from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.circuits.ansatzes import Count, dicke_circuit
 from qiskit_mbo.sampling.circuits.gates import read_gates
 from qiskit_mbo.sampling.simulators.exact import StatevectorSimulator, plan_mps
-from qiskit_mbo.sampling.simulators.kernels import GATES, DickeRows, SiteChain, z_energies
+from qiskit_mbo.sampling.simulators.kernels import GATES, DickeRows, SiteChain
+from support.split_mix import split_mix
 
 SHOTS = 300
 
 
 def uniforms(seed, rows):
-    return np.reshape(uniform_stream(seed, rows * SHOTS), (rows, SHOTS))
+    return np.reshape([n / 2**64 for n in islice(split_mix(seed), rows * SHOTS)], (rows, SHOTS))
 
 
 def measured_in_turn(circuit, order, draws):
@@ -79,6 +79,9 @@ def test_the_means_of_a_weighted_dicke_state_are_those_of_enumeration(least, mos
 def test_energies_are_sums_of_signed_weights(count):
     rng = np.random.default_rng(count)
     marks, weights = rng.integers(2, size=(count, 5)), rng.normal(size=count)
-    bits, terms = rng.integers(2, size=(5, 37), dtype=np.uint8), csr_array(marks)
-    found = z_energies(terms.indptr.astype(np.intp), terms.indices.astype(np.intp), weights, bits)
+    terms = [
+        ("Z" * row.sum(), np.flatnonzero(row), w) for row, w in zip(marks, weights, strict=True)
+    ]
+    bits = rng.integers(2, size=(5, 37), dtype=np.uint8)
+    found = Diagonal.of(SparsePauliOp.from_sparse_list(terms, 5)).energies(bits)
     assert found == pytest.approx(weights @ (-1) ** (marks @ bits))

@@ -27,9 +27,9 @@ from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.evaluation import Evaluation
 from qiskit_mbo.problems.form.structure import distinct_columns
+from qiskit_mbo.problems.vectorized import sum_terms
 from qiskit_mbo.sampling.circuits.gates import with_measurements
 from qiskit_mbo.sampling.jobs import bitstrings
-from qiskit_mbo.sampling.simulators.kernels import z_energies
 
 _COSTLY_SHOTS = 128
 
@@ -52,9 +52,11 @@ class Diagonal:
         weights = np.asarray(terms.coeffs, dtype=complex)
         if terms.paulis.x[weights != 0].any() or not np.allclose(weights, weights.real):
             raise InputError("The operator must be diagonal: I and Z terms with real coefficients.")
-        qubits = sparse.csr_array(terms.paulis.z)
-        lists = qubits.indptr.astype(np.intp), qubits.indices.astype(np.intp), weights.real.copy()
-        return cls(qubits.shape[1], lambda bits: z_energies(*lists, np.ascontiguousarray(bits)))
+        # A term is 1 − 2p, with p the parity of its bits.
+        qubits, places = sparse.csr_array(terms.paulis.z, dtype=np.uint8), np.arange(len(weights))
+        line = np.array([0, len(places)]), np.c_[places, places], -2 * weights.real
+        total = weights.real.sum()
+        return cls(qubits.shape[1], lambda bits: total + sum_terms(qubits @ bits & 1, *line)[0])
 
     def evaluate(self, bits: Bits, share: float = 1.0, weights: Floats | None = None) -> Evaluation:
         count = bits.shape[1]

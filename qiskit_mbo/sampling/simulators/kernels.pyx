@@ -487,28 +487,3 @@ cdef class DickeRows:
                 mean = min(max(mean, 0.0), 1.0)
                 means[start + place] = 1 - mean if self.negated[start + place] else mean
         return gates.base, means.base
-
-
-def z_energies(
-    const Py_ssize_t[::1] starts, const Py_ssize_t[::1] qubits, const double[::1] weights,
-    const uint8_t[:, ::1] bits,
-):
-    """Σ weight · Π Z at each shot. The parities of eight terms index a table of their sums."""
-    cdef Py_ssize_t first, term, entry, shot, mask, shots = bits.shape[1]
-    cdef double[::1] totals = np.zeros(shots)
-    cdef uint8_t[::1] parities = np.empty(shots, np.uint8)
-    cdef double[256] sums
-    for first in range(0, weights.shape[0], 8):
-        odd, sums[0] = <uint8_t*>memset(&parities[0], 0, shots), 0
-        for term in range(first, min(first + 8, weights.shape[0])):
-            mask = 1 << (term - first)
-            for entry in range(mask):
-                sums[mask + entry] = sums[entry] - weights[term]
-                sums[entry] += weights[term]
-            for entry in range(starts[term], starts[term + 1]):
-                line = &bits[qubits[entry], 0]
-                for shot in range(shots):
-                    odd[shot] ^= <uint8_t>(-line[shot] & mask)
-        for shot in range(shots):
-            totals[shot] += sums[odd[shot]]
-    return totals.base

@@ -1,0 +1,12 @@
+from .cycling.optimizer import SlackCyclingOptimizer as SlackCyclingOptimizer
+from .decomposition.optimizer import DecompositionOptimizer as DecompositionOptimizer
+from .exact.highs import HighsOptimizer as HighsOptimizer
+from .exact.highs import HighsResult as HighsResult
+from .exact.scip import ScipOptimizer as ScipOptimizer
+from .exact.scip import ScipResult as ScipResult
+from .results.records import Contribution as Contribution
+from .results.records import HistoryEntry as HistoryEntry
+from .results.records import RunPlan as RunPlan
+from .results.records import Strategy as Strategy
+from .results.result import MixedBinaryResult as MixedBinaryResult
+from .trainers.tail import TailFollowingVQE as TailFollowingVQE
