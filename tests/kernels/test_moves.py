@@ -71,7 +71,7 @@ def test_the_running_totals_are_those_of_the_model(seed, size, continuous):
         search.restart(arrays.resting_point(), seed)
         rates = (local_search.ANNEALING if anneals else local_search.TABU).draw(rng)
         if anneals:
-            search.anneal(200_000, rates, 0.1, seed % 2, Deadline())
+            search.anneal(200_000, rates, Deadline())
         else:
             search.tabu_search(200_000, rates, Deadline())
         best = np.array(search.best)

@@ -57,8 +57,6 @@ ANNEALING = RateRanges(
 
 @dataclass(frozen=True)
 class LocalSearchTuning:
-    hot_share: float = 0.35  # So many annealings start hot enough for the largest costs,
-    strict_share: float = 0.2  # and so many violate no further row.
     work_per_second: float = 4e8  # A nominal second, as measured on the benchmarks' models.
     long_row: int = 4000  # Past this, updating cached penalties costs more than working a few out.
     dense_size: int = 2500  # A dense Hessian of this size takes 50 MB.
@@ -231,13 +229,12 @@ class LocalSearch:
         tabu.tabu_search(int(share * work), rates, deadline)
         if self._until_feasible and not tabu.best_violation:
             return tabu.best
-        hottest = (rng.random() < TUNING.hot_share) * 0.5 * 0.03 ** rng.random()
-        is_strict, rates = rng.random() < TUNING.strict_share, ANNEALING.draw(rng)
+        rates = ANNEALING.draw(rng)
         for name in ("increment", "growth", "relief"):
             # Weights must settle early in the run, however short it is.
             rates[name] *= np.clip(np.sqrt(1e8 / (work + 1)), 1, 8)
-        annealing.restart(np.array(tabu.best) if is_strict else point, int(rng.integers(2**63)))
-        annealing.anneal(int((1 - share) * work), rates, hottest, is_strict, deadline)
+        annealing.restart(point, int(rng.integers(2**63)))
+        annealing.anneal(int((1 - share) * work), rates, deadline)
         ours, theirs = ((each.best_violation, each.best_cost) for each in (tabu, annealing))
         if not np.allclose(ours, theirs, rtol=1e-9, atol=0):
             self._tabu_share += 0.25 * ((0.9 if ours < theirs else 0.1) - share)

@@ -598,18 +598,16 @@ cdef class WeightedSearch:
         self.work += 3 * (self.couplings.start[moved + 1] - self.couplings.start[moved])
         return best
 
-    cdef double chain(self, Move move, double threshold, bint is_strict, bint fills) noexcept nogil:
+    cdef double chain(self, Move move, double threshold, bint fills) noexcept nogil:
         # An ejection chain: make a move, and repair the rows that it breaks until the whole adds
         # at most `threshold`. Returns what it adds, or infinity if it was taken back.
         cdef double price = self.cost_unit / self.scale
         cdef Index place = 0, links = 2 + below(&self.random, <Index>self.rates.links)
-        if is_strict and uniform(&self.random) < 0.5:
-            price *= 100
         while move.variable >= 0 and self.length <= 2 * self.size:
             self.attempt(move.variable, move.step)
             self.tabu_until[move.variable] = self.iteration + 1
             change = self.tried.cost + price * self.tried.penalty
-            if change <= threshold and not (is_strict and self.tried.broken > 0):
+            if change <= threshold:
                 self.commit()
                 return change
             move.variable, index, links = -1, -1, links - 1
@@ -625,7 +623,7 @@ cdef class WeightedSearch:
         self.tried = Totals(0.0, 0.0, 0)
         return INFINITY
 
-    cdef inline bint annealing_move(self, bint is_strict) noexcept nogil:
+    cdef inline bint annealing_move(self) noexcept nogil:
         # Returns whether a losing move was accepted.
         cdef double chance = uniform(&self.random)
         cdef bint fills = chance < self.rates.fills
@@ -633,7 +631,7 @@ cdef class WeightedSearch:
         cdef Move move = Move(variable, self.free_step(variable), 0.0)
         self.iteration += 1
         self.work += 8
-        if self.num_rows and not self.iteration & 15 and (self.num_violated or not is_strict):
+        if self.num_rows and not self.iteration & 15:
             self.reweigh()
             if self.num_violated:
                 index = self.violated[below(&self.random, self.num_violated)]
@@ -647,30 +645,23 @@ cdef class WeightedSearch:
             return False
         self.work += 20
         cdef double threshold = -self.temperature * log(1 - uniform(&self.random))
-        return 1e-6 * self.temperature < self.chain(move, threshold, is_strict, fills) < INFINITY
+        return 1e-6 * self.temperature < self.chain(move, threshold, fills) < INFINITY
 
-    def anneal(self, int64_t work, Rates rates, double hottest, bint is_strict, Deadline deadline):
-        """Steer the temperature so that the share of losing moves accepted follows its target.
-
-        Where costs differ widely, small moves alone make up that share. So the temperature also
-        stays above a floor, which falls from ``hottest`` times the steepest slope.
-        With ``is_strict`` no move adds to the number of violated rows.
-        """
+    def anneal(self, int64_t work, Rates rates, Deadline deadline):
+        """Steer the temperature so that the share of losing moves accepted follows its target."""
         cdef int64_t start = self.work, count = 0
-        cdef double target = rates.acceptance, response = 0.1, cold = self.temperature
-        cdef double hot = max(cold * 1e-9, hottest * np.abs(self.gradient).max()), least = 0.0
+        cdef double target = rates.acceptance, response = 0.1
         self.rates = rates
         with nogil:
             while self.may_go_on(start + work, deadline):
-                if self.annealing_move(is_strict):
+                if self.annealing_move():
                     self.temperature /= 1 + response
                 count += 1
                 if not count & 31:
                     progress = <double>(self.work - start) / work
                     if not count & 255:
                         target = rates.acceptance * COOLING ** progress
-                        least = hot * (cold / hot) ** (progress / 0.8) if hottest else 0.0
                     # Respond within about a hundredth of the run, however many moves it has.
                     response = min(0.1, 80 * progress / (target * count))
                     self.temperature *= 1 + 32 * target * response
-                    self.temperature = min(max(self.temperature, least, 1e-100), 1e100)
+                    self.temperature = min(max(self.temperature, 1e-100), 1e100)

@@ -4,10 +4,10 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.sampling.circuits.ansatzes import Count
 
@@ -32,20 +32,18 @@ class CountingRow:
 
 def counting_rows(arrays: ProgramArrays) -> list[CountingRow]:
     """Every row that holds just when the count of its bits is in a range, however it is scaled."""
-    matrix, found = arrays.rows, dict[tuple[tuple[int, ...], frozenset[int]], CountingRow]()
-    is_bit = np.arange(matrix.shape[1]) < arrays.integral.sum()
+    matrix, found = arrays.rows.sorted_indices(), dict[tuple[object, ...], CountingRow]()
+    is_bit, counts_of = np.arange(matrix.shape[1]) < arrays.integral.sum(), cache(_allowed_counts)
     for row in np.flatnonzero(~arrays.rows_with(~is_bit) & (np.diff(matrix.indptr) > 1)).tolist():
         span, slack = slice(matrix.indptr[row], matrix.indptr[row + 1]), arrays.row_tolerance[row]
-        order = np.argsort(matrix.indices[span])
-        bits, values = matrix.indices[span][order].astype(np.intp), matrix.data[span][order]
-        count = _count(bits, values, arrays.row_lower[row] - slack, arrays.row_upper[row] + slack)
-        if count is None:
-            continue
-        key, is_plain = (count.qubits, count.negated), bool(np.allclose(values, values[0], atol=0))
-        other = found.get(key, CountingRow(count, (), False))
-        least, most = max(count.least, other.count.least), min(count.most, other.count.most)
-        both = Count(count.qubits, least, most, count.negated)
-        found[key] = CountingRow(both, (*other.rows, row), is_plain or other.is_plain)
+        bits, values = tuple(matrix.indices[span].tolist()), tuple(matrix.data[span].tolist())
+        if own := counts_of(values, arrays.row_lower[row] - slack, arrays.row_upper[row] + slack):
+            negated = frozenset(b for b, v in zip(bits, values, strict=True) if v / values[0] < 0)
+            other = found.get((bits, negated), CountingRow(Count(bits, 0, len(bits)), (), False))
+            least, most = max(own[0], other.count.least), min(own[-1], other.count.most)
+            is_plain = other.is_plain or math.isclose(min(values), max(values), rel_tol=1e-5)
+            both = Count(bits, least, most, negated)
+            found[bits, negated] = CountingRow(both, (*other.rows, row), is_plain)
     return [
         CountingRow(each.count.cheapest(), each.rows, each.is_plain)
         for each in found.values()
@@ -53,17 +51,17 @@ def counting_rows(arrays: ProgramArrays) -> list[CountingRow]:
     ]
 
 
-def _count(bits: Indices, values: Floats, floor: float, ceiling: float) -> Count | None:
+def _allowed_counts(coefficients: tuple[float, ...], floor: float, ceiling: float) -> list[int]:
+    """The counts at which a row holds, or none if that depends on more than the count."""
+    values = np.array(coefficients)
     if values[0] < 0:
         values, floor, ceiling = -values, -ceiling, -floor
     # A negative coefficient counts the bit's zeros.
     sizes, offset = np.sort(np.abs(values)), values[values < 0].sum()
     lowest, highest = (offset + np.cumsum(np.r_[0.0, each]) for each in (sizes, sizes[::-1]))
     always = np.flatnonzero((lowest >= floor) & (highest <= ceiling))
-    if not len(always) or len(always) < ((highest >= floor) & (lowest <= ceiling)).sum():
-        return None
-    negated = frozenset(bits[values < 0].tolist())
-    return Count(tuple(bits.tolist()), int(always[0]), int(always[-1]), negated)
+    sometimes = (highest >= floor) & (lowest <= ceiling)
+    return always.tolist() if len(always) == sometimes.sum() else []
 
 
 def choose_disjoint(rows: list[CountingRow], affords: Callable[[Count], bool]) -> list[CountingRow]:
