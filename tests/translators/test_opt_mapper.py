@@ -109,7 +109,7 @@ def test_multiplying_out_keeps_the_costs_and_rows(seed):
     points = points.astype(float)
     monomials = np.multiply.reduceat(points[polynomial.factors], polynomial.starts[:-1])
     terms = np.vstack([points, monomials])
-    polynomial.fill(points)
+    polynomial.products.fill(points)
     np.testing.assert_allclose(arrays.constant + polynomial.costs @ terms, arrays.cost(points))
     np.testing.assert_allclose(polynomial.rows @ terms, arrays.activities(points))
 

@@ -34,13 +34,12 @@ class Neighborhood(NamedTuple):
         frees: Which stay free first: where the start differs from the relaxation (RINS: Danna,
             Rothberg and Le Pape, 2005) or from another good point (crossover: Rothberg, 2007),
             those with small reduced costs, or those near a few random ones along the rows.
-        products: How products that are not convex become linear: by their envelope, with one
-            factor held (Undercover: Berthold and Gleixner, 2014), or expanded in a trust region.
+        expands: Products are expanded in a trust region, and not replaced by their envelope.
         kicks: One integer is forced to change.
     """
 
     frees: Literal["rins", "crossover", "core", "nearby"] = "nearby"
-    products: Literal["envelope", "held", "expanded"] = "envelope"
+    expands: bool = False
     kicks: bool = False
 
 
@@ -79,8 +78,6 @@ class Diver:
             weights *= 1.1 - np.minimum(np.abs(target - relaxation.optimum), 1)
         for turn in range(1 if relaxation.is_linear else TUNING.projections):
             domain.lower[:], domain.upper[:] = self._box
-            if turn and self._rng.random() < 0.5:
-                self._hold_factors(target)
             program = relaxation.program(domain, target, self._meter, expands=turn > 0)
             if (found := program.nearest(target, weights, nodes, self._rng)) is None:
                 break
@@ -129,9 +126,7 @@ class Diver:
             if any(domain.narrow(kicked, value, value) for value in values):
                 break
         domain.fix(order, base, leave)
-        if where.products == "held":
-            self._hold_factors(base)
-        elif where.products == "expanded":
+        if where.expands:
             self._trust(base)
         return relaxation.unscaled(domain.lower), relaxation.unscaled(domain.upper)
 
@@ -140,7 +135,7 @@ class Diver:
     ) -> tuple[Floats | None, bool]:
         """Dive within the latest bounds. Returns a point, and whether patience ran out."""
         relaxation, base = self._relaxation, self._relaxation.scaled(start)
-        program = relaxation.program(self._domain, base, self._meter, where.products == "expanded")
+        program = relaxation.program(self._domain, base, self._meter, where.expands)
         if not len(program.free):
             return relaxation.unscaled(self._domain.lower), False
         # Thompson sampling picks the rule of rounding.
@@ -217,16 +212,6 @@ class Diver:
             if turn > 2 and np.count_nonzero(mass[integers]) > 2 * leave:
                 break
         return (mass + 1e-30) * self._rng.uniform(0.9, 1, len(mass)) / mass.max()
-
-    def _hold_factors(self, near: Floats) -> None:
-        """Fix one factor of each product, which makes the rest linear."""
-        domain, pairs = self._domain, self._arrays.pairs
-        # The envelope of a product with a bit is exact already.
-        pairs = pairs[((domain.lower < domain.upper) & ~self._arrays.binary)[pairs].all(axis=1)]
-        ranks = np.bincount(pairs.ravel(), minlength=len(near)) * self._rng.choice([-1.0, 1.0])
-        ranks += self._rng.random(len(near))
-        held = np.where(ranks[pairs[:, 0]] > ranks[pairs[:, 1]], pairs[:, 0], pairs[:, 1])
-        domain.lower[held] = domain.upper[held] = np.clip(near, domain.lower, domain.upper)[held]
 
     def _trust(self, near: Floats) -> None:
         """Keep the continuous factors within a random share of their ranges."""

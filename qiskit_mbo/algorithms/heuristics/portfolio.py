@@ -159,11 +159,9 @@ def _arms(space: SearchSpace, names: Sequence[str]) -> list[Arm]:
         Arm("diving", "sample", Worker.dive, 1.5, Neighborhood("rins")),
         Arm("neighborhoods", "elite", Worker.move_within, 2 * is_pure, Neighborhood("core")),
     ]
-    # Dives meet a model's products in more ways than one if they are not convex.
     places = [Neighborhood(frees) for frees in ("rins", "crossover", "core", "nearby")]
-    places += [Neighborhood(products="held"), Neighborhood(products="expanded")] * is_curved
     places += [Neighborhood(kicks=True)]
-    places += [Neighborhood(products="expanded", kicks=True)] * is_curved
+    places += [Neighborhood(expands=True, kicks=kicks) for kicks in (False, True)] * is_curved
     arms += [Arm("neighborhoods", "elite", Worker.dive, where=where) for where in places]
     return [arm for arm in arms if arm.source in names and arm.weight]
 
