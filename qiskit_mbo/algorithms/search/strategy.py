@@ -75,7 +75,7 @@ _ANNEALED = Pace(0.4, lambda n: min(4 + n // 8, 12), lambda n: min(2 + n // 3, 4
 _PIVOTED = Pace(0.5, lambda n: 10, lambda n: min(2 + n // 6, 24), 3000, timed=8, tail=32)
 _PIVOTED_AND_ANNEALED = replace(_PIVOTED, patience=lambda n: 4, lifetime=12)
 # The heuristics work after every evaluation, and need varied samples more than good ones.
-_WIDE = Pace(0.5, lambda n: 3, lambda n: min(2 + n // 6, 16), 600, timed=64, lifetime=6)
+_WIDE = Pace(0.5, lambda n: 3, lambda n: min(2 + n // 6, 10), 600, timed=100, lifetime=6)
 
 
 @dataclass(frozen=True)
