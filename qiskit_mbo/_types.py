@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ Bits = NDArray[np.uint8]
 # A coefficient by the indices of the variables it multiplies, in rising order.
 Terms = dict[tuple[int, ...], float]
 
+FunctionOfY = Callable[[Floats], Any]
 Seed = int | np.random.Generator | None
 FilePath = str | os.PathLike[str]
 

@@ -21,8 +21,8 @@ from qiskit_mbo._writing import require_writable
 from qiskit_mbo.algorithms import DecompositionOptimizer, MixedBinaryResult, RunPlan
 from qiskit_mbo.algorithms.exact.reference import ExactOptimizer, ExactResult, Gap, known
 from qiskit_mbo.algorithms.results.result import labelled_lines, search_summary
-from qiskit_mbo.algorithms.search.limits import Allowance
 from qiskit_mbo.algorithms.search.progress import watched
+from qiskit_mbo.algorithms.search.settings import Allowance
 from qiskit_mbo.algorithms.search.solving import StagedOptimizer
 from qiskit_mbo.cli.reports import Picture, check_plot_path, save_pictures
 from qiskit_mbo.cli.terminal import EXIT_ANSWER, EXIT_NO_ANSWER, note, show, show_json

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any, NoReturn, cast
 
@@ -16,11 +17,10 @@ from scipy import optimize, sparse
 
 from qiskit_mbo._input_error import check_count
 from qiskit_mbo._text import unique_names
-from qiskit_mbo._types import Floats, Indices
+from qiskit_mbo._types import Floats, FunctionOfY, Indices
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems.form import DISCRETE
-from qiskit_mbo.problems.form.arrays import ProgramArrays, require_few_products, row_sums
-from qiskit_mbo.problems.form.functions import FunctionOfY, FunctionTerm, margin_function
+from qiskit_mbo.problems.form.arrays import FunctionTerm, ProgramArrays, require_few_products
 from qiskit_mbo.problems.form.structure import Products
 
 Linear = Floats | sparse.spmatrix | list[float] | dict[int | str, float] | None
@@ -83,7 +83,7 @@ class MixedBinaryProgram(QuadraticProgram):
             program.continuous_var(*_read_bounds(index, pair), f"y{index}")
         program.minimize()
         listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-        conditions, bits = tuple(map(margin_function, listed)), int(num_binary)
+        conditions, bits = tuple(map(_margin_function, listed)), int(num_binary)
         zeros = np.zeros(program.get_num_vars())
         same = sparse.eye_array(len(zeros), format="csr")
         program.functions = FunctionTerm(bits, quadratic, linear, constant, conditions, same, zeros)
@@ -222,6 +222,30 @@ def _read_bounds(index: int, pair: tuple[float | None, float | None]) -> tuple[f
     return lower, upper
 
 
+def _margin_function(given: Any) -> FunctionOfY:
+    """For a function that must not be negative, or a constraint in any of SciPy's forms.
+
+    The result gives the distance to each finite limit, which is negative where that is passed.
+    """
+    if isinstance(given, Mapping) and given.get("type") in ("eq", "ineq") and "fun" in given:
+        upper = 0.0 if given["type"] == "eq" else np.inf
+        return partial(_margins, lambda y: given["fun"](y, *given.get("args", ())), 0.0, upper)
+    if hasattr(given, "lb") and hasattr(given, "fun"):
+        return partial(_margins, given.fun, given.lb, given.ub)
+    if hasattr(given, "lb") and hasattr(given, "A"):
+        return partial(_margins, lambda y: given.A @ y, given.lb, given.ub)
+    if callable(given):
+        return partial(_margins, given, 0.0, np.inf)
+    raise InputError(f"constraints: {given!r} is neither a function nor a SciPy constraint.")
+
+
+def _margins(function: FunctionOfY, lower: ArrayLike, upper: ArrayLike, y: Floats) -> Floats:
+    value = np.atleast_1d(np.asarray(function(y), dtype=float))
+    limits = np.array([np.broadcast_to(limit, value.shape) for limit in (lower, upper)])
+    margins = np.array([value - limits[0], limits[1] - value])
+    return np.nan_to_num(margins[np.isfinite(limits)], nan=-1e30)
+
+
 def _refuse(*_: object) -> NoReturn:
     """Stop an operation that would lose the functions."""
     raise UnsupportedModelError(
@@ -273,7 +297,7 @@ def to_arrays(program: QuadraticProgram) -> ProgramArrays:
     matrix, pairs = _coefficients([objective, *constraints], size)
     rhs = np.array([constraint.rhs for constraint in constraints], dtype=float)
     is_broken = np.isnan(np.r_[objective.constant * 0, rhs])
-    for row in np.flatnonzero(is_broken + row_sums(matrix, ~np.isfinite(matrix.data))):
+    for row in np.flatnonzero(is_broken | ~np.isfinite(abs(matrix).sum(axis=1))):
         place = f"Constraint {constraints[row - 1].name!r}" if row else "The objective"
         raise InputError(f"{place} holds a NaN or infinite number.")
 

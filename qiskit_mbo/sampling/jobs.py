@@ -70,6 +70,12 @@ def require_memory(num_bytes: int, what: str, cure: str) -> None:
         raise InputError(f"{what} needs about {need} of memory, and {spare} can be spared. {cure}")
 
 
+def require_finite(angles: np.ndarray) -> None:
+    """Refuse NaN and infinite angles, which would give shots without meaning."""
+    if not np.isfinite(angles).all():
+        raise InputError("A gate angle is NaN or infinite. Check the parameter values.")
+
+
 def shots_of(pub: SamplerPub) -> int:
     """The shots of a pub that is ready to run, and so has a number of them."""
     return cast(int, pub.shots)

@@ -22,8 +22,7 @@ from qiskit_mbo.algorithms.search.settings import check_run_controls
 from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems import MixedBinaryProgram
 from qiskit_mbo.problems.mixed_binary_program import to_program
-from qiskit_mbo.settlement.batch.assembly import assemble
-from qiskit_mbo.settlement.batch.batch import Batch, Day
+from qiskit_mbo.settlement.batch.batch import Batch, Day, assemble
 from qiskit_mbo.settlement.batch.columns import Columns, Record
 from qiskit_mbo.settlement.batch.exact import Number
 from qiskit_mbo.settlement.batch.objective import Objective, Rank

@@ -13,8 +13,7 @@ from numpy.random import Generator
 from qiskit_mbo._types import Floats
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.settlement.application import TransactionSettlement
-from qiskit_mbo.settlement.batch.assembly import assemble
-from qiskit_mbo.settlement.batch.batch import Day
+from qiskit_mbo.settlement.batch.batch import Day, assemble
 from qiskit_mbo.settlement.batch.columns import Columns, filled, grouped, mapped, objects, repeated
 from qiskit_mbo.settlement.batch.exact import ONE, Number, exactly
 from qiskit_mbo.settlement.batch.objective import Objective

@@ -18,9 +18,8 @@ from qiskit_mbo._input_error import InputError
 from qiskit_mbo._text import counted, figure
 from qiskit_mbo._types import Indices, Seed
 from qiskit_mbo.algorithms.results.records import HistoryEntry
-from qiskit_mbo.algorithms.search.limits import countdown
 from qiskit_mbo.algorithms.search.progress import watched
-from qiskit_mbo.algorithms.search.settings import generator
+from qiskit_mbo.algorithms.search.settings import countdown, generator
 from qiskit_mbo.settlement.batch.batch import Answer, Batch
 from qiskit_mbo.settlement.batch.columns import grouped, mapped, total
 from qiskit_mbo.settlement.batch.currencies import minor_unit

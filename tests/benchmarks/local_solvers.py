@@ -11,8 +11,8 @@ from common import table
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
 from qiskit_mbo import ScipOptimizer, read_model
-from qiskit_mbo.problems.form.curvature import gradient, hessian, jacobian
 from qiskit_mbo.problems.form.scaling import equilibrate
+from qiskit_mbo.problems.form.structure import gradient, hessian, jacobian
 from qiskit_mbo.problems.mixed_binary_program import to_arrays
 from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver, without_fixed
 from qiskit_mbo.problems.subproblem.local import spread_starts

@@ -12,7 +12,7 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
 from qiskit_mbo.sampling import AnsatzSampler, ry_ansatz
-from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
+from qiskit_mbo.sampling.circuits.ansatzes import QaoaAnsatz
 
 SHOTS = 8192
 DEPTH = 3

@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 from qiskit_optimization import QuadraticProgram
 
 from qiskit_mbo import HighsOptimizer, UnsupportedModelError
-from qiskit_mbo.converters.presolve import fix_variables
-from qiskit_mbo.converters.reduction import reduce_program
+from qiskit_mbo.converters.reduction import fix_variables, reduce_program
 from qiskit_mbo.problems.mixed_binary_program import to_arrays, to_program
 from qiskit_mbo.settlement import generate_batch
 from support.models import random_model

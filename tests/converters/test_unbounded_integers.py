@@ -3,7 +3,7 @@ import pytest
 from qiskit_optimization import INFINITY, QuadraticProgram
 
 from qiskit_mbo import HighsOptimizer, SlackCyclingOptimizer, UnboundedError
-from qiskit_mbo.converters.presolve import bound_integers
+from qiskit_mbo.converters.reduction import bound_integers
 from qiskit_mbo.problems.mixed_binary_program import to_arrays, to_program
 
 

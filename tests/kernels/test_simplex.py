@@ -7,8 +7,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from qiskit_mbo._runtime import Deadline
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.curvature import cost_hessian
 from qiskit_mbo.problems.form.scaling import Scaling, equilibrate
+from qiskit_mbo.problems.form.structure import cost_hessian
 from qiskit_mbo.problems.subproblem.compiled import StandardForm
 from qiskit_mbo.problems.subproblem.simplex import SampleBatch, Status
 

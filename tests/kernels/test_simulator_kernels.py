@@ -11,7 +11,7 @@ from qiskit_mbo.algorithms.trainers.interface import Diagonal
 from qiskit_mbo.sampling import ry_ansatz
 from qiskit_mbo.sampling.circuits.ansatzes import Count, dicke_circuit
 from qiskit_mbo.sampling.circuits.gates import read_gates
-from qiskit_mbo.sampling.simulators.exact import StatevectorSimulator, plan_mps
+from qiskit_mbo.sampling.simulators.ansatz_sampler import StatevectorSimulator, plan_mps
 from qiskit_mbo.sampling.simulators.kernels import GATES, DickeRows, SiteChain
 from support.split_mix import split_mix
 

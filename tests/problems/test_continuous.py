@@ -7,7 +7,7 @@ import pytest
 from docplex.mp.model import Model
 
 from qiskit_mbo import MixedBinaryProgram, from_docplex_mp
-from qiskit_mbo.problems.form.curvature import find_cones
+from qiskit_mbo.problems.form.structure import find_cones
 from qiskit_mbo.problems.mixed_binary_program import to_arrays
 from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver, Verdict
 

@@ -19,7 +19,7 @@ from qiskit_mbo import (
     read_model,
 )
 from qiskit_mbo.problems.form.bounds import tighten_big_m
-from qiskit_mbo.problems.form.curvature import is_psd
+from qiskit_mbo.problems.form.structure import is_psd
 from qiskit_mbo.problems.mixed_binary_program import to_arrays
 from qiskit_mbo.problems.subproblem.refinement import warn_of_precision
 from support import rescaling

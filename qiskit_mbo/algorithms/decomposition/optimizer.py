@@ -7,15 +7,13 @@ from typing import TYPE_CHECKING, cast
 from qiskit_optimization.algorithms import OptimizationAlgorithm
 
 from qiskit_mbo._types import FilePath, Seed
-from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
-from qiskit_mbo.algorithms.cycling.run import Run
+from qiskit_mbo.algorithms.cycling.optimizer import Run, SlackCyclingOptimizer
 from qiskit_mbo.algorithms.decomposition.search import DeviceSearch, WindowSearch, WindowSettings
-from qiskit_mbo.algorithms.decomposition.windows import TUNING, is_simulated
-from qiskit_mbo.algorithms.decomposition.workers import Cluster
+from qiskit_mbo.algorithms.decomposition.windows import TUNING, Cluster, is_simulated
 from qiskit_mbo.algorithms.results.records import Callback, HistoryEntry
-from qiskit_mbo.algorithms.search.checkpoint import Checkpoint
 from qiskit_mbo.algorithms.search.settings import Settings, check_run_controls
 from qiskit_mbo.algorithms.search.solving import QuantumOptimizer
+from qiskit_mbo.algorithms.search.state import Checkpoint
 from qiskit_mbo.algorithms.search.strategy import either
 from qiskit_mbo.converters.reduction import count_bits
 from qiskit_mbo.problems.form.arrays import ProgramArrays

@@ -14,19 +14,17 @@ from qiskit_optimization.algorithms import OptimizationAlgorithm
 
 from qiskit_mbo._input_error import InputError, check_count
 from qiskit_mbo._types import Floats
-from qiskit_mbo.algorithms.cycling.optimizer import SlackCyclingOptimizer
-from qiskit_mbo.algorithms.cycling.run import Run
+from qiskit_mbo.algorithms.cycling.optimizer import Run, SlackCyclingOptimizer
 from qiskit_mbo.algorithms.decomposition import windows
-from qiskit_mbo.algorithms.decomposition.windows import TUNING, Solved, Window
-from qiskit_mbo.algorithms.decomposition.workers import WindowPool
+from qiskit_mbo.algorithms.decomposition.windows import TUNING, Solved, Window, WindowPool
 from qiskit_mbo.algorithms.heuristics.local_search import LocalSearch
-from qiskit_mbo.algorithms.heuristics.schedule import Schedule, TimedSchedule
+from qiskit_mbo.algorithms.heuristics.portfolio import Schedule, TimedSchedule
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.results.records import Contribution, HistoryEntry, RunPlan, Strategy
 from qiskit_mbo.algorithms.results.result import Details, MixedBinaryResult
+from qiskit_mbo.algorithms.search.experiment import STOP_REASONS, stop_reason
 from qiskit_mbo.algorithms.search.formulation import Formulation, Search, total_violation
-from qiskit_mbo.algorithms.search.limits import STOP_REASONS, Allowance, stop_reason
-from qiskit_mbo.algorithms.search.settings import Controls, Settings, generator
+from qiskit_mbo.algorithms.search.settings import Allowance, Controls, Settings, generator
 from qiskit_mbo.algorithms.search.state import Elite, Memory, Pool, is_better
 from qiskit_mbo.algorithms.search.strategy import UNLIMITED, choose_strategy, either, fitted
 from qiskit_mbo.converters.penalties import check_penalty

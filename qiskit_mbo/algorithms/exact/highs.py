@@ -16,13 +16,13 @@ from scipy import sparse
 
 from qiskit_mbo._types import Floats
 from qiskit_mbo.algorithms.exact.reference import ExactOptimizer, ExactResult, ExactSearch
-from qiskit_mbo.converters.presolve import linearize, with_bounded_factors
+from qiskit_mbo.converters.reduction import linearize, with_bounded_factors
 from qiskit_mbo.problems.form import DISCRETE, EXACT_BELOW, ROUNDING
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, row_maxima, row_sums
 from qiskit_mbo.problems.form.bounds import tighten_big_m
-from qiskit_mbo.problems.form.curvature import cost_hessian, is_psd
 from qiskit_mbo.problems.form.highs_model import WIDE_RANGE, HighsStatus, load_model, silent_highs
 from qiskit_mbo.problems.form.scaling import equilibrate, power_of_two
+from qiskit_mbo.problems.form.structure import cost_hessian, is_psd
 from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver, Verdict
 from qiskit_mbo.problems.subproblem.refinement import is_optimal
 

@@ -20,8 +20,7 @@ from qiskit_optimization.algorithms import OptimizationResult, OptimizationResul
 from qiskit_mbo._text import json_number, short_figure
 from qiskit_mbo._types import Floats, Seed
 from qiskit_mbo.algorithms.search.inputs import as_program
-from qiskit_mbo.algorithms.search.limits import Allowance
-from qiskit_mbo.algorithms.search.settings import check_run_controls
+from qiskit_mbo.algorithms.search.settings import Allowance, check_run_controls
 from qiskit_mbo.algorithms.search.solving import ModelSolve, Problem, Solution, StagedOptimizer
 from qiskit_mbo.exceptions import UnboundedError, UnsupportedModelError
 from qiskit_mbo.problems.form.arrays import ProgramArrays

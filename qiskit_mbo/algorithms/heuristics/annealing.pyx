@@ -8,7 +8,7 @@ from earlier solves rejects most moves with no solve.
 import numpy as np
 
 from qiskit_mbo.converters.penalties import row_scales
-from qiskit_mbo.problems.form.curvature import cost_hessian
+from qiskit_mbo.problems.form.structure import cost_hessian
 
 cimport cython
 from libc.math cimport INFINITY, fabs, log
@@ -35,8 +35,6 @@ cdef class AnnealingParameters:
     candidates: cython.int = 24
     # Checking a move against more cuts than these takes longer than a solve.
     max_cuts: cython.int = 1024
-    # The highest chance that a flip is followed by one nearby, which pays in networks.
-    locality: cython.double = 0.8
 
 
 cdef AnnealingParameters TUNING = AnnealingParameters()
@@ -85,7 +83,7 @@ cdef class MarkovChain:
     cdef uint8_t[::1] bits, is_locked
     cdef Index[::1] trail
     cdef Index size, length, num_broken, num_cuts, oldest
-    cdef double cost, penalty, least, locality
+    cdef double cost, penalty, least
     cdef bint has_y, has_answer, is_passed_on
     cdef uint64_t random
 
@@ -111,7 +109,6 @@ cdef class MarkovChain:
         """The best point of a run from ``start``, or ``None`` if that could not be solved."""
         self.random, self.least, self.has_answer = seed, INFINITY, False
         self.simplex.deadline, self.simplex.budget = deadline, INFINITY
-        self.locality = TUNING.locality * uniform(&self.random)
         with nogil:
             for bit in range(self.size):
                 if self.bits[bit] != start[bit]:
@@ -158,15 +155,12 @@ cdef class MarkovChain:
                 target = initial * TUNING.cooling**done
 
     cdef bint try_move(self, double limit, bint repairs) noexcept nogil:
-        """Flip a bit or a few, and say whether the total is then at most ``limit``."""
+        """Flip a bit or swap two, and say whether the total is then at most ``limit``."""
         cdef Index bit = -1
         if uniform(&self.random) < 0.7:
             bit = self.promising(below(&self.random, 2))
         bit = below(&self.random, self.size) if bit < 0 else bit
         self.flip_and_repair(bit)
-        while bit >= 0 and uniform(&self.random) < self.locality:
-            bit = self.neighbor(bit)
-            self.flip_and_repair(bit)
         if self.length == 1 and uniform(&self.random) < 0.6:
             self.flip_and_repair(self.promising(self.bits[self.trail[0]]))
         self.simplex.work += 80
@@ -257,22 +251,6 @@ cdef class MarkovChain:
                 if not left:
                     break
         return best
-
-    cdef inline Index any_of(self, SparseLines lines, Index line) noexcept nogil:
-        cdef Index count = lines.start[line + 1] - lines.start[line] if line >= 0 else 0
-        return lines.index[lines.start[line] + below(&self.random, count)] if count else -1
-
-    cdef Index neighbor(self, Index bit) noexcept nogil:
-        """A free bit to swap with the one just flipped, by a random walk on the rows, or −1."""
-        cdef Index k = self.any_of(self.subproblem.dependents, bit), start = k
-        for _ in range(TUNING.candidates if k >= 0 else 0):
-            k = self.any_of(self.simplex.rows, self.any_of(self.simplex.columns, k))
-            other = self.subproblem.only_bit[k] if k >= 0 else -1
-            self.simplex.work += 12
-            if other >= 0 and self.bits[other] == self.bits[bit] and not self.is_locked[other]:
-                return other
-            k = k if below(&self.random, 5) else start
-        return -1
 
     cdef bint is_screened(self, double cutoff) noexcept nogil:
         """Bring ``trial_levels`` up to date, and see whether one passes ``cutoff``."""

@@ -16,9 +16,9 @@ from qiskit_mbo._types import Clock, Floats, Indices, Mask
 from qiskit_mbo.algorithms.heuristics.propagation import Domain
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, selection
 from qiskit_mbo.problems.form.bounds import term_bounds
-from qiskit_mbo.problems.form.curvature import cost_hessian, find_cones, is_psd, sum_of_squares
 from qiskit_mbo.problems.form.highs_model import load_model, silent_highs
 from qiskit_mbo.problems.form.scaling import equilibrate
+from qiskit_mbo.problems.form.structure import cost_hessian, find_cones, is_psd, sum_of_squares
 from qiskit_mbo.problems.subproblem.continuous import ContinuousSolver
 
 

@@ -14,9 +14,8 @@ from qiskit_mbo.converters import penalties
 from qiskit_mbo.converters.penalties import Penalty, add_squares, objective_scale, row_scales
 from qiskit_mbo.problems.evaluation import Evaluation, Evaluator
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.curvature import cost_hessian, gradient, jacobian
 from qiskit_mbo.problems.form.highs_model import WarmHighs
-from qiskit_mbo.problems.form.structure import ties
+from qiskit_mbo.problems.form.structure import cost_hessian, gradient, jacobian, ties
 from qiskit_mbo.problems.mixed_binary_program import fix_continuous, to_paulis
 from qiskit_mbo.problems.vectorized import add_penalties
 

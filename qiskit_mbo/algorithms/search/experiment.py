@@ -5,18 +5,35 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
+from qiskit_mbo._input_error import SamplingFailed
 from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.results.records import Callback, HistoryEntry
-from qiskit_mbo.algorithms.search.checkpoint import Checkpoint
-from qiskit_mbo.algorithms.search.limits import Limits
-from qiskit_mbo.algorithms.search.state import Sampled, State, Step, StepState
+from qiskit_mbo.algorithms.search.settings import Limits, WorkersFailed, warn
+from qiskit_mbo.algorithms.search.state import Checkpoint, Sampled, State, Step, StepState
 from qiskit_mbo.algorithms.search.strategy import Effort
 from qiskit_mbo.problems.evaluation import Evaluation
 from qiskit_mbo.sampling.devices.device import Device
-from qiskit_mbo.sampling.devices.job_log import OutOfTime
+from qiskit_mbo.sampling.devices.job_log import BudgetExhausted, OutOfTime
 from qiskit_mbo.sampling.jobs import Draw, Shots
 
 SolverCallback = Callable[[int, Floats, float, dict[str, int]], None]
+
+STOP_REASONS: dict[type[BaseException], str] = {
+    OutOfTime: "time_limit",
+    BudgetExhausted: "budget",
+    SamplingFailed: "sampler_failed",
+    WorkersFailed: "workers_failed",
+    KeyboardInterrupt: "interrupted",
+    StopIteration: "callback",
+}
+
+
+def stop_reason(error: BaseException) -> str:
+    """Why ``error`` ends a run that has an answer. A failure is also warned of."""
+    reason = next(reason for kind, reason in STOP_REASONS.items() if isinstance(error, kind))
+    if failed := {"sampler_failed": "Sampling", "workers_failed": "The workers"}.get(reason):
+        warn(f"{failed} failed, so the result is the best so far. {error}")
+    return reason
 
 
 class Judge(Protocol):

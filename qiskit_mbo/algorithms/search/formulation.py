@@ -14,14 +14,12 @@ from qiskit_optimization.converters import QuadraticProgramConverter
 from qiskit_mbo._types import Bits, Clock, Floats, Seed, no_deadline
 from qiskit_mbo.algorithms.results.records import POOL_SIZE, RunPlan
 from qiskit_mbo.algorithms.results.result import Details, MixedBinaryResult, status_of
-from qiskit_mbo.algorithms.search.checkpoint import Checkpoint, Stored
-from qiskit_mbo.algorithms.search.limits import Limits, countdown
-from qiskit_mbo.algorithms.search.settings import Controls, generator
-from qiskit_mbo.algorithms.search.state import Sampled, best_column
+from qiskit_mbo.algorithms.search.settings import Controls, Limits, countdown, generator
+from qiskit_mbo.algorithms.search.state import Checkpoint, Sampled, Stored, best_column
 from qiskit_mbo.converters.penalties import SlackForm
 from qiskit_mbo.converters.reduction import Reduction, reduce_program
 from qiskit_mbo.problems.evaluation import Evaluation, Evaluator, require_bounded
-from qiskit_mbo.problems.form.arrays import ProgramArrays
+from qiskit_mbo.problems.form.arrays import ProgramArrays, require_few_products
 from qiskit_mbo.problems.form.bounds import drop_idle_limits
 from qiskit_mbo.problems.form.structure import distinct_columns
 from qiskit_mbo.problems.mixed_binary_program import to_arrays, to_program
@@ -47,7 +45,9 @@ class Formulation:
     ) -> None:
         self.original, self._seconds_left = original, seconds_left
         self._converters = copy.deepcopy(converters)
-        self.reduction = reduce(converted(original, self._converters))
+        source = converted(original, self._converters)
+        require_few_products(len(source.pairs))
+        self.reduction = reduce(source)
         self.arrays, self.num_bits = self.reduction.arrays, self.reduction.num_bits
 
     @cached_property

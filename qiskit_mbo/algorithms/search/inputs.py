@@ -18,7 +18,7 @@ from scipy import optimize, sparse
 
 from qiskit_mbo._text import unique_names
 from qiskit_mbo._types import Clock, FilePath, Floats, Indices, no_deadline
-from qiskit_mbo.converters.presolve import bound_integers
+from qiskit_mbo.converters.reduction import bound_integers
 from qiskit_mbo.exceptions import InputError
 from qiskit_mbo.problems.form import bounds as derive
 from qiskit_mbo.problems.form.arrays import EXACT_BELOW, Bounds, ProgramArrays

@@ -22,11 +22,9 @@ from qiskit_mbo.algorithms.results.result import MixedBinaryResult, status_of
 from qiskit_mbo.algorithms.search import inputs
 from qiskit_mbo.algorithms.search.formulation import Search, converted, slacks_at, violations_at
 from qiskit_mbo.algorithms.search.inputs import WIDENINGS, Problem, Ranges, Solution, next_priority
-from qiskit_mbo.algorithms.search.limits import Allowance, countdown
 from qiskit_mbo.algorithms.search.progress import watched
-from qiskit_mbo.algorithms.search.settings import Controls, stage_checkpoint
-from qiskit_mbo.converters.presolve import bound_integers
-from qiskit_mbo.converters.reduction import unsupported_integers
+from qiskit_mbo.algorithms.search.settings import Allowance, Controls, countdown, stage_checkpoint
+from qiskit_mbo.converters.reduction import bound_integers, unsupported_integers
 from qiskit_mbo.exceptions import InputError, UnboundedError
 from qiskit_mbo.problems.form.arrays import ProgramArrays
 from qiskit_mbo.problems.form.structure import Products

@@ -12,13 +12,12 @@ from qiskit_mbo._types import Bits, Floats
 from qiskit_mbo.algorithms.search.costs import Hamiltonian
 from qiskit_mbo.algorithms.search.counting import CountingRow
 from qiskit_mbo.exceptions import InputError
-from qiskit_mbo.sampling import ry_ansatz
-from qiskit_mbo.sampling.circuits.ansatzes import Count, dicke_circuit, other_qubits, split_dicke
+from qiskit_mbo.sampling.circuits import ansatzes
+from qiskit_mbo.sampling.circuits.ansatzes import Count, QaoaAnsatz, other_qubits, ry_ansatz
 from qiskit_mbo.sampling.circuits.gates import GateList, read_gates
-from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.jobs import Draw
-from qiskit_mbo.sampling.simulators.exact import DickeSimulator, ExactCircuit, recognize
+from qiskit_mbo.sampling.simulators.ansatz_sampler import DickeSimulator, ExactCircuit, recognize
 from qiskit_mbo.sampling.simulators.kernels import DickeRows
 
 # Small inner angles keep each bit's mean a rising function of its last angle.
@@ -111,7 +110,7 @@ class DickeAnsatz(TailAnsatz):
     @cached_property
     def circuit(self) -> QuantumCircuit:  # type: ignore[override]
         rest = self._rest.circuit if self._rest else None
-        return dicke_circuit(self.num_qubits, self._counts, rest)
+        return ansatzes.dicke_circuit(self.num_qubits, self._counts, rest)
 
     def prepare(self, device: Device) -> Draw:
         # The simulator that the circuit would be given to, without building thousands of gates.
@@ -202,7 +201,7 @@ def _logit(means: Floats) -> Floats:
 def tail_family(circuit: QuantumCircuit) -> TailAnsatz:
     """The family of a user's circuit, if it is gate for gate one that the tail can train."""
     gates, width = read_gates(circuit) or GateList(0), circuit.num_qubits
-    counts, rest, angles = split_dicke(gates) or ([], gates, gates.angles)
+    counts, rest, angles = ansatzes.split_dicke(gates) or ([], gates, gates.angles)
     size, turns = rest.num_qubits, [step[:2] for step in rest.steps if step.name != "cz"]
     layers = max(1, len(turns) // max(size, 1))
     is_layered = turns == [("ry", (qubit,)) for qubit in range(size)] * layers

@@ -17,7 +17,7 @@ from qiskit_optimization.optimizers import OptimizerResult
 from scipy import sparse
 
 from qiskit_mbo._types import Bits, Floats
-from qiskit_mbo.algorithms.heuristics.schedule import Improvement
+from qiskit_mbo.algorithms.heuristics.portfolio import Improvement
 from qiskit_mbo.algorithms.search.costs import Hamiltonian, PenalizedCost, cvar
 from qiskit_mbo.algorithms.search.experiment import Experiment
 from qiskit_mbo.algorithms.search.settings import Settings
@@ -55,8 +55,8 @@ class Diagonal:
         # A term is 1 − 2p, with p the parity of its bits.
         qubits, places = sparse.csr_array(terms.paulis.z, dtype=np.uint8), np.arange(len(weights))
         line = np.array([0, len(places)]), np.c_[places, places], -2 * weights.real
-        total = weights.real.sum()
-        return cls(qubits.shape[1], lambda bits: total + sum_terms(qubits @ bits & 1, *line)[0])
+        total, odd = weights.real.sum(), np.uint8(1)
+        return cls(qubits.shape[1], lambda bits: total + sum_terms(qubits @ bits & odd, *line)[0])
 
     def evaluate(self, bits: Bits, share: float = 1.0, weights: Floats | None = None) -> Evaluation:
         count = bits.shape[1]

@@ -15,10 +15,10 @@ from qiskit_mbo.algorithms.search.state import State
 from qiskit_mbo.algorithms.search.strategy import Effort, Size, either, tail_effort
 from qiskit_mbo.algorithms.trainers.ansatz import Ansatz
 from qiskit_mbo.algorithms.trainers.interface import Trainer
-from qiskit_mbo.sampling.circuits.qaoa import ERROR_BUDGET, CostLayer, Link, WarmQaoa, fit_layer
+from qiskit_mbo.sampling.circuits.ansatzes import ERROR_BUDGET, CostLayer, Link, WarmQaoa, fit_layer
 from qiskit_mbo.sampling.devices.device import Device
 from qiskit_mbo.sampling.devices.transpiling import pairs_in
-from qiskit_mbo.sampling.simulators.exact import MAX_QAOA_QUBITS
+from qiskit_mbo.sampling.simulators.ansatz_sampler import MAX_QAOA_QUBITS
 from qiskit_mbo.sampling.simulators.kernels import DickeRows
 
 

@@ -23,11 +23,10 @@ from qiskit_optimization.minimum_eigensolvers.list_or_dict import ListOrDict
 from scipy.special import expit, logit
 
 from qiskit_mbo._types import Bits, Floats, Indices, Seed
-from qiskit_mbo.algorithms.heuristics.schedule import Improvement
+from qiskit_mbo.algorithms.heuristics.portfolio import Improvement
 from qiskit_mbo.algorithms.search.costs import PenalizedCost, lower_tail
 from qiskit_mbo.algorithms.search.experiment import Experiment, SolverCallback
-from qiskit_mbo.algorithms.search.limits import Limits
-from qiskit_mbo.algorithms.search.settings import Settings, generator
+from qiskit_mbo.algorithms.search.settings import Limits, Settings, generator
 from qiskit_mbo.algorithms.search.state import Chain, State, Step, StepState, best_column, is_better
 from qiskit_mbo.algorithms.search.strategy import Size, either, tail_effort, usual_tail_shots
 from qiskit_mbo.algorithms.trainers.ansatz import RyAnsatz, TailAnsatz, leaning, tail_family

@@ -1,4 +1,4 @@
-"""A program as sparse arrays: the form that all searching and checking works on."""
+"""A program as sparse arrays and Python functions: what all searching and checking works on."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,15 +10,74 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from qiskit_mbo._types import Floats, Indices, Mask, Names
-from qiskit_mbo.exceptions import UnsupportedModelError
+from qiskit_mbo._types import Floats, FunctionOfY, Indices, Mask, Names
+from qiskit_mbo.exceptions import InputError, UnsupportedModelError
 from qiskit_mbo.problems.form import CONTINUOUS, DISCRETE, EXACT_BELOW, ROUNDING
-from qiskit_mbo.problems.form.functions import FunctionTerm
 
 #: Lower and upper ends, of variables or of rows.
 Bounds = tuple[Floats, Floats]
 #: The most products of variables in a program: all pairs of 3,161 variables.
 MAX_PRODUCTS = 5_000_000
+
+
+@dataclass(frozen=True)
+class FunctionTerm:
+    """The user's functions, as a term of a program's objective.
+
+    The functions see ``(x, y) = matrix @ point + offset``, so the term survives the fixing and
+    adding of variables.
+    """
+
+    num_binary: int
+    quadratic: FunctionOfY | None
+    linear: FunctionOfY | None
+    constant: FunctionOfY | None
+    constraints: tuple[FunctionOfY, ...]
+    matrix: sparse.csr_array
+    offset: Floats
+
+    def coefficients(self, y: Floats) -> tuple[Floats, Floats, float]:
+        """``A(y)``, ``b(y)`` and ``c(y)``."""
+        size = self.num_binary
+        return (
+            _call("quadratic", self.quadratic, y, (size, size)),
+            _call("linear", self.linear, y, (size,)),
+            float(_call("constant", self.constant, y, ())),
+        )
+
+    def value(self, point: Floats) -> float:
+        own = self.matrix @ point + self.offset
+        x, y = own[: self.num_binary], own[self.num_binary :]
+        quadratic, linear, constant = self.coefficients(y)
+        return float(x @ quadratic @ x + linear @ x + constant)
+
+    def margins(self, point: Floats) -> Floats:
+        """The margins of all function constraints at a point: negative where one is broken."""
+        y = (self.matrix @ point + self.offset)[self.num_binary :]
+        return np.concatenate([[], *(margins(y) for margins in self.constraints)])
+
+    def violation(self, point: Floats, tolerance: float) -> float:
+        """The total by which function constraints are passed, of those passed by over so much."""
+        excess = -self.margins(point) if self.constraints else np.zeros(0)
+        return float(excess[excess > tolerance].sum())
+
+    def substitute(self, matrix: sparse.csr_array, offset: Floats) -> "FunctionTerm":
+        """The same term over ``u``, where the present variables are ``matrix @ u + offset``."""
+        return replace(self, matrix=self.matrix @ matrix, offset=self.matrix @ offset + self.offset)
+
+
+def _call(name: str, function: FunctionOfY | None, y: Floats, shape: tuple[int, ...]) -> Floats:
+    if function is None:
+        return np.zeros(shape)
+    given = function(y.copy())
+    value = np.asarray(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
+    if shape == () and value.size == 1:
+        value = value.reshape(())
+    if value.shape != shape:
+        raise InputError(f"{name}(y) must have shape {shape}, but has shape {value.shape}.")
+    if not np.isfinite(value).all():
+        raise InputError(f"{name}(y) is not finite at y = {y.tolist()}. Narrow the bounds on y.")
+    return value
 
 
 @dataclass(frozen=True, eq=False)

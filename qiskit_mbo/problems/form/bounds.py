@@ -10,8 +10,8 @@ from scipy import linalg
 from qiskit_mbo._types import Clock, Floats, Mask, no_deadline
 from qiskit_mbo.problems.form import CONTINUOUS, EXACT_BELOW, ROUNDING
 from qiskit_mbo.problems.form.arrays import Bounds, ProgramArrays, entry_rows, row_maxima, row_sums
-from qiskit_mbo.problems.form.curvature import hessian
 from qiskit_mbo.problems.form.highs_model import HighsStatus, load_model, silent_highs
+from qiskit_mbo.problems.form.structure import hessian
 
 _TIGHTENING_ROUNDS = 6
 # A tightened coefficient stays this much wider than it need be, so that rounding cuts nothing off.

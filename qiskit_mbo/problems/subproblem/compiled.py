@@ -11,10 +11,9 @@ from qiskit_mbo._runtime import Deadline
 from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, row_sums, selection
 from qiskit_mbo.problems.form.bounds import propagated
-from qiskit_mbo.problems.form.curvature import cost_hessian, find_cones, is_psd
 from qiskit_mbo.problems.form.highs_model import GRACE
 from qiskit_mbo.problems.form.scaling import equilibrate, power_of_two
-from qiskit_mbo.problems.form.structure import group_labels
+from qiskit_mbo.problems.form.structure import cost_hessian, find_cones, group_labels, is_psd
 from qiskit_mbo.problems.subproblem.continuous import LibrarySolver
 from qiskit_mbo.problems.subproblem.simplex import SampleBatch, SparseLines, Status
 

@@ -14,11 +14,11 @@ import numpy as np
 from scipy import sparse
 
 from qiskit_mbo._types import Bits, Clock, Floats, Indices, Mask, no_deadline
+from qiskit_mbo.problems.form import structure
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows
-from qiskit_mbo.problems.form.curvature import Cones, cost_hessian, find_cones, is_psd, linearized
 from qiskit_mbo.problems.form.highs_model import GRACE, HighsStatus, WarmHighs
 from qiskit_mbo.problems.form.scaling import equilibrate
-from qiskit_mbo.problems.form.structure import independent_groups
+from qiskit_mbo.problems.form.structure import Cones, cost_hessian, find_cones, is_psd, linearized
 from qiskit_mbo.problems.subproblem import local, refinement
 
 # Beside costs of at most 1, this makes the least violation come first.
@@ -322,7 +322,7 @@ class LibrarySolver:
     @cached_property
     def _blocks(self) -> list[_Block]:
         arrays = self._arrays
-        groups = independent_groups(arrays, np.flatnonzero(~arrays.integral))
+        groups = structure.independent_groups(arrays, np.flatnonzero(~arrays.integral))
         size, (first, second) = arrays.num_variables, arrays.pairs.T
         is_simple = (first == second) & (arrays.costs[size:] >= 0)
         is_simple &= np.diff(arrays.columns.indptr)[size:] == 0

@@ -15,8 +15,8 @@ from scipy.optimize import Bounds, NonlinearConstraint, minimize
 from qiskit_mbo._types import Clock, Floats
 from qiskit_mbo.problems.form import CONTINUOUS
 from qiskit_mbo.problems.form.arrays import ProgramArrays
-from qiskit_mbo.problems.form.curvature import gradient, jacobian
 from qiskit_mbo.problems.form.highs_model import Elastic, WarmHighs
+from qiskit_mbo.problems.form.structure import gradient, jacobian
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from scipy.sparse.linalg import splu
 from qiskit_mbo._types import Floats, Mask
 from qiskit_mbo.problems.form import CONTINUOUS, EXACT_BELOW, ROUNDING
 from qiskit_mbo.problems.form.arrays import ProgramArrays, entry_rows, row_maxima
-from qiskit_mbo.problems.form.curvature import cost_hessian, gradient, jacobian
 from qiskit_mbo.problems.form.highs_model import HighsStatus, WarmHighs
 from qiskit_mbo.problems.form.scaling import equilibrate
+from qiskit_mbo.problems.form.structure import cost_hessian, gradient, jacobian
 
 # A limit that is this near, relative to the terms of its row, counts as met.
 _ACTIVE = 1e-6

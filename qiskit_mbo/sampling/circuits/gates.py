@@ -12,6 +12,7 @@ from qiskit.circuit import CircuitInstruction, Gate, Instruction, Parameter, Par
 from qiskit.circuit.library import PauliEvolutionGate
 
 from qiskit_mbo.exceptions import InputError
+from qiskit_mbo.sampling.jobs import require_finite
 
 Angle: TypeAlias = float | ParameterExpression
 Use = tuple[str, tuple[int, ...]]
@@ -188,12 +189,6 @@ class AngleMap:
                 raise InputError(f"The angle {expression} has no real value at {bound}.") from error
         require_finite(angles)
         return angles
-
-
-def require_finite(angles: np.ndarray) -> None:
-    """Refuse NaN and infinite angles, which would give shots without meaning."""
-    if not np.isfinite(angles).all():
-        raise InputError("A gate angle is NaN or infinite. Check the parameter values.")
 
 
 def own_copy(given: QuantumCircuit, num_bits: int) -> QuantumCircuit:

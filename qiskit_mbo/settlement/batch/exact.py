@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from decimal import Decimal
 from fractions import Fraction
 
-from qiskit_mbo.settlement.batch.faults import FieldError
+from qiskit_mbo._input_error import FieldError
 
 Number = Decimal | int | float | str
 

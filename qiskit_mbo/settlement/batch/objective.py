@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_mbo._input_error import InputError
+from qiskit_mbo._input_error import InputError, some
 from qiskit_mbo._text import printable
 from qiskit_mbo._types import Floats, Indices
 from qiskit_mbo.settlement.batch import columns, exact
 from qiskit_mbo.settlement.batch.batch import Answer, Batch
 from qiskit_mbo.settlement.batch.columns import Objects, filled, given, grouped, mapped, total
 from qiskit_mbo.settlement.batch.exact import ONE, ZERO, Number, exactly, quotient, to_decimal
-from qiskit_mbo.settlement.batch.faults import some
 from qiskit_mbo.settlement.batch.records import NamedPriority, Part, priority_text
 
 OBJECTIVES = ("count", "value", "weight", "blend")

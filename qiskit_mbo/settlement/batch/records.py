@@ -9,9 +9,9 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple, Self
 
+from qiskit_mbo._input_error import FieldError
 from qiskit_mbo.settlement.batch.currencies import minor_digits, minor_unit
 from qiskit_mbo.settlement.batch.exact import ONE, UNLIMITED, ZERO, Number, rounded, to_decimal
-from qiskit_mbo.settlement.batch.faults import FieldError
 
 STATUSES = ("unmatched", "settled", "cancelled")
 _ALL, _NONE = Fraction(1), Fraction(0)

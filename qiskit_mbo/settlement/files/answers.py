@@ -12,15 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
-from qiskit_mbo._input_error import InputError
+from qiskit_mbo._input_error import MAX_LISTED, Faults, FieldError, InputError, some
 from qiskit_mbo._types import FilePath, Indices, Mask
 from qiskit_mbo.settlement.audit import audit
 from qiskit_mbo.settlement.batch import currencies, exact
-from qiskit_mbo.settlement.batch.assembly import UNNAMED_CURRENCY
-from qiskit_mbo.settlement.batch.batch import Answer, Batch, Reading
+from qiskit_mbo.settlement.batch.batch import UNNAMED_CURRENCY, Answer, Batch, Reading
 from qiskit_mbo.settlement.batch.columns import Objects, filled, given, grouped, mapped, total
 from qiskit_mbo.settlement.batch.exact import ZERO, Number
-from qiskit_mbo.settlement.batch.faults import MAX_LISTED, Faults, FieldError, some
 from qiskit_mbo.settlement.batch.objective import Objective
 from qiskit_mbo.settlement.batch.records import Part, Transaction
 from qiskit_mbo.settlement.files import other_rows, reading, records, sources, words

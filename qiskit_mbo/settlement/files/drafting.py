@@ -5,11 +5,10 @@ import re
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from qiskit_mbo._input_error import InputError
+from qiskit_mbo._input_error import Faults, InputError
 from qiskit_mbo._text import printable
 from qiskit_mbo._types import FilePath
 from qiskit_mbo.settlement.batch.exact import exactly
-from qiskit_mbo.settlement.batch.faults import Faults
 from qiskit_mbo.settlement.files import reading, words
 from qiskit_mbo.settlement.files.cells import Cell
 from qiskit_mbo.settlement.files.guessing import HARMLESS, AccountGuess, Guess

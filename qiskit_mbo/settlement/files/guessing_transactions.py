@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from qiskit_mbo._types import Mask
-from qiskit_mbo.settlement.batch.assembly import UNNAMED_CURRENCY
+from qiskit_mbo.settlement.batch.batch import UNNAMED_CURRENCY
 from qiskit_mbo.settlement.batch.currencies import CODES, is_currency
 from qiskit_mbo.settlement.files import guessing, words
 from qiskit_mbo.settlement.files.cells import dates_in, folded, numbers_in, text_of

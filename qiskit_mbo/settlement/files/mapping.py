@@ -11,13 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_mbo._input_error import InputError
+from qiskit_mbo._input_error import Faults, InputError, some
 from qiskit_mbo._text import printable
 from qiskit_mbo._types import FilePath
 from qiskit_mbo.settlement.batch.batch import Day, Reading
 from qiskit_mbo.settlement.batch.columns import objects, repeated
 from qiskit_mbo.settlement.batch.exact import ONE, to_decimal
-from qiskit_mbo.settlement.batch.faults import Faults, some
 from qiskit_mbo.settlement.files import sources, words
 from qiskit_mbo.settlement.files.cells import DATE_ORDERS, Cell, folded, is_blank, text_of
 from qiskit_mbo.settlement.files.tables import Column, Table, row_ranges

@@ -11,14 +11,12 @@ from typing import TYPE_CHECKING, Generic
 
 import numpy as np
 
-from qiskit_mbo._input_error import InputError
+from qiskit_mbo._input_error import Faults, InputError, some
 from qiskit_mbo._types import FilePath, Indices, Mask
-from qiskit_mbo.settlement.batch.assembly import assemble
-from qiskit_mbo.settlement.batch.batch import Batch, Reading
+from qiskit_mbo.settlement.batch.batch import Batch, Reading, assemble
 from qiskit_mbo.settlement.batch.columns import Columns, Objects, Record, filled, grouped, total
 from qiskit_mbo.settlement.batch.currencies import ALL_CODES, is_currency, meanings_of
 from qiskit_mbo.settlement.batch.exact import ZERO, exactly
-from qiskit_mbo.settlement.batch.faults import Faults, some
 from qiskit_mbo.settlement.batch.records import Transaction
 from qiskit_mbo.settlement.files import mapping, other_rows, sources, words
 from qiskit_mbo.settlement.files.cells import LIKE_THOUSANDS, text_of

@@ -8,12 +8,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from qiskit_mbo._input_error import MAX_LISTED, FieldError, some
 from qiskit_mbo._types import Mask
 from qiskit_mbo.settlement.batch import columns, exact, records
 from qiskit_mbo.settlement.batch.columns import Columns, Objects, filled, given, mapped, repeated
 from qiskit_mbo.settlement.batch.currencies import currency_in, minor_unit
 from qiskit_mbo.settlement.batch.exact import ZERO
-from qiskit_mbo.settlement.batch.faults import MAX_LISTED, FieldError, some
 from qiskit_mbo.settlement.batch.records import STATUSES, Account, Transaction
 from qiskit_mbo.settlement.files import cells, mapping, other_rows, words
 from qiskit_mbo.settlement.files.cells import Cell, Figure, is_blank, text_of

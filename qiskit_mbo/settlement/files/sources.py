@@ -19,12 +19,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qiskit_mbo._input_error import InputError
+from qiskit_mbo._input_error import Faults, InputError, some
 from qiskit_mbo._text import printable
 from qiskit_mbo._types import FilePath
 from qiskit_mbo.settlement.batch.columns import objects
 from qiskit_mbo.settlement.batch.currencies import CURRENCY_MARK
-from qiskit_mbo.settlement.batch.faults import Faults, some
 from qiskit_mbo.settlement.files import splitting, tables
 from qiskit_mbo.settlement.files.cells import DEBIT, Cell, Figure, folded, join_ids
 from qiskit_mbo.settlement.files.tables import ROWS_BEFORE_HEADER, Grid, Table, has_content, refused

@@ -14,12 +14,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qiskit_mbo._input_error import InputError
+from qiskit_mbo._input_error import Faults, InputError, some
 from qiskit_mbo._text import printable
 from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.settlement.batch.columns import Objects, filled, mapped, numbered, objects, repeated
 from qiskit_mbo.settlement.batch.currencies import is_currency, is_isin
-from qiskit_mbo.settlement.batch.faults import Faults, some
 from qiskit_mbo.settlement.files import words
 from qiskit_mbo.settlement.files.cells import Cell, dates_in, is_blank, numbers_in, text_of
 from qiskit_mbo.settlement.files.words import FLAGS, OUR_HEADER, HeaderFinder, says, word_of

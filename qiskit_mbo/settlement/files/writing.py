@@ -12,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
+from qiskit_mbo._input_error import Faults
 from qiskit_mbo._writing import obstacle, refusal, write_atomically
 from qiskit_mbo.settlement.batch import exact
 from qiskit_mbo.settlement.batch.batch import Batch
 from qiskit_mbo.settlement.batch.columns import Columns, Objects, Record, filled, given, objects
-from qiskit_mbo.settlement.batch.faults import Faults
 from qiskit_mbo.settlement.batch.records import Part, Transaction, priority_text, share_of
 from qiskit_mbo.settlement.files import words
 from qiskit_mbo.settlement.files.cells import LIKE_THOUSANDS, escape, join_ids

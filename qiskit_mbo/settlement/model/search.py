@@ -17,10 +17,9 @@ from qiskit_mbo.algorithms.exact.reference import ExactResult
 from qiskit_mbo.algorithms.results.records import Contribution
 from qiskit_mbo.algorithms.results.result import MixedBinaryResult
 from qiskit_mbo.algorithms.results.storage import from_json, read_document, to_json, try_write
-from qiskit_mbo.algorithms.search.checkpoint import OtherProblemError, restart_checkpoint
-from qiskit_mbo.algorithms.search.limits import Allowance, countdown
-from qiskit_mbo.algorithms.search.settings import generator, stage_checkpoint
+from qiskit_mbo.algorithms.search.settings import Allowance, countdown, generator, stage_checkpoint
 from qiskit_mbo.algorithms.search.solving import Stages, ended_early, staged, withdraw_claim
+from qiskit_mbo.algorithms.search.state import OtherProblemError, restart_checkpoint
 from qiskit_mbo.problems.mixed_binary_program import to_program
 from qiskit_mbo.settlement.audit import audit
 from qiskit_mbo.settlement.batch.batch import Answer, Batch

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qiskit_mbo._input_error import some
 from qiskit_mbo._text import counted, figure, json_number, short_figure
 from qiskit_mbo._types import Indices, Mask
 from qiskit_mbo.settlement.batch.batch import LEFT_OUT, Answer
 from qiskit_mbo.settlement.batch.columns import grouped, mapped, total
 from qiskit_mbo.settlement.batch.exact import exactly, plain
-from qiskit_mbo.settlement.batch.faults import some
 from qiskit_mbo.settlement.batch.records import Part, priority_text
 from qiskit_mbo.settlement.findings import Blocker, Findings, SettlementRate, TopUp, fundable
 from qiskit_mbo.settlement.report import tables

@@ -24,7 +24,7 @@ from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend, FakeGuadalup
 
 from qiskit_mbo import DecompositionOptimizer, InputError, MixedBinaryResult, SlackCyclingOptimizer
 from qiskit_mbo.algorithms.results.storage import write_document
-from qiskit_mbo.algorithms.search import limits
+from qiskit_mbo.algorithms.search import settings
 from qiskit_mbo.cli import main
 from qiskit_mbo.sampling.devices import backends, metering
 from qiskit_mbo.sampling.devices.device import Device
@@ -46,7 +46,7 @@ def clock(monkeypatch):
     pauses = []
     own = SimpleNamespace(sleep=pauses.append, time=lambda: sum(pauses))
     own.monotonic = own.time
-    for module in (metering, limits, qiskit_ibm_runtime.runtime_job_v2):
+    for module in (metering, settings, qiskit_ibm_runtime.runtime_job_v2):
         monkeypatch.setattr(module, "time", own)
     return pauses
 

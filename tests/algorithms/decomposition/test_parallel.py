@@ -13,7 +13,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from qiskit_mbo import DecompositionOptimizer
-from qiskit_mbo.algorithms.decomposition import workers
+from qiskit_mbo.algorithms.decomposition import windows
 from qiskit_mbo.cli import main
 from qiskit_mbo.settlement import generate_batch
 from support.controls import stop_after
@@ -113,8 +113,8 @@ def test_a_lost_scheduler_leaves_the_search_to_this_computer(program, expected, 
 
 
 def test_a_cluster_whose_workers_have_all_gone_leaves_it_too(program, expected, monkeypatch):
-    monkeypatch.setattr(workers, "_SILENCE_SECONDS", 0)
-    monkeypatch.setattr(workers, "_EMPTY_SECONDS", 0)
+    monkeypatch.setattr(windows, "_SILENCE_SECONDS", 0)
+    monkeypatch.setattr(windows, "_EMPTY_SECONDS", 0)
     options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1"}
     quiet = {"dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with LocalCluster(**options, **quiet) as local, Client(local, set_as_default=False) as own:
@@ -125,8 +125,8 @@ def test_a_cluster_whose_workers_have_all_gone_leaves_it_too(program, expected, 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="needs POSIX signals")
 def test_a_scheduler_that_stops_answering_counts_as_lost(program, expected, monkeypatch, tmp_path):
-    monkeypatch.setattr(workers, "_SILENCE_SECONDS", 0)
-    monkeypatch.setattr(workers, "_PING_SECONDS", 1)
+    monkeypatch.setattr(windows, "_SILENCE_SECONDS", 0)
+    monkeypatch.setattr(windows, "_PING_SECONDS", 1)
     file, nowhere = tmp_path / "scheduler.json", "127.0.0.1:0"
     words = ["--host", nowhere, "--dashboard-address", nowhere, "--scheduler-file", str(file)]
     command = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--no-dashboard", *words]

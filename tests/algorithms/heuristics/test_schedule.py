@@ -6,8 +6,7 @@ from docplex.mp.model import Model
 
 from qiskit_mbo import HighsOptimizer, MixedBinaryProgram, SlackCyclingOptimizer, from_docplex_mp
 from qiskit_mbo.algorithms.heuristics import relaxation
-from qiskit_mbo.algorithms.heuristics.portfolio import Portfolio
-from qiskit_mbo.algorithms.heuristics.schedule import TimedSchedule
+from qiskit_mbo.algorithms.heuristics.portfolio import Portfolio, TimedSchedule
 from qiskit_mbo.algorithms.heuristics.space import SearchSpace
 from qiskit_mbo.algorithms.search.state import Memory
 from qiskit_mbo.converters.reduction import reduce_program

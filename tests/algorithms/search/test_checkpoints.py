@@ -29,10 +29,10 @@ TESTS = Path(__file__).parents[2]
 KILLED_WHILE_WRITING = """
 import os, sys
 from qiskit_mbo import SlackCyclingOptimizer
-from qiskit_mbo.algorithms.search import checkpoint
+from qiskit_mbo.algorithms.search import state
 from support.models import knapsack
 
-checkpoint._LEAST_INTERVAL = checkpoint._WORK_PER_SAVE = 0
+state._LEAST_INTERVAL = state._WORK_PER_SAVE = 0
 writes = []
 
 def die_at_the_fourth(descriptor):

@@ -19,11 +19,10 @@ from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeValenciaV2
 
 from qiskit_mbo import AnsatzSampler, InputError
 from qiskit_mbo.sampling import ry_ansatz
-from qiskit_mbo.sampling.devices import mitigation
 from qiskit_mbo.sampling.devices.backends import resolve_backend
 from qiskit_mbo.sampling.devices.device import Device
-from qiskit_mbo.sampling.devices.placement import Placement
 from qiskit_mbo.sampling.devices.sharing import run_in_step
+from qiskit_mbo.sampling.devices.transpiling import Placement
 from qiskit_mbo.sampling.jobs import make_pub
 from support.runtime import Api
 
@@ -232,6 +231,6 @@ def test_a_qubit_that_reads_at_random_is_left_uncorrected():
 
 
 def test_a_missing_mthree_is_named_before_any_job(monkeypatch):
-    monkeypatch.setattr(mitigation, "find_spec", lambda name: None)
+    monkeypatch.setattr("qiskit_mbo.sampling.devices.device.find_spec", lambda name: None)
     with pytest.raises(InputError, match="pip install mthree"):
         Device(backend="aer", mitigate_readout=True)

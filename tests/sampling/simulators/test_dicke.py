@@ -12,7 +12,7 @@ from qiskit_mbo import AnsatzSampler, InputError
 from qiskit_mbo.algorithms.trainers.ansatz import DickeAnsatz
 from qiskit_mbo.sampling import constrained_ansatz, ry_ansatz
 from qiskit_mbo.sampling.circuits.ansatzes import Count, dicke_circuit
-from qiskit_mbo.sampling.simulators.exact import DickeSimulator, recognize
+from qiskit_mbo.sampling.simulators.ansatz_sampler import DickeSimulator, recognize
 
 SHOTS = 20_000
 

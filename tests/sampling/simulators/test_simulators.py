@@ -14,9 +14,9 @@ from scipy.stats import binom
 
 from qiskit_mbo import AnsatzSampler, InputError
 from qiskit_mbo.sampling import ry_ansatz
+from qiskit_mbo.sampling.circuits.ansatzes import QaoaAnsatz
 from qiskit_mbo.sampling.circuits.gates import read_gates, remembered_gates
-from qiskit_mbo.sampling.circuits.qaoa import QaoaAnsatz
-from qiskit_mbo.sampling.simulators.exact import (
+from qiskit_mbo.sampling.simulators.ansatz_sampler import (
     MpsSimulator,
     StatevectorSimulator,
     plan_mps,
