@@ -11,7 +11,7 @@ import pytest
 from qiskit_mbo import DecompositionOptimizer, InputError, MixedBinaryResult, SlackCyclingOptimizer
 from qiskit_mbo.algorithms import HistoryEntry
 from qiskit_mbo.algorithms.search import progress
-from qiskit_mbo.algorithms.trainers import ansatz
+from qiskit_mbo.sampling.circuits import ansatzes
 from support.controls import stop_after
 from support.models import knapsack
 
@@ -98,9 +98,9 @@ def test_a_neighbor_that_beats_the_answer_is_saved_too(tmp_path):
 
 
 def test_a_circuit_that_keeps_a_row_is_built_only_when_it_is_asked_for(monkeypatch):
-    program, built, build = knapsack(8), [], ansatz.dicke_circuit
+    program, built, build = knapsack(8), [], ansatzes.dicke_circuit
     program.linear_constraint([1] * 8, "==", 3)
-    monkeypatch.setattr(ansatz, "dicke_circuit", lambda *parts: built.append(1) or build(*parts))
+    monkeypatch.setattr(ansatzes, "dicke_circuit", lambda *parts: built.append(1) or build(*parts))
     result = SlackCyclingOptimizer(seed=0, presolve=False).solve(program)
     assert result.kept_constraints and not built
     twin = pickle.loads(pickle.dumps(result))

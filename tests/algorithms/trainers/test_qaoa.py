@@ -14,7 +14,7 @@ from qiskit_optimization import QuadraticProgram
 from qiskit_optimization.optimizers import COBYLA
 
 from qiskit_mbo import SlackCyclingOptimizer
-from qiskit_mbo.algorithms.cycling import choices
+from qiskit_mbo.algorithms.cycling import optimizer as cycling
 from qiskit_mbo.algorithms.search.costs import Hamiltonian
 from qiskit_mbo.algorithms.trainers.variational import OptimizerTrainer
 from qiskit_mbo.problems.mixed_binary_program import to_arrays
@@ -174,7 +174,7 @@ def test_a_checkpoint_from_the_optimizer_that_was_once_the_default_resumes(tmp_p
         return optimizer.solve(qaoa.knapsack(6, 0)[0])
 
     with monkeypatch.context() as patch:
-        patch.setattr(choices, "RampTrainer", OptimizerTrainer)
+        patch.setattr(cycling, "choose_trainer", lambda *_: OptimizerTrainer)
         whole = solve()
         solve(checkpoint=tmp_path / "run.json", callback=stop_after(5, KeyboardInterrupt))
     assert solve(checkpoint=tmp_path / "run.json").history == whole.history != solve().history
