@@ -52,11 +52,14 @@ class Diagonal:
         weights = np.asarray(terms.coeffs, dtype=complex)
         if terms.paulis.x[weights != 0].any() or not np.allclose(weights, weights.real):
             raise InputError("The operator must be diagonal: I and Z terms with real coefficients.")
-        # A term is 1 − 2p, with p the parity of its bits.
-        qubits, places = sparse.csr_array(terms.paulis.z, dtype=np.uint8), np.arange(len(weights))
-        line = np.array([0, len(places)]), np.c_[places, places], -2 * weights.real
-        total, odd = weights.real.sum(), np.uint8(1)
-        return cls(qubits.shape[1], lambda bits: total + sum_terms(qubits @ bits & odd, *line)[0])
+        qubits, signed = sparse.csr_array(terms.paulis.z, dtype=np.uint8), -2 * weights.real
+        # A term is 1 − 2p, with p its parity: a + b − 2ab for a pair, and else one more bit.
+        is_pair = np.diff(qubits.indptr) == 2
+        pairs, others, total = qubits[is_pair], qubits[~is_pair], weights.real.sum()
+        costs = np.r_[signed[is_pair] @ pairs, signed[~is_pair], -2 * signed[is_pair]]
+        factors = np.r_[np.arange(len(costs) - pairs.shape[0]).repeat(2), pairs.indices]
+        line = np.array([0, len(costs)]), factors.reshape(-1, 2), costs
+        return cls(qubits.shape[1], lambda x: total + sum_terms(np.r_[x, others @ x & 1], *line)[0])
 
     def evaluate(self, bits: Bits, share: float = 1.0, weights: Floats | None = None) -> Evaluation:
         count = bits.shape[1]
