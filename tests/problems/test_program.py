@@ -123,7 +123,7 @@ def test_a_substitution_keeps_the_cost_and_the_rows(seed):
     )
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 def test_reading_a_translated_objective_gives_no_warning_meant_for_other_packages():
     model = Model()
     x, y = model.binary_var_list(2)

@@ -17,7 +17,8 @@ from qiskit_mbo.settlement import (
 )
 from qiskit_mbo.visualization import draw_batch
 
-pytestmark = pytest.mark.filterwarnings("error")
+# A ResourceWarning can come from the garbage of any earlier test.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 
 def batch_of(*transactions):

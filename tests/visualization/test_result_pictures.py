@@ -16,7 +16,8 @@ from qiskit_mbo.algorithms.results.records import HistoryEntry
 from qiskit_mbo.settlement import generate_batch, paper_case
 from qiskit_mbo.visualization import plot_convergence, plot_states
 
-pytestmark = pytest.mark.filterwarnings("error")
+# A ResourceWarning can come from the garbage of any earlier test.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 SUCCESS, INFEASIBLE = OptimizationResultStatus.SUCCESS, OptimizationResultStatus.INFEASIBLE
 
